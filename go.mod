@@ -1,0 +1,3 @@
+module github.com/kubecoda/kubecoda
+
+go 1.26.0
