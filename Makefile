@@ -1,0 +1,101 @@
+.DEFAULT_GOAL := help
+
+include hack/tools.mk
+
+IMAGE ?= kubecoda:dev
+ARCH ?= $(shell go env GOARCH)
+TESTFLAGS ?=
+
+export PATH := $(CURDIR)/bin:$(PATH):/usr/sbin:/sbin
+
+# Modules with source of their own; those in hack/tools only pin versions.
+MODULES := . hack/image
+
+# One static binary, on a developer's machine as in the image.
+BUILD = CGO_ENABLED=0 go build -trimpath
+
+.PHONY: help
+help:
+	@awk -F ':.*## ' '/^##@/ { printf "\n%s\n", substr($$0, 5) } \
+		/^[a-z0-9-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+##@ Try it
+
+.PHONY: build
+build: ## Build bin/coda
+	$(BUILD) -o bin/coda ./cmd/coda
+
+.PHONY: demo
+demo: build fuse-packages ## Show two nodes through an outage, a conflict and convergence
+	bin/coda demo
+
+# The API server takes minutes to build, so a first `make test` goes without.
+.PHONY: test
+test: fuse-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
+	if [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
+		go test $(TESTFLAGS) ./...
+	cd hack/image && go test ./...
+
+.PHONY: fuse-packages
+fuse-packages:
+	@hack/require.sh fusermount3=fuse3
+
+##@ Develop
+
+.PHONY: envtest
+envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without
+
+.PHONY: generate
+generate: manifests bin/buf bin/protoc-gen-go bin/protoc-gen-go-grpc ## Regenerate protobuf code, CRDs and RBAC
+	buf generate
+
+-include config/generate.mk
+
+.PHONY: lint
+lint: bin/golangci-lint ## Lint all Go code, tests included
+	for module in $(MODULES); do (cd $$module && golangci-lint run) || exit; done
+
+.PHONY: tidy
+tidy: ## Tidy every go.mod
+	for module in $(MODULES) hack/tools/*; do go -C $$module mod tidy || exit; done
+
+.PHONY: tools
+tools: $(TOOLS) ## Build every tool now, instead of on first use
+
+.PHONY: image
+image: ## Build the image IMAGE for ARCH as dist/kubecoda.tar, with no daemon
+	GOOS=linux GOARCH=$(ARCH) $(BUILD) -o dist/kubecoda/usr/local/bin/coda ./cmd/coda
+	go run -C hack/image . -name $(IMAGE) -arch $(ARCH) -entrypoint coda \
+		-root $(CURDIR)/dist/kubecoda -o $(CURDIR)/dist/kubecoda.tar
+
+##@ Test on a real cluster (as root)
+
+.PHONY: e2e
+e2e: cluster-parts ## Run the end-to-end tests
+	go test -tags e2e -count=1 -p 1 -timeout 30m -v $(TESTFLAGS) ./test/cluster ./test/e2e
+
+.PHONY: cluster-up
+cluster-up: cluster-parts ## Start the same cluster, with the chart installed, and leave it running
+	go run ./test/cluster/cmd/cluster up
+
+.PHONY: cluster-down
+cluster-down: ## Remove that cluster
+	go run ./test/cluster/cmd/cluster down
+
+.PHONY: cluster-parts
+cluster-parts: cluster-packages $(addprefix bin/,$(KUBERNETES) etcd helm) image busybox-image
+
+.PHONY: cluster-packages
+cluster-packages:
+	@hack/require.sh containerd=containerd runc=runc /usr/lib/cni/ptp=containernetworking-plugins \
+		ip=iproute2 nft=nftables nsenter=util-linux /usr/share/doc/busybox-static/copyright=busybox-static
+
+# Runs the test pods, and holds every pod's sandbox open.
+.PHONY: busybox-image
+busybox-image: cluster-packages
+	rm -rf dist/busybox
+	install -D /bin/busybox dist/busybox/bin/busybox
+	install -d -m 1777 dist/busybox/tmp
+	cd dist/busybox/bin && for applet in $$(./busybox --list | grep -vx busybox); do ln -s busybox $$applet; done
+	go run -C hack/image . -name busybox:test -arch $(ARCH) -cmd 'sleep infinity' \
+		-root $(CURDIR)/dist/busybox -o $(CURDIR)/dist/busybox.tar
