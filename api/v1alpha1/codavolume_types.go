@@ -1,0 +1,116 @@
+package v1alpha1
+
+import (
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+// CodaVolume is a file tree that pods on many nodes share, and that keeps
+// working on a node that is offline. Deleting it deletes its files.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:resource:categories=kubecoda
+// +kubebuilder:subresource:status
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
+// +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="VSG",type=string,JSONPath=`.spec.volumeStorageGroup`
+// +kubebuilder:printcolumn:name="Capacity",type=string,JSONPath=`.spec.capacity`
+// +kubebuilder:printcolumn:name="Conflicts",type=integer,JSONPath=`.status.conflicts`
+// +kubebuilder:printcolumn:name="Volume",type=string,JSONPath=`.status.volumeName`,priority=1
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+type CodaVolume struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitzero"`
+
+	// +optional
+	// +kubebuilder:default={}
+	Spec CodaVolumeSpec `json:"spec,omitzero"`
+	// +optional
+	Status CodaVolumeStatus `json:"status,omitzero"`
+}
+
+// CodaVolumeSpec says where a volume is kept, and holds its settings.
+type CodaVolumeSpec struct {
+	// VolumeStorageGroup names the group that holds the volume. It cannot be changed.
+	// +optional
+	// +kubebuilder:default=default
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=40
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a volume cannot move to another group"
+	VolumeStorageGroup string `json:"volumeStorageGroup,omitempty"`
+
+	// Capacity is the size of the volume. Left out, there is no limit.
+	// +optional
+	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).isGreaterThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('4Ei'))",message="capacity must be positive and below 4Ei; leave it out for no limit"
+	Capacity *resource.Quantity `json:"capacity,omitempty"`
+
+	// Resolvers say what happens when two nodes have changed one file. The first
+	// rule that matches applies; with none, both versions are kept.
+	// +optional
+	// +listType=atomic
+	// +kubebuilder:validation:MaxItems=64
+	Resolvers []ResolverRule `json:"resolvers,omitempty"`
+}
+
+// ResolverRule chooses the resolver for some files.
+type ResolverRule struct {
+	// Glob selects the files, for example "*.log".
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=255
+	Glob string `json:"glob"`
+
+	// Resolver settles their conflicts.
+	Resolver Resolver `json:"resolver"`
+}
+
+// Resolver is a way to settle a conflict between two versions of a file.
+//
+// +kubebuilder:validation:Enum=KeepBoth;MergeText;Append;PreferServer;PreferLocal
+type Resolver string
+
+// The resolvers.
+const (
+	// ResolverKeepBoth keeps the later arrival beside the file, as a copy.
+	ResolverKeepBoth Resolver = "KeepBoth"
+	// ResolverMergeText merges edits to different lines.
+	ResolverMergeText Resolver = "MergeText"
+	// ResolverAppend keeps the lines that each side added.
+	ResolverAppend Resolver = "Append"
+	// ResolverPreferServer keeps the version that reached the servers first.
+	ResolverPreferServer Resolver = "PreferServer"
+	// ResolverPreferLocal keeps the later arrival.
+	ResolverPreferLocal Resolver = "PreferLocal"
+)
+
+// CodaVolumeStatus is what the operator last saw of a volume.
+type CodaVolumeStatus struct {
+	// ObservedGeneration is the generation of the spec that this status describes.
+	// +optional
+	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
+
+	// VolumeName is the volume's name at Vice, set once it exists there. A
+	// CodaVolume that is deleted and made again gets another, so that no node
+	// mistakes the new volume for the one in its cache.
+	// +optional
+	VolumeName string `json:"volumeName,omitempty"`
+
+	// Conflicts is the number of open conflicts.
+	// +optional
+	Conflicts int64 `json:"conflicts"`
+
+	// Conditions holds Ready.
+	// +optional
+	// +listType=map
+	// +listMapKey=type
+	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// CodaVolumeList is a list of volumes.
+//
+// +kubebuilder:object:root=true
+type CodaVolumeList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitzero"`
+
+	Items []CodaVolume `json:"items"`
+}

@@ -1,0 +1,25 @@
+// Package v1alpha1 defines the kubecoda.io API: groups of Vice servers, and the
+// volumes that they hold.
+//
+// +kubebuilder:object:generate=true
+// +groupName=kubecoda.io
+package v1alpha1
+
+import (
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/runtime/schema"
+)
+
+// GroupVersion is the group and version of every kind in this package.
+var GroupVersion = schema.GroupVersion{Group: "kubecoda.io", Version: "v1alpha1"}
+
+// AddToScheme registers this package's kinds.
+func AddToScheme(scheme *runtime.Scheme) error {
+	scheme.AddKnownTypes(GroupVersion,
+		&VolumeStorageGroup{}, &VolumeStorageGroupList{},
+		&CodaVolume{}, &CodaVolumeList{},
+	)
+	metav1.AddToGroupVersion(scheme, GroupVersion)
+	return nil
+}

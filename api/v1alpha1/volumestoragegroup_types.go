@@ -1,0 +1,128 @@
+package v1alpha1
+
+import (
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+// VolumeStorageGroup is a set of Vice servers that hold the same volumes. They
+// run in the operator's namespace. Deleting a group waits until no CodaVolume
+// names it, and leaves its PersistentVolumeClaims in place.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:resource:scope=Cluster,shortName=vsg,categories=kubecoda
+// +kubebuilder:subresource:status
+// +kubebuilder:validation:XValidation:rule="self.metadata.name.matches('^[a-z][a-z0-9-]{0,39}$')",message="the name becomes part of Service names: start with a letter, and use at most 40 of a-z, 0-9 and '-'"
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
+// +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="Replicas",type=integer,JSONPath=`.spec.replicas`
+// +kubebuilder:printcolumn:name="Storage",type=string,JSONPath=`.spec.storage.size`
+// +kubebuilder:printcolumn:name="Server",type=string,JSONPath=`.status.servers[0]`
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+type VolumeStorageGroup struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitzero"`
+
+	// +optional
+	// +kubebuilder:default={}
+	Spec VolumeStorageGroupSpec `json:"spec,omitzero"`
+	// +optional
+	Status VolumeStorageGroupStatus `json:"status,omitzero"`
+}
+
+// VolumeStorageGroupSpec says how a group's servers run.
+type VolumeStorageGroupSpec struct {
+	// Replicas is the number of servers. It must be 1.
+	// +optional
+	// +kubebuilder:default=1
+	// +kubebuilder:validation:XValidation:rule="self == 1",message="a group has exactly one server"
+	Replicas int32 `json:"replicas,omitempty"`
+
+	// Storage is each server's disk. It cannot be changed.
+	// +optional
+	// +kubebuilder:default={}
+	Storage Storage `json:"storage,omitzero"`
+
+	// Placement says which nodes the servers may run on.
+	// +optional
+	Placement Placement `json:"placement,omitzero"`
+
+	// Resources are each server's requests and limits.
+	// +optional
+	Resources Resources `json:"resources,omitzero"`
+}
+
+// Storage describes the PersistentVolumeClaim of one server.
+//
+// +kubebuilder:validation:XValidation:rule="quantity(string(self.size)).compareTo(quantity(string(oldSelf.size))) == 0",message="size cannot be changed; expand the servers' PersistentVolumeClaims instead"
+// +kubebuilder:validation:XValidation:rule="self.?storageClassName == oldSelf.?storageClassName",message="storageClassName cannot be changed"
+type Storage struct {
+	// Size is the space to claim.
+	// +optional
+	// +kubebuilder:default="10Gi"
+	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).isGreaterThan(quantity('0'))",message="size must be positive"
+	Size *resource.Quantity `json:"size,omitempty"`
+
+	// StorageClassName is the class to claim from. Left out, it is the cluster's
+	// default; empty, the claim binds to a PersistentVolume that has no class.
+	// +optional
+	// +kubebuilder:validation:MaxLength=253
+	StorageClassName *string `json:"storageClassName,omitempty"`
+}
+
+// Placement holds the scheduling constraints of the servers' pods.
+type Placement struct {
+	// NodeSelector holds labels that a server's node must have.
+	// +optional
+	NodeSelector map[string]string `json:"nodeSelector,omitempty"`
+
+	// Tolerations name the taints that a server's node may have.
+	// +optional
+	// +listType=atomic
+	Tolerations []corev1.Toleration `json:"tolerations,omitempty"`
+}
+
+// Resources holds the compute resources of one server, as in a container.
+type Resources struct {
+	// Requests are reserved for the server.
+	// +optional
+	Requests corev1.ResourceList `json:"requests,omitempty"`
+
+	// Limits are the most that the server may use.
+	// +optional
+	Limits corev1.ResourceList `json:"limits,omitempty"`
+}
+
+// VolumeStorageGroupStatus is what the operator last saw of a group.
+type VolumeStorageGroupStatus struct {
+	// ObservedGeneration is the generation of the spec that this status describes.
+	// +optional
+	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
+
+	// Servers are the addresses that clients dial, as IP:PORT, so that a node
+	// needs no DNS.
+	// +optional
+	// +listType=atomic
+	Servers []string `json:"servers,omitempty"`
+
+	// ReadyReplicas is the number of servers that pass their health check.
+	// +optional
+	ReadyReplicas int32 `json:"readyReplicas,omitempty"`
+
+	// Conditions are Ready and DeletionBlocked.
+	// +optional
+	// +listType=map
+	// +listMapKey=type
+	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// VolumeStorageGroupList is a list of groups.
+//
+// +kubebuilder:object:root=true
+type VolumeStorageGroupList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitzero"`
+
+	Items []VolumeStorageGroup `json:"items"`
+}

@@ -1,0 +1,76 @@
+{{- $kubelet := clean .Values.node.kubeletDir }}
+{{- $state := clean .Values.node.cache.path }}
+{{- if not (and (isAbs $kubelet) (isAbs $state)) }}
+{{- fail "node.kubeletDir and node.cache.path must be absolute paths" }}
+{{- end }}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: kubecoda-node
+  namespace: {{ quote .Release.Namespace }}
+  labels:
+    {{- include "kubecoda.labels" "node" | nindent 4 }}
+spec:
+  updateStrategy:
+    {{- toYaml .Values.node.updateStrategy | nindent 4 }}
+  selector:
+    matchLabels:
+      {{- include "kubecoda.labels" "node" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "kubecoda.labels" "node" | nindent 8 }}
+    spec:
+      serviceAccountName: kubecoda-node
+      priorityClassName: {{ quote .Values.node.priorityClassName }}
+      {{- include "kubecoda.placement" .Values.node | nindent 6 }}
+      {{- include "kubecoda.pullSecrets" . | nindent 6 }}
+      containers:
+      - name: csi
+        image: {{ include "kubecoda.image" . | quote }}
+        imagePullPolicy: {{ .Values.image.pullPolicy }}
+        command: [/usr/local/bin/coda, csi]
+        args:
+        - --node=$(NODE_NAME)
+        - {{ print "--kubelet-dir=" $kubelet | quote }}
+        - {{ print "--state-dir=" $state | quote }}
+        - --cache-size={{ include "kubecoda.quantity" .Values.node.cache.size }}
+        - --insecure
+        env:
+        - name: NODE_NAME
+          valueFrom:
+            fieldRef:
+              fieldPath: spec.nodeName
+        resources:
+          {{- toYaml .Values.node.resources | nindent 10 }}
+        securityContext:
+          privileged: true
+        # Paths pass between kubelet and the plugin, so they are the same in both.
+        volumeMounts:
+        - name: pods
+          mountPath: {{ print $kubelet "/pods" | quote }}
+          mountPropagation: Bidirectional
+        - name: plugin
+          mountPath: {{ print $kubelet "/plugins/csi.kubecoda.io" | quote }}
+        - name: registry
+          mountPath: {{ print $kubelet "/plugins_registry" | quote }}
+        - name: state
+          mountPath: {{ quote $state }}
+          mountPropagation: Bidirectional
+      volumes:
+      - name: pods
+        hostPath:
+          path: {{ print $kubelet "/pods" | quote }}
+          type: Directory
+      - name: plugin
+        hostPath:
+          path: {{ print $kubelet "/plugins/csi.kubecoda.io" | quote }}
+          type: DirectoryOrCreate
+      - name: registry
+        hostPath:
+          path: {{ print $kubelet "/plugins_registry" | quote }}
+          type: Directory
+      - name: state
+        hostPath:
+          path: {{ quote $state }}
+          type: DirectoryOrCreate

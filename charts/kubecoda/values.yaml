@@ -1,0 +1,57 @@
+# One image runs the operator, Vice and the node plugin.
+image:
+  repository: kubecoda
+  # Empty means the chart's appVersion.
+  tag: ""
+  # With Always, the plugin cannot restart on a node that is offline.
+  pullPolicy: IfNotPresent
+  # Names of Secrets in the release's namespace.
+  pullSecrets: []
+
+operator:
+  # One leads; the others stand by.
+  replicas: 1
+  resources:
+    requests:
+      cpu: 10m
+      memory: 64Mi
+  # Keep the operator on nodes that stay connected.
+  nodeSelector: {}
+  tolerations: []
+
+# The VolumeStorageGroup named default. It outlives `helm uninstall`.
+vice:
+  enabled: true
+  # Fixed once the group exists.
+  storage:
+    size: 10Gi
+    # null means the cluster's default class; "" means no class.
+    storageClassName: null
+  resources:
+    requests:
+      cpu: 50m
+      memory: 128Mi
+  # Keep Vice on nodes that stay connected.
+  nodeSelector: {}
+  tolerations: []
+
+# The CSI plugin, with Venus, on every node.
+node:
+  # kubelet's --root-dir.
+  kubeletDir: /var/lib/kubelet
+  cache:
+    # A directory on the node's own disk. It holds writes that are not yet sent.
+    path: /var/lib/kubecoda
+    size: 10Gi
+  # Replacing the plugin breaks the mounts of the containers that run on its
+  # node, so by default an upgrade waits until you delete the plugin's pod.
+  updateStrategy:
+    type: OnDelete
+  priorityClassName: system-node-critical
+  resources:
+    requests:
+      cpu: 50m
+      memory: 128Mi
+  nodeSelector: {}
+  tolerations:
+  - operator: Exists

@@ -1,0 +1,205 @@
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    controller-gen.kubebuilder.io/version: v0.23.0
+  name: codavolumes.kubecoda.io
+spec:
+  group: kubecoda.io
+  names:
+    categories:
+    - kubecoda
+    kind: CodaVolume
+    listKind: CodaVolumeList
+    plural: codavolumes
+    singular: codavolume
+  scope: Namespaced
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=="Ready")].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Ready")].reason
+      name: Reason
+      type: string
+    - jsonPath: .spec.volumeStorageGroup
+      name: VSG
+      type: string
+    - jsonPath: .spec.capacity
+      name: Capacity
+      type: string
+    - jsonPath: .status.conflicts
+      name: Conflicts
+      type: integer
+    - jsonPath: .status.volumeName
+      name: Volume
+      priority: 1
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1alpha1
+    schema:
+      openAPIV3Schema:
+        description: |-
+          CodaVolume is a file tree that pods on many nodes share, and that keeps
+          working on a node that is offline. Deleting it deletes its files.
+        properties:
+          apiVersion:
+            description: |-
+              APIVersion defines the versioned schema of this representation of an object.
+              Servers should convert recognized schemas to the latest internal value, and
+              may reject unrecognized values.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#resources
+            type: string
+          kind:
+            description: |-
+              Kind is a string value representing the REST resource this object represents.
+              Servers may infer this from the endpoint the client submits requests to.
+              Cannot be updated.
+              In CamelCase.
+              More info: https://git.k8s.io/community/contributors/devel/sig-architecture/api-conventions.md#types-kinds
+            type: string
+          metadata:
+            type: object
+          spec:
+            default: {}
+            description: CodaVolumeSpec says where a volume is kept, and holds its
+              settings.
+            properties:
+              capacity:
+                anyOf:
+                - type: integer
+                - type: string
+                description: Capacity is the size of the volume. Left out, there is
+                  no limit.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: capacity must be positive and below 4Ei; leave it out for
+                    no limit
+                  rule: quantity(string(self)).isGreaterThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('4Ei'))
+              resolvers:
+                description: |-
+                  Resolvers say what happens when two nodes have changed one file. The first
+                  rule that matches applies; with none, both versions are kept.
+                items:
+                  description: ResolverRule chooses the resolver for some files.
+                  properties:
+                    glob:
+                      description: Glob selects the files, for example "*.log".
+                      maxLength: 255
+                      minLength: 1
+                      type: string
+                    resolver:
+                      description: Resolver settles their conflicts.
+                      enum:
+                      - KeepBoth
+                      - MergeText
+                      - Append
+                      - PreferServer
+                      - PreferLocal
+                      type: string
+                  required:
+                  - glob
+                  - resolver
+                  type: object
+                maxItems: 64
+                type: array
+                x-kubernetes-list-type: atomic
+              volumeStorageGroup:
+                default: default
+                description: VolumeStorageGroup names the group that holds the volume.
+                  It cannot be changed.
+                maxLength: 40
+                minLength: 1
+                type: string
+                x-kubernetes-validations:
+                - message: a volume cannot move to another group
+                  rule: self == oldSelf
+            type: object
+          status:
+            description: CodaVolumeStatus is what the operator last saw of a volume.
+            properties:
+              conditions:
+                description: Conditions holds Ready.
+                items:
+                  description: Condition contains details for one aspect of the current
+                    state of this API Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: |-
+                        lastTransitionTime is the last time the condition transitioned from one status to another.
+                        This should be when the underlying condition changed.  If that is not known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: |-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      maxLength: 32768
+                      type: string
+                    observedGeneration:
+                      description: |-
+                        observedGeneration represents the .metadata.generation that the condition was set based upon.
+                        For instance, if .metadata.generation is currently 12, but the .status.conditions[x].observedGeneration is 9, the condition is out of date
+                        with respect to the current state of the instance.
+                      format: int64
+                      minimum: 0
+                      type: integer
+                    reason:
+                      description: |-
+                        reason contains a programmatic identifier indicating the reason for the condition's last transition.
+                        Producers of specific condition types may define expected values and meanings for this field,
+                        and whether the values are considered a guaranteed API.
+                        The value should be a CamelCase string.
+                        This field may not be empty.
+                      maxLength: 1024
+                      minLength: 1
+                      pattern: ^[A-Za-z]([A-Za-z0-9_,:]*[A-Za-z0-9_])?$
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      enum:
+                      - "True"
+                      - "False"
+                      - Unknown
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      maxLength: 316
+                      pattern: ^([a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*/)?(([A-Za-z0-9][-A-Za-z0-9_.]*)?[A-Za-z0-9])$
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              conflicts:
+                description: Conflicts is the number of open conflicts.
+                format: int64
+                type: integer
+              observedGeneration:
+                description: ObservedGeneration is the generation of the spec that
+                  this status describes.
+                format: int64
+                type: integer
+              volumeName:
+                description: |-
+                  VolumeName is the volume's name at Vice, set once it exists there. A
+                  CodaVolume that is deleted and made again gets another, so that no node
+                  mistakes the new volume for the one in its cache.
+                type: string
+            type: object
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}

@@ -1,0 +1,79 @@
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: kubecoda-node
+  namespace: kubecoda-system
+  labels:
+    app.kubernetes.io/name: kubecoda
+    app.kubernetes.io/component: node
+spec:
+  # Replacing the plugin breaks the mounts of the containers that run on its node.
+  updateStrategy:
+    type: OnDelete
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: kubecoda
+      app.kubernetes.io/component: node
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: kubecoda
+        app.kubernetes.io/component: node
+    spec:
+      serviceAccountName: kubecoda-node
+      priorityClassName: system-node-critical
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+      - operator: Exists
+      containers:
+      - name: csi
+        image: kubecoda:dev
+        imagePullPolicy: IfNotPresent
+        command: [/usr/local/bin/coda, csi]
+        args:
+        - --node=$(NODE_NAME)
+        - --kubelet-dir=/var/lib/kubelet
+        - --state-dir=/var/lib/kubecoda
+        - --cache-size=10Gi
+        - --insecure
+        env:
+        - name: NODE_NAME
+          valueFrom:
+            fieldRef:
+              fieldPath: spec.nodeName
+        resources:
+          requests:
+            cpu: 50m
+            memory: 128Mi
+        securityContext:
+          privileged: true
+        # Paths pass between kubelet and the plugin, so they are the same in both.
+        volumeMounts:
+        - name: pods
+          mountPath: /var/lib/kubelet/pods
+          mountPropagation: Bidirectional
+        - name: plugin
+          mountPath: /var/lib/kubelet/plugins/csi.kubecoda.io
+        - name: registry
+          mountPath: /var/lib/kubelet/plugins_registry
+        - name: state
+          mountPath: /var/lib/kubecoda
+          mountPropagation: Bidirectional
+      volumes:
+      - name: pods
+        hostPath:
+          path: /var/lib/kubelet/pods
+          type: Directory
+      - name: plugin
+        hostPath:
+          path: /var/lib/kubelet/plugins/csi.kubecoda.io
+          type: DirectoryOrCreate
+      - name: registry
+        hostPath:
+          path: /var/lib/kubelet/plugins_registry
+          type: Directory
+      - name: state
+        hostPath:
+          path: /var/lib/kubecoda
+          type: DirectoryOrCreate

@@ -1,0 +1,7 @@
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+- node_account.yaml
+- node_role.yaml
+- operator_account.yaml
+- operator_role.yaml
