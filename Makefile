@@ -5,6 +5,8 @@ include hack/tools.mk
 IMAGE ?= kubecoda:dev
 ARCH ?= $(shell go env GOARCH)
 TESTFLAGS ?=
+CLUSTER ?= dev
+CHART ?= true
 
 export PATH := $(CURDIR)/bin:$(PATH):/usr/sbin:/sbin
 
@@ -47,9 +49,9 @@ envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the co
 
 .PHONY: generate
 generate: manifests bin/buf bin/protoc-gen-go bin/protoc-gen-go-grpc ## Regenerate protobuf code, CRDs and RBAC
-	buf generate
+	bin/buf generate
 
--include config/generate.mk
+include config/generate.mk
 
 .PHONY: lint
 lint: bin/golangci-lint ## Lint all Go code, tests included
@@ -58,6 +60,19 @@ lint: bin/golangci-lint ## Lint all Go code, tests included
 .PHONY: tidy
 tidy: ## Tidy every go.mod
 	for module in $(MODULES) hack/tools/*; do go -C $$module mod tidy || exit; done
+
+.PHONY: check-tidy
+check-tidy: ## Fail if `make tidy` would change anything
+	for module in $(MODULES) hack/tools/*; do go -C $$module mod tidy -diff || exit; done
+
+# Names and contents of the files that git does not ignore.
+CHECKSUMS = git ls-files -z --cached --others --exclude-standard | xargs -0 sha256sum 2>&1
+
+.PHONY: check-generated
+check-generated: ## Run `make generate`, and fail if that changed anything
+	@mkdir -p dist && $(CHECKSUMS) >dist/checksums
+	$(MAKE) --no-print-directory generate
+	@$(CHECKSUMS) | diff dist/checksums - || { echo "Generated files were stale: commit the new ones." >&2; exit 1; }
 
 .PHONY: tools
 tools: $(TOOLS) ## Build every tool now, instead of on first use
@@ -76,11 +91,11 @@ e2e: cluster-parts ## Run the end-to-end tests
 
 .PHONY: cluster-up
 cluster-up: cluster-parts ## Start the same cluster, with the chart installed, and leave it running
-	go run ./test/cluster/cmd/cluster up
+	go run ./test/cluster/cmd/cluster -name $(CLUSTER) -chart=$(CHART) up
 
 .PHONY: cluster-down
 cluster-down: ## Remove that cluster
-	go run ./test/cluster/cmd/cluster down
+	go run ./test/cluster/cmd/cluster -name $(CLUSTER) down
 
 .PHONY: cluster-parts
 cluster-parts: cluster-packages $(addprefix bin/,$(KUBERNETES) etcd helm) image busybox-image
@@ -90,12 +105,12 @@ cluster-packages:
 	@hack/require.sh containerd=containerd runc=runc /usr/lib/cni/ptp=containernetworking-plugins \
 		ip=iproute2 nft=nftables nsenter=util-linux /usr/share/doc/busybox-static/copyright=busybox-static
 
-# Runs the test pods, and holds every pod's sandbox open.
+# Debian's busybox under the name that config/samples use. It is the sandbox image too.
 .PHONY: busybox-image
 busybox-image: cluster-packages
 	rm -rf dist/busybox
 	install -D /bin/busybox dist/busybox/bin/busybox
 	install -d -m 1777 dist/busybox/tmp
 	cd dist/busybox/bin && for applet in $$(./busybox --list | grep -vx busybox); do ln -s busybox $$applet; done
-	go run -C hack/image . -name busybox:test -arch $(ARCH) -cmd 'sleep infinity' \
+	go run -C hack/image . -name busybox:1.37 -arch $(ARCH) -cmd 'sleep infinity' \
 		-root $(CURDIR)/dist/busybox -o $(CURDIR)/dist/busybox.tar
