@@ -1,0 +1,176 @@
+package tree
+
+import (
+	"slices"
+	"syscall"
+)
+
+// Store is a tree that records can be applied to.
+type Store interface {
+	Objects
+	// Lookup returns the object that has the name link, or one that does not exist.
+	Lookup(link Link) Object
+	// IsEmpty reports whether no object has a name in dir.
+	IsEmpty(dir ID) bool
+	// Put replaces the object o.ID, its names included.
+	Put(o Object)
+}
+
+// Apply performs r on s. If POSIX forbids that, it changes nothing and returns
+// the syscall.Errno that says why. Permissions are the kernel's to check.
+func Apply(s Store, r Record) error {
+	o := s.Object(r.Object)
+	if r.Op == OpCreate {
+		if o.Exists() {
+			return syscall.EEXIST
+		}
+		return Insert(s, NewObject(r), r.To, r.Time)
+	}
+	if !o.Exists() {
+		return syscall.ENOENT
+	}
+	o.Ctime = r.Time
+	switch r.Op {
+	case OpStore:
+		return store(s, o, r)
+	case OpSet:
+		return set(s, o, r)
+	case OpLink:
+		return link(s, o, r)
+	case OpRemove:
+		return remove(s, o, r)
+	case OpRename:
+		return rename(s, o, r)
+	default:
+		return syscall.EINVAL
+	}
+}
+
+// NewObject returns the object that the create record r makes, as yet nameless.
+func NewObject(r Record) Object {
+	return Object{ID: r.Object, Kind: r.Kind, Traits: r.Traits, Atime: r.Time, Mtime: r.Time, Ctime: r.Time}
+}
+
+// Insert gives o the further name at, which must be free, and stores it.
+func Insert(s Store, o Object, at Link, now int64) error {
+	if err := CheckPlace(s, o, at); err != nil {
+		return err
+	}
+	if s.Lookup(at).Exists() {
+		return syscall.EEXIST
+	}
+	o.Links = append(slices.Clip(o.Links), at)
+	s.Put(o)
+	entriesChanged(s, at.Dir, o, +1, now)
+	return nil
+}
+
+func store(s Store, o Object, r Record) error {
+	if o.Kind != File {
+		return syscall.EINVAL
+	}
+	o.Content, o.Version, o.Mtime = r.Content, r.ID, r.Time
+	s.Put(o)
+	return nil
+}
+
+func set(s Store, o Object, r Record) error {
+	o = o.With(r.Attribute, r.Value)
+	if err := checkXattrs(o.Xattrs); err != nil {
+		return err
+	}
+	s.Put(o)
+	return nil
+}
+
+func link(s Store, o Object, r Record) error {
+	switch {
+	case o.Kind == Dir:
+		return syscall.EPERM
+	case len(o.Links) >= MaxLinks:
+		return syscall.EMLINK
+	}
+	return Insert(s, o, r.To, r.Time)
+}
+
+func remove(s Store, o Object, r Record) error {
+	switch {
+	case !o.HasLink(r.From):
+		return syscall.ENOENT
+	case o.Kind == Dir && !s.IsEmpty(o.ID):
+		return syscall.ENOTEMPTY
+	}
+	unlink(s, o, r.From, r.Time)
+	return nil
+}
+
+func unlink(s Store, o Object, at Link, now int64) {
+	o.Links = slices.DeleteFunc(slices.Clone(o.Links), func(l Link) bool { return l == at })
+	o.Ctime = now
+	s.Put(o)
+	entriesChanged(s, at.Dir, o, -1, now)
+}
+
+func rename(s Store, o Object, r Record) error {
+	if !o.HasLink(r.From) {
+		return syscall.ENOENT
+	}
+	if err := CheckPlace(s, o, r.To); err != nil {
+		return err
+	}
+	if old := s.Lookup(r.To); old.Exists() {
+		switch {
+		case old.ID != r.Replaced:
+			return syscall.EEXIST
+		case old.Kind == Dir && o.Kind != Dir:
+			return syscall.EISDIR
+		case old.Kind != Dir && o.Kind == Dir:
+			return syscall.ENOTDIR
+		case old.Kind == Dir && !s.IsEmpty(old.ID):
+			return syscall.ENOTEMPTY
+		}
+		unlink(s, old, r.To, r.Time)
+	}
+	o.Links = slices.Clone(o.Links)
+	o.Links[slices.Index(o.Links, r.From)] = r.To
+	s.Put(o)
+	entriesChanged(s, r.From.Dir, o, -1, r.Time)
+	entriesChanged(s, r.To.Dir, o, +1, r.Time)
+	return nil
+}
+
+// CheckPlace reports whether o could have the name at, were it free.
+func CheckPlace(s Store, o Object, at Link) error {
+	if err := CheckName(at.Name); err != nil {
+		return err
+	}
+	switch dir := s.Object(at.Dir); {
+	case !dir.Exists():
+		return syscall.ENOENT
+	case dir.Kind != Dir:
+		return syscall.ENOTDIR
+	case o.Kind != Dir:
+		return nil
+	}
+	above := Ancestry(s, at.Dir)
+	switch {
+	case slices.ContainsFunc(above, func(dir Object) bool { return dir.ID == o.ID }):
+		return syscall.EINVAL
+	case len(above) >= MaxDepth:
+		return syscall.ENAMETOOLONG
+	}
+	return nil
+}
+
+// entriesChanged updates dir after child has entered (+1) or left (-1) it.
+func entriesChanged(s Store, dirID ID, child Object, delta int, now int64) {
+	dir := s.Object(dirID)
+	if !dir.Exists() {
+		return
+	}
+	dir.Mtime, dir.Ctime = now, now
+	if child.Kind == Dir {
+		dir.Subdirs = uint32(max(0, int(dir.Subdirs)+delta))
+	}
+	s.Put(dir)
+}
