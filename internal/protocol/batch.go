@@ -1,0 +1,121 @@
+package protocol
+
+import (
+	"errors"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// MaxBatchRecords bounds the records of one batch.
+const MaxBatchRecords = 8192
+
+// Batch is a part of a node's change log, in log order. Where it makes, links
+// or renames a file, it also holds that file's pending store, so no other node
+// sees the file without its contents.
+type Batch struct {
+	ID      tree.ID       `cbor:"1,keyasint"`
+	Node    string        `cbor:"2,keyasint"`
+	Records []tree.Record `cbor:"3,keyasint"`
+	// Leading counts the first records, which no record left in the log precedes.
+	Leading int `cbor:"4,keyasint,omitzero"`
+	// Context holds the objects that the records need, and the directories
+	// above them, as the node has them. From it Vice brings back what someone
+	// else has removed.
+	Context []tree.Object `cbor:"5,keyasint,omitempty"`
+	// Databases are the SQLite databases that the records change.
+	Databases []Database `cbor:"6,keyasint,omitempty"`
+}
+
+// DatabaseSuffixes are what SQLite appends to a database's name for each of
+// its files. The last file holds no data: SQLite rebuilds it.
+var DatabaseSuffixes = [...]string{"", "-wal", "-journal", "-shm"}
+
+// Database is a set of files that only make sense together.
+type Database struct {
+	// Name is the name of the main file.
+	Name tree.Link `cbor:"1,keyasint"`
+	// Files are in the order of DatabaseSuffixes.
+	Files [len(DatabaseSuffixes)]DatabaseFile `cbor:"2,keyasint"`
+}
+
+// DatabaseFile is one file of a Database. An absent file counts as empty.
+type DatabaseFile struct {
+	// Object is zero if the node has no such file after the batch.
+	Object tree.ID     `cbor:"1,keyasint,omitzero"`
+	Seen   tree.Seen   `cbor:"2,keyasint,omitzero"`
+	Local  content.Ref `cbor:"3,keyasint,omitzero"`
+}
+
+// DatabaseNames returns the names of the files of the database at main.
+func DatabaseNames(main tree.Link) (names [len(DatabaseSuffixes)]tree.Link) {
+	for i, suffix := range DatabaseSuffixes {
+		names[i] = tree.Link{Dir: main.Dir, Name: main.Name + suffix}
+	}
+	return names
+}
+
+// Validate refuses a batch that no Venus would send.
+func (b Batch) Validate() error {
+	if len(b.Records) > MaxBatchRecords || len(b.Databases) > MaxBatchRecords {
+		return Errorf(ErrInvalid, "a batch holds at most %d records", MaxBatchRecords)
+	}
+	if b.ID.IsZero() || b.Leading < 0 || b.Leading > len(b.Records) {
+		return Errorf(ErrInvalid, "the batch has no id, or miscounts its records")
+	}
+	err := CheckName("node", b.Node)
+	for _, r := range b.Records {
+		if err == nil {
+			err = r.Validate()
+		}
+	}
+	for _, o := range b.Context {
+		if err == nil {
+			err = o.Validate()
+		}
+	}
+	for _, d := range b.Databases {
+		if err == nil {
+			err = d.validate()
+		}
+	}
+	if err != nil {
+		return Errorf(ErrInvalid, "invalid batch: %v", err)
+	}
+	return nil
+}
+
+func (d Database) validate() error {
+	if tree.CheckName(d.Name.Name) != nil {
+		return errors.New("a database has an invalid name")
+	}
+	for _, file := range d.Files {
+		if len(file.Seen.Stores) > tree.MaxSeenStores || file.Local.Validate() != nil || file.Seen.Content.Validate() != nil {
+			return errors.New("a database has invalid contents")
+		}
+	}
+	return nil
+}
+
+// Outcome is what became of a batch. Records that it does not refuse are done:
+// each was applied, or is kept in a conflict record.
+type Outcome struct {
+	// Stamp is the volume's stamp with the batch committed.
+	Stamp     uint64     `cbor:"1,keyasint"`
+	Redirects []Redirect `cbor:"2,keyasint,omitempty"`
+	Refusals  []Refusal  `cbor:"3,keyasint,omitempty"`
+}
+
+// Redirect says that what the node knows as From is To at Vice: From was
+// merged into To, or To is the kept copy of the node's version.
+type Redirect struct {
+	From tree.ID `cbor:"1,keyasint"`
+	To   tree.ID `cbor:"2,keyasint"`
+}
+
+// Refusal is a record that had no effect and stays in the node's log.
+type Refusal struct {
+	Record tree.ID `cbor:"1,keyasint"`
+	// Reason is for people. It is empty if the record only waits for another.
+	Reason string `cbor:"2,keyasint,omitzero"`
+}

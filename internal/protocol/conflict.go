@@ -1,0 +1,105 @@
+package protocol
+
+import (
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// ConflictRetention is how long a conflict record, and the versions that it
+// names, outlive its last change. A record with a kept copy lasts as long as that.
+const ConflictRetention = 30 * 24 * time.Hour
+
+// ConflictKind says what two nodes did. "Local" is the side that yielded the
+// name or was not applied; it is usually the one that reached Vice second.
+type ConflictKind string
+
+// The kinds of conflict.
+const (
+	// BothWrote: two versions of one file.
+	BothWrote ConflictKind = "BothWrote"
+	// NameTaken: two objects with one name, not both files.
+	NameTaken ConflictKind = "NameTaken"
+	// Revived: local changed what had been removed, so it is back.
+	Revived ConflictKind = "Revived"
+	// NotRemoved: local removed what had been changed, so it stays.
+	NotRemoved ConflictKind = "NotRemoved"
+	// NotMoved: local's rename or link could not be applied.
+	NotMoved ConflictKind = "NotMoved"
+	// NotSet: local's value of an attribute was not applied.
+	NotSet ConflictKind = "NotSet"
+)
+
+// ConflictState says whether a conflict wants a person's attention.
+type ConflictState string
+
+// The states of a conflict.
+const (
+	Open ConflictState = "Open"
+	// Settled is closed by a resolver that preferred one side.
+	Settled ConflictState = "Settled"
+	// Resolved is closed by a person.
+	Resolved ConflictState = "Resolved"
+)
+
+// Conflict records what happened when two nodes disagreed.
+type Conflict struct {
+	ID    tree.ID       `cbor:"1,keyasint"`
+	Kind  ConflictKind  `cbor:"2,keyasint"`
+	State ConflictState `cbor:"3,keyasint"`
+	// Time is that of the last change to the record, by Vice's clock.
+	Time int64 `cbor:"4,keyasint"`
+	// Name is the name that the conflict is about, and Path its path.
+	Name tree.Link `cbor:"5,keyasint"`
+	Path string    `cbor:"6,keyasint"`
+	// KeptName is the name of the kept copy, if there is one. The copy's ID is
+	// the conflict's.
+	KeptName tree.Link `cbor:"7,keyasint,omitzero"`
+	KeptPath string    `cbor:"8,keyasint,omitzero"`
+	// LocalNode and ServerNode made the two sides. ServerNode may be unknown.
+	LocalNode  string `cbor:"9,keyasint"`
+	ServerNode string `cbor:"10,keyasint,omitzero"`
+	// Local and Server are the two sides' contents.
+	Local  content.Ref `cbor:"11,keyasint,omitzero"`
+	Server content.Ref `cbor:"12,keyasint,omitzero"`
+	// Record is the update that met the conflict.
+	Record tree.Record `cbor:"13,keyasint"`
+	// Resolver is the one that was tried, for BothWrote.
+	Resolver Resolver `cbor:"14,keyasint,omitzero"`
+	// Database is set if the kept copy is a SQLite database with its companions.
+	Database   bool        `cbor:"15,keyasint,omitzero"`
+	Companions []Companion `cbor:"16,keyasint,omitempty"`
+}
+
+// Companion is the two sides of a file that belongs to a database.
+type Companion struct {
+	// Suffix is one of DatabaseSuffixes.
+	Suffix string      `cbor:"1,keyasint"`
+	Local  content.Ref `cbor:"2,keyasint,omitzero"`
+	Server content.Ref `cbor:"3,keyasint,omitzero"`
+}
+
+// HasKeptCopy reports whether the local side lives on under another name.
+func (c Conflict) HasKeptCopy() bool { return c.State == Open && c.KeptName != tree.Link{} }
+
+// Choice is a person's answer to a conflict.
+type Choice string
+
+// The choices.
+const (
+	KeepLocal  Choice = "local"
+	KeepServer Choice = "server"
+	// KeepGiven takes contents that the person has supplied.
+	KeepGiven Choice = "given"
+)
+
+// Resolution closes a conflict.
+type Resolution struct {
+	Conflict tree.ID
+	Choice   Choice
+	// Content, for KeepGiven, must be in the volume's chunks.
+	Content content.Ref
+	// Node is where the person is.
+	Node string
+}

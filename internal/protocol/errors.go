@@ -1,0 +1,33 @@
+package protocol
+
+import (
+	"errors"
+	"fmt"
+)
+
+// The kinds of failure that callers can tell apart with errors.Is, also across
+// a network, as they can content.ErrMissing.
+var (
+	ErrNoVolume     = errors.New("no such volume")
+	ErrVolumeExists = errors.New("the volume exists")
+	ErrNoConflict   = errors.New("no such conflict")
+	// ErrInvalid refuses a request that will never succeed as it is.
+	ErrInvalid = errors.New("invalid request")
+	// ErrNoSpace refuses a request that a volume or a server has no room for.
+	ErrNoSpace = errors.New("no space")
+	// ErrUnavailable means that no server answered, or none could commit.
+	ErrUnavailable = errors.New("unavailable")
+)
+
+// Errorf returns an error of the given kind that has only the given text.
+func Errorf(kind error, format string, args ...any) error {
+	return &kindError{kind: kind, text: fmt.Sprintf(format, args...)}
+}
+
+type kindError struct {
+	kind error
+	text string
+}
+
+func (e *kindError) Error() string { return e.text }
+func (e *kindError) Unwrap() error { return e.kind }

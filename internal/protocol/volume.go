@@ -1,0 +1,114 @@
+package protocol
+
+import (
+	"path"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/bmatcuk/doublestar/v4"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Volume is a volume's settings and totals at one stamp.
+type Volume struct {
+	// ID differs between volumes that have had the same name.
+	ID       tree.ID  `cbor:"1,keyasint"`
+	Name     string   `cbor:"2,keyasint"`
+	Settings Settings `cbor:"3,keyasint"`
+	// Stamp is the version stamp. Each commit raises it.
+	Stamp uint64 `cbor:"4,keyasint"`
+	// Bytes adds up the sizes of the files.
+	Bytes   int64 `cbor:"5,keyasint"`
+	Objects int64 `cbor:"6,keyasint"`
+	// Conflicts counts the open conflict records.
+	Conflicts int64 `cbor:"7,keyasint"`
+	// Horizon is the oldest stamp from which Changes can bring a node up to
+	// date. A node that is further behind must check all that it has cached.
+	Horizon uint64 `cbor:"8,keyasint,omitzero"`
+}
+
+// Settings are what a volume's owner chooses.
+type Settings struct {
+	// Capacity bounds Volume.Bytes; 0 sets no bound.
+	Capacity int64 `cbor:"1,keyasint,omitzero"`
+	// Resolvers are tried in order; the first whose glob matches decides.
+	Resolvers []ResolverRule `cbor:"2,keyasint,omitempty"`
+}
+
+// Resolver says what happens when two nodes have written one file.
+type Resolver string
+
+// The resolvers.
+const (
+	KeepBoth     Resolver = "KeepBoth"
+	MergeText    Resolver = "MergeText"
+	Append       Resolver = "Append"
+	PreferServer Resolver = "PreferServer"
+	PreferLocal  Resolver = "PreferLocal"
+)
+
+// Resolvers lists every resolver.
+func Resolvers() []Resolver {
+	return []Resolver{KeepBoth, MergeText, Append, PreferServer, PreferLocal}
+}
+
+// ResolverRule chooses a resolver for some files. A Glob without a slash
+// matches a file's name; one with a slash, its path from the volume's root.
+type ResolverRule struct {
+	Glob     string   `cbor:"1,keyasint"`
+	Resolver Resolver `cbor:"2,keyasint"`
+}
+
+const (
+	maxResolverRules = 64
+	maxGlob          = 1024
+	// Matching takes time exponential in the number of these.
+	maxGlobChoices = 8
+)
+
+// Validate refuses settings that cannot work.
+func (s Settings) Validate() error {
+	if s.Capacity < 0 {
+		return Errorf(ErrInvalid, "capacity must not be negative")
+	}
+	if len(s.Resolvers) > maxResolverRules {
+		return Errorf(ErrInvalid, "%d resolvers are more than the %d allowed", len(s.Resolvers), maxResolverRules)
+	}
+	for _, rule := range s.Resolvers {
+		switch {
+		case !slices.Contains(Resolvers(), rule.Resolver):
+			return Errorf(ErrInvalid, "unknown resolver %.100q; choose from %v", rule.Resolver, Resolvers())
+		case len(rule.Glob) > maxGlob || strings.Count(rule.Glob, "{")+strings.Count(rule.Glob, "**") > maxGlobChoices:
+			return Errorf(ErrInvalid, "glob %.100q is over %d bytes or has over %d of { and **", rule.Glob, maxGlob, maxGlobChoices)
+		case rule.Glob == "" || !doublestar.ValidatePattern(rule.Glob):
+			return Errorf(ErrInvalid, "%q is not a glob", rule.Glob)
+		}
+	}
+	return nil
+}
+
+// ResolverFor returns the resolver for the file at filePath.
+func (s Settings) ResolverFor(filePath string) Resolver {
+	for _, rule := range s.Resolvers {
+		subject := filePath
+		if !strings.Contains(rule.Glob, "/") {
+			subject = path.Base(filePath)
+		}
+		if doublestar.MatchUnvalidated(strings.TrimPrefix(rule.Glob, "/"), subject) {
+			return rule.Resolver
+		}
+	}
+	return KeepBoth
+}
+
+var plainName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,254}$`)
+
+// CheckName refuses what cannot name a volume or a node; what says which.
+func CheckName(what, name string) error {
+	if !plainName.MatchString(name) {
+		return Errorf(ErrInvalid, "%.300q cannot name a %s: use up to 255 letters, digits, dots, dashes and underscores, starting with a letter or digit", name, what)
+	}
+	return nil
+}

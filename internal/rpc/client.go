@@ -1,0 +1,213 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Client is a connection to one Vice server. It is safe for concurrent use.
+type Client struct {
+	server  string
+	conn    *grpc.ClientConn
+	vice    vicepb.ViceClient
+	started time.Time
+	heard   atomic.Int64 // time from started until bytes last arrived
+}
+
+var _ protocol.Service = (*Client)(nil)
+
+// Server returns the address that the client is connected to.
+func (c *Client) Server() string { return c.server }
+
+// Silence returns how long ago the server last sent anything at all. A slow
+// link that is busy is not silent.
+func (c *Client) Silence() time.Duration {
+	return time.Since(c.started) - time.Duration(c.heard.Load())
+}
+
+// Close ends the connection, and calls in progress with protocol.ErrUnavailable.
+func (c *Client) Close() error { return c.conn.Close() }
+
+// Probe asks for a sign of life.
+func (c *Client) Probe(ctx context.Context) error {
+	_, err := c.vice.Probe(ctx, &vicepb.ProbeRequest{})
+	return fromStatus(err)
+}
+
+func decodeVolume(m *vicepb.Volume, err error) (protocol.Volume, error) {
+	if err != nil {
+		return protocol.Volume{}, fromStatus(err)
+	}
+	var d decoder
+	v := d.volume(m)
+	return v, d.err
+}
+
+// CreateVolume implements protocol.Admin.
+func (c *Client) CreateVolume(ctx context.Context, name string, settings protocol.Settings) (protocol.Volume, error) {
+	return decodeVolume(c.vice.CreateVolume(ctx, &vicepb.VolumeRequest{Name: name, Settings: encodeSettings(settings)}))
+}
+
+// UpdateVolume implements protocol.Admin.
+func (c *Client) UpdateVolume(ctx context.Context, name string, settings protocol.Settings) (protocol.Volume, error) {
+	return decodeVolume(c.vice.UpdateVolume(ctx, &vicepb.VolumeRequest{Name: name, Settings: encodeSettings(settings)}))
+}
+
+// Volume implements protocol.Admin.
+func (c *Client) Volume(ctx context.Context, name string) (protocol.Volume, error) {
+	return decodeVolume(c.vice.GetVolume(ctx, &vicepb.VolumeRequest{Name: name}))
+}
+
+// DeleteVolume implements protocol.Admin.
+func (c *Client) DeleteVolume(ctx context.Context, name string) error {
+	_, err := c.vice.DeleteVolume(ctx, &vicepb.VolumeRequest{Name: name})
+	return fromStatus(err)
+}
+
+// receive makes a streaming call and hands each reply to use.
+func receive[Request, Reply any](
+	ctx context.Context,
+	call func(context.Context, Request, ...grpc.CallOption) (grpc.ServerStreamingClient[Reply], error),
+	request Request,
+	use func(*decoder, *Reply),
+) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream, err := call(ctx, request)
+	if err != nil {
+		return fromStatus(err)
+	}
+	var d decoder
+	for d.err == nil {
+		reply, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return fromStatus(err)
+		}
+		use(&d, reply)
+	}
+	return d.err
+}
+
+// Volumes implements protocol.Admin.
+func (c *Client) Volumes(ctx context.Context) (volumes []protocol.Volume, err error) {
+	err = receive(ctx, c.vice.ListVolumes, &vicepb.Empty{}, func(d *decoder, m *vicepb.Volume) {
+		volumes = append(volumes, d.volume(m))
+	})
+	return volumes, err
+}
+
+// Watch implements protocol.Service.
+func (c *Client) Watch(ctx context.Context, volume tree.ID, changed func(protocol.Volume)) error {
+	err := receive(ctx, c.vice.Watch, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Volume) {
+		if v := d.volume(m); d.err == nil {
+			changed(v)
+		}
+	})
+	if err == nil {
+		err = protocol.Errorf(protocol.ErrUnavailable, "%s ended the callback", c.server)
+	}
+	return err
+}
+
+// Changes implements protocol.Service.
+func (c *Client) Changes(ctx context.Context, volume tree.ID, since, atLeast uint64) (changes protocol.Changes, err error) {
+	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast}
+	err = receive(ctx, c.vice.Changes, request, func(d *decoder, m *vicepb.ChangesReply) {
+		if m.GetVolume() != nil {
+			changes.Stamp, changes.Volume = m.GetStamp(), d.volume(m.GetVolume())
+		}
+		changes.Objects = append(changes.Objects, each(m.GetObjects(), d.object)...)
+	})
+	if err == nil && (changes.Volume.Stamp < atLeast || changes.Stamp <= since && changes.Volume.Stamp > since) {
+		err = fmt.Errorf("%s answered with older changes than were asked for", c.server)
+	}
+	return changes, err
+}
+
+// List implements protocol.Service.
+func (c *Client) List(ctx context.Context, volume, object tree.ID, atLeast uint64) (listing protocol.Listing, err error) {
+	request := &vicepb.ListRequest{Volume: volume[:], Object: object[:], AtLeast: atLeast}
+	err = receive(ctx, c.vice.List, request, func(d *decoder, m *vicepb.ListReply) {
+		listing.Stamp = m.GetStamp()
+		listing.Objects = append(listing.Objects, each(m.GetObjects(), d.object)...)
+	})
+	if err == nil && (len(listing.Objects) == 0 || listing.Objects[0].ID != object || listing.Stamp < atLeast) {
+		err = fmt.Errorf("%s answered with another listing than was asked for", c.server)
+	}
+	return listing, err
+}
+
+// Reintegrate implements protocol.Service.
+func (c *Client) Reintegrate(ctx context.Context, volume tree.ID, batch protocol.Batch) (protocol.Outcome, error) {
+	m, err := c.vice.Reintegrate(ctx, encodeBatch(volume, batch))
+	if err != nil {
+		return protocol.Outcome{}, fromStatus(err)
+	}
+	var d decoder
+	outcome := d.outcome(m)
+	return outcome, d.err
+}
+
+// Conflicts implements protocol.Service.
+func (c *Client) Conflicts(ctx context.Context, volume tree.ID) (conflicts []protocol.Conflict, err error) {
+	err = receive(ctx, c.vice.ListConflicts, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Conflict) {
+		conflicts = append(conflicts, d.conflict(m))
+	})
+	return conflicts, err
+}
+
+// Resolve implements protocol.Service.
+func (c *Client) Resolve(ctx context.Context, volume tree.ID, r protocol.Resolution) error {
+	_, err := c.vice.Resolve(ctx, &vicepb.Resolution{
+		Volume: volume[:], Conflict: r.Conflict[:], Choice: string(r.Choice), Content: encodeRef(r.Content), Node: r.Node,
+	})
+	return fromStatus(err)
+}
+
+// Chunks implements protocol.Service.
+func (c *Client) Chunks(volume tree.ID) content.Store { return remoteChunks{c.vice, volume[:]} }
+
+type remoteChunks struct {
+	vice   vicepb.ViceClient
+	volume []byte
+}
+
+func (r remoteChunks) Has(ctx context.Context, refs []content.Ref) ([]bool, error) {
+	reply, err := r.vice.HasChunks(ctx, &vicepb.ChunksRequest{Volume: r.volume, Refs: each(refs, encodeRef)})
+	return reply.GetHas(), fromStatus(err)
+}
+
+func (r remoteChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk, error) {
+	reply, err := r.vice.GetChunks(ctx, &vicepb.ChunksRequest{Volume: r.volume, Refs: each(refs, encodeRef)})
+	if err != nil {
+		return nil, fromStatus(err)
+	}
+	if len(reply.GetChunks()) != len(refs) {
+		return nil, fmt.Errorf("asked for %d chunks and got %d", len(refs), len(reply.GetChunks()))
+	}
+	chunks := make([]content.Chunk, len(refs))
+	for i, m := range reply.GetChunks() {
+		chunks[i] = content.Chunk{Ref: refs[i], Packed: m.GetPacked()}
+	}
+	return chunks, nil
+}
+
+func (r remoteChunks) Put(ctx context.Context, chunks []content.Chunk) error {
+	_, err := r.vice.PutChunks(ctx, &vicepb.Chunks{Volume: r.volume, Chunks: each(chunks, func(c content.Chunk) *vicepb.Chunks_Chunk {
+		return &vicepb.Chunks_Chunk{Ref: encodeRef(c.Ref), Packed: c.Packed}
+	})})
+	return fromStatus(err)
+}

@@ -1,0 +1,126 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
+)
+
+// DialTimeout is how long Dial waits for a server that stays silent.
+const DialTimeout = 8 * time.Second
+
+// CheckServers refuses a list that is empty or has something other than HOST:PORT.
+func CheckServers(servers []string) error {
+	if len(servers) == 0 {
+		return errors.New("no server address was given")
+	}
+	for _, server := range servers {
+		_, port, err := net.SplitHostPort(server)
+		if n, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || n == 0 {
+			return fmt.Errorf("%q is not a server address; write it as HOST:PORT, such as vice.example:7243", server)
+		}
+	}
+	return nil
+}
+
+// Dial connects to whichever of servers answers first. If none does, the error
+// is protocol.ErrUnavailable.
+func Dial(ctx context.Context, servers []string, security Security) (*Client, error) {
+	if err := CheckServers(servers); err != nil {
+		return nil, err
+	}
+	creds, err := security.Credentials()
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, DialTimeout)
+	defer cancel()
+	type attempt struct {
+		client *Client
+		err    error
+	}
+	attempts := make(chan attempt)
+	for _, server := range servers {
+		go func() {
+			client, err := dial(ctx, server, creds)
+			attempts <- attempt{client, err}
+		}()
+	}
+	var (
+		first    *Client
+		failures []string
+	)
+	for range servers {
+		switch a := <-attempts; {
+		case a.err != nil:
+			failures = append(failures, a.err.Error())
+		case first == nil:
+			first = a.client
+			cancel()
+		default:
+			_ = a.client.Close() // it was never used
+		}
+	}
+	if first == nil {
+		return nil, protocol.Errorf(protocol.ErrUnavailable, "cannot reach Vice at %s", strings.Join(failures, ", nor at "))
+	}
+	return first, nil
+}
+
+func dial(ctx context.Context, server string, creds credentials.TransportCredentials) (*Client, error) {
+	c := &Client{server: server, started: time.Now()}
+	var dialErr atomic.Pointer[error]
+	conn, err := grpc.NewClient("passthrough:///"+server,
+		grpc.WithTransportCredentials(creds),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+			conn, err := new(net.Dialer).DialContext(ctx, "tcp", server)
+			if err != nil {
+				dialErr.Store(&err)
+				return nil, err
+			}
+			return &heardConn{Conn: conn, client: c}, nil
+		}))
+	if err != nil {
+		return nil, fmt.Errorf("%s (%w)", server, err)
+	}
+	c.conn, c.vice = conn, vicepb.NewViceClient(conn)
+	if err = c.Probe(ctx); err == nil {
+		return c, nil
+	}
+	_ = conn.Close() // it never worked
+	var opErr *net.OpError
+	switch failed := dialErr.Load(); {
+	case ctx.Err() != nil:
+		return nil, fmt.Errorf("%s (no answer)", server)
+	case failed != nil && errors.As(*failed, &opErr):
+		return nil, fmt.Errorf("%s (%w)", server, opErr.Err)
+	default:
+		return nil, fmt.Errorf("%s (it is not Vice, or differs about TLS: %w)", server, err)
+	}
+}
+
+// heardConn notes when bytes last arrived.
+type heardConn struct {
+	net.Conn
+	client *Client
+}
+
+func (c *heardConn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if n > 0 {
+		c.client.heard.Store(int64(time.Since(c.client.started)))
+	}
+	return n, err
+}

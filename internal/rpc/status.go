@@ -1,0 +1,60 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+)
+
+// kinds gives each kind of error its status code.
+var kinds = []struct {
+	err  error
+	code codes.Code
+}{
+	{protocol.ErrNoVolume, codes.NotFound},
+	{protocol.ErrVolumeExists, codes.AlreadyExists},
+	{protocol.ErrNoConflict, codes.FailedPrecondition},
+	{protocol.ErrInvalid, codes.InvalidArgument},
+	{content.ErrCorrupt, codes.InvalidArgument},
+	{protocol.ErrNoSpace, codes.ResourceExhausted},
+	{content.ErrMissing, codes.DataLoss},
+	{protocol.ErrUnavailable, codes.Unavailable},
+	{protocol.ErrUnavailable, codes.Canceled},
+	{protocol.ErrUnavailable, codes.DeadlineExceeded},
+	{context.Canceled, codes.Canceled},
+	{context.DeadlineExceeded, codes.DeadlineExceeded},
+}
+
+// toStatus prepares a server's error for the wire.
+func toStatus(err error) error {
+	if err == nil {
+		return nil
+	}
+	text := strings.ToValidUTF8(err.Error(), "?")
+	for _, kind := range kinds {
+		if errors.Is(err, kind.err) {
+			return status.Error(kind.code, text)
+		}
+	}
+	return status.Error(codes.Internal, text)
+}
+
+// fromStatus gives an error from the wire its kind again.
+func fromStatus(err error) error {
+	s, isStatus := status.FromError(err)
+	if err == nil || !isStatus {
+		return err
+	}
+	for _, kind := range kinds {
+		if kind.code == s.Code() {
+			return protocol.Errorf(kind.err, "%s", s.Message())
+		}
+	}
+	return errors.New(s.Message())
+}
