@@ -1,0 +1,130 @@
+package certify
+
+import (
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// dataFiles counts the first files of a database, which hold its data.
+const dataFiles = len(protocol.DatabaseSuffixes) - 1
+
+// database is a set of files that is certified as one: a write-ahead log from
+// one node would wreck the main file from another.
+type database struct {
+	protocol.Database
+	objects []tree.ID // all that the batch knows by the database's names
+
+	refused, judged, diverted bool
+}
+
+// indexDatabases finds the database, if any, of each object of records.
+func indexDatabases(all []protocol.Database, records []tree.Record) map[tree.ID]*database {
+	byObject, byName := map[tree.ID]*database{}, map[tree.Link]*database{}
+	add := func(db *database, id tree.ID) {
+		if db != nil && !id.IsZero() && byObject[id] == nil {
+			byObject[id] = db
+			db.objects = append(db.objects, id)
+		}
+	}
+	for _, d := range all {
+		db := &database{Database: d}
+		for i, name := range protocol.DatabaseNames(d.Name) {
+			byName[name] = db
+			add(db, d.Files[i].Object)
+		}
+	}
+	for _, r := range records {
+		for _, name := range r.Names() {
+			if r.Kind == tree.File {
+				add(byName[name], r.Object)
+			}
+		}
+	}
+	return byObject
+}
+
+// members returns the objects that stand or fall with id. db may be nil.
+func (db *database) members(id tree.ID) []tree.ID {
+	if db == nil {
+		return []tree.ID{id}
+	}
+	return db.objects
+}
+
+func (db *database) refuse() {
+	if db != nil {
+		db.refused = true
+	}
+}
+
+// divertDatabase judges db at its first record, and reports whether the node's
+// files have been kept as a set, which leaves their records nothing to do.
+func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
+	if db.judged {
+		return db.diverted
+	}
+	db.judged = true
+	db.Name.Dir = c.target(db.Name.Dir)
+	names := protocol.DatabaseNames(db.Name)
+	c.scratch[names[dataFiles]] = true
+
+	var (
+		localChanged, serverChanged, differ, companions bool
+		other                                           tree.Object
+	)
+	for i, file := range db.Files[:dataFiles] {
+		server := c.v.Lookup(names[i])
+		if !c.contents.Has(file.Local) {
+			return false
+		}
+		if !file.Seen.Covers(server) {
+			serverChanged, other = true, server
+		}
+		localChanged = localChanged || file.Local != file.Seen.Content
+		differ = differ || file.Local != server.Content
+		companions = companions || i > 0 && !(file.Local.IsZero() && server.Content.IsZero())
+	}
+	if db.diverted = localChanged && serverChanged && differ && companions; db.diverted {
+		c.keepDatabase(db, r, other)
+	}
+	return db.diverted
+}
+
+// keepDatabase stores the node's files under a name of their own. other is a
+// file that the other side has changed.
+func (c *certifier) keepDatabase(db *database, r tree.Record, other tree.Object) {
+	conflict := protocol.Conflict{ID: r.ID, Kind: protocol.NotRemoved, Name: db.Name, ServerNode: other.Author, Record: r, Database: true}
+	if db.Files[0].Object.IsZero() {
+		c.open(conflict)
+		return
+	}
+	conflict.Name.Dir, _ = c.reviveDir(db.Name.Dir)
+	names := protocol.DatabaseNames(conflict.Name)
+	conflict.Kind = protocol.Revived
+	if slices.ContainsFunc(names[:], func(name tree.Link) bool { return c.v.Lookup(name).Exists() }) {
+		conflict.Kind, conflict.KeptName = protocol.BothWrote, c.keptName(conflict.Name, c.node, protocol.DatabaseSuffixes[1:]...)
+		names = protocol.DatabaseNames(conflict.KeptName)
+	}
+	for i, file := range db.Files {
+		if file.Object.IsZero() {
+			continue
+		}
+		known := c.context[file.Object]
+		o := tree.Object{ID: file.Object, Kind: tree.File, Author: c.node, Atime: known.Atime, Mtime: known.Mtime, Ctime: r.Time, Xattrs: known.Xattrs}
+		o.Mode, o.UID, o.GID = known.Mode, known.UID, known.GID
+		if c.contents.Has(file.Local) {
+			o.Content = file.Local
+		}
+		if c.v.Object(o.ID).Exists() {
+			o.ID = r.ID.Derive("kept", protocol.DatabaseSuffixes[i])
+			c.redirect(file.Object, o.ID)
+		}
+		_ = tree.Insert(c.v, o, names[i], r.Time) // the names are free
+		if i == 0 && conflict.Kind == protocol.BothWrote {
+			conflict.ID = o.ID
+		}
+	}
+	c.open(conflict)
+}

@@ -1,0 +1,144 @@
+package certify
+
+import (
+	"fmt"
+	"unicode/utf8"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// editor changes a volume on behalf of one node, and keeps the conflict
+// records in step with the tree.
+type editor struct {
+	v    Volume
+	node string
+	now  int64
+}
+
+// perform applies r by the rules of the tree.
+func (e *editor) perform(r tree.Record) error {
+	victim, _ := r.Victim()
+	var left []protocol.Conflict
+	if r.From != (tree.Link{}) {
+		for _, id := range [...]tree.ID{r.Object, r.Replaced} {
+			if conflict, found := e.v.Conflict(id); found && conflict.HasKeptCopy() {
+				left = append(left, Current(e.v, conflict))
+			}
+		}
+	}
+	if err := tree.Apply(e.v, r); err != nil {
+		return err
+	}
+	if r.Op != tree.OpSet {
+		e.sign(r.Object)
+		e.sign(victim)
+	}
+	// Whoever removes or renames a kept copy has dealt with its conflict.
+	for _, conflict := range left {
+		if !e.v.Object(conflict.ID).HasLink(conflict.KeptName) {
+			e.close(conflict)
+		}
+	}
+	return nil
+}
+
+func (e *editor) sign(id tree.ID) {
+	if o := e.v.Object(id); !o.ID.IsZero() && o.Author != e.node {
+		o.Author = e.node
+		e.v.Put(o)
+	}
+}
+
+// The callers of these three have made sure that the tree allows them.
+
+func (e *editor) unlink(o tree.Object, name tree.Link) {
+	_ = e.perform(tree.Record{Op: tree.OpRemove, Object: o.ID, From: name, Time: e.now})
+}
+
+func (e *editor) move(o tree.Object, from, to tree.Link) {
+	_ = tree.Apply(e.v, tree.Record{Op: tree.OpRename, Object: o.ID, From: from, To: to, Time: e.now})
+}
+
+// rewrite gives a file contents that came about through cause, and that no
+// node can claim to have seen.
+func (e *editor) rewrite(file tree.Object, contents content.Ref, cause tree.ID, mtime int64) {
+	if contents != file.Content {
+		_ = e.perform(tree.Record{Op: tree.OpStore, ID: cause.Derive("rewrite"), Object: file.ID, Content: contents, Time: mtime})
+	}
+}
+
+// open stores a new conflict record.
+func (e *editor) open(conflict protocol.Conflict) {
+	if conflict.State == "" {
+		conflict.State = protocol.Open
+	}
+	if conflict.LocalNode == "" {
+		conflict.LocalNode = e.node
+	}
+	conflict.Time = e.now
+	conflict.Path = tree.Path(e.v, conflict.Name)
+	e.v.PutConflict(Current(e.v, conflict))
+}
+
+func (e *editor) close(conflict protocol.Conflict) {
+	conflict.State, conflict.Time = protocol.Resolved, e.now
+	e.v.PutConflict(conflict)
+}
+
+// Current returns an open conflict with its paths and contents as they are now.
+func Current(v tree.Store, conflict protocol.Conflict) protocol.Conflict {
+	if conflict.State == protocol.Open && v.Object(conflict.Name.Dir).Exists() {
+		conflict.Path = tree.Path(v, conflict.Name)
+	}
+	if !conflict.HasKeptCopy() {
+		return conflict
+	}
+	conflict.KeptPath = tree.Path(v, conflict.KeptName)
+	conflict.Local, conflict.Server = v.Object(conflict.ID).Content, v.Lookup(conflict.Name).Content
+	conflict.Companions = nil
+	if conflict.Database {
+		kept, names := protocol.DatabaseNames(conflict.KeptName), protocol.DatabaseNames(conflict.Name)
+		for i := 1; i < dataFiles; i++ {
+			if local, server := v.Lookup(kept[i]).Content, v.Lookup(names[i]).Content; !local.IsZero() || !server.IsZero() {
+				conflict.Companions = append(conflict.Companions, protocol.Companion{Suffix: protocol.DatabaseSuffixes[i], Local: local, Server: server})
+			}
+		}
+	}
+	return conflict
+}
+
+// keptName returns a free name beside name for node's version. It stays free,
+// and short enough, with any of suffixes after it.
+func (e *editor) keptName(name tree.Link, node string, suffixes ...string) tree.Link {
+	const maxNode = 100
+	room := tree.MaxName
+	for _, suffix := range suffixes {
+		room = min(room, tree.MaxName-len(suffix))
+	}
+	for n := 1; ; n++ {
+		tag := fmt.Sprintf(".conflict-%.*s-%d", maxNode, node, n)
+		kept := tree.Link{Dir: name.Dir, Name: shorten(name.Name, room-len(tag)) + tag}
+		free := !e.v.Lookup(kept).Exists()
+		for _, suffix := range suffixes {
+			free = free && !e.v.Lookup(tree.Link{Dir: kept.Dir, Name: kept.Name + suffix}).Exists()
+		}
+		if free {
+			return kept
+		}
+	}
+}
+
+// shorten cuts name to at most n bytes, and not within a UTF-8 character.
+func shorten(name string, n int) string {
+	if len(name) <= n {
+		return name
+	}
+	for back := range utf8.UTFMax {
+		if utf8.RuneStart(name[n-back]) {
+			return name[:n-back]
+		}
+	}
+	return name[:n]
+}

@@ -1,0 +1,184 @@
+package certify
+
+import (
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+func (c *certifier) create(r tree.Record) {
+	if c.v.Object(r.Object).Exists() {
+		return // brought in early, for an earlier record's sake
+	}
+	o := tree.NewObject(r)
+	name, removed := c.reviveParents(o, r.To)
+	o.Content = c.stores[o.ID].Content
+	if other := c.v.Lookup(name); other.Exists() && areTwins(o, other) {
+		c.redirect(o.ID, other.ID)
+		return
+	}
+	o.Content = content.Ref{}
+	c.insert(o, name, r)
+	c.noteRevived(r, removed)
+}
+
+// areTwins reports whether two objects that want one name can be one object.
+// Directories can, with the entries of both.
+func areTwins(a, b tree.Object) bool {
+	return a.Kind == b.Kind && a.Content == b.Content && a.Target == b.Target && a.Device == b.Device
+}
+
+func (c *certifier) link(r tree.Record) {
+	o := c.v.Object(r.Object)
+	switch {
+	case !o.Exists():
+		c.reviveMoved(r)
+	case o.HasLink(r.To): // a twin
+	case len(o.Links) >= tree.MaxLinks:
+		c.note(protocol.NotMoved, r, o)
+	default:
+		name, removed := c.reviveParents(o, r.To)
+		c.insert(o, name, r)
+		c.noteRevived(r, removed)
+	}
+}
+
+func (c *certifier) remove(r tree.Record) {
+	o := c.v.Object(r.Object)
+	if !o.Exists() {
+		return // a twin
+	}
+	name, found := c.locate(o, r.From)
+	switch {
+	case found && (c.mayUnlink(o, r.Seen) || c.scratch[name]):
+		r.From = name
+		_ = c.perform(r) // locate and mayUnlink have checked it
+	case !found && !r.Last: // a twin, and the other names were to stay
+	default:
+		if !c.explained[o.ID] {
+			c.note(protocol.NotRemoved, r, o)
+		}
+		c.explained[o.Links[0].Dir] = true
+	}
+}
+
+// mayUnlink reports whether o can lose a name without losing anything that the
+// node had not seen.
+func (c *certifier) mayUnlink(o tree.Object, seen tree.Seen) bool {
+	switch o.Kind {
+	case tree.Dir:
+		return c.v.IsEmpty(o.ID)
+	case tree.File:
+		store, stored := c.stores[o.ID]
+		return len(o.Links) > 1 || seen.Covers(o) || stored && store.Content == o.Content
+	default:
+		return true
+	}
+}
+
+// locate finds the name of o that a node means by name: a node that has not
+// yet heard of a conflict still knows a kept copy by the name that it wanted.
+func (c *certifier) locate(o tree.Object, name tree.Link) (tree.Link, bool) {
+	if o.HasLink(name) {
+		return name, true
+	}
+	conflict, found := c.v.Conflict(o.ID)
+	return conflict.KeptName, found && conflict.HasKeptCopy() && conflict.Name == name
+}
+
+func (c *certifier) rename(r tree.Record) {
+	o := c.v.Object(r.Object)
+	if !o.Exists() {
+		c.reviveMoved(r)
+		return
+	}
+	from, found := c.locate(o, r.From)
+	if o.HasLink(r.To) { // a twin
+		if found && from != r.To {
+			c.unlink(o, from)
+		}
+		return
+	}
+	if !found {
+		from, found = c.locate(o, r.To)
+	}
+	if !found {
+		c.note(protocol.NotMoved, r, o)
+		return
+	}
+	var removed tree.Object
+	if r.To.Dir, removed = c.reviveDir(r.To.Dir); tree.CheckPlace(c.v, o, r.To) != nil {
+		c.note(protocol.NotMoved, r, c.v.Object(r.To.Dir))
+		return
+	}
+	wasKept := from != r.From
+	if wasKept {
+		c.v.DeleteConflict(o.ID) // nobody has seen it and chosen
+	}
+	c.give(o, r.To, r, func(name tree.Link, replaced tree.ID) {
+		r.From, r.To, r.Replaced = from, name, replaced
+		_ = c.perform(r) // give has checked it
+	})
+	c.noteRevived(r, removed)
+}
+
+// insert gives o the further name name, or a kept copy's name beside it.
+func (c *certifier) insert(o tree.Object, name tree.Link, r tree.Record) {
+	c.give(o, name, r, func(name tree.Link, replaced tree.ID) {
+		if old := c.v.Object(replaced); old.Exists() {
+			c.unlink(old, name)
+		}
+		o.Author = c.node
+		_ = tree.Insert(c.v, o, name, r.Time) // give has checked it
+	})
+}
+
+// give decides which name o gets when r asks for name, and has place put it
+// there, instead of the object replaced if that is not zero.
+func (c *certifier) give(o tree.Object, name tree.Link, r tree.Record, place func(name tree.Link, replaced tree.ID)) {
+	other := c.v.Lookup(name)
+	victim := c.v.Object(r.Replaced)
+	keptName, victimIsKept := c.locate(victim, name)
+	switch {
+	case victimIsKept && keptName != name && c.mayReplace(o, victim, r):
+		// The node has saved anew a file whose last version was set aside.
+		conflict, _ := c.v.Conflict(victim.ID)
+		place(keptName, victim.ID)
+		c.v.DeleteConflict(victim.ID)
+		conflict.ID = o.ID
+		c.setAside(conflict, c.baseOf(victim.ID))
+	case !other.Exists():
+		place(name, tree.ID{})
+	case c.mayReplace(o, other, r):
+		place(name, other.ID)
+	case o.Kind == tree.Dir && other.Kind != tree.Dir:
+		// A directory keeps its name whoever came first: paths lead through it.
+		kept := c.keptName(name, other.Author)
+		c.move(other, name, kept)
+		place(name, tree.ID{})
+		c.setAside(protocol.Conflict{
+			ID: other.ID, Kind: protocol.NameTaken, Name: name, KeptName: kept, LocalNode: other.Author, ServerNode: c.node, Record: r,
+		}, nil)
+	default:
+		conflict := protocol.Conflict{
+			ID: o.ID, Kind: protocol.NameTaken, Name: name, KeptName: c.keptName(name, c.node), ServerNode: other.Author, Record: r,
+		}
+		if o.Kind == tree.File && other.Kind == tree.File {
+			conflict.Kind = protocol.BothWrote
+		}
+		place(conflict.KeptName, tree.ID{})
+		c.setAside(conflict, &r.Seen.Content)
+	}
+}
+
+// mayReplace reports whether r, which moves o, may take the name of other: the
+// node meant to replace other, or the very bytes that it holds.
+func (c *certifier) mayReplace(o, other tree.Object, r tree.Record) bool {
+	if r.Replaced.IsZero() || (o.Kind == tree.Dir) != (other.Kind == tree.Dir) {
+		return false
+	}
+	if other.ID == r.Replaced {
+		return c.mayUnlink(other, r.Seen)
+	}
+	return !other.Content.IsZero() && other.Content == r.Seen.Content
+}

@@ -1,0 +1,181 @@
+package certify
+
+import (
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Resolve carries out a person's choice. The record stays, closed, with the
+// versions that it had. After an error v must not be committed.
+func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now int64) error {
+	conflict, found := v.Conflict(resolution.Conflict)
+	if !found {
+		return protocol.Errorf(protocol.ErrNoConflict, "the volume has no conflict %s", resolution.Conflict)
+	}
+	r := &resolver{editor: editor{v: v, node: resolution.Node, now: now}, conflict: Current(v, conflict)}
+	var err error
+	switch {
+	case resolution.Choice == protocol.KeepLocal:
+		err = r.keepLocal()
+	case resolution.Choice == protocol.KeepServer:
+		err = r.keepServer()
+	case resolution.Choice != protocol.KeepGiven:
+		err = protocol.Errorf(protocol.ErrInvalid, "unknown choice %.50q", resolution.Choice)
+	case !contents.Has(resolution.Content):
+		err = protocol.Errorf(content.ErrMissing, "Vice does not have the given contents")
+	default:
+		err = r.keepContents(resolution.Content)
+	}
+	if err == nil {
+		r.close(r.conflict)
+	}
+	return err
+}
+
+type resolver struct {
+	editor
+	conflict protocol.Conflict
+}
+
+func (r *resolver) keepServer() error {
+	switch c := r.conflict; {
+	case c.HasKeptCopy():
+		return r.removeAll(c.KeptName)
+	case c.State != protocol.Open:
+		return r.reconsider(c.Server)
+	case c.Kind == protocol.Revived:
+		return r.removeSubject()
+	default:
+		return nil // the server's side is in force
+	}
+}
+
+func (r *resolver) keepLocal() error {
+	c := r.conflict
+	switch {
+	case c.HasKeptCopy() && c.Kind == protocol.BothWrote && !c.Database && r.v.Lookup(c.Name).Kind == tree.File:
+		return r.keepContents(c.Local) // in place, for the file may have other names
+	case c.HasKeptCopy():
+		return r.promoteKeptCopy()
+	case c.State != protocol.Open:
+		return r.reconsider(c.Local)
+	case c.Kind == protocol.NotRemoved:
+		return r.removeSubject()
+	case c.Kind == protocol.NotMoved || c.Kind == protocol.NotSet:
+		return r.replay()
+	default:
+		return nil // the local side is in force
+	}
+}
+
+// reconsider puts back a version of a conflict that is closed already.
+func (r *resolver) reconsider(version content.Ref) error {
+	c := &r.conflict
+	if c.Kind != protocol.BothWrote || c.Database {
+		return protocol.Errorf(protocol.ErrInvalid, "the conflict at %q is closed; export it to get its versions", c.Path)
+	}
+	if current := r.v.Lookup(c.Name).Content; current != c.Local && current != c.Server {
+		return protocol.Errorf(protocol.ErrInvalid, "%q has changed since its conflict was closed; export the conflict to get its versions", c.Path)
+	}
+	return r.keepContents(version)
+}
+
+// keepContents writes contents to the file that the conflict is about.
+func (r *resolver) keepContents(contents content.Ref) error {
+	c := &r.conflict
+	file := r.v.Lookup(c.Name)
+	if file.Kind != tree.File {
+		return protocol.Errorf(protocol.ErrInvalid, "%q is not a file", c.Path)
+	}
+	if c.State == protocol.Open {
+		c.Server = file.Content
+	}
+	r.rewrite(file, contents, c.ID, r.now)
+	for _, name := range r.names(c.Name)[1:] {
+		if err := r.remove(name); err != nil {
+			return err
+		}
+	}
+	if c.HasKeptCopy() {
+		return r.removeAll(c.KeptName)
+	}
+	return nil
+}
+
+func (r *resolver) promoteKeptCopy() error {
+	if err := r.removeAll(r.conflict.Name); err != nil {
+		return err
+	}
+	names := r.names(r.conflict.Name)
+	for i, kept := range r.names(r.conflict.KeptName) {
+		if o := r.v.Lookup(kept); o.Exists() {
+			r.move(o, kept, names[i])
+		}
+	}
+	return nil
+}
+
+// replay applies the record that was not, to the object as it is now.
+func (r *resolver) replay() error {
+	record := r.conflict.Record
+	record.Time, record.Replaced = r.now, tree.ID{}
+	if o := r.v.Object(record.Object); record.Op == tree.OpRename && len(o.Links) > 0 && !o.HasLink(record.From) {
+		record.From = o.Links[0]
+	}
+	if err := r.perform(record); err != nil {
+		return protocol.Errorf(protocol.ErrInvalid, "cannot %s %q as %s did: %v", record.Op, r.conflict.Path, r.conflict.LocalNode, err)
+	}
+	return nil
+}
+
+// removeSubject removes the object that one side wanted gone, and keeps its
+// last contents in the record.
+func (r *resolver) removeSubject() error {
+	c := &r.conflict
+	o := r.v.Object(c.Record.Object)
+	if c.Database {
+		o = r.v.Lookup(c.Name)
+	}
+	if len(o.Links) == 0 {
+		return nil
+	}
+	if c.Kind == protocol.Revived {
+		c.Local = o.Content
+	} else {
+		c.Server = o.Content
+	}
+	if o.HasLink(c.Name) {
+		return r.removeAll(c.Name)
+	}
+	return r.removeAll(o.Links[0])
+}
+
+// names returns name and, for a database, the names of its companions.
+func (r *resolver) names(name tree.Link) []tree.Link {
+	if !r.conflict.Database {
+		return []tree.Link{name}
+	}
+	names := protocol.DatabaseNames(name)
+	return names[:]
+}
+
+func (r *resolver) removeAll(main tree.Link) error {
+	for _, name := range r.names(main) {
+		if err := r.remove(name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *resolver) remove(name tree.Link) error {
+	o := r.v.Lookup(name)
+	if o.Kind == tree.Dir && !r.v.IsEmpty(o.ID) {
+		return protocol.Errorf(protocol.ErrInvalid, "that would remove the directory %q, which is not empty; move or remove its files first", tree.Path(r.v, name))
+	}
+	if o.Exists() {
+		r.unlink(o, name)
+	}
+	return nil
+}

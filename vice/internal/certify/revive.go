@@ -1,0 +1,84 @@
+package certify
+
+import (
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// reviveDir makes sure that a directory exists, bringing it and those above it
+// back from the node's context if need be. It returns the directory to use, and
+// the removed state of one that it brought back, if any. Without context the
+// root has to do.
+func (c *certifier) reviveDir(id tree.ID) (dir tree.ID, removed tree.Object) {
+	id = c.target(id)
+	removed = c.v.Object(id)
+	if removed.Exists() && removed.Kind == tree.Dir {
+		return id, tree.Object{}
+	}
+	o := c.context[id]
+	if removed.Exists() || o.Kind != tree.Dir || len(o.Links) == 0 {
+		return tree.Root, tree.Object{}
+	}
+	delete(c.context, id) // which ends a cycle in a false context
+	name, removedAbove := c.reviveParents(o, o.Links[0])
+	if other := c.v.Lookup(name); other.Kind == tree.Dir {
+		c.redirect(id, other.ID)
+		return other.ID, removedAbove
+	}
+	o.Links, o.Subdirs = nil, 0
+	c.insert(o, name, tree.Record{ID: id, Op: tree.OpCreate, Object: id, Kind: tree.Dir, To: name, Time: c.now})
+	return id, removed
+}
+
+// reviveParents returns name, or the nearest thing to it that o can have.
+func (c *certifier) reviveParents(o tree.Object, name tree.Link) (_ tree.Link, removed tree.Object) {
+	if name.Dir, removed = c.reviveDir(name.Dir); tree.CheckPlace(c.v, o, name) != nil {
+		name.Dir = tree.Root
+	}
+	return name, removed
+}
+
+// noteRevived records that r has undone the removal of removed, if it has.
+func (c *certifier) noteRevived(r tree.Record, removed tree.Object) {
+	if !removed.ID.IsZero() {
+		c.note(protocol.Revived, r, removed)
+	}
+}
+
+// revive puts o, which someone has removed, back at name.
+func (c *certifier) revive(o tree.Object, name tree.Link, r tree.Record) {
+	removed := c.v.Object(o.ID)
+	name, _ = c.reviveParents(o, name)
+	if c.v.Object(o.ID).Exists() {
+		return // it was among its own parents
+	}
+	o.Links, o.Subdirs, o.Ctime = nil, 0, r.Time
+	c.insert(o, name, r)
+	if c.v.Object(o.ID).HasLink(name) { // or else the kept copy's record says it all
+		c.note(protocol.Revived, r, removed)
+	}
+}
+
+// reviveWritten brings back a removed file that r writes.
+func (c *certifier) reviveWritten(r tree.Record) {
+	o := c.context[r.Object]
+	if o.Kind != tree.File || len(o.Links) == 0 {
+		o = tree.Object{ID: r.Object, Kind: tree.File, Traits: tree.Traits{Mode: 0o600}}
+		o.Links = []tree.Link{{Dir: tree.Root, Name: "recovered-" + r.Object.String()}}
+	}
+	o.Content, o.Version, o.Mtime = r.Content, r.ID, r.Time
+	c.revive(o, o.Links[0], r)
+}
+
+// reviveMoved brings back a removed object to which r gives a name.
+func (c *certifier) reviveMoved(r tree.Record) {
+	o := c.context[r.Object]
+	if store, stored := c.stores[r.Object]; stored {
+		o.Content, o.Version = store.Content, store.ID
+	}
+	if o.Kind != r.Kind || !c.contents.Has(o.Content) {
+		c.note(protocol.NotMoved, r, c.v.Object(r.Object))
+		return
+	}
+	c.revive(o, r.To, r)
+}

@@ -1,0 +1,118 @@
+package merge
+
+import (
+	"bytes"
+	"context"
+	"io"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+)
+
+// lookBack is how far before its end a version is searched for a line.
+const lookBack = 1 << 20
+
+// mergeAppend adds to the server's version what local added to base. It needs
+// no chunk of base, and reads little more than what was added.
+//
+// A log that stays open is shipped at any byte, so base may end within a line
+// that local goes on with. That beginning is then taken out of the server's
+// version, and the line is added whole.
+func mergeAppend(ctx context.Context, chunks content.Store, v Versions) (content.Ref, error) {
+	local, err := content.Open(ctx, chunks, v.Local)
+	if err != nil {
+		return content.Ref{}, err
+	}
+	if err := checkExtends(local, v); err != nil {
+		return content.Ref{}, err
+	}
+	server, err := content.Open(ctx, chunks, v.Server)
+	if err != nil {
+		return content.Ref{}, err
+	}
+	baseEnd, err := readBefore(local, v.Base.Size)
+	if err != nil {
+		return content.Ref{}, err
+	}
+	serverEnd, err := readBefore(server, v.Server.Size)
+	if err != nil {
+		return content.Ref{}, err
+	}
+	addedStart, err := io.ReadAll(io.LimitReader(local.From(v.Base.Size), lookBack))
+	if err != nil {
+		return content.Ref{}, err
+	}
+	if isBinary(serverEnd) || isBinary(addedStart) {
+		return content.Ref{}, ErrCannot
+	}
+	if len(addedStart) == 0 {
+		return v.Server, nil
+	}
+
+	newEnd, shift := joinLines(serverEnd, baseEnd[bytes.LastIndexByte(baseEnd, '\n')+1:], addedStart)
+	merged, err := server.Splice(v.Server.Size-int64(len(serverEnd)),
+		io.NewSectionReader(bytes.NewReader(newEnd), 0, int64(len(newEnd))), local.From(v.Base.Size+int64(shift)))
+	if err != nil {
+		return content.Ref{}, err
+	}
+	return merged.Save(ctx, chunks)
+}
+
+// checkExtends fails with ErrCannot unless local starts with all of base.
+func checkExtends(local *content.Reader, v Versions) error {
+	if v.Local.Size < v.Base.Size {
+		return ErrCannot
+	}
+	start, err := local.Splice(v.Base.Size)
+	if err == nil && start.Manifest.Root != v.Base {
+		return ErrCannot
+	}
+	return err
+}
+
+func readBefore(r *content.Reader, end int64) ([]byte, error) {
+	start := max(0, end-lookBack)
+	return io.ReadAll(io.NewSectionReader(r, start, end-start))
+}
+
+// joinLines prepares the end of the server's version for what local added
+// after fragment, the unfinished last line of base. It returns the new end,
+// and by how much the bytes to take from local start before or after the
+// added ones.
+func joinLines(server, fragment, added []byte) (end []byte, shift int) {
+	lines := bytes.SplitAfter(server, []byte("\n"))
+	last := len(lines) - 1
+	switch ending := lineEnd(added); {
+	case len(fragment) == 0:
+	case bytes.Equal(lines[last], fragment):
+		return server, 0
+	case ending > 0:
+		shift = ending // the server's side has ended that line already
+	default:
+		shift = -len(fragment)
+		for i := last - 1; i >= 0; i-- {
+			if rest, found := bytes.CutPrefix(lines[i], fragment); found && lineEnd(rest) > 0 {
+				lines[i] = nil
+				break
+			}
+		}
+	}
+	if len(lines[last]) > 0 {
+		ending := "\n"
+		if bytes.Contains(server, []byte("\r\n")) {
+			ending = "\r\n"
+		}
+		lines = append(lines, []byte(ending))
+	}
+	return bytes.Join(lines, nil), shift
+}
+
+// lineEnd returns the length of the line end that data starts with, or 0.
+func lineEnd(data []byte) int {
+	switch {
+	case bytes.HasPrefix(data, []byte("\n")):
+		return 1
+	case bytes.HasPrefix(data, []byte("\r\n")):
+		return 2
+	}
+	return 0
+}

@@ -1,0 +1,87 @@
+package service
+
+import (
+	"context"
+	"errors"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/volume"
+)
+
+// await returns once the store has the volume at the stamp atLeast or later.
+// It says that a volume is missing, or older, only when that is not just the
+// lag of this server.
+func (s *Service) await(ctx context.Context, id tree.ID, atLeast uint64) error {
+	state, err := s.state(id)
+	if err == nil && state.Stamp >= atLeast || err != nil && !errors.Is(err, protocol.ErrNoVolume) {
+		return err
+	}
+	if err := s.config.Log.Barrier(ctx); err != nil {
+		return err
+	}
+	if state, err = s.state(id); err == nil && state.Stamp < atLeast {
+		return protocol.Errorf(protocol.ErrInvalid, "Vice has volume %q at version %d, and this node has seen %d: its data was rolled back", state.Name, state.Stamp, atLeast)
+	}
+	return err
+}
+
+// Watch implements protocol.Service.
+func (s *Service) Watch(ctx context.Context, id tree.ID, changed func(protocol.Volume)) error {
+	broken, cancel := s.config.Callbacks.Add(id)
+	defer cancel()
+	if err := s.await(ctx, id, 0); err != nil {
+		return err
+	}
+	for told := uint64(0); ; {
+		state, err := s.state(id)
+		if err != nil {
+			return err
+		}
+		if state.Stamp != told {
+			changed(state)
+			told = state.Stamp
+		}
+		select {
+		case <-broken:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Changes implements protocol.Service.
+func (s *Service) Changes(ctx context.Context, id tree.ID, since, atLeast uint64) (page protocol.Changes, err error) {
+	if err := s.await(ctx, id, max(since, atLeast)); err != nil {
+		return page, err
+	}
+	err = s.read(id, func(v *volume.Volume) { page = v.Changes(since) })
+	return page, err
+}
+
+// List implements protocol.Service.
+func (s *Service) List(ctx context.Context, id, object tree.ID, atLeast uint64) (listing protocol.Listing, err error) {
+	if err := s.await(ctx, id, atLeast); err != nil {
+		return listing, err
+	}
+	err = s.read(id, func(v *volume.Volume) { listing = v.List(object) })
+	return listing, err
+}
+
+// Chunks implements protocol.Service.
+func (s *Service) Chunks(id tree.ID) content.Store { return volumeChunks{s.config.Chunks(id), s, id} }
+
+// volumeChunks refuses chunks for a volume that does not exist.
+type volumeChunks struct {
+	content.Store
+	service *Service
+	volume  tree.ID
+}
+
+func (c volumeChunks) Put(ctx context.Context, chunks []content.Chunk) error {
+	if err := c.service.await(ctx, c.volume, 0); err != nil {
+		return err
+	}
+	return c.Store.Put(ctx, chunks)
+}

@@ -1,0 +1,51 @@
+// Package vicetest runs Vice's real certification and store in memory, with no
+// network and no Raft, for KubeCoda's own tests. Its types are internal, so it
+// is of no use to other modules and promises them nothing.
+package vicetest
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/callback"
+	"github.com/kubecoda/kubecoda/vice/internal/service"
+)
+
+// New returns a Vice that keeps its volumes in db.
+func New(db *kv.DB, now func() time.Time) protocol.Service {
+	var chunks sync.Map
+	log := &directLog{db: db}
+	return service.New(service.Config{
+		DB: db, Log: log, Callbacks: &log.callbacks, Mint: tree.NewMint(), Now: now,
+		Chunks: func(volume tree.ID) content.Store {
+			stored, _ := chunks.LoadOrStore(volume, new(content.Memory))
+			store, _ := stored.(content.Store)
+			return store
+		},
+	})
+}
+
+// directLog commits straight to the store.
+type directLog struct {
+	db        *kv.DB
+	callbacks callback.Promises
+}
+
+func (*directLog) Barrier(context.Context) error { return nil }
+
+func (l *directLog) Commit(_ context.Context, volume tree.ID, prepare func() (kv.Changes, error)) error {
+	changes, err := prepare()
+	if err != nil {
+		return err
+	}
+	defer l.callbacks.Break(volume)
+	return l.db.Update(nil, func(tx *kv.Tx) error {
+		tx.Replay(changes)
+		return nil
+	})
+}
