@@ -1,0 +1,57 @@
+// Package cli is the coda command line: one file for each command.
+package cli
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/internal/printable"
+)
+
+// Main runs the command that os.Args names, and returns its exit code. The
+// first SIGINT or SIGTERM asks the command to finish; a second one kills it.
+func Main() int {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop)
+	if err := newRootCommand().ExecuteContext(ctx); err != nil {
+		fmt.Fprintln(os.Stderr, "Error:", printable.Line(err.Error()))
+		return 1
+	}
+	return 0
+}
+
+func newRootCommand() *cobra.Command {
+	var level slog.Level
+	root := &cobra.Command{
+		Use:           "coda",
+		Short:         "Shared volumes that keep working when the network does not",
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRun: func(cmd *cobra.Command, _ []string) {
+			slog.SetDefault(slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level})))
+		},
+	}
+	root.PersistentFlags().TextVar(&level, "log-level", slog.LevelInfo, "least `level` to log: debug, info, warn or error")
+	root.AddCommand(
+		newOperatorCommand(),
+		newCSICommand(),
+	)
+	return root
+}
+
+// newGroup returns a command that only holds others, and refuses a misspelt one.
+func newGroup(use, short string, commands ...*cobra.Command) *cobra.Command {
+	group := &cobra.Command{
+		Use: use, Short: short, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
+	group.AddCommand(commands...)
+	return group
+}
