@@ -3,7 +3,6 @@
 
 .PHONY: manifests
 manifests: bin/controller-gen ## Regenerate deepcopy code, CRDs and RBAC, and the chart's copies
-	rm -f config/crd/bases/*.yaml charts/kubecoda/crds/*.yaml
 	bin/controller-gen object crd paths=./api/... output:crd:dir=config/crd/bases
 	bin/controller-gen rbac:roleName=kubecoda-operator,fileName=operator_role.yaml paths=./controllers output:rbac:dir=config/rbac
 	bin/controller-gen rbac:roleName=kubecoda-node,fileName=node_role.yaml paths=./csi output:rbac:dir=config/rbac

@@ -54,7 +54,8 @@ type CodaVolumeSpec struct {
 
 // ResolverRule chooses the resolver for some files.
 type ResolverRule struct {
-	// Glob selects the files, for example "*.log".
+	// Glob selects the files: by name, as "*.log" does, or, if it has a slash, by
+	// their path from the volume's root, as "logs/**" does.
 	// +kubebuilder:validation:MinLength=1
 	// +kubebuilder:validation:MaxLength=255
 	Glob string `json:"glob"`

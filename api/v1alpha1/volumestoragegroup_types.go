@@ -55,13 +55,13 @@ type VolumeStorageGroupSpec struct {
 
 // Storage describes the PersistentVolumeClaim of one server.
 //
-// +kubebuilder:validation:XValidation:rule="quantity(string(self.size)).compareTo(quantity(string(oldSelf.size))) == 0",message="size cannot be changed; expand the servers' PersistentVolumeClaims instead"
-// +kubebuilder:validation:XValidation:rule="self.?storageClassName == oldSelf.?storageClassName",message="storageClassName cannot be changed"
+// +kubebuilder:validation:XValidation:rule="has(self.storageClassName) ? has(oldSelf.storageClassName) && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)",message="storageClassName cannot be changed"
 type Storage struct {
 	// Size is the space to claim.
 	// +optional
 	// +kubebuilder:default="10Gi"
 	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).isGreaterThan(quantity('0'))",message="size must be positive"
+	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).compareTo(quantity(string(oldSelf))) == 0",message="size cannot be changed; expand the servers' PersistentVolumeClaims instead"
 	Size *resource.Quantity `json:"size,omitempty"`
 
 	// StorageClassName is the class to claim from. Left out, it is the cluster's

@@ -88,7 +88,9 @@ spec:
                   description: ResolverRule chooses the resolver for some files.
                   properties:
                     glob:
-                      description: Glob selects the files, for example "*.log".
+                      description: |-
+                        Glob selects the files: by name, as "*.log" does, or, if it has a slash, by
+                        their path from the volume's root, as "logs/**" does.
                       maxLength: 255
                       minLength: 1
                       type: string

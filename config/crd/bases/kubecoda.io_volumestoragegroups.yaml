@@ -163,6 +163,10 @@ spec:
                     x-kubernetes-validations:
                     - message: size must be positive
                       rule: quantity(string(self)).isGreaterThan(quantity('0'))
+                    - message: size cannot be changed; expand the servers' PersistentVolumeClaims
+                        instead
+                      rule: quantity(string(self)).compareTo(quantity(string(oldSelf)))
+                        == 0
                   storageClassName:
                     description: |-
                       StorageClassName is the class to claim from. Left out, it is the cluster's
@@ -171,12 +175,9 @@ spec:
                     type: string
                 type: object
                 x-kubernetes-validations:
-                - message: size cannot be changed; expand the servers' PersistentVolumeClaims
-                    instead
-                  rule: quantity(string(self.size)).compareTo(quantity(string(oldSelf.size)))
-                    == 0
                 - message: storageClassName cannot be changed
-                  rule: self.?storageClassName == oldSelf.?storageClassName
+                  rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName)
+                    && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
             type: object
           status:
             description: VolumeStorageGroupStatus is what the operator last saw of
