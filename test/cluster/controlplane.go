@@ -1,0 +1,62 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+)
+
+// startControlPlane returns once the API server is ready.
+func (c *Cluster) startControlPlane(ctx context.Context, ca *authority) error {
+	m, err := c.startMachine("control-plane")
+	if err != nil {
+		return err
+	}
+	c.control = m
+	err = errors.Join(
+		c.startRouter(ctx),
+		ca.issue(m.path("admin"), "admin", "system:masters"),
+		ca.issue(m.path("apiserver"), "apiserver", "system:masters", apiAddress, apiServiceAddress),
+		c.writeClient("kubectl"),
+		c.writeClient("helm"),
+	)
+	if err != nil {
+		return err
+	}
+
+	cert, key := m.path("apiserver.crt"), m.path("apiserver.key")
+	err = errors.Join(
+		c.startDaemon(m, c.tool("etcd"), "--data-dir=/var/lib/etcd", "--unsafe-no-fsync",
+			"--listen-client-urls=http://127.0.0.1:2379", "--advertise-client-urls=http://127.0.0.1:2379",
+			"--listen-peer-urls=http://127.0.0.1:2380"),
+		c.startDaemon(m, c.tool("kube-apiserver"),
+			"--etcd-servers=http://127.0.0.1:2379",
+			"--advertise-address="+apiAddress,
+			"--service-cluster-ip-range="+serviceSubnet,
+			"--tls-cert-file="+cert, "--tls-private-key-file="+key, "--client-ca-file="+ca.path,
+			"--kubelet-client-certificate="+cert, "--kubelet-client-key="+key,
+			"--kubelet-certificate-authority="+ca.path, "--kubelet-preferred-address-types=InternalIP",
+			"--service-account-key-file="+cert, "--service-account-signing-key-file="+key,
+			"--service-account-issuer=https://kubernetes.default.svc",
+			"--authorization-mode=Node,RBAC",
+			"--enable-admission-plugins=NodeRestriction,OwnerReferencesPermissionEnforcement",
+			"--allow-privileged"),
+	)
+	if err != nil {
+		return err
+	}
+	err = c.Eventually(ctx, "the API server is ready", func(ctx context.Context) error {
+		_, err := c.Kubectl(ctx, "get", "--raw=/readyz")
+		return err
+	})
+	if err != nil {
+		return err
+	}
+
+	kubeconfig := "--kubeconfig=" + m.path("admin.kubeconfig")
+	return errors.Join(
+		c.startDaemon(m, c.tool("kube-scheduler"), kubeconfig, "--leader-elect=false", "--secure-port=0"),
+		c.startDaemon(m, c.tool("kube-controller-manager"), kubeconfig, "--leader-elect=false", "--secure-port=0",
+			"--root-ca-file="+ca.path, "--service-account-private-key-file="+key,
+			"--flex-volume-plugin-dir=/var/lib/volume-plugins"),
+	)
+}

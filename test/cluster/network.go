@@ -1,0 +1,72 @@
+package cluster
+
+import (
+	"context"
+	"fmt"
+	"os/exec"
+	"strings"
+)
+
+// These addresses exist only inside a cluster's machines, and the router has no
+// default route, so no packet can leave them.
+const (
+	apiAddress        = "10.240.0.1"
+	apiServiceAddress = "10.96.0.1"
+	serviceSubnet     = "10.96.0.0/16"
+	allPods           = "10.244.0.0/16"
+)
+
+func (n *Node) gateway() string   { return fmt.Sprintf("10.240.%d.1", n.index) }
+func (n *Node) address() string   { return fmt.Sprintf("10.240.%d.2", n.index) }
+func (n *Node) podSubnet() string { return fmt.Sprintf("10.244.%d.0/24", n.index) }
+
+// firewall silences the router's links whose names are in the set "cut".
+const firewall = `
+table inet uplinks {
+	set cut { type ifname; }
+	chain from_node { type filter hook prerouting priority 0; iifname @cut drop; }
+	chain to_node { type filter hook postrouting priority 0; oifname @cut drop; }
+}`
+
+func (c *Cluster) startRouter(ctx context.Context) error {
+	if err := c.control.ip(ctx, "link set lo up\naddress add %s/32 dev lo", apiAddress); err != nil {
+		return err
+	}
+	return c.control.run(ctx, firewall, "nft", "-f", "-")
+}
+
+// plugIn links the node's eth0 to the router, whose end is named after the node.
+func (n *Node) plugIn(ctx context.Context) error {
+	err := n.cluster.control.ip(ctx, `
+		link add %[1]s type veth peer name eth0 netns %[5]d
+		address add %[2]s/24 dev %[1]s
+		link set %[1]s up
+		route add %[3]s via %[4]s`, n.Name, n.gateway(), n.podSubnet(), n.address(), n.machine.pid)
+	if err != nil {
+		return err
+	}
+	return n.machine.ip(ctx, `
+		link set lo up
+		address add %s/24 dev eth0
+		link set eth0 up
+		route add default via %s`, n.address(), n.gateway())
+}
+
+// ip runs lines of ip(8) in the machine's network. Pids in them are the host's.
+func (m *machine) ip(ctx context.Context, format string, args ...any) error {
+	cmd := exec.CommandContext(ctx, "nsenter", fmt.Sprintf("--net=/proc/%d/ns/net", m.pid), "ip", "-batch", "-")
+	cmd.Stdin = strings.NewReader(fmt.Sprintf(format+"\n", args...))
+	_, err := output(cmd)
+	return err
+}
+
+// Cut drops every packet to and from the node and its pods, telling neither end.
+// [Pod.Run] still works there.
+func (n *Node) Cut(ctx context.Context) error {
+	return n.cluster.control.run(ctx, "", "nft", "add element inet uplinks cut { "+n.Name+" }")
+}
+
+// Restore undoes [Node.Cut].
+func (n *Node) Restore(ctx context.Context) error {
+	return n.cluster.control.run(ctx, "", "nft", "delete element inet uplinks cut { "+n.Name+" }")
+}
