@@ -1,0 +1,96 @@
+package controllers
+
+import (
+	"context"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/client-go/tools/events"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+)
+
+// finalizer holds a group until its volumes are gone, and a CodaVolume until it
+// is gone from Vice.
+const finalizer = "kubecoda.io/volume-data"
+
+const groupIndex = "spec.volumeStorageGroup"
+
+// apiClient is what both reconcilers ask of the API server. Reads come from a cache.
+type apiClient struct {
+	client.Client
+
+	events events.EventRecorder
+}
+
+func indexVolumesByGroup(ctx context.Context, mgr manager.Manager) error {
+	return mgr.GetFieldIndexer().IndexField(ctx, &v1alpha1.CodaVolume{}, groupIndex, func(obj client.Object) []string {
+		return []string{groupOf(obj)}
+	})
+}
+
+// groupOf returns the group that a CodaVolume names.
+func groupOf(obj client.Object) string {
+	if volume, ok := obj.(*v1alpha1.CodaVolume); ok {
+		return volume.Spec.VolumeStorageGroup
+	}
+	return ""
+}
+
+func (c apiClient) volumesOf(ctx context.Context, group string) ([]v1alpha1.CodaVolume, error) {
+	var volumes v1alpha1.CodaVolumeList
+	err := c.List(ctx, &volumes, client.MatchingFields{groupIndex: group})
+	return volumes.Items, err
+}
+
+// hold adds the finalizer to obj, unless it is there.
+func (c apiClient) hold(ctx context.Context, obj client.Object) error {
+	return c.editFinalizers(ctx, obj, controllerutil.AddFinalizer)
+}
+
+// release removes the finalizer from obj, if it is there.
+func (c apiClient) release(ctx context.Context, obj client.Object) error {
+	return c.editFinalizers(ctx, obj, controllerutil.RemoveFinalizer)
+}
+
+// editFinalizers patches, because an update would respell the quantities in the spec.
+func (c apiClient) editFinalizers(ctx context.Context, obj client.Object, edit func(client.Object, string) bool) error {
+	before, _ := obj.DeepCopyObject().(client.Object)
+	if !edit(obj, finalizer) {
+		return nil
+	}
+	return c.Patch(ctx, obj, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
+}
+
+// announce records an Event for each condition that is new or has a new reason.
+func (c apiClient) announce(obj client.Object, before, after []metav1.Condition) {
+	for _, condition := range after {
+		if old := meta.FindStatusCondition(before, condition.Type); old != nil && old.Reason == condition.Reason {
+			continue
+		}
+		severity := corev1.EventTypeWarning
+		if condition.Reason == v1alpha1.ReasonMembersNotReady && len(before) == 0 || isReady(condition) {
+			severity = corev1.EventTypeNormal // Every group starts with no server ready.
+		}
+		c.events.Eventf(obj, nil, severity, condition.Reason, "Reconcile", "%s", condition.Message)
+	}
+}
+
+// retryIfStale turns a write that was based on an outdated cache, which is no
+// fault, into a quiet retry.
+func retryIfStale(result reconcile.Result, err error) (reconcile.Result, error) {
+	switch {
+	case apierrors.IsConflict(err):
+		return reconcile.Result{RequeueAfter: 100 * time.Millisecond}, nil
+	case err != nil:
+		return reconcile.Result{}, err
+	}
+	return result, nil
+}

@@ -1,0 +1,105 @@
+package workload
+
+import (
+	"strconv"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	appsv1ac "k8s.io/client-go/applyconfigurations/apps/v1"
+	corev1ac "k8s.io/client-go/applyconfigurations/core/v1"
+	metav1ac "k8s.io/client-go/applyconfigurations/meta/v1"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+)
+
+const (
+	claimName = "data"
+	mountPath = "/var/lib/kubecoda"
+	// dataDir is below the disk's root, which may hold lost+found.
+	dataDir = mountPath + "/vice"
+	// nonRoot is the user and group that Vice runs as.
+	nonRoot = 65532
+)
+
+// StatefulSet runs the servers. Its claims outlive it.
+func (b Builder) StatefulSet(group *v1alpha1.VolumeStorageGroup) *appsv1ac.StatefulSetApplyConfiguration {
+	return appsv1ac.StatefulSet(Name(group), b.Namespace).
+		WithLabels(labels(group)).
+		WithOwnerReferences(owner(group)).
+		WithSpec(appsv1ac.StatefulSetSpec().
+			WithReplicas(group.Spec.Replicas).
+			WithServiceName(membersName(group)).
+			// Members of a Raft group cannot wait for one another to be ready.
+			WithPodManagementPolicy(appsv1.ParallelPodManagement).
+			WithPersistentVolumeClaimRetentionPolicy(appsv1ac.StatefulSetPersistentVolumeClaimRetentionPolicy().
+				WithWhenDeleted(appsv1.RetainPersistentVolumeClaimRetentionPolicyType).
+				WithWhenScaled(appsv1.RetainPersistentVolumeClaimRetentionPolicyType)).
+			WithSelector(metav1ac.LabelSelector().WithMatchLabels(labels(group))).
+			WithTemplate(corev1ac.PodTemplateSpec().WithLabels(labels(group)).WithSpec(b.pod(group.Spec))).
+			WithVolumeClaimTemplates(claim(group.Spec.Storage)))
+}
+
+// pod meets the restricted Pod Security Standard.
+func (b Builder) pod(spec v1alpha1.VolumeStorageGroupSpec) *corev1ac.PodSpecApplyConfiguration {
+	pod := corev1ac.PodSpec().
+		WithAutomountServiceAccountToken(false).
+		WithEnableServiceLinks(false).
+		WithNodeSelector(map[string]string{corev1.LabelOSStable: "linux"}).
+		WithNodeSelector(spec.Placement.NodeSelector).
+		WithSecurityContext(corev1ac.PodSecurityContext().
+			WithRunAsNonRoot(true).
+			WithRunAsUser(nonRoot).
+			WithRunAsGroup(nonRoot).
+			WithFSGroup(nonRoot).
+			WithFSGroupChangePolicy(corev1.FSGroupChangeOnRootMismatch).
+			WithSeccompProfile(corev1ac.SeccompProfile().WithType(corev1.SeccompProfileTypeRuntimeDefault))).
+		WithContainers(b.container(spec.Resources))
+	for _, t := range spec.Placement.Tolerations {
+		toleration := corev1ac.Toleration().WithKey(t.Key).WithOperator(t.Operator).WithValue(t.Value).WithEffect(t.Effect)
+		toleration.TolerationSeconds = t.TolerationSeconds
+		pod.WithTolerations(toleration)
+	}
+	for _, name := range b.PullSecrets {
+		pod.WithImagePullSecrets(corev1ac.LocalObjectReference().WithName(name))
+	}
+	return pod
+}
+
+// container has no liveness probe: a server that is slow to recover its store
+// would only be slower for being restarted.
+func (b Builder) container(resources v1alpha1.Resources) *corev1ac.ContainerApplyConfiguration {
+	requirements := corev1ac.ResourceRequirements()
+	if len(resources.Requests) > 0 {
+		requirements.WithRequests(resources.Requests)
+	}
+	if len(resources.Limits) > 0 {
+		requirements.WithLimits(resources.Limits)
+	}
+	return corev1ac.Container().
+		WithName("vice").
+		WithImage(b.Image).
+		WithImagePullPolicy(b.PullPolicy).
+		WithCommand("/usr/local/bin/coda", "vice").
+		WithArgs("--data", dataDir, "--listen", ":"+strconv.Itoa(Port), "--insecure").
+		WithPorts(corev1ac.ContainerPort().WithName(portName).WithProtocol(corev1.ProtocolTCP).WithContainerPort(Port)).
+		WithReadinessProbe(corev1ac.Probe().
+			WithGRPC(corev1ac.GRPCAction().WithPort(Port)).
+			WithPeriodSeconds(3).
+			WithTimeoutSeconds(3).
+			WithFailureThreshold(5)).
+		WithResources(requirements).
+		WithVolumeMounts(corev1ac.VolumeMount().WithName(claimName).WithMountPath(mountPath)).
+		WithSecurityContext(corev1ac.SecurityContext().
+			WithAllowPrivilegeEscalation(false).
+			WithReadOnlyRootFilesystem(true).
+			WithCapabilities(corev1ac.Capabilities().WithDrop("ALL")))
+}
+
+func claim(storage v1alpha1.Storage) *corev1ac.PersistentVolumeClaimApplyConfiguration {
+	spec := corev1ac.PersistentVolumeClaimSpec().
+		WithAccessModes(corev1.ReadWriteOnce).
+		WithResources(corev1ac.VolumeResourceRequirements().
+			WithRequests(corev1.ResourceList{corev1.ResourceStorage: *storage.Size}))
+	spec.StorageClassName = storage.StorageClassName
+	return new(corev1ac.PersistentVolumeClaimApplyConfiguration).WithName(claimName).WithSpec(spec)
+}

@@ -1,0 +1,174 @@
+package controllers_test
+
+import (
+	"errors"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"k8s.io/apimachinery/pkg/api/resource"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+func TestVolumeLifecycle(t *testing.T) {
+	r := newRig(t)
+	_, server := r.servingGroup()
+	volume := r.createVolume("v", v1alpha1.CodaVolumeSpec{
+		Capacity: new(resource.MustParse("1Gi")),
+		Resolvers: []v1alpha1.ResolverRule{
+			{Glob: "*.log", Resolver: v1alpha1.ResolverAppend},
+			{Glob: "*", Resolver: v1alpha1.ResolverMergeText},
+		},
+	})
+	wantSettings := func(want protocol.Settings) {
+		t.Helper()
+		r.awaitReason(volume, v1alpha1.ReasonAvailable)
+		got, err := server.Volume(t.Context(), volume.Status.VolumeName)
+		r.must(err)
+		if diff := cmp.Diff(want, got.Settings); diff != "" {
+			t.Errorf("settings at Vice (-want +got):\n%s", diff)
+		}
+	}
+	wantSettings(protocol.Settings{Capacity: 1 << 30, Resolvers: []protocol.ResolverRule{
+		{Glob: "*.log", Resolver: protocol.Append},
+		{Glob: "*", Resolver: protocol.MergeText},
+	}})
+	r.awaitEvent(volume, v1alpha1.ReasonAvailable)
+
+	r.patch(volume, `{"spec":{"resolvers":[{"glob":"[a","resolver":"Append"}]}}`)
+	if got := r.awaitReason(volume, v1alpha1.ReasonInvalidSettings); !strings.Contains(got.Message, `"[a"`) {
+		t.Errorf("the message %q does not name the glob", got.Message)
+	}
+	r.patch(volume, `{"spec":{"capacity":"2G","resolvers":null}}`)
+	wantSettings(protocol.Settings{Capacity: 2e9})
+
+	first := volume.Status.VolumeName
+	r.must(r.Delete(t.Context(), volume))
+	r.awaitGone(volume)
+	if _, err := server.Volume(t.Context(), first); !errors.Is(err, protocol.ErrNoVolume) {
+		t.Errorf("after deletion, Vice says %v", err)
+	}
+	if again := r.readyVolume("v"); again.Status.VolumeName == first {
+		t.Errorf("a new CodaVolume has the old one's name at Vice, %q", first)
+	}
+}
+
+func TestLongestNamesStayDistinctAtVice(t *testing.T) {
+	r := newRig(t)
+	r.servingGroup()
+	stem := strings.Repeat("x", 253-len(r.id+"-a"))
+	a, b := r.readyVolume(stem+"a"), r.readyVolume(stem+"b")
+	if a.Status.VolumeName == b.Status.VolumeName {
+		t.Errorf("both are %q", a.Status.VolumeName)
+	}
+}
+
+func TestVolumeWaitsForItsGroup(t *testing.T) {
+	r := newRig(t)
+	volume := r.createVolume("early", v1alpha1.CodaVolumeSpec{})
+	r.awaitReason(volume, v1alpha1.ReasonGroupNotFound)
+	r.awaitEvent(volume, v1alpha1.ReasonGroupNotFound)
+
+	group := r.createGroup(v1alpha1.VolumeStorageGroupSpec{})
+	r.awaitReason(volume, v1alpha1.ReasonGroupNotReady)
+
+	// One that never reached Vice does not need Vice to be deleted.
+	mistake := r.createVolume("mistake", v1alpha1.CodaVolumeSpec{})
+	r.awaitReason(mistake, v1alpha1.ReasonGroupNotReady)
+	r.must(r.Delete(t.Context(), mistake))
+	r.awaitGone(mistake)
+
+	r.serve(group, t.TempDir())
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+}
+
+func TestDeletionWaitsForVice(t *testing.T) {
+	r := newRig(t)
+	group, server := r.servingGroup()
+	volume := r.readyVolume("v")
+
+	server.stop()
+	r.must(r.Delete(t.Context(), volume))
+	if got := r.awaitReason(volume, v1alpha1.ReasonViceError); !strings.Contains(got.Message, group.Status.Servers[0]) {
+		t.Errorf("the message %q does not name the server", got.Message)
+	}
+	if volume.Status.VolumeName == "" {
+		t.Error("an outage has cleared the volume's name")
+	}
+
+	server = r.serve(group, server.dataDir)
+	r.awaitGone(volume)
+	left, err := server.Volumes(t.Context())
+	if err != nil || len(left) > 0 {
+		t.Errorf("Vice has %v (%v)", left, err)
+	}
+}
+
+func TestLostVolumeIsNotReplacedByAnEmptyOne(t *testing.T) {
+	r := newRig(t)
+	group, server := r.servingGroup()
+	volume := r.readyVolume("v")
+
+	server.stop()
+	blank := r.serve(group, t.TempDir())
+	r.awaitReason(volume, v1alpha1.ReasonVolumeLost)
+	made, err := blank.Volumes(t.Context())
+	if err != nil || len(made) > 0 {
+		t.Errorf("the blank Vice has %v (%v)", made, err)
+	}
+
+	blank.stop()
+	r.serve(group, server.dataDir)
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+}
+
+func TestConflictsAreCountedAndAnnounced(t *testing.T) {
+	r := newRig(t)
+	_, server := r.servingGroup()
+	volume := r.readyVolume("v")
+	found, err := server.Volume(t.Context(), volume.Status.VolumeName)
+	r.must(err)
+
+	// Two nodes give one name to different things.
+	for node, kind := range map[string]tree.Kind{"a": tree.Dir, "b": tree.File} {
+		ids := tree.NewMint()
+		_, err := server.Reintegrate(t.Context(), found.ID, protocol.Batch{ID: ids.Next(), Node: node, Records: []tree.Record{{
+			ID: ids.Next(), Op: tree.OpCreate, Object: ids.Next(), Kind: kind,
+			To: tree.Link{Dir: tree.Root, Name: "n"}, Traits: tree.Traits{Mode: 0o700},
+		}}})
+		r.must(err)
+	}
+	r.await(volume, func() bool { return volume.Status.Conflicts == 1 })
+	if got := r.awaitEvent(volume, "NewConflicts"); got.Type != "Warning" || !strings.Contains(got.Note, "1 new, 1 open") {
+		t.Errorf("the Event is %s %q", got.Type, got.Note)
+	}
+}
+
+func TestPollingRepairsSettingsAndWritesNothingElse(t *testing.T) {
+	r := newRig(t)
+	_, server := r.servingGroup()
+	volume := r.readyVolume("v")
+
+	// Each repair shows that another poll has run.
+	poll := func() {
+		_, err := server.UpdateVolume(t.Context(), volume.Status.VolumeName, protocol.Settings{Capacity: 1})
+		r.must(err)
+		r.await(volume, func() bool {
+			found, err := server.Volume(t.Context(), volume.Status.VolumeName)
+			return err == nil && found.Settings.Capacity == 0
+		})
+	}
+	r.awaitEvent(volume, v1alpha1.ReasonAvailable)
+	poll()
+	poll()
+	settled := r.writes.Load()
+	for range 10 {
+		poll()
+	}
+	if n := r.writes.Load() - settled; n != 0 || settled == 0 {
+		t.Errorf("the operator made %d writes to set up, and %d when idle", settled, n)
+	}
+}
