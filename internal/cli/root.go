@@ -40,6 +40,8 @@ func newRootCommand() *cobra.Command {
 	}
 	root.PersistentFlags().TextVar(&level, "log-level", slog.LevelInfo, "least `level` to log: debug, info, warn or error")
 	root.AddCommand(
+		newViceCommand(),
+		newVolumeCommand(),
 		newOperatorCommand(),
 		newCSICommand(),
 	)

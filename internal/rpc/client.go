@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -61,18 +62,40 @@ func (c *Client) CreateVolume(ctx context.Context, name string, settings protoco
 
 // UpdateVolume implements protocol.Admin.
 func (c *Client) UpdateVolume(ctx context.Context, name string, settings protocol.Settings) (protocol.Volume, error) {
-	return decodeVolume(c.vice.UpdateVolume(ctx, &vicepb.VolumeRequest{Name: name, Settings: encodeSettings(settings)}))
+	v, err := decodeVolume(c.vice.UpdateVolume(ctx, &vicepb.VolumeRequest{Name: name, Settings: encodeSettings(settings)}))
+	return v, c.explain(ctx, name, err)
 }
 
 // Volume implements protocol.Admin.
 func (c *Client) Volume(ctx context.Context, name string) (protocol.Volume, error) {
-	return decodeVolume(c.vice.GetVolume(ctx, &vicepb.VolumeRequest{Name: name}))
+	v, err := decodeVolume(c.vice.GetVolume(ctx, &vicepb.VolumeRequest{Name: name}))
+	return v, c.explain(ctx, name, err)
 }
 
 // DeleteVolume implements protocol.Admin.
 func (c *Client) DeleteVolume(ctx context.Context, name string) error {
 	_, err := c.vice.DeleteVolume(ctx, &vicepb.VolumeRequest{Name: name})
-	return fromStatus(err)
+	return c.explain(ctx, name, fromStatus(err))
+}
+
+// explain adds the server and its volumes to an error that says it lacks one.
+func (c *Client) explain(ctx context.Context, name string, err error) error {
+	const shown = 20
+	if !errors.Is(err, protocol.ErrNoVolume) {
+		return err
+	}
+	var others string
+	switch volumes, err := c.Volumes(ctx); {
+	case err != nil:
+	case len(volumes) == 0:
+		others = "; it has no volumes"
+	default:
+		names := each(volumes[:min(shown, len(volumes))], func(v protocol.Volume) string { return v.Name })
+		if others = "; it has: " + strings.Join(names, ", "); len(volumes) > shown {
+			others += fmt.Sprintf(" and %d more", len(volumes)-shown)
+		}
+	}
+	return protocol.Errorf(protocol.ErrNoVolume, "volume %q is not on %s%s", name, c.server, others)
 }
 
 // receive makes a streaming call and hands each reply to use.

@@ -1,0 +1,126 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"text/tabwriter"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/internal/printable"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+)
+
+func newVolumeCommand() *cobra.Command {
+	return newGroup("volume", "Manage the volumes of a volume storage group",
+		newVolumeCreateCommand(), newVolumeListCommand(), newVolumeSetCommand(), newVolumeDeleteCommand())
+}
+
+// withVice gives cmd the flags that reach Vice, and makes it call run with a connection.
+func withVice(cmd *cobra.Command, run func(ctx context.Context, client *rpc.Client, args []string) error) *cobra.Command {
+	var servers serverFlags
+	servers.register(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		client, err := rpc.Dial(cmd.Context(), servers.addresses(), servers.Security)
+		if err != nil {
+			return err
+		}
+		defer client.Close()
+		return run(cmd.Context(), client, args)
+	}
+	return cmd
+}
+
+func newVolumeCreateCommand() *cobra.Command {
+	var changes settingsFlag
+	cmd := &cobra.Command{Use: "create NAME --server ADDR", Short: "Create an empty volume", Args: cobra.ExactArgs(1)}
+	changes.register(cmd)
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		if _, err := client.CreateVolume(ctx, args[0], changes.apply(protocol.Settings{})); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), "Created volume %s.\n", args[0])
+		return err
+	})
+}
+
+func newVolumeSetCommand() *cobra.Command {
+	var changes settingsFlag
+	cmd := &cobra.Command{Use: "set NAME --server ADDR --set KEY=VALUE", Short: "Change some of a volume's settings", Args: cobra.ExactArgs(1)}
+	changes.register(cmd)
+	_ = cmd.MarkFlagRequired("set") // the flag exists
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		volume, err := client.Volume(ctx, args[0])
+		if err != nil {
+			return err
+		}
+		if _, err := client.UpdateVolume(ctx, args[0], changes.apply(volume.Settings)); err != nil {
+			return err
+		}
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "Changed volume %s.\n", args[0])
+		return err
+	})
+}
+
+func newVolumeDeleteCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "delete NAME --server ADDR", Short: "Delete a volume and all its files", Args: cobra.ExactArgs(1)}
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		if err := client.DeleteVolume(ctx, args[0]); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), "Deleted volume %s.\n", args[0])
+		return err
+	})
+}
+
+// volumeRow is a volume as `coda volume list` shows it.
+type volumeRow struct {
+	Name      string `json:"name"`
+	ID        string `json:"id"`
+	Stamp     uint64 `json:"stamp"`
+	Bytes     int64  `json:"bytes"`
+	Objects   int64  `json:"objects"`
+	Conflicts int64  `json:"conflicts"`
+	Capacity  int64  `json:"capacity"`
+	Resolvers string `json:"resolvers"`
+}
+
+func newVolumeListCommand() *cobra.Command {
+	var output outputFlag
+	cmd := &cobra.Command{Use: "list --server ADDR", Short: "List the volumes", Args: cobra.NoArgs}
+	output.register(cmd)
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, _ []string) error {
+		volumes, err := client.Volumes(ctx)
+		if err != nil {
+			return err
+		}
+		rows := make([]volumeRow, len(volumes))
+		for i, v := range volumes {
+			rows[i] = volumeRow{
+				Name: v.Name, ID: v.ID.String(), Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts,
+				Capacity: v.Settings.Capacity, Resolvers: formatResolvers(v.Settings.Resolvers),
+			}
+		}
+		if output.json {
+			return writeJSON(cmd.OutOrStdout(), rows)
+		}
+		return writeVolumes(cmd.OutOrStdout(), rows)
+	})
+}
+
+func writeVolumes(w io.Writer, rows []volumeRow) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "NAME\tUSED\tCAPACITY\tOBJECTS\tCONFLICTS\tRESOLVERS")
+	for _, row := range rows {
+		capacity := "unlimited"
+		if row.Capacity > 0 {
+			capacity = humanize.IBytes(uint64(row.Capacity))
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%d\t%s\n",
+			row.Name, humanize.IBytes(uint64(row.Bytes)), capacity, row.Objects, row.Conflicts, printable.Line(row.Resolvers))
+	}
+	return table.Flush()
+}

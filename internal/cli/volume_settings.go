@@ -1,0 +1,107 @@
+package cli
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+)
+
+// volumeSettings has, for each key of --set, what its value does.
+var volumeSettings = map[string]func(settings *protocol.Settings, value string) error{
+	"capacity": func(settings *protocol.Settings, value string) (err error) {
+		settings.Capacity, err = parseSize(value)
+		return err
+	},
+	"resolvers": func(settings *protocol.Settings, value string) (err error) {
+		settings.Resolvers, err = parseResolvers(value)
+		return err
+	},
+}
+
+func volumeSettingKeys() string { return strings.Join(slices.Sorted(maps.Keys(volumeSettings)), ", ") }
+
+// settingsFlag is --set, which can be repeated.
+type settingsFlag map[string]string
+
+func (f *settingsFlag) register(cmd *cobra.Command) {
+	*f = settingsFlag{}
+	cmd.Flags().Var(f, "set", "a setting (repeatable): "+volumeSettingKeys())
+}
+
+func (*settingsFlag) Type() string   { return "KEY=VALUE" }
+func (*settingsFlag) String() string { return "" }
+
+func (f *settingsFlag) Set(text string) error {
+	key, value, hasValue := strings.Cut(text, "=")
+	set, known := volumeSettings[key]
+	switch {
+	case !known:
+		return fmt.Errorf("unknown setting %q; the settings are: %s", key, volumeSettingKeys())
+	case !hasValue:
+		return fmt.Errorf("write it as %s=VALUE", key)
+	}
+	var trial protocol.Settings
+	if err := set(&trial, value); err != nil {
+		return err
+	}
+	(*f)[key] = value
+	return trial.Validate()
+}
+
+// apply returns settings with the flag's changes.
+func (f *settingsFlag) apply(settings protocol.Settings) protocol.Settings {
+	for key, value := range *f {
+		_ = volumeSettings[key](&settings, value) // Set has tried it
+	}
+	return settings
+}
+
+// parseResolvers reads GLOB:RESOLVER,… where a glob may hold commas and colons.
+func parseResolvers(text string) (rules []protocol.ResolverRule, err error) {
+	if strings.TrimSpace(text) == "" {
+		return nil, nil
+	}
+	for _, rule := range splitGlobs(text) {
+		colon := strings.LastIndexByte(rule, ':')
+		if colon < 0 {
+			return nil, fmt.Errorf("%q names no resolver; write it like *.log:Append", rule)
+		}
+		rules = append(rules, protocol.ResolverRule{
+			Glob: strings.TrimSpace(rule[:colon]), Resolver: protocol.Resolver(strings.TrimSpace(rule[colon+1:])),
+		})
+	}
+	return rules, nil
+}
+
+// splitGlobs cuts text at the commas that are not escaped or within brackets.
+func splitGlobs(text string) (parts []string) {
+	start, depth, inClass := 0, 0, false
+	for i := 0; i < len(text); i++ {
+		switch c := text[i]; {
+		case c == '\\':
+			i++
+		case inClass || c == '[':
+			inClass = c != ']'
+		case c == '{':
+			depth++
+		case c == '}':
+			depth--
+		case c == ',' && depth <= 0:
+			parts, start = append(parts, text[start:i]), i+1
+		}
+	}
+	return append(parts, text[start:])
+}
+
+func formatResolvers(rules []protocol.ResolverRule) string {
+	parts := make([]string, len(rules))
+	for i, rule := range rules {
+		parts[i] = rule.Glob + ":" + string(rule.Resolver)
+	}
+	return strings.Join(parts, ",")
+}

@@ -1,0 +1,70 @@
+package chunkstore
+
+import (
+	"errors"
+	"os"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/datadir"
+	"github.com/kubecoda/kubecoda/internal/kv"
+)
+
+// recover brings the index up to date with the packs, and chooses the active one.
+func (p *Pool) recover() error {
+	packs, err := p.packs()
+	if err != nil {
+		return err
+	}
+	covered := map[uint64]int64{}
+	err = p.store.index.View(p.scope, func(tx *kv.Tx) error {
+		for key, size := range indexed.Scan(tx, nil, nil) {
+			covered[kv.NumberOf(key)] = size
+			p.active.number = kv.NumberOf(key) + 1 // never the number of a pack that has vanished
+		}
+		return nil
+	})
+	for _, pack := range packs {
+		if err == nil && pack.size > covered[pack.number] {
+			err = p.indexTail(pack, covered[pack.number])
+		}
+		if pack.number+1 >= p.active.number {
+			if p.active = pack; pack.size < covered[pack.number] {
+				p.active.number, p.active.size = pack.number+1, 0 // it has been cut short
+			}
+		}
+	}
+	if err == nil {
+		_, err = p.Holes()
+	}
+	return err
+}
+
+// indexTail indexes what a pack holds from an offset on. A child that is not
+// known by then is noted as a hole, which a later pack may fill.
+func (p *Pool) indexTail(pack pack, from int64) error {
+	file, err := os.Open(p.packPath(pack.number))
+	if err != nil {
+		return err
+	}
+	tail := make([]byte, pack.size-from)
+	_, err = file.ReadAt(tail, from)
+	// The process that wrote the tail may have died before it synced.
+	if err := errors.Join(err, file.Sync(), file.Close(), datadir.Sync(p.dir), datadir.Sync(p.store.packsDir())); err != nil {
+		return err
+	}
+	return p.update(func(tx *kv.Tx) {
+		scanRecords(tail, func(offset int, chunk content.Chunk, children []content.Ref) {
+			places.Put(tx, keyOf(chunk.Ref), place{
+				Pack: pack.number, Offset: from + int64(offset), Length: headerSize + len(chunk.Packed),
+				Size: chunk.Ref.Size, Wanted: p.store.age(),
+			})
+			holes.Delete(tx, keyOf(chunk.Ref))
+			for _, child := range children {
+				if _, found := lookup(tx, child); !found {
+					holes.Put(tx, keyOf(child), child)
+				}
+			}
+		})
+		indexed.Put(tx, kv.Number(pack.number), pack.size)
+	})
+}

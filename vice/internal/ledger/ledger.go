@@ -1,0 +1,176 @@
+// Package ledger applies committed entries to the store: it is the replicated
+// state machine, without Raft.
+//
+// An entry is a set of rows that some leader prepared. It says which state it
+// was prepared on, and every member refuses it alike if that state has changed
+// since. So neither a commit whose caller gave up nor a change of leader can
+// put rows on a state that they were not made for.
+package ledger
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+
+	"github.com/fxamacker/cbor/v2"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Rows whose keys start with a lower-case letter are replicated. The others
+// are the member's own.
+const (
+	writes    kv.Table[uint64]   = 'w' // by subject: the index of the last entry that changed it
+	fences    kv.Table[uint64]   = 'f' // one row: the index of the last fence
+	positions kv.Table[position] = 'P' // one row
+)
+
+// position says how far the replicated rows have come.
+type position struct {
+	Applied uint64 `cbor:"1,keyasint"`
+	// Loading says that the rows are partly those of a dump, and unusable.
+	Loading bool `cbor:"2,keyasint,omitzero"`
+}
+
+// ErrStale refuses an entry that was prepared on a state that is gone.
+var ErrStale = errors.New("the state changed while a commit was being prepared")
+
+// Entry is one step of the ledger. The zero Entry changes nothing.
+type Entry struct {
+	// Subjects stand for all that the preparation read or wrote: volumes, mostly.
+	Subjects []tree.ID `cbor:"1,keyasint,omitempty"`
+	// Basis is what Applied returned before the preparation began.
+	Basis   uint64     `cbor:"2,keyasint,omitzero"`
+	Changes kv.Changes `cbor:"3,keyasint,omitempty"`
+	// Fence makes every entry stale whose preparation began before this one is applied.
+	Fence bool `cbor:"4,keyasint,omitzero"`
+}
+
+// Encode returns the entry as Apply takes it.
+func (e Entry) Encode() []byte {
+	data, _ := cbor.Marshal(e) // its fields can all be encoded
+	return data
+}
+
+// Ledger is safe for concurrent use, but Apply and Load take one caller at a time.
+type Ledger struct {
+	db      *kv.DB
+	changed func(subject tree.ID)
+
+	mu       sync.Mutex
+	position position
+	advanced chan struct{}
+}
+
+// Open returns the ledger in db. It calls changed for each subject of an entry
+// once the entry can be read.
+func Open(db *kv.DB, changed func(subject tree.ID)) (*Ledger, error) {
+	l := &Ledger{db: db, changed: changed, advanced: make(chan struct{})}
+	return l, db.View(nil, func(tx *kv.Tx) error {
+		l.position, _ = positions.Get(tx, nil)
+		return nil
+	})
+}
+
+// Check fails if tx, of any scope, sees rows that are being replaced.
+func Check(tx *kv.Tx) (err error) {
+	tx.In(nil, func(tx *kv.Tx) {
+		if at, _ := positions.Get(tx, nil); at.Loading {
+			err = protocol.Errorf(protocol.ErrUnavailable, "this member is being rebuilt from the others")
+		}
+	})
+	return err
+}
+
+// Applied returns the index of the last entry that was applied or refused.
+func (l *Ledger) Applied() uint64 {
+	applied, _ := l.Watch()
+	return applied
+}
+
+// Watch returns Applied, and a channel that is closed when that has risen.
+func (l *Ledger) Watch() (applied uint64, advanced <-chan struct{}) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.position.Applied, l.advanced
+}
+
+// Await returns once Applied is index or more.
+func (l *Ledger) Await(ctx context.Context, index uint64) error {
+	for {
+		applied, advanced := l.Watch()
+		if applied >= index {
+			return nil
+		}
+		select {
+		case <-advanced:
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func (l *Ledger) advance(to position) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.position = to
+	close(l.advanced)
+	l.advanced = make(chan struct{})
+}
+
+// Apply applies the encoded entry that has the given index, unless the ledger
+// is already past it. The commit is not synced: the log can repeat it. After
+// an error other than ErrStale, no later entry may be applied.
+func (l *Ledger) Apply(index uint64, data []byte) error {
+	if index <= l.Applied() {
+		return nil
+	}
+	var entry Entry
+	if err := cbor.Unmarshal(data, &entry); err != nil {
+		return fmt.Errorf("entry %d of the log is damaged: %w", index, err)
+	}
+	var stale bool
+	err := l.db.Update(nil, func(tx *kv.Tx) error {
+		if err := Check(tx); err != nil {
+			return err
+		}
+		positions.Put(tx, nil, position{Applied: index})
+		if stale = isStale(tx, entry); stale {
+			return nil
+		}
+		tx.Replay(entry.Changes)
+		for _, subject := range entry.Subjects {
+			writes.Put(tx, subject[:], index)
+		}
+		if entry.Fence {
+			fences.Put(tx, nil, index)
+		}
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("applying entry %d of the log: %w", index, err)
+	}
+	l.advance(position{Applied: index})
+	if stale {
+		return ErrStale
+	}
+	for _, subject := range entry.Subjects {
+		l.changed(subject)
+	}
+	return nil
+}
+
+func isStale(tx *kv.Tx, entry Entry) bool {
+	if len(entry.Subjects) == 0 {
+		return false
+	}
+	last, _ := fences.Get(tx, nil)
+	for _, subject := range entry.Subjects {
+		written, _ := writes.Get(tx, subject[:])
+		last = max(last, written)
+	}
+	return last > entry.Basis
+}
