@@ -1,0 +1,93 @@
+version: "2"
+
+run:
+  build-tags: [e2e]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/kubecoda/kubecoda]
+
+linters:
+  default: standard
+  enable:
+    - bidichk
+    - copyloopvar
+    - depguard
+    - durationcheck
+    - errname
+    - errorlint
+    - gocheckcompilerdirectives
+    - gocognit
+    - gocritic
+    - gomoddirectives
+    - intrange
+    - makezero
+    - misspell
+    - modernize
+    - nilerr
+    - nilnesserr
+    - nolintlint
+    - reassign
+    - revive
+    - thelper
+    - unconvert
+    - unparam
+    - usestdlibvars
+    - usetesting
+    - wastedassign
+
+  exclusions:
+    presets: [std-error-handling]
+
+  settings:
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    thelper:
+      test: {begin: false}
+      tb: {name: false}
+
+    # Imports go one way. Tests may import both ends.
+    depguard:
+      rules:
+        venus:
+          list-mode: lax
+          files: ["${base-path}/venus/**", "!$test"]
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/vice, desc: Venus and Vice share code only through internal/}
+        vice:
+          list-mode: lax
+          files: ["${base-path}/vice/**", "!$test"]
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/venus, desc: Venus and Vice share code only through internal/}
+        shared:
+          list-mode: lax
+          files: ["${base-path}/internal/**", "!$test"]
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/venus, desc: internal/ is below Venus}
+            - {pkg: github.com/kubecoda/kubecoda/vice, desc: internal/ is below Vice}
+        standalone:
+          list-mode: lax
+          files: ["${base-path}/venus/**", "${base-path}/vice/**", "${base-path}/internal/**", "!$test"]
+          deny:
+            - {pkg: k8s.io/, desc: &standalone the file system runs without Kubernetes}
+            - {pkg: sigs.k8s.io/, desc: *standalone}
+            - {pkg: github.com/kubecoda/kubecoda/api, desc: *standalone}
+            - {pkg: github.com/kubecoda/kubecoda/controllers, desc: *standalone}
+            - {pkg: github.com/kubecoda/kubecoda/csi, desc: *standalone}
+        kubernetes:
+          list-mode: lax
+          files: ["${base-path}/api/**", "${base-path}/controllers/**", "${base-path}/csi/**", "!$test"]
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/vice, desc: Vice is reached over the network}
+        fuse:
+          list-mode: lax
+          files: ["$all", "!${base-path}/venus/internal/fusefs/**"]
+          deny:
+            - {pkg: github.com/hanwen/go-fuse, desc: only venus/internal/fusefs speaks FUSE}
