@@ -27,6 +27,10 @@ type Volume struct {
 	// Horizon is the oldest stamp from which Changes can bring a node up to
 	// date. A node that is further behind must check all that it has cached.
 	Horizon uint64 `cbor:"8,keyasint,omitzero"`
+	// ReadOnly marks a snapshot. Vice refuses every record for it.
+	ReadOnly bool `cbor:"9,keyasint,omitzero"`
+	// Origin is the name of the volume that this is a snapshot or clone of.
+	Origin string `cbor:"10,keyasint,omitzero"`
 }
 
 // Settings are what a volume's owner chooses.

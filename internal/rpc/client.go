@@ -24,6 +24,7 @@ type Client struct {
 	vice    vicepb.ViceClient
 	started time.Time
 	heard   atomic.Int64 // time from started until bytes last arrived
+	cutOff  atomic.Bool
 }
 
 var _ protocol.Service = (*Client)(nil)
@@ -42,9 +43,16 @@ func (c *Client) Close() error { return c.conn.Close() }
 
 // Probe asks for a sign of life.
 func (c *Client) Probe(ctx context.Context) error {
-	_, err := c.vice.Probe(ctx, &vicepb.ProbeRequest{})
+	reply, err := c.vice.Probe(ctx, &vicepb.ProbeRequest{})
+	if err == nil {
+		c.cutOff.Store(reply.GetCutOff())
+	}
 	return fromStatus(err)
 }
+
+// CutOff reports whether the server had no quorum at the last Probe. Such a
+// server still answers Changes, List and Get, and fails other calls at once.
+func (c *Client) CutOff() bool { return c.cutOff.Load() }
 
 func decodeVolume(m *vicepb.Volume, err error) (protocol.Volume, error) {
 	if err != nil {
@@ -175,7 +183,8 @@ func (c *Client) List(ctx context.Context, volume, object tree.ID, atLeast uint6
 
 // Reintegrate implements protocol.Service.
 func (c *Client) Reintegrate(ctx context.Context, volume tree.ID, batch protocol.Batch) (protocol.Outcome, error) {
-	m, err := c.vice.Reintegrate(ctx, encodeBatch(volume, batch))
+	request := encodeBatch(volume, batch)
+	m, err := c.vice.Reintegrate(withSize(ctx, request), request)
 	if err != nil {
 		return protocol.Outcome{}, fromStatus(err)
 	}
@@ -218,19 +227,11 @@ func (r remoteChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Ch
 	if err != nil {
 		return nil, fromStatus(err)
 	}
-	if len(reply.GetChunks()) != len(refs) {
-		return nil, fmt.Errorf("asked for %d chunks and got %d", len(refs), len(reply.GetChunks()))
-	}
-	chunks := make([]content.Chunk, len(refs))
-	for i, m := range reply.GetChunks() {
-		chunks[i] = content.Chunk{Ref: refs[i], Packed: m.GetPacked()}
-	}
-	return chunks, nil
+	return decodeFound(reply, refs)
 }
 
 func (r remoteChunks) Put(ctx context.Context, chunks []content.Chunk) error {
-	_, err := r.vice.PutChunks(ctx, &vicepb.Chunks{Volume: r.volume, Chunks: each(chunks, func(c content.Chunk) *vicepb.Chunks_Chunk {
-		return &vicepb.Chunks_Chunk{Ref: encodeRef(c.Ref), Packed: c.Packed}
-	})})
+	request := encodeChunks(r.volume, chunks)
+	_, err := r.vice.PutChunks(withSize(ctx, request), request)
 	return fromStatus(err)
 }

@@ -110,6 +110,7 @@ func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 	return protocol.Volume{
 		ID: d.id(m.GetId()), Name: m.GetName(), Settings: decodeSettings(m.GetSettings()),
 		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(),
+		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(),
 	}
 }
 

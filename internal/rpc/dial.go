@@ -20,6 +20,9 @@ import (
 // DialTimeout is how long Dial waits for a server that stays silent.
 const DialTimeout = 8 * time.Second
 
+// cutOffPatience is how long Dial waits for a better server than one without a quorum.
+const cutOffPatience = time.Second
+
 // CheckServers refuses a list that is empty or has something other than HOST:PORT.
 func CheckServers(servers []string) error {
 	if len(servers) == 0 {
@@ -34,8 +37,8 @@ func CheckServers(servers []string) error {
 	return nil
 }
 
-// Dial connects to whichever of servers answers first. If none does, the error
-// is protocol.ErrUnavailable.
+// Dial connects to whichever of servers answers first, preferring one that has
+// a quorum. If none answers, the error is protocol.ErrUnavailable.
 func Dial(ctx context.Context, servers []string, security Security) (*Client, error) {
 	if err := CheckServers(servers); err != nil {
 		return nil, err
@@ -65,7 +68,13 @@ func Dial(ctx context.Context, servers []string, security Security) (*Client, er
 		switch a := <-attempts; {
 		case a.err != nil:
 			failures = append(failures, a.err.Error())
-		case first == nil:
+		case first == nil && a.client.CutOff():
+			first = a.client
+			defer time.AfterFunc(cutOffPatience, cancel).Stop()
+		case first == nil || first.CutOff() && !a.client.CutOff():
+			if first != nil {
+				_ = first.Close() // it was never used
+			}
 			first = a.client
 			cancel()
 		default:

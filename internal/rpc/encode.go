@@ -95,6 +95,7 @@ func encodeVolume(v protocol.Volume) *vicepb.Volume {
 	return &vicepb.Volume{
 		Id: encodeID(v.ID), Name: v.Name, Settings: encodeSettings(v.Settings),
 		Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts, Horizon: v.Horizon,
+		ReadOnly: v.ReadOnly, Origin: v.Origin,
 	}
 }
 

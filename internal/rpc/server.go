@@ -8,7 +8,6 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -23,14 +22,15 @@ const (
 	replyBytes = 256 << 10
 )
 
-// NewServer returns a gRPC server that answers for service.
+// NewServer returns a gRPC server that answers for service, which may also be
+// Gated and Replicated.
 func NewServer(service protocol.Service, security Security, options ...grpc.ServerOption) (*grpc.Server, error) {
 	creds, err := security.Credentials()
 	if err != nil {
 		return nil, err
 	}
 	s := grpc.NewServer(append(options, grpc.Creds(creds), grpc.MaxRecvMsgSize(MaxMessage), grpc.WaitForHandlers(true))...)
-	vicepb.RegisterViceServer(s, &server{service: service})
+	s.RegisterService(describe(service), &server{service: service})
 	return s, nil
 }
 
@@ -39,8 +39,15 @@ type server struct {
 	service protocol.Service
 }
 
-func (*server) Probe(context.Context, *vicepb.ProbeRequest) (*vicepb.ProbeReply, error) {
-	return &vicepb.ProbeReply{Revision: revision}, nil
+// Replicated is a service that can lose touch with the rest of its group.
+type Replicated interface {
+	// CutOff reports whether only fetches would succeed now.
+	CutOff() bool
+}
+
+func (s *server) Probe(context.Context, *vicepb.ProbeRequest) (*vicepb.ProbeReply, error) {
+	member, isReplicated := s.service.(Replicated)
+	return &vicepb.ProbeReply{Revision: revision, CutOff: isReplicated && member.CutOff()}, nil
 }
 
 func volumeReply(v protocol.Volume, err error) (*vicepb.Volume, error) {
@@ -160,16 +167,6 @@ func (s *server) HasChunks(ctx context.Context, m *vicepb.ChunksRequest) (*vicep
 	return &vicepb.HasChunksReply{Has: has}, toStatus(err)
 }
 
-func (d *decoder) checkCost(refs []content.Ref) {
-	cost := 0
-	for _, ref := range refs {
-		cost += ref.Cost()
-	}
-	if len(refs) > content.MaxCallChunks || cost > content.MaxCallBytes {
-		d.check(protocol.Errorf(protocol.ErrInvalid, "a call moves at most %d chunks and %d bytes", content.MaxCallChunks, content.MaxCallBytes))
-	}
-}
-
 func (s *server) GetChunks(ctx context.Context, m *vicepb.ChunksRequest) (*vicepb.Chunks, error) {
 	var d decoder
 	volume, refs := d.id(m.GetVolume()), d.refs(m.GetRefs())
@@ -177,18 +174,13 @@ func (s *server) GetChunks(ctx context.Context, m *vicepb.ChunksRequest) (*vicep
 		return nil, toStatus(d.err)
 	}
 	chunks, err := s.service.Chunks(volume).Get(ctx, refs)
-	return &vicepb.Chunks{Chunks: each(chunks, func(c content.Chunk) *vicepb.Chunks_Chunk {
-		return &vicepb.Chunks_Chunk{Packed: c.Packed}
-	})}, toStatus(err)
+	return encodeFound(chunks), toStatus(err)
 }
 
 func (s *server) PutChunks(ctx context.Context, m *vicepb.Chunks) (*vicepb.Empty, error) {
 	var d decoder
-	volume := d.id(m.GetVolume())
-	chunks := each(m.GetChunks(), func(c *vicepb.Chunks_Chunk) content.Chunk {
-		return content.Chunk{Ref: d.ref(c.GetRef()), Packed: c.GetPacked()}
-	})
-	if d.checkCost(each(chunks, func(c content.Chunk) content.Ref { return c.Ref })); d.err != nil {
+	volume, chunks := d.id(m.GetVolume()), d.chunks(m)
+	if d.err != nil {
 		return nil, toStatus(d.err)
 	}
 	return &vicepb.Empty{}, toStatus(s.service.Chunks(volume).Put(ctx, chunks))

@@ -100,7 +100,9 @@ func (*ProbeRequest) Descriptor() ([]byte, []int) {
 type ProbeReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The newest revision of this protocol that the member speaks.
-	Revision      uint32 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
+	Revision uint32 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
+	// The member has no leader, so it serves only fetches.
+	CutOff        bool `protobuf:"varint,2,opt,name=cut_off,json=cutOff,proto3" json:"cut_off,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -140,6 +142,13 @@ func (x *ProbeReply) GetRevision() uint32 {
 		return x.Revision
 	}
 	return 0
+}
+
+func (x *ProbeReply) GetCutOff() bool {
+	if x != nil {
+		return x.CutOff
+	}
+	return false
 }
 
 type VolumeID struct {
@@ -300,6 +309,8 @@ type Volume struct {
 	Objects       int64                  `protobuf:"varint,6,opt,name=objects,proto3" json:"objects,omitempty"`
 	Conflicts     int64                  `protobuf:"varint,7,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
 	Horizon       uint64                 `protobuf:"varint,8,opt,name=horizon,proto3" json:"horizon,omitempty"`
+	ReadOnly      bool                   `protobuf:"varint,9,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	Origin        string                 `protobuf:"bytes,10,opt,name=origin,proto3" json:"origin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -388,6 +399,20 @@ func (x *Volume) GetHorizon() uint64 {
 		return x.Horizon
 	}
 	return 0
+}
+
+func (x *Volume) GetReadOnly() bool {
+	if x != nil {
+		return x.ReadOnly
+	}
+	return false
+}
+
+func (x *Volume) GetOrigin() string {
+	if x != nil {
+		return x.Origin
+	}
+	return ""
 }
 
 type Ref struct {
@@ -2199,10 +2224,11 @@ const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"vice.proto\x12\x10kubecoda.vice.v1\"\a\n" +
 	"\x05Empty\"\x0e\n" +
-	"\fProbeRequest\"(\n" +
+	"\fProbeRequest\"A\n" +
 	"\n" +
 	"ProbeReply\x12\x1a\n" +
-	"\brevision\x18\x01 \x01(\rR\brevision\"\"\n" +
+	"\brevision\x18\x01 \x01(\rR\brevision\x12\x17\n" +
+	"\acut_off\x18\x02 \x01(\bR\x06cutOff\"\"\n" +
 	"\bVolumeID\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\"[\n" +
 	"\rVolumeRequest\x12\x12\n" +
@@ -2213,7 +2239,7 @@ const file_vice_proto_rawDesc = "" +
 	"\tresolvers\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Settings.RuleR\tresolvers\x1a6\n" +
 	"\x04Rule\x12\x12\n" +
 	"\x04glob\x18\x01 \x01(\fR\x04glob\x12\x1a\n" +
-	"\bresolver\x18\x02 \x01(\tR\bresolver\"\xe2\x01\n" +
+	"\bresolver\x18\x02 \x01(\tR\bresolver\"\x97\x02\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
@@ -2222,7 +2248,10 @@ const file_vice_proto_rawDesc = "" +
 	"\x05bytes\x18\x05 \x01(\x03R\x05bytes\x12\x18\n" +
 	"\aobjects\x18\x06 \x01(\x03R\aobjects\x12\x1c\n" +
 	"\tconflicts\x18\a \x01(\x03R\tconflicts\x12\x18\n" +
-	"\ahorizon\x18\b \x01(\x04R\ahorizon\"C\n" +
+	"\ahorizon\x18\b \x01(\x04R\ahorizon\x12\x1b\n" +
+	"\tread_only\x18\t \x01(\bR\breadOnly\x12\x16\n" +
+	"\x06origin\x18\n" +
+	" \x01(\tR\x06origin\"C\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x14\n" +
