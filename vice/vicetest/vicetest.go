@@ -22,8 +22,8 @@ func New(db *kv.DB, now func() time.Time) protocol.Service {
 	log := &directLog{db: db}
 	return service.New(service.Config{
 		DB: db, Log: log, Callbacks: &log.callbacks, Mint: tree.NewMint(), Now: now,
-		Chunks: func(volume tree.ID) content.Store {
-			stored, _ := chunks.LoadOrStore(volume, new(content.Memory))
+		Chunks: func(pool tree.ID) content.Store {
+			stored, _ := chunks.LoadOrStore(pool, new(content.Memory))
 			store, _ := stored.(content.Store)
 			return store
 		},
@@ -38,12 +38,14 @@ type directLog struct {
 
 func (*directLog) Barrier(context.Context) error { return nil }
 
-func (l *directLog) Commit(_ context.Context, volume tree.ID, prepare func() (kv.Changes, error)) error {
+func (l *directLog) Commit(_ context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) error {
 	changes, err := prepare()
 	if err != nil {
 		return err
 	}
-	defer l.callbacks.Break(volume)
+	for _, subject := range subjects {
+		defer l.callbacks.Break(subject)
+	}
 	return l.db.Update(nil, func(tx *kv.Tx) error {
 		tx.Replay(changes)
 		return nil

@@ -77,8 +77,8 @@ func (r *Replica) Close() error { return r.raft.Shutdown().Error() }
 func (*Replica) Barrier(ctx context.Context) error { return ctx.Err() }
 
 // Commit implements service.Log.
-func (r *Replica) Commit(_ context.Context, volume tree.ID, prepare func() (kv.Changes, error)) (err error) {
-	entry := ledger.Entry{Subjects: []tree.ID{volume}, Basis: r.ledger.Applied()}
+func (r *Replica) Commit(_ context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) (err error) {
+	entry := ledger.Entry{Subjects: subjects, Basis: r.ledger.Applied()}
 	if entry.Changes, err = prepare(); err != nil || entry.Changes == nil {
 		return err
 	}

@@ -9,10 +9,12 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
-// catalog finds volumes by name, in catalogScope.
-const catalog kv.Table[tree.ID] = 'n'
+// foldRows is how many rows one commit of FoldLayers moves.
+const foldRows = 2048
 
-var catalogScope = []byte{'c'}
+// catalog stands for the list of volumes and the layers that they share, where
+// a volume's ID stands for the volume.
+var catalog = tree.ID{}.Derive("catalog")
 
 // find returns the ID of a volume, after every earlier commit.
 func (s *Service) find(ctx context.Context, name string) (id tree.ID, err error) {
@@ -22,12 +24,9 @@ func (s *Service) find(ctx context.Context, name string) (id tree.ID, err error)
 	if err := s.config.Log.Barrier(ctx); err != nil {
 		return id, err
 	}
-	err = s.config.DB.View(catalogScope, func(tx *kv.Tx) error {
-		var found bool
-		if id, found = catalog.Get(tx, []byte(name)); !found {
-			return protocol.Errorf(protocol.ErrNoVolume, "there is no volume %q", name)
-		}
-		return nil
+	err = s.View(func(tx *kv.Tx) (err error) {
+		id, err = volume.Find(tx, name)
+		return err
 	})
 	return id, err
 }
@@ -40,24 +39,30 @@ func (s *Service) CreateVolume(ctx context.Context, name string, settings protoc
 	if err := settings.Validate(); err != nil {
 		return state, err
 	}
-	s.catalog.Lock()
-	defer s.catalog.Unlock()
 	id := s.config.Mint.Next()
-	err = s.commit(ctx, id, func(tx *kv.Tx) (err error) {
-		var exists bool
-		tx.In(catalogScope, func(tx *kv.Tx) {
-			_, exists = catalog.Get(tx, []byte(name))
-			catalog.Put(tx, []byte(name), id)
-		})
-		if exists {
-			return protocol.Errorf(protocol.ErrVolumeExists, "volume %q exists already", name)
-		}
-		state, err = volume.Init(tx, protocol.Volume{ID: id, Name: name, Settings: settings}, s.now())
+	err = s.commit(ctx, []tree.ID{catalog}, func(tx *kv.Tx) (err error) {
+		state, err = volume.Create(tx, protocol.Volume{ID: id, Name: name, Settings: settings}, s.now())
 		return err
 	})
-	if err != nil {
-		s.writers.Delete(id)
+	return state, err
+}
+
+// CloneVolume implements protocol.Operations.
+func (s *Service) CloneVolume(ctx context.Context, source, name string, readOnly bool) (state protocol.Volume, err error) {
+	if err := protocol.CheckName("volume", name); err != nil {
+		return state, err
 	}
+	origin, err := s.find(ctx, source)
+	if err != nil {
+		return state, err
+	}
+	id := s.config.Mint.Next()
+	err = s.commit(ctx, []tree.ID{catalog, origin}, func(tx *kv.Tx) error {
+		return volume.With(tx, origin, func(v *volume.Volume) (err error) {
+			state, err = v.Clone(id, name, readOnly)
+			return err
+		})
+	})
 	return state, err
 }
 
@@ -80,19 +85,15 @@ func (s *Service) UpdateVolume(ctx context.Context, name string, settings protoc
 
 // DeleteVolume implements protocol.Admin.
 func (s *Service) DeleteVolume(ctx context.Context, name string) error {
-	s.catalog.Lock()
-	defer s.catalog.Unlock()
 	id, err := s.find(ctx, name)
 	if err != nil {
 		return err
 	}
-	err = s.commit(ctx, id, func(tx *kv.Tx) error {
-		if _, err := volume.Open(tx); err != nil {
-			return err
-		}
-		tx.Clear()
-		tx.In(catalogScope, func(tx *kv.Tx) { catalog.Delete(tx, []byte(name)) })
-		return nil
+	err = s.commit(ctx, []tree.ID{catalog, id}, func(tx *kv.Tx) error {
+		return volume.With(tx, id, func(v *volume.Volume) error {
+			v.Delete()
+			return nil
+		})
 	})
 	if err == nil {
 		s.writers.Delete(id)
@@ -114,16 +115,23 @@ func (s *Service) Volumes(ctx context.Context) (all []protocol.Volume, err error
 	if err := s.config.Log.Barrier(ctx); err != nil {
 		return nil, err
 	}
-	err = s.config.DB.Snapshot(catalogScope, func(tx *kv.Tx) error {
-		for _, id := range catalog.Scan(tx, nil, nil) {
-			tx.In(volume.Scope(id), func(tx *kv.Tx) {
-				v, err := volume.Open(tx)
-				if tx.Fail(err); err == nil {
-					all = append(all, v.State())
-				}
-			})
+	err = s.View(func(tx *kv.Tx) error {
+		for v := range volume.All(tx) {
+			all = append(all, v.State())
 		}
 		return nil
 	})
 	return all, err
+}
+
+// FoldLayers merges the layers that deleted snapshots have left, so that reads
+// stay quick. Call it now and then.
+func (s *Service) FoldLayers(ctx context.Context) (err error) {
+	for more := true; more && err == nil; {
+		err = s.commit(ctx, []tree.ID{catalog}, func(tx *kv.Tx) error {
+			more = volume.Fold(tx, foldRows)
+			return nil
+		})
+	}
+	return err
 }

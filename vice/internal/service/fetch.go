@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
@@ -31,7 +30,7 @@ func (s *Service) await(ctx context.Context, id tree.ID, atLeast uint64) error {
 func (s *Service) Watch(ctx context.Context, id tree.ID, changed func(protocol.Volume)) error {
 	broken, cancel := s.config.Callbacks.Add(id)
 	defer cancel()
-	if err := s.await(ctx, id, 0); err != nil {
+	if err := s.config.Log.Barrier(ctx); err != nil {
 		return err
 	}
 	for told := uint64(0); ; {
@@ -67,21 +66,4 @@ func (s *Service) List(ctx context.Context, id, object tree.ID, atLeast uint64) 
 	}
 	err = s.read(id, func(v *volume.Volume) { listing = v.List(object) })
 	return listing, err
-}
-
-// Chunks implements protocol.Service.
-func (s *Service) Chunks(id tree.ID) content.Store { return volumeChunks{s.config.Chunks(id), s, id} }
-
-// volumeChunks refuses chunks for a volume that does not exist.
-type volumeChunks struct {
-	content.Store
-	service *Service
-	volume  tree.ID
-}
-
-func (c volumeChunks) Put(ctx context.Context, chunks []content.Chunk) error {
-	if err := c.service.await(ctx, c.volume, 0); err != nil {
-		return err
-	}
-	return c.Store.Put(ctx, chunks)
 }

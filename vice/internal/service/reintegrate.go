@@ -3,6 +3,7 @@ package service
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -17,8 +18,15 @@ func (s *Service) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Ba
 	if err := batch.Validate(); err != nil {
 		return outcome, err
 	}
+	var stored []content.Ref
+	for _, r := range batch.Records {
+		if !r.Content.IsZero() {
+			stored = append(stored, r.Content)
+		}
+	}
 	err = s.write(ctx, id, func(v *volume.Volume) error {
-		files := &contents{ctx: ctx, chunks: s.config.Chunks(id)}
+		files := s.contents(ctx, v)
+		files.ask(stored)
 		outcome = v.Reintegrate(batch, files, s.now())
 		return files.err
 	})
@@ -40,7 +48,7 @@ func (s *Service) Resolve(ctx context.Context, id tree.ID, resolution protocol.R
 		return err
 	}
 	return s.write(ctx, id, func(v *volume.Volume) error {
-		files := &contents{ctx: ctx, chunks: s.config.Chunks(id)}
+		files := s.contents(ctx, v)
 		if err := certify.Resolve(v, files, resolution, s.now()); files.err == nil {
 			return err
 		}
@@ -48,33 +56,53 @@ func (s *Service) Resolve(ctx context.Context, id tree.ID, resolution protocol.R
 	})
 }
 
-// ExpireConflicts removes old conflict records from every volume. Call it now and then.
+// ExpireConflicts removes from every volume the old conflict records, and the
+// old versions that were kept for merges. Call it now and then.
 func (s *Service) ExpireConflicts(ctx context.Context) error {
 	volumes, err := s.Volumes(ctx)
 	for _, state := range volumes {
 		err = errors.Join(err, s.write(ctx, state.ID, func(v *volume.Volume) error {
 			v.ExpireConflicts(s.now())
+			v.ExpireBases(s.now())
 			return nil
 		}))
 	}
 	return err
 }
 
-// contents implements certify.Contents. After a failure its answers are
-// worthless, and nothing may be committed.
+// contents implements certify.Contents for one preparation of one commit: only
+// for that long does the Log vouch for what Has has said. After a failure its
+// answers are worthless, and nothing may be committed.
 type contents struct {
 	ctx    context.Context
+	volume *volume.Volume
 	chunks content.Store
+	has    map[content.Ref]bool
 	err    error
 }
 
-func (c *contents) Has(ref content.Ref) bool {
-	if ref.IsZero() || c.err != nil {
-		return ref.IsZero()
+func (s *Service) contents(ctx context.Context, v *volume.Volume) *contents {
+	return &contents{ctx: ctx, volume: v, chunks: s.config.Chunks(v.Pool()), has: map[content.Ref]bool{{}: true}}
+}
+
+// ask learns about many versions in few round trips.
+func (c *contents) ask(refs []content.Ref) {
+	for run := range slices.Chunk(refs, content.MaxCallChunks) {
+		var has []bool
+		if c.err == nil {
+			has, c.err = c.chunks.Has(c.ctx, run)
+		}
+		for i := range has {
+			c.has[run[i]] = has[i]
+		}
 	}
-	var has []bool
-	has, c.err = c.chunks.Has(c.ctx, []content.Ref{ref})
-	return c.err == nil && has[0]
+}
+
+func (c *contents) Has(ref content.Ref) bool {
+	if _, asked := c.has[ref]; !asked {
+		c.ask([]content.Ref{ref})
+	}
+	return c.has[ref]
 }
 
 func (c *contents) Merge(resolver protocol.Resolver, versions merge.Versions) (content.Ref, bool) {
@@ -82,6 +110,9 @@ func (c *contents) Merge(resolver protocol.Resolver, versions merge.Versions) (c
 	// A version that cannot be read is no reason to hold up the batch.
 	if c.err == nil && !errors.Is(err, merge.ErrCannot) && !errors.Is(err, content.ErrMissing) && !errors.Is(err, content.ErrCorrupt) {
 		c.err = err
+	}
+	if err == nil && resolver == protocol.MergeText {
+		c.volume.KeepBase(versions.Local) // its node may go on from there
 	}
 	return merged, err == nil
 }

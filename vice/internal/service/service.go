@@ -15,6 +15,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/callback"
+	"github.com/kubecoda/kubecoda/vice/internal/ledger"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
@@ -22,10 +23,11 @@ import (
 type Log interface {
 	// Barrier returns once the store reflects every commit made before the call.
 	Barrier(ctx context.Context) error
-	// Commit calls prepare on a store that reflects every earlier commit to the
-	// volume, makes the changes durable, applies them to the store and breaks
-	// the volume's callbacks. Calls for one volume do not overlap.
-	Commit(ctx context.Context, volume tree.ID, prepare func() (kv.Changes, error)) error
+	// Commit calls prepare, makes its changes durable, applies them to the store
+	// and breaks the callbacks of subjects, which stand for all the rows that
+	// prepare uses. The changes are applied to the state that prepare saw or not
+	// at all, so it may be called again. Calls with a subject in common do not overlap.
+	Commit(ctx context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) error
 }
 
 // Config is what a Service works with.
@@ -33,8 +35,8 @@ type Config struct {
 	DB        *kv.DB
 	Log       Log
 	Callbacks *callback.Promises
-	// Chunks returns the chunks of one volume.
-	Chunks func(volume tree.ID) content.Store
+	// Chunks returns a pool of chunks. Its Has must mean "as durable as a commit".
+	Chunks func(pool tree.ID) content.Store
 	Mint   *tree.Mint
 	Now    func() time.Time
 }
@@ -42,9 +44,7 @@ type Config struct {
 // Service is safe for concurrent use.
 type Service struct {
 	config Config
-	// catalog is held while volumes are created and deleted.
-	catalog sync.Mutex
-	// writers holds a channel of capacity 1 for each volume, as its lock.
+	// writers holds a channel of capacity 1 for each subject, as its lock.
 	writers sync.Map
 }
 
@@ -55,14 +55,27 @@ func New(config Config) *Service { return &Service{config: config} }
 
 func (s *Service) now() int64 { return s.config.Now().UnixNano() }
 
+// View runs read on one moment's state of this server, which may lag.
+func (s *Service) View(read func(*kv.Tx) error) error {
+	return s.config.DB.Snapshot(nil, checked(read))
+}
+
+func checked(use func(*kv.Tx) error) func(*kv.Tx) error {
+	return func(tx *kv.Tx) error {
+		if err := ledger.Check(tx); err != nil {
+			return err
+		}
+		return use(tx)
+	}
+}
+
 // read runs use on one moment's state of a volume.
 func (s *Service) read(id tree.ID, use func(*volume.Volume)) error {
-	return s.config.DB.Snapshot(volume.Scope(id), func(tx *kv.Tx) error {
-		v, err := volume.Open(tx)
-		if err == nil {
+	return s.View(func(tx *kv.Tx) error {
+		return volume.With(tx, id, func(v *volume.Volume) error {
 			use(v)
-		}
-		return err
+			return nil
+		})
 	})
 }
 
@@ -71,33 +84,28 @@ func (s *Service) state(id tree.ID) (state protocol.Volume, err error) {
 	return state, err
 }
 
-// commit runs change on a volume's rows, alone, and commits the result. Waiting
-// writers take turns in order of arrival.
-func (s *Service) commit(ctx context.Context, id tree.ID, change func(*kv.Tx) error) error {
-	stored, _ := s.writers.LoadOrStore(id, make(chan struct{}, 1))
-	lock, _ := stored.(chan struct{})
-	select {
-	case lock <- struct{}{}:
-		defer func() { <-lock }()
-	case <-ctx.Done():
-		return ctx.Err()
+// commit locks subjects, of which the catalog comes first, runs change and
+// commits the result. Waiting writers take turns in order of arrival.
+func (s *Service) commit(ctx context.Context, subjects []tree.ID, change func(*kv.Tx) error) error {
+	for _, subject := range subjects {
+		stored, _ := s.writers.LoadOrStore(subject, make(chan struct{}, 1))
+		lock, _ := stored.(chan struct{})
+		select {
+		case lock <- struct{}{}:
+			defer func() { <-lock }()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
 	}
-	return s.config.Log.Commit(ctx, id, func() (kv.Changes, error) {
-		return s.config.DB.Prepare(volume.Scope(id), change)
+	return s.config.Log.Commit(ctx, subjects, func() (kv.Changes, error) {
+		return s.config.DB.Prepare(nil, checked(change))
 	})
 }
 
-// write is commit for a volume that exists.
+// write is commit for one volume.
 func (s *Service) write(ctx context.Context, id tree.ID, change func(*volume.Volume) error) error {
 	if err := s.await(ctx, id, 0); err != nil {
 		return err
 	}
-	return s.commit(ctx, id, func(tx *kv.Tx) error {
-		v, err := volume.Open(tx)
-		if err != nil {
-			return err
-		}
-		defer v.Flush()
-		return change(v)
-	})
+	return s.commit(ctx, []tree.ID{id}, func(tx *kv.Tx) error { return volume.With(tx, id, change) })
 }

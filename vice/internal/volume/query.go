@@ -23,8 +23,7 @@ func (v *Volume) Changes(since uint64) protocol.Changes {
 			page.Stamp = last
 			break
 		}
-		o, _ := objects.Get(v.tx, key[8:])
-		page.Objects, last = append(page.Objects, o), stamp
+		page.Objects, last = append(page.Objects, v.storedObject(tree.ID(key[8:]))), stamp
 	}
 	return page
 }
@@ -34,9 +33,8 @@ func (v *Volume) List(id tree.ID) protocol.Listing {
 	o := v.Object(id)
 	o.ID = id
 	listing := protocol.Listing{Stamp: v.state.Stamp, Objects: []tree.Object{o}}
-	for _, child := range entries.Scan(v.tx, id[:], nil) {
-		o, _ := objects.Get(v.tx, child[:])
-		listing.Objects = append(listing.Objects, o)
+	for child := range v.children(id) {
+		listing.Objects = append(listing.Objects, v.storedObject(child))
 	}
 	return listing
 }

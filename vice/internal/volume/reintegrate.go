@@ -40,12 +40,16 @@ func (v *Volume) IsDone(record tree.ID) bool {
 
 // Reintegrate certifies a valid batch exactly once, and flushes.
 func (v *Volume) Reintegrate(batch protocol.Batch, contents certify.Contents, now int64) protocol.Outcome {
+	if v.state.ReadOnly {
+		return v.refuse(batch, "the volume is a read-only snapshot")
+	}
 	last, _ := receipts.Get(v.tx, sessionKey(batch.ID))
 	switch batch.ID.Compare(last.Batch) {
 	case 0:
 		return last.Outcome
 	case -1:
-		return v.answerOldBatch(batch)
+		// The request was long on its way, or comes from an old copy of a node's cache.
+		return v.refuse(batch, "")
 	}
 	outcome := certify.Batch(v, contents, batch, now)
 	outcome.Stamp = v.Flush().Stamp
@@ -54,13 +58,12 @@ func (v *Volume) Reintegrate(batch protocol.Batch, contents certify.Contents, no
 	return outcome
 }
 
-// answerOldBatch answers a request that was long on its way, or that comes
-// from an old copy of a node's cache. It changes nothing.
-func (v *Volume) answerOldBatch(batch protocol.Batch) protocol.Outcome {
+// refuse refuses the records that are not done. It changes nothing.
+func (v *Volume) refuse(batch protocol.Batch, reason string) protocol.Outcome {
 	outcome := protocol.Outcome{Stamp: v.state.Stamp}
 	for _, r := range batch.Records {
 		if !v.IsDone(r.ID) {
-			outcome.Refusals = append(outcome.Refusals, protocol.Refusal{Record: r.ID})
+			outcome.Refusals = append(outcome.Refusals, protocol.Refusal{Record: r.ID, Reason: reason})
 		}
 	}
 	return outcome

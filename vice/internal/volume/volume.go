@@ -4,21 +4,22 @@
 package volume
 
 import (
+	"fmt"
+
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// The tables of a volume's scope.
+// The tables of a volume's scope. Its tree is in layers.
 const (
 	states    kv.Table[protocol.Volume]   = 's' // one row
-	objects   kv.Table[tree.Object]       = 'o' // by ID; removed objects stay, without links
-	entries   kv.Table[tree.ID]           = 'e' // by directory and name
 	history   kv.Table[struct{}]          = 'h' // by stamp and ID: each object at its last change
 	conflicts kv.Table[protocol.Conflict] = 'c' // by ID
 	floors    kv.Table[floor]             = 'f' // by session
 	marks     kv.Table[struct{}]          = 'm' // by record: done, and above its session's floor
 	receipts  kv.Table[receipt]           = 'r' // by session
+	bases     kv.Table[base]              = 'b' // by stamp and hash
 )
 
 // Scope returns the prefix of a volume's rows.
@@ -28,6 +29,7 @@ func Scope(id tree.ID) []byte { return append([]byte{'v'}, id[:]...) }
 type Volume struct {
 	tx      *kv.Tx
 	state   protocol.Volume
+	lineage lineage
 	changed bool
 	// stored holds the rows read so far, and pending the objects changed since.
 	stored, pending map[tree.ID]tree.Object
@@ -39,18 +41,11 @@ func Open(tx *kv.Tx) (*Volume, error) {
 	if !found {
 		return nil, protocol.Errorf(protocol.ErrNoVolume, "the volume has been deleted from Vice")
 	}
-	return &Volume{tx: tx, state: state, stored: map[tree.ID]tree.Object{}, pending: map[tree.ID]tree.Object{}}, nil
-}
-
-// Init writes an empty volume into the Scope that tx has.
-func Init(tx *kv.Tx, state protocol.Volume, now int64) (protocol.Volume, error) {
-	states.Put(tx, nil, state)
-	v, err := Open(tx)
-	if err != nil {
-		return state, err
+	v := &Volume{tx: tx, state: state, stored: map[tree.ID]tree.Object{}, pending: map[tree.ID]tree.Object{}}
+	if tx.In(catalogScope, func(tx *kv.Tx) { v.lineage, _ = lineages.Get(tx, state.ID[:]) }); len(v.lineage.Layers) == 0 {
+		return nil, fmt.Errorf("the store is damaged: volume %q has no tree", state.Name)
 	}
-	v.Put(tree.NewRoot(now))
-	return v.Flush(), nil
+	return v, nil
 }
 
 // State returns the volume's settings and totals. Flush raises the stamp.
@@ -61,6 +56,13 @@ func (v *Volume) Configure(settings protocol.Settings) {
 	v.state.Settings, v.changed = settings, true
 }
 
+// Leap raises the stamp beyond any that lost commits can have had, and makes
+// every node check all that it has cached.
+func (v *Volume) Leap() {
+	v.state.Stamp += 1 << 40
+	v.state.Horizon, v.changed = v.state.Stamp+1, true
+}
+
 // Object implements tree.Objects.
 func (v *Volume) Object(id tree.ID) tree.Object {
 	if o, found := v.pending[id]; found || id.IsZero() {
@@ -68,23 +70,20 @@ func (v *Volume) Object(id tree.ID) tree.Object {
 	}
 	o, found := v.stored[id]
 	if !found {
-		o, _ = objects.Get(v.tx, id[:])
+		o = v.storedObject(id)
 		v.stored[id] = o
 	}
 	return o
 }
 
-func entryKey(link tree.Link) []byte { return append(link.Dir[:], link.Name...) }
-
 // Lookup implements tree.Store.
 func (v *Volume) Lookup(link tree.Link) tree.Object {
-	id, _ := entries.Get(v.tx, entryKey(link))
-	return v.Object(id)
+	return v.Object(get(v.tx, v.lineage.Layers, entries, entryKey(link)))
 }
 
 // IsEmpty implements tree.Store.
 func (v *Volume) IsEmpty(dir tree.ID) bool {
-	for range entries.Scan(v.tx, dir[:], nil) {
+	for range v.children(dir) {
 		return false
 	}
 	return true
@@ -95,12 +94,12 @@ func (v *Volume) Put(o tree.Object) {
 	old := v.Object(o.ID)
 	for _, link := range old.Links {
 		if !o.HasLink(link) {
-			entries.Delete(v.tx, entryKey(link))
+			v.putEntry(link, tree.ID{})
 		}
 	}
 	for _, link := range o.Links {
 		if !old.HasLink(link) {
-			entries.Put(v.tx, entryKey(link), o.ID)
+			v.putEntry(link, o.ID)
 		}
 	}
 	if !o.Exists() {
@@ -124,6 +123,9 @@ func (v *Volume) Flush() protocol.Volume {
 	if !v.changed {
 		return v.state
 	}
+	for id, o := range v.pending {
+		v.keepIfBase(v.stored[id], o)
+	}
 	v.state.Stamp++
 	for id, o := range v.pending {
 		if old := v.stored[id]; old.Stamp > 0 {
@@ -131,7 +133,7 @@ func (v *Volume) Flush() protocol.Volume {
 		}
 		o.Stamp = v.state.Stamp
 		history.Put(v.tx, kv.Key(kv.Number(o.Stamp), id[:]), struct{}{})
-		objects.Put(v.tx, id[:], o)
+		v.putObject(o)
 		v.stored[id] = o
 	}
 	states.Put(v.tx, nil, v.state)
