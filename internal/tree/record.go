@@ -97,6 +97,9 @@ func (r Record) Redirected(from, to ID) Record {
 			*id = to
 		}
 	}
+	if r.Replaced == r.Object {
+		r.Replaced, r.Last = ID{}, false
+	}
 	return r
 }
 

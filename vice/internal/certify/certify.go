@@ -147,7 +147,7 @@ func (c *certifier) certify(r tree.Record) {
 	for _, id := range r.Touched() {
 		r = r.Redirected(id, c.target(id))
 	}
-	if o := c.v.Object(r.Object); o.Exists() && o.Kind != r.Kind {
+	if o := c.v.Object(r.Object); o.Exists() && o.Kind != r.Kind && r.Op != tree.OpRemove {
 		c.note(protocol.NotSet, r, o) // an object never changes its kind
 		return
 	}
