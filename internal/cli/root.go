@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -42,10 +43,27 @@ func newRootCommand() *cobra.Command {
 	root.AddCommand(
 		newViceCommand(),
 		newVolumeCommand(),
+		newMountCommand(),
+		newStatusCommand(),
+		newSyncCommand(),
+		newDisconnectCommand(),
+		newReconnectCommand(),
+		newLogCommand(),
+		newConflictsCommand(),
 		newOperatorCommand(),
 		newCSICommand(),
 	)
 	return root
+}
+
+// arguments accepts exactly the named arguments.
+func arguments(names ...string) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) != len(names) {
+			return fmt.Errorf("%s takes %s, and got %d arguments", cmd.CommandPath(), strings.Join(names, " and "), len(args))
+		}
+		return nil
+	}
 }
 
 // newGroup returns a command that only holds others, and refuses a misspelt one.

@@ -1,0 +1,52 @@
+package cli
+
+import (
+	"errors"
+	"log/slog"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/venus"
+)
+
+func newMountCommand() *cobra.Command {
+	var (
+		config    venus.Config
+		server    serverFlags
+		cacheSize = sizeFlag(10 << 30)
+	)
+	cmd := &cobra.Command{
+		Use:   "mount VOLUME DIR --server ADDR[,ADDR…] --cache DIR",
+		Short: "Mount a volume, and serve it until stopped",
+		Long: `Mount a volume, and serve it until SIGTERM or SIGINT unmounts it.
+
+A volume that this cache has seen before mounts without a server. Changes that
+Vice has yet to get stay in the cache, and are sent at the next mount.`,
+		Args: arguments("VOLUME", "DIR"),
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			config.CacheSize, config.TLSDir, config.Insecure = max(int64(cacheSize), 1), server.TLSDir, server.Insecure
+			v, err := venus.Start(config)
+			if err != nil {
+				return err
+			}
+			defer func() { err = errors.Join(err, v.Close()) }()
+			if err := v.Mount(cmd.Context(), venus.Volume{Name: args[0], Servers: server.addresses()}, args[1]); err != nil {
+				return err
+			}
+			slog.Info("mounted", "volume", args[0], "dir", args[1])
+			select {
+			case <-cmd.Context().Done():
+			case <-v.Unmounted(args[1]):
+			}
+			return nil
+		},
+	}
+	server.register(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&config.CacheDir, "cache", "", "`directory` for cached files and unsent changes")
+	flags.Var(&cacheSize, "cache-size", "most that the cached files may take")
+	flags.StringVar(&config.Node, "node", "", "`name` of this machine in conflicts (default: its host name)")
+	flags.BoolVar(&config.NoPassthrough, "no-passthrough", false, "serve files through the page cache, as before Linux 6.9")
+	_ = cmd.MarkFlagRequired("cache") // the flag exists
+	return cmd
+}

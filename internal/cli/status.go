@@ -1,0 +1,86 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"text/tabwriter"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/printable"
+)
+
+// onMount returns a RunE that gets the Venus behind the first argument, and the others.
+func onMount(run func(cmd *cobra.Command, venus *control.Client, args []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		venus, err := control.Dial(args[0])
+		if err != nil {
+			return err
+		}
+		return run(cmd, venus, args[1:])
+	}
+}
+
+func newStatusCommand() *cobra.Command {
+	var output outputFlag
+	cmd := &cobra.Command{
+		Use:   "status DIR",
+		Short: "Show a mounted volume's link, backlog, conflicts and cache",
+		Args:  arguments("DIR"),
+		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
+			status, err := control.GetStatus.Do(cmd.Context(), venus, control.None{})
+			switch {
+			case err != nil:
+				return err
+			case output.json:
+				return writeJSON(cmd.OutOrStdout(), status)
+			default:
+				return printStatus(cmd.OutOrStdout(), status)
+			}
+		}),
+	}
+	output.register(cmd)
+	return cmd
+}
+
+func printStatus(w io.Writer, s control.Status) error {
+	table := newTable(w)
+	fmt.Fprintf(table, "Volume:\t%s, on node %s\n", s.Volume, s.Node)
+	fmt.Fprintf(table, "State:\t%s\n", s.State)
+	if s.Reason != "" {
+		fmt.Fprintf(table, "Reason:\t%s\n", printable.Line(s.Reason))
+	}
+	var members []string
+	for _, m := range s.AVSG {
+		notes := fmt.Sprintf("%.1f ms", m.RoundTripMs)
+		if m.Server == s.Server {
+			notes += ", in use"
+		}
+		if !m.HasQuorum {
+			notes += ", no quorum"
+		}
+		members = append(members, fmt.Sprintf("%s (%s)", printable.Name(m.Server), notes))
+	}
+	if len(members) > 0 {
+		fmt.Fprintf(table, "Servers:\t%s\n", strings.Join(members, ", "))
+	}
+	fmt.Fprintf(table, "Unsent:\t%d records, %s\n", s.PendingRecords, byteCount(s.PendingBytes))
+	if s.HeldFiles > 0 {
+		fmt.Fprintf(table, "Held back:\t%d files\n", s.HeldFiles)
+	}
+	fmt.Fprintf(table, "Conflicts:\t%d\n", s.Conflicts)
+	fmt.Fprintf(table, "Cache:\t%s of %s\n", byteCount(s.CacheBytes), byteCount(s.CacheLimit))
+	way := "through the page cache"
+	if s.Passthrough {
+		way = "with passthrough"
+	}
+	fmt.Fprintf(table, "Venus:\tprocess %d, %s\n", s.VenusPid, way)
+	return table.Flush()
+}
+
+func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
+
+func byteCount(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }

@@ -1,0 +1,88 @@
+// Package control is how commands talk to the Venus behind a mount: HTTP with
+// CBOR bodies, on a Unix socket in the cache directory. Whoever may enter that
+// directory may use it. Any path of a mount tells where the socket is.
+package control
+
+import (
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+)
+
+// None is a request or an answer with nothing in it.
+type None struct{}
+
+// The calls. Each is about one volume.
+const (
+	GetStatus Call[None, Status] = "status"
+	// Sync returns once Vice has the updates so far, and the node has seen all earlier commits.
+	Sync       Call[None, None]     = "sync"
+	Disconnect Call[None, None]     = "disconnect"
+	Reconnect  Call[None, None]     = "reconnect"
+	ListLog    Call[None, []Change] = "log"
+	// ExportLog answers with a tar archive.
+	ExportLog Stream = "log.tar"
+
+	// These go on to Vice.
+	ListConflicts Call[None, []protocol.Conflict]      = "conflicts"
+	Resolve       Call[protocol.Resolution, None]      = "resolve"
+	HasChunks     Call[[]content.Ref, []bool]          = "chunks/has"
+	GetChunks     Call[[]content.Ref, []content.Chunk] = "chunks/get"
+	PutChunks     Call[[]content.Chunk, None]          = "chunks/put"
+)
+
+// State says whether a volume is in touch with Vice.
+type State string
+
+// The states.
+const (
+	Connected    State = "Connected"
+	Disconnected State = "Disconnected"
+)
+
+// Status is what `coda status` prints. Scripts depend on its JSON.
+type Status struct {
+	Volume string `json:"volume"`
+	Node   string `json:"node"`
+	State  State  `json:"state"`
+	// Reason says why the volume is disconnected, or why its log is not draining.
+	Reason string `json:"reason,omitempty"`
+	// Server is the member in use, and AVSG all that the node can reach.
+	Server string   `json:"server,omitempty"`
+	AVSG   []Member `json:"avsg"`
+	// Stamp is the volume's version as far as this node has seen it.
+	Stamp uint64 `json:"stamp"`
+
+	PendingRecords int64 `json:"pendingRecords"`
+	PendingBytes   int64 `json:"pendingBytes"`
+	// HeldFiles counts the files that Vice has no room for, or that cannot be read.
+	HeldFiles int   `json:"heldFiles"`
+	Conflicts int64 `json:"conflicts"`
+
+	// CacheBytes and CacheLimit are those of all the node's volumes together.
+	CacheBytes  int64 `json:"cacheBytes"`
+	CacheLimit  int64 `json:"cacheLimit"`
+	Passthrough bool  `json:"passthrough"`
+	VenusPid    int   `json:"venusPid"`
+}
+
+// Member is a server that the node can reach.
+type Member struct {
+	Server      string  `json:"server"`
+	RoundTripMs float64 `json:"roundTripMs"`
+	HasQuorum   bool    `json:"hasQuorum"`
+}
+
+// Change is a record of the change log.
+type Change struct {
+	Time      time.Time `json:"time"`
+	Op        string    `json:"op"`
+	Kind      string    `json:"kind"`
+	Path      string    `json:"path"`
+	NewPath   string    `json:"newPath,omitempty"`
+	Attribute string    `json:"attribute,omitempty"`
+	Bytes     int64     `json:"bytes,omitempty"`
+	// Held says why the change cannot be sent for now.
+	Held string `json:"held,omitempty"`
+}

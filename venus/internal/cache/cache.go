@@ -1,0 +1,226 @@
+// Package cache holds what a node knows of one volume's objects.
+//
+// Each entry has a base, which is the object as Vice has it, and while the
+// change log touches the object also a local state. Programs see the local
+// state where there is one. Vice's changes only ever go into bases, whatever
+// the log holds, so when the log has drained the node shows exactly what Vice has.
+package cache
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+)
+
+// The cache's tables. They share a scope with the change log's.
+const (
+	totalRows kv.Table[Totals]        = 't' // one row
+	entries   kv.Table[Entry]         = 'e' // by object
+	nodes     kv.Table[tree.ID]       = 'i' // by Node
+	names     kv.Table[holders]       = 'n' // by directory, hash of name, and name
+	pins      kv.Table[changelog.Seq] = 'p' // by object: local states that no record holds
+	recency   kv.Table[struct{}]      = 'u' // by time of use and object: the copies that Vice has too
+	trash     kv.Table[int64]         = 'x' // by container: its bytes
+	writing   kv.Table[struct{}]      = 'w' // by Node: may hold writes that the log lacks
+)
+
+// Node is the kernel's number for an object, and its inode number. It lasts
+// across restarts and is never reused. It follows the open file: when an object
+// turns into another, or a new version arrives while the old one is open, the
+// numbers move as if by a rename.
+type Node uint64
+
+// RootNode is the Node of the top directory.
+const RootNode Node = 1
+
+func (n Node) key() []byte { return kv.Number(uint64(n)) }
+
+// Entry is all that is known of one object. Change it only through a Cache.
+type Entry struct {
+	Node Node `cbor:"1,keyasint"`
+	// Base does not exist if Vice lacks the object, but always has its ID.
+	Base  tree.Object  `cbor:"2,keyasint"`
+	Local *tree.Object `cbor:"3,keyasint,omitempty"`
+	// LastName is the name that the object had when this node removed it.
+	LastName tree.Link `cbor:"4,keyasint,omitzero"`
+	// Listed is set once all of a directory's entries are known: as of ListedAt,
+	// and from then on through Learn.
+	Listed   bool   `cbor:"5,keyasint,omitzero"`
+	ListedAt uint64 `cbor:"6,keyasint,omitzero"`
+	// LocalNames counts the names in a directory that local states hold.
+	LocalNames int  `cbor:"7,keyasint,omitzero"`
+	Pinned     bool `cbor:"8,keyasint,omitzero"`
+	// Copy is zero if the file's contents are not cached.
+	Copy Copy `cbor:"9,keyasint,omitzero"`
+}
+
+// Copy is a file's contents on the local disk.
+type Copy struct {
+	Container uint64 `cbor:"1,keyasint"`
+	// Content is the version that the container holds or, if Unsent, started from.
+	Content content.Ref `cbor:"2,keyasint,omitzero"`
+	Size    int64       `cbor:"3,keyasint,omitzero"`
+	Mtime   int64       `cbor:"4,keyasint,omitzero"`
+	// Bytes is the disk space that the container takes.
+	Bytes int64 `cbor:"5,keyasint,omitzero"`
+	// Unsent is set while a store record refers to the container.
+	Unsent bool `cbor:"6,keyasint,omitzero"`
+	// ReadStale is set once a program has opened the copy although it was stale.
+	ReadStale bool `cbor:"7,keyasint,omitzero"`
+	// Used orders copies by their last use. It counts uses, not time.
+	Used uint64 `cbor:"8,keyasint,omitzero"`
+}
+
+// Exists reports whether there is a container.
+func (c Copy) Exists() bool { return c.Container != 0 }
+
+// ID returns the object's ID.
+func (e *Entry) ID() tree.ID { return e.Base.ID }
+
+// View returns the object as programs see it.
+func (e *Entry) View() tree.Object {
+	if e.Local != nil {
+		return *e.Local
+	}
+	return e.Base
+}
+
+// IsStale reports whether the file's copy is older than the file.
+func (e *Entry) IsStale() bool {
+	return e.Copy.Exists() && !e.Copy.Unsent && e.Copy.Content != e.View().Content
+}
+
+// Totals describe the whole cached volume.
+type Totals struct {
+	// Volume is the state that Vice last reported.
+	Volume protocol.Volume `cbor:"1,keyasint"`
+	// Stamp is the version up to which all of Vice's changes have been learnt.
+	Stamp uint64 `cbor:"2,keyasint"`
+	// LastNumber is the last Node or container given out.
+	LastNumber uint64 `cbor:"3,keyasint"`
+	LastUsed   uint64 `cbor:"4,keyasint,omitzero"`
+	// Bytes is the disk space of all containers, and UnsentBytes of the unsent ones.
+	Bytes       int64 `cbor:"5,keyasint,omitzero"`
+	UnsentBytes int64 `cbor:"6,keyasint,omitzero"`
+	// UnsentSize adds up the lengths of the unsent files.
+	UnsentSize int64 `cbor:"7,keyasint,omitzero"`
+}
+
+// Cache is a cached volume and its log within one transaction. It implements
+// tree.Store. Flush must end a transaction that writes.
+type Cache struct {
+	// Log is for reading and for the outbox; updates go through Perform.
+	Log    *changelog.Log
+	Totals Totals
+
+	tx        *kv.Tx
+	isWritten func(Node) bool
+	entries   map[tree.ID]*Entry // nil for an unknown object
+	dirty     map[tree.ID]bool
+	names     map[tree.Link]holders
+
+	loose   []tree.ID // local states that may no longer be needed
+	watch   *watch
+	effects Effects
+}
+
+// Open returns the cache in tx's scope. isWritten reports whether a program may
+// write a file at any moment.
+func Open(tx *kv.Tx, totals Totals, claims changelog.Claims, isWritten func(Node) bool) *Cache {
+	return &Cache{Log: changelog.Open(tx, claims), Totals: totals, tx: tx, isWritten: isWritten, entries: map[tree.ID]*Entry{}}
+}
+
+// ReadTotals returns the totals that the last Flush wrote, to hand to Open.
+func ReadTotals(tx *kv.Tx) (Totals, bool) { return totalRows.Get(tx, nil) }
+
+// Init writes a cache that holds a volume's top directory.
+func Init(tx *kv.Tx, volume protocol.Volume, root protocol.Listing) {
+	c := Open(tx, Totals{Volume: volume, Stamp: root.Stamp}, nil, func(Node) bool { return false })
+	c.Install(root)
+	c.Flush()
+}
+
+// Entry returns the entry of an object, or nil.
+func (c *Cache) Entry(id tree.ID) *Entry {
+	e, loaded := c.entries[id]
+	if !loaded && !id.IsZero() {
+		if row, found := entries.Get(c.tx, id[:]); found {
+			e = &row
+		}
+		c.entries[id] = e
+	}
+	return e
+}
+
+// ByNode returns the entry that has the number node, or nil.
+func (c *Cache) ByNode(node Node) *Entry {
+	id, _ := nodes.Get(c.tx, node.key())
+	return c.Entry(id)
+}
+
+// Object implements tree.Objects.
+func (c *Cache) Object(id tree.ID) tree.Object {
+	if e := c.Entry(id); e != nil {
+		return e.View()
+	}
+	return tree.Object{}
+}
+
+// NextNumber returns a number that no Node or container has had.
+func (c *Cache) NextNumber() uint64 {
+	c.Totals.LastNumber++
+	return c.Totals.LastNumber
+}
+
+// obtain returns the entry of an object, which it makes if there is none.
+func (c *Cache) obtain(id tree.ID) *Entry {
+	e := c.Entry(id)
+	if e == nil {
+		e = &Entry{Base: tree.Object{ID: id}}
+		c.entries[id] = e
+		c.setNode(e, Node(c.NextNumber()))
+	}
+	return e
+}
+
+// touch must precede every change to an entry.
+func (c *Cache) touch(e *Entry) {
+	c.watch.entry(c, e)
+	if c.dirty == nil {
+		c.dirty = map[tree.ID]bool{}
+	}
+	c.dirty[e.ID()] = true
+}
+
+func (c *Cache) setNode(e *Entry, node Node) {
+	c.touch(e)
+	e.Node = node
+	nodes.Put(c.tx, node.key(), e.ID())
+}
+
+// Flush writes the transaction's changes, and returns what else must follow
+// from them once they are committed.
+func (c *Cache) Flush() Effects {
+	c.loose = append(c.loose, c.Log.Flush()...)
+	slices.SortFunc(c.loose, tree.ID.Compare)
+	for _, id := range c.loose {
+		c.release(c.Entry(id))
+	}
+	for _, id := range slices.SortedFunc(maps.Keys(c.dirty), tree.ID.Compare) {
+		if e := c.entries[id]; e.Local == nil && !e.Base.Exists() {
+			c.retire(e, e.Base)
+			entries.Delete(c.tx, id[:])
+			c.entries[id] = nil
+		} else {
+			entries.Put(c.tx, id[:], *e)
+		}
+	}
+	totalRows.Put(c.tx, nil, c.Totals)
+	c.watch.report(c, &c.effects)
+	return c.effects
+}

@@ -1,0 +1,118 @@
+package cache
+
+import (
+	"iter"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// SetCopy replaces what is known of a file's copy. A container that it no
+// longer uses goes to the trash.
+func (c *Cache) SetCopy(e *Entry, held Copy) {
+	if old := e.Copy; old.Exists() && old.Container != held.Container {
+		c.Discard(old.Container, old.Bytes)
+	}
+	c.moveCopy(e, held)
+}
+
+func (c *Cache) moveCopy(e *Entry, held Copy) {
+	c.touch(e)
+	c.account(e, -1)
+	e.Copy = held
+	c.account(e, +1)
+	c.Totals.LastUsed = max(c.Totals.LastUsed, held.Used)
+}
+
+func (c *Cache) account(e *Entry, sign int64) {
+	held, id := e.Copy, e.ID()
+	c.Totals.Bytes += sign * held.Bytes
+	switch {
+	case held.Unsent:
+		c.Totals.UnsentBytes += sign * held.Bytes
+		c.Totals.UnsentSize += sign * held.Size
+	case held.Exists() && sign > 0:
+		recency.Put(c.tx, kv.Key(kv.Number(held.Used), id[:]), struct{}{})
+	case held.Exists():
+		recency.Delete(c.tx, kv.Key(kv.Number(held.Used), id[:]))
+	}
+}
+
+// Supersede gives a file a new Node and no copy. Programs that have the old
+// copy open keep it, under the old Node.
+func (c *Cache) Supersede(e *Entry) {
+	c.retire(e, e.View())
+	c.setNode(e, Node(c.NextNumber()))
+}
+
+// retire takes an entry's Node and copy out of use. last is how the object
+// looks to programs that still have it open.
+func (c *Cache) retire(e *Entry, last tree.Object) {
+	if e.Node == 0 {
+		return
+	}
+	if !e.Base.Exists() {
+		last.Links = nil
+	}
+	c.effects.Orphans = append(c.effects.Orphans, Orphan{Node: e.Node, Object: last, Copy: e.Copy})
+	c.SetCopy(e, Copy{})
+	nodes.Delete(c.tx, e.Node.key())
+	e.Node = 0
+}
+
+// LeastRecent yields the files whose copies Vice has too, least recently used first.
+func (c *Cache) LeastRecent() iter.Seq[*Entry] {
+	return func(yield func(*Entry) bool) {
+		for key := range recency.Scan(c.tx, nil, nil) {
+			if e := c.Entry(tree.ID(key[8:])); e != nil && !yield(e) {
+				return
+			}
+		}
+	}
+}
+
+// Discard puts a container in the trash: it is to be deleted, at the latest
+// at the next start. Its bytes count until then.
+func (c *Cache) Discard(container uint64, bytes int64) {
+	trash.Put(c.tx, kv.Number(container), bytes)
+	c.Totals.Bytes += bytes
+	c.effects.Discarded = append(c.effects.Discarded, container)
+}
+
+// Reserve puts a container that is about to be filled in the trash, so that a
+// crash does not leave it behind.
+func (c *Cache) Reserve(container uint64) { trash.Put(c.tx, kv.Number(container), 0) }
+
+// Untrash takes a container out of the trash, to be used or because it is deleted.
+func (c *Cache) Untrash(container uint64) {
+	if bytes, found := trash.Get(c.tx, kv.Number(container)); found {
+		trash.Delete(c.tx, kv.Number(container))
+		c.Totals.Bytes -= bytes
+	}
+}
+
+// Trash returns the containers in the trash.
+func (c *Cache) Trash() (containers []uint64) {
+	for key := range trash.Scan(c.tx, nil, nil) {
+		containers = append(containers, kv.NumberOf(key))
+	}
+	return containers
+}
+
+// SetWriting marks or unmarks a file whose container a program may write
+// behind the log's back. After a crash the marks say where to look.
+func (c *Cache) SetWriting(node Node, marked bool) {
+	if marked {
+		writing.Put(c.tx, node.key(), struct{}{})
+	} else {
+		writing.Delete(c.tx, node.key())
+	}
+}
+
+// Writing returns the marked files.
+func (c *Cache) Writing() (marked []Node) {
+	for key := range writing.Scan(c.tx, nil, nil) {
+		marked = append(marked, Node(kv.NumberOf(key)))
+	}
+	return marked
+}

@@ -1,0 +1,160 @@
+package cache
+
+import (
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Learn takes in changed objects. It keeps those that are cached or belong in a
+// Listed directory, and passes over a state older than the one it has.
+func (c *Cache) Learn(changed []tree.Object) {
+	c.learn(changed, func(o tree.Object) bool {
+		return slices.ContainsFunc(o.Links, func(link tree.Link) bool {
+			dir := c.Entry(link.Dir)
+			return dir != nil && dir.Listed && dir.ListedAt < o.Stamp
+		})
+	})
+}
+
+// Install takes in a listing. Changes that were learnt while it was on its way
+// must be learnt again after it.
+func (c *Cache) Install(listing protocol.Listing) {
+	subject := &listing.Objects[0]
+	if !subject.Exists() {
+		subject.Stamp = listing.Stamp
+	}
+	c.learn(listing.Objects, tree.Object.Exists)
+	if dir := c.Entry(subject.ID); dir != nil {
+		c.touch(dir)
+		dir.Listed, dir.ListedAt = dir.View().Kind == tree.Dir, listing.Stamp
+	}
+}
+
+func (c *Cache) learn(objects []tree.Object, wanted func(tree.Object) bool) {
+	type move struct {
+		dir *Entry
+		old tree.Object
+	}
+	var moves []move
+	for _, o := range objects {
+		e := c.Entry(o.ID)
+		if e == nil && !wanted(o) || e != nil && o.Stamp <= e.Base.Stamp {
+			continue
+		}
+		e = c.obtain(o.ID)
+		old := e.View()
+		if !o.Exists() && e.Local == nil {
+			c.setLocal(e, &old) // until release has looked at what lies in it
+			c.Reconsider(o.ID)
+		}
+		c.setBase(e, o)
+		c.rebase(e)
+		if o.Kind == tree.Dir {
+			moves = append(moves, move{e, old})
+		}
+	}
+	for _, m := range moves {
+		c.keepReachable(m.dir, m.old)
+	}
+}
+
+// Stored notes that Vice has dealt with a store of contents, whose entry has
+// left the log.
+func (c *Cache) Stored(file tree.ID, contents content.Ref) {
+	c.Log.Stored(file, contents)
+	e := c.Entry(file)
+	if e == nil || e.Local == nil || !e.Copy.Exists() {
+		return
+	}
+	local, held := *e.Local, e.Copy
+	local.Content, held.Content, held.ReadStale = contents, contents, false
+	held.Unsent = c.Log.Ledger(file).Store != 0
+	c.setLocal(e, &local)
+	c.SetCopy(e, held)
+}
+
+// Rebase updates an object's local state after some of its entries have left the log.
+func (c *Cache) Rebase(id tree.ID) {
+	if e := c.Entry(id); e != nil && c.Log.Ledger(id).Mentions > 0 {
+		old := e.View()
+		if c.rebase(e); old.Kind == tree.Dir {
+			c.keepReachable(e, old)
+		}
+	}
+}
+
+// Redirect makes the object to take over from the object from: its log entries,
+// its Node and so its open files, and its copy.
+//
+// If to is unknown, or is a file that this node is changing too, nothing
+// happens. Vice then sorts out from's next record as it did the last.
+func (c *Cache) Redirect(fromID, toID tree.ID) {
+	from, to := c.Entry(fromID), c.Entry(toID)
+	if from == nil || from.Local == nil || to == nil || !to.Base.Exists() {
+		return
+	}
+	local := *from.Local
+	busy := c.Log.Ledger(toID).Mentions > 0 || c.isWritten(to.Node)
+	if busy && local.Kind != tree.Dir {
+		return
+	}
+	c.Log.Redirect(fromID, toID)
+	c.moveChildren(fromID, toID)
+	c.setLocal(from, nil)
+	if from.Pinned {
+		from.Pinned = false
+		pins.Delete(c.tx, fromID[:])
+	}
+	if !busy {
+		local.ID = toID
+		c.setLocal(to, &local)
+		to.LastName = from.LastName
+		c.rebase(to)
+	}
+	if from.Node != 0 {
+		node, held := from.Node, from.Copy
+		c.retire(to, to.Base)
+		c.moveCopy(from, Copy{})
+		c.moveCopy(to, held)
+		c.setNode(to, node)
+	}
+	if from.Node, from.LastName = 0, (tree.Link{}); from.Base.Exists() {
+		c.setNode(from, Node(c.NextNumber()))
+	}
+	c.Reconsider(toID)
+}
+
+// moveChildren moves the names that local states have in one directory to another.
+func (c *Cache) moveChildren(from, to tree.ID) {
+	for _, h := range names.Scan(c.tx, from[:], nil) {
+		child := c.Entry(h.Local)
+		if child == nil {
+			continue
+		}
+		local := *child.Local
+		local.Links = slices.Clone(local.Links)
+		for i := range local.Links {
+			if local.Links[i].Dir == from {
+				local.Links[i].Dir = to
+			}
+		}
+		c.setLocal(child, &local)
+	}
+}
+
+// Doubt forgets the stamps of up to limit entries after the given one, so that
+// whatever Vice says of them next is believed. It returns their IDs.
+func (c *Cache) Doubt(after tree.ID, limit int) (doubted []tree.ID) {
+	for key := range entries.Scan(c.tx, nil, append(after[:], 0)) {
+		e := c.Entry(tree.ID(key))
+		c.touch(e)
+		e.Base.Stamp = 0
+		if doubted = append(doubted, e.ID()); len(doubted) == limit {
+			break
+		}
+	}
+	return doubted
+}

@@ -1,0 +1,151 @@
+package changelog
+
+import (
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Append adds r to the log, cancelling the records that it makes redundant.
+// Claimed records are never cancelled: their outcome is unknown.
+//
+// If r overwrites or removes contents, r.Seen.Content says which version the
+// node had.
+func (l *Log) Append(r tree.Record) {
+	extent := l.changeExtent()
+	extent.Last++
+	entry := Entry{Seq: extent.Last, Origin: extent.Last, Record: r}
+	entry.Record.Seen = tree.Seen{}
+
+	victim, _ := r.Victim()
+	if r.Op == tree.OpStore {
+		victim = r.Object
+	}
+	if !victim.IsZero() && l.change(victim).Store == 0 {
+		l.change(victim).Seen.Content = r.Seen.Content
+	}
+
+	switch ledger := l.change(r.Object); {
+	case r.Op == tree.OpStore:
+		l.overwrite(ledger.Store, &entry)
+		l.overwrite(ledger.Sets[tree.Mtime], &entry)
+		l.overwrite(ledger.Sets[tree.Ctime], &entry)
+		ledger.Seen = ledger.Seen.WithStore(r.ID)
+	case r.Op == tree.OpSet:
+		if old, cancelled := l.overwrite(ledger.Sets[r.Attribute], &entry); cancelled {
+			entry.Record.Was = old.Was
+		}
+	case r.Last:
+		l.overwrite(l.change(victim).Store, &entry)
+		for _, seq := range l.change(victim).Sets {
+			l.overwrite(seq, &entry)
+		}
+	}
+	l.add(entry)
+	if r.Last {
+		l.cancelIdentity(victim)
+	}
+}
+
+// overwrite cancels the entry at seq, if there is one and it may be, in favour
+// of by (thesis Table 6.2).
+func (l *Log) overwrite(seq Seq, by *Entry) (old tree.Record, cancelled bool) {
+	if seq == 0 || l.claims[seq] {
+		return old, false
+	}
+	entry, found := l.Get(seq)
+	if found {
+		l.drop(entry)
+		by.Origin = min(by.Origin, entry.Origin)
+	}
+	return entry.Record, found
+}
+
+// DropIfOverwritten cancels a store that only a claim, since given up, had
+// saved from being overwritten. Its contents are gone from the cache.
+func (l *Log) DropIfOverwritten(entry Entry) (dropped bool) {
+	if entry.Record.Op != tree.OpStore || l.claims[entry.Seq] {
+		return false
+	}
+	ledger := l.Ledger(entry.Record.Object)
+	successor := max(ledger.Store, ledger.Removal)
+	if successor == entry.Seq {
+		return false
+	}
+	if by, found := l.Get(successor); found {
+		by.Origin = min(by.Origin, entry.Origin)
+		entries.Put(l.tx, by.Seq.key(), by)
+	}
+	l.drop(entry)
+	return true
+}
+
+// Unclaim gives up a claim, and cancels what it alone had saved.
+func (l *Log) Unclaim(seq Seq) {
+	delete(l.claims, seq)
+	if entry, found := l.Get(seq); found {
+		l.DropIfOverwritten(entry)
+		l.cancelIdentity(entry.Record.Object)
+	}
+}
+
+// cancelIdentity cancels the whole life of an object that the log both creates
+// and removes (thesis Table 6.3).
+//
+// A directory cannot go while a record of some other object names it: one that
+// was made in it and renamed out, say. It goes if that record later does.
+func (l *Log) cancelIdentity(id tree.ID) {
+	ledger := l.Ledger(id)
+	if ledger.Create == 0 || ledger.Removal == 0 || ledger.AsParent > 0 || l.claims[ledger.Create] {
+		return
+	}
+	life := l.touching(id)
+	if slices.ContainsFunc(life, func(entry Entry) bool { return l.claims[entry.Seq] }) {
+		return
+	}
+	var (
+		parents []tree.ID
+		// displacer is the rename, if any, by which the object came to its latest name.
+		displacer *Entry
+	)
+	for _, entry := range life {
+		r := entry.Record
+		for _, name := range r.Names() {
+			parents = append(parents, name.Dir)
+		}
+		switch {
+		case r.Replaced == id:
+			l.spare(entry, displacer)
+			displacer = nil
+		case !r.Replaced.IsZero():
+			// What the object displaced must still be removed.
+			removal := tree.Record{ID: r.ID, Op: tree.OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last}
+			l.rewrite(entry, removal)
+			entry.Record = removal
+			displacer = &entry
+		default:
+			l.drop(entry)
+			if len(r.Names()) > 0 {
+				displacer = nil
+			}
+		}
+	}
+	for _, parent := range parents {
+		l.cancelIdentity(parent)
+	}
+}
+
+// spare rewrites a rename over an object that will now never exist. If that
+// object had itself been renamed over an older one there, whose removal is
+// given, the rename replaces the older one: so a file that is saved again and
+// again in that way is never missing, and takes three records.
+func (l *Log) spare(rename Entry, removal *Entry) {
+	r := rename.Record
+	r.Replaced, r.Last = tree.ID{}, false
+	if removal != nil && removal.Record.Last && removal.Record.From == r.To {
+		l.drop(*removal)
+		r.Replaced, r.Last = removal.Record.Object, true
+		rename.Origin = min(rename.Origin, removal.Origin)
+	}
+	l.rewrite(rename, r)
+}

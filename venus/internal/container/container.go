@@ -1,0 +1,144 @@
+// Package container keeps cached file contents as ordinary files on the local
+// disk, which the kernel can read and write without Venus.
+//
+// Such writes are invisible, but they set the container's modification time.
+// So a container whose every write is accounted for is sealed: its time is set
+// to a value that no write gives it. That needs no clock, and no fine-grained one.
+package container
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/datadir"
+)
+
+// sealed is the modification time of a sealed container.
+var sealed = unix.Timespec{Sec: 2}
+
+// Dir is the directory that holds one volume's containers, by number.
+type Dir string
+
+func (d Dir) path(number uint64) string {
+	return fmt.Sprintf("%s/%02x/%x", d, uint8(number>>8), number)
+}
+
+// File is an open container.
+type File struct {
+	*os.File
+	fd int
+}
+
+func open(path string, flags int) (*File, error) {
+	fd, err := unix.Open(path, flags|unix.O_CLOEXEC, 0o600)
+	if err != nil {
+		return nil, &fs.PathError{Op: "open", Path: path, Err: err}
+	}
+	return &File{File: os.NewFile(uintptr(fd), path), fd: fd}, nil
+}
+
+// Open opens a container for reading.
+func (d Dir) Open(number uint64) (*File, error) { return open(d.path(number), unix.O_RDONLY) }
+
+// OpenToWrite opens a container for writing.
+func (d Dir) OpenToWrite(number uint64) (*File, error) { return open(d.path(number), unix.O_WRONLY) }
+
+// Create makes an empty container, in the place of any that a crash has left,
+// and opens it for writing.
+func (d Dir) Create(number uint64) (*File, error) {
+	const flags = unix.O_WRONLY | unix.O_CREAT | unix.O_TRUNC
+	path := d.path(number)
+	file, err := open(path, flags)
+	if !errors.Is(err, fs.ErrNotExist) {
+		return file, err
+	}
+	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+		return nil, err
+	}
+	return open(path, flags)
+}
+
+// Remove deletes a container, if it exists.
+func (d Dir) Remove(number uint64) error {
+	if err := unix.Unlink(d.path(number)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return &fs.PathError{Op: "remove", Path: d.path(number), Err: err}
+	}
+	return nil
+}
+
+// SyncName makes a container's existence safe against loss of power.
+func (d Dir) SyncName(number uint64) error {
+	return errors.Join(datadir.Sync(filepath.Dir(d.path(number))), datadir.Sync(string(d)), datadir.Sync(filepath.Dir(string(d))))
+}
+
+// Descriptor returns the file descriptor, which is valid until Close.
+func (f *File) Descriptor() int { return f.fd }
+
+// State is what the disk says of a container.
+type State struct {
+	Size int64
+	// Bytes is the space that it takes.
+	Bytes int64
+	// Written is set if it was written since it was last sealed: at Mtime.
+	Written bool
+	Mtime   int64
+}
+
+// State returns the container's state.
+func (f *File) State() (State, error) {
+	var stat unix.Stat_t
+	if err := unix.Fstat(f.fd, &stat); err != nil {
+		return State{}, &fs.PathError{Op: "stat", Path: f.Name(), Err: err}
+	}
+	return State{Size: stat.Size, Bytes: stat.Blocks * 512, Written: stat.Mtim != sealed, Mtime: stat.Mtim.Nano()}, nil
+}
+
+// Seal declares the writes so far accounted for.
+func (f *File) Seal() error {
+	return unix.UtimesNano(f.Name(), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, sealed})
+}
+
+// ArmMappings makes the next write through any memory mapping break the seal.
+// The kernel notices such a write only on a page that is clean.
+func (f *File) ArmMappings() error {
+	return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE)
+}
+
+// HasWriters reports whether anything can still write the container, such as a
+// mapping that has outlived its descriptor. f must be open for reading only.
+func (f *File) HasWriters() (bool, error) {
+	// The kernel refuses a read lease on exactly those files.
+	if _, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_RDLCK); err != nil {
+		if errors.Is(err, unix.EAGAIN) {
+			return true, nil
+		}
+		return false, err
+	}
+	_, err := unix.FcntlInt(uintptr(f.fd), unix.F_SETLEASE, unix.F_UNLCK)
+	return false, err
+}
+
+// CheckTracking reports why writes that bypass Venus could go unnoticed on the
+// file system that holds dir, if they could.
+func CheckTracking(dir string) error {
+	var stat unix.Statfs_t
+	if err := unix.Statfs(dir, &stat); err != nil {
+		return err
+	}
+	if stat.Type == unix.TMPFS_MAGIC || stat.Type == unix.RAMFS_MAGIC || stat.Type == unix.OVERLAYFS_SUPER_MAGIC {
+		return errors.New("the cache is on tmpfs, ramfs or overlayfs, which hide writes through memory mappings")
+	}
+	probe, err := open(filepath.Join(dir, "probe"), unix.O_RDONLY|unix.O_CREAT)
+	if err != nil {
+		return err
+	}
+	if _, err = probe.HasWriters(); err != nil {
+		err = fmt.Errorf("the cache's file system has no leases: %w", err)
+	}
+	return errors.Join(err, probe.Close(), os.Remove(probe.Name()))
+}

@@ -1,0 +1,167 @@
+package fusefs
+
+import (
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
+)
+
+// A file handle is these bits and nothing else, so it means the same to any process.
+const (
+	handleReads = 1 << iota
+	handleWrites
+	// handleDirect is set if the handle's writes bypass the page cache.
+	handleDirect
+)
+
+// backing is how the kernel reaches the container of an open Node. All its
+// opens must agree on that.
+type backing struct {
+	id      int32 // 0 for the page cache
+	handles int
+}
+
+func accessOf(flags uint32) volume.Access {
+	mode, truncate := flags&syscall.O_ACCMODE, flags&syscall.O_TRUNC != 0
+	return volume.Access{Read: mode != syscall.O_WRONLY, Write: mode != syscall.O_RDONLY || truncate, Append: flags&syscall.O_APPEND != 0, Truncate: truncate}
+}
+
+func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	node := nodeOf(&in.InHeader)
+	if in.Mode&fuse.OPEN_KILL_SUIDGID != 0 {
+		if err := fs.dropPrivileges(node); err != nil {
+			return fs.status(err)
+		}
+	}
+	opened, err := fs.volume.OpenFile(ctx, node, accessOf(in.Flags))
+	if err == nil {
+		*out = fs.handleFor(node, in.Flags, opened)
+	}
+	return fs.status(err)
+}
+
+func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	attr, opened, err := fs.volume.Create(ctx, nodeOf(&in.InHeader), name, traitsOf(&in.InHeader, in.Mode), accessOf(in.Flags))
+	if err == nil {
+		out.OpenOut = fs.handleFor(attr.Node, in.Flags, opened)
+	}
+	// Another node's file has come since the kernel found the name free. On
+	// ESTALE it looks again, and opens that file.
+	if status := fs.replyEntry(&out.EntryOut, attr, err); status != fuse.Status(syscall.EEXIST) || in.Flags&syscall.O_EXCL != 0 {
+		return status
+	}
+	return fuse.Status(syscall.ESTALE)
+}
+
+func (fs *fileSystem) handleFor(node volume.Node, flags uint32, opened volume.Opened) (out fuse.OpenOut) {
+	access := accessOf(flags)
+	if access.Read {
+		out.Fh |= handleReads
+	}
+	if access.Write {
+		out.Fh |= handleWrites
+	}
+	fs.mu.Lock()
+	defer fs.mu.Unlock()
+	b := fs.backings[node]
+	if b == nil {
+		b = &backing{id: fs.register(opened.Descriptor)}
+		fs.backings[node] = b
+	}
+	b.handles++
+	if b.id == 0 {
+		if fs.pages[node] == opened.Container {
+			out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+		}
+		fs.pages[node] = opened.Container
+		return out
+	}
+	out.OpenFlags, out.BackingID = fuse.FOPEN_PASSTHROUGH, b.id
+	if access.Write && (opened.Meter || flags&syscall.O_DSYNC != 0) {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO // mappings still go to the container
+		out.Fh |= handleDirect
+	}
+	return out
+}
+
+// register hands a container to the kernel, and returns its backing id or 0.
+func (fs *fileSystem) register(descriptor int) int32 {
+	if !fs.passthrough {
+		return 0
+	}
+	id, errno := fs.server.RegisterBackingFd(&fuse.BackingMap{Fd: int32(descriptor)})
+	if errno != 0 {
+		fs.config.Logger.Warn("passthrough failed, so the page cache serves", "error", errno)
+		fs.passthrough = false
+		return 0
+	}
+	return id
+}
+
+func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+	node := nodeOf(&in.InHeader)
+	// This goes first: once the volume has closed the container, the Node may get another.
+	fs.mu.Lock()
+	if b := fs.backings[node]; b != nil {
+		if b.handles--; b.handles == 0 {
+			if delete(fs.backings, node); b.id != 0 {
+				_ = fs.server.UnregisterBackingFd(b.id) // fails only once unmounted
+			}
+		}
+	}
+	fs.mu.Unlock()
+	if err := fs.volume.Release(node, volume.Access{Read: in.Fh&handleReads != 0, Write: in.Fh&handleWrites != 0}); err != nil {
+		fs.config.Logger.Error("cannot close a file", "error", err)
+	}
+}
+
+// Flush is not needed: writes are in the container when they return. Told so,
+// the kernel stops asking.
+func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+
+func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := fs.volume.ReadAt(nodeOf(&in.InHeader), buffer[:in.Size], int64(in.Offset))
+	return fuse.ReadResultData(buffer[:n]), fs.status(err)
+}
+
+func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	node, offset, direct := nodeOf(&in.InHeader), int64(in.Offset), in.Fh&handleDirect != 0
+	if direct && in.Flags&syscall.O_APPEND != 0 {
+		offset = volume.AtEnd // the kernel's idea of the length may be behind the container's
+	}
+	var err error
+	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+		err = fs.dropPrivileges(node)
+	}
+	if err == nil {
+		err = fs.volume.WriteAt(ctx, node, data, offset)
+	}
+	if err == nil && direct && in.Flags&syscall.O_DSYNC != 0 {
+		err = fs.volume.Fsync(node)
+	}
+	return uint32(len(data)), fs.status(err)
+}
+
+func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.status(fs.volume.Fsync(nodeOf(&in.InHeader)))
+}
+
+func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	return fs.status(fs.volume.Allocate(ctx, nodeOf(&in.InHeader), in.Mode, int64(in.Offset), int64(in.Length)))
+}
+
+func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	offset, err := fs.volume.Seek(nodeOf(&in.InHeader), int64(in.Offset), int(in.Whence))
+	out.Offset = uint64(offset)
+	return fs.status(err)
+}

@@ -1,0 +1,146 @@
+// Package fusefs translates between the kernel's FUSE requests and a volume.
+// It decides nothing.
+//
+// The kernel plays the thesis's MiniCache: it keeps entries, absences,
+// attributes, listings and symlinks until it is told otherwise, and with
+// passthrough it reads and writes containers by itself.
+package fusefs
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
+)
+
+const (
+	// cacheFor only bounds the harm of a lost invalidation.
+	cacheFor  = time.Hour
+	blockSize = 4096
+)
+
+type fileSystem struct {
+	fuse.RawFileSystem // answers ENOSYS
+
+	volume   *volume.Volume
+	config   Config
+	server   *fuse.Server
+	notifier notifier
+	// ctx ends when the file system is to be unmounted.
+	ctx context.Context
+
+	mu          sync.Mutex
+	passthrough bool
+	backings    map[volume.Node]*backing
+	// pages says which container filled a Node's page cache.
+	pages map[volume.Node]uint64
+}
+
+func (fs *fileSystem) String() string { return subtype }
+
+func (fs *fileSystem) Init(server *fuse.Server) { fs.server = server }
+
+// status maps an error to an errno.
+func (fs *fileSystem) status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	errno, isErrno := errors.AsType[syscall.Errno](err)
+	switch {
+	case errors.Is(err, protocol.ErrUnavailable), errors.Is(err, protocol.ErrNoVolume):
+		return fuse.Status(syscall.ETIMEDOUT)
+	case errors.Is(err, context.Canceled):
+		return fuse.EINTR
+	case isErrno && !isDiskFault(err, errno):
+		return fuse.Status(errno)
+	default:
+		fs.config.Logger.Error("a file operation failed", "error", err)
+		return fuse.EIO
+	}
+}
+
+// isDiskFault reports whether errno is about a container, and would mislead a
+// program if it seemed to be about the program's file.
+func isDiskFault(err error, errno syscall.Errno) bool {
+	_, isPathError := errors.AsType[*os.PathError](err)
+	return isPathError && errno != syscall.ENOSPC && errno != syscall.EDQUOT && errno != syscall.EFBIG
+}
+
+var kindBits = [...]uint32{
+	tree.File: syscall.S_IFREG, tree.Dir: syscall.S_IFDIR, tree.Symlink: syscall.S_IFLNK, tree.FIFO: syscall.S_IFIFO,
+	tree.Socket: syscall.S_IFSOCK, tree.CharDevice: syscall.S_IFCHR, tree.BlockDevice: syscall.S_IFBLK,
+}
+
+func lifetime(attr volume.Attr) time.Duration {
+	if attr.Volatile {
+		return 0
+	}
+	return cacheFor
+}
+
+func fillAttr(out *fuse.Attr, attr volume.Attr) {
+	*out = fuse.Attr{
+		Ino: uint64(attr.Node), Mode: kindBits[attr.Kind] | attr.Mode, Nlink: attr.Links, Rdev: attr.Device,
+		Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
+		Size:  uint64(attr.Size), Blocks: uint64(attr.Size+511) / 512, Blksize: blockSize,
+	}
+	out.SetTimes(new(time.Unix(0, attr.Atime)), new(time.Unix(0, attr.Mtime)), new(time.Unix(0, attr.Ctime)))
+}
+
+func fillEntry(out *fuse.EntryOut, attr volume.Attr) {
+	out.NodeId = uint64(attr.Node)
+	out.SetEntryTimeout(lifetime(attr))
+	out.SetAttrTimeout(lifetime(attr))
+	fillAttr(&out.Attr, attr)
+}
+
+func (fs *fileSystem) replyEntry(out *fuse.EntryOut, attr volume.Attr, err error) fuse.Status {
+	if err == nil {
+		fillEntry(out, attr)
+	}
+	return fs.status(err)
+}
+
+func (fs *fileSystem) replyAttr(out *fuse.AttrOut, attr volume.Attr, err error) fuse.Status {
+	if err == nil {
+		out.SetTimeout(lifetime(attr))
+		fillAttr(&out.Attr, attr)
+	}
+	return fs.status(err)
+}
+
+func nodeOf(header *fuse.InHeader) volume.Node { return volume.Node(header.NodeId) }
+
+// Forget needs no count of lookups: Nodes live in the store.
+func (fs *fileSystem) Forget(node, _ uint64) {
+	fs.mu.Lock()
+	delete(fs.pages, volume.Node(node))
+	fs.mu.Unlock()
+	fs.volume.Forget(volume.Node(node))
+}
+
+// StatFs reports the volume's capacity as its size. A volume without one is as
+// large as what it holds and what the cache has room for. Available is what can
+// be written here and now.
+func (fs *fileSystem) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	const inodes = 1 << 32
+	state, cache := fs.volume.Room()
+	room := max(cache.Room, 0)
+	size := cmp.Or(state.Settings.Capacity, state.Bytes+room)
+	free := max(size-state.Bytes, 0)
+	*out = fuse.StatfsOut{
+		Bsize: blockSize, Frsize: blockSize, NameLen: tree.MaxName,
+		Blocks: uint64(size) / blockSize, Bfree: uint64(free) / blockSize, Bavail: uint64(min(free, room)) / blockSize,
+		Files: inodes, Ffree: inodes - uint64(state.Objects),
+	}
+	return fuse.OK
+}

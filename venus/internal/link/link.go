@@ -1,0 +1,212 @@
+// Package link keeps a node connected to a volume storage group. It holds a
+// connection to each member that it can reach, the AVSG, uses the nearest, and
+// notices when one goes silent. All of a node's volumes on the group share it.
+package link
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/venus/internal/signal"
+)
+
+// Config is what a Link works with.
+type Config struct {
+	Servers  []string
+	Security rpc.Security
+	Logger   *slog.Logger
+	// IsBusy reports whether calls that are made through Use await answers.
+	IsBusy func() bool
+}
+
+// Link is safe for concurrent use.
+type Link struct {
+	// Changed is raised when a member comes or goes.
+	Changed signal.Signal
+
+	config  Config
+	stop    context.CancelFunc
+	stopped sync.WaitGroup
+	waiting atomic.Int64 // calls made through Do
+
+	mu      sync.Mutex
+	members []*member
+	current *connection
+}
+
+// Start returns a link that connects in the background.
+func Start(config Config) *Link {
+	ctx, stop := context.WithCancel(context.Background())
+	l := &Link{config: config, stop: stop}
+	for _, server := range config.Servers {
+		l.members = append(l.members, &member{link: l, server: server, undecided: true, poked: make(chan struct{}, 1)})
+	}
+	for _, m := range l.members {
+		l.stopped.Go(func() { m.run(ctx) })
+	}
+	return l
+}
+
+// Close ends the connections, and the calls on them.
+func (l *Link) Close() {
+	l.stop()
+	l.stopped.Wait()
+}
+
+// Poke has every member tried or probed now.
+func (l *Link) Poke() {
+	for _, m := range l.members {
+		m.poke()
+	}
+}
+
+// Call is work that needs Vice.
+type Call = func(context.Context, protocol.Service) error
+
+// Use runs call on the connection in use. It waits only while it is not known
+// whether there is one. The call's context ends with the connection. Either
+// lack gives protocol.ErrUnavailable.
+func (l *Link) Use(ctx context.Context, call Call) error {
+	_, err := l.use(ctx, call)
+	return err
+}
+
+// Do is Use for a call that is safe to repeat, and that someone waits for. If
+// the connection fails it goes on with another, should there be one.
+func (l *Link) Do(ctx context.Context, call Call) error {
+	l.waiting.Add(1)
+	defer l.waiting.Add(-1)
+	for attempts := len(l.members) + 1; ; attempts-- {
+		if tried, err := l.use(ctx, call); !tried || attempts == 1 || !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
+			return err
+		}
+	}
+}
+
+func (l *Link) use(ctx context.Context, call Call) (tried bool, err error) {
+	c, err := l.acquire(ctx)
+	if err != nil {
+		return false, err
+	}
+	callCtx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(c.ctx, cancel)()
+	switch err = call(callCtx, c.client); {
+	case err == nil || ctx.Err() != nil:
+	case c.ctx.Err() != nil:
+		err = context.Cause(c.ctx)
+	case errors.Is(err, protocol.ErrUnavailable):
+		// Find out whether the member is gone or has lost its quorum.
+		l.change(func() { c.doubted = true })
+		l.Poke()
+	}
+	return true, err
+}
+
+func (l *Link) acquire(ctx context.Context) (*connection, error) {
+	for {
+		changed := l.Changed.Next()
+		l.mu.Lock()
+		c, err := l.current, l.failure()
+		undecided := c != nil && c.doubted || c == nil && slices.ContainsFunc(l.members, func(m *member) bool { return m.undecided })
+		l.mu.Unlock()
+		switch {
+		case !undecided && c == nil:
+			return nil, err
+		case !undecided:
+			return c, nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}
+
+// failure says why there is no connection, if there is none.
+func (l *Link) failure() error {
+	if l.current != nil {
+		return nil
+	}
+	var reasons []string
+	for _, m := range l.members {
+		if m.failure != nil {
+			reasons = append(reasons, m.failure.Error())
+		}
+	}
+	return protocol.Errorf(protocol.ErrUnavailable, "%s", cmp.Or(strings.Join(reasons, "; "), "connecting to Vice"))
+}
+
+// change runs edit under the lock, and then chooses the connection to use.
+func (l *Link) change(edit func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	edit()
+	best := l.current
+	if best != nil && best.ctx.Err() != nil {
+		best = nil
+	}
+	for _, m := range l.members {
+		if c := m.connection; c != nil && c.ctx.Err() == nil && (best == nil || c.isBetterThan(best)) {
+			best = c
+		}
+	}
+	if best != l.current {
+		// Calls on a member that has stopped answering move to the new one.
+		if old := l.current; old != nil && old.late && best != nil {
+			old.end(protocol.Errorf(protocol.ErrUnavailable, "Vice at %s has stopped answering", old.client.Server()))
+		}
+		if l.current = best; best != nil {
+			l.config.Logger.Info("connected to Vice", "server", best.client.Server())
+		}
+	}
+	l.Changed.Raise()
+}
+
+// IsUp reports whether there is a connection.
+func (l *Link) IsUp() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.current != nil
+}
+
+// Member is a server of the AVSG.
+type Member struct {
+	Server    string
+	RoundTrip time.Duration
+	HasQuorum bool
+}
+
+// Status is the state of a link.
+type Status struct {
+	// Server is the member in use. If there is none, Failure says why.
+	Server  string
+	Failure error
+	AVSG    []Member
+}
+
+// Status returns the state of the link.
+func (l *Link) Status() Status {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	status := Status{Failure: l.failure()}
+	if l.current != nil {
+		status.Server = l.current.client.Server()
+	}
+	for _, m := range l.members {
+		if c := m.connection; c != nil {
+			status.AVSG = append(status.AVSG, Member{Server: m.server, RoundTrip: c.roundTrip, HasQuorum: !c.client.CutOff()})
+		}
+	}
+	return status
+}

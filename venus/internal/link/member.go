@@ -1,0 +1,202 @@
+package link
+
+import (
+	"context"
+	"errors"
+	"math/rand/v2"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+)
+
+// A member is judged by silence, not by slow answers: any byte is a sign of life.
+const (
+	// probeAfter is the silence after which the member in use is probed; with an
+	// answer awaited it is busyProbeAfter, and for the others standbyProbeAfter.
+	probeAfter        = 4 * time.Second
+	busyProbeAfter    = time.Second
+	standbyProbeAfter = 30 * time.Second
+	// A member is dead after deadAfter of silence, if a probe has had probeTimeout.
+	deadAfter    = 9 * time.Second
+	probeTimeout = 4 * time.Second
+	// lateAfter is the wait for a probe after which another member is preferred.
+	lateAfter = time.Second
+
+	checkEvery = 200 * time.Millisecond
+	// redialGrace is how long calls wait for a connection that was reset.
+	redialGrace = time.Second
+	firstRedial = 50 * time.Millisecond
+	lastRedial  = 2 * time.Second
+)
+
+// member is one server. The link's lock guards the fields that change.
+type member struct {
+	link   *Link
+	server string
+	poked  chan struct{}
+
+	connection *connection
+	failure    error
+	// undecided is set while a connection is likely to come at once.
+	undecided bool
+}
+
+type connection struct {
+	client *rpc.Client
+	// ctx ends when the connection does, and its cause says why.
+	ctx context.Context
+	end context.CancelCauseFunc
+
+	roundTrip time.Duration
+	// doubted is set from a failed call until the next probe's answer, and late
+	// while a probe is overdue.
+	doubted, late bool
+}
+
+func (c *connection) isBetterThan(other *connection) bool {
+	switch {
+	case c.late || other.late:
+		return !c.late && c.client.Silence() < lateAfter
+	case c.client.CutOff() != other.client.CutOff():
+		return other.client.CutOff()
+	default: // by a margin, so that the choice does not flap
+		return 3*c.roundTrip+30*time.Millisecond < 2*other.roundTrip
+	}
+}
+
+func (m *member) poke() {
+	select {
+	case m.poked <- struct{}{}:
+	default:
+	}
+}
+
+func (m *member) run(ctx context.Context) {
+	l := m.link
+	defer l.change(func() { m.undecided = false })
+	for delay := time.Duration(0); ctx.Err() == nil; delay = min(max(2*delay, firstRedial), lastRedial) {
+		select {
+		case <-time.After(delay/2 + rand.N(delay+1)):
+		case <-m.poked:
+		case <-ctx.Done():
+		}
+		client, err := rpc.Dial(ctx, []string{m.server}, l.config.Security)
+		if err != nil {
+			l.change(func() { m.failure, m.undecided = err, false })
+			continue
+		}
+		started := time.Now()
+		m.serve(ctx, client)
+		if time.Since(started) > lastRedial {
+			delay = 0
+		}
+	}
+}
+
+var errSilent = errors.New("no answer")
+
+// serve offers a connection to the link for as long as it lives.
+func (m *member) serve(ctx context.Context, client *rpc.Client) {
+	l := m.link
+	connectionCtx, end := context.WithCancelCause(context.Background())
+	c := &connection{client: client, ctx: connectionCtx, end: end, roundTrip: rpc.DialTimeout}
+	l.change(func() { m.connection, m.failure, m.undecided = c, nil, false })
+
+	err := m.watch(ctx, c)
+
+	lost := protocol.Errorf(protocol.ErrUnavailable, "lost Vice at %s (%v)", m.server, err)
+	if ctx.Err() == nil {
+		l.config.Logger.Warn("lost a Vice server", "server", m.server, "error", err)
+	}
+	wasReset := !errors.Is(err, errSilent) && ctx.Err() == nil
+	l.change(func() {
+		end(lost)
+		m.connection, m.failure, m.undecided = nil, lost, wasReset
+	})
+	time.AfterFunc(redialGrace, func() { l.change(func() { m.undecided = false }) })
+	_ = client.Close() // it is broken already
+}
+
+// watch probes a connection until it is dead.
+func (m *member) watch(ctx context.Context, c *connection) error {
+	ticker := time.NewTicker(checkEvery)
+	defer ticker.Stop()
+	for {
+		if err := m.probe(ctx, c, ticker.C); err != nil {
+			return err
+		}
+		for due := false; !due; {
+			select {
+			case <-ticker.C:
+				due = c.client.Silence() >= m.patience(c)
+			case <-m.poked:
+				due = true
+			case <-c.ctx.Done():
+				return errSilent
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		}
+	}
+}
+
+// patience is the silence after which c is probed.
+func (m *member) patience(c *connection) time.Duration {
+	l := m.link
+	busy := len(l.members) > 1 && l.config.IsBusy()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case c != l.current && !c.client.CutOff():
+		return standbyProbeAfter
+	case c == l.current && len(l.members) > 1 && (busy || l.waiting.Load() > 0):
+		return busyProbeAfter
+	default:
+		return probeAfter
+	}
+}
+
+// probe returns when the member has answered, or is dead.
+func (m *member) probe(ctx context.Context, c *connection, ticks <-chan time.Time) error {
+	l := m.link
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	answered := make(chan error, 1)
+	sent := time.Now()
+	go func() { answered <- c.client.Probe(ctx) }()
+	for late := false; ; {
+		select {
+		case err := <-answered:
+			if err == nil {
+				l.change(func() {
+					// Queues only ever add to a sample, so a low one counts at once.
+					sample := time.Since(sent)
+					c.roundTrip, c.doubted, c.late = min(sample, (7*c.roundTrip+sample)/8), false, false
+				})
+			}
+			return err
+		case <-c.ctx.Done():
+			return errSilent
+		case <-ticks:
+		}
+		silence := c.client.Silence()
+		unanswered := min(silence, time.Since(sent))
+		if silence >= deadAfter && unanswered >= probeTimeout {
+			return errSilent
+		}
+		if !late && unanswered >= lateAfter+2*min(c.roundTrip, lateAfter) {
+			late = true
+			m.pokeOthers()
+			l.change(func() { c.late = true })
+		}
+	}
+}
+
+func (m *member) pokeOthers() {
+	for _, other := range m.link.members {
+		if other != m {
+			other.poke()
+		}
+	}
+}

@@ -1,0 +1,258 @@
+// Package session joins a volume to a link. It runs the reintegrator whenever
+// there is a connection, and is the volume's way to Vice for its misses.
+package session
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/link"
+	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
+	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
+)
+
+const (
+	firstRetry = 50 * time.Millisecond
+	lastRetry  = 2 * time.Second
+	tickEvery  = 200 * time.Millisecond
+)
+
+var errPaused = protocol.Errorf(protocol.ErrUnavailable, "disconnected by command; `coda reconnect` undoes that")
+
+// Session implements volume.Uplink.
+type Session struct {
+	logger  *slog.Logger
+	changed signal.Signal
+
+	mu   sync.Mutex
+	link *link.Link
+	// online ends when the session is paused or gets another link.
+	online    context.Context
+	goOffline context.CancelFunc
+	paused    bool
+	// current is set once the volume has caught up on this connection.
+	current bool
+	// failure is why the reintegrator last stopped.
+	failure error
+}
+
+// New returns a session on l. Run makes it work.
+func New(l *link.Link, logger *slog.Logger) *Session {
+	s := &Session{link: l, logger: logger}
+	s.online, s.goOffline = context.WithCancel(context.Background())
+	return s
+}
+
+func (s *Session) change(edit func()) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	edit()
+	s.changed.Raise()
+}
+
+// restart ends the calls under way. The caller holds s.mu.
+func (s *Session) restart() {
+	s.goOffline()
+	s.online, s.goOffline = context.WithCancel(context.Background())
+	s.current, s.failure = false, nil
+}
+
+// Link returns the link that the session uses.
+func (s *Session) Link() *link.Link {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.link
+}
+
+// SetLink moves the session to another link.
+func (s *Session) SetLink(l *link.Link) {
+	s.change(func() {
+		if s.link != l {
+			s.link = l
+			s.restart()
+		}
+	})
+}
+
+// SetPaused disconnects the volume although there may be a link, or ends that.
+func (s *Session) SetPaused(paused bool) {
+	s.change(func() {
+		if s.paused != paused {
+			s.paused = paused
+			s.restart()
+		}
+	})
+	if !paused {
+		s.Link().Poke()
+	}
+}
+
+// IsConnected implements volume.Uplink.
+func (s *Session) IsConnected() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !s.paused && !errors.Is(s.failure, protocol.ErrNoVolume) && s.link.IsUp()
+}
+
+// Do implements volume.Uplink.
+func (s *Session) Do(ctx context.Context, call link.Call) error {
+	return s.through(ctx, (*link.Link).Do, call)
+}
+
+func (s *Session) through(ctx context.Context, way func(*link.Link, context.Context, link.Call) error, call link.Call) error {
+	for {
+		s.mu.Lock()
+		l, online, paused := s.link, s.online, s.paused
+		s.mu.Unlock()
+		if paused {
+			return errPaused
+		}
+		callCtx, cancel := context.WithCancel(ctx)
+		stop := context.AfterFunc(online, cancel)
+		err := way(l, callCtx, call)
+		stop()
+		cancel()
+		if err == nil || online.Err() == nil || ctx.Err() != nil {
+			return err
+		}
+	}
+}
+
+// Run keeps v in step with Vice, and does its housekeeping, until ctx ends.
+func (s *Session) Run(ctx context.Context, v *volume.Volume) {
+	var ticking sync.WaitGroup
+	defer ticking.Wait()
+	ticking.Go(func() { s.tick(ctx, v) })
+
+	for delay := firstRetry; ctx.Err() == nil; delay = min(2*delay, lastRetry) {
+		started := time.Now()
+		err := s.through(ctx, (*link.Link).Use, func(ctx context.Context, vice protocol.Service) error {
+			return reintegrator.Run(ctx, v, vice, func() { s.change(func() { s.current, s.failure = true, nil }) })
+		})
+		if time.Since(started) > lastRetry {
+			delay = firstRetry
+		}
+		s.report(ctx, err)
+		s.awaitChance(ctx, delay/2+rand.N(delay))
+	}
+}
+
+func (s *Session) report(ctx context.Context, err error) {
+	s.change(func() {
+		isNews := s.failure == nil || s.failure.Error() != err.Error()
+		if isNews && ctx.Err() == nil && !errors.Is(err, protocol.ErrUnavailable) {
+			s.logger.Warn("cannot reintegrate", "error", err)
+		}
+		s.failure = err
+		// A member without a quorum still serves this node.
+		s.current = s.current && s.link.IsUp() && errors.Is(err, protocol.ErrUnavailable)
+	})
+}
+
+// awaitChance waits for a connection, or for delay if there is one already.
+func (s *Session) awaitChance(ctx context.Context, delay time.Duration) {
+	var retry <-chan time.Time
+	if s.isOnline() {
+		retry = time.After(delay)
+	}
+	for {
+		changed, linkChanged := s.changed.Next(), s.Link().Changed.Next()
+		if retry == nil && s.isOnline() {
+			return
+		}
+		select {
+		case <-changed:
+			retry = nil
+		case <-linkChanged:
+		case <-retry:
+			return
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (s *Session) isOnline() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return !s.paused && s.link.IsUp()
+}
+
+func (s *Session) tick(ctx context.Context, v *volume.Volume) {
+	ticker := time.NewTicker(tickEvery)
+	defer ticker.Stop()
+	for last := ""; ; {
+		select {
+		case now := <-ticker.C:
+			if err := v.Tick(now); err != nil && err.Error() != last {
+				last = err.Error()
+				s.logger.Error("housekeeping failed", "error", err)
+			}
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// State says whether the volume is in step with Vice, and what stands in the
+// way of that or of reintegration.
+func (s *Session) State() (connected bool, obstacle error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.paused {
+		return false, errPaused
+	}
+	if failure := s.link.Status().Failure; failure != nil {
+		return false, failure
+	}
+	if errors.Is(s.failure, errPaused) || !s.current && s.failure == nil {
+		return false, protocol.Errorf(protocol.ErrUnavailable, "catching up with Vice")
+	}
+	return s.current, s.failure
+}
+
+// AwaitVerdict returns once it is known whether the volume can connect, or ctx ends.
+func (s *Session) AwaitVerdict(ctx context.Context) {
+	for {
+		changed := s.changed.Next()
+		s.mu.Lock()
+		known := s.current || s.failure != nil && !errors.Is(s.failure, errPaused)
+		s.mu.Unlock()
+		if known {
+			return
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// Sync returns once Vice has every write made so far, and programs see every
+// commit made before. It outlasts outages, until ctx ends.
+func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
+	s.Link().Poke()
+	end, err := v.Publish()
+	if err == nil {
+		err = v.Drain(ctx, end)
+	}
+	if err != nil {
+		return err
+	}
+	for delay := firstRetry; ; delay = min(2*delay, lastRetry) {
+		if err := s.Do(ctx, v.CatchUp); !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
+			if err == nil {
+				s.change(func() { s.current, s.failure = true, nil })
+			}
+			return err
+		}
+		s.awaitChance(ctx, delay)
+	}
+}

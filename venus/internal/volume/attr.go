@@ -1,0 +1,260 @@
+package volume
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"syscall"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+)
+
+// Attr is what stat says of a Node.
+type Attr struct {
+	tree.Traits
+
+	Node                Node
+	Kind                tree.Kind
+	Links               uint32
+	Size                int64
+	Atime, Mtime, Ctime int64
+	// Volatile says that the attributes, and the Node that the name leads to,
+	// may change without an invalidation.
+	Volatile bool
+}
+
+// isStuckWithCopy reports whether an open would get e's copy, however old.
+func (v *Volume) isStuckWithCopy(e *cache.Entry) bool {
+	return v.files[e.Node] != nil || !v.config.Uplink.IsConnected()
+}
+
+// seen returns the version of a file that programs here take it to be.
+func (v *Volume) seen(e *cache.Entry) content.Ref {
+	if e.Copy.Exists() && (e.Copy.Unsent || e.Copy.ReadStale || v.isStuckWithCopy(e)) {
+		return e.Copy.Content
+	}
+	return e.View().Content
+}
+
+func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
+	o := e.View()
+	size := o.Content.Size
+	switch {
+	case e.Copy.Unsent:
+		size = e.Copy.Size
+	case e.IsStale() && v.isStuckWithCopy(e):
+		size, o.Mtime = e.Copy.Size, e.Copy.Mtime
+	}
+	attr, err := v.describe(e.Node, o, size)
+	attr.Volatile = e.IsStale()
+	return attr, err
+}
+
+// describe adds what a program has written to what the store knows.
+func (v *Volume) describe(node Node, o tree.Object, size int64) (Attr, error) {
+	attr := Attr{Traits: o.Traits, Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
+	switch f := v.files[node]; {
+	case o.Kind == tree.Symlink:
+		attr.Size = int64(len(o.Target))
+	case o.Kind == tree.Dir:
+		attr.Size = 4096
+	case f != nil && (f.isWritten() || !o.Exists()):
+		state, err := f.reader.State()
+		if attr.Size = state.Size; state.Written {
+			attr.Mtime, attr.Ctime = state.Mtime, max(attr.Ctime, state.Mtime)
+		}
+		return attr, err
+	}
+	return attr, nil
+}
+
+func (v *Volume) attrByNode(c *cache.Cache, node Node) (Attr, error) {
+	if e := c.ByNode(node); e != nil {
+		return v.attrOf(e)
+	}
+	o, found := v.orphans[node]
+	switch {
+	case !found:
+		return Attr{}, syscall.ESTALE
+	case o.Copy.Exists():
+		if o.Object.Exists() {
+			o.Object.Mtime = o.Copy.Mtime
+		}
+		return v.describe(node, o.Object, o.Copy.Size)
+	default:
+		return v.describe(node, o.Object, o.Object.Content.Size)
+	}
+}
+
+// GetAttr returns the attributes of node.
+func (v *Volume) GetAttr(node Node) (attr Attr, err error) {
+	err = v.read(func(c *cache.Cache) error {
+		attr, err = v.attrByNode(c, node)
+		return err
+	})
+	return attr, err
+}
+
+// object returns the object that node is, or was last.
+func (v *Volume) object(c *cache.Cache, node Node) (tree.Object, error) {
+	if e := c.ByNode(node); e != nil {
+		return e.View(), nil
+	}
+	if o, found := v.orphans[node]; found {
+		return o.Object, nil
+	}
+	return tree.Object{}, syscall.ESTALE
+}
+
+// Setting is a new value for an attribute.
+type Setting struct {
+	Attribute tree.Attribute
+	Value     tree.Value
+}
+
+// SetAttr changes attributes, all or none, and the change time in any case.
+func (v *Volume) SetAttr(node Node, settings ...Setting) (Attr, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	// Writes so far must not date the file after a time that is set now.
+	if f := v.files[node]; f.isWritten() && slices.ContainsFunc(settings, func(s Setting) bool { return s.Attribute == tree.Mtime }) {
+		if err := v.noteWrites(node, f); err != nil {
+			return Attr{}, err
+		}
+	}
+	var attr Attr
+	err := v.update(func(c *cache.Cache) (err error) {
+		if err = v.set(c, node, settings); err == nil {
+			attr, err = v.attrByNode(c, node)
+		}
+		return err
+	})
+	return attr, err
+}
+
+func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
+	o, err := v.object(c, node)
+	if err != nil {
+		return err
+	}
+	now := v.clock.now()
+	settings = slices.DeleteFunc(slices.Clone(settings), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
+	if len(settings) == 0 {
+		settings = []Setting{{tree.Ctime, tree.Value{Number: now}}}
+	}
+	if last, isOrphan := v.orphans[node]; isOrphan {
+		if !o.Exists() || c.Entry(o.ID) == nil {
+			for _, s := range settings {
+				last.Object = last.Object.With(s.Attribute, s.Value)
+			}
+			last.Object.Ctime = now
+			v.orphans[node] = last
+			return nil
+		}
+		c.Watch() // the file has another Node by now
+	}
+	for _, s := range settings {
+		r := tree.Record{Op: tree.OpSet, Time: now, Object: o.ID, Kind: o.Kind, Attribute: s.Attribute, Was: c.Object(o.ID).Get(s.Attribute), Value: s.Value}
+		if err := v.perform(c, r); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Now returns the time that an update would get, in Unix nanoseconds.
+func (v *Volume) Now() int64 {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	return v.clock.now()
+}
+
+// Truncate sets the length of a file.
+func (v *Volume) Truncate(ctx context.Context, node Node, size int64) error {
+	if size > content.MaxSize {
+		return syscall.EFBIG
+	}
+	access := Access{Write: true, Truncate: size == 0}
+	if _, err := v.OpenFile(ctx, node, access); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	f := v.files[node]
+	var err error
+	if size > 0 {
+		err = v.resize(f, size)
+	}
+	// If a program has the file open to write, this is only one of its writes.
+	if released := v.release(node, access, f.writers == 1); err == nil {
+		err = released
+	}
+	return err
+}
+
+func (v *Volume) readObject(node Node) (o tree.Object, err error) {
+	err = v.read(func(c *cache.Cache) error {
+		o, err = v.object(c, node)
+		return err
+	})
+	return o, err
+}
+
+// Xattr returns the value of an extended attribute.
+func (v *Volume) Xattr(node Node, name string) (string, error) {
+	o, err := v.readObject(node)
+	value, found := o.Xattrs[name]
+	if err == nil && !found {
+		err = syscall.ENODATA
+	}
+	return value, err
+}
+
+// Xattrs returns the names of the extended attributes, sorted.
+func (v *Volume) Xattrs(node Node) ([]string, error) {
+	o, err := v.readObject(node)
+	return slices.Sorted(maps.Keys(o.Xattrs)), err
+}
+
+// Expect says whether an extended attribute must exist before it is set.
+type Expect int
+
+// The expectations.
+const (
+	Either Expect = iota
+	Present
+	Absent
+)
+
+// SetXattr sets an extended attribute; the zero value removes it.
+func (v *Volume) SetXattr(node Node, name string, value tree.Value, expect Expect) error {
+	if err := tree.CheckXattrName(name); err != nil {
+		return err
+	}
+	return v.write(func(c *cache.Cache) error {
+		o, err := v.object(c, node)
+		switch _, found := o.Xattrs[name]; {
+		case err != nil:
+			return err
+		case expect == Present && !found:
+			return syscall.ENODATA
+		case expect == Absent && found:
+			return syscall.EEXIST
+		}
+		return v.set(c, node, []Setting{{tree.Attribute(name), value}})
+	})
+}
+
+// Path returns the path of node from the volume's root.
+func (v *Volume) Path(node Node) (path string, err error) {
+	err = v.read(func(c *cache.Cache) error {
+		o, err := v.object(c, node)
+		if len(o.Links) > 0 {
+			path = tree.Path(c, o.Links[0])
+		}
+		return err
+	})
+	return path, err
+}

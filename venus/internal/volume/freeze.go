@@ -1,0 +1,253 @@
+package volume
+
+import (
+	"maps"
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+)
+
+// batchBytes bounds what names, targets and extended attributes add to a batch.
+const batchBytes = 4 << 20
+
+// Frozen returns the batch whose outcome is unknown, if there is one.
+func (v *Volume) Frozen() (batch protocol.Batch, found bool, err error) {
+	err = v.read(func(c *cache.Cache) error {
+		var frozen changelog.Frozen
+		frozen, found = c.Log.Frozen()
+		batch = frozen.Batch
+		return nil
+	})
+	return batch, found, err
+}
+
+// Freeze makes the next batch and stores it. If no record is ready the batch
+// has none; more then says whether another Pick would help.
+func (v *Volume) Freeze() (batch protocol.Batch, more bool, err error) {
+	if v.Pending() == 0 {
+		return batch, false, nil
+	}
+	var s *selection
+	for torn := map[tree.ID]bool{}; ; {
+		s = &selection{v: v, torn: torn, taken: map[changelog.Seq]bool{}, needs: map[changelog.Seq]tree.ID{}}
+		if err := v.scan(0, s.consider); err != nil {
+			return batch, false, err
+		}
+		if len(s.needs) == 0 || s.isFull() {
+			break
+		}
+		// Choose again, without the files that would arrive in part.
+		for _, id := range s.needs {
+			torn[id] = true
+		}
+		v.mu.Lock()
+		maps.DeleteFunc(v.outbox.claims, func(seq changelog.Seq, _ bool) bool { return slices.Contains(s.claimed, seq) })
+		v.mu.Unlock()
+	}
+	err = v.write(func(c *cache.Cache) error {
+		if len(s.taken) == 0 {
+			more = s.stoppedAt > v.outbox.resume
+			if v.outbox.resume = 0; more {
+				v.outbox.resume = s.stoppedAt
+			}
+			return nil
+		}
+		v.outbox.resume = 0
+		frozen := v.assemble(c, s)
+		c.Log.Freeze(frozen)
+		batch = frozen.Batch
+		return nil
+	})
+	return batch, more, err
+}
+
+// selection chooses the records of a batch, in one scan of the log.
+type selection struct {
+	v       *Volume
+	backlog tree.Backlog
+	torn    map[tree.ID]bool // files to leave out
+
+	taken   map[changelog.Seq]bool
+	claimed []changelog.Seq // those of taken that were not claimed before
+	bytes   int
+	// needs are the entries that the batch lacks so far, with the file that needs each.
+	needs map[changelog.Seq]tree.ID
+
+	firstLeft changelog.Seq // the first entry that stays behind
+	stoppedAt changelog.Seq // the entry whose contents are next to be picked
+}
+
+func (s *selection) isFull() bool {
+	return len(s.taken) >= protocol.MaxBatchRecords-1 || s.bytes >= 4*batchBytes
+}
+
+// verdict is what a selection does about a record.
+type verdict int
+
+const (
+	take verdict = iota
+	// overtake leaves the record behind, with all that depends on it.
+	overtake
+	// stop ends the batch, to keep the log's order: the next round takes the record.
+	stop
+)
+
+func (s *selection) consider(c *cache.Cache, entry changelog.Entry) (more bool) {
+	if s.taken[entry.Seq] {
+		return true
+	}
+	verdict := s.judge(c, entry)
+	if s.isFull() || len(s.needs) == 0 && (len(s.taken) >= batchRecords || s.bytes >= batchBytes) {
+		verdict = stop
+	}
+	if verdict != take && s.firstLeft == 0 {
+		s.firstLeft = entry.Seq
+	}
+	switch verdict {
+	case take:
+		s.take(c, entry)
+	case overtake:
+		s.backlog.Hold(entry.Record, c)
+	case stop:
+		s.stoppedAt = entry.Seq
+	}
+	return verdict != stop
+}
+
+func (s *selection) judge(c *cache.Cache, entry changelog.Entry) verdict {
+	r, box := entry.Record, &s.v.outbox
+	if s.backlog.Blocks(r) {
+		return overtake
+	}
+	if !needsContents(r) {
+		return take
+	}
+	file := box.files[r.Object]
+	_, held := box.holds[r.Object]
+	switch e := c.Entry(r.Object); {
+	case s.torn[r.Object] || file != nil && !file.shipped || file == nil && held:
+		return overtake
+	case file != nil && file.seq == entry.Seq:
+		return take
+	case e != nil && s.v.isDrafting(e.Node):
+		return overtake
+	}
+	ledger := c.Log.Ledger(r.Object)
+	if ledger.Store == 0 || ledger.Removal != 0 {
+		return take
+	}
+	// What has been shipped will do if it has all the writes from before the record.
+	if newest, _ := c.Log.Get(ledger.Store); file != nil && r.Op != tree.OpStore && (file.seq == newest.Seq || newest.Origin > entry.Seq) {
+		return take
+	}
+	if file == nil && box.passed[r.Object] {
+		return overtake
+	}
+	return stop
+}
+
+func (s *selection) take(c *cache.Cache, entry changelog.Entry) {
+	r := entry.Record
+	s.add(entry.Seq)
+	s.bytes += len(r.Value.Bytes) + len(r.Was.Bytes) + len(r.Traits.Target) + len(c.Object(r.Object).Links)*tree.MaxName
+	if !needsContents(r) {
+		return
+	}
+	need := func(seq changelog.Seq) {
+		if seq != 0 && !s.taken[seq] {
+			s.needs[seq] = r.Object
+		}
+	}
+	file := s.v.outbox.files[r.Object]
+	if ledger := c.Log.Ledger(r.Object); file == nil || ledger.Store != file.seq {
+		// The contents of a removed file are gone. Others must not see it without them.
+		need(ledger.Removal)
+	}
+	if file != nil {
+		s.add(file.seq)
+		for _, other := range file.parcel.files {
+			if s.v.outbox.files[other.object] == other {
+				need(other.seq)
+			}
+		}
+	}
+}
+
+func (s *selection) add(seq changelog.Seq) {
+	if !s.v.outbox.claims[seq] {
+		s.v.outbox.claims[seq] = true
+		s.claimed = append(s.claimed, seq)
+	}
+	s.taken[seq] = true
+	delete(s.needs, seq)
+}
+
+// assemble makes the batch of a selection.
+func (v *Volume) assemble(c *cache.Cache, s *selection) changelog.Frozen {
+	frozen := changelog.Frozen{
+		Batch: protocol.Batch{ID: v.config.Mint.Next(), Node: v.config.Node},
+		Seqs:  slices.Sorted(maps.Keys(s.taken)),
+	}
+	batch := &frozen.Batch
+	for _, seq := range frozen.Seqs {
+		entry, _ := c.Log.Get(seq)
+		r := entry.Record
+		overwritten, _ := r.Victim()
+		if r.Op == tree.OpStore {
+			overwritten, r.Content = r.Object, v.outbox.files[r.Object].contents
+		}
+		if !overwritten.IsZero() {
+			r.Seen = c.Log.Ledger(overwritten).Seen
+		}
+		if batch.Records = append(batch.Records, r); s.firstLeft == 0 || seq < s.firstLeft {
+			batch.Leading++
+		}
+	}
+	batch.Databases = v.databases(c, batch.Records)
+	batch.Context = contextOf(c, *batch)
+	return frozen
+}
+
+// contextOf returns the objects that Vice needs in case someone has removed them.
+func contextOf(c *cache.Cache, batch protocol.Batch) (context []tree.Object) {
+	known := map[tree.ID]bool{{}: true, tree.Root: true}
+	budget := batchBytes
+	var add func(id tree.ID)
+	add = func(id tree.ID) {
+		if known[id] {
+			return
+		}
+		known[id] = true
+		o := lastKnown{c}.Object(id)
+		o.Links = o.Links[:min(1, len(o.Links))]
+		for name, value := range o.Xattrs {
+			budget -= len(name) + len(value)
+		}
+		if budget < 0 {
+			o.Xattrs = nil
+		}
+		if o.Exists() {
+			context = append(context, o)
+			add(o.Links[0].Dir)
+		}
+	}
+	for _, db := range batch.Databases {
+		for _, file := range db.Files {
+			add(file.Object)
+		}
+	}
+	for _, r := range batch.Records {
+		// A create from an earlier session may have been sent by a copy of this cache.
+		if r.Op == tree.OpCreate && r.ID.Session() == batch.ID.Session() {
+			known[r.Object] = true
+		}
+		if r.Op != tree.OpRemove {
+			add(r.Object)
+			add(r.To.Dir)
+		}
+	}
+	return context
+}

@@ -1,0 +1,161 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"io"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+// The calls in this file need node to be open, which keeps its container open
+// without the lock. The kernel makes most of them only without passthrough.
+
+func (v *Volume) openFile(node Node) (*openFile, error) {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	if f := v.files[node]; f != nil {
+		return f, nil
+	}
+	return nil, syscall.EBADF
+}
+
+// ReadAt reads from an open file. It is short only at the file's end.
+func (v *Volume) ReadAt(node Node, p []byte, offset int64) (int, error) {
+	f, err := v.openFile(node)
+	if err != nil {
+		return 0, err
+	}
+	n, err := f.reader.ReadAt(p, offset)
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return n, err
+}
+
+// Seek finds the next data or hole of an open file, as lseek does.
+func (v *Volume) Seek(node Node, offset int64, whence int) (int64, error) {
+	f, err := v.openFile(node)
+	if err != nil {
+		return 0, err
+	}
+	return unix.Seek(f.reader.Descriptor(), offset, whence)
+}
+
+// AtEnd is the offset at which WriteAt appends.
+const AtEnd = -1
+
+// WriteAt writes to an open file, if the cache has room.
+func (v *Volume) WriteAt(ctx context.Context, node Node, p []byte, offset int64) error {
+	return v.grow(ctx, node, offset, int64(len(p)), func(writer *container.File, offset int64) error {
+		_, err := writer.WriteAt(p, offset)
+		return err
+	})
+}
+
+// Allocate does what fallocate does to an open file.
+func (v *Volume) Allocate(ctx context.Context, node Node, mode uint32, offset, length int64) error {
+	needed := length
+	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
+		needed = 0
+	}
+	return v.grow(ctx, node, offset, needed, func(writer *container.File, offset int64) error {
+		return unix.Fallocate(writer.Descriptor(), mode, offset, length)
+	})
+}
+
+// grow runs a change that may fill length bytes of a file at offset.
+func (v *Volume) grow(ctx context.Context, node Node, offset, length int64, change func(*container.File, int64) error) error {
+	v.mu.Lock()
+	f := v.files[node]
+	writer, err := v.writerOf(f)
+	v.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	state, err := writer.State()
+	if err != nil {
+		return err
+	}
+	if offset == AtEnd {
+		offset = state.Size
+	}
+	if offset > content.MaxSize-length {
+		return syscall.EFBIG
+	}
+	// Overwriting takes no room, unless there are holes to fill.
+	if length > 0 && (offset+length > state.Size || state.Bytes < state.Size) {
+		release, err := v.config.Space.Reserve(ctx, length+objectCost)
+		if err != nil {
+			return err
+		}
+		defer release()
+	}
+	if err := change(writer, offset); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if state, err = writer.State(); err == nil {
+		v.measure(f, state)
+	}
+	return err
+}
+
+func (v *Volume) writerOf(f *openFile) (_ *container.File, err error) {
+	if f == nil || f.writers == 0 {
+		return nil, syscall.EBADF
+	}
+	if f.writer == nil {
+		f.writer, err = v.config.Containers.OpenToWrite(f.container)
+	}
+	return f.writer, err
+}
+
+func (v *Volume) resize(f *openFile, size int64) error {
+	writer, err := v.writerOf(f)
+	if err == nil {
+		err = writer.Truncate(size)
+	}
+	if err != nil {
+		return err
+	}
+	state, err := writer.State()
+	if err == nil {
+		v.measure(f, state)
+	}
+	return err
+}
+
+// Fsync makes an open file, and every earlier update, safe against loss of
+// power, and has the file shipped. It does not wait for Vice.
+func (v *Volume) Fsync(node Node) error {
+	f, err := v.openFile(node)
+	if err != nil {
+		return err
+	}
+	v.mu.Lock()
+	err = v.publish(node, f)
+	nameIsSynced := f.nameIsSynced
+	v.mu.Unlock()
+	if err == nil {
+		err = f.reader.Sync()
+	}
+	if err == nil && !nameIsSynced {
+		err = v.config.Containers.SyncName(f.container)
+		v.mu.Lock()
+		f.nameIsSynced = err == nil
+		v.mu.Unlock()
+	}
+	if err != nil {
+		return err
+	}
+	return v.FsyncNames()
+}
+
+// FsyncNames makes every earlier update, but for contents, safe against loss of power.
+func (v *Volume) FsyncNames() error { return v.config.DB.Sync() }

@@ -1,0 +1,181 @@
+package volume
+
+import (
+	"context"
+	"errors"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+// unlistedError stops a transaction that needs all the entries of a directory.
+type unlistedError struct{ dir tree.ID }
+
+func (unlistedError) Error() string { return "a directory is not cached" }
+
+func needListing(e *cache.Entry) error {
+	if e.View().Kind == tree.Dir && !e.Listed {
+		return unlistedError{e.ID()}
+	}
+	return nil
+}
+
+// transactor is Volume.read, Volume.write or the like.
+type transactor func(func(*cache.Cache) error) error
+
+// withListings runs a transaction, again after fetching each listing that it lacks.
+func (v *Volume) withListings(ctx context.Context, run transactor, transaction func(*cache.Cache) error) error {
+	for {
+		err := run(transaction)
+		unlisted, isMiss := errors.AsType[unlistedError](err)
+		if !isMiss {
+			return err
+		}
+		err = v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
+			return v.list(ctx, vice, unlisted.dir)
+		})
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// share makes one call to Vice for all who need key at the same time. The call
+// goes on if they give up.
+func (v *Volume) share(ctx context.Context, key string, call func(context.Context, protocol.Service) error) error {
+	done := v.misses.DoChan(key, func() (any, error) {
+		v.working.RLock()
+		defer v.working.RUnlock()
+		if err := v.lifetime.Err(); err != nil {
+			return nil, err
+		}
+		return nil, v.config.Uplink.Do(v.lifetime, call)
+	})
+	select {
+	case result := <-done:
+		return result.Err
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// listing is a listing on its way from Vice. Changes that overtake it would be
+// passed over, as its directory is not listed yet, so it collects them.
+type listing struct{ overtaking []tree.Object }
+
+// list fetches an object and, if it is a directory, its entries.
+func (v *Volume) list(ctx context.Context, vice protocol.Service, id tree.ID) error {
+	l := &listing{}
+	v.mu.Lock()
+	v.listings[l] = true
+	stamp := v.totals.Stamp
+	v.mu.Unlock()
+
+	fetched, err := vice.List(ctx, v.config.ID, id, stamp)
+
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	delete(v.listings, l)
+	if err != nil {
+		return err
+	}
+	return v.update(func(c *cache.Cache) error {
+		c.Watch()
+		c.Install(fetched)
+		c.Learn(l.overtaking)
+		return nil
+	})
+}
+
+// fetch gives a file a copy of its current version, unless programs are writing
+// the copy that it has.
+func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
+	return v.share(ctx, "fetch"+string(id[:]), func(ctx context.Context, vice protocol.Service) error {
+		err := v.download(ctx, vice, id)
+		if errors.Is(err, content.ErrMissing) { // that version may be history by now
+			if err = v.Refresh(ctx, vice, 0); err == nil {
+				err = v.download(ctx, vice, id)
+			}
+		}
+		return err
+	})
+}
+
+func (v *Volume) needsDownload(e *cache.Entry) bool {
+	return e != nil && e.View().Exists() && (!e.Copy.Exists() || e.IsStale() && !v.files[e.Node].isWritten())
+}
+
+// download fills a new container, which stays in the trash until it is whole.
+func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID) error {
+	var fresh, old cache.Copy
+	err := v.write(func(c *cache.Cache) error {
+		if e := c.Entry(id); v.needsDownload(e) {
+			o := e.View()
+			fresh, old = cache.Copy{Container: c.NextNumber(), Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime}, e.Copy
+			c.Reserve(fresh.Container)
+		}
+		return nil
+	})
+	if err != nil || !fresh.Exists() {
+		return err
+	}
+	release, err := v.config.Space.Reserve(ctx, fresh.Size)
+	if err == nil {
+		defer release()
+		fresh.Bytes, err = v.fill(ctx, vice.Chunks(v.config.ID), fresh, old)
+	}
+	return errors.Join(err, v.write(func(c *cache.Cache) error {
+		e := c.Entry(id)
+		if err != nil || !v.needsDownload(e) {
+			c.Discard(fresh.Container, fresh.Bytes)
+			return nil
+		}
+		c.Watch()
+		c.Untrash(fresh.Container)
+		if v.files[e.Node] != nil {
+			c.Supersede(e)
+		}
+		fresh.Used = v.config.Space.Use()
+		c.SetCopy(e, fresh)
+		return nil
+	}))
+}
+
+// reuseAbove is the size from which it pays to look for chunks in an old copy.
+const reuseAbove = 2 * content.MaxChunk
+
+// fill writes and seals the container of fresh, and returns the space that it takes.
+func (v *Volume) fill(ctx context.Context, chunks content.Source, fresh, old cache.Copy) (bytes int64, err error) {
+	var reusable content.File
+	if min(old.Size, fresh.Size) > reuseAbove {
+		// An old copy that is gone or unreadable only costs a longer download.
+		if file, err := v.config.Containers.Open(old.Container); err == nil {
+			defer file.Close()
+			reusable.Manifest, _ = content.Scan(file)
+			reusable.Data = file
+		}
+	}
+	file, err := v.config.Containers.Create(fresh.Container)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { err = errors.Join(err, file.Close()) }()
+	if err := content.Download(ctx, chunks, fresh.Content, file, reusable); err != nil {
+		return 0, err
+	}
+	return finish(file, fresh.Size)
+}
+
+func finish(file *container.File, size int64) (bytes int64, err error) {
+	if err := file.Truncate(size); err != nil {
+		return 0, err
+	}
+	if err := file.Seal(); err != nil {
+		return 0, err
+	}
+	state, err := file.State()
+	return state.Bytes, err
+}

@@ -1,0 +1,229 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+)
+
+// ErrNoEntry says that a directory, all of whose entries are known, lacks a name.
+var ErrNoEntry = fmt.Errorf("%w", syscall.ENOENT)
+
+// objectCost is the room that the cache must have for a new object.
+const objectCost = 4096
+
+func (v *Volume) dir(c *cache.Cache, node Node) (*cache.Entry, error) {
+	switch e := c.ByNode(node); {
+	case e == nil && v.orphans[node].Node != 0:
+		return nil, syscall.ENOENT
+	case e == nil:
+		return nil, syscall.ESTALE
+	case e.View().Kind != tree.Dir:
+		return nil, syscall.ENOTDIR
+	default:
+		return e, nil
+	}
+}
+
+// find returns a name in dir, and what has it or nil.
+func (v *Volume) find(c *cache.Cache, dir Node, name string) (tree.Link, *cache.Entry, error) {
+	parent, err := v.dir(c, dir)
+	if err == nil {
+		err = tree.CheckName(name)
+	}
+	if err != nil {
+		return tree.Link{}, nil, err
+	}
+	link := tree.Link{Dir: parent.ID(), Name: name}
+	e := c.Find(link)
+	if e == nil {
+		err = needListing(parent)
+	}
+	return link, e, err
+}
+
+// Lookup returns the attributes of the object that has a name in dir.
+func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error) {
+	var (
+		attr     Attr
+		outdated tree.ID
+	)
+	look := func(c *cache.Cache) error {
+		_, e, err := v.find(c, dir, name)
+		if err != nil {
+			return err
+		} else if e == nil {
+			return ErrNoEntry
+		}
+		if f := v.files[e.Node]; f != nil && !f.isWritten() && e.IsStale() {
+			outdated = e.ID()
+		}
+		attr, err = v.attrOf(e)
+		return err
+	}
+	err := v.withListings(ctx, v.read, look)
+	// Readers keep the version that they have open, so the new one needs a new
+	// Node, and this is the kernel's only chance to learn it.
+	if err == nil && !outdated.IsZero() && v.fetch(ctx, outdated) == nil {
+		err = v.withListings(ctx, v.read, look)
+	}
+	return attr, err
+}
+
+// ReadDir hands add the entries of dir that come after offset, with the offset
+// of each, until add returns false. "." and ".." have only a Node and a Kind.
+func (v *Volume) ReadDir(ctx context.Context, dir Node, offset uint64, add func(name string, offset uint64, attr Attr) bool) error {
+	return v.withListings(ctx, v.read, func(c *cache.Cache) error {
+		e, err := v.dir(c, dir)
+		if err == nil {
+			err = needListing(e)
+		}
+		if err != nil {
+			return err
+		}
+		parent := dir
+		if links := e.View().Links; len(links) > 0 && c.Entry(links[0].Dir) != nil {
+			parent = c.Entry(links[0].Dir).Node
+		}
+		if offset < 1 && !add(".", 1, Attr{Node: dir, Kind: tree.Dir}) || offset < 2 && !add("..", 2, Attr{Node: parent, Kind: tree.Dir}) {
+			return nil
+		}
+		for child := range c.Children(e.ID(), offset) {
+			if attr, err := v.attrOf(child.Entry); err != nil || !add(child.Name, child.Offset, attr) {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Make creates an object. A file is left closed and empty.
+func (v *Volume) Make(ctx context.Context, dir Node, name string, kind tree.Kind, traits tree.Traits) (attr Attr, err error) {
+	err = v.create(ctx, v.write, func(c *cache.Cache) error {
+		e, err := v.make(c, dir, name, kind, traits)
+		if err == nil {
+			attr, err = v.attrOf(e)
+		}
+		return err
+	})
+	return attr, err
+}
+
+// create is withListings for an update that needs room for a new object.
+func (v *Volume) create(ctx context.Context, run transactor, write func(*cache.Cache) error) error {
+	release, err := v.config.Space.Reserve(ctx, objectCost)
+	if err != nil {
+		return err
+	}
+	defer release()
+	return v.withListings(ctx, run, write)
+}
+
+func (v *Volume) make(c *cache.Cache, dir Node, name string, kind tree.Kind, traits tree.Traits) (*cache.Entry, error) {
+	link, _, err := v.find(c, dir, name)
+	if err != nil {
+		return nil, err
+	}
+	if len(traits.Target) > tree.MaxTarget {
+		return nil, syscall.ENAMETOOLONG
+	}
+	if parent := c.Object(link.Dir); parent.Mode&syscall.S_ISGID != 0 {
+		if traits.GID = parent.GID; kind == tree.Dir {
+			traits.Mode |= syscall.S_ISGID
+		}
+	}
+	id := v.config.Mint.Next()
+	err = v.perform(c, tree.Record{Op: tree.OpCreate, Object: id, Kind: kind, To: link, Traits: traits})
+	return c.Entry(id), err
+}
+
+// Link gives node a further name.
+func (v *Volume) Link(ctx context.Context, node, dir Node, name string) (attr Attr, err error) {
+	err = v.withListings(ctx, v.write, func(c *cache.Cache) error {
+		link, _, err := v.find(c, dir, name)
+		if err != nil {
+			return err
+		}
+		o, err := v.object(c, node)
+		if err != nil {
+			return err
+		}
+		if err := v.perform(c, tree.Record{Op: tree.OpLink, Object: o.ID, Kind: o.Kind, To: link}); err != nil {
+			return err
+		}
+		attr, err = v.attrOf(c.Entry(o.ID))
+		return err
+	})
+	return attr, err
+}
+
+// Remove takes a name away: that of an empty directory if isDir, and of
+// anything else if not.
+func (v *Volume) Remove(ctx context.Context, dir Node, name string, isDir bool) error {
+	return v.withListings(ctx, v.write, func(c *cache.Cache) error {
+		link, e, err := v.find(c, dir, name)
+		switch {
+		case err != nil:
+			return err
+		case e == nil:
+			return syscall.ENOENT
+		case isDir && e.View().Kind != tree.Dir:
+			return syscall.ENOTDIR
+		case !isDir && e.View().Kind == tree.Dir:
+			return syscall.EISDIR
+		}
+		if err := needListing(e); err != nil {
+			return err
+		}
+		return v.perform(c, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
+	})
+}
+
+// RenameMode says what a rename does about an object that has the new name.
+type RenameMode int
+
+// The modes of a rename.
+const (
+	Replace RenameMode = iota
+	NoReplace
+	Exchange
+)
+
+// Rename moves a name.
+func (v *Volume) Rename(ctx context.Context, fromDir Node, fromName string, toDir Node, toName string, mode RenameMode) error {
+	return v.withListings(ctx, v.write, func(c *cache.Cache) error {
+		from, e, err := v.find(c, fromDir, fromName)
+		if err != nil {
+			return err
+		}
+		to, other, err := v.find(c, toDir, toName)
+		switch {
+		case err != nil:
+			return err
+		case e == nil || other == nil && mode == Exchange:
+			return syscall.ENOENT
+		case other != nil && mode == NoReplace:
+			return syscall.EEXIST
+		case other == e:
+			return nil
+		}
+		move := func(e *cache.Entry, from, to tree.Link, replaced tree.ID) error {
+			return v.perform(c, tree.Record{Op: tree.OpRename, Object: e.ID(), Kind: e.View().Kind, From: from, To: to, Replaced: replaced})
+		}
+		switch {
+		case other == nil:
+			return move(e, from, to, tree.ID{})
+		case mode == Exchange:
+			aside := tree.Link{Dir: to.Dir, Name: ".exchange-" + v.config.Mint.Next().String()}
+			return errors.Join(move(other, to, aside, tree.ID{}), move(e, from, to, tree.ID{}), move(other, aside, from, tree.ID{}))
+		}
+		if err := needListing(other); err != nil {
+			return err
+		}
+		return move(e, from, to, other.ID())
+	})
+}

@@ -1,0 +1,307 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"syscall"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+// Access is what a program opens a file for. Truncate needs Write.
+type Access struct {
+	Read, Write, Append, Truncate bool
+}
+
+// Opened is an open file. It stays open until Release.
+type Opened struct {
+	// Container differs between the versions of a file, and Descriptor reads it.
+	// Both stay the same while anyone has the Node open.
+	Container  uint64
+	Descriptor int
+	// Meter says that writes must come through WriteAt, because room is short.
+	Meter bool
+}
+
+// meterBelow is the room in the cache below which each write is checked.
+const meterBelow = 512 << 20
+
+// openFile is a container that programs have open, or may write through a mapping.
+type openFile struct {
+	container uint64
+	// reader is read-only so that it does not count as a writer of the container.
+	reader, writer   *container.File
+	handles, writers int
+	// mappable is set once a handle could make a writable mapping, and until no
+	// such mapping is left.
+	mappable bool
+	// draft is set while a program may be halfway through making a new version.
+	// Other nodes are not to see that, unless the program takes long.
+	draft bool
+	noted time.Time // when writes were last logged, or began
+	// size is the length last logged. counted is the space that the store knows
+	// of, and growth what has come on top.
+	size, counted, growth int64
+	nameIsSynced          bool
+}
+
+func (f *openFile) isWritten() bool { return f != nil && (f.writers > 0 || f.mappable) }
+
+func (f *openFile) close() error { return errors.Join(f.closeWriter(), f.reader.Close()) }
+
+func (f *openFile) closeWriter() error {
+	if f.writer == nil {
+		return nil
+	}
+	defer func() { f.writer = nil }()
+	return f.writer.Close()
+}
+
+// wantedError stops an open that needs a file's contents from Vice.
+type wantedError struct {
+	file tree.ID
+	// hasStale is set if there are old contents to fall back on.
+	hasStale bool
+}
+
+func (wantedError) Error() string { return "a file is not cached" }
+
+// OpenFile opens a file, and fetches its contents if need be. If they cannot be
+// had, an older copy serves.
+func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened, error) {
+	for takeStale := false; ; takeStale = true {
+		v.mu.Lock()
+		opened, err := v.openCached(node, access, takeStale)
+		v.mu.Unlock()
+		wanted, isMiss := errors.AsType[wantedError](err)
+		if !isMiss {
+			return opened, err
+		}
+		if err := v.fetch(ctx, wanted.file); err != nil && (!wanted.hasStale || ctx.Err() != nil) {
+			return Opened{}, err
+		}
+	}
+}
+
+// Create makes a file and opens it.
+func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.Traits, access Access) (attr Attr, opened Opened, err error) {
+	var held cache.Copy
+	writeAndOpen := func(create func(*cache.Cache) error) error {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		if err := v.update(create); err != nil {
+			return err
+		}
+		f, err := v.openContainer(attr.Node, held)
+		if err == nil {
+			access.Truncate = false
+			opened = v.addHandle(attr.Node, f, access)
+			f.draft = access.Write
+		}
+		return err
+	}
+	err = v.create(ctx, writeAndOpen, func(c *cache.Cache) error {
+		e, err := v.make(c, dir, name, tree.File, traits)
+		if err != nil {
+			return err
+		}
+		if err := v.startEmpty(c, e, true); err != nil {
+			return err
+		}
+		if held = e.Copy; access.Write {
+			c.SetWriting(e.Node, true)
+		}
+		attr, err = v.attrOf(e)
+		return err
+	})
+	return attr, opened, err
+}
+
+// startEmpty gives a file an empty container: sealed if the file is empty, and
+// otherwise as if a program had just truncated it.
+func (v *Volume) startEmpty(c *cache.Cache, e *cache.Entry, seal bool) error {
+	held := cache.Copy{Container: c.NextNumber(), Content: e.View().Content, Mtime: e.View().Mtime, Used: v.config.Space.Use()}
+	file, err := v.config.Containers.Create(held.Container)
+	if err != nil {
+		return err
+	}
+	if seal {
+		err = file.Seal()
+	}
+	c.SetCopy(e, held)
+	return errors.Join(err, file.Close())
+}
+
+func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, error) {
+	f := v.files[node]
+	var err error
+	switch o, isOrphan := v.orphans[node]; {
+	case access.Write && v.totals.Volume.ReadOnly:
+		err = syscall.EROFS
+	case isOrphan && (!o.Copy.Exists() || access.Write && o.Object.Exists()):
+		err = syscall.ESTALE // the kernel looks the name up again
+	case isOrphan && f == nil:
+		f, err = v.openContainer(node, o.Copy)
+	case !isOrphan && (f == nil || access.Write && !f.isWritten()):
+		f, err = v.prepare(node, access, takeStale)
+	}
+	if err != nil {
+		return Opened{}, err
+	}
+	opened := v.addHandle(node, f, access)
+	if access.Truncate {
+		f.draft, f.noted = true, time.Now()
+		if err := v.resize(f, 0); err != nil {
+			return Opened{}, errors.Join(err, v.release(node, access, false))
+		}
+	}
+	return opened, nil
+}
+
+// prepare gives a file a copy that is fit for access, and opens its container.
+func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, error) {
+	var (
+		e         *cache.Entry
+		held      cache.Copy
+		fromEmpty bool
+	)
+	if err := v.view(func(c *cache.Cache) error { e = c.ByNode(node); return nil }); err != nil {
+		return nil, err
+	}
+	switch {
+	case e == nil:
+		return nil, syscall.ESTALE
+	case e.View().Kind != tree.File:
+		return nil, syscall.EISDIR
+	case v.files[node] != nil:
+	case access.Truncate:
+		fromEmpty = !e.Copy.Exists() || v.seen(e) != e.Copy.Content
+	case e.Copy.Exists() && (!e.IsStale() || takeStale):
+	case e.View().Content.IsZero():
+		fromEmpty = true
+	default:
+		return nil, wantedError{file: e.ID(), hasStale: e.Copy.Exists()}
+	}
+	if !fromEmpty && v.files[node] == nil {
+		if _, err := v.openContainer(node, e.Copy); errors.Is(err, errTorn) {
+			return nil, v.dropTorn(node)
+		} else if err != nil {
+			return nil, err
+		}
+	}
+	if !fromEmpty && !access.Write && (!e.IsStale() || e.Copy.ReadStale) {
+		return v.files[node], nil
+	}
+	err := v.update(func(c *cache.Cache) (err error) {
+		if e = c.ByNode(node); fromEmpty {
+			err = v.startEmpty(c, e, !access.Truncate)
+		} else if e.IsStale() {
+			held = e.Copy
+			held.ReadStale = true
+			c.SetCopy(e, held)
+		}
+		if held = e.Copy; access.Write {
+			c.SetWriting(node, true)
+		}
+		return err
+	})
+	if err != nil {
+		return nil, errors.Join(err, v.closeIfUnused(node))
+	}
+	if fromEmpty {
+		held.Unsent = true // it need not match its version
+		return v.openContainer(node, held)
+	}
+	return v.files[node], nil
+}
+
+var errTorn = errors.New("a cached copy is damaged")
+
+// openContainer opens a copy for node, and checks that a clean one is as it was left.
+func (v *Volume) openContainer(node Node, held cache.Copy) (*openFile, error) {
+	reader, err := v.config.Containers.Open(held.Container)
+	if errors.Is(err, fs.ErrNotExist) && !held.Unsent {
+		return nil, errTorn
+	} else if err != nil {
+		return nil, err
+	}
+	if !held.Unsent {
+		state, err := reader.State()
+		if err == nil && (state.Written || state.Size != held.Content.Size) {
+			err = errTorn
+		}
+		if err != nil {
+			return nil, errors.Join(err, reader.Close())
+		}
+	}
+	v.files[node] = &openFile{container: held.Container, reader: reader, size: held.Size, counted: held.Bytes}
+	return v.files[node], nil
+}
+
+// dropTorn forgets a clean copy that the disk has damaged, and asks for another.
+func (v *Volume) dropTorn(node Node) error {
+	var wanted wantedError
+	err := v.update(func(c *cache.Cache) error {
+		e := c.ByNode(node)
+		wanted.file = e.ID()
+		v.config.Logger.Warn("dropping a damaged copy", "path", tree.Path(c, e.View().Links[0]))
+		c.SetCopy(e, cache.Copy{})
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return wanted
+}
+
+func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
+	f.handles++
+	v.used[node] = v.config.Space.Use()
+	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor()}
+	if access.Write {
+		if f.writers == 0 {
+			f.draft, f.noted = !access.Append, time.Now()
+		}
+		f.writers++
+		f.mappable = f.mappable || access.Read
+		opened.Meter = v.config.Space.Report().Room < meterBelow
+	}
+	return opened
+}
+
+// Release ends an open that had the given access. What was written is logged.
+func (v *Volume) Release(node Node, access Access) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.release(node, access, true)
+}
+
+func (v *Volume) release(node Node, access Access, note bool) (err error) {
+	f := v.files[node]
+	if f == nil {
+		return syscall.EBADF
+	}
+	f.handles--
+	if access.Write {
+		if f.writers--; f.writers == 0 {
+			err = errors.Join(f.closeWriter(), v.reviewMappings(node, f))
+		} else if note {
+			err = v.noteWrites(node, f)
+		}
+	}
+	return errors.Join(err, v.closeIfUnused(node))
+}
+
+func (v *Volume) closeIfUnused(node Node) error {
+	f := v.files[node]
+	if f == nil || f.handles > 0 || f.mappable {
+		return nil
+	}
+	delete(v.files, node)
+	v.growth.Add(-f.growth)
+	return f.close()
+}

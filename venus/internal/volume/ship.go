@@ -1,0 +1,262 @@
+package volume
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"io/fs"
+	"slices"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+const (
+	// changedRetry is how long a file waits that changed while it was being read.
+	changedRetry = 100 * time.Millisecond
+	// failedRetry is how long one waits that could not be read or stored.
+	failedRetry = 10 * time.Second
+)
+
+// reading is a version of a file that has been read from its container.
+type reading struct {
+	*outgoing
+	content.File
+	container *container.File
+}
+
+// Ship reads parcels and uploads what Vice lacks of them. A parcel that cannot
+// go now is held back, which is no error.
+func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Parcel) error {
+	if len(parcels) == 0 {
+		return nil
+	}
+	var (
+		chunks   = vice.Chunks(v.config.ID)
+		readings []reading
+		files    []content.File
+		failures = map[*Parcel]error{}
+	)
+	defer func() { closeReadings(readings) }()
+	for _, parcel := range parcels {
+		wanted, err := unsentFiles(ctx, chunks, parcel)
+		if err != nil {
+			return err
+		}
+		read, err := v.readAtOnce(ctx, wanted)
+		failures[parcel] = err
+		for _, r := range read {
+			readings, files = append(readings, r), append(files, r.File)
+		}
+	}
+	failed, err := content.Upload(ctx, chunks, files)
+	if err != nil && !errors.Is(err, protocol.ErrNoSpace) || ctx.Err() != nil {
+		return errors.Join(err, ctx.Err())
+	}
+	for i, r := range readings {
+		if err != nil {
+			failures[r.parcel] = err // a full server must still get the removals
+		} else if failed[i] != nil {
+			failures[r.parcel] = failed[i]
+		}
+	}
+
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	defer v.wake()
+	for _, r := range readings {
+		r.contents, r.shipped = r.Manifest.Root, failures[r.parcel] == nil
+	}
+	return v.update(func(c *cache.Cache) error {
+		c.Watch()
+		for parcel, failure := range failures {
+			if failure != nil {
+				v.putBack(c, parcel, failure)
+			}
+		}
+		return nil
+	})
+}
+
+// unsentFiles returns the files of a parcel that must be read. Vice may need a
+// database's unchanged files to keep a whole copy, and may have dropped them.
+func unsentFiles(ctx context.Context, chunks content.Store, parcel *Parcel) (files []*outgoing, err error) {
+	for _, file := range parcel.files {
+		if file.seq == 0 {
+			if file.held.Content.IsZero() {
+				continue
+			}
+			if has, err := chunks.Has(ctx, []content.Ref{file.held.Content}); err != nil {
+				return nil, err
+			} else if slices.Contains(has, true) {
+				continue
+			}
+		}
+		files = append(files, file)
+	}
+	return files, nil
+}
+
+func (v *Volume) putBack(c *cache.Cache, parcel *Parcel, failure error) {
+	for _, file := range parcel.files {
+		if v.outbox.files[file.object] != file {
+			continue
+		}
+		delete(v.outbox.files, file.object)
+		c.Log.Unclaim(file.seq)
+		e := c.Entry(file.object)
+		if errors.Is(failure, content.ErrChanged) || e == nil || e.Copy.Container != file.held.Container {
+			v.hold(file.object, changedRetry, "")
+		} else {
+			v.hold(file.object, failedRetry, failure.Error())
+		}
+	}
+}
+
+func closeReadings(readings []reading) {
+	for i, r := range readings {
+		if r.container != nil {
+			_ = r.container.Close() // it was only read
+			readings[i].container = nil
+		}
+	}
+}
+
+// readAtOnce reads files as they all were at one moment, or fails with
+// content.ErrChanged.
+//
+// If nothing wrote them meanwhile, one pass is enough. Otherwise a second pass
+// that finds the same bytes shows that these were there when the first ended.
+// So a log can be shipped while it grows.
+func (v *Volume) readAtOnce(ctx context.Context, files []*outgoing) (readings []reading, err error) {
+	defer func() {
+		if err != nil {
+			closeReadings(readings)
+			readings = nil
+		}
+	}()
+	for _, file := range files {
+		r := reading{outgoing: file}
+		if r.container, err = v.config.Containers.Open(file.held.Container); err != nil {
+			return readings, err
+		}
+		readings = append(readings, r)
+		if err := v.readFirst(ctx, &readings[len(readings)-1]); err != nil {
+			return readings, err
+		}
+	}
+	for pass := 1; ; pass++ {
+		if disturbed, err := v.wereDisturbed(readings); err != nil {
+			return readings, err
+		} else if !disturbed || pass == 2 {
+			break
+		}
+		if err := readAgain(ctx, readings); err != nil {
+			return readings, err
+		}
+	}
+	for i, r := range readings {
+		if r.Data != r.container {
+			closeReadings(readings[i : i+1])
+		}
+	}
+	return readings, nil
+}
+
+var sqliteHeader = []byte("SQLite format 3\x00")
+
+func (v *Volume) readFirst(ctx context.Context, r *reading) error {
+	var mappable bool
+	err := v.read(func(c *cache.Cache) error {
+		if e := c.Entry(r.object); e != nil && v.files[e.Node] != nil {
+			mappable = v.files[e.Node].mappable
+		}
+		return nil
+	})
+	if err == nil && mappable {
+		err = r.container.ArmMappings()
+	}
+	if err != nil {
+		return err
+	}
+	// A small file is kept in memory, so it may change again while it is uploaded.
+	r.Data = r.container
+	if r.held.Size <= bulkAbove {
+		buffer := bytes.NewBuffer(make([]byte, 0, r.held.Size+bytes.MinRead))
+		if n, err := buffer.ReadFrom(io.LimitReader(r.container, bulkAbove+1)); err != nil {
+			return err
+		} else if n <= bulkAbove {
+			r.Data = bytes.NewReader(buffer.Bytes())
+		}
+	}
+	if r.Manifest, err = scanFile(ctx, r.Data, content.MaxSize); err != nil {
+		return err
+	}
+	header := make([]byte, len(sqliteHeader))
+	_, _ = r.Data.ReadAt(header, 0) // a short file is no database
+	r.isSQLite = bytes.Equal(header, sqliteHeader)
+	return nil
+}
+
+// readAgain fails with content.ErrChanged unless the containers still start with
+// what was read. Of several files none may have grown: each ended at its own moment.
+func readAgain(ctx context.Context, readings []reading) error {
+	for i, r := range readings {
+		size := r.Manifest.Root.Size
+		if i < len(readings)-1 {
+			size++
+		}
+		again, err := scanFile(ctx, r.container, size)
+		if err != nil {
+			return err
+		}
+		if again.Root != r.Manifest.Root {
+			return content.ErrChanged
+		}
+	}
+	return nil
+}
+
+func scanFile(ctx context.Context, data io.ReaderAt, limit int64) (*content.Manifest, error) {
+	return content.Scan(interruptible{ctx, io.NewSectionReader(data, 0, limit)})
+}
+
+type interruptible struct {
+	ctx context.Context
+	io.Reader
+}
+
+func (r interruptible) Read(p []byte) (int, error) {
+	if err := r.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return r.Reader.Read(p)
+}
+
+// wereDisturbed reports whether any of the files was written since it was
+// picked. If one was rewritten it fails with content.ErrChanged: what was read
+// may be half of the new version.
+func (v *Volume) wereDisturbed(readings []reading) (disturbed bool, err error) {
+	err = v.read(func(c *cache.Cache) error {
+		for _, r := range readings {
+			state, err := r.container.State()
+			if err != nil {
+				return err
+			}
+			e := c.Entry(r.object)
+			if r.spoiled || e != nil && v.isDrafting(e.Node) {
+				return content.ErrChanged
+			}
+			if e != nil && e.Copy == r.held && v.files[e.Node] == nil && !state.Written && state.Size != r.held.Size {
+				return &fs.PathError{Op: "read", Path: r.container.Name(), Err: errTorn}
+			}
+			disturbed = disturbed || state.Written || c.Log.Ledger(r.object).Store != r.seq
+		}
+		return nil
+	})
+	return disturbed, err
+}

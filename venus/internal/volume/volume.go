@@ -1,0 +1,265 @@
+// Package volume is one volume as a node has it: the file system that programs
+// use, over the cache, the change log and the containers.
+//
+// Every update commits to the log first, connected or not. One lock guards a
+// volume, and is never held across the network or a sync of the disk.
+package volume
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
+)
+
+// The cache's words for what the kernel knows.
+type (
+	Node         = cache.Node
+	Invalidation = cache.Invalidation
+	Placed       = cache.Placed
+)
+
+// Uplink is a volume's way to Vice.
+type Uplink interface {
+	// Do runs call against Vice. With no connection it fails at once, and call's
+	// context ends when the connection does: both with protocol.ErrUnavailable.
+	Do(ctx context.Context, call func(context.Context, protocol.Service) error) error
+	IsConnected() bool
+}
+
+// Kernel is told what to forget.
+type Kernel interface {
+	// Invalidate must not block.
+	Invalidate(Invalidation)
+	// Settle returns once the earlier invalidations have taken effect.
+	Settle(ctx context.Context) error
+}
+
+// Config is what a Volume works with.
+type Config struct {
+	ID tree.ID
+	// Node is the name of this machine.
+	Node       string
+	DB         *kv.DB
+	Containers container.Dir
+	Space      *space.Space
+	Mint       *tree.Mint
+	Uplink     Uplink
+	Logger     *slog.Logger
+	// Clock gives the times of updates, in Unix nanoseconds. Nil means the system's.
+	Clock func() int64
+}
+
+// Volume is safe for concurrent use.
+type Volume struct {
+	// Changed is raised when the log, or what can be sent of it, may have changed.
+	Changed signal.Signal
+
+	config Config
+	scope  []byte
+	clock  clock
+	leave  func()
+
+	// refreshing is held while changes are fetched and learnt.
+	refreshing sync.Mutex
+	misses     singleflight.Group
+	// lifetime bounds the fetches that callers share, and working waits for them.
+	lifetime context.Context
+	end      context.CancelFunc
+	working  sync.RWMutex
+
+	// These mirror the totals, for callers that hold no lock.
+	bytes, unsentBytes, growth atomic.Int64
+	sending                    atomic.Bool
+
+	mu        sync.RWMutex
+	totals    cache.Totals
+	extent    changelog.Extent
+	kernel    Kernel
+	files     map[Node]*openFile
+	orphans   map[Node]orphan
+	discarded map[uint64]bool // containers in the trash that no fetch is filling
+	used      map[Node]uint64 // uses that the store has yet to hear of
+	listings  map[*listing]bool
+	outbox    outbox
+}
+
+func scopeOf(id tree.ID) []byte { return append([]byte{'v'}, id[:]...) }
+
+// Init starts a cache of a volume in db, from the listing of its top directory.
+func Init(db *kv.DB, state protocol.Volume, root protocol.Listing) error {
+	return db.Update(scopeOf(state.ID), func(tx *kv.Tx) error {
+		if _, exists := cache.ReadTotals(tx); !exists {
+			cache.Init(tx, state, root)
+		}
+		return nil
+	})
+}
+
+// Open resumes a volume that Init has started. It needs no server. Writes that
+// a crash has kept from the log are logged now.
+func Open(config Config) (*Volume, error) {
+	v := &Volume{
+		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock},
+		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
+		used: map[Node]uint64{}, listings: map[*listing]bool{}, outbox: newOutbox(),
+	}
+	err := config.DB.View(v.scope, func(tx *kv.Tx) error {
+		var found bool
+		if v.totals, found = cache.ReadTotals(tx); !found {
+			return fmt.Errorf("the cache is damaged: it lacks volume %s", config.ID)
+		}
+		return nil
+	})
+	if err == nil {
+		err = v.recover()
+	}
+	if err != nil {
+		return nil, err
+	}
+	v.lifetime, v.end = context.WithCancel(context.Background())
+	v.leave = config.Space.Join(v, v.totals.LastUsed)
+	return v, nil
+}
+
+// Close logs what open files hold and closes them. No call may be under way,
+// and none may follow.
+func (v *Volume) Close() error {
+	v.end()
+	v.working.Lock()
+	defer v.working.Unlock()
+	v.leave()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	var err error
+	for node, f := range v.files {
+		// The marks stay: programs may go on writing where the kernel lets them.
+		err = errors.Join(err, v.noteWrites(node, f), f.close())
+	}
+	clear(v.files)
+	return errors.Join(err, v.flushUses())
+}
+
+// Destroy deletes all that the node has of a volume, which must be closed.
+func (v *Volume) Destroy() error {
+	err := v.config.DB.Update(v.scope, func(tx *kv.Tx) error {
+		tx.Clear()
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return os.RemoveAll(string(v.config.Containers))
+}
+
+// ID returns the volume's ID at Vice.
+func (v *Volume) ID() tree.ID { return v.config.ID }
+
+// Attach sets the kernel that is told of changes.
+func (v *Volume) Attach(kernel Kernel) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.kernel = kernel
+}
+
+// Detach says that the kernel is gone, and will release no handle. What had
+// been open for writing is watched for as long as it can be written.
+func (v *Volume) Detach() (err error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.kernel = nil
+	for node, f := range v.files {
+		written := f.isWritten()
+		if f.handles, f.writers, f.mappable = 0, 0, written; written {
+			err = errors.Join(err, f.closeWriter(), v.reviewMappings(node, f))
+		}
+		err = errors.Join(err, v.closeIfUnused(node))
+	}
+	return err
+}
+
+func (v *Volume) open(tx *kv.Tx) *cache.Cache {
+	return cache.Open(tx, v.totals, v.outbox.claims, func(node Node) bool { return v.files[node].isWritten() })
+}
+
+// view runs read on the cache. The caller holds v.mu, if only to read.
+func (v *Volume) view(read func(*cache.Cache) error) error {
+	return v.config.DB.View(v.scope, func(tx *kv.Tx) error { return read(v.open(tx)) })
+}
+
+// update runs write on the cache, and commits if it succeeds. The caller holds v.mu.
+func (v *Volume) update(write func(*cache.Cache) error) error {
+	var (
+		totals  cache.Totals
+		extent  changelog.Extent
+		effects cache.Effects
+	)
+	err := v.config.DB.Update(v.scope, func(tx *kv.Tx) error {
+		c := v.open(tx)
+		if err := write(c); err != nil {
+			return err
+		}
+		effects = c.Flush()
+		totals, extent = c.Totals, c.Log.Extent()
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	v.totals = totals
+	v.bytes.Store(totals.Bytes)
+	v.unsentBytes.Store(totals.UnsentBytes)
+	v.adopt(effects)
+	if v.kernel != nil && len(effects.Names)+len(effects.Nodes) > 0 {
+		v.kernel.Invalidate(effects.Invalidation)
+	}
+	if extent != v.extent {
+		v.extent = extent
+		v.wake()
+	}
+	return nil
+}
+
+// read is view under the lock.
+func (v *Volume) read(read func(*cache.Cache) error) error {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	return v.view(read)
+}
+
+// write is update under the lock.
+func (v *Volume) write(write func(*cache.Cache) error) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.update(write)
+}
+
+// perform applies and logs one update. r needs no ID, and no Time if it is now.
+func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
+	if c.Totals.Volume.ReadOnly {
+		return syscall.EROFS
+	}
+	r.ID = v.config.Mint.Next()
+	if r.Time == 0 {
+		r.Time = v.clock.now()
+	}
+	if victim, _ := r.Victim(); c.Entry(victim) != nil {
+		r.Seen.Content = v.seen(c.Entry(victim))
+	}
+	return c.Perform(r)
+}

@@ -1,0 +1,206 @@
+package volume
+
+import (
+	"errors"
+	"io/fs"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+// shipOpenAfter is how long writes to a file that stays open can go unlogged.
+const shipOpenAfter = 25 * time.Second
+
+// hasUnloggedWrites reports whether the container has changed since its writes were logged.
+func (f *openFile) hasUnloggedWrites(state container.State) bool {
+	// A write that came just before the seal shows in the size, or else is
+	// covered by the store that was logged then.
+	return state.Written || state.Size != f.size
+}
+
+// isDrafting reports whether a program is halfway through changing a file.
+func (v *Volume) isDrafting(node Node) bool {
+	f := v.files[node]
+	if f == nil || !f.draft {
+		return false
+	}
+	state, err := f.reader.State()
+	return err != nil || f.hasUnloggedWrites(state)
+}
+
+// noteWrites logs a store if the container has been written since the last.
+func (v *Volume) noteWrites(node Node, f *openFile) error { return v.note(node, f, false) }
+
+// note is noteWrites; if last, nothing can write the container any more.
+//
+// The store is committed before the seal is set, so a crash between the two
+// can only log it twice.
+func (v *Volume) note(node Node, f *openFile, last bool) error {
+	state, err := f.reader.State()
+	if err != nil {
+		return err
+	}
+	written, mappable := f.hasUnloggedWrites(state), f.mappable
+	if last {
+		f.mappable = false
+	} else if !written {
+		return nil
+	}
+	err = v.update(func(c *cache.Cache) error {
+		if last {
+			c.SetWriting(node, false)
+		}
+		e := c.ByNode(node)
+		if e == nil {
+			return nil
+		}
+		if c.Reconsider(e.ID()); !written {
+			c.Watch()
+			return nil
+		}
+		if mappable {
+			c.Watch() // the kernel does not see writes through a mapping either
+		}
+		return v.logStore(c, e, f, state)
+	})
+	if err != nil || !written {
+		return err
+	}
+	if o, isOrphan := v.orphans[node]; isOrphan {
+		o.Copy.Size, o.Copy.Unsent, o.Object.Mtime = state.Size, true, state.Mtime
+		v.orphans[node] = o
+	} else {
+		f.counted = state.Bytes
+	}
+	v.measure(f, state)
+	f.size, f.noted = state.Size, time.Now()
+	return f.reader.Seal()
+}
+
+func (v *Volume) logStore(c *cache.Cache, e *cache.Entry, f *openFile, state container.State) error {
+	if f.draft {
+		v.outbox.spoil(e.ID())
+	}
+	r := tree.Record{Op: tree.OpStore, Object: e.ID(), Kind: tree.File, Seen: tree.Seen{Content: e.Copy.Content}}
+	if state.Written {
+		r.Time = v.clock.ofWrite(state.Mtime)
+	}
+	if err := v.perform(c, r); err != nil {
+		return err
+	}
+	held := e.Copy
+	held.Size, held.Bytes, held.Mtime, held.Unsent = state.Size, state.Bytes, e.View().Mtime, true
+	c.SetCopy(e, held)
+	return nil
+}
+
+// measure counts the space that a container has taken behind the store's back.
+func (v *Volume) measure(f *openFile, state container.State) {
+	growth := state.Bytes - f.counted
+	v.growth.Add(growth - f.growth)
+	f.growth = growth
+}
+
+// reviewMappings logs the writes to a file that has no handle left to write
+// with, and keeps watching it if a mapping may.
+func (v *Volume) reviewMappings(node Node, f *openFile) error {
+	mapped := false
+	if f.mappable {
+		// Without leases the kernel is not given the container, so cannot map it.
+		mapped, _ = f.reader.HasWriters()
+	}
+	defer v.endDraft(f)
+	return v.note(node, f, !mapped)
+}
+
+func (v *Volume) endDraft(f *openFile) {
+	if f.draft {
+		f.draft = false
+		v.wake()
+	}
+}
+
+// publish logs the writes to a file and lets them be shipped.
+func (v *Volume) publish(node Node, f *openFile) error {
+	if !f.isWritten() {
+		return nil
+	}
+	defer v.endDraft(f)
+	return v.noteWrites(node, f)
+}
+
+// tendWriters measures the files being written, ships those that stay open, and
+// lets go of those whose last mapping has gone.
+func (v *Volume) tendWriters(now time.Time) (err error) {
+	for node, f := range v.files {
+		if !f.isWritten() {
+			continue
+		}
+		if f.writers == 0 {
+			if mapped, _ := f.reader.HasWriters(); !mapped {
+				err = errors.Join(err, v.reviewMappings(node, f), v.closeIfUnused(node))
+				continue
+			}
+		}
+		if state, statErr := f.reader.State(); statErr == nil {
+			v.measure(f, state)
+		}
+		if now.Sub(f.noted) >= shipOpenAfter {
+			f.noted = now
+			err = errors.Join(err, v.publish(node, f))
+		}
+	}
+	return err
+}
+
+// recover picks up after the last run, however that ended.
+func (v *Volume) recover() error {
+	marked := map[Node]cache.Copy{}
+	err := v.update(func(c *cache.Cache) error {
+		for _, number := range c.Trash() {
+			v.discarded[number] = true
+		}
+		if frozen, found := c.Log.Frozen(); found {
+			v.outbox.claim(frozen.Seqs)
+		}
+		for _, node := range c.Writing() {
+			if e := c.ByNode(node); e != nil && e.Copy.Exists() {
+				marked[node] = e.Copy
+			} else {
+				c.SetWriting(node, false)
+			}
+		}
+		return nil
+	})
+	for node, held := range marked {
+		if err == nil {
+			err = v.recoverWrites(node, held)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return v.update(func(c *cache.Cache) error {
+		c.ReconsiderPins()
+		return nil
+	})
+}
+
+// recoverWrites treats a file that was being written as one whose last handle
+// has just closed. A program that has outlived Venus may still write it.
+func (v *Volume) recoverWrites(node Node, held cache.Copy) error {
+	held.Unsent = true // it need not match its version
+	f, err := v.openContainer(node, held)
+	if errors.Is(err, fs.ErrNotExist) { // the power failed before it reached the disk
+		return v.update(func(c *cache.Cache) error {
+			c.SetWriting(node, false)
+			return nil
+		})
+	} else if err != nil {
+		return err
+	}
+	f.mappable = true
+	return errors.Join(v.reviewMappings(node, f), v.closeIfUnused(node))
+}

@@ -1,0 +1,156 @@
+// Package venus is a node's cache manager. It mounts volumes, serves them from
+// one cache on the local disk whether or not Vice can be reached, and
+// reintegrates what programs have changed.
+package venus
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/kubecoda/kubecoda/internal/datadir"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/link"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
+)
+
+const (
+	defaultCacheSize = 10 << 30
+	minCacheSize     = 1 << 20
+)
+
+var cacheFormat = datadir.Format{Kind: "cache", Version: 1}
+
+// Config says how to run Venus.
+type Config struct {
+	// CacheDir holds the cache and the changes that Vice has yet to get.
+	CacheDir string
+	// CacheSize bounds the file contents in the cache, in bytes; 0 means 10 GiB.
+	CacheSize int64
+	// Node names this machine in conflicts; empty means its host name.
+	Node string
+	// TLSDir holds ca.crt, tls.crt and tls.key. Without it, Insecure must be set.
+	TLSDir   string
+	Insecure bool
+	// NoPassthrough has the page cache serve files even where the kernel could
+	// read and write them in the cache by itself.
+	NoPassthrough bool
+	// Logger may be nil.
+	Logger *slog.Logger
+}
+
+// Venus is a running cache manager. It is safe for concurrent use.
+type Venus struct {
+	config Config
+	dir    *datadir.Dir
+	db     *kv.DB
+	space  *space.Space
+	mint   *tree.Mint
+
+	stopControl func() error
+
+	mu      sync.Mutex
+	closed  bool
+	volumes map[string]*attached // by name
+	links   map[string]*link.Link
+}
+
+// Start opens the cache, and resumes the reintegration of every volume in it,
+// mounted or not. It needs no network.
+func Start(config Config) (*Venus, error) {
+	if err := config.complete(); err != nil {
+		return nil, err
+	}
+	dir, err := datadir.Claim(config.CacheDir, cacheFormat)
+	if err != nil {
+		return nil, err
+	}
+	v := &Venus{
+		config: config, dir: dir, space: space.New(dir.Path, config.CacheSize), mint: tree.NewMint(),
+		volumes: map[string]*attached{}, links: map[string]*link.Link{},
+	}
+	if err := v.start(); err != nil {
+		return nil, errors.Join(err, v.Close())
+	}
+	return v, nil
+}
+
+func (c *Config) complete() error {
+	c.Logger, c.CacheSize = cmp.Or(c.Logger, slog.Default()), cmp.Or(c.CacheSize, defaultCacheSize)
+	if c.CacheSize < minCacheSize {
+		return fmt.Errorf("a cache of %d bytes is too small: give it 1Mi or more", c.CacheSize)
+	}
+	if c.Node == "" {
+		c.Node, _ = os.Hostname() // the next check refuses an empty one
+	}
+	if err := protocol.CheckName("node", c.Node); err != nil {
+		return err
+	}
+	_, err := c.security().Credentials()
+	return err
+}
+
+func (c *Config) security() rpc.Security { return rpc.Security{TLSDir: c.TLSDir, Insecure: c.Insecure} }
+
+func (v *Venus) start() (err error) {
+	// The directory may have been made by someone else, and holds everyone's files.
+	if err := os.Chmod(v.dir.Path, 0o700); err != nil {
+		return err
+	}
+	if !v.config.NoPassthrough {
+		if reason := container.CheckTracking(v.dir.Path); reason != nil {
+			v.config.Logger.Warn("passthrough is off", "reason", reason)
+			v.config.NoPassthrough = true
+		}
+	}
+	if v.db, err = kv.Open(filepath.Join(v.dir.Path, "store"), v.config.Logger); err != nil {
+		return err
+	}
+	if err := v.resumeVolumes(); err != nil {
+		return err
+	}
+	v.stopControl, err = v.serveControl()
+	return err
+}
+
+// Close unmounts all volumes and closes the cache. What Vice has yet to get stays in it.
+func (v *Venus) Close() (err error) {
+	v.mu.Lock()
+	if v.closed {
+		v.mu.Unlock()
+		return nil
+	}
+	v.closed = true
+	volumes, links := v.volumes, v.links
+	v.mu.Unlock()
+
+	if v.stopControl != nil {
+		err = v.stopControl()
+	}
+	for _, a := range volumes {
+		if failed := a.unmount(); failed != nil {
+			return errors.Join(err, failed) // the kernel may still call, so the store stays open
+		}
+	}
+	for _, a := range volumes {
+		a.stopSession()
+	}
+	for _, a := range volumes {
+		err = errors.Join(err, a.volume.Close())
+	}
+	for _, l := range links {
+		l.Close()
+	}
+	if v.db != nil {
+		err = errors.Join(err, v.db.Close())
+	}
+	return errors.Join(err, v.dir.Release())
+}

@@ -1,0 +1,240 @@
+package venus
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/fusefs"
+	"github.com/kubecoda/kubecoda/venus/internal/link"
+	"github.com/kubecoda/kubecoda/venus/internal/session"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
+)
+
+// Volume says where a volume is.
+type Volume struct {
+	Name string
+	// Servers are the members of its storage group, or a balancer in front of
+	// them, as HOST:PORT.
+	Servers []string
+}
+
+func (v Volume) validate() error {
+	if err := protocol.CheckName("volume", v.Name); err != nil {
+		return err
+	}
+	return rpc.CheckServers(v.Servers)
+}
+
+// registry holds the volumes that the node knows, by name, in registryScope.
+const registry kv.Table[registration] = 'v'
+
+var registryScope = []byte{'r'}
+
+type registration struct {
+	ID      tree.ID  `cbor:"1,keyasint"`
+	Servers []string `cbor:"2,keyasint"`
+}
+
+// attached is a volume that the node knows.
+type attached struct {
+	name        string
+	servers     []string
+	volume      *volume.Volume
+	session     *session.Session
+	stopSession func()
+
+	// mounting is held while the mount changes.
+	mounting sync.Mutex
+	mount    *fusefs.Mount
+	dir      string
+}
+
+var errClosed = errors.New("this Venus has been closed")
+
+func (v *Venus) resumeVolumes() error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.db.View(registryScope, func(tx *kv.Tx) error {
+		for name, known := range registry.Scan(tx, nil, nil) {
+			if err := v.attach(string(name), known); err != nil {
+				return fmt.Errorf("opening volume %q in the cache: %w", name, err)
+			}
+		}
+		return nil
+	})
+}
+
+// attach opens a volume of the cache and starts its session. The caller holds v.mu.
+func (v *Venus) attach(name string, known registration) error {
+	logger := v.config.Logger.With("volume", name)
+	s := session.New(v.linkTo(known.Servers), logger)
+	opened, err := volume.Open(volume.Config{
+		ID: known.ID, Node: v.config.Node, DB: v.db, Space: v.space, Mint: v.mint, Uplink: s, Logger: logger,
+		Containers: container.Dir(filepath.Join(v.dir.Path, "files", known.ID.String())),
+	})
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { s.Run(ctx, opened) })
+	v.volumes[name] = &attached{name: name, servers: known.Servers, volume: opened, session: s, stopSession: func() {
+		cancel()
+		running.Wait()
+	}}
+	return nil
+}
+
+func linkKey(servers []string) string {
+	return strings.Join(slices.Sorted(slices.Values(servers)), ",")
+}
+
+// linkTo returns the link to a storage group. The caller holds v.mu.
+func (v *Venus) linkTo(servers []string) *link.Link {
+	key := linkKey(servers)
+	if v.links[key] == nil {
+		v.links[key] = link.Start(link.Config{
+			Servers: slices.Compact(slices.Sorted(slices.Values(servers))), Security: v.config.security(),
+			Logger: v.config.Logger, IsBusy: v.space.IsDraining,
+		})
+	}
+	return v.links[key]
+}
+
+// dropUnusedLinks closes the links that no volume has. The caller holds v.mu.
+func (v *Venus) dropUnusedLinks() {
+	used := map[string]bool{}
+	for _, a := range v.volumes {
+		used[linkKey(a.servers)] = true
+	}
+	for key, l := range v.links {
+		if !used[key] {
+			l.Close()
+			delete(v.links, key)
+		}
+	}
+}
+
+func (v *Venus) register(name string, known registration) error {
+	err := v.db.Update(registryScope, func(tx *kv.Tx) error {
+		registry.Put(tx, []byte(name), known)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return v.db.Sync()
+}
+
+// SetServers gives a volume that the node knows new addresses, and does nothing
+// about another.
+func (v *Venus) SetServers(want Volume) error {
+	if err := want.validate(); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	a := v.volumes[want.Name]
+	switch {
+	case v.closed:
+		return errClosed
+	case a == nil || linkKey(a.servers) == linkKey(want.Servers):
+		return nil
+	}
+	if err := v.register(want.Name, registration{ID: a.volume.ID(), Servers: want.Servers}); err != nil {
+		return err
+	}
+	a.servers = slices.Clone(want.Servers)
+	a.session.SetLink(v.linkTo(a.servers))
+	v.dropUnusedLinks()
+	return nil
+}
+
+func (v *Venus) find(name string) (*attached, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.closed {
+		return nil, errClosed
+	}
+	if a := v.volumes[name]; a != nil {
+		return a, nil
+	}
+	return nil, protocol.Errorf(protocol.ErrNoVolume, "this node does not know volume %q", name)
+}
+
+// verdictWait is how long a known volume waits to hear whether Vice still has it.
+const verdictWait = 300 * time.Millisecond
+
+// obtain returns a volume, which it asks Vice for if the node does not know it.
+func (v *Venus) obtain(ctx context.Context, want Volume) (*attached, error) {
+	if err := v.SetServers(want); err != nil {
+		return nil, err
+	}
+	old, err := v.find(want.Name)
+	if err == nil {
+		waitCtx, cancel := context.WithTimeout(ctx, verdictWait)
+		defer cancel()
+		old.session.AwaitVerdict(waitCtx)
+		// A deleted volume gives way to a new one of its name, unless it holds the only copy of something.
+		if _, obstacle := old.session.State(); !errors.Is(obstacle, protocol.ErrNoVolume) || old.volume.Pending() > 0 || old.mountedAt() != "" {
+			return old, nil
+		}
+	}
+	vice, err := rpc.Dial(ctx, want.Servers, v.config.security())
+	if err != nil {
+		return nil, fmt.Errorf("volume %q is not in this node's cache: %w", want.Name, err)
+	}
+	defer vice.Close()
+	state, err := vice.Volume(ctx, want.Name)
+	if err != nil {
+		return nil, err
+	}
+	root, err := vice.List(ctx, state.ID, tree.Root, state.Stamp)
+	if err != nil {
+		return nil, err
+	}
+	a, err := v.adopt(want, state, root, old)
+	if err == nil {
+		a.session.AwaitVerdict(ctx)
+	}
+	return a, err
+}
+
+// adopt adds a volume to the cache, in the place of old if that is not nil.
+func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing, old *attached) (*attached, error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	switch current := v.volumes[want.Name]; {
+	case v.closed:
+		return nil, errClosed
+	case current != old || old != nil && old.volume.ID() == state.ID:
+		return current, nil
+	}
+	known := registration{ID: state.ID, Servers: slices.Clone(want.Servers)}
+	if err := volume.Init(v.db, state, root); err != nil {
+		return nil, err
+	}
+	if err := v.register(want.Name, known); err != nil {
+		return nil, err
+	}
+	if old != nil {
+		old.stopSession()
+		delete(v.volumes, want.Name)
+		if err := errors.Join(old.volume.Close(), old.volume.Destroy()); err != nil {
+			return nil, err
+		}
+	}
+	err := v.attach(want.Name, known)
+	return v.volumes[want.Name], err
+}
