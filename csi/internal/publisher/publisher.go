@@ -1,0 +1,182 @@
+// Package publisher gives volumes to pods. Venus mounts each volume once, and
+// every pod gets a bind mount of that.
+//
+// A target that was published is never left bare while its pod exists: a container
+// started there would write to the node's disk. A dead mount stays until a live
+// one covers it.
+package publisher
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/kubecoda/kubecoda/csi/internal/bind"
+	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus"
+)
+
+// mountTimeout ends the wait for Vice well before kubelet's own deadline, so
+// that the pod's Event holds the cause.
+const mountTimeout = 20 * time.Second
+
+// Errors that Publish wraps.
+var (
+	ErrUnknownVolume = errors.New("this node knows no CodaVolume")
+	ErrCannotMount   = errors.New("cannot mount CodaVolume")
+	ErrTargetInUse   = errors.New("the target already holds another volume, or has other options")
+)
+
+// Request asks for a volume at a path.
+type Request struct {
+	// CodaVolume is a key of the catalog.
+	CodaVolume string       `json:"codaVolume"`
+	Target     string       `json:"target"`
+	Options    bind.Options `json:"options"`
+}
+
+// Publisher is safe for concurrent use, and no volume waits for another.
+type Publisher struct {
+	venus   *venus.Venus
+	catalog *catalog.Catalog
+	ledger  *ledger
+	log     *slog.Logger
+
+	mountsDir  string
+	scratchDir string
+
+	// A target's lock is taken before a volume's.
+	targets, volumes locks
+	// mounted holds the names of the volumes that Venus has mounted.
+	mounted sync.Map
+	changed chan struct{}
+}
+
+// New prepares dir, and removes the dead mounts that an earlier process left in it.
+func New(dir string, v *venus.Venus, known *catalog.Catalog, log *slog.Logger) (*Publisher, error) {
+	p := &Publisher{
+		venus:      v,
+		catalog:    known,
+		log:        log,
+		mountsDir:  filepath.Join(dir, "mounts"),
+		scratchDir: filepath.Join(dir, "scratch"),
+		changed:    make(chan struct{}, 1),
+	}
+	ledgerDir := filepath.Join(dir, "published")
+	for _, sub := range []string{p.mountsDir, p.scratchDir, ledgerDir} {
+		if err := os.MkdirAll(sub, 0o700); err != nil {
+			return nil, err
+		}
+	}
+	if err := errors.Join(bind.Clear(p.scratchDir), bind.Clear(p.mountsDir)); err != nil {
+		log.Warn("Cannot clear old mounts", "error", err)
+	}
+	var err error
+	p.ledger, err = openLedger(ledgerDir, log)
+	return p, err
+}
+
+// Publish makes the volume appear at the target. It is idempotent, and needs no
+// network for a volume that this node has mounted before.
+func (p *Publisher) Publish(ctx context.Context, req Request) error {
+	unlock, err := p.targets.lock(ctx, req.Target)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+
+	device, err := bind.DeviceAt(req.Target)
+	if err != nil {
+		return err
+	}
+	if old, ok := p.ledger.get(req.Target); ok && device != bind.None {
+		if old.Request != req {
+			return fmt.Errorf("%s: %w", req.Target, ErrTargetInUse)
+		}
+		return p.attach(ctx, old)
+	}
+	volume, ok := p.catalog.Volumes()[req.CodaVolume]
+	if !ok {
+		return fmt.Errorf("%w %q: check that it exists and is Ready, and that the node has reached the API server since",
+			ErrUnknownVolume, req.CodaVolume)
+	}
+	return p.attach(ctx, publication{req, volume})
+}
+
+// attach puts a live mount at the target, whose lock the caller holds.
+func (p *Publisher) attach(ctx context.Context, pub publication) error {
+	ctx, cancel := context.WithTimeout(ctx, mountTimeout)
+	defer cancel()
+	unlock, err := p.volumes.lock(ctx, pub.Volume.Name)
+	if err != nil {
+		return fmt.Errorf("%w %q: an earlier attempt has not ended: %w", ErrCannotMount, pub.CodaVolume, err)
+	}
+	defer unlock()
+
+	if current := p.catalog.Volumes()[pub.CodaVolume]; current.Name == pub.Volume.Name {
+		pub.Volume = current // Its servers may have moved.
+	}
+	source, err := p.mount(ctx, pub.Volume)
+	if err != nil {
+		return fmt.Errorf("%w %q: %w", ErrCannotMount, pub.CodaVolume, err)
+	}
+	device, err := bind.DeviceAt(pub.Target)
+	if err != nil {
+		return err
+	}
+	recorded := p.ledger.has(pub)
+	if recorded && device == source {
+		return nil
+	}
+	// The record comes first: a mount without one would not be restored.
+	if !recorded {
+		if err := p.ledger.add(pub); err != nil {
+			return err
+		}
+	}
+	return bind.Mount(p.mountPoint(pub.Volume.Name), pub.Target, p.scratchDir, pub.Options)
+}
+
+// mount has Venus mount the volume, whose lock the caller holds.
+func (p *Publisher) mount(ctx context.Context, volume catalog.Volume) (bind.Device, error) {
+	// The name becomes a path, and comes from a status that others may have written.
+	if err := protocol.CheckName("volume", volume.Name); err != nil {
+		return bind.None, err
+	}
+	dir := p.mountPoint(volume.Name)
+	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, os.ErrExist) {
+		return bind.None, err
+	}
+	if err := p.venus.Mount(ctx, venus.Volume{Name: volume.Name, Servers: volume.Servers}, dir); err != nil {
+		return bind.None, err
+	}
+	p.mounted.Store(volume.Name, nil)
+	device, err := bind.DeviceAt(dir)
+	if err == nil && device == bind.None {
+		err = fmt.Errorf("something has unmounted %s", dir)
+	}
+	return device, err
+}
+
+func (p *Publisher) mountPoint(volume string) string { return filepath.Join(p.mountsDir, volume) }
+
+// Unpublish removes the target. It is idempotent, deletes no file, and waits
+// neither for Venus nor for the volume's log, which drains without a pod.
+func (p *Publisher) Unpublish(ctx context.Context, target string) error {
+	unlock, err := p.targets.lock(ctx, target)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if err := bind.Remove(target); err != nil {
+		return err
+	}
+	defer p.Refresh()
+	return p.ledger.remove(target)
+}

@@ -1,0 +1,105 @@
+package csi_test
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"os/signal"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/moby/sys/mountinfo"
+	"golang.org/x/sys/unix"
+	"k8s.io/client-go/rest"
+
+	"github.com/kubecoda/kubecoda/csi"
+	"github.com/kubecoda/kubecoda/test/kubetest"
+)
+
+// The test binary runs itself again in two roles: as the tests, in a mount
+// namespace that takes every mount with it when they end, and as the plugin.
+const (
+	isolatedVariable = "KUBECODA_TEST_ISOLATED"
+	pluginVariable   = "KUBECODA_TEST_PLUGIN"
+)
+
+// cannotMount says why the tests that mount cannot run, if they cannot.
+var cannotMount error
+
+func TestMain(m *testing.M) {
+	switch {
+	case os.Getenv(pluginVariable) != "":
+		if err := runPlugin(os.Getenv(pluginVariable)); err != nil {
+			fmt.Fprintln(os.Stderr, err)
+			os.Exit(1)
+		}
+		return
+	case os.Getenv(isolatedVariable) != "":
+		cannotMount = prepareNamespace()
+	default:
+		tests := self(context.Background(), isolatedVariable+"=1")
+		tests.Args = os.Args
+		tests.Stdout, tests.Stderr = os.Stdout, os.Stderr
+		tests.SysProcAttr.Unshareflags = unix.CLONE_NEWNS
+		if cannotMount = tests.Run(); tests.ProcessState != nil {
+			os.Exit(tests.ProcessState.ExitCode())
+		}
+	}
+	os.Exit(kubetest.Main(m))
+}
+
+func self(ctx context.Context, variable string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, "/proc/self/exe")
+	cmd.Env = append(os.Environ(), variable)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	return cmd
+}
+
+// prepareNamespace lets go of the copies that this namespace has of other tests'
+// FUSE mounts. They would keep those from ending.
+func prepareNamespace() error {
+	mounts, err := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) {
+		return !strings.HasPrefix(m.FSType, "fuse") || !strings.HasPrefix(m.Mountpoint, os.TempDir()), false
+	})
+	for _, m := range mounts {
+		_ = unix.Unmount(m.Mountpoint, unix.MNT_DETACH) // Its owner may have removed it since.
+	}
+	return errors.Join(err, unix.Access("/dev/fuse", unix.R_OK|unix.W_OK))
+}
+
+// pluginArgs is the part of csi.Config that differs between tests.
+type pluginArgs struct {
+	KubeletDir, StateDir string
+	APIServer, User      string
+	TLS                  struct{ CA, Cert, Key []byte }
+}
+
+func (a *pluginArgs) setAPIServer(config *rest.Config) {
+	a.APIServer, a.User = config.Host, config.Impersonate.UserName
+	a.TLS.CA, a.TLS.Cert, a.TLS.Key = config.CAData, config.CertData, config.KeyData
+}
+
+func runPlugin(encoded string) error {
+	var args pluginArgs
+	if err := json.Unmarshal([]byte(encoded), &args); err != nil {
+		return err
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
+	defer stop()
+	return csi.Run(ctx, csi.Config{
+		Kubernetes: &rest.Config{
+			Host:            args.APIServer,
+			Impersonate:     rest.ImpersonationConfig{UserName: args.User},
+			TLSClientConfig: rest.TLSClientConfig{CAData: args.TLS.CA, CertData: args.TLS.Cert, KeyData: args.TLS.Key},
+		},
+		Node:       "edge",
+		KubeletDir: args.KubeletDir,
+		StateDir:   args.StateDir,
+		CacheSize:  64 << 20,
+		Insecure:   true,
+	})
+}

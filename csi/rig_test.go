@@ -1,0 +1,265 @@
+package csi_test
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	csipb "github.com/container-storage-interface/spec/lib/go/csi"
+	"golang.org/x/sys/unix"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/status"
+	"k8s.io/client-go/rest"
+	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
+
+	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/vice"
+)
+
+var quiet = slog.New(slog.DiscardHandler)
+
+// node plays kubelet. Its plugin is a process with a mount namespace of its own,
+// as in a container, so the test sees only the mounts that propagate out.
+type node struct {
+	csipb.NodeClient
+
+	t      *testing.T
+	args   pluginArgs
+	plugin *exec.Cmd
+}
+
+// newNode makes a node whose API server never answers.
+func newNode(t *testing.T) *node {
+	t.Helper()
+	if cannotMount != nil {
+		kubetest.Unavailable(t, fmt.Sprint("needs CAP_SYS_ADMIN and /dev/fuse: ", cannotMount))
+	}
+	root, err := os.MkdirTemp("", "csi") //nolint:usetesting // t.TempDir is too long for a socket.
+	must(t, err)
+	must(t, unix.Mount(root, root, "", unix.MS_BIND, ""))
+	must(t, unix.Mount("", root, "", unix.MS_SHARED, ""))
+	t.Cleanup(func() {
+		must(t, unix.Unmount(root, unix.MNT_DETACH))
+		must(t, os.RemoveAll(root))
+	})
+
+	n := &node{t: t, args: pluginArgs{KubeletDir: filepath.Join(root, "kubelet"), StateDir: filepath.Join(root, "state #1")}}
+	must(t, os.MkdirAll(filepath.Join(n.args.KubeletDir, "plugins_registry"), 0o700))
+	must(t, os.Mkdir(n.args.StateDir, 0o700))
+	n.args.setAPIServer(&rest.Config{Host: "http://" + silentAddress(t)})
+	t.Cleanup(func() { n.stop(syscall.SIGKILL) })
+	return n
+}
+
+// servedNode makes a running node that knows the CodaVolumes shop/a and shop/b.
+func servedNode(t *testing.T) (*node, *server) {
+	t.Helper()
+	n := newNode(t)
+	s := startServer(t, t.TempDir())
+	n.learn(catalog.Volumes{"shop/a": s.create("a"), "shop/b": s.create("b")})
+	n.start()
+	return n, s
+}
+
+// silentAddress takes connections, and says nothing.
+func silentAddress(t *testing.T) string {
+	t.Helper()
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	must(t, err)
+	t.Cleanup(func() { must(t, listener.Close()) })
+	return listener.Addr().String()
+}
+
+func (n *node) catalog() *catalog.Catalog {
+	return catalog.Open(filepath.Join(n.args.StateDir, "catalog.json"), quiet)
+}
+
+// learn leaves volumes on the disk, as an earlier plugin's agent would have.
+func (n *node) learn(volumes catalog.Volumes) { must(n.t, n.catalog().Replace(volumes)) }
+
+func (n *node) command() *exec.Cmd {
+	args, err := json.Marshal(n.args)
+	must(n.t, err)
+	cmd := self(context.Background(), pluginVariable+"="+string(args))
+	cmd.SysProcAttr.Cloneflags = unix.CLONE_NEWNS
+	return cmd
+}
+
+// start runs the plugin, and finds it the way that kubelet does.
+func (n *node) start() {
+	n.t.Helper()
+	n.plugin = n.command()
+	n.plugin.Stderr = n.t.Output()
+	must(n.t, n.plugin.Start())
+
+	var info *registrationpb.PluginInfo
+	kubetest.Eventually(n.t, func() (err error) {
+		conn := n.dial(filepath.Join(n.args.KubeletDir, "plugins_registry", "csi.kubecoda.io-reg.sock"))
+		defer conn.Close()
+		info, err = registrationpb.NewRegistrationClient(conn).GetInfo(n.t.Context(), &registrationpb.InfoRequest{})
+		return err
+	})
+	conn := n.dial(info.GetEndpoint())
+	n.t.Cleanup(func() { must(n.t, conn.Close()) })
+	n.NodeClient = csipb.NewNodeClient(conn)
+
+	identity, err := csipb.NewIdentityClient(conn).GetPluginInfo(n.t.Context(), &csipb.GetPluginInfoRequest{})
+	must(n.t, err)
+	if info.GetType() != registrationpb.CSIPlugin || info.GetName() != "csi.kubecoda.io" || identity.GetName() != info.GetName() {
+		n.t.Fatalf("the plugin registers as %v, and calls itself %v", info, identity)
+	}
+}
+
+func (n *node) dial(socket string) *grpc.ClientConn {
+	conn, err := grpc.NewClient("unix://"+socket, grpc.WithTransportCredentials(insecure.NewCredentials()))
+	must(n.t, err)
+	return conn
+}
+
+// stop ends the plugin. After SIGTERM it must exit cleanly within kubelet's grace period.
+func (n *node) stop(signal syscall.Signal) {
+	n.t.Helper()
+	plugin := n.plugin
+	if n.plugin = nil; plugin == nil {
+		return
+	}
+	must(n.t, plugin.Process.Signal(signal))
+	defer time.AfterFunc(30*time.Second, func() { _ = plugin.Process.Signal(syscall.SIGQUIT) }).Stop()
+	if err := plugin.Wait(); err != nil && signal != syscall.SIGKILL {
+		n.t.Fatal("the plugin:", err)
+	}
+}
+
+// claim is what kubelet sends for a pod's PersistentVolume.
+func (n *node) claim(pod, handle string) *csipb.NodePublishVolumeRequest {
+	parent := filepath.Join(n.args.KubeletDir, "pods", pod, "volumes", "kubernetes.io~csi", "data")
+	must(n.t, os.MkdirAll(parent, 0o700))
+	return &csipb.NodePublishVolumeRequest{
+		VolumeId:   handle,
+		TargetPath: filepath.Join(parent, "mount"),
+		VolumeCapability: &csipb.VolumeCapability{
+			AccessType: &csipb.VolumeCapability_Mount{Mount: &csipb.VolumeCapability_MountVolume{}},
+			AccessMode: &csipb.VolumeCapability_AccessMode{Mode: csipb.VolumeCapability_AccessMode_MULTI_NODE_MULTI_WRITER},
+		},
+		VolumeContext: map[string]string{"csi.storage.k8s.io/ephemeral": "false", "csi.storage.k8s.io/pod.namespace": "elsewhere"},
+	}
+}
+
+// inline is what kubelet sends for a volume in a pod's own spec.
+func (n *node) inline(pod, namespace, name string) *csipb.NodePublishVolumeRequest {
+	req := n.claim(pod, "csi-"+pod)
+	req.VolumeContext = map[string]string{
+		"volume":                           name,
+		"csi.storage.k8s.io/ephemeral":     "true",
+		"csi.storage.k8s.io/pod.namespace": namespace,
+	}
+	return req
+}
+
+// publish returns the directory that the pod gets.
+func (n *node) publish(req *csipb.NodePublishVolumeRequest) string {
+	n.t.Helper()
+	_, err := n.NodePublishVolume(n.t.Context(), req)
+	must(n.t, err)
+	return req.GetTargetPath()
+}
+
+func (n *node) wantRefusal(req *csipb.NodePublishVolumeRequest, code codes.Code, cause string) {
+	n.t.Helper()
+	_, err := n.NodePublishVolume(n.t.Context(), req)
+	if status.Code(err) != code || !strings.Contains(err.Error(), cause) {
+		n.t.Errorf("got %v, want %v with %q", err, code, cause)
+	}
+}
+
+func (n *node) unpublish(target string) error {
+	_, err := n.NodeUnpublishVolume(n.t.Context(), &csipb.NodeUnpublishVolumeRequest{VolumeId: "any", TargetPath: target})
+	return err
+}
+
+// server is a real Vice.
+type server struct {
+	t             *testing.T
+	dataDir, addr string
+	admin         *rpc.Client
+	stop          func()
+}
+
+func startServer(t *testing.T, dataDir string) *server {
+	t.Helper()
+	return startServerAt(t, dataDir, "127.0.0.1:0")
+}
+
+func startServerAt(t *testing.T, dataDir, addr string) *server {
+	t.Helper()
+	v, err := vice.Start(vice.Config{DataDir: dataDir, Listen: addr, Insecure: true, Logger: quiet})
+	must(t, err)
+	s := &server{t: t, dataDir: dataDir, addr: v.Addr(), stop: sync.OnceFunc(func() { must(t, v.Close()) })}
+	t.Cleanup(s.stop)
+	s.admin, err = rpc.Dial(t.Context(), []string{s.addr}, rpc.Security{Insecure: true})
+	must(t, err)
+	t.Cleanup(func() { must(t, s.admin.Close()) })
+	return s
+}
+
+func (s *server) create(name string) catalog.Volume {
+	s.t.Helper()
+	_, err := s.admin.CreateVolume(s.t.Context(), name, protocol.Settings{})
+	must(s.t, err)
+	return catalog.Volume{Name: name, Servers: []string{s.addr}}
+}
+
+// awaitBytes waits until the volume's files at Vice are as large as contents.
+func (s *server) awaitBytes(name, contents string) {
+	s.t.Helper()
+	kubetest.Eventually(s.t, func() error {
+		volume, err := s.admin.Volume(s.t.Context(), name)
+		if err == nil && volume.Bytes != int64(len(contents)) {
+			err = fmt.Errorf("volume %s has %d bytes at Vice, want %d", name, volume.Bytes, len(contents))
+		}
+		return err
+	})
+}
+
+func write(t *testing.T, dir, contents string) {
+	t.Helper()
+	must(t, os.WriteFile(filepath.Join(dir, "f"), []byte(contents), 0o600))
+}
+
+// holds checks what write wrote.
+func holds(dir, contents string) error {
+	got, err := os.ReadFile(filepath.Join(dir, "f"))
+	if err == nil && string(got) != contents {
+		err = fmt.Errorf("%s has %q, want %q", dir, got, contents)
+	}
+	return err
+}
+
+func absent(path string) error {
+	if _, err := os.Lstat(path); !os.IsNotExist(err) {
+		return fmt.Errorf("%s is there (%w)", path, err)
+	}
+	return nil
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}

@@ -1,0 +1,61 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+
+	"github.com/go-logr/logr"
+	"github.com/spf13/cobra"
+	"k8s.io/client-go/rest"
+	"k8s.io/klog/v2"
+	"sigs.k8s.io/controller-runtime/pkg/client/config"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/kubecoda/kubecoda/controllers"
+)
+
+func newOperatorCommand() *cobra.Command {
+	var (
+		cfg       controllers.Config
+		transport transportFlags
+	)
+	cmd := &cobra.Command{
+		Use:   "operator --namespace NAME --vice-image IMAGE --insecure",
+		Short: "Run the Kubernetes operator",
+		Long:  "Run the Vice servers of each VolumeStorageGroup, and keep a volume on them for each CodaVolume.",
+		Args:  cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if transport.TLSDir != "" {
+				return errors.New("the operator cannot run Vice with TLS; give --insecure instead of --tls-dir")
+			}
+			cfg.Insecure = transport.Insecure
+			if cfg.Kubernetes, err = connectKubernetes(); err != nil {
+				return err
+			}
+			return controllers.Run(cmd.Context(), cfg)
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&cfg.Namespace, "namespace", "", "namespace of the Vice servers and of the leader's lease")
+	flags.StringVar(&cfg.Image, "vice-image", "", "image that runs Vice")
+	flags.StringVar(&cfg.ImagePullPolicy, "vice-image-pull-policy", "IfNotPresent", "pull policy of that image")
+	flags.StringArrayVar(&cfg.ImagePullSecrets, "vice-image-pull-secret", nil, "Secret to pull that image with (repeatable)")
+	flags.StringVar(&cfg.ProbeAddress, "probe-listen", ":8081", "address of /healthz and /readyz")
+	flags.DurationVar(&cfg.PollInterval, "poll-interval", controllers.DefaultPollInterval, "how often to ask Vice about each volume")
+	transport.register(cmd)
+	return cmd
+}
+
+// connectKubernetes finds the API server, without calling it, and sends the logs
+// of the Kubernetes libraries to slog.
+func connectKubernetes() (*rest.Config, error) {
+	kubernetes, err := config.GetConfig()
+	if err != nil {
+		return nil, fmt.Errorf("cannot find the API server; run in a pod, or set KUBECONFIG: %w", err)
+	}
+	logger := logr.FromSlogHandler(slog.Default().Handler())
+	log.SetLogger(logger)
+	klog.SetLogger(logger)
+	return kubernetes, nil
+}
