@@ -43,6 +43,8 @@ func newRootCommand() *cobra.Command {
 	root.AddCommand(
 		newViceCommand(),
 		newVolumeCommand(),
+		newFsckCommand(),
+		newDemoCommand(),
 		newMountCommand(),
 		newStatusCommand(),
 		newSyncCommand(),

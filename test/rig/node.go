@@ -1,0 +1,154 @@
+package rig
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"github.com/kubecoda/kubecoda/internal/conflicts"
+	"github.com/kubecoda/kubecoda/internal/control"
+)
+
+// Node is a `coda mount` with a cache of its own. Its methods fail the test on errors.
+type Node struct {
+	Folder
+
+	Name, Cache string
+	// Link is nil for a node that dials its servers itself.
+	Link    *Link
+	Process *Process
+
+	servers string
+	flags   []string
+}
+
+// Node mounts the site's volume on a new node. flags go to `coda mount`.
+func (s *Site) Node(name string, flags ...string) *Node {
+	s.t.Helper()
+	link := NewLink(s.t, s.Address)
+	n := NewNode(s.t, s.Dir, name, link.Address, flags...)
+	n.Link = link
+	n.Mount()
+	return n
+}
+
+// NewNode returns a node that keeps its files in dir, and has yet to Mount.
+func NewNode(t testing.TB, dir, name, servers string, flags ...string) *Node {
+	t.Helper()
+	n := &Node{
+		Folder: Folder{T: t, Dir: filepath.Join(dir, name)},
+		Name:   name, Cache: filepath.Join(dir, name+"-cache"), servers: servers, flags: flags,
+	}
+	t.Cleanup(func() { // a killed node leaves its mount
+		if syscall.Unmount(n.Dir, syscall.MNT_DETACH) == syscall.EPERM {
+			_ = exec.Command("fusermount3", "-uzq", n.Dir).Run()
+		}
+	})
+	return n
+}
+
+// MountArgs returns the arguments of the node's `coda mount`.
+func (n *Node) MountArgs() []string {
+	return append([]string{"mount", VolumeName, n.Dir, "--server", n.servers, "--insecure", "--cache", n.Cache, "--node", n.Name}, n.flags...)
+}
+
+// Mount starts the node, which must not be running.
+func (n *Node) Mount() {
+	n.T.Helper()
+	n.Process = Start(n.T, "node "+n.Name, n.MountArgs()...)
+	n.Process.AwaitLine("mounted")
+}
+
+// Restart stops the node cleanly and starts it again.
+func (n *Node) Restart() {
+	n.T.Helper()
+	n.Process.Stop()
+	n.Mount()
+}
+
+// Crash kills the node's processes, and leaves its mount dead.
+func (n *Node) Crash() {
+	n.T.Helper()
+	n.Process.Kill()
+}
+
+// Disconnect runs `coda disconnect`.
+func (n *Node) Disconnect() {
+	n.T.Helper()
+	Coda(n.T, "disconnect", n.Dir)
+}
+
+// Reconnect mends the node's link, and runs `coda reconnect`.
+func (n *Node) Reconnect() {
+	n.T.Helper()
+	if n.Link != nil {
+		n.Link.Restore()
+	}
+	Coda(n.T, "reconnect", n.Dir)
+}
+
+// Sync runs `coda sync`.
+func (n *Node) Sync() {
+	n.T.Helper()
+	Coda(n.T, "sync", n.Dir, "--timeout", Patience.String())
+}
+
+func (n *Node) decode(into any, args ...string) {
+	n.T.Helper()
+	Check(n.T, json.Unmarshal([]byte(Coda(n.T, append(args, n.Dir, "-o", "json")...)), into))
+}
+
+// Status runs `coda status`.
+func (n *Node) Status() (status control.Status) {
+	n.T.Helper()
+	n.decode(&status, "status")
+	return status
+}
+
+// Log runs `coda log`.
+func (n *Node) Log() (changes []control.Change) {
+	n.T.Helper()
+	n.decode(&changes, "log")
+	return changes
+}
+
+// Conflicts runs `coda conflicts list`.
+func (n *Node) Conflicts() (all []conflicts.Summary) {
+	n.T.Helper()
+	n.decode(&all, "conflicts", "list")
+	return all
+}
+
+// AwaitStatus waits until the node's status is as wanted.
+func (n *Node) AwaitStatus(wanted func(control.Status) bool) {
+	n.T.Helper()
+	Eventually(n.T, func() error {
+		if status := n.Status(); !wanted(status) {
+			return fmt.Errorf("node %s has the status %+v", n.Name, status)
+		}
+		return nil
+	})
+}
+
+// AwaitState waits until the node is in state.
+func (n *Node) AwaitState(state control.State) {
+	n.T.Helper()
+	n.AwaitStatus(func(s control.Status) bool { return s.State == state })
+}
+
+// CacheUsage returns the disk space that the files in the node's cache take.
+func (n *Node) CacheUsage() (bytes int64) {
+	// Files come and go during the walk.
+	_ = filepath.Walk(filepath.Join(n.Cache, "files"), func(_ string, info os.FileInfo, err error) error {
+		if err == nil && !info.IsDir() {
+			stat, _ := info.Sys().(*syscall.Stat_t)
+			bytes += stat.Blocks * 512
+		}
+		return nil
+	})
+	return bytes
+}
