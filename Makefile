@@ -34,7 +34,7 @@ demo: build fuse-packages ## Show two nodes through an outage, a conflict and co
 # The API server takes minutes to build, so a first `make test` goes without.
 .PHONY: test
 test: fuse-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
-	if [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
+	if [ -x bin/etcd ] && [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
 		go test $(TESTFLAGS) ./...
 	cd hack/image && go test ./...
 
