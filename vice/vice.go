@@ -1,138 +1,172 @@
 // Package vice is the file server: one member of a volume storage group.
+//
+// A change goes one way: relay takes it to the leader, service and certify work
+// out its rows, replica orders them with Raft, ledger applies them, and callback
+// tells the nodes. File contents go beside that, through mirror into each
+// member's chunkstore, which upkeep keeps whole.
 package vice
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
 
-	"google.golang.org/grpc/health"
-	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/keepalive"
 
-	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/datadir"
-	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/callback"
-	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
+	"github.com/kubecoda/kubecoda/vice/internal/mirror"
+	"github.com/kubecoda/kubecoda/vice/internal/relay"
 	"github.com/kubecoda/kubecoda/vice/internal/replica"
 	"github.com/kubecoda/kubecoda/vice/internal/service"
+	"github.com/kubecoda/kubecoda/vice/internal/upkeep"
 )
-
-// Config says how to run a server.
-type Config struct {
-	DataDir, Listen string
-	TLSDir          string
-	Insecure        bool
-	Logger          *slog.Logger
-	ID              string
-	Peers           map[string]string
-}
 
 // Server is a running Vice.
 type Server struct {
 	addr    string
+	replica *replica.Replica
+	failed  chan error
+
+	// closers undo what Start has done, last first.
 	closers []func() error
-	once    sync.Once
+	close   sync.Once
 }
 
-// Start returns once the server listens.
+// Start returns once the server listens. A member that is the whole group then
+// takes commits; others do when their group has a leader.
 func Start(config Config) (*Server, error) {
-	s := new(Server)
+	config, err := config.complete()
+	if err != nil {
+		return nil, err
+	}
+	s := &Server{failed: make(chan error, 1)}
 	if err := s.start(config); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
+	config.Logger.Info("Vice is listening", "address", s.addr, "member", config.ID)
 	return s, nil
 }
 
+func (s *Server) onClose(undo func() error) { s.closers = append(s.closers, undo) }
+
 func (s *Server) start(config Config) error {
-	if len(config.Peers) > 1 {
-		return errors.New("a group has one member")
-	}
-	if config.Logger == nil {
-		config.Logger = slog.Default()
-	}
 	security := rpc.Security{TLSDir: config.TLSDir, Insecure: config.Insecure}
-	if _, err := security.Credentials(); err != nil {
-		return err
-	}
-	dir, err := datadir.Claim(config.DataDir, datadir.Format{Kind: "data", Version: 1})
+	credentials, err := security.Credentials()
 	if err != nil {
 		return err
 	}
-	s.closers = append(s.closers, dir.Release)
+	data, err := openData(config.DataDir, config.Logger)
+	if err != nil {
+		return err
+	}
+	s.onClose(data.close)
 	listener, err := net.Listen("tcp", config.Listen)
 	if err != nil {
 		return fmt.Errorf("cannot listen on %q: %w", config.Listen, err)
 	}
 	s.addr = listener.Addr().String()
-	s.closers = append(s.closers, func() error { _ = listener.Close(); return nil })
-	db, err := kv.Open(filepath.Join(dir.Path, "store"), config.Logger)
-	if err != nil {
-		return err
-	}
-	s.closers = append(s.closers, db.Close)
-	chunks, err := chunkstore.Open(chunkstore.Config{Dir: filepath.Join(dir.Path, "chunks"), Logger: config.Logger})
-	if err != nil {
-		return err
-	}
-	s.closers = append(s.closers, chunks.Close)
-	callbacks := new(callback.Promises)
-	log, err := replica.Start(replica.Config{DB: db, Dir: dir.Path, Logger: config.Logger, Changed: callbacks.Break, Fail: func(err error) { panic(err) }})
-	if err != nil {
-		return err
-	}
-	s.closers = append(s.closers, log.Close)
-	volumes := service.New(service.Config{
-		DB: db, Log: log, Callbacks: callbacks, Mint: tree.NewMint(), Now: time.Now,
-		Chunks: func(volume tree.ID) content.Store {
-			pool, err := chunks.Pool(volume)
-			if err != nil {
-				panic(err)
-			}
-			return pool
-		},
+	s.onClose(func() error {
+		_ = listener.Close() // the gRPC server has, if it ran
+		return nil
 	})
-	server, err := rpc.NewServer(volumes, security)
+
+	var (
+		callbacks callback.Promises
+		keeper    *upkeep.Keeper
+	)
+	s.replica, err = replica.Open(replica.Config{
+		DB: data.db, Dir: data.dir.Path, Logger: config.Logger,
+		Name: config.ID, Address: s.addr, Peers: config.Peers, Join: config.Join, Credentials: credentials,
+		Room: data.disk.RoomForLog, Changed: callbacks.Break, Fail: s.fail,
+		Describe: func(member *protocol.Member) { keeper.Describe(member) },
+	})
+	if err != nil {
+		return fmt.Errorf("data directory %q: %w", config.DataDir, err)
+	}
+	s.onClose(s.replica.Close)
+	chunks := mirror.New(data.chunks, holders{s.replica})
+	s.onClose(chunks.Close)
+	volumes := service.New(service.Config{DB: data.db, Log: s.replica, Callbacks: &callbacks, Chunks: chunks.Pool, Mint: tree.NewMint(), Now: time.Now})
+	keeper = upkeep.New(upkeep.Config{
+		Service: volumes, Replica: s.replica, Chunks: data.chunks, Mirror: chunks, Disk: data.disk, Logger: config.Logger,
+		Dir: data.dir.Path, UploadGrace: config.UploadGrace, ScrubInterval: config.ScrubInterval,
+	})
+
+	member := relay.New(volumes, s.replica, keeper, data.disk)
+	server, err := rpc.NewServer(member, security, serverOptions()...)
 	if err != nil {
 		return err
 	}
-	grpc_health_v1.RegisterHealthServer(server, health.NewServer())
+	rpc.RegisterOperations(server, member)
+	rpc.RegisterHost(server, rpc.Host{Peer: peer{s.replica, chunks}, Disk: s.replica.Disk(), Greeting: s.replica.Greeting, Accept: s.replica.Accept})
+	return s.run(server, listener, keeper)
+}
+
+func serverOptions() []grpc.ServerOption {
+	return []grpc.ServerOption{
+		// A request that waits to be admitted holds no more than this window.
+		grpc.StaticStreamWindowSize(64 << 10),
+		grpc.StaticConnWindowSize(16 << 20),
+		// A node whose link has gone silent must not keep its turn for long.
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 30 * time.Second, Timeout: 30 * time.Second}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
+	}
+}
+
+func (s *Server) run(server *grpc.Server, listener net.Listener, keeper *upkeep.Keeper) error {
 	ctx, stop := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	running.Go(func() { _ = server.Serve(listener) })
+	s.onClose(func() error {
+		stop()
+		server.Stop()
+		running.Wait()
+		return nil
+	})
+	if err := s.replica.Start(ctx); err != nil {
+		return err
+	}
+	health := registerHealth(server, func() bool { return s.replica.Greeting().Ready })
+	running.Go(func() { health.run(ctx) })
+	running.Go(func() { keeper.Run(ctx) })
 	running.Go(func() {
-		for {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(time.Hour):
-				if err := volumes.ExpireConflicts(ctx); err != nil {
-					config.Logger.Warn("cannot expire conflicts", "error", err)
-				}
-			}
+		if err := server.Serve(listener); err != nil && ctx.Err() == nil {
+			s.fail(err)
 		}
 	})
-	s.closers = append(s.closers, func() error { stop(); server.Stop(); running.Wait(); return nil })
-	config.Logger.Info("Vice is listening", "address", s.addr)
+	s.onClose(func() error {
+		health.Shutdown()
+		s.replica.Resign(ctx)
+		return nil
+	})
 	return nil
+}
+
+func (s *Server) fail(err error) {
+	select {
+	case s.failed <- err:
+	default:
+	}
 }
 
 // Addr returns the address that the server listens on.
 func (s *Server) Addr() string { return s.addr }
 
-// Close stops the server.
+// Failed yields an error after which the server must be closed.
+func (s *Server) Failed() <-chan error { return s.failed }
+
+// Close hands over the lead, if the server has it, and stops.
 func (s *Server) Close() (err error) {
-	s.once.Do(func() {
-		for _, closer := range slices.Backward(s.closers) {
-			err = errors.Join(err, closer())
+	s.close.Do(func() {
+		for _, undo := range slices.Backward(s.closers) {
+			err = errors.Join(err, undo())
 		}
 	})
 	return err

@@ -1,6 +1,11 @@
 package cli
 
 import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/vice"
@@ -10,26 +15,88 @@ func newViceCommand() *cobra.Command {
 	var (
 		config    vice.Config
 		transport transportFlags
+		peers     string
 	)
 	cmd := &cobra.Command{
-		Use:   "vice --data DIR --listen HOST:PORT",
-		Short: "Run a file server",
-		Args:  cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
+		Use:   "vice --data DIR --listen HOST:PORT [--id NAME --peers NAME=HOST:PORT,…]",
+		Short: "Run a file server, or manage a group of them",
+		Long: "Run one member of a volume storage group, in the foreground. Without --peers it is a group of one.\n" +
+			"Three or five members that are started with the same --peers form a group by themselves.",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			config.TLSDir, config.Insecure = transport.TLSDir, transport.Insecure
+			if config.Peers, err = parseMembers(peers); err != nil {
+				return fmt.Errorf("--peers: %w", err)
+			}
 			server, err := vice.Start(config)
 			if err != nil {
 				return err
 			}
-			<-cmd.Context().Done()
-			return server.Close()
+			select {
+			case <-cmd.Context().Done():
+			case err = <-server.Failed():
+			}
+			return errors.Join(err, server.Close())
 		},
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&config.DataDir, "data", "", "`directory` that holds the volumes")
 	flags.StringVar(&config.Listen, "listen", ":7243", "`HOST:PORT` for nodes and for other members")
 	flags.StringVar(&config.ID, "id", "", "this member's `name`")
-	flags.StringToStringVar(&config.Peers, "peers", nil, "every member, as `NAME=HOST:PORT,…`")
+	flags.StringVar(&peers, "peers", "", "all members, this one too, as `NAME=HOST:PORT,…`")
+	flags.BoolVar(&config.Join, "join", false, "if empty, wait to be admitted instead of founding a group")
+	flags.DurationVar(&config.UploadGrace, "upload-grace", vice.DefaultUploadGrace, "how long to keep contents that no file has, for uploads to finish")
+	flags.DurationVar(&config.ScrubInterval, "scrub-interval", vice.DefaultScrubInterval, "how often to check all data")
 	transport.register(cmd)
+	cmd.AddCommand(newViceMembersCommand(), newViceHandOverCommand(), newViceScrubCommand(), newViceRecoverCommand())
+	return cmd
+}
+
+// parseMembers reads NAME=HOST:PORT,…
+func parseMembers(text string) (map[string]string, error) {
+	if text == "" {
+		return nil, nil
+	}
+	members := map[string]string{}
+	for member := range strings.SplitSeq(text, ",") {
+		name, address, named := strings.Cut(strings.TrimSpace(member), "=")
+		if !named {
+			return nil, fmt.Errorf("%q is not a member; write it as NAME=HOST:PORT", member)
+		}
+		if _, twice := members[name]; twice {
+			return nil, fmt.Errorf("member %q is listed twice", name)
+		}
+		members[name] = address
+	}
+	return members, nil
+}
+
+func newViceRecoverCommand() *cobra.Command {
+	var (
+		dataDir   string
+		confirmed bool
+	)
+	cmd := &cobra.Command{
+		Use:   "recover --data DIR --accept-loss",
+		Short: "Recover a group from its one surviving member",
+		Long: "Make a stopped member the only voter of its group, when a majority of the members is lost for good.\n" +
+			"Commits that this member never got are lost. Members that then start with empty disks join by themselves.",
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if !confirmed {
+				return errors.New("recovery gives up the commits that only the other members have; if those are gone for good, add --accept-loss")
+			}
+			report, err := vice.Recover(cmd.Context(), dataDir, slog.Default())
+			if err != nil {
+				return err
+			}
+			writeProblems(cmd.OutOrStdout(), report)
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "Recovered %s. Start this member, then the others with empty data directories.\n", count(report.Volumes, "volume"))
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&dataDir, "data", "", "data `directory` of the surviving member")
+	cmd.Flags().BoolVar(&confirmed, "accept-loss", false, "confirm that the other members are gone for good")
+	_ = cmd.MarkFlagRequired("data") // the flag exists
 	return cmd
 }

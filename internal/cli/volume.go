@@ -16,15 +16,25 @@ import (
 
 func newVolumeCommand() *cobra.Command {
 	return newGroup("volume", "Manage the volumes of a volume storage group",
-		newVolumeCreateCommand(), newVolumeListCommand(), newVolumeSetCommand(), newVolumeDeleteCommand())
+		newVolumeCreateCommand(), newVolumeListCommand(), newVolumeSetCommand(), newVolumeDeleteCommand(),
+		newVolumeCloneCommand("snapshot", "Make a read-only copy of a volume as it is now, at once", true),
+		newVolumeCloneCommand("clone", "Make a writable copy of a volume or snapshot, at once", false),
+		newVolumeExportCommand(), newVolumeImportCommand())
 }
 
+// viceAction is what a command does once it has reached Vice.
+type viceAction func(ctx context.Context, client *rpc.Client, args []string) error
+
 // withVice gives cmd the flags that reach Vice, and makes it call run with a connection.
-func withVice(cmd *cobra.Command, run func(ctx context.Context, client *rpc.Client, args []string) error) *cobra.Command {
-	var servers serverFlags
-	servers.register(cmd)
+func withVice(cmd *cobra.Command, run viceAction) *cobra.Command {
+	return new(serverFlags).connect(cmd, run)
+}
+
+// connect is withVice for a command that reads the flags itself too.
+func (s *serverFlags) connect(cmd *cobra.Command, run viceAction) *cobra.Command {
+	s.register(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		client, err := rpc.Dial(cmd.Context(), servers.addresses(), servers.Security)
+		client, err := rpc.Dial(cmd.Context(), s.addresses(), s.Security)
 		if err != nil {
 			return err
 		}
@@ -76,6 +86,17 @@ func newVolumeDeleteCommand() *cobra.Command {
 	})
 }
 
+func newVolumeCloneCommand(verb, short string, readOnly bool) *cobra.Command {
+	cmd := &cobra.Command{Use: verb + " SOURCE NAME --server ADDR", Short: short, Args: cobra.ExactArgs(2)}
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		if _, err := client.CloneVolume(ctx, args[0], args[1], readOnly); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), "Created volume %s, a %s of %s.\n", args[1], verb, args[0])
+		return err
+	})
+}
+
 // volumeRow is a volume as `coda volume list` shows it.
 type volumeRow struct {
 	Name      string `json:"name"`
@@ -86,6 +107,8 @@ type volumeRow struct {
 	Conflicts int64  `json:"conflicts"`
 	Capacity  int64  `json:"capacity"`
 	Resolvers string `json:"resolvers"`
+	ReadOnly  bool   `json:"readOnly"`
+	Origin    string `json:"origin"`
 }
 
 func newVolumeListCommand() *cobra.Command {
@@ -101,7 +124,7 @@ func newVolumeListCommand() *cobra.Command {
 		for i, v := range volumes {
 			rows[i] = volumeRow{
 				Name: v.Name, ID: v.ID.String(), Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts,
-				Capacity: v.Settings.Capacity, Resolvers: formatResolvers(v.Settings.Resolvers),
+				Capacity: v.Settings.Capacity, Resolvers: formatResolvers(v.Settings.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
 			}
 		}
 		if output.json {
@@ -113,14 +136,20 @@ func newVolumeListCommand() *cobra.Command {
 
 func writeVolumes(w io.Writer, rows []volumeRow) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "NAME\tUSED\tCAPACITY\tOBJECTS\tCONFLICTS\tRESOLVERS")
+	fmt.Fprintln(table, "NAME\tUSED\tCAPACITY\tOBJECTS\tCONFLICTS\tORIGIN\tRESOLVERS")
 	for _, row := range rows {
 		capacity := "unlimited"
 		if row.Capacity > 0 {
 			capacity = humanize.IBytes(uint64(row.Capacity))
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%d\t%s\n",
-			row.Name, humanize.IBytes(uint64(row.Bytes)), capacity, row.Objects, row.Conflicts, printable.Line(row.Resolvers))
+		origin := "-"
+		if row.ReadOnly {
+			origin = "snapshot of " + printable.Line(row.Origin)
+		} else if row.Origin != "" {
+			origin = "clone of " + printable.Line(row.Origin)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%d\t%s\t%s\n",
+			row.Name, humanize.IBytes(uint64(row.Bytes)), capacity, row.Objects, row.Conflicts, origin, printable.Line(row.Resolvers))
 	}
 	return table.Flush()
 }

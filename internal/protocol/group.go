@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"context"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -42,6 +43,12 @@ type Group struct {
 	Settled bool `json:"settled"`
 	// Members are those that the group has or should have, by name.
 	Members []Member `json:"members"`
+}
+
+// Has reports whether the group has settled on members, given as addresses by name.
+func (g Group) Has(members map[string]string) bool {
+	return g.Settled && len(g.Members) == len(members) &&
+		!slices.ContainsFunc(g.Members, func(m Member) bool { return members[m.Name] != m.Address })
 }
 
 // Role is a member's part in its group.

@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/keepalive"
 	"google.golang.org/grpc/metadata"
 
@@ -31,27 +32,24 @@ type Link struct {
 }
 
 // NewLink returns a link to the member at address.
-func NewLink(address string, security Security) (*Link, error) {
-	creds, err := security.Credentials()
-	if err != nil {
-		return nil, err
-	}
+func NewLink(address string, creds credentials.TransportCredentials) *Link {
 	l := &Link{address: address}
 	for _, conn := range []**grpc.ClientConn{&l.control, &l.bulk} {
-		*conn, err = grpc.NewClient("passthrough:///"+address,
+		// The target and the options are constants, so this cannot fail.
+		*conn, _ = grpc.NewClient("passthrough:///member",
 			grpc.WithTransportCredentials(creds),
-			grpc.WithNoProxy(),
+			grpc.WithAuthority(address),
+			grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
+				return new(net.Dialer).DialContext(ctx, "tcp", address)
+			}),
 			grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)),
 			grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 5 * time.Second, PermitWithoutStream: true}),
 			grpc.WithConnectParams(grpc.ConnectParams{
 				Backoff:           backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: 500 * time.Millisecond},
 				MinConnectTimeout: 3 * time.Second,
 			}))
-		if err != nil {
-			return nil, fmt.Errorf("member address %q: %w", address, err)
-		}
 	}
-	return l, nil
+	return l
 }
 
 // Close ends the link's calls.
@@ -63,7 +61,7 @@ func (l *Link) Greet(ctx context.Context) (protocol.Greeting, error) {
 	if err != nil {
 		return protocol.Greeting{}, fromStatus(err)
 	}
-	l.bulk.ResetConnectBackoff()
+	l.bulk.ResetConnectBackoff() // the member is back
 	return protocol.Greeting{
 		Member: decodeMember(m.GetMember()), Disk: m.GetDisk(), Empty: m.GetEmpty(),
 		Founders: m.GetFounders(), Group: m.GetGroup(), Generation: m.GetGeneration(),

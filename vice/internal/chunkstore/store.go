@@ -131,11 +131,11 @@ func (s *Store) Pool(id tree.ID) (*Pool, error) {
 	return p, nil
 }
 
-// Drop deletes a pool with all its chunks.
-func (s *Store) Drop(id tree.ID) error {
+// Drop deletes a pool with all its chunks, and returns the bytes that this frees.
+func (s *Store) Drop(id tree.ID) (freed int64, err error) {
 	p, err := s.Pool(id)
 	if err != nil {
-		return err
+		return 0, err
 	}
 	p.removal.Lock()
 	defer p.removal.Unlock()
@@ -147,9 +147,13 @@ func (s *Store) Drop(id tree.ID) error {
 		err = s.index.Sync()
 	}
 	if err != nil {
-		return err
+		return 0, err
+	}
+	packs, _ := p.packs() // only to count
+	for _, k := range packs {
+		freed += k.size
 	}
 	p.seal()
 	p.holed.Store(false)
-	return os.RemoveAll(p.dir)
+	return freed, os.RemoveAll(p.dir)
 }

@@ -1,12 +1,14 @@
 package ledger
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
 
 	"github.com/fxamacker/cbor/v2"
 	"github.com/klauspost/compress/zstd"
+	"github.com/zeebo/blake3"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -34,6 +36,19 @@ func eachRow(tx *kv.Tx, use func(row) error) error {
 		}
 	}
 	return nil
+}
+
+// Digest returns a hash of what commits have written.
+func Digest(tx *kv.Tx) (string, error) {
+	hash := blake3.New()
+	out := cbor.NewEncoder(hash)
+	err := errors.Join(Check(tx), eachRow(tx, func(r row) error {
+		if r.Key[0] == byte(fences) {
+			return nil
+		}
+		return out.Encode(r)
+	}))
+	return hex.EncodeToString(hash.Sum(nil)[:16]), err
 }
 
 // Dump writes the replicated rows as they are at one moment.

@@ -163,6 +163,24 @@ func (l *Ledger) Apply(index uint64, data []byte) error {
 	return nil
 }
 
+// IsStale reports whether Apply would refuse entry now.
+func (l *Ledger) IsStale(entry Entry) (stale bool) {
+	_ = l.db.View(nil, func(tx *kv.Tx) error { // a store that fails stops Apply, which reports it
+		stale = isStale(tx, entry)
+		return nil
+	})
+	return stale
+}
+
+// LastFence returns the index of the last fence.
+func (l *Ledger) LastFence() (index uint64) {
+	_ = l.db.View(nil, func(tx *kv.Tx) error { // as above
+		index, _ = fences.Get(tx, nil)
+		return nil
+	})
+	return index
+}
+
 func isStale(tx *kv.Tx, entry Entry) bool {
 	if len(entry.Subjects) == 0 {
 		return false

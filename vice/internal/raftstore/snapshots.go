@@ -137,6 +137,23 @@ func (s *Snapshots) Create(_ raft.SnapshotVersion, index, term uint64, configura
 	}}, nil
 }
 
+// Restart replaces the log with a snapshot at index, which the ledger has
+// applied, in a new term. It commits also, of any scope, together with that.
+func (s *Snapshots) Restart(index uint64, configuration raft.Configuration, also func(*kv.Tx)) error {
+	key := []byte("CurrentTerm") // Raft's
+	term, err := s.log.GetUint64(key)
+	if err != nil {
+		return err
+	}
+	return s.log.update(func(tx *kv.Tx, extent *Extent) {
+		extent.cut(tx, 0, extent.Last)
+		extent.put(tx, index, entry{Term: term + 1, Type: raft.LogNoop})
+		values.Put(tx, key, kv.Number(term+1))
+		snapshots.Put(tx, nil, mark{Index: index, Term: term + 1, Configuration: raft.EncodeConfiguration(configuration), ConfigurationIndex: index})
+		tx.In(nil, also)
+	})
+}
+
 // sink gets no bytes for a snapshot of this member, and a dump for another's.
 type sink struct {
 	snapshots *Snapshots
@@ -171,6 +188,7 @@ func (s *sink) Close() error {
 	}
 	return s.snapshots.log.update(func(tx *kv.Tx, extent *Extent) {
 		if old, _ := snapshots.Get(tx, nil); old.Index > s.mark.Index {
+			tx.Fail(fmt.Errorf("snapshot %s is older than %s", s.mark.id(), old.id()))
 			return
 		}
 		snapshots.Put(tx, nil, s.mark)

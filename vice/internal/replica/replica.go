@@ -1,14 +1,20 @@
-// Package replica makes a store one member of a Raft group.
+// Package replica makes a store one member of a Raft group: it orders commits,
+// founds the group and moves it towards the members that it should have.
+//
+// Raft knows a member by its disk, a random ID drawn with the data directory.
+// A server that has lost its disk is therefore a stranger: nobody asks for its
+// vote or counts its acknowledgements until the leader has admitted it anew.
 package replica
 
 import (
 	"context"
 	"errors"
 	"log/slog"
+	"sync"
 	"time"
 
-	"github.com/hashicorp/go-hclog"
 	"github.com/hashicorp/raft"
+	"google.golang.org/grpc/credentials"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -17,77 +23,187 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/raftstore"
 )
 
+// electionTimeout is how long a leader and its followers may go without
+// hearing one another. An election follows within about three times as long.
+const electionTimeout = 800 * time.Millisecond
+
 // Config is what a Replica works with.
 type Config struct {
-	DB      *kv.DB
-	Dir     string
-	Logger  *slog.Logger
-	Changed func(tree.ID)
-	Fail    func(error)
+	DB *kv.DB
+	// Dir has room for the dumps that members send one another.
+	Dir    string
+	Logger *slog.Logger
+
+	Name string
+	// Address is where this server listens.
+	Address string
+	// Peers are addresses by name. They take precedence over the group's own.
+	Peers map[string]string
+	// Join keeps an empty member from founding a group, alone or with Peers.
+	Join        bool
+	Credentials credentials.TransportCredentials
+
+	// Room refuses to let the log grow by so many bytes.
+	Room func(bytes int64) error
+	// Changed is called for each subject of a commit, once that can be read.
+	Changed func(subject tree.ID)
+	// Describe fills in what the member knows about its chunks and its disk.
+	Describe func(*protocol.Member)
+	// Fail is called if the member must not go on.
+	Fail func(error)
 }
 
-// Replica implements service.Log.
+// Replica implements service.Log. It is safe for concurrent use.
 type Replica struct {
-	config    Config
-	ledger    *ledger.Ledger
-	snapshots *raftstore.Snapshots
+	config Config
+	*storage
 	raft      *raft.Raft
+	transport *transport
+	links     links
+
+	// life ends with Close, which then waits for running.
+	life    context.Context
+	end     context.CancelFunc
+	running sync.WaitGroup
+
+	barriers  chan barrier
+	wake      chan struct{} // asks for a round of greetings now
+	founding  sync.Mutex
+	reign     reign
+	neighbors neighbors
 }
 
-// Start returns once the member leads.
-func Start(config Config) (r *Replica, err error) {
-	r = &Replica{config: config}
-	if r.ledger, err = ledger.Open(config.DB, config.Changed); err != nil {
+// storage is what a member keeps on its disk.
+type storage struct {
+	db        *kv.DB
+	identity  identity
+	ledger    *ledger.Ledger
+	log       *raftstore.Log
+	snapshots *raftstore.Snapshots
+}
+
+func openStorage(db *kv.DB, dir string, room func(int64) error, changed func(tree.ID)) (s *storage, err error) {
+	s = &storage{db: db}
+	if s.identity, err = loadIdentity(db); err != nil {
 		return nil, err
 	}
-	log, err := raftstore.OpenLog(config.DB, func(int64) error { return nil })
+	if s.ledger, err = ledger.Open(db, changed); err != nil {
+		return nil, err
+	}
+	if s.log, err = raftstore.OpenLog(db, room); err != nil {
+		return nil, err
+	}
+	s.snapshots, err = raftstore.OpenSnapshots(dir, s.log, s.ledger)
+	return s, err
+}
+
+// Open starts Raft. The member takes no initiative before Start.
+func Open(config Config) (*Replica, error) {
+	stored, err := openStorage(config.DB, config.Dir, config.Room, config.Changed)
 	if err != nil {
 		return nil, err
 	}
-	if r.snapshots, err = raftstore.OpenSnapshots(config.Dir, log, r.ledger); err != nil {
+	if err := stored.identity.check(); err != nil {
 		return nil, err
 	}
+	r := &Replica{
+		config: config, storage: stored, links: links{credentials: config.Credentials},
+		barriers: make(chan barrier), wake: make(chan struct{}, 1),
+	}
+	r.life, r.end = context.WithCancel(context.Background())
+	r.reign.set("")
+
 	settings := raft.DefaultConfig()
-	settings.LocalID, settings.Logger, settings.NoSnapshotRestoreOnStart = "vice", hclog.NewNullLogger(), true
-	address, transport := raft.NewInmemTransport("vice")
-	err = raft.BootstrapCluster(settings, log, log, r.snapshots, transport, raft.Configuration{Servers: []raft.Server{{ID: "vice", Address: address}}})
-	if err != nil && !errors.Is(err, raft.ErrCantBootstrap) {
-		return nil, err
-	}
-	if r.raft, err = raft.NewRaft(settings, &machine{replica: r}, log, log, r.snapshots, transport); err != nil {
-		return nil, err
-	}
-	// A shorter timeout makes Raft campaign at once.
-	reloaded := r.raft.ReloadableConfig()
-	reloaded.HeartbeatTimeout -= time.Millisecond
-	if err = r.raft.ReloadConfig(reloaded); err == nil {
-		<-r.raft.LeaderCh()
-		err = r.raft.Barrier(0).Error()
-	}
-	if err != nil {
-		return nil, errors.Join(err, r.Close())
+	settings.LocalID, settings.Logger = raft.ServerID(r.Disk()), newRaftLogger(config.Logger)
+	settings.HeartbeatTimeout, settings.ElectionTimeout, settings.LeaderLeaseTimeout = electionTimeout+time.Millisecond, electionTimeout+time.Millisecond, electionTimeout
+	settings.CommitTimeout = 20 * time.Millisecond // how soon followers learn of a commit
+	settings.MaxAppendEntries = 16
+	settings.SnapshotInterval = 24 * time.Hour // trimLog decides
+	settings.NoSnapshotRestoreOnStart = true   // the ledger is durable
+	settings.ShutdownOnRemove = false
+	r.transport = newTransport(r, settings.Logger)
+	if r.raft, err = raft.NewRaft(settings, &machine{replica: r}, r.log, r.log, r.snapshots, r.transport); err != nil {
+		r.end()
+		return nil, errors.Join(err, r.transport.Close())
 	}
 	return r, nil
 }
 
-// Close stops the member.
-func (r *Replica) Close() error { return r.raft.Shutdown().Error() }
+// Start begins to look for the group. A member that is the whole group leads
+// it, with every commit applied, when Start returns.
+func (r *Replica) Start(ctx context.Context) error {
+	r.followLeader()
+	r.running.Go(r.runBarriers)
+	if r.isEmpty() && !r.config.Join && len(r.config.Peers) <= 1 {
+		address, listed := r.config.Peers[r.config.Name]
+		if !listed {
+			address = r.config.Address
+		}
+		if err := r.bootstrap(map[string]string{r.config.Name: address}, map[string]protocol.Greeting{r.config.Name: {Disk: r.Disk()}}); err != nil {
+			return err
+		}
+	}
+	if r.isAlone() {
+		r.campaign()
+		if err := r.leadAlone(ctx); err != nil {
+			r.config.Logger.Warn("Vice cannot commit yet", "error", err)
+		}
+	}
+	r.running.Go(r.runGreetings)
+	r.running.Go(r.runDuties)
+	return nil
+}
 
-// Barrier implements service.Log.
-func (*Replica) Barrier(ctx context.Context) error { return ctx.Err() }
+// campaign makes Raft stand for election now, if it has never heard a leader.
+// Shortening its timeout is the only way to ask.
+func (r *Replica) campaign() {
+	settings := r.raft.ReloadableConfig()
+	settings.HeartbeatTimeout = electionTimeout
+	_ = r.raft.ReloadConfig(settings) // the settings are valid
+}
 
-// Commit implements service.Log.
-func (r *Replica) Commit(_ context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) (err error) {
-	entry := ledger.Entry{Subjects: subjects, Basis: r.ledger.Applied()}
-	if entry.Changes, err = prepare(); err != nil || entry.Changes == nil {
+func (r *Replica) leadAlone(ctx context.Context) error {
+	if err := r.Barrier(ctx); err != nil {
 		return err
 	}
-	future := r.raft.Apply(entry.Encode(), 0)
-	if err = future.Error(); err == nil {
-		err, _ = future.Response().(error)
+	return r.ensureRoster(ctx)
+}
+
+// Close stops the member. Calls that wait for the group fail.
+func (r *Replica) Close() error {
+	r.end()
+	r.reign.set("")
+	stopped := r.raft.Shutdown()
+	r.links.close() // ends the calls that Raft would wait for
+	err := stopped.Error()
+	r.running.Wait()
+	return err
+}
+
+// Disk returns the ID by which the group knows this member.
+func (r *Replica) Disk() string { return r.identity.Disk }
+
+// Ledger returns the state that the member has applied.
+func (r *Replica) Ledger() *ledger.Ledger { return r.ledger }
+
+// isEmpty reports whether the member has never been in a group.
+func (r *Replica) isEmpty() bool { return r.raft.LastIndex() == 0 }
+
+func (r *Replica) isAlone() bool {
+	seats := r.seats()
+	return len(seats) == 1 && seats[0].Disk == r.Disk()
+}
+
+// wait returns the outcome of a call to Raft, unless ctx or the member ends first.
+func (r *Replica) wait(ctx context.Context, call func() error) error {
+	done := make(chan error, 1)
+	go func() { done <- call() }()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	case <-r.life.Done():
+		return raft.ErrRaftShutdown
 	}
-	if err != nil {
-		return protocol.Errorf(protocol.ErrUnavailable, "Vice cannot commit: %v", err)
-	}
-	return nil
 }

@@ -1,0 +1,145 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"text/tabwriter"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/internal/printable"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+)
+
+func newViceMembersCommand() *cobra.Command {
+	var output outputFlag
+	cmd := &cobra.Command{Use: "members --server ADDR", Short: "Show a group's members, its leader and their lag", Args: cobra.NoArgs}
+	output.register(cmd)
+	cmd.AddCommand(
+		newMembersChangeCommand("set", "Change a group to exactly these 1, 3 or 5 members", (*rpc.Client).SetMembers),
+		newMembersChangeCommand("found", "Found a group of empty members that were started with --join", (*rpc.Client).FoundGroup),
+	)
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, _ []string) error {
+		group, err := client.Group(ctx)
+		if err != nil {
+			return err
+		}
+		if output.json {
+			return writeJSON(cmd.OutOrStdout(), group)
+		}
+		return writeMembers(cmd.OutOrStdout(), group)
+	})
+}
+
+func writeMembers(w io.Writer, group protocol.Group) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "NAME\tADDRESS\tROLE\tREADY\tLAG\tFREE\tPROBLEM")
+	for _, m := range group.Members {
+		lag, free := "-", "-"
+		if m.Reachable {
+			lag, free = fmt.Sprint(m.Lag), humanize.IBytes(uint64(m.FreeBytes))
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%t\t%s\t%s\t%s\n",
+			printable.Line(m.Name), printable.Line(m.Address), printable.Line(string(m.Role)), m.Ready, lag, free, printable.Line(m.Problem))
+	}
+	if group.Leader == "" {
+		fmt.Fprintln(table, "This member knows of no leader.")
+	}
+	return table.Flush()
+}
+
+func newMembersChangeCommand(verb, short string, change func(*rpc.Client, context.Context, map[string]string) error) *cobra.Command {
+	var (
+		servers serverFlags
+		timeout time.Duration
+	)
+	cmd := &cobra.Command{Use: verb + " NAME=HOST:PORT[,…] --server ADDR", Short: short, Args: cobra.ExactArgs(1)}
+	cmd.Flags().DurationVar(&timeout, "timeout", 10*time.Minute, "how long to wait for the change to end; it goes on regardless")
+	return servers.connect(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		members, err := parseMembers(args[0])
+		if err == nil {
+			err = change(client, ctx, members)
+		}
+		if err != nil || timeout == 0 {
+			return err
+		}
+		group, settled := awaitMembers(ctx, client, servers.Security, members, timeout)
+		if err := writeMembers(cmd.OutOrStdout(), group); err != nil || settled {
+			return err
+		}
+		return errors.New("the group has yet to settle, and goes on trying; watch it with `coda vice members`")
+	})
+}
+
+// awaitMembers returns the last state that it has seen. It asks the members that
+// stay, since one that has been removed hears no more news.
+func awaitMembers(ctx context.Context, client *rpc.Client, security rpc.Security, members map[string]string, timeout time.Duration) (last protocol.Group, settled bool) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	for ctx.Err() == nil {
+		group, err := client.Group(ctx)
+		if err != nil || group.Leader == "" {
+			group, err = askGroup(ctx, slices.Collect(maps.Values(members)), security)
+		}
+		if err == nil {
+			last = group
+		}
+		if last.Has(members) {
+			return last, true
+		}
+		select {
+		case <-time.After(200 * time.Millisecond):
+		case <-ctx.Done():
+		}
+	}
+	return last, false
+}
+
+func askGroup(ctx context.Context, servers []string, security rpc.Security) (protocol.Group, error) {
+	client, err := rpc.Dial(ctx, servers, security)
+	if err != nil {
+		return protocol.Group{}, err
+	}
+	defer client.Close()
+	return client.Group(ctx)
+}
+
+func newViceHandOverCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "hand-over NAME --server ADDR", Short: "Make a member the leader", Args: cobra.ExactArgs(1)}
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		if err := client.HandOver(ctx, args[0]); err != nil {
+			return err
+		}
+		_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s is the leader.\n", args[0])
+		return err
+	})
+}
+
+func newViceScrubCommand() *cobra.Command {
+	var output outputFlag
+	cmd := &cobra.Command{Use: "scrub --server ADDR", Short: "Check, repair and tidy one member's data now", Args: cobra.NoArgs}
+	output.register(cmd)
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, _ []string) error {
+		scrub, err := client.Scrub(ctx)
+		if err != nil {
+			return err
+		}
+		if output.json {
+			err = writeJSON(cmd.OutOrStdout(), scrub)
+		} else {
+			_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s: checked %s, found %d damaged, freed %s.\n",
+				client.Server(), count(scrub.Chunks, "chunk"), scrub.Damaged, humanize.IBytes(uint64(scrub.FreedBytes)))
+		}
+		if err == nil && scrub.Lost > 0 {
+			err = fmt.Errorf("no member has %s whole; `coda fsck` names the files", count(scrub.Lost, "file version"))
+		}
+		return err
+	})
+}

@@ -1,0 +1,130 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/google/renameio/v2"
+	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/vice"
+)
+
+func newVolumeExportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "export NAME [FILE] --server ADDR", Args: cobra.RangeArgs(1, 2),
+		Short: "Write a volume, as it is at one moment, as a tar stream",
+		Long:  "Write a volume, as it is at one moment, as a tar stream: to FILE once it is complete, or to standard output.",
+	}
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		out, finish, err := openExport(cmd, args[1:])
+		if err != nil {
+			return err
+		}
+		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Exported", skipped: "socket", last: time.Now()}
+		progress, err := vice.Export(ctx, client, args[0], out, meter.show)
+		return meter.end(progress, finish(err))
+	})
+}
+
+// openExport returns where to write, and a function that takes the outcome. A
+// failed export leaves an earlier file of the same name as it was.
+func openExport(cmd *cobra.Command, args []string) (out io.Writer, finish func(error) error, err error) {
+	if len(args) == 0 || args[0] == "-" {
+		if isTerminalFile(cmd.OutOrStdout()) {
+			return nil, nil, errors.New("a tar stream is not for a terminal; name a file, or redirect the output")
+		}
+		return cmd.OutOrStdout(), func(err error) error { return err }, nil
+	}
+	if info, err := os.Lstat(args[0]); err == nil && !info.Mode().IsRegular() {
+		return nil, nil, fmt.Errorf("%q is not a regular file; redirect the output to write to it", args[0])
+	}
+	file, err := renameio.NewPendingFile(args[0], renameio.WithPermissions(0o600), renameio.WithTempDir(filepath.Dir(args[0])))
+	return file, func(err error) error {
+		if err == nil {
+			err = file.CloseAtomicallyReplace()
+		}
+		return errors.Join(err, file.Cleanup())
+	}, err
+}
+
+func newVolumeImportCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "import NAME [FILE] --server ADDR", Args: cobra.RangeArgs(1, 2),
+		Short: "Fill a new or empty volume from a tar stream",
+		Long:  "Fill a new or empty volume from a tar stream: from FILE, or from standard input.",
+	}
+	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		in := cmd.InOrStdin()
+		if len(args) > 1 && args[1] != "-" {
+			file, err := os.Open(args[1])
+			if err != nil {
+				return err
+			}
+			defer file.Close()
+			in = file
+		} else if isTerminalFile(in) {
+			return errors.New("name a tar file, or pipe one in")
+		}
+		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Imported", skipped: "extended attribute", last: time.Now()}
+		return meter.end(vice.Import(ctx, client, args[0], in, meter.show))
+	})
+}
+
+func isTerminalFile(stream any) bool {
+	file, isFile := stream.(*os.File)
+	return isFile && term.IsTerminal(int(file.Fd()))
+}
+
+// transferMeter shows progress: a bar on a terminal, elsewhere a line now and then.
+type transferMeter struct {
+	out           io.Writer
+	verb, skipped string
+	bar           *progressbar.ProgressBar
+	last          time.Time
+}
+
+func (m *transferMeter) show(p vice.Progress) {
+	switch elapsed := time.Since(m.last); {
+	case elapsed < 100*time.Millisecond:
+		return
+	case isTerminalFile(m.out):
+		if m.bar == nil {
+			m.bar = progressbar.NewOptions64(cmp.Or(p.Total, -1), progressbar.OptionSetWriter(m.out),
+				progressbar.OptionShowBytes(true), progressbar.OptionShowCount(), progressbar.OptionUseIECUnits(true), progressbar.OptionClearOnFinish())
+		}
+		_ = m.bar.Set64(p.Bytes) // only for show
+	case elapsed < 5*time.Second:
+		return
+	default:
+		fmt.Fprintf(m.out, "%s so far.\n", m.summary(p))
+	}
+	m.last = time.Now()
+}
+
+func (m *transferMeter) summary(p vice.Progress) string {
+	return fmt.Sprintf("%s %s and %s", m.verb, count(p.Entries, "entry"), humanize.IBytes(uint64(p.Bytes)))
+}
+
+func (m *transferMeter) end(p vice.Progress, err error) error {
+	if m.bar != nil {
+		_ = m.bar.Finish() // only for show
+	}
+	if err != nil {
+		return err
+	}
+	if fmt.Fprintf(m.out, "%s.\n", m.summary(p)); p.Skipped > 0 {
+		fmt.Fprintf(m.out, "Left out %s that cannot be carried over.\n", count(p.Skipped, m.skipped))
+	}
+	return nil
+}

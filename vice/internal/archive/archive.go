@@ -1,0 +1,71 @@
+// Package archive turns a volume into a tar stream and back, as a client of Vice.
+package archive
+
+import (
+	"archive/tar"
+	"context"
+	"errors"
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+const (
+	// xattrPrefix starts the PAX records that GNU tar keeps extended attributes in.
+	xattrPrefix = "SCHILY.xattr."
+	// outage is how long a transfer waits for Vice to come back, as from an election.
+	outage = 30 * time.Second
+)
+
+// A PAX key cannot hold "=". GNU tar escapes it like this.
+var (
+	escapeXattr   = strings.NewReplacer("%", "%25", "=", "%3D")
+	unescapeXattr = strings.NewReplacer("%25", "%", "%3D", "=")
+)
+
+// typeflags has the kinds of object that tar can hold: all but sockets.
+var typeflags = map[tree.Kind]byte{
+	tree.File: tar.TypeReg, tree.Dir: tar.TypeDir, tree.Symlink: tar.TypeSymlink,
+	tree.FIFO: tar.TypeFifo, tree.CharDevice: tar.TypeChar, tree.BlockDevice: tar.TypeBlock,
+}
+
+// Progress is how far a transfer has come.
+type Progress struct {
+	// Entries counts those of the tar stream, and Bytes their contents.
+	Entries, Bytes int64
+	// Total is what Bytes will come to, or 0 if that is unknown.
+	Total int64
+	// Skipped counts what the other side cannot hold: sockets in a tar stream,
+	// extended attributes outside user.* in a volume.
+	Skipped int64
+}
+
+// persist repeats an idempotent call while Vice is unavailable.
+func persist[T any](ctx context.Context, call func() (T, error)) (T, error) {
+	var deadline time.Time
+	for pause := 50 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
+		result, err := call()
+		if deadline.IsZero() {
+			deadline = time.Now().Add(outage)
+		}
+		if !errors.Is(err, protocol.ErrUnavailable) || time.Now().After(deadline) {
+			return result, err
+		}
+		select {
+		case <-time.After(pause/2 + rand.N(pause)):
+		case <-ctx.Done():
+			return result, ctx.Err()
+		}
+	}
+}
+
+// persistentSource is a content.Source that rides out an outage.
+type persistentSource struct{ content.Source }
+
+func (s persistentSource) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk, error) {
+	return persist(ctx, func() ([]content.Chunk, error) { return s.Source.Get(ctx, refs) })
+}

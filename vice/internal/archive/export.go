@@ -1,0 +1,176 @@
+package archive
+
+import (
+	"archive/tar"
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/printable"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Export writes a volume, which must not change meanwhile, as a PAX tar stream.
+// Equal trees give equal streams. A stream that has failed lacks tar's end mark.
+func Export(ctx context.Context, vice protocol.Service, volume protocol.Volume, w io.Writer, report func(Progress)) (Progress, error) {
+	buffered := bufio.NewWriterSize(w, 1<<20)
+	e := &exporter{
+		vice: vice, volume: volume, chunks: persistentSource{vice.Chunks(volume.ID)}, out: tar.NewWriter(buffered),
+		firstNames: map[tree.ID]string{}, report: report, progress: Progress{Total: volume.Bytes},
+	}
+	err := e.directory(ctx, tree.Root, "./")
+	if err == nil {
+		err = e.out.Close()
+	}
+	if err == nil {
+		err = buffered.Flush()
+	}
+	return e.progress, err
+}
+
+type exporter struct {
+	vice   protocol.Service
+	volume protocol.Volume
+	chunks content.Source
+	out    *tar.Writer
+	// firstNames holds the paths of the objects so far that have several.
+	firstNames map[tree.ID]string
+	// small holds the next few files that are one chunk each.
+	small    map[content.Ref]content.Chunk
+	progress Progress
+	report   func(Progress)
+}
+
+// entry is an object under one of its names.
+type entry struct {
+	name string
+	tree.Object
+}
+
+func (e *exporter) directory(ctx context.Context, id tree.ID, path string) error {
+	listing, err := persist(ctx, func() (protocol.Listing, error) { return e.vice.List(ctx, e.volume.ID, id, e.volume.Stamp) })
+	if err != nil {
+		return err
+	}
+	if err := e.write(header(listing.Objects[0], path)); err != nil {
+		return err
+	}
+	entries := entriesOf(listing)
+	for i, entry := range entries {
+		if entry.Kind == tree.Dir {
+			err = e.directory(ctx, entry.ID, path+entry.name+"/")
+		} else if err = e.file(ctx, path+entry.name, entries[i:]); err != nil {
+			err = fmt.Errorf("%s: %w", printable.Name(path+entry.name), err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// entriesOf returns a directory's names in order.
+func entriesOf(listing protocol.Listing) (entries []entry) {
+	met := map[tree.ID]bool{}
+	for _, o := range listing.Objects[1:] {
+		for _, link := range o.Links {
+			if link.Dir == listing.Objects[0].ID && !met[o.ID] {
+				entries = append(entries, entry{link.Name, o})
+			}
+		}
+		met[o.ID] = true
+	}
+	slices.SortFunc(entries, func(a, b entry) int { return strings.Compare(a.name, b.name) })
+	return entries
+}
+
+func header(o tree.Object, path string) *tar.Header {
+	h := &tar.Header{
+		Format: tar.FormatPAX, Typeflag: typeflags[o.Kind], Name: path, Linkname: o.Target, Size: o.Content.Size,
+		Mode: int64(o.Mode), Uid: int(o.UID), Gid: int(o.GID), ModTime: time.Unix(0, o.Mtime), PAXRecords: map[string]string{},
+		Devmajor: int64(unix.Major(uint64(o.Device))), Devminor: int64(unix.Minor(uint64(o.Device))),
+	}
+	for name, value := range o.Xattrs {
+		h.PAXRecords[xattrPrefix+escapeXattr.Replace(name)] = value
+	}
+	return h
+}
+
+func (e *exporter) write(h *tar.Header) error {
+	e.progress.Entries++
+	e.report(e.progress)
+	return e.out.WriteHeader(h)
+}
+
+// file writes the first of entries, which is no directory.
+func (e *exporter) file(ctx context.Context, path string, entries []entry) error {
+	o := entries[0].Object
+	h := header(o, path)
+	if _, holdable := typeflags[o.Kind]; !holdable {
+		e.progress.Skipped++
+		return nil
+	}
+	if first, met := e.firstNames[o.ID]; met {
+		h.Typeflag, h.Linkname, h.Size, h.PAXRecords = tar.TypeLink, first, 0, nil
+	} else if len(o.Links) > 1 {
+		e.firstNames[o.ID] = path
+	}
+	if err := e.write(h); err != nil || h.Size == 0 {
+		return err
+	}
+	if o.Content.Level == 0 {
+		plain, err := e.readSmall(ctx, entries)
+		if err == nil {
+			_, err = e.Write(plain)
+		}
+		return err
+	}
+	reader, err := content.Open(ctx, e.chunks, o.Content)
+	if err == nil {
+		_, err = io.Copy(e, reader.From(0))
+	}
+	return err
+}
+
+// Write adds to the contents of the current entry.
+func (e *exporter) Write(p []byte) (int, error) {
+	e.progress.Bytes += int64(len(p))
+	e.report(e.progress)
+	return e.out.Write(p)
+}
+
+// readSmall returns the bytes of the first of entries. The same call fetches
+// the small files that follow it.
+func (e *exporter) readSmall(ctx context.Context, entries []entry) ([]byte, error) {
+	if _, fetched := e.small[entries[0].Content]; !fetched {
+		var refs []content.Ref
+		cost := 0
+		for _, entry := range entries {
+			if ref := entry.Content; !ref.IsZero() && ref.Level == 0 {
+				refs, cost = append(refs, ref), cost+ref.Cost()
+			}
+			if entry.Kind == tree.Dir || len(refs) == content.MaxCallChunks || cost > content.MaxCallBytes-content.MaxChunk {
+				break
+			}
+		}
+		chunks, err := e.chunks.Get(ctx, refs)
+		if err != nil && len(refs) > 1 {
+			return e.readSmall(ctx, entries[:1]) // so that the right file is blamed
+		} else if err != nil {
+			return nil, err
+		}
+		e.small = map[content.Ref]content.Chunk{}
+		for _, chunk := range chunks {
+			e.small[chunk.Ref] = chunk
+		}
+	}
+	return e.small[entries[0].Content].Unpack()
+}

@@ -1,0 +1,179 @@
+// Package relay lets any member answer any call: it serves reads from the
+// member's own store and passes changes on to the leader.
+package relay
+
+import (
+	"context"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/admission"
+	"github.com/kubecoda/kubecoda/vice/internal/disk"
+	"github.com/kubecoda/kubecoda/vice/internal/replica"
+	"github.com/kubecoda/kubecoda/vice/internal/service"
+	"github.com/kubecoda/kubecoda/vice/internal/upkeep"
+)
+
+// Uploads and batches have a lane each, so that slow uploads hold up no commit.
+// Fetches wait in neither. A batch takes many times its size once decoded.
+var (
+	uploadLimits = admission.Limits{Total: 128 << 20, PerClient: 8<<20 + 512<<10, Least: 64 << 10, Waiting: 2048}
+	batchLimits  = admission.Limits{Total: 32 << 20, PerClient: 4 << 20, Least: 32 << 10, Waiting: 2048}
+)
+
+const handOverTimeout = 10 * time.Second
+
+// Member implements protocol.Service and protocol.Operations.
+type Member struct {
+	*service.Service
+	replica *replica.Replica
+	keeper  *upkeep.Keeper
+	disk    *disk.Guard
+
+	uploads, batches *admission.Lane
+}
+
+var (
+	_ protocol.Service    = (*Member)(nil)
+	_ protocol.Operations = (*Member)(nil)
+	_ rpc.Gated           = (*Member)(nil)
+	_ rpc.Replicated      = (*Member)(nil)
+)
+
+// New returns the member that has these parts.
+func New(volumes *service.Service, group *replica.Replica, keeper *upkeep.Keeper, guard *disk.Guard) *Member {
+	return &Member{
+		Service: volumes, replica: group, keeper: keeper, disk: guard,
+		uploads: admission.NewLane(uploadLimits), batches: admission.NewLane(batchLimits),
+	}
+}
+
+// Gates implements rpc.Gated.
+func (m *Member) Gates() (uploads, batches rpc.Gate) { return m.uploads.Enter, m.batches.Enter }
+
+// CutOff implements rpc.Replicated.
+func (m *Member) CutOff() bool { return m.replica.CutOff() }
+
+// leader is the calls that only the leader can answer.
+type leader interface {
+	protocol.Service
+	CloneVolume(ctx context.Context, source, name string, readOnly bool) (protocol.Volume, error)
+	SetMembers(ctx context.Context, members map[string]string) error
+	HandOver(ctx context.Context, to string) error
+}
+
+// self is this member as the leader.
+type self struct {
+	*service.Service
+	*replica.Replica
+	disk *disk.Guard
+}
+
+func (s self) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (protocol.Outcome, error) {
+	if err := s.disk.RoomForBatch(0); err != nil {
+		return protocol.Outcome{}, err
+	}
+	return s.Service.Reintegrate(ctx, id, batch)
+}
+
+// atLeader makes a call once, at the leader, and gives it up if that changes.
+func (m *Member) atLeader(ctx context.Context, call func(context.Context, leader) error) error {
+	ctx, current, release, err := m.replica.Leader(ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
+	switch {
+	case current.Link == nil:
+		err = call(ctx, self{m.Service, m.replica, m.disk})
+	case rpc.IsRelayed(ctx):
+		err = protocol.Errorf(protocol.ErrUnavailable, "Vice's leader has just changed")
+	default:
+		err = call(current.Link.Relay(ctx))
+	}
+	return replica.Explain(ctx, err)
+}
+
+// Watch implements protocol.Service. A member without a quorum cannot know of
+// commits, so it ends its callbacks.
+func (m *Member) Watch(ctx context.Context, id tree.ID, changed func(protocol.Volume)) error {
+	ctx, release := m.replica.WhileInTouch(ctx)
+	defer release()
+	return replica.Explain(ctx, m.Service.Watch(ctx, id, changed))
+}
+
+// Reintegrate implements protocol.Service.
+func (m *Member) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (outcome protocol.Outcome, err error) {
+	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
+		outcome, err = l.Reintegrate(ctx, id, batch)
+		return err
+	})
+	return outcome, err
+}
+
+// Resolve implements protocol.Service.
+func (m *Member) Resolve(ctx context.Context, id tree.ID, resolution protocol.Resolution) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.Resolve(ctx, id, resolution) })
+}
+
+// CreateVolume implements protocol.Admin.
+func (m *Member) CreateVolume(ctx context.Context, name string, settings protocol.Settings) (state protocol.Volume, err error) {
+	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
+		state, err = l.CreateVolume(ctx, name, settings)
+		return err
+	})
+	return state, err
+}
+
+// UpdateVolume implements protocol.Admin.
+func (m *Member) UpdateVolume(ctx context.Context, name string, settings protocol.Settings) (state protocol.Volume, err error) {
+	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
+		state, err = l.UpdateVolume(ctx, name, settings)
+		return err
+	})
+	return state, err
+}
+
+// DeleteVolume implements protocol.Admin.
+func (m *Member) DeleteVolume(ctx context.Context, name string) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.DeleteVolume(ctx, name) })
+}
+
+// CloneVolume implements protocol.Operations.
+func (m *Member) CloneVolume(ctx context.Context, source, name string, readOnly bool) (state protocol.Volume, err error) {
+	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
+		state, err = l.CloneVolume(ctx, source, name, readOnly)
+		return err
+	})
+	return state, err
+}
+
+// SetMembers implements protocol.Operations.
+func (m *Member) SetMembers(ctx context.Context, members map[string]string) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.SetMembers(ctx, members) })
+}
+
+// HandOver implements protocol.Operations. Its success ends the leader's reign,
+// so it has to outlast that.
+func (m *Member) HandOver(ctx context.Context, to string) error {
+	return m.atLeader(ctx, func(reign context.Context, l leader) error {
+		lasting, cancel := context.WithCancel(context.WithoutCancel(reign))
+		defer cancel()
+		defer context.AfterFunc(ctx, cancel)()
+		defer time.AfterFunc(handOverTimeout, cancel).Stop()
+		return l.HandOver(lasting, to)
+	})
+}
+
+// FoundGroup implements protocol.Operations.
+func (m *Member) FoundGroup(ctx context.Context, members map[string]string) error {
+	return m.replica.FoundGroup(ctx, members)
+}
+
+// Group implements protocol.Operations.
+func (m *Member) Group(ctx context.Context) (protocol.Group, error) { return m.replica.Group(ctx) }
+
+// Scrub implements protocol.Operations.
+func (m *Member) Scrub(ctx context.Context) (protocol.Scrub, error) { return m.keeper.Scrub(ctx) }

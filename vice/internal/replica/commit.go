@@ -1,0 +1,161 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/hashicorp/raft"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+)
+
+// barrierTimeout bounds the wait of a member that is far behind.
+const barrierTimeout = 10 * time.Second
+
+// Commit implements service.Log. It succeeds only at the leader.
+func (r *Replica) Commit(ctx context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) error {
+	for {
+		term := r.raft.CurrentTerm()
+		entry := ledger.Entry{Subjects: subjects, Basis: r.ledger.Applied()}
+		var refusal error
+		if entry.Changes, refusal = prepare(); errors.Is(refusal, protocol.ErrUnavailable) {
+			return refusal
+		}
+		if refusal != nil || entry.Changes == nil {
+			// The answer must not come from a state that was already out of date.
+			if err := r.Barrier(ctx); err != nil {
+				return err
+			}
+			if r.ledger.IsStale(entry) {
+				continue
+			}
+			return refusal
+		}
+		// A member that has followed another meanwhile may have loaded a dump under prepare.
+		if r.raft.CurrentTerm() != term {
+			continue
+		}
+		if _, err := r.propose(ctx, entry); !errors.Is(err, ledger.ErrStale) {
+			return err
+		}
+	}
+}
+
+// propose returns once entry has been committed and applied here.
+func (r *Replica) propose(ctx context.Context, entry ledger.Entry) (index uint64, err error) {
+	data := entry.Encode()
+	if err := errors.Join(ctx.Err(), r.config.Room(int64(len(data)))); err != nil {
+		return 0, err
+	}
+	applied := make(chan uint64, 1)
+	err = r.wait(ctx, func() error {
+		future := r.raft.Apply(data, 0)
+		if err := future.Error(); err != nil {
+			return err
+		}
+		applied <- future.Index()
+		err, _ := future.Response().(error)
+		return err
+	})
+	switch {
+	case err == nil:
+		return <-applied, nil
+	case errors.Is(err, ledger.ErrStale), errors.Is(err, protocol.ErrNoSpace):
+		return 0, err
+	default:
+		return 0, protocol.Errorf(protocol.ErrUnavailable, "Vice could not commit: %v", err)
+	}
+}
+
+// Barrier implements service.Log, at any member.
+func (r *Replica) Barrier(ctx context.Context) error { return r.catchUp(ctx, false) }
+
+// Fence is Barrier, and also keeps every commit that is being prepared from
+// being applied: it is prepared again, and so asks again about its chunks.
+func (r *Replica) Fence(ctx context.Context) error { return r.catchUp(ctx, true) }
+
+func (r *Replica) catchUp(ctx context.Context, fence bool) error {
+	ctx, cancel := context.WithTimeoutCause(ctx, barrierTimeout,
+		protocol.Errorf(protocol.ErrUnavailable, "member %s has yet to catch up with its group", r.config.Name))
+	defer cancel()
+	ctx, leader, release, err := r.Leader(ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
+	var index uint64
+	if leader.Link == nil {
+		index, err = r.ReadIndex(ctx, fence)
+	} else {
+		index, err = leader.Link.Peer(leader.Disk).Barrier(ctx, fence)
+	}
+	if err == nil {
+		err = r.ledger.Await(ctx, index)
+	}
+	return Explain(ctx, err)
+}
+
+// barrier is a call that waits for an entry to be committed after it began.
+type barrier struct {
+	fence bool
+	reply chan barrierReply
+}
+
+type barrierReply struct {
+	index uint64
+	err   error
+}
+
+// ReadIndex is the leader's part of a barrier: see protocol.Peer.
+func (r *Replica) ReadIndex(ctx context.Context, fence bool) (uint64, error) {
+	b := barrier{fence: fence, reply: make(chan barrierReply, 1)}
+	for send := r.barriers; ; send = nil {
+		select {
+		case send <- b:
+		case reply := <-b.reply:
+			return reply.index, reply.err
+		case <-ctx.Done():
+			return 0, context.Cause(ctx)
+		case <-r.life.Done():
+			return 0, errStopping
+		}
+	}
+}
+
+// runBarriers answers all the waiting barriers with one entry. Raft's
+// VerifyLeader would spare the entry, but it counts learners, and replies to
+// heartbeats that were sent before the question.
+func (r *Replica) runBarriers() {
+	var provenTerm uint64
+	for {
+		var waiting []barrier
+		select {
+		case b := <-r.barriers:
+			waiting = append(waiting, b)
+		case <-r.life.Done():
+			return
+		}
+		entry := ledger.Entry{Fence: waiting[0].fence}
+		for more := true; more; {
+			select {
+			case b := <-r.barriers:
+				waiting, entry.Fence = append(waiting, b), entry.Fence || b.fence
+			default:
+				more = false
+			}
+		}
+		term, reply := r.raft.CurrentTerm(), barrierReply{index: r.ledger.Applied()}
+		if entry.Fence || term != provenTerm || r.raft.State() != raft.Leader || !r.isAlone() {
+			if reply.index, reply.err = r.propose(r.life, entry); reply.err == nil {
+				provenTerm = term
+			}
+		}
+		for _, b := range waiting {
+			b.reply <- reply
+		}
+	}
+}

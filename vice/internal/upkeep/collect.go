@@ -1,0 +1,100 @@
+package upkeep
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
+	"github.com/kubecoda/kubecoda/vice/internal/volume"
+)
+
+// A pack is rewritten when this much of it is garbage.
+const (
+	garbageShare     = 0.5
+	fullGarbageShare = 0.05
+)
+
+func (k *Keeper) collectIsDue(since time.Duration) bool {
+	_, full := k.config.Disk.Usage()
+	return since >= collectInterval || k.deleted.Load() || full && since >= fullCollectInterval
+}
+
+// tidy collects garbage. The leader first lets go of what the group no longer needs.
+func (k *Keeper) tidy(ctx context.Context) (err error) {
+	if k.config.Replica.Leads() {
+		err = errors.Join(k.config.Service.ExpireConflicts(ctx), k.config.Service.FoldLayers(ctx))
+	}
+	_, collectErr := k.collect(ctx)
+	return errors.Join(err, collectErr)
+}
+
+// collect frees this member's chunks that no volume needs.
+//
+// The order is what makes it safe. First every pool starts to note what is put
+// or asked about. Then a fence makes each commit that is under way start again,
+// and ask again. Only then are the volumes read. So a chunk that a commit
+// names is either found there or has been noted.
+func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
+	k.collecting.Lock()
+	defer k.collecting.Unlock()
+	grace, share := k.config.UploadGrace, garbageShare
+	if _, full := k.config.Disk.Usage(); full {
+		grace, share = min(grace, fullGrace), fullGarbageShare
+	}
+	deleted := k.deleted.Swap(false)
+	ids, err := k.config.Chunks.Pools()
+	if err != nil || len(ids) == 0 {
+		return 0, err
+	}
+	pools, collections := map[tree.ID]*chunkstore.Pool{}, map[tree.ID]*chunkstore.Collection{}
+	for _, id := range ids {
+		if pools[id], err = k.config.Chunks.Pool(id); err != nil {
+			return 0, err
+		}
+		collections[id] = pools[id].Collect(grace)
+		defer pools[id].EndCollection()
+	}
+	if err := k.config.Replica.Fence(ctx); err != nil {
+		k.deleted.CompareAndSwap(false, deleted)
+		return 0, err
+	}
+	for _, id := range ids {
+		var n int64
+		used, poolErr := k.mark(ctx, id, collections[id])
+		if poolErr == nil && !used {
+			n, poolErr = k.config.Chunks.Drop(id)
+		} else if poolErr == nil {
+			if poolErr = collections[id].Sweep(ctx); poolErr == nil {
+				n, poolErr = pools[id].Compact(ctx, share)
+			}
+		}
+		delete(collections, id) // its marks are no longer needed
+		freed, err = freed+n, errors.Join(err, poolErr)
+	}
+	if freed > 0 {
+		k.config.Logger.Info("collected garbage", "bytes", freed)
+	}
+	return freed, err
+}
+
+// mark marks what the volumes of a pool need at one moment, and reports whether there are any.
+func (k *Keeper) mark(ctx context.Context, pool tree.ID, collection *chunkstore.Collection) (used bool, err error) {
+	err = k.config.Service.View(func(tx *kv.Tx) error {
+		for v := range volume.All(tx) {
+			if v.Pool() != pool {
+				continue
+			}
+			used = true
+			for ref := range v.Contents(0) {
+				if err := errors.Join(ctx.Err(), collection.Mark(ref)); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	})
+	return used, err
+}

@@ -1,0 +1,176 @@
+package upkeep
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/volume"
+)
+
+const (
+	// mendPause lets commits gather, and the chunks that are on their way arrive.
+	mendPause = 100 * time.Millisecond
+	// lostInterval is how often the others are asked again for what nobody had.
+	lostInterval = time.Minute
+)
+
+var errUnheard = protocol.Errorf(protocol.ErrUnavailable, "some file contents are only on members that do not answer")
+
+// mended is how far mend has come. It is not stored: a member that starts
+// looks at everything once, and so notices whatever happened to its disk.
+type mended struct {
+	volumes map[tree.ID]progress
+	// fence and at say when volumes with losses were last looked at in full.
+	fence uint64
+	at    time.Time
+}
+
+type progress struct {
+	stamp uint64
+	lost  int64
+}
+
+func (k *Keeper) runMend(ctx context.Context) {
+	var failure string
+	for damaged := false; ; {
+		_, advanced := k.config.Replica.Ledger().Watch()
+		began := time.Now()
+		err := k.mend(ctx, damaged)
+		k.report(ctx, "fetch all file contents", err, &failure)
+		wait := lostInterval
+		if damaged = damaged && err != nil; err != nil {
+			wait, advanced = min(max(tick, time.Since(began)), retryInterval), nil
+		}
+		select {
+		case <-advanced:
+		case <-k.config.Chunks.Damaged():
+			damaged = true
+		case <-time.After(wait):
+		case <-ctx.Done():
+		}
+		if !sleep(ctx, mendPause) {
+			return
+		}
+	}
+}
+
+// mend fetches the contents that this member's volumes name and that it lacks:
+// those of the commits since the last call, or with everything, all.
+func (k *Keeper) mend(ctx context.Context, everything bool) error {
+	k.mending.Lock()
+	defer k.mending.Unlock()
+	ledger := k.config.Replica.Ledger()
+	applied, fence := ledger.Applied(), ledger.LastFence()
+	// After a change of members, which is a fence, another may have what was lost.
+	retry := fence != k.mended.fence || time.Since(k.mended.at) >= lostInterval
+	if retry {
+		k.mended.fence, k.mended.at = fence, time.Now()
+	}
+	var failures error
+	volumes := map[tree.ID]progress{}
+	err := k.config.Service.View(func(tx *kv.Tx) error {
+		for v := range volume.All(tx) {
+			state := v.State()
+			done := k.mended.volumes[state.ID]
+			if everything || retry && done.lost > 0 {
+				done = progress{}
+			}
+			if done.stamp != state.Stamp {
+				lost, err := k.mendVolume(ctx, v, done.stamp)
+				if failures = errors.Join(failures, err); err == nil {
+					done = progress{stamp: state.Stamp, lost: done.lost + lost}
+				}
+			}
+			volumes[state.ID] = done
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	k.noteProgress(volumes)
+	if failures == nil {
+		k.complete.Store(applied)
+	}
+	return failures
+}
+
+func (k *Keeper) noteProgress(volumes map[tree.ID]progress) {
+	for id := range k.mended.volumes {
+		if _, exists := volumes[id]; !exists {
+			k.deleted.Store(true)
+		}
+	}
+	k.mended.volumes = volumes
+	var lost int64
+	for _, done := range volumes {
+		lost += done.lost
+	}
+	if k.lost.Swap(lost) < lost {
+		k.config.Logger.Error("no member has the contents of some files; `coda fsck` names them", "versions", lost)
+	}
+}
+
+// mendVolume returns how many of the versions needed since a stamp are lost. It
+// goes on past those that are on silent members, and then fails.
+func (k *Keeper) mendVolume(ctx context.Context, v *volume.Volume, since uint64) (lost int64, err error) {
+	pool, err := k.config.Chunks.Pool(v.Pool())
+	if err != nil {
+		return 0, err
+	}
+	// Holes that have been filled no longer slow the pool down.
+	defer func() {
+		_, holesErr := pool.Holes()
+		err = errors.Join(err, holesErr)
+	}()
+	var unheard error
+	for refs := range batches(v.Contents(since)) {
+		has, err := pool.Holds(ctx, refs)
+		if err != nil {
+			return 0, err
+		}
+		if refs = absent(refs, has); len(refs) == 0 {
+			continue
+		}
+		has, certain, err := k.config.Mirror.Fetch(ctx, v.Pool(), refs)
+		if err != nil {
+			return 0, err
+		}
+		if lost += int64(len(absent(refs, has))); !certain {
+			unheard = errUnheard
+		}
+	}
+	return lost, unheard
+}
+
+func absent(refs []content.Ref, has []bool) (missing []content.Ref) {
+	for i, ref := range refs {
+		if !has[i] {
+			missing = append(missing, ref)
+		}
+	}
+	return missing
+}
+
+func batches(refs iter.Seq[content.Ref]) iter.Seq[[]content.Ref] {
+	return func(yield func([]content.Ref) bool) {
+		var batch []content.Ref
+		for ref := range refs {
+			if batch = append(batch, ref); len(batch) == content.MaxCallChunks {
+				if !yield(batch) {
+					return
+				}
+				batch = nil
+			}
+		}
+		if len(batch) > 0 {
+			yield(batch)
+		}
+	}
+}

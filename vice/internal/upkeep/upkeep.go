@@ -1,0 +1,125 @@
+// Package upkeep is what a member does for its own data with nobody asking: it
+// fetches the chunks that it has missed, checks and repairs those that it has,
+// and frees those that nothing needs.
+package upkeep
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
+	"github.com/kubecoda/kubecoda/vice/internal/disk"
+	"github.com/kubecoda/kubecoda/vice/internal/mirror"
+	"github.com/kubecoda/kubecoda/vice/internal/replica"
+	"github.com/kubecoda/kubecoda/vice/internal/service"
+)
+
+const (
+	// tick is how often the schedule is looked at.
+	tick            = time.Second
+	collectInterval = time.Hour
+	// On a full disk garbage is collected more often, and sooner.
+	fullCollectInterval = 15 * time.Second
+	fullGrace           = 10 * time.Minute
+	// retryInterval follows a failure, mostly for want of a quorum.
+	retryInterval = 5 * time.Second
+)
+
+// Config is what a Keeper works with.
+type Config struct {
+	Service *service.Service
+	Replica *replica.Replica
+	Chunks  *chunkstore.Store
+	Mirror  *mirror.Mirror
+	Disk    *disk.Guard
+	Logger  *slog.Logger
+	// Dir holds the note of when the last scrub ended.
+	Dir string
+	// UploadGrace is how long a chunk that no commit names is kept.
+	UploadGrace   time.Duration
+	ScrubInterval time.Duration
+}
+
+// Keeper is safe for concurrent use.
+type Keeper struct {
+	config Config
+
+	// mending is held during a pass of mend, and guards mended.
+	mending sync.Mutex
+	mended  mended
+	// collecting is held during a garbage collection.
+	collecting sync.Mutex
+
+	complete atomic.Uint64
+	lost     atomic.Int64
+	// deleted says that a volume has gone since the last collection began.
+	deleted atomic.Bool
+}
+
+// New returns a Keeper that has yet to look at anything.
+func New(config Config) *Keeper { return &Keeper{config: config} }
+
+// Describe fills in what the member knows about its chunks and its disk.
+func (k *Keeper) Describe(member *protocol.Member) {
+	member.Complete, member.Lost = k.complete.Load(), k.lost.Load()
+	member.FreeBytes, member.Full = k.config.Disk.Usage()
+	switch {
+	case member.Full:
+		member.Problem = "its disk is full"
+	case member.Lost > 0:
+		member.Problem = "no member has some files' contents; `coda fsck` names them"
+	}
+}
+
+// Run does the upkeep until ctx ends.
+func (k *Keeper) Run(ctx context.Context) {
+	var running sync.WaitGroup
+	running.Go(func() { k.runMend(ctx) })
+	running.Go(func() { k.repeat(ctx, "collect garbage", k.collectIsDue, k.tidy) })
+	running.Go(func() { k.repeat(ctx, "scrub", k.scrubIsDue, k.scrubSlowly) })
+	running.Go(func() {
+		k.repeat(ctx, "tend the disk's ballast", func(time.Duration) bool { return true }, func(context.Context) error { return k.config.Disk.Tend() })
+	})
+	running.Wait()
+}
+
+// repeat calls do whenever due says so, given the time since it last succeeded.
+func (k *Keeper) repeat(ctx context.Context, what string, due func(since time.Duration) bool, do func(context.Context) error) {
+	var failure string
+	for last, pause := time.Now(), tick; sleep(ctx, pause); {
+		if pause = tick; !due(time.Since(last)) {
+			continue
+		}
+		err := do(ctx)
+		if k.report(ctx, what, err, &failure); errors.Is(err, protocol.ErrUnavailable) {
+			pause = retryInterval
+		} else {
+			last = time.Now()
+		}
+	}
+}
+
+// report logs a failure, unless it is the same as the last.
+func (k *Keeper) report(ctx context.Context, what string, err error, last *string) {
+	if err == nil {
+		*last = ""
+	} else if ctx.Err() == nil && err.Error() != *last {
+		*last = err.Error()
+		k.config.Logger.Warn("cannot "+what+" for now", "error", err)
+	}
+}
+
+// sleep reports whether ctx has lasted for d.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
