@@ -56,7 +56,7 @@ func TestNodeFollowsTheAPIServer(t *testing.T) {
 	must(t, cluster.Status().Update(t.Context(), group))
 	n.args.setAPIServer(online)
 	n.start()
-	s.awaitBytes("a", "unsent")
+	s.awaitBytes("unsent")
 
 	t.Log("A deleted volume goes to no new pod, and is unmounted after its last.")
 	target = n.publish(n.inline("third", "default", "data"))

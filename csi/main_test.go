@@ -27,8 +27,8 @@ const (
 	pluginVariable   = "KUBECODA_TEST_PLUGIN"
 )
 
-// cannotMount says why the tests that mount cannot run, if they cannot.
-var cannotMount error
+// errCannotMount says why the tests that mount cannot run, if they cannot.
+var errCannotMount error
 
 func TestMain(m *testing.M) {
 	switch {
@@ -39,13 +39,13 @@ func TestMain(m *testing.M) {
 		}
 		return
 	case os.Getenv(isolatedVariable) != "":
-		cannotMount = prepareNamespace()
+		errCannotMount = prepareNamespace()
 	default:
 		tests := self(context.Background(), isolatedVariable+"=1")
 		tests.Args = os.Args
 		tests.Stdout, tests.Stderr = os.Stdout, os.Stderr
 		tests.SysProcAttr.Unshareflags = unix.CLONE_NEWNS
-		if cannotMount = tests.Run(); tests.ProcessState != nil {
+		if errCannotMount = tests.Run(); tests.ProcessState != nil {
 			os.Exit(tests.ProcessState.ExitCode())
 		}
 	}

@@ -23,7 +23,7 @@ func TestUnsentDataOutlivesTheLastPod(t *testing.T) {
 	write(t, target, "unsent")
 	must(t, n.unpublish(target))
 
-	startServerAt(t, s.dataDir, s.addr).awaitBytes("a", "unsent")
+	startServerAt(t, s.dataDir, s.addr).awaitBytes("unsent")
 }
 
 // K2.
@@ -91,7 +91,7 @@ func TestRestartWithEverythingGone(t *testing.T) {
 				must(t, n.unpublish(target))
 				must(t, absent(target))
 			}
-			startServerAt(t, s.dataDir, s.addr).awaitBytes("a", "still offline")
+			startServerAt(t, s.dataDir, s.addr).awaitBytes("still offline")
 		})
 	}
 }

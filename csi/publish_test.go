@@ -27,7 +27,7 @@ func TestPodsShareAVolume(t *testing.T) {
 	write(t, inline, "hello")
 	must(t, holds(claimed, "hello"))
 	must(t, absent(filepath.Join(other, "f")))
-	s.awaitBytes("a", "hello")
+	s.awaitBytes("hello")
 
 	info, err := n.NodeGetInfo(t.Context(), &csipb.NodeGetInfoRequest{})
 	if err != nil || info.GetNodeId() != "edge" {

@@ -46,8 +46,8 @@ type node struct {
 // newNode makes a node whose API server never answers.
 func newNode(t *testing.T) *node {
 	t.Helper()
-	if cannotMount != nil {
-		kubetest.Unavailable(t, fmt.Sprint("needs CAP_SYS_ADMIN and /dev/fuse: ", cannotMount))
+	if errCannotMount != nil {
+		kubetest.Unavailable(t, fmt.Sprint("needs CAP_SYS_ADMIN and /dev/fuse: ", errCannotMount))
 	}
 	root, err := os.MkdirTemp("", "csi") //nolint:usetesting // t.TempDir is too long for a socket.
 	must(t, err)
@@ -224,13 +224,13 @@ func (s *server) create(name string) catalog.Volume {
 	return catalog.Volume{Name: name, Servers: []string{s.addr}}
 }
 
-// awaitBytes waits until the volume's files at Vice are as large as contents.
-func (s *server) awaitBytes(name, contents string) {
+// awaitBytes waits until the files of volume "a" at Vice are as large as contents.
+func (s *server) awaitBytes(contents string) {
 	s.t.Helper()
 	kubetest.Eventually(s.t, func() error {
-		volume, err := s.admin.Volume(s.t.Context(), name)
+		volume, err := s.admin.Volume(s.t.Context(), "a")
 		if err == nil && volume.Bytes != int64(len(contents)) {
-			err = fmt.Errorf("volume %s has %d bytes at Vice, want %d", name, volume.Bytes, len(contents))
+			err = fmt.Errorf("the volume has %d bytes at Vice, want %d", volume.Bytes, len(contents))
 		}
 		return err
 	})
