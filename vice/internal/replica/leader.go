@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -199,8 +200,11 @@ func (r *Replica) Resign(ctx context.Context) {
 	heirs := slices.DeleteFunc(r.seats(), func(s roster.Seat) bool {
 		return !s.Voter || s.Disk == r.Disk() || greetings[s.Name].Disk != s.Disk
 	})
+	if len(heirs) < roster.Quorum(r.seats()) {
+		return // they could not keep it
+	}
 	slices.SortStableFunc(heirs, func(a, b roster.Seat) int {
-		return int(int64(greetings[b.Name].Complete - greetings[a.Name].Complete))
+		return cmp.Compare(greetings[b.Name].Complete, greetings[a.Name].Complete)
 	})
 	for _, heir := range heirs {
 		err := r.handOver(ctx, heir)
