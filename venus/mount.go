@@ -16,7 +16,14 @@ import (
 // if need be. A volume that the node has mounted before needs no server. Each
 // has one mount: mounting it again at the same place does nothing.
 func (v *Venus) Mount(ctx context.Context, want Volume, dir string) error {
-	if err := fusefs.CheckDevice(); err != nil {
+	if err := want.validate(); err != nil {
+		return err
+	}
+	if a := v.mountedAt(dir); a != nil && a.name == want.Name {
+		return v.SetServers(want)
+	}
+	dir, err := v.prepare(dir)
+	if err != nil {
 		return err
 	}
 	a, err := v.obtain(ctx, want)
@@ -27,14 +34,6 @@ func (v *Venus) Mount(ctx context.Context, want Volume, dir string) error {
 	defer a.mounting.Unlock()
 	if _, err := v.find(want.Name); err != nil {
 		return err
-	}
-	if dir, err = fusefs.Prepare(dir); err != nil {
-		return err
-	}
-	if cache, err := filepath.EvalSymlinks(v.dir.Path); err != nil {
-		return err
-	} else if within(cache, dir) || within(dir, cache) {
-		return fmt.Errorf("the mount point %q and the cache %q must not be inside each other", dir, v.dir.Path)
 	}
 	if a.isMounted() {
 		if a.dir == dir {
@@ -48,6 +47,18 @@ func (v *Venus) Mount(ctx context.Context, want Volume, dir string) error {
 		Passthrough: !v.config.NoPassthrough, Logger: v.config.Logger.With("volume", want.Name),
 	})
 	return err
+}
+
+// prepare makes dir fit to mount on, and returns its real path.
+func (v *Venus) prepare(dir string) (string, error) {
+	cache, err := filepath.EvalSymlinks(v.dir.Path)
+	if err != nil {
+		return "", err
+	}
+	if dir, err = fusefs.Prepare(dir); err == nil && (within(cache, dir) || within(dir, cache)) {
+		err = fmt.Errorf("the mount point %q and the cache %q must not be inside each other", dir, v.dir.Path)
+	}
+	return dir, err
 }
 
 func within(path, dir string) bool {

@@ -30,7 +30,7 @@ func Open(dir string, logger *slog.Logger) (*DB, error) {
 
 // OpenMemory returns an empty store that lives in memory.
 func OpenMemory() (*DB, error) {
-	return open("", vfs.NewMem(), 1<<20, slog.New(slog.DiscardHandler))
+	return open("", vfs.NewMem(), 128<<10, slog.New(slog.DiscardHandler))
 }
 
 func open(dir string, fs vfs.FS, memTable uint64, logger *slog.Logger) (*DB, error) {

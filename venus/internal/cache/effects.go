@@ -111,6 +111,24 @@ func (w *watch) name(c *Cache, link tree.Link) {
 	}
 }
 
+// merge says that what the kernel knows of the directory from is about to stand
+// for the directory to.
+func (w *watch) merge(c *Cache, from, to tree.ID) {
+	if w == nil {
+		return
+	}
+	for _, dir := range [...]tree.ID{from, to} {
+		for child := range c.Children(dir, 0) {
+			w.name(c, tree.Link{Dir: from, Name: child.Name})
+		}
+	}
+	for link, before := range w.leads {
+		if link.Dir == from {
+			w.leads[tree.Link{Dir: to, Name: link.Name}] = before
+		}
+	}
+}
+
 func (c *Cache) kernelName(link tree.Link) Name {
 	name := Name{Name: link.Name}
 	if dir := c.Entry(link.Dir); dir != nil {

@@ -102,7 +102,10 @@ func (c *Cache) Redirect(fromID, toID tree.ID) {
 		return
 	}
 	c.Log.Redirect(fromID, toID)
-	c.moveChildren(fromID, toID)
+	if local.Kind == tree.Dir {
+		c.watch.merge(c, fromID, toID)
+		c.moveChildren(fromID, toID)
+	}
 	c.setLocal(from, nil)
 	if from.Pinned {
 		from.Pinned = false

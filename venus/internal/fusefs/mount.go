@@ -41,8 +41,8 @@ type Mount struct {
 	ended  chan struct{}
 }
 
-// CheckDevice says why nothing can be mounted on this machine, if that is so.
-func CheckDevice() error {
+// checkDevice says why nothing can be mounted on this machine, if that is so.
+func checkDevice() error {
 	file, err := os.OpenFile(device, os.O_RDWR, 0)
 	switch {
 	case errors.Is(err, os.ErrNotExist):
@@ -56,6 +56,9 @@ func CheckDevice() error {
 // Prepare makes dir fit to mount on: it creates it, and clears the mounts that
 // a dead Venus has left. It returns dir as Config wants it.
 func Prepare(dir string) (string, error) {
+	if err := checkDevice(); err != nil {
+		return "", err
+	}
 	dir, err := filepath.Abs(dir)
 	if err != nil {
 		return "", err
@@ -69,14 +72,17 @@ func Prepare(dir string) (string, error) {
 	if err := os.MkdirAll(dir, 0o755); err != nil {
 		return "", err
 	}
-	return filepath.EvalSymlinks(dir)
+	if dir, err = filepath.EvalSymlinks(dir); err != nil {
+		return "", err
+	}
+	if others, err := mountinfo.GetMounts(mountinfo.SingleEntryFilter(dir)); err == nil && len(others) > 0 && others[0].FSType == "fuse."+subtype {
+		return "", fmt.Errorf("volume %q is mounted at %q already", others[0].Source, dir)
+	}
+	return dir, nil
 }
 
 // Serve mounts v, and returns once programs can use it.
 func Serve(v *volume.Volume, config Config) (*Mount, error) {
-	if others, err := mountinfo.GetMounts(mountinfo.SingleEntryFilter(config.Dir)); err == nil && len(others) > 0 && others[0].FSType == "fuse."+subtype {
-		return nil, fmt.Errorf("volume %q is mounted at %q already", others[0].Source, config.Dir)
-	}
 	ctx, cancel := context.WithCancel(context.Background())
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, ctx: ctx,

@@ -140,19 +140,26 @@ func Open(config Config) (*Volume, error) {
 // Close logs what open files hold and closes them. No call may be under way,
 // and none may follow.
 func (v *Volume) Close() error {
+	defer v.Abort()
+	// The marks on written files stay: programs may go on where the kernel lets them.
+	_, err := v.Publish()
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return errors.Join(err, v.flushUses())
+}
+
+// Abort is Close as a crash does it: it writes nothing.
+func (v *Volume) Abort() {
 	v.end()
 	v.working.Lock()
 	defer v.working.Unlock()
 	v.leave()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	var err error
-	for node, f := range v.files {
-		// The marks stay: programs may go on writing where the kernel lets them.
-		err = errors.Join(err, v.noteWrites(node, f), f.close())
+	for _, f := range v.files {
+		_ = f.close() // all that was written is in the kernel already
 	}
 	clear(v.files)
-	return errors.Join(err, v.flushUses())
 }
 
 // Destroy deletes all that the node has of a volume, which must be closed.

@@ -76,9 +76,8 @@ func (c *certifier) settle(conflict protocol.Conflict, id tree.ID, versions merg
 
 func (c *certifier) set(r tree.Record) {
 	o := c.v.Object(r.Object)
-	if known := c.context[r.Object]; !o.Exists() && len(known.Links) > 0 && !r.Attribute.IsTime() {
-		// A file that was saved by renaming another over it is, to people, the same file.
-		if successor := c.v.Lookup(known.Links[0]); successor.Kind == r.Kind {
+	if known := c.context[r.Object]; len(known.Links) > 0 && !r.Attribute.IsTime() {
+		if successor := c.successor(r, known.Links[0]); successor.Exists() {
 			o, r.Object = successor, successor.ID
 		}
 	}

@@ -45,21 +45,51 @@ func (c *certifier) link(r tree.Record) {
 
 func (c *certifier) remove(r tree.Record) {
 	o := c.v.Object(r.Object)
-	if !o.Exists() {
-		return // a twin
-	}
 	name, found := c.locate(o, r.From)
-	switch {
+	switch successor := c.successor(r, r.From); {
 	case found && (c.mayUnlink(o, r.Seen) || c.scratch[name]):
 		r.From = name
 		_ = c.perform(r) // locate and mayUnlink have checked it
-	case !found && !r.Last: // a twin, and the other names were to stay
-	default:
-		if !c.explained[o.ID] {
-			c.note(protocol.NotRemoved, r, o)
-		}
-		c.explained[o.Links[0].Dir] = true
+		c.noteSurvivor(r)
+	case found:
+		c.spare(o, r)
+	case o.Exists():
+		c.noteSurvivor(r)
+	case successor.Exists() && !c.scratch[r.From]:
+		r.Object = successor.ID
+		c.spare(successor, r)
+	default: // a twin
 	}
+}
+
+// noteSurvivor records that an object which r was to do away with lives on under
+// a name that another node has given it. It lacks the node's last changes, which
+// its removal cancelled.
+func (c *certifier) noteSurvivor(r tree.Record) {
+	victim, name := r.Victim()
+	o := c.v.Object(victim)
+	if _, stays := c.locate(o, name); r.Last && o.Exists() && !stays {
+		c.spare(o, tree.Record{ID: r.ID.Derive("survivor"), Op: tree.OpRemove, Time: r.Time, Object: victim, Kind: o.Kind, From: name})
+	}
+}
+
+// spare records that o stays although r would remove it.
+func (c *certifier) spare(o tree.Object, r tree.Record) {
+	if !c.explained[o.ID] {
+		c.note(protocol.NotRemoved, r, o)
+	}
+	c.explained[o.Links[0].Dir] = true
+}
+
+// successor returns the file that has name now, if r is about another file that
+// is gone. A file saved by renaming a new one over it is, to people, the same file.
+func (c *certifier) successor(r tree.Record, name tree.Link) tree.Object {
+	if r.Kind == tree.File && !c.v.Object(r.Object).Exists() {
+		if o := c.v.Lookup(name); o.Kind == tree.File {
+			return o
+		}
+	}
+	return tree.Object{}
 }
 
 // mayUnlink reports whether o can lose a name without losing anything that the
@@ -81,6 +111,9 @@ func (c *certifier) mayUnlink(o tree.Object, seen tree.Seen) bool {
 func (c *certifier) locate(o tree.Object, name tree.Link) (tree.Link, bool) {
 	if o.HasLink(name) {
 		return name, true
+	}
+	if !o.Exists() {
+		return name, false
 	}
 	conflict, found := c.v.Conflict(o.ID)
 	return conflict.KeptName, found && conflict.HasKeptCopy() && conflict.Name == name
@@ -116,9 +149,11 @@ func (c *certifier) rename(r tree.Record) {
 		c.v.DeleteConflict(o.ID) // nobody has seen it and chosen
 	}
 	c.give(o, r.To, r, func(name tree.Link, replaced tree.ID) {
-		r.From, r.To, r.Replaced = from, name, replaced
-		_ = c.perform(r) // give has checked it
+		move := r
+		move.From, move.To, move.Replaced = from, name, replaced
+		_ = c.perform(move) // give has checked it
 	})
+	c.noteSurvivor(r)
 	c.noteRevived(r, removed)
 }
 

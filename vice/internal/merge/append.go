@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 )
@@ -81,17 +82,20 @@ func readBefore(r *content.Reader, end int64) ([]byte, error) {
 func joinLines(server, fragment, added []byte) (end []byte, shift int) {
 	lines := bytes.SplitAfter(server, []byte("\n"))
 	last := len(lines) - 1
-	switch ending := lineEnd(added); {
-	case len(fragment) == 0:
-	case bytes.Equal(lines[last], fragment):
-		return server, 0
-	case ending > 0:
-		shift = ending // the server's side has ended that line already
-	default:
-		shift = -len(fragment)
+	if len(fragment) > 0 {
+		if bytes.Equal(lines[last], fragment) {
+			return server, 0
+		}
+		// If local only ends the line, that stays where it is.
+		var whole []byte
+		if shift = lineEnd(added); shift > 0 {
+			whole = slices.Concat(fragment, added[:shift])
+		} else {
+			shift = -len(fragment)
+		}
 		for i := last - 1; i >= 0; i-- {
 			if rest, found := bytes.CutPrefix(lines[i], fragment); found && lineEnd(rest) > 0 {
-				lines[i] = nil
+				lines[i] = whole
 				break
 			}
 		}

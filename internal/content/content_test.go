@@ -1,0 +1,166 @@
+package content
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"sync/atomic"
+	"testing"
+)
+
+var ctx = context.Background()
+
+func noise(seed byte, size int) []byte {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data)
+	return data
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func fileOf(data []byte) File {
+	return File{Manifest: must(Scan(bytes.NewReader(data))), Data: bytes.NewReader(data)}
+}
+
+// metered counts what goes in and out of a store.
+type metered struct {
+	Memory
+	calls, bytes atomic.Int64
+}
+
+func (m *metered) count(chunks []Chunk) {
+	m.calls.Add(1)
+	for _, chunk := range chunks {
+		m.bytes.Add(int64(len(chunk.Packed)))
+	}
+}
+
+func (m *metered) Put(ctx context.Context, chunks []Chunk) error {
+	m.count(chunks)
+	return m.Memory.Put(ctx, chunks)
+}
+
+func (m *metered) Get(ctx context.Context, refs []Ref) ([]Chunk, error) {
+	chunks, err := m.Memory.Get(ctx, refs)
+	m.count(chunks)
+	return chunks, err
+}
+
+func download(t *testing.T, source Source, root Ref, old File) []byte {
+	t.Helper()
+	out := must(os.Create(filepath.Join(t.TempDir(), "out")))
+	if err := errors.Join(Download(ctx, source, root, out, old), out.Truncate(root.Size), out.Close()); err != nil {
+		t.Fatal(err)
+	}
+	return must(os.ReadFile(out.Name()))
+}
+
+// The Ref of given bytes is part of the stored formats and of the protocol.
+func TestRefsDoNotChange(t *testing.T) {
+	for size, want := range map[int]string{5: "2230ac4edc23cc68", 12 << 20: "d86fd7077d6ab92f"} {
+		if root := fileOf(noise(1, size)).Manifest.Root; root.Hash.String() != want {
+			t.Errorf("%d bytes have the hash %s at level %d, want %s", size, root.Hash, root.Level, want)
+		}
+	}
+}
+
+func TestFilesComeBackAsTheyWent(t *testing.T) {
+	var store Memory
+	holes := slices.Concat(make([]byte, 40<<20), noise(2, 100), make([]byte, 1<<20))
+	for _, data := range [][]byte{{}, {0}, noise(1, minChunk), noise(1, minChunk+1), noise(1, MaxChunk+1), noise(1, 9<<20), holes} {
+		root := must(fileOf(data).Save(ctx, &store))
+		if !bytes.Equal(download(t, &store, root, File{}), data) || !bytes.Equal(must(ReadAll(ctx, &store, root)), data) {
+			t.Errorf("a file of %d bytes has changed", len(data))
+		}
+	}
+}
+
+func TestAnEditMovesLittleEitherWay(t *testing.T) {
+	old := noise(1, 32<<20)
+	edited := slices.Insert(slices.Clone(old), 20<<20, noise(2, 4096)...)
+	store := new(metered)
+	must(fileOf(old).Save(ctx, store))
+	store.bytes.Store(0)
+	root := must(fileOf(edited).Save(ctx, store))
+	up := store.bytes.Swap(0)
+	if got := download(t, store, root, fileOf(old)); !bytes.Equal(got, edited) {
+		t.Error("the file has changed")
+	}
+	if down := store.bytes.Load(); up > 512<<10 || down > 512<<10 {
+		t.Errorf("4 KiB cost %d bytes up and %d down", up, down)
+	}
+}
+
+func TestSmallFilesShareCalls(t *testing.T) {
+	var files []File
+	for i := range 250 {
+		files = append(files, fileOf(noise(byte(i), 1000)))
+	}
+	store := new(metered)
+	if failed := must(Upload(ctx, store, files)); errors.Join(failed...) != nil || store.calls.Load() != 1 {
+		t.Errorf("250 files took %d calls: %v", store.calls.Load(), errors.Join(failed...))
+	}
+}
+
+func TestAChangedFileDoesNotStopOthers(t *testing.T) {
+	data := noise(1, 2<<20)
+	changed, sharing := fileOf(data), fileOf(slices.Clone(data[:1<<20]))
+	data[10]++
+	data[len(data)-1]++
+	var store Memory
+	failed := must(Upload(ctx, &store, []File{changed, sharing}))
+	has := must(store.Has(ctx, []Ref{changed.Manifest.Root, sharing.Manifest.Root}))
+	if !errors.Is(failed[0], ErrChanged) || failed[1] != nil || has[0] || !has[1] {
+		t.Errorf("the files failed with %v, and the store has %v", failed, has)
+	}
+}
+
+func TestSpliceGivesTheRefOfItsBytes(t *testing.T) {
+	data, tail := noise(1, 3<<20), noise(2, 300<<10)
+	var store Memory
+	reader := must(Open(ctx, &store, must(fileOf(data).Save(ctx, &store))))
+	cut := reader.starts[7]
+	for _, keep := range []int64{0, 1, cut - 1, cut, cut + 1, int64(len(data))} {
+		for _, tail := range [][]byte{nil, tail[:1], tail} {
+			spliced := must(reader.Splice(keep, io.NewSectionReader(bytes.NewReader(tail), 0, int64(len(tail)))))
+			if whole := slices.Concat(data[:keep], tail); must(spliced.Save(ctx, &store)) != fileOf(whole).Manifest.Root {
+				t.Errorf("keeping %d bytes and adding %d gives another Ref than a scan", keep, len(tail))
+			}
+		}
+	}
+}
+
+func TestFalseChunksAreRefused(t *testing.T) {
+	plain := bytes.Repeat([]byte("text "), 100)
+	good := Pack(fileOf(plain).Manifest.Root, plain)
+	index := encodeIndex([]Ref{good.Ref, good.Ref})
+	bomb := make([]byte, 64<<20)
+	for name, chunk := range map[string]Chunk{
+		"no bytes":          {Ref: good.Ref},
+		"other bytes":       Pack(good.Ref, plain[1:]),
+		"a false size":      {Ref: Ref{Hash: good.Ref.Hash, Size: 7}, Packed: good.Packed},
+		"a false level":     {Ref: Ref{Hash: good.Ref.Hash, Size: 500, Level: 1}, Packed: good.Packed},
+		"a cut-off stream":  {Ref: good.Ref, Packed: good.Packed[:10]},
+		"another encoding":  {Ref: good.Ref, Packed: append([]byte{9}, plain...)},
+		"a bomb":            Pack(Ref{Hash: hash(0, bomb), Size: int64(len(bomb))}, bomb),
+		"a false total":     Pack(Ref{Hash: hash(1, index), Size: 999, Level: 1}, index),
+		"a misshapen index": Pack(Ref{Hash: hash(1, index[1:]), Size: 1000, Level: 1}, index[1:]),
+	} {
+		if _, err := chunk.Children(); !errors.Is(err, ErrCorrupt) {
+			t.Errorf("a chunk with %s gives %v", name, err)
+		}
+	}
+	if children := must(Pack(Ref{Hash: hash(1, index), Size: 1000, Level: 1}, index).Children()); len(children) != 2 {
+		t.Errorf("a true index lists %v", children)
+	}
+}

@@ -1,0 +1,245 @@
+package simulation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
+	"github.com/kubecoda/kubecoda/vice/vicetest"
+)
+
+var ctx = context.Background()
+
+func check(t *rapid.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("%v", err)
+	}
+}
+
+// world is one history's server and nodes.
+type world struct {
+	t        *rapid.T
+	dir      string
+	vice     protocol.Service
+	sessions byte
+	versions *versions
+}
+
+func newWorld(t *rapid.T) *world {
+	dir, err := os.MkdirTemp(scratch, "")
+	check(t, err)
+	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
+	return &world{t: t, dir: dir, vice: vicetest.New(openStore(t), time.Now), versions: newVersions()}
+}
+
+func openStore(t *rapid.T) *kv.DB {
+	db, err := kv.OpenMemory()
+	check(t, err)
+	t.Cleanup(func() { check(t, db.Close()) })
+	return db
+}
+
+func (w *world) newVolume(name string) protocol.Volume {
+	state, err := w.vice.CreateVolume(ctx, name, protocol.Settings{})
+	check(w.t, err)
+	return state
+}
+
+// node is a Venus with one volume. It is also its own uplink.
+type node struct {
+	*volume.Volume
+	world  *world
+	name   string
+	config volume.Config
+	online bool
+	// during runs before and after each call to Vice, and fails it by returning an error.
+	during func() error
+	// sent collects the batches that Vice has got, and outcomes its answers.
+	sent     []protocol.Batch
+	outcomes []protocol.Outcome
+	handles  []*handle
+}
+
+func (w *world) newNode(name string, state protocol.Volume) *node {
+	n := &node{world: w, name: name, online: true}
+	// Clocks are decades apart, and some run backwards.
+	now, step := rapid.SampledFrom([]int64{1e18, 1.8e18, 4.1e18}).Draw(w.t, "clock"), rapid.SampledFrom([]int64{1, -1}).Draw(w.t, "direction")
+	n.config = volume.Config{
+		ID: state.ID, Node: name, DB: openStore(w.t), Uplink: n, Logger: slog.New(slog.DiscardHandler),
+		Containers: container.Dir(filepath.Join(w.dir, name+state.Name)), Space: space.New(w.dir, 1<<30),
+		Clock: func() int64 { now += step; return now },
+	}
+	root, err := w.vice.List(ctx, state.ID, tree.Root, 0)
+	check(w.t, err)
+	check(w.t, volume.Init(n.config.DB, state, root))
+	n.start()
+	w.t.Cleanup(func() { check(w.t, n.Close()) })
+	return n
+}
+
+func (n *node) start() {
+	n.world.sessions++
+	n.config.Mint = tree.MintOf(tree.Session{n.world.sessions * 37, n.world.sessions})
+	var err error
+	n.Volume, err = volume.Open(n.config)
+	check(n.world.t, err)
+}
+
+// restart starts a new Venus on what the old one has left: after a crash,
+// without the old one's help.
+func (n *node) restart(crash bool) {
+	for _, h := range n.handles {
+		h.finish()
+	}
+	n.handles = nil
+	if crash {
+		n.Abort()
+	} else {
+		check(n.world.t, n.Close())
+	}
+	n.start()
+}
+
+var errLinkDown = protocol.Errorf(protocol.ErrUnavailable, "the link is down")
+
+func (n *node) IsConnected() bool { return n.online }
+
+func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Service) error) error {
+	if !n.online {
+		return errLinkDown
+	}
+	return call(ctx, wire{n.world.vice, n})
+}
+
+// round runs a round of reintegration, and reports whether there is more to do.
+func (n *node) round() (more bool, err error) {
+	var later []func() error
+	err = n.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
+		more, err = reintegrator.Rounds{
+			Volume: n.Volume, Vice: vice, IsBulkBusy: func() bool { return false },
+			Background: func(_ bool, work func() error) { later = append(later, work) },
+		}.Next(ctx)
+		return err
+	})
+	for _, work := range later {
+		err = errors.Join(err, work())
+	}
+	if err != nil {
+		check(n.world.t, n.Abandon())
+	}
+	return more, err
+}
+
+func (n *node) refresh() error {
+	return n.Do(ctx, func(ctx context.Context, vice protocol.Service) error { return n.Refresh(ctx, vice, 0) })
+}
+
+// sync closes the node's files, drains its log and brings it up to date.
+func (n *node) sync() {
+	t := n.world.t
+	n.online = true
+	for len(n.handles) > 0 {
+		n.handles[0].close()
+	}
+	for rounds := 0; n.Pending() > 0; rounds++ {
+		if rounds == 50 {
+			unsent, _ := n.Unsent()
+			t.Fatalf("the log of %s does not drain: %+v", n.name, unsent)
+		}
+		check(t, n.Tick(time.Now().Add(time.Hour)))
+		_, err := n.round()
+		check(t, err)
+	}
+	check(t, n.refresh())
+}
+
+// wire is Vice as a node reaches it.
+type wire struct {
+	protocol.Service
+	node *node
+}
+
+func travel[Answer any](n *node, call func() (Answer, error)) (answer Answer, err error) {
+	var lost Answer
+	hazard := func() error {
+		if during := n.during; during != nil {
+			n.during = nil // what happens meanwhile is not disturbed in turn
+			defer func() { n.during = during }()
+			return during()
+		}
+		return nil
+	}
+	if err := hazard(); err != nil {
+		return lost, err
+	}
+	if answer, err = call(); err != nil {
+		return lost, fmt.Errorf("a call to Vice: %w", err)
+	}
+	if err := hazard(); err != nil {
+		return lost, err
+	}
+	return answer, nil
+}
+
+func (w wire) Changes(ctx context.Context, id tree.ID, since, atLeast uint64) (protocol.Changes, error) {
+	return travel(w.node, func() (protocol.Changes, error) { return w.Service.Changes(ctx, id, since, atLeast) })
+}
+
+func (w wire) List(ctx context.Context, id, object tree.ID, atLeast uint64) (protocol.Listing, error) {
+	return travel(w.node, func() (protocol.Listing, error) { return w.Service.List(ctx, id, object, atLeast) })
+}
+
+func (w wire) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (protocol.Outcome, error) {
+	return travel(w.node, func() (protocol.Outcome, error) {
+		outcome, err := w.Service.Reintegrate(ctx, id, batch)
+		w.node.sent, w.node.outcomes = append(w.node.sent, batch), append(w.node.outcomes, outcome)
+		w.node.world.t.Logf("%s sends %s and hears %+v", w.node.name, describe(batch), outcome)
+		w.node.world.checkServer(id)
+		return outcome, err
+	})
+}
+
+func (w wire) Chunks(id tree.ID) content.Store { return wireChunks{w.Service.Chunks(id), w.node} }
+
+type wireChunks struct {
+	content.Store
+	node *node
+}
+
+func (w wireChunks) Put(ctx context.Context, chunks []content.Chunk) error {
+	_, err := travel(w.node, func() (any, error) { return nil, w.Store.Put(ctx, chunks) })
+	return err
+}
+
+// describe is formatted only if the history is printed.
+type describe protocol.Batch
+
+func (b describe) String() (text string) {
+	short := func(id tree.ID) string { return fmt.Sprintf("%x.%x", id[1], id[15]) }
+	for _, r := range b.Records {
+		text += fmt.Sprintf("\n\t%s %s %s", r.Op, r.Kind, short(r.Object))
+		for _, name := range r.Names() {
+			text += fmt.Sprintf(" %s/%s", short(name.Dir), name.Name)
+		}
+		if !r.Replaced.IsZero() {
+			text += " over " + short(r.Replaced)
+		}
+		text += fmt.Sprintf(" %s (version %d, has seen %d)", r.Attribute, r.Content.Size, r.Seen.Content.Size)
+	}
+	return text + "\n"
+}

@@ -1,0 +1,244 @@
+package certify_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/vicetest"
+)
+
+var ctx = context.Background()
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// partition is a node's own copy of a volume, and its log with nothing cancelled.
+type partition struct {
+	vice    protocol.Service
+	volume  tree.ID
+	mint    *tree.Mint
+	objects map[tree.ID]tree.Object
+	log     []tree.Record
+}
+
+func newVolume(t *testing.T, history string) *partition {
+	t.Helper()
+	db := must(kv.OpenMemory())
+	t.Cleanup(func() { _ = db.Close() })
+	vice := vicetest.New(db, time.Now)
+	p := (&partition{vice: vice, volume: must(vice.CreateVolume(ctx, "v", protocol.Settings{})).ID}).fork()
+	p.do(history).send()
+	return p
+}
+
+// fork returns a node that has the volume as it is now.
+func (p *partition) fork() *partition {
+	q := &partition{vice: p.vice, volume: p.volume, mint: tree.NewMint(), objects: map[tree.ID]tree.Object{}}
+	for _, o := range must(p.vice.Changes(ctx, p.volume, 0, 0)).Objects {
+		q.Put(o)
+	}
+	return q
+}
+
+func (p *partition) Object(id tree.ID) tree.Object { return p.objects[id] }
+func (p *partition) Put(o tree.Object)             { p.objects[o.ID] = o }
+func (p *partition) IsEmpty(tree.ID) bool          { return true }
+
+func (p *partition) Lookup(link tree.Link) tree.Object {
+	for _, o := range p.objects {
+		if o.HasLink(link) {
+			return o
+		}
+	}
+	return tree.Object{}
+}
+
+func (p *partition) link(name string) tree.Link {
+	if dir := path.Dir(name); dir != "." {
+		return tree.Link{Dir: p.Lookup(p.link(dir)).ID, Name: path.Base(name)}
+	}
+	return tree.Link{Dir: tree.Root, Name: name}
+}
+
+// do performs transactions in the thesis's words.
+func (p *partition) do(history string) *partition {
+	for text := range strings.SplitSeq(history, "; ") {
+		words := strings.Fields(text)
+		at := p.link(words[1])
+		o := p.Lookup(at)
+		r := tree.Record{ID: p.mint.Next(), Object: o.ID, Kind: o.Kind, Seen: tree.Seen{Content: o.Content}}
+		switch words[0] {
+		case "mkfile":
+			r.Op, r.Object, r.Kind, r.To = tree.OpCreate, p.mint.Next(), tree.File, at
+		case "mkdir":
+			r.Op, r.Object, r.Kind, r.To = tree.OpCreate, p.mint.Next(), tree.Dir, at
+		case "store":
+			r.Op, r.Content = tree.OpStore, must(content.Save(ctx, p.vice.Chunks(p.volume), strings.NewReader(words[2]), int64(len(words[2]))))
+		case "rmfile":
+			r.Op, r.From, r.Last = tree.OpRemove, at, len(o.Links) == 1
+		case "link":
+			r.Op, r.To = tree.OpLink, p.link(words[2])
+		case "rename":
+			r.Op, r.From, r.To = tree.OpRename, at, p.link(words[2])
+		case "chmod", "chown":
+			r.Op, r.Attribute = tree.OpSet, map[string]tree.Attribute{"chmod": tree.Mode, "chown": tree.UID}[words[0]]
+			r.Was = o.Get(r.Attribute)
+			must(fmt.Sscan(words[2], &r.Value.Number))
+		case "readdata":
+			continue // queries are not logged
+		}
+		must(0, tree.Apply(p, r))
+		p.log = append(p.log, r)
+	}
+	return p
+}
+
+func (p *partition) batch() protocol.Batch {
+	return protocol.Batch{ID: p.mint.Next(), Node: "n", Records: p.log, Leading: len(p.log), Context: slices.Collect(maps.Values(p.objects))}
+}
+
+func (p *partition) reintegrate(batch protocol.Batch) protocol.Outcome {
+	return must(p.vice.Reintegrate(ctx, p.volume, batch))
+}
+
+func (p *partition) send() {
+	p.reintegrate(p.batch())
+	p.log = nil
+}
+
+// want checks the volume at Vice: each path with its contents, mode, owner and
+// link count where they are not the usual, and then the conflicts.
+func (p *partition) want(t *testing.T, want string) {
+	t.Helper()
+	var words []string
+	now := p.fork()
+	for _, o := range now.objects {
+		for _, link := range o.Links {
+			word := tree.Path(now, link)
+			if o.Content.Size > 0 {
+				word += "=" + string(must(content.ReadAll(ctx, p.vice.Chunks(p.volume), o.Content)))
+			}
+			if o.Mode+o.UID > 0 {
+				word += fmt.Sprintf("(%d,%d)", o.Mode, o.UID)
+			}
+			words = append(words, word+strings.Repeat("+", len(o.Links)-1+int(o.Subdirs)))
+		}
+	}
+	slices.Sort(words)
+	for _, c := range must(p.vice.Conflicts(ctx, p.volume)) {
+		words = append(words, "!"+string(c.Kind))
+	}
+	if got := strings.Join(words, " "); got != want {
+		t.Errorf("Vice has %q, want %q", got, want)
+	}
+}
+
+func TestHistories(t *testing.T) {
+	for name, h := range map[string]struct{ before, disconnected, connected, after string }{
+		"Figure 7.9, 1: versions of separate objects": {"mkfile f1; mkfile f2", "store f1 a", "store f2 b", "f1=a f2=b"},
+		"Figure 7.9, 2a: an identity at the server":   {"mkdir d", "mkfile d/foo; store d/foo a", "mkfile d/foo; store d/foo b; rmfile d/foo", "d d/foo=a"},
+		"Figure 7.9, 2b: rights are no conflict":      {"mkdir d", "mkfile d/foo", "chmod d 7", "d(7,0) d/foo"},
+		"Figure 7.9, 3: counters":                     {"mkdir d", "mkfile d/foo; mkdir d/x", "mkfile d/bar; mkdir d/y", "d++ d/bar d/foo d/x d/y"},
+		"Figure 7.9, 4: queries":                      {"mkdir d", "mkfile d/foo; readdata d", "mkfile d/bar; readdata d", "d d/bar d/foo"},
+		"Figure 7.9, 5: twins":                        {"mkdir d; mkfile d/foo", "rmfile d/foo", "rmfile d/foo", "d"},
+		"Figure 7.9, 6: an identity at the node":      {"mkdir d", "mkfile d/foo; rmfile d/foo", "mkfile d/foo; store d/foo b", "d d/foo=b"},
+		"Figure 7.6: the rest lands": {
+			"mkfile f3", "mkdir foo; mkfile foo/bar; store foo/bar a; store f3 c", "mkfile foo; store foo b", "f3=c foo foo.conflict-n-1=b foo/bar=a !NameTaken",
+		},
+		"what follows a diverted store follows it": {
+			"mkfile f; mkfile g", "store f a; chmod f 7; store g c", "store f b", "f.conflict-n-1=a(7,0) f=b g=c !BothWrote",
+		},
+		"attributes are certified one by one": {"mkfile f", "chmod f 7", "chown f 5; store f b; link f g", "f=b(7,5)+ g=b(7,5)+"},
+		"an attribute that was set back":      {"mkfile f", "chmod f 7", "chmod f 5; chmod f 0", "f(7,0)"},
+		"contents that were written back":     {"mkfile f; store f old", "store f a", "store f b; store f old", "f=a"},
+		"twin attributes and contents":        {"mkfile f", "chmod f 7; store f a", "chmod f 7; store f a", "f=a(7,0)"},
+		"a twin made of other operations":     {"mkfile f", "rename f g", "link f g; rmfile f", "g"},
+		"link counts add up":                  {"mkfile f", "link f a", "link f b", "a++ b++ f++"},
+		"a removed file with a new name":      {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newVolume(t, h.before)
+			disconnected := p.fork().do(h.disconnected)
+			for transaction := range strings.SplitSeq(h.connected, "; ") {
+				p.do(transaction).send()
+			}
+			disconnected.send()
+			p.want(t, h.after)
+		})
+	}
+}
+
+func TestBatchesApplyExactlyOnce(t *testing.T) {
+	p := newVolume(t, "mkfile f")
+	node := p.fork().do("store f a; mkfile g")
+	p.do("store f b").send()
+	first := node.batch()
+	outcome := node.reintegrate(first)
+	p.fork().do("rmfile g").send()
+	if diff := cmp.Diff(outcome, node.reintegrate(first)); diff != "" || len(outcome.Redirects) != 1 {
+		t.Errorf("a repeated batch has another outcome than %+v:\n%s", outcome, diff)
+	}
+	// The same records in a new batch, and then the old batch once more.
+	node.do("mkfile h").send()
+	node.reintegrate(first)
+	p.want(t, "f.conflict-n-1=a f=b h !BothWrote")
+}
+
+func TestARecordThatWasOvertakenStillApplies(t *testing.T) {
+	p := newVolume(t, "mkdir d").do("mkfile early; mkfile late")
+	overtaking := p.batch()
+	overtaking.Records, overtaking.Leading = p.log[1:], 0
+	p.reintegrate(overtaking)
+	p.fork().do("rmfile late").send()
+	p.send()
+	p.want(t, "d early")
+}
+
+func TestAFileWithoutItsContentsIsRefusedWhole(t *testing.T) {
+	p := newVolume(t, "mkdir d").do("mkfile tmp; store tmp a; rename tmp f; mkfile tmp; mkfile other")
+	batch := p.batch()
+	batch.Records = slices.Clone(batch.Records)
+	batch.Records[1].Content.Hash[0]++
+	if refusals := p.reintegrate(batch).Refusals; len(refusals) != 4 || refusals[0].Reason == "" {
+		t.Errorf("the refusals are %+v", refusals)
+	}
+	p.want(t, "d other")
+	p.send()
+	p.want(t, "d f=a other tmp")
+}
+
+func TestMalformedBatchesChangeNothing(t *testing.T) {
+	for name, spoil := range map[string]func(*tree.Record){
+		"a slash":         func(r *tree.Record) { r.To.Name = "a/b" },
+		"a NUL":           func(r *tree.Record) { r.To.Name = "a\x00" },
+		"dots":            func(r *tree.Record) { r.To.Name = ".." },
+		"a long name":     func(r *tree.Record) { r.To.Name = strings.Repeat("n", 256) },
+		"a second root":   func(r *tree.Record) { r.Object = tree.Root },
+		"an unknown op":   func(r *tree.Record) { r.Op = 99 },
+		"an unknown kind": func(r *tree.Record) { r.Kind = 99 },
+	} {
+		p := newVolume(t, "mkdir d").do("mkfile good; mkfile bad")
+		spoil(&p.log[1])
+		if _, err := p.vice.Reintegrate(ctx, p.volume, p.batch()); !errors.Is(err, protocol.ErrInvalid) {
+			t.Errorf("a record with %s gives %v", name, err)
+		}
+		p.want(t, "d")
+	}
+}
