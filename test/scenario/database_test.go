@@ -1,0 +1,83 @@
+package scenario
+
+import (
+	"os/exec"
+	"strings"
+	"testing"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+// Ways in which a program can leave a database after it has inserted a row.
+var endings = map[string]string{
+	"closed":       `sqlite3 db "insert into t values ('$1')"`,
+	"with a wal":   `sqlite3 db ".dbconfig no_ckpt_on_close on" "insert into t values ('$1')"`,
+	"checkpointed": `sqlite3 db ".dbconfig no_ckpt_on_close on" "insert into t values ('$1')" "pragma wal_checkpoint" "insert into u values (1)"`,
+}
+
+const rowsOf = `cp "$1" "$2/copy"; for s in -wal -journal; do if [ -e "$1$s" ]; then cp "$1$s" "$2/copy$s"; fi; done
+	sqlite3 "$2/copy" "pragma integrity_check" "select * from t"`
+
+func needSQLite(t *testing.T) {
+	t.Helper()
+	_, err := exec.LookPath("sqlite3")
+	rig.Need(t, "sqlite3", err)
+}
+
+func wantRows(t *testing.T, f rig.Folder, name, rows string) {
+	t.Helper()
+	want(t, "the check and the rows of "+name, strings.Join(strings.Fields(f.Shell(rowsOf, name, t.TempDir())), " "), "ok "+rows)
+}
+
+func TestC14DatabasesStayMatchingSets(t *testing.T) {
+	t.Parallel()
+	needSQLite(t)
+	a, b := rig.TwoNodes(t, nil)
+	each := func(visit func(dir, aEnding, bEnding string)) {
+		for aName, aEnding := range endings {
+			for bName, bEnding := range endings {
+				visit(aName+", "+bName, aEnding, bEnding)
+			}
+		}
+	}
+	in := func(n *rig.Node, dir string) rig.Folder { return rig.Folder{T: t, Dir: n.Path(dir)} }
+	each(func(dir, _, _ string) {
+		a.Mkdir(dir)
+		in(a, dir).Shell(`sqlite3 db "pragma journal_mode=wal" "create table t (x); create table u (x); insert into t values ('old')"`)
+	})
+	rig.Converge(t, a, b)
+	a.Disconnect()
+	each(func(dir, aEnding, bEnding string) {
+		in(a, dir).Shell(aEnding, "A")
+		in(b, dir).Shell(bEnding, "B")
+	})
+	rig.Converge(t, b, a)
+	each(func(dir, _, _ string) {
+		wantRows(t, in(b, dir), "db", "old B")
+		wantRows(t, in(b, dir), "db.conflict-a-1", "old A")
+	})
+	want(t, "conflicts", len(b.Conflicts()), len(endings)*len(endings))
+
+	const dir = "with a wal, checkpointed"
+	rig.Coda(t, "conflicts", "resolve", b.Dir, dir+"/db", "--keep", "local")
+	wantRows(t, in(b, dir), "db", "old A")
+	want(t, "what is left", strings.Contains(in(b, dir).Shell("ls"), "conflict"), false)
+}
+
+func TestC14HotJournalStaysWithItsDatabase(t *testing.T) {
+	t.Parallel()
+	needSQLite(t)
+	a, b := rig.TwoNodes(t, nil)
+	a.Shell(`sqlite3 db "create table t (x); create table u (x); insert into t values ('old')"`)
+	rig.Converge(t, a, b)
+	a.Disconnect()
+	// The program dies in a transaction that has spilled into the database.
+	a.Shell(endings["closed"]+`; sqlite3 db "pragma cache_size=1" "begin" "update t set x = 'torn'" \
+		"insert into u select randomblob(4000) from generate_series(1, 200)" '.shell kill -9 $PPID' || test -s db-journal`, "A")
+	b.Shell(endings["closed"], "B")
+	rig.Converge(t, b, a)
+	wantRows(t, b.Folder, "db", "old B")
+	wantRows(t, b.Folder, "db.conflict-a-1", "old A")
+	wantConflicts(t, b, protocol.BothWrote)
+}
