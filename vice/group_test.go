@@ -165,13 +165,14 @@ func testRebuild(t *testing.T, disk string, trimmed bool) {
 	g.settle()
 	away, backup := g[0], t.TempDir() // the member that founded the group
 	away.stop()
-	if disk == "restored" {
+	switch disk {
+	case "restored":
 		check(t, os.CopyFS(backup, os.DirFS(away.config.DataDir)))
 		away.start().write("v", files{"removed": "y"})
 		g.settle()
 		away.stop()
 		away.config.DataDir = backup
-	} else if disk == "empty" {
+	case "empty":
 		away.wipe()
 	}
 

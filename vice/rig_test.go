@@ -84,6 +84,7 @@ type member struct {
 // freeAddress is on a loopback address of its own, so that no connection takes
 // its port while the member is down.
 func freeAddress(t testing.TB) string {
+	t.Helper()
 	ip := net.IPv4(127, byte(1+rand.N(250)), byte(rand.N(250)), byte(1+rand.N(250)))
 	listener := must(net.Listen("tcp", ip.String()+":0"))(t)
 	defer listener.Close()
@@ -91,6 +92,7 @@ func freeAddress(t testing.TB) string {
 }
 
 func newMember(t testing.TB, name string) *member {
+	t.Helper()
 	logger := slog.New(slog.NewTextHandler(t.Output(), nil)).With("at", name)
 	m := &member{t: t, config: Config{DataDir: t.TempDir(), Listen: freeAddress(t), Insecure: true, ID: name, Logger: logger}}
 	t.Cleanup(m.stop)
@@ -155,6 +157,7 @@ type group []*member
 
 // newGroup returns members called a, b, c… that know one another and are not running.
 func newGroup(t testing.TB, size int) (g group) {
+	t.Helper()
 	for i := range size {
 		g = append(g, newMember(t, string(rune('a'+i))))
 	}

@@ -88,6 +88,7 @@ func partition(g group, victim *member, out, in bool) (cure func()) {
 }
 
 func flip(t testing.TB, path string, random *rand.Rand) {
+	t.Helper()
 	file, err := os.OpenFile(path, os.O_RDWR, 0)
 	rig.Check(t, err)
 	defer file.Close()
@@ -157,6 +158,7 @@ type load struct {
 }
 
 func startLoad(t testing.TB, g group) *load {
+	t.Helper()
 	g[0].coda("volume", "create", "register")
 	client, err := rpc.Dial(t.Context(), g.addresses(), insecure)
 	rig.Check(t, err)

@@ -30,6 +30,7 @@ type member struct {
 }
 
 func newMember(t testing.TB, name string) *member {
+	t.Helper()
 	// On a loopback address of its own, no connection takes its port while it is down.
 	ip := net.IPv4(127, byte(1+rand.N(250)), byte(rand.N(250)), byte(1+rand.N(250)))
 	listener, err := net.Listen("tcp", ip.String()+":0")
@@ -69,6 +70,7 @@ type group []*member
 
 // startGroup returns a settled group with the volume that rig's nodes mount.
 func startGroup(t testing.TB, size int) (g group) {
+	t.Helper()
 	for i := range size {
 		g = append(g, newMember(t, string(rune('a'+i))))
 	}

@@ -87,14 +87,6 @@ func (c *Collection) mark(ref content.Ref, needed bool) error {
 	return err
 }
 
-func (p *Pool) isHole(ref content.Ref) (found bool) {
-	err := p.store.index.View(p.scope, func(tx *kv.Tx) error {
-		_, found = holes.Get(tx, keyOf(ref))
-		return nil
-	})
-	return found || err != nil
-}
-
 // row is a chunk as the index lists it.
 type row struct {
 	ref content.Ref
@@ -141,8 +133,8 @@ func (c *Collection) Sweep(ctx context.Context) error {
 		return err
 	}
 	return c.pool.update(func(tx *kv.Tx) {
-		for key, ref := range holes.Scan(tx, nil, nil) {
-			if !c.isMarked(ref) {
+		for key, h := range holes.Scan(tx, nil, nil) {
+			if !c.isMarked(h.Ref) {
 				holes.Delete(tx, key) // nothing lists it any more
 			}
 		}

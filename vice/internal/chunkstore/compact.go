@@ -18,6 +18,8 @@ const moveBytes = 8 << 20
 // emptiest first, and returns the bytes that this has freed. It needs room for
 // the live part of one pack, and does not ask Config.Room for it.
 func (p *Pool) Compact(ctx context.Context, share float64) (freed int64, err error) {
+	p.rearranging.Lock()
+	defer p.rearranging.Unlock()
 	p.appending.Lock()
 	packs, err := p.packs()
 	p.appending.Unlock()
@@ -66,13 +68,13 @@ func (p *Pool) empty(ctx context.Context, packs []pack) (freed int64, err error)
 		if err == nil {
 			moved, err = p.move(ctx, tenants[k.number])
 		}
+		var deleted bool
 		if err == nil {
-			err = p.deletePack(k.number)
+			deleted, err = p.deletePack(k.number)
 		}
-		if err != nil {
-			break
+		if deleted {
+			freed += max(0, k.size-moved)
 		}
-		freed += max(0, k.size-moved)
 	}
 	return freed, err
 }
@@ -116,16 +118,20 @@ func (p *Pool) moveRun(rows []row) error {
 	})
 }
 
-// deletePack deletes a pack that no row names. Its own row goes last, or a
-// crash would bring its garbage back.
-func (p *Pool) deletePack(number uint64) error {
+// deletePack deletes a pack that no chunk is in, unless one was lost there. The
+// pack's own row goes last, or a crash would bring its garbage back.
+func (p *Pool) deletePack(number uint64) (deleted bool, err error) {
 	if err := p.store.index.Sync(); err != nil {
-		return err
+		return false, err
 	}
 	p.removal.Lock()
 	defer p.removal.Unlock()
-	if err := errors.Join(os.Remove(p.packPath(number)), datadir.Sync(p.dir)); err != nil {
-		return err
+	lost, err := p.holes()
+	if err != nil || slices.ContainsFunc(lost, func(h hole) bool { return h.At.Length > 0 && h.At.Pack == number }) {
+		return false, err
 	}
-	return p.update(func(tx *kv.Tx) { indexed.Delete(tx, kv.Number(number)) })
+	if err := errors.Join(os.Remove(p.packPath(number)), datadir.Sync(p.dir)); err != nil {
+		return false, err
+	}
+	return true, p.update(func(tx *kv.Tx) { indexed.Delete(tx, kv.Number(number)) })
 }

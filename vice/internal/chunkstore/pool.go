@@ -35,8 +35,12 @@ type Pool struct {
 	scope []byte
 	dir   string
 
+	// The locks are taken in this order.
+	//
+	// rearranging keeps Review from taking back a record whose pack is being emptied.
+	rearranging sync.Mutex
 	// removal is held for writing while chunks or packs are taken away, and for
-	// reading by whoever relies on their staying. It comes first in lock order.
+	// reading by whoever relies on their staying.
 	removal sync.RWMutex
 	// appending is held while a pack grows, and guards active.
 	appending sync.Mutex
@@ -198,37 +202,6 @@ func (p *Pool) read(reader *packReader, ref content.Ref) (content.Chunk, []conte
 		return content.Chunk{}, nil, err
 	}
 	return chunk, children, err
-}
-
-// lose forgets the damaged record at, unless the chunk has moved meanwhile.
-func (p *Pool) lose(ref content.Ref, at place) error {
-	err := p.update(func(tx *kv.Tx) {
-		if now, found := lookup(tx, ref); found && now.Pack == at.Pack && now.Offset == at.Offset {
-			p.holed.Store(true)
-			places.Delete(tx, keyOf(ref))
-			holes.Put(tx, keyOf(ref), ref)
-		}
-	})
-	select {
-	case p.store.damaged <- struct{}{}:
-	default:
-	}
-	return err
-}
-
-// Holes returns the chunks that were lost to damage and have not been put
-// again, the lowest level first.
-func (p *Pool) Holes() (lost []content.Ref, err error) {
-	err = p.update(func(tx *kv.Tx) {
-		for _, ref := range holes.Scan(tx, nil, nil) {
-			lost = append(lost, ref)
-		}
-		p.holed.Store(len(lost) > 0)
-	})
-	if err != nil {
-		p.holed.Store(true)
-	}
-	return lost, err
 }
 
 // isMediumError reports whether the disk or its file system has lost the data.

@@ -34,13 +34,12 @@ func (p *Pool) recover() error {
 		}
 	}
 	if err == nil {
-		_, err = p.Holes()
+		_, err = p.holes()
 	}
 	return err
 }
 
-// indexTail indexes what a pack holds from an offset on. A child that is not
-// known by then is noted as a hole, which a later pack may fill.
+// indexTail indexes what a pack holds from an offset on.
 func (p *Pool) indexTail(pack pack, from int64) error {
 	file, err := os.Open(p.packPath(pack.number))
 	if err != nil {
@@ -54,16 +53,7 @@ func (p *Pool) indexTail(pack pack, from int64) error {
 	}
 	return p.update(func(tx *kv.Tx) {
 		scanRecords(tail, func(offset int, chunk content.Chunk, children []content.Ref) {
-			places.Put(tx, keyOf(chunk.Ref), place{
-				Pack: pack.number, Offset: from + int64(offset), Length: headerSize + len(chunk.Packed),
-				Size: chunk.Ref.Size, Wanted: p.store.age(),
-			})
-			holes.Delete(tx, keyOf(chunk.Ref))
-			for _, child := range children {
-				if _, found := lookup(tx, child); !found {
-					holes.Put(tx, keyOf(child), child)
-				}
-			}
+			p.adopt(tx, chunk.Ref, children, place{Pack: pack.number, Offset: from + int64(offset), Length: headerSize + len(chunk.Packed), Size: chunk.Ref.Size})
 		})
 		indexed.Put(tx, kv.Number(pack.number), pack.size)
 	})

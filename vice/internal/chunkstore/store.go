@@ -15,7 +15,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -23,9 +22,9 @@ import (
 
 // The tables of a pool's scope.
 const (
-	places  kv.Table[place]       = 'c' // by level and hash
-	indexed kv.Table[int64]       = 'p' // by pack: how much of it the index covers
-	holes   kv.Table[content.Ref] = 'h' // by level and hash: chunks lost to damage
+	places  kv.Table[place] = 'c' // by level and hash
+	indexed kv.Table[int64] = 'p' // by pack: how much of it the index covers
+	holes   kv.Table[hole]  = 'h' // by level and hash: chunks lost to damage
 )
 
 // ages has one row, outside every pool: the store's age when it was last noted.

@@ -12,6 +12,9 @@ import (
 // Verify reads every chunk, and turns those that are damaged into holes. After
 // each few it calls pace with the bytes read, which may delay or end the check.
 func (p *Pool) Verify(ctx context.Context, pace func(bytes int64) error) (chunks, damaged int64, err error) {
+	if err := p.Review(); err != nil {
+		return 0, 0, err
+	}
 	err = p.eachRow(ctx, nil, func(rows []row) error {
 		slices.SortFunc(rows, func(a, b row) int {
 			return cmp.Or(cmp.Compare(a.at.Pack, b.at.Pack), cmp.Compare(a.at.Offset, b.at.Offset))

@@ -41,11 +41,28 @@ func New(dir string) (*Guard, error) {
 	return g, g.Tend()
 }
 
-// Usage returns the bytes that are free, and whether contents are being refused.
-func (g *Guard) Usage() (free int64, full bool) {
-	free, reserve, err := g.measure()
-	// The margin is the largest call, or a disk could refuse and not seem full.
-	return free, err == nil && free < reserve+4<<20
+// Pressure says how near the disk is to refusing contents.
+type Pressure int
+
+// The degrees of pressure.
+const (
+	Roomy Pressure = iota
+	// Tight has less than three times the reserve free.
+	Tight
+	// Full refuses contents.
+	Full
+)
+
+// Usage returns the bytes that are free, and what that means.
+func (g *Guard) Usage() (free int64, pressure Pressure) {
+	switch free, reserve, err := g.measure(); {
+	case err != nil || free >= 3*reserve:
+		return free, Roomy
+	case free >= reserve+4<<20: // with less, a large call could be refused
+		return free, Tight
+	default:
+		return free, Full
+	}
 }
 
 func (g *Guard) measure() (free, reserve int64, err error) {

@@ -52,7 +52,7 @@ func (p groupPool) Put(ctx context.Context, chunks []content.Chunk) error {
 	if p.stragglers.TryAcquire(1) {
 		detach()
 		p.calls.Go(func() {
-			for range answers { //nolint:revive // they only have to end
+			for range answers { // they only have to end
 			}
 			stop()
 			p.stragglers.Release(1)

@@ -4,7 +4,9 @@
 package raftstore
 
 import (
+	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/hashicorp/raft"
 
@@ -38,14 +40,18 @@ type Extent struct {
 type Log struct {
 	db   *kv.DB
 	room func(bytes int64) error
+	fail func(error)
 
 	mu     sync.Mutex
 	extent Extent
+	// broken is a failed sync, after which later ones prove nothing.
+	broken atomic.Pointer[error]
 }
 
-// OpenLog returns the log in db. It appends only what room agrees to.
-func OpenLog(db *kv.DB, room func(bytes int64) error) (*Log, error) {
-	l := &Log{db: db, room: room}
+// OpenLog returns the log in db. It appends only what room agrees to, and
+// calls fail if the disk can no longer be trusted.
+func OpenLog(db *kv.DB, room func(bytes int64) error, fail func(error)) (*Log, error) {
+	l := &Log{db: db, room: room, fail: fail}
 	return l, db.View(scope, func(tx *kv.Tx) error {
 		l.extent, _ = extents.Get(tx, nil)
 		return nil
@@ -68,7 +74,15 @@ func (l *Log) update(change func(*kv.Tx, *Extent)) error {
 	if err != nil {
 		return err
 	}
-	return l.db.Sync()
+	if err := l.db.Sync(); err != nil {
+		err = fmt.Errorf("the disk has failed to sync the log: %w", err)
+		l.broken.Store(&err)
+		l.fail(err)
+	}
+	if broken := l.broken.Load(); broken != nil {
+		return *broken
+	}
+	return nil
 }
 
 // Extent returns what the log holds.

@@ -12,11 +12,16 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/roster"
 )
 
+// openStopped opens the storage of a member that is not running.
+func openStopped(db *kv.DB, dir string) (*storage, error) {
+	return openStorage(Config{DB: db, Dir: dir, Room: func(int64) error { return nil }, Changed: func(tree.ID) {}, Fail: func(error) {}})
+}
+
 // Recover makes a stopped member the only voter of the next generation of its
 // group, and commits change on the way. The group keeps its roster, so members
 // that come back empty are admitted again. An interrupted call can be repeated.
 func Recover(db *kv.DB, dir string, change func(*kv.Tx) error) error {
-	s, err := openStorage(db, dir, func(int64) error { return nil }, func(tree.ID) {})
+	s, err := openStopped(db, dir)
 	if err != nil {
 		return err
 	}
@@ -104,7 +109,7 @@ func (s *storage) eachLog(from uint64, use func(*raft.Log) error) (err error) {
 // Inspect finishes what a crash has interrupted in a stopped member's store,
 // and reads its whole log.
 func Inspect(db *kv.DB, dir string) error {
-	s, err := openStorage(db, dir, func(int64) error { return nil }, func(tree.ID) {})
+	s, err := openStopped(db, dir)
 	if err != nil {
 		return err
 	}

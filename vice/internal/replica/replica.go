@@ -18,6 +18,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/ledger"
 	"github.com/kubecoda/kubecoda/vice/internal/raftstore"
@@ -82,24 +83,26 @@ type storage struct {
 	snapshots *raftstore.Snapshots
 }
 
-func openStorage(db *kv.DB, dir string, room func(int64) error, changed func(tree.ID)) (s *storage, err error) {
+// openStorage uses only what config says about the disk.
+func openStorage(config Config) (s *storage, err error) {
+	db := config.DB
 	s = &storage{db: db}
 	if s.identity, err = loadIdentity(db); err != nil {
 		return nil, err
 	}
-	if s.ledger, err = ledger.Open(db, changed); err != nil {
+	if s.ledger, err = ledger.Open(db, config.Changed); err != nil {
 		return nil, err
 	}
-	if s.log, err = raftstore.OpenLog(db, room); err != nil {
+	if s.log, err = raftstore.OpenLog(db, config.Room, config.Fail); err != nil {
 		return nil, err
 	}
-	s.snapshots, err = raftstore.OpenSnapshots(dir, s.log, s.ledger)
+	s.snapshots, err = raftstore.OpenSnapshots(config.Dir, s.log, s.ledger)
 	return s, err
 }
 
 // Open starts Raft. The member takes no initiative before Start.
 func Open(config Config) (*Replica, error) {
-	stored, err := openStorage(config.DB, config.Dir, config.Room, config.Changed)
+	stored, err := openStorage(config)
 	if err != nil {
 		return nil, err
 	}
@@ -107,7 +110,7 @@ func Open(config Config) (*Replica, error) {
 		return nil, err
 	}
 	r := &Replica{
-		config: config, storage: stored, links: links{credentials: config.Credentials},
+		config: config, storage: stored, links: links{credentials: config.Credentials, open: map[string]*rpc.Link{}},
 		barriers: make(chan barrier), wake: make(chan struct{}, 1),
 	}
 	r.life, r.end = context.WithCancel(context.Background())

@@ -102,12 +102,9 @@ func (l *links) get(address string) *rpc.Link {
 		return link
 	}
 	link := rpc.NewLink(address, l.credentials)
+	l.open[address] = link
 	if l.closed {
 		_ = link.Close() // so its calls fail
-	} else if l.open == nil {
-		l.open = map[string]*rpc.Link{address: link}
-	} else {
-		l.open[address] = link
 	}
 	return link
 }

@@ -3,23 +3,39 @@ package upkeep
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
+	"github.com/kubecoda/kubecoda/vice/internal/disk"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
-// A pack is rewritten when this much of it is garbage.
-const (
-	garbageShare     = 0.5
-	fullGarbageShare = 0.05
-)
+// policy is how eagerly garbage is collected.
+type policy struct {
+	interval time.Duration
+	// grace shortens Config.UploadGrace.
+	grace time.Duration
+	// share is how much of a pack must be garbage for it to be rewritten.
+	share float64
+}
 
+var policies = map[disk.Pressure]policy{
+	disk.Roomy: {interval: time.Hour, grace: math.MaxInt64, share: 0.5},
+	disk.Tight: {interval: 5 * time.Minute, grace: time.Hour, share: 0.25},
+	disk.Full:  {interval: 5 * time.Second, grace: 10 * time.Minute, share: 0.05},
+}
+
+func (k *Keeper) policy() policy {
+	_, pressure := k.config.Disk.Usage()
+	return policies[pressure]
+}
+
+// collectIsDue lets collections take at most a fifth of the time.
 func (k *Keeper) collectIsDue(since time.Duration) bool {
-	_, full := k.config.Disk.Usage()
-	return since >= collectInterval || k.deleted.Load() || full && since >= fullCollectInterval
+	return since >= 4*time.Duration(k.collectTook.Load()) && (since >= k.policy().interval || k.deleted.Load())
 }
 
 // tidy collects garbage. The leader first lets go of what the group no longer needs.
@@ -40,10 +56,7 @@ func (k *Keeper) tidy(ctx context.Context) (err error) {
 func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
 	k.collecting.Lock()
 	defer k.collecting.Unlock()
-	grace, share := k.config.UploadGrace, garbageShare
-	if _, full := k.config.Disk.Usage(); full {
-		grace, share = min(grace, fullGrace), fullGarbageShare
-	}
+	policy := k.policy()
 	deleted := k.deleted.Swap(false)
 	ids, err := k.config.Chunks.Pools()
 	if err != nil || len(ids) == 0 {
@@ -54,13 +67,14 @@ func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
 		if pools[id], err = k.config.Chunks.Pool(id); err != nil {
 			return 0, err
 		}
-		collections[id] = pools[id].Collect(grace)
+		collections[id] = pools[id].Collect(min(k.config.UploadGrace, policy.grace))
 		defer pools[id].EndCollection()
 	}
 	if err := k.config.Replica.Fence(ctx); err != nil {
 		k.deleted.CompareAndSwap(false, deleted)
 		return 0, err
 	}
+	defer func(began time.Time) { k.collectTook.Store(int64(time.Since(began))) }(time.Now())
 	for _, id := range ids {
 		var n int64
 		used, poolErr := k.mark(ctx, id, collections[id])
@@ -68,7 +82,7 @@ func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
 			n, poolErr = k.config.Chunks.Drop(id)
 		} else if poolErr == nil {
 			if poolErr = collections[id].Sweep(ctx); poolErr == nil {
-				n, poolErr = pools[id].Compact(ctx, share)
+				n, poolErr = pools[id].Compact(ctx, policy.share)
 			}
 		}
 		delete(collections, id) // its marks are no longer needed

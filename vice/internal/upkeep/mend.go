@@ -124,11 +124,9 @@ func (k *Keeper) mendVolume(ctx context.Context, v *volume.Volume, since uint64)
 	if err != nil {
 		return 0, err
 	}
-	// Holes that have been filled no longer slow the pool down.
-	defer func() {
-		_, holesErr := pool.Holes()
-		err = errors.Join(err, holesErr)
-	}()
+	if err := pool.Review(); err != nil {
+		return 0, err
+	}
 	var unheard error
 	for refs := range batches(v.Contents(since)) {
 		has, err := pool.Holds(ctx, refs)

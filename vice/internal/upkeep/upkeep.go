@@ -21,11 +21,7 @@ import (
 
 const (
 	// tick is how often the schedule is looked at.
-	tick            = time.Second
-	collectInterval = time.Hour
-	// On a full disk garbage is collected more often, and sooner.
-	fullCollectInterval = 15 * time.Second
-	fullGrace           = 10 * time.Minute
+	tick = time.Second
 	// retryInterval follows a failure, mostly for want of a quorum.
 	retryInterval = 5 * time.Second
 )
@@ -55,6 +51,9 @@ type Keeper struct {
 	// collecting is held during a garbage collection.
 	collecting sync.Mutex
 
+	// collectTook is the time.Duration of the last collection.
+	collectTook atomic.Int64
+
 	complete atomic.Uint64
 	lost     atomic.Int64
 	// deleted says that a volume has gone since the last collection began.
@@ -67,7 +66,8 @@ func New(config Config) *Keeper { return &Keeper{config: config} }
 // Describe fills in what the member knows about its chunks and its disk.
 func (k *Keeper) Describe(member *protocol.Member) {
 	member.Complete, member.Lost = k.complete.Load(), k.lost.Load()
-	member.FreeBytes, member.Full = k.config.Disk.Usage()
+	free, pressure := k.config.Disk.Usage()
+	member.FreeBytes, member.Full = free, pressure == disk.Full
 	switch {
 	case member.Full:
 		member.Problem = "its disk is full"

@@ -1,0 +1,146 @@
+package ledger
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"testing"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+const values kv.Table[string] = 'v'
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func newLedger(t *testing.T) *Ledger {
+	t.Helper()
+	db, err := kv.OpenMemory()
+	check(t, err)
+	t.Cleanup(func() { check(t, db.Close()) })
+	l, err := Open(db, func(tree.ID) {})
+	check(t, err)
+	return l
+}
+
+// prepare returns an entry that appends text to a subject's value as it is now.
+func prepare(t *testing.T, l *Ledger, subject byte, text string) []byte {
+	t.Helper()
+	changes, err := l.db.Prepare(nil, func(tx *kv.Tx) error {
+		old, _ := values.Get(tx, []byte{subject})
+		values.Put(tx, []byte{subject}, old+text)
+		return nil
+	})
+	check(t, err)
+	return Entry{Subjects: []tree.ID{{subject}}, Basis: l.Applied(), Changes: changes}.Encode()
+}
+
+func value(l *Ledger, subject byte) (text string, err error) {
+	err = l.db.View(nil, func(tx *kv.Tx) error {
+		text, _ = values.Get(tx, []byte{subject})
+		return Check(tx)
+	})
+	return text, err
+}
+
+func wantValue(t *testing.T, l *Ledger, subject byte, want string) {
+	t.Helper()
+	if got, err := value(l, subject); got != want || err != nil {
+		t.Fatalf("subject %d is %.20q (%v), want %.20q", subject, got, err, want)
+	}
+}
+
+func TestEntryAppliesOnlyToTheStateItWasPreparedOn(t *testing.T) {
+	l := newLedger(t)
+	first, rival, other, fenced := prepare(t, l, 1, "a"), prepare(t, l, 1, "b"), prepare(t, l, 2, "c"), prepare(t, l, 3, "d")
+	for i, step := range []struct {
+		entry []byte
+		want  error
+	}{{first, nil}, {rival, ErrStale}, {other, nil}, {Entry{Fence: true}.Encode(), nil}, {fenced, ErrStale}} {
+		if err := l.Apply(uint64(i+1), step.entry); !errors.Is(err, step.want) {
+			t.Fatalf("entry %d gave %v, want %v", i+1, err, step.want)
+		}
+	}
+	check(t, l.Apply(6, prepare(t, l, 1, "b")))
+	check(t, l.Apply(1, first)) // as when the log is replayed
+	wantValue(t, l, 1, "ab")
+	wantValue(t, l, 2, "c")
+	wantValue(t, l, 3, "")
+}
+
+func dumpOf(t *testing.T, l *Ledger) []byte {
+	t.Helper()
+	var dump bytes.Buffer
+	check(t, l.Dump(&dump))
+	return dump.Bytes()
+}
+
+func TestLoadReplacesRowsAndNeverGoesBack(t *testing.T) {
+	from, to := newLedger(t), newLedger(t)
+	check(t, to.Apply(1, prepare(t, to, 9, "gone")))
+	rival := prepare(t, from, 1, "rival")
+	check(t, from.Apply(5, prepare(t, from, 1, "a")))
+	old := dumpOf(t, from)
+	check(t, from.Apply(6, prepare(t, from, 1, "b")))
+	dump := dumpOf(t, from)
+
+	for i := range dump {
+		if err := to.Load(bytes.NewReader(dump[:i])); err == nil {
+			t.Fatalf("a dump was loaded from %d of its %d bytes", i, len(dump))
+		}
+	}
+	damaged := bytes.Replace(dump, []byte("ab"), []byte("ax"), 1)
+	if err := to.Load(bytes.NewReader(damaged)); err == nil {
+		t.Fatal("a damaged dump was loaded")
+	}
+	wantValue(t, to, 9, "gone")
+
+	check(t, to.Load(bytes.NewReader(dump)))
+	check(t, to.Load(bytes.NewReader(old)))
+	wantValue(t, to, 9, "")
+	wantValue(t, to, 1, "ab")
+	if err := to.Apply(7, rival); !errors.Is(err, ErrStale) {
+		t.Errorf("after a load, a stale entry gave %v", err)
+	}
+}
+
+// failsAgain can be read to its end only once.
+type failsAgain struct {
+	*bytes.Reader
+	rewound bool
+}
+
+func (f *failsAgain) Seek(offset int64, whence int) (int64, error) {
+	f.rewound = true
+	return f.Reader.Seek(offset, whence)
+}
+
+func (f *failsAgain) Read(p []byte) (int, error) {
+	if f.rewound {
+		return 0, io.ErrClosedPipe
+	}
+	return f.Reader.Read(p)
+}
+
+func TestHalfLoadedRowsAreUnusable(t *testing.T) {
+	from, to := newLedger(t), newLedger(t)
+	check(t, from.Apply(5, prepare(t, from, 1, "a")))
+	dump := dumpOf(t, from)
+	if err := to.Load(&failsAgain{Reader: bytes.NewReader(dump)}); err == nil {
+		t.Fatal("the load did not fail")
+	}
+	to, err := Open(to.db, func(tree.ID) {})
+	check(t, err)
+	if _, err := value(to, 1); !errors.Is(err, protocol.ErrUnavailable) || to.Apply(6, Entry{}.Encode()) == nil {
+		t.Fatalf("a half-loaded store can be used: %v", err)
+	}
+	check(t, to.Load(bytes.NewReader(dump)))
+	wantValue(t, to, 1, "a")
+}
