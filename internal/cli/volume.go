@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -99,16 +100,20 @@ func newVolumeCloneCommand(verb, short string, readOnly bool) *cobra.Command {
 
 // volumeRow is a volume as `coda volume list` shows it.
 type volumeRow struct {
-	Name      string `json:"name"`
-	ID        string `json:"id"`
-	Stamp     uint64 `json:"stamp"`
-	Bytes     int64  `json:"bytes"`
-	Objects   int64  `json:"objects"`
-	Conflicts int64  `json:"conflicts"`
-	Capacity  int64  `json:"capacity"`
-	Resolvers string `json:"resolvers"`
-	ReadOnly  bool   `json:"readOnly"`
-	Origin    string `json:"origin"`
+	Name      string             `json:"name"`
+	ID        string             `json:"id"`
+	Stamp     uint64             `json:"stamp"`
+	Bytes     int64              `json:"bytes"`
+	Objects   int64              `json:"objects"`
+	Conflicts int64              `json:"conflicts"`
+	Capacity  int64              `json:"capacity"`
+	Resolvers string             `json:"resolvers"`
+	Coherence protocol.Coherence `json:"coherence"`
+	OnUpdate  protocol.OnUpdate  `json:"onUpdate"`
+	WriteMode protocol.WriteMode `json:"writeMode"`
+	Locks     protocol.Locks     `json:"locks"`
+	ReadOnly  bool               `json:"readOnly"`
+	Origin    string             `json:"origin"`
 }
 
 func newVolumeListCommand() *cobra.Command {
@@ -125,6 +130,8 @@ func newVolumeListCommand() *cobra.Command {
 			rows[i] = volumeRow{
 				Name: v.Name, ID: v.ID.String(), Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts,
 				Capacity: v.Settings.Capacity, Resolvers: formatResolvers(v.Settings.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
+				Coherence: cmp.Or(v.Settings.Coherence, protocol.Auto), OnUpdate: cmp.Or(v.Settings.OnUpdate, protocol.Invalidate),
+				WriteMode: cmp.Or(v.Settings.WriteMode, protocol.WriteBack), Locks: cmp.Or(v.Settings.Locks, protocol.NodeLocks),
 			}
 		}
 		if output.json {

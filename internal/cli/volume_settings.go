@@ -21,6 +21,16 @@ var volumeSettings = map[string]func(settings *protocol.Settings, value string) 
 		settings.Resolvers, err = parseResolvers(value)
 		return err
 	},
+	"coherence": func(settings *protocol.Settings, value string) error { return choose(&settings.Coherence, value) },
+	"onUpdate":  func(settings *protocol.Settings, value string) error { return choose(&settings.OnUpdate, value) },
+	"writeMode": func(settings *protocol.Settings, value string) error { return choose(&settings.WriteMode, value) },
+	"locks":     func(settings *protocol.Settings, value string) error { return choose(&settings.Locks, value) },
+}
+
+// choose sets a setting that is one of a few words. Settings.Validate checks which.
+func choose[T ~string](setting *T, value string) error {
+	*setting = T(strings.TrimSpace(value))
+	return nil
 }
 
 func volumeSettingKeys() string { return strings.Join(slices.Sorted(maps.Keys(volumeSettings)), ", ") }

@@ -18,6 +18,15 @@ type Service interface {
 	// once and after commits, skipping states while changed is busy, until ctx
 	// ends or the volume does.
 	Watch(ctx context.Context, volume tree.ID, changed func(Volume)) error
+	// WatchFiles is Watch with file callbacks, for a node that is at the stamp
+	// since. They cover objects, which it may reorder, and the entries of the
+	// directories among them. Vice may cover more.
+	WatchFiles(ctx context.Context, volume tree.ID, since uint64, objects []tree.ID, tell func(Break)) error
+	// Validate returns those objects that are not at the given versions, as they
+	// are now. It answers from a state whose stamp is atLeast or more.
+	Validate(ctx context.Context, volume tree.ID, versions []Version, atLeast uint64) (Listing, error)
+	// Lease takes, renews or releases locks. It is safe to repeat.
+	Lease(ctx context.Context, volume tree.ID, lease Lease) (Grant, error)
 	// Changes returns the objects that were last changed after the stamp since,
 	// or none if that is below the volume's Horizon.
 	// It answers from a state whose stamp is atLeast or more.
@@ -62,6 +71,6 @@ type Changes struct {
 // Listing is an object and its entries at one stamp.
 type Listing struct {
 	Stamp uint64
-	// Objects starts with the object asked for, which has no links if it is gone.
+	// From List, Objects starts with the object asked for. One that is gone has no links.
 	Objects []tree.Object
 }

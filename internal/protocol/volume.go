@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"errors"
 	"path"
 	"regexp"
 	"slices"
@@ -39,6 +40,11 @@ type Settings struct {
 	Capacity int64 `cbor:"1,keyasint,omitzero"`
 	// Resolvers are tried in order; the first whose glob matches decides.
 	Resolvers []ResolverRule `cbor:"2,keyasint,omitempty"`
+
+	Coherence Coherence `cbor:"3,keyasint,omitzero"`
+	OnUpdate  OnUpdate  `cbor:"4,keyasint,omitzero"`
+	WriteMode WriteMode `cbor:"5,keyasint,omitzero"`
+	Locks     Locks     `cbor:"6,keyasint,omitzero"`
 }
 
 // Resolver says what happens when two nodes have written one file.
@@ -90,7 +96,11 @@ func (s Settings) Validate() error {
 			return Errorf(ErrInvalid, "%q is not a glob", rule.Glob)
 		}
 	}
-	return nil
+	return errors.Join(
+		oneOf("coherence", s.Coherence, Auto, VolumeCallbacks, FileCallbacks, ValidateOnOpen),
+		oneOf("onUpdate", s.OnUpdate, Invalidate, Push),
+		oneOf("writeMode", s.WriteMode, WriteBack, WriteThrough),
+		oneOf("locks", s.Locks, NodeLocks, ClusterLocks))
 }
 
 // ResolverFor returns the resolver for the file at filePath.

@@ -142,15 +142,11 @@ func (c *Client) Volumes(ctx context.Context) (volumes []protocol.Volume, err er
 
 // Watch implements protocol.Service.
 func (c *Client) Watch(ctx context.Context, volume tree.ID, changed func(protocol.Volume)) error {
-	err := receive(ctx, c.vice.Watch, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Volume) {
+	return c.callbackEnded(receive(ctx, c.vice.Watch, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Volume) {
 		if v := d.volume(m); d.err == nil {
 			changed(v)
 		}
-	})
-	if err == nil {
-		err = protocol.Errorf(protocol.ErrUnavailable, "%s ended the callback", c.server)
-	}
-	return err
+	}))
 }
 
 // Changes implements protocol.Service.

@@ -98,7 +98,8 @@ func (d *decoder) record(m *vicepb.Record) tree.Record {
 
 func decodeSettings(m *vicepb.Settings) protocol.Settings {
 	return protocol.Settings{
-		Capacity: m.GetCapacity(),
+		Capacity: m.GetCapacity(), Coherence: protocol.Coherence(m.GetCoherence()), OnUpdate: protocol.OnUpdate(m.GetOnUpdate()),
+		WriteMode: protocol.WriteMode(m.GetWriteMode()), Locks: protocol.Locks(m.GetLocks()),
 		Resolvers: each(m.GetResolvers(), func(r *vicepb.Settings_Rule) protocol.ResolverRule {
 			return protocol.ResolverRule{Glob: string(r.GetGlob()), Resolver: protocol.Resolver(r.GetResolver())}
 		}),

@@ -84,7 +84,7 @@ func encodeRecord(r tree.Record) *vicepb.Record {
 
 func encodeSettings(s protocol.Settings) *vicepb.Settings {
 	return &vicepb.Settings{
-		Capacity: s.Capacity,
+		Capacity: s.Capacity, Coherence: string(s.Coherence), OnUpdate: string(s.OnUpdate), WriteMode: string(s.WriteMode), Locks: string(s.Locks),
 		Resolvers: each(s.Resolvers, func(r protocol.ResolverRule) *vicepb.Settings_Rule {
 			return &vicepb.Settings_Rule{Glob: []byte(r.Glob), Resolver: string(r.Resolver)}
 		}),

@@ -251,6 +251,10 @@ type Settings struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Capacity      int64                  `protobuf:"varint,1,opt,name=capacity,proto3" json:"capacity,omitempty"`
 	Resolvers     []*Settings_Rule       `protobuf:"bytes,2,rep,name=resolvers,proto3" json:"resolvers,omitempty"`
+	Coherence     string                 `protobuf:"bytes,3,opt,name=coherence,proto3" json:"coherence,omitempty"`
+	OnUpdate      string                 `protobuf:"bytes,4,opt,name=on_update,json=onUpdate,proto3" json:"on_update,omitempty"`
+	WriteMode     string                 `protobuf:"bytes,5,opt,name=write_mode,json=writeMode,proto3" json:"write_mode,omitempty"`
+	Locks         string                 `protobuf:"bytes,6,opt,name=locks,proto3" json:"locks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -297,6 +301,34 @@ func (x *Settings) GetResolvers() []*Settings_Rule {
 		return x.Resolvers
 	}
 	return nil
+}
+
+func (x *Settings) GetCoherence() string {
+	if x != nil {
+		return x.Coherence
+	}
+	return ""
+}
+
+func (x *Settings) GetOnUpdate() string {
+	if x != nil {
+		return x.OnUpdate
+	}
+	return ""
+}
+
+func (x *Settings) GetWriteMode() string {
+	if x != nil {
+		return x.WriteMode
+	}
+	return ""
+}
+
+func (x *Settings) GetLocks() string {
+	if x != nil {
+		return x.Locks
+	}
+	return ""
 }
 
 type Volume struct {
@@ -1011,6 +1043,406 @@ func (x *Record) GetSeen() *Seen {
 	return nil
 }
 
+type WatchFilesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Since         uint64                 `protobuf:"varint,2,opt,name=since,proto3" json:"since,omitempty"`
+	Objects       [][]byte               `protobuf:"bytes,3,rep,name=objects,proto3" json:"objects,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WatchFilesRequest) Reset() {
+	*x = WatchFilesRequest{}
+	mi := &file_vice_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WatchFilesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WatchFilesRequest) ProtoMessage() {}
+
+func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WatchFilesRequest.ProtoReflect.Descriptor instead.
+func (*WatchFilesRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *WatchFilesRequest) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *WatchFilesRequest) GetSince() uint64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
+func (x *WatchFilesRequest) GetObjects() [][]byte {
+	if x != nil {
+		return x.Objects
+	}
+	return nil
+}
+
+type Break struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Since         uint64                 `protobuf:"varint,1,opt,name=since,proto3" json:"since,omitempty"`
+	Quiet         uint64                 `protobuf:"varint,2,opt,name=quiet,proto3" json:"quiet,omitempty"`
+	Stamp         uint64                 `protobuf:"varint,3,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	Volume        *Volume                `protobuf:"bytes,4,opt,name=volume,proto3" json:"volume,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Break) Reset() {
+	*x = Break{}
+	mi := &file_vice_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Break) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Break) ProtoMessage() {}
+
+func (x *Break) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Break.ProtoReflect.Descriptor instead.
+func (*Break) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Break) GetSince() uint64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
+func (x *Break) GetQuiet() uint64 {
+	if x != nil {
+		return x.Quiet
+	}
+	return 0
+}
+
+func (x *Break) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
+func (x *Break) GetVolume() *Volume {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+type ValidateRequest struct {
+	state         protoimpl.MessageState     `protogen:"open.v1"`
+	Volume        []byte                     `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Versions      []*ValidateRequest_Version `protobuf:"bytes,2,rep,name=versions,proto3" json:"versions,omitempty"`
+	AtLeast       uint64                     `protobuf:"varint,3,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ValidateRequest) Reset() {
+	*x = ValidateRequest{}
+	mi := &file_vice_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ValidateRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ValidateRequest) ProtoMessage() {}
+
+func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ValidateRequest.ProtoReflect.Descriptor instead.
+func (*ValidateRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ValidateRequest) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *ValidateRequest) GetVersions() []*ValidateRequest_Version {
+	if x != nil {
+		return x.Versions
+	}
+	return nil
+}
+
+func (x *ValidateRequest) GetAtLeast() uint64 {
+	if x != nil {
+		return x.AtLeast
+	}
+	return 0
+}
+
+type Lock struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Start         uint64                 `protobuf:"varint,1,opt,name=start,proto3" json:"start,omitempty"`
+	End           uint64                 `protobuf:"varint,2,opt,name=end,proto3" json:"end,omitempty"`
+	Exclusive     bool                   `protobuf:"varint,3,opt,name=exclusive,proto3" json:"exclusive,omitempty"`
+	Flock         bool                   `protobuf:"varint,4,opt,name=flock,proto3" json:"flock,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Lock) Reset() {
+	*x = Lock{}
+	mi := &file_vice_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Lock) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Lock) ProtoMessage() {}
+
+func (x *Lock) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Lock.ProtoReflect.Descriptor instead.
+func (*Lock) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *Lock) GetStart() uint64 {
+	if x != nil {
+		return x.Start
+	}
+	return 0
+}
+
+func (x *Lock) GetEnd() uint64 {
+	if x != nil {
+		return x.End
+	}
+	return 0
+}
+
+func (x *Lock) GetExclusive() bool {
+	if x != nil {
+		return x.Exclusive
+	}
+	return false
+}
+
+func (x *Lock) GetFlock() bool {
+	if x != nil {
+		return x.Flock
+	}
+	return false
+}
+
+type LeaseRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	File          []byte                 `protobuf:"bytes,2,opt,name=file,proto3" json:"file,omitempty"`
+	Request       []byte                 `protobuf:"bytes,3,opt,name=request,proto3" json:"request,omitempty"`
+	Locks         []*Lock                `protobuf:"bytes,4,rep,name=locks,proto3" json:"locks,omitempty"`
+	Holding       bool                   `protobuf:"varint,5,opt,name=holding,proto3" json:"holding,omitempty"`
+	Test          bool                   `protobuf:"varint,6,opt,name=test,proto3" json:"test,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaseRequest) Reset() {
+	*x = LeaseRequest{}
+	mi := &file_vice_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaseRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaseRequest) ProtoMessage() {}
+
+func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
+func (*LeaseRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *LeaseRequest) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *LeaseRequest) GetFile() []byte {
+	if x != nil {
+		return x.File
+	}
+	return nil
+}
+
+func (x *LeaseRequest) GetRequest() []byte {
+	if x != nil {
+		return x.Request
+	}
+	return nil
+}
+
+func (x *LeaseRequest) GetLocks() []*Lock {
+	if x != nil {
+		return x.Locks
+	}
+	return nil
+}
+
+func (x *LeaseRequest) GetHolding() bool {
+	if x != nil {
+		return x.Holding
+	}
+	return false
+}
+
+func (x *LeaseRequest) GetTest() bool {
+	if x != nil {
+		return x.Test
+	}
+	return false
+}
+
+type Grant struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Blocker       *Lock                  `protobuf:"bytes,1,opt,name=blocker,proto3" json:"blocker,omitempty"`
+	Expired       bool                   `protobuf:"varint,2,opt,name=expired,proto3" json:"expired,omitempty"`
+	Stamp         uint64                 `protobuf:"varint,3,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Grant) Reset() {
+	*x = Grant{}
+	mi := &file_vice_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Grant) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Grant) ProtoMessage() {}
+
+func (x *Grant) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Grant.ProtoReflect.Descriptor instead.
+func (*Grant) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *Grant) GetBlocker() *Lock {
+	if x != nil {
+		return x.Blocker
+	}
+	return nil
+}
+
+func (x *Grant) GetExpired() bool {
+	if x != nil {
+		return x.Expired
+	}
+	return false
+}
+
+func (x *Grant) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
 type ChangesRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -1022,7 +1454,7 @@ type ChangesRequest struct {
 
 func (x *ChangesRequest) Reset() {
 	*x = ChangesRequest{}
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1034,7 +1466,7 @@ func (x *ChangesRequest) String() string {
 func (*ChangesRequest) ProtoMessage() {}
 
 func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1047,7 +1479,7 @@ func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesRequest.ProtoReflect.Descriptor instead.
 func (*ChangesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{14}
+	return file_vice_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ChangesRequest) GetVolume() []byte {
@@ -1083,7 +1515,7 @@ type ChangesReply struct {
 
 func (x *ChangesReply) Reset() {
 	*x = ChangesReply{}
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1095,7 +1527,7 @@ func (x *ChangesReply) String() string {
 func (*ChangesReply) ProtoMessage() {}
 
 func (x *ChangesReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1108,7 +1540,7 @@ func (x *ChangesReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesReply.ProtoReflect.Descriptor instead.
 func (*ChangesReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{15}
+	return file_vice_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ChangesReply) GetObjects() []*Object {
@@ -1143,7 +1575,7 @@ type ListRequest struct {
 
 func (x *ListRequest) Reset() {
 	*x = ListRequest{}
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1155,7 +1587,7 @@ func (x *ListRequest) String() string {
 func (*ListRequest) ProtoMessage() {}
 
 func (x *ListRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1168,7 +1600,7 @@ func (x *ListRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
 func (*ListRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{16}
+	return file_vice_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ListRequest) GetVolume() []byte {
@@ -1202,7 +1634,7 @@ type ListReply struct {
 
 func (x *ListReply) Reset() {
 	*x = ListReply{}
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1214,7 +1646,7 @@ func (x *ListReply) String() string {
 func (*ListReply) ProtoMessage() {}
 
 func (x *ListReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1227,7 +1659,7 @@ func (x *ListReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListReply.ProtoReflect.Descriptor instead.
 func (*ListReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{17}
+	return file_vice_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ListReply) GetObjects() []*Object {
@@ -1254,7 +1686,7 @@ type Database struct {
 
 func (x *Database) Reset() {
 	*x = Database{}
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1266,7 +1698,7 @@ func (x *Database) String() string {
 func (*Database) ProtoMessage() {}
 
 func (x *Database) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1279,7 +1711,7 @@ func (x *Database) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database.ProtoReflect.Descriptor instead.
 func (*Database) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{18}
+	return file_vice_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Database) GetName() *Link {
@@ -1311,7 +1743,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1323,7 +1755,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1336,7 +1768,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{19}
+	return file_vice_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Batch) GetVolume() []byte {
@@ -1399,7 +1831,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1411,7 +1843,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1424,7 +1856,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20}
+	return file_vice_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Outcome) GetStamp() uint64 {
@@ -1458,7 +1890,7 @@ type ChunksRequest struct {
 
 func (x *ChunksRequest) Reset() {
 	*x = ChunksRequest{}
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1470,7 +1902,7 @@ func (x *ChunksRequest) String() string {
 func (*ChunksRequest) ProtoMessage() {}
 
 func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1483,7 +1915,7 @@ func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunksRequest.ProtoReflect.Descriptor instead.
 func (*ChunksRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{21}
+	return file_vice_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *ChunksRequest) GetVolume() []byte {
@@ -1509,7 +1941,7 @@ type HasChunksReply struct {
 
 func (x *HasChunksReply) Reset() {
 	*x = HasChunksReply{}
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1521,7 +1953,7 @@ func (x *HasChunksReply) String() string {
 func (*HasChunksReply) ProtoMessage() {}
 
 func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1534,7 +1966,7 @@ func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HasChunksReply.ProtoReflect.Descriptor instead.
 func (*HasChunksReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{22}
+	return file_vice_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *HasChunksReply) GetHas() []bool {
@@ -1554,7 +1986,7 @@ type Chunks struct {
 
 func (x *Chunks) Reset() {
 	*x = Chunks{}
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1566,7 +1998,7 @@ func (x *Chunks) String() string {
 func (*Chunks) ProtoMessage() {}
 
 func (x *Chunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1579,7 +2011,7 @@ func (x *Chunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks.ProtoReflect.Descriptor instead.
 func (*Chunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{23}
+	return file_vice_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Chunks) GetVolume() []byte {
@@ -1620,7 +2052,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1632,7 +2064,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1645,7 +2077,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{24}
+	return file_vice_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Conflict) GetId() []byte {
@@ -1773,7 +2205,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1785,7 +2217,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1798,7 +2230,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{25}
+	return file_vice_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Resolution) GetVolume() []byte {
@@ -1846,7 +2278,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1858,7 +2290,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1898,7 +2330,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1910,7 +2342,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1940,6 +2372,58 @@ func (x *Object_Xattr) GetValue() []byte {
 	return nil
 }
 
+type ValidateRequest_Version struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Object        []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
+	Stamp         uint64                 `protobuf:"varint,2,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ValidateRequest_Version) Reset() {
+	*x = ValidateRequest_Version{}
+	mi := &file_vice_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ValidateRequest_Version) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ValidateRequest_Version) ProtoMessage() {}
+
+func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ValidateRequest_Version.ProtoReflect.Descriptor instead.
+func (*ValidateRequest_Version) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{16, 0}
+}
+
+func (x *ValidateRequest_Version) GetObject() []byte {
+	if x != nil {
+		return x.Object
+	}
+	return nil
+}
+
+func (x *ValidateRequest_Version) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
 type Database_File struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Object        []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
@@ -1951,7 +2435,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1963,7 +2447,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1976,7 +2460,7 @@ func (x *Database_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database_File.ProtoReflect.Descriptor instead.
 func (*Database_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{18, 0}
+	return file_vice_proto_rawDescGZIP(), []int{24, 0}
 }
 
 func (x *Database_File) GetObject() []byte {
@@ -2010,7 +2494,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2022,7 +2506,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2035,7 +2519,7 @@ func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Redirect.ProtoReflect.Descriptor instead.
 func (*Outcome_Redirect) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20, 0}
+	return file_vice_proto_rawDescGZIP(), []int{26, 0}
 }
 
 func (x *Outcome_Redirect) GetFrom() []byte {
@@ -2062,7 +2546,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2074,7 +2558,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2087,7 +2571,7 @@ func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Refusal.ProtoReflect.Descriptor instead.
 func (*Outcome_Refusal) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20, 1}
+	return file_vice_proto_rawDescGZIP(), []int{26, 1}
 }
 
 func (x *Outcome_Refusal) GetRecord() []byte {
@@ -2115,7 +2599,7 @@ type Chunks_Chunk struct {
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2127,7 +2611,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2140,7 +2624,7 @@ func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks_Chunk.ProtoReflect.Descriptor instead.
 func (*Chunks_Chunk) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{23, 0}
+	return file_vice_proto_rawDescGZIP(), []int{29, 0}
 }
 
 func (x *Chunks_Chunk) GetRef() *Ref {
@@ -2168,7 +2652,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2180,7 +2664,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2193,7 +2677,7 @@ func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict_Companion.ProtoReflect.Descriptor instead.
 func (*Conflict_Companion) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{24, 0}
+	return file_vice_proto_rawDescGZIP(), []int{30, 0}
 }
 
 func (x *Conflict_Companion) GetSuffix() string {
@@ -2233,10 +2717,15 @@ const file_vice_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\"[\n" +
 	"\rVolumeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
-	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\x9d\x01\n" +
+	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\x8d\x02\n" +
 	"\bSettings\x12\x1a\n" +
 	"\bcapacity\x18\x01 \x01(\x03R\bcapacity\x12=\n" +
-	"\tresolvers\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Settings.RuleR\tresolvers\x1a6\n" +
+	"\tresolvers\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Settings.RuleR\tresolvers\x12\x1c\n" +
+	"\tcoherence\x18\x03 \x01(\tR\tcoherence\x12\x1b\n" +
+	"\ton_update\x18\x04 \x01(\tR\bonUpdate\x12\x1d\n" +
+	"\n" +
+	"write_mode\x18\x05 \x01(\tR\twriteMode\x12\x14\n" +
+	"\x05locks\x18\x06 \x01(\tR\x05locks\x1a6\n" +
 	"\x04Rule\x12\x12\n" +
 	"\x04glob\x18\x01 \x01(\fR\x04glob\x12\x1a\n" +
 	"\bresolver\x18\x02 \x01(\tR\bresolver\"\x97\x02\n" +
@@ -2306,7 +2795,39 @@ const file_vice_proto_rawDesc = "" +
 	"\x03was\x18\f \x01(\v2\x17.kubecoda.vice.v1.ValueR\x03was\x12-\n" +
 	"\x05value\x18\r \x01(\v2\x17.kubecoda.vice.v1.ValueR\x05value\x12/\n" +
 	"\acontent\x18\x0e \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12*\n" +
-	"\x04seen\x18\x0f \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\"Y\n" +
+	"\x04seen\x18\x0f \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\"[\n" +
+	"\x11WatchFilesRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
+	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x18\n" +
+	"\aobjects\x18\x03 \x03(\fR\aobjects\"{\n" +
+	"\x05Break\x12\x14\n" +
+	"\x05since\x18\x01 \x01(\x04R\x05since\x12\x14\n" +
+	"\x05quiet\x18\x02 \x01(\x04R\x05quiet\x12\x14\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\x120\n" +
+	"\x06volume\x18\x04 \x01(\v2\x18.kubecoda.vice.v1.VolumeR\x06volume\"\xc4\x01\n" +
+	"\x0fValidateRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12E\n" +
+	"\bversions\x18\x02 \x03(\v2).kubecoda.vice.v1.ValidateRequest.VersionR\bversions\x12\x19\n" +
+	"\bat_least\x18\x03 \x01(\x04R\aatLeast\x1a7\n" +
+	"\aVersion\x12\x16\n" +
+	"\x06object\x18\x01 \x01(\fR\x06object\x12\x14\n" +
+	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\"b\n" +
+	"\x04Lock\x12\x14\n" +
+	"\x05start\x18\x01 \x01(\x04R\x05start\x12\x10\n" +
+	"\x03end\x18\x02 \x01(\x04R\x03end\x12\x1c\n" +
+	"\texclusive\x18\x03 \x01(\bR\texclusive\x12\x14\n" +
+	"\x05flock\x18\x04 \x01(\bR\x05flock\"\xb0\x01\n" +
+	"\fLeaseRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x12\n" +
+	"\x04file\x18\x02 \x01(\fR\x04file\x12\x18\n" +
+	"\arequest\x18\x03 \x01(\fR\arequest\x12,\n" +
+	"\x05locks\x18\x04 \x03(\v2\x16.kubecoda.vice.v1.LockR\x05locks\x12\x18\n" +
+	"\aholding\x18\x05 \x01(\bR\aholding\x12\x12\n" +
+	"\x04test\x18\x06 \x01(\bR\x04test\"i\n" +
+	"\x05Grant\x120\n" +
+	"\ablocker\x18\x01 \x01(\v2\x16.kubecoda.vice.v1.LockR\ablocker\x12\x18\n" +
+	"\aexpired\x18\x02 \x01(\bR\aexpired\x12\x14\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"Y\n" +
 	"\x0eChangesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x19\n" +
@@ -2390,7 +2911,8 @@ const file_vice_proto_rawDesc = "" +
 	"\bconflict\x18\x02 \x01(\fR\bconflict\x12\x16\n" +
 	"\x06choice\x18\x03 \x01(\tR\x06choice\x12/\n" +
 	"\acontent\x18\x04 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x12\n" +
-	"\x04node\x18\x05 \x01(\tR\x04node2\xb7\b\n" +
+	"\x04node\x18\x05 \x01(\tR\x04node2\x95\n" +
+	"\n" +
 	"\x04Vice\x12E\n" +
 	"\x05Probe\x12\x1e.kubecoda.vice.v1.ProbeRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply\x12I\n" +
 	"\fCreateVolume\x12\x1f.kubecoda.vice.v1.VolumeRequest\x1a\x18.kubecoda.vice.v1.Volume\x12I\n" +
@@ -2398,7 +2920,11 @@ const file_vice_proto_rawDesc = "" +
 	"\fDeleteVolume\x12\x1f.kubecoda.vice.v1.VolumeRequest\x1a\x17.kubecoda.vice.v1.Empty\x12F\n" +
 	"\tGetVolume\x12\x1f.kubecoda.vice.v1.VolumeRequest\x1a\x18.kubecoda.vice.v1.Volume\x12B\n" +
 	"\vListVolumes\x12\x17.kubecoda.vice.v1.Empty\x1a\x18.kubecoda.vice.v1.Volume0\x01\x12?\n" +
-	"\x05Watch\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x18.kubecoda.vice.v1.Volume0\x01\x12M\n" +
+	"\x05Watch\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x18.kubecoda.vice.v1.Volume0\x01\x12L\n" +
+	"\n" +
+	"WatchFiles\x12#.kubecoda.vice.v1.WatchFilesRequest\x1a\x17.kubecoda.vice.v1.Break0\x01\x12L\n" +
+	"\bValidate\x12!.kubecoda.vice.v1.ValidateRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12@\n" +
+	"\x05Lease\x12\x1e.kubecoda.vice.v1.LeaseRequest\x1a\x17.kubecoda.vice.v1.Grant\x12M\n" +
 	"\aChanges\x12 .kubecoda.vice.v1.ChangesRequest\x1a\x1e.kubecoda.vice.v1.ChangesReply0\x01\x12D\n" +
 	"\x04List\x12\x1d.kubecoda.vice.v1.ListRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12A\n" +
 	"\vReintegrate\x12\x17.kubecoda.vice.v1.Batch\x1a\x19.kubecoda.vice.v1.Outcome\x12N\n" +
@@ -2420,49 +2946,56 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 40)
 var file_vice_proto_goTypes = []any{
-	(*Empty)(nil),              // 0: kubecoda.vice.v1.Empty
-	(*ProbeRequest)(nil),       // 1: kubecoda.vice.v1.ProbeRequest
-	(*ProbeReply)(nil),         // 2: kubecoda.vice.v1.ProbeReply
-	(*VolumeID)(nil),           // 3: kubecoda.vice.v1.VolumeID
-	(*VolumeRequest)(nil),      // 4: kubecoda.vice.v1.VolumeRequest
-	(*Settings)(nil),           // 5: kubecoda.vice.v1.Settings
-	(*Volume)(nil),             // 6: kubecoda.vice.v1.Volume
-	(*Ref)(nil),                // 7: kubecoda.vice.v1.Ref
-	(*Link)(nil),               // 8: kubecoda.vice.v1.Link
-	(*Traits)(nil),             // 9: kubecoda.vice.v1.Traits
-	(*Object)(nil),             // 10: kubecoda.vice.v1.Object
-	(*Value)(nil),              // 11: kubecoda.vice.v1.Value
-	(*Seen)(nil),               // 12: kubecoda.vice.v1.Seen
-	(*Record)(nil),             // 13: kubecoda.vice.v1.Record
-	(*ChangesRequest)(nil),     // 14: kubecoda.vice.v1.ChangesRequest
-	(*ChangesReply)(nil),       // 15: kubecoda.vice.v1.ChangesReply
-	(*ListRequest)(nil),        // 16: kubecoda.vice.v1.ListRequest
-	(*ListReply)(nil),          // 17: kubecoda.vice.v1.ListReply
-	(*Database)(nil),           // 18: kubecoda.vice.v1.Database
-	(*Batch)(nil),              // 19: kubecoda.vice.v1.Batch
-	(*Outcome)(nil),            // 20: kubecoda.vice.v1.Outcome
-	(*ChunksRequest)(nil),      // 21: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),     // 22: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),             // 23: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),           // 24: kubecoda.vice.v1.Conflict
-	(*Resolution)(nil),         // 25: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),      // 26: kubecoda.vice.v1.Settings.Rule
-	(*Object_Xattr)(nil),       // 27: kubecoda.vice.v1.Object.Xattr
-	(*Database_File)(nil),      // 28: kubecoda.vice.v1.Database.File
-	(*Outcome_Redirect)(nil),   // 29: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),    // 30: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),       // 31: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil), // 32: kubecoda.vice.v1.Conflict.Companion
+	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
+	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
+	(*ProbeReply)(nil),              // 2: kubecoda.vice.v1.ProbeReply
+	(*VolumeID)(nil),                // 3: kubecoda.vice.v1.VolumeID
+	(*VolumeRequest)(nil),           // 4: kubecoda.vice.v1.VolumeRequest
+	(*Settings)(nil),                // 5: kubecoda.vice.v1.Settings
+	(*Volume)(nil),                  // 6: kubecoda.vice.v1.Volume
+	(*Ref)(nil),                     // 7: kubecoda.vice.v1.Ref
+	(*Link)(nil),                    // 8: kubecoda.vice.v1.Link
+	(*Traits)(nil),                  // 9: kubecoda.vice.v1.Traits
+	(*Object)(nil),                  // 10: kubecoda.vice.v1.Object
+	(*Value)(nil),                   // 11: kubecoda.vice.v1.Value
+	(*Seen)(nil),                    // 12: kubecoda.vice.v1.Seen
+	(*Record)(nil),                  // 13: kubecoda.vice.v1.Record
+	(*WatchFilesRequest)(nil),       // 14: kubecoda.vice.v1.WatchFilesRequest
+	(*Break)(nil),                   // 15: kubecoda.vice.v1.Break
+	(*ValidateRequest)(nil),         // 16: kubecoda.vice.v1.ValidateRequest
+	(*Lock)(nil),                    // 17: kubecoda.vice.v1.Lock
+	(*LeaseRequest)(nil),            // 18: kubecoda.vice.v1.LeaseRequest
+	(*Grant)(nil),                   // 19: kubecoda.vice.v1.Grant
+	(*ChangesRequest)(nil),          // 20: kubecoda.vice.v1.ChangesRequest
+	(*ChangesReply)(nil),            // 21: kubecoda.vice.v1.ChangesReply
+	(*ListRequest)(nil),             // 22: kubecoda.vice.v1.ListRequest
+	(*ListReply)(nil),               // 23: kubecoda.vice.v1.ListReply
+	(*Database)(nil),                // 24: kubecoda.vice.v1.Database
+	(*Batch)(nil),                   // 25: kubecoda.vice.v1.Batch
+	(*Outcome)(nil),                 // 26: kubecoda.vice.v1.Outcome
+	(*ChunksRequest)(nil),           // 27: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),          // 28: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                  // 29: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                // 30: kubecoda.vice.v1.Conflict
+	(*Resolution)(nil),              // 31: kubecoda.vice.v1.Resolution
+	(*Settings_Rule)(nil),           // 32: kubecoda.vice.v1.Settings.Rule
+	(*Object_Xattr)(nil),            // 33: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil), // 34: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),           // 35: kubecoda.vice.v1.Database.File
+	(*Outcome_Redirect)(nil),        // 36: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),         // 37: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),            // 38: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),      // 39: kubecoda.vice.v1.Conflict.Companion
 }
 var file_vice_proto_depIdxs = []int32{
 	5,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	26, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	32, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
 	5,  // 2: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
 	8,  // 3: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
 	9,  // 4: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	27, // 5: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	33, // 5: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
 	7,  // 6: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
 	7,  // 7: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
 	8,  // 8: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
@@ -2472,65 +3005,75 @@ var file_vice_proto_depIdxs = []int32{
 	11, // 12: kubecoda.vice.v1.Record.value:type_name -> kubecoda.vice.v1.Value
 	7,  // 13: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
 	12, // 14: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
-	10, // 15: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
-	6,  // 16: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
-	10, // 17: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
-	8,  // 18: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	28, // 19: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
-	13, // 20: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
-	10, // 21: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
-	18, // 22: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	29, // 23: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	30, // 24: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
-	7,  // 25: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	31, // 26: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
-	8,  // 27: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
-	8,  // 28: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
-	7,  // 29: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
-	7,  // 30: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
-	13, // 31: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	32, // 32: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	7,  // 33: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	12, // 34: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	7,  // 35: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	7,  // 36: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	7,  // 37: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	7,  // 38: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
-	1,  // 39: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	4,  // 40: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 41: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 42: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 43: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 44: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	3,  // 45: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	14, // 46: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	16, // 47: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	19, // 48: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	21, // 49: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	21, // 50: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	23, // 51: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	3,  // 52: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	25, // 53: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	2,  // 54: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	6,  // 55: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	6,  // 56: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 57: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	6,  // 58: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	6,  // 59: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	6,  // 60: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	15, // 61: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	17, // 62: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	20, // 63: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	22, // 64: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	23, // 65: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 66: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	24, // 67: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	0,  // 68: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	54, // [54:69] is the sub-list for method output_type
-	39, // [39:54] is the sub-list for method input_type
-	39, // [39:39] is the sub-list for extension type_name
-	39, // [39:39] is the sub-list for extension extendee
-	0,  // [0:39] is the sub-list for field type_name
+	6,  // 15: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
+	34, // 16: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	17, // 17: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
+	17, // 18: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
+	10, // 19: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
+	6,  // 20: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
+	10, // 21: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
+	8,  // 22: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
+	35, // 23: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	13, // 24: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
+	10, // 25: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
+	24, // 26: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
+	36, // 27: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	37, // 28: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	7,  // 29: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
+	38, // 30: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	8,  // 31: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
+	8,  // 32: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
+	7,  // 33: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
+	7,  // 34: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
+	13, // 35: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
+	39, // 36: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	7,  // 37: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
+	12, // 38: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	7,  // 39: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	7,  // 40: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	7,  // 41: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	7,  // 42: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	1,  // 43: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
+	4,  // 44: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	4,  // 45: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	4,  // 46: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	4,  // 47: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 48: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	3,  // 49: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	14, // 50: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	16, // 51: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	18, // 52: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	20, // 53: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	22, // 54: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	25, // 55: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	27, // 56: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	27, // 57: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	29, // 58: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	3,  // 59: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	31, // 60: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	2,  // 61: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	6,  // 62: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	6,  // 63: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 64: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	6,  // 65: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	6,  // 66: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	6,  // 67: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	15, // 68: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	23, // 69: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	19, // 70: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	21, // 71: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	23, // 72: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	26, // 73: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	28, // 74: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	29, // 75: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 76: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	30, // 77: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	0,  // 78: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	61, // [61:79] is the sub-list for method output_type
+	43, // [43:61] is the sub-list for method input_type
+	43, // [43:43] is the sub-list for extension type_name
+	43, // [43:43] is the sub-list for extension extendee
+	0,  // [0:43] is the sub-list for field type_name
 }
 
 func init() { file_vice_proto_init() }
@@ -2544,7 +3087,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   33,
+			NumMessages:   40,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -30,6 +30,9 @@ const (
 	Vice_GetVolume_FullMethodName     = "/kubecoda.vice.v1.Vice/GetVolume"
 	Vice_ListVolumes_FullMethodName   = "/kubecoda.vice.v1.Vice/ListVolumes"
 	Vice_Watch_FullMethodName         = "/kubecoda.vice.v1.Vice/Watch"
+	Vice_WatchFiles_FullMethodName    = "/kubecoda.vice.v1.Vice/WatchFiles"
+	Vice_Validate_FullMethodName      = "/kubecoda.vice.v1.Vice/Validate"
+	Vice_Lease_FullMethodName         = "/kubecoda.vice.v1.Vice/Lease"
 	Vice_Changes_FullMethodName       = "/kubecoda.vice.v1.Vice/Changes"
 	Vice_List_FullMethodName          = "/kubecoda.vice.v1.Vice/List"
 	Vice_Reintegrate_FullMethodName   = "/kubecoda.vice.v1.Vice/Reintegrate"
@@ -52,6 +55,9 @@ type ViceClient interface {
 	GetVolume(ctx context.Context, in *VolumeRequest, opts ...grpc.CallOption) (*Volume, error)
 	ListVolumes(ctx context.Context, in *Empty, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Volume], error)
 	Watch(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Volume], error)
+	WatchFiles(ctx context.Context, in *WatchFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Break], error)
+	Validate(ctx context.Context, in *ValidateRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
+	Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*Grant, error)
 	Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error)
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
 	Reintegrate(ctx context.Context, in *Batch, opts ...grpc.CallOption) (*Outcome, error)
@@ -158,9 +164,57 @@ func (c *viceClient) Watch(ctx context.Context, in *VolumeID, opts ...grpc.CallO
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Vice_WatchClient = grpc.ServerStreamingClient[Volume]
 
+func (c *viceClient) WatchFiles(ctx context.Context, in *WatchFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Break], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[2], Vice_WatchFiles_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[WatchFilesRequest, Break]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_WatchFilesClient = grpc.ServerStreamingClient[Break]
+
+func (c *viceClient) Validate(ctx context.Context, in *ValidateRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[3], Vice_Validate_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ValidateRequest, ListReply]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_ValidateClient = grpc.ServerStreamingClient[ListReply]
+
+func (c *viceClient) Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*Grant, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Grant)
+	err := c.cc.Invoke(ctx, Vice_Lease_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *viceClient) Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[2], Vice_Changes_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[4], Vice_Changes_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -179,7 +233,7 @@ type Vice_ChangesClient = grpc.ServerStreamingClient[ChangesReply]
 
 func (c *viceClient) List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[3], Vice_List_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[5], Vice_List_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -238,7 +292,7 @@ func (c *viceClient) PutChunks(ctx context.Context, in *Chunks, opts ...grpc.Cal
 
 func (c *viceClient) ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[4], Vice_ListConflicts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[6], Vice_ListConflicts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -277,6 +331,9 @@ type ViceServer interface {
 	GetVolume(context.Context, *VolumeRequest) (*Volume, error)
 	ListVolumes(*Empty, grpc.ServerStreamingServer[Volume]) error
 	Watch(*VolumeID, grpc.ServerStreamingServer[Volume]) error
+	WatchFiles(*WatchFilesRequest, grpc.ServerStreamingServer[Break]) error
+	Validate(*ValidateRequest, grpc.ServerStreamingServer[ListReply]) error
+	Lease(context.Context, *LeaseRequest) (*Grant, error)
 	Changes(*ChangesRequest, grpc.ServerStreamingServer[ChangesReply]) error
 	List(*ListRequest, grpc.ServerStreamingServer[ListReply]) error
 	Reintegrate(context.Context, *Batch) (*Outcome, error)
@@ -315,6 +372,15 @@ func (UnimplementedViceServer) ListVolumes(*Empty, grpc.ServerStreamingServer[Vo
 }
 func (UnimplementedViceServer) Watch(*VolumeID, grpc.ServerStreamingServer[Volume]) error {
 	return status.Error(codes.Unimplemented, "method Watch not implemented")
+}
+func (UnimplementedViceServer) WatchFiles(*WatchFilesRequest, grpc.ServerStreamingServer[Break]) error {
+	return status.Error(codes.Unimplemented, "method WatchFiles not implemented")
+}
+func (UnimplementedViceServer) Validate(*ValidateRequest, grpc.ServerStreamingServer[ListReply]) error {
+	return status.Error(codes.Unimplemented, "method Validate not implemented")
+}
+func (UnimplementedViceServer) Lease(context.Context, *LeaseRequest) (*Grant, error) {
+	return nil, status.Error(codes.Unimplemented, "method Lease not implemented")
 }
 func (UnimplementedViceServer) Changes(*ChangesRequest, grpc.ServerStreamingServer[ChangesReply]) error {
 	return status.Error(codes.Unimplemented, "method Changes not implemented")
@@ -473,6 +539,46 @@ func _Vice_Watch_Handler(srv interface{}, stream grpc.ServerStream) error {
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Vice_WatchServer = grpc.ServerStreamingServer[Volume]
 
+func _Vice_WatchFiles_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(WatchFilesRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ViceServer).WatchFiles(m, &grpc.GenericServerStream[WatchFilesRequest, Break]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_WatchFilesServer = grpc.ServerStreamingServer[Break]
+
+func _Vice_Validate_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ValidateRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ViceServer).Validate(m, &grpc.GenericServerStream[ValidateRequest, ListReply]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_ValidateServer = grpc.ServerStreamingServer[ListReply]
+
+func _Vice_Lease_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(LeaseRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ViceServer).Lease(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Vice_Lease_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ViceServer).Lease(ctx, req.(*LeaseRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Vice_Changes_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(ChangesRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -624,6 +730,10 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Vice_GetVolume_Handler,
 		},
 		{
+			MethodName: "Lease",
+			Handler:    _Vice_Lease_Handler,
+		},
+		{
 			MethodName: "Reintegrate",
 			Handler:    _Vice_Reintegrate_Handler,
 		},
@@ -653,6 +763,16 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Watch",
 			Handler:       _Vice_Watch_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "WatchFiles",
+			Handler:       _Vice_WatchFiles_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Validate",
+			Handler:       _Vice_Validate_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -26,30 +26,6 @@ func (s *Service) await(ctx context.Context, id tree.ID, atLeast uint64) error {
 	return err
 }
 
-// Watch implements protocol.Service.
-func (s *Service) Watch(ctx context.Context, id tree.ID, changed func(protocol.Volume)) error {
-	broken, cancel := s.config.Callbacks.Add(id)
-	defer cancel()
-	if err := s.config.Log.Barrier(ctx); err != nil {
-		return err
-	}
-	for told := uint64(0); ; {
-		state, err := s.state(id)
-		if err != nil {
-			return err
-		}
-		if state.Stamp != told {
-			changed(state)
-			told = state.Stamp
-		}
-		select {
-		case <-broken:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
 // Changes implements protocol.Service.
 func (s *Service) Changes(ctx context.Context, id tree.ID, since, atLeast uint64) (page protocol.Changes, err error) {
 	if err := s.await(ctx, id, max(since, atLeast)); err != nil {

@@ -8,6 +8,7 @@ package service
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -46,6 +47,9 @@ type Service struct {
 	config Config
 	// writers holds a channel of capacity 1 for each subject, as its lock.
 	writers sync.Map
+	// watched counts the objects that have file callbacks.
+	watched atomic.Int64
+	leases  leaseClock
 }
 
 var _ protocol.Service = (*Service)(nil)

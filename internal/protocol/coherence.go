@@ -1,0 +1,59 @@
+package protocol
+
+import (
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/coherence"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// In each of these settings the empty value means the first.
+type (
+	// Coherence says how a node learns that its cache is out of date.
+	Coherence string
+	// OnUpdate says when a node fetches a new version of a file that it has cached.
+	OnUpdate string
+	// WriteMode says whether programs wait for Vice to commit.
+	WriteMode string
+	// Locks says whom file locks exclude.
+	Locks string
+)
+
+// The values of the settings.
+const (
+	Auto            Coherence = "Auto"
+	VolumeCallbacks Coherence = "VolumeCallbacks"
+	FileCallbacks   Coherence = "FileCallbacks"
+	ValidateOnOpen  Coherence = "ValidateOnOpen"
+
+	Invalidate OnUpdate = "Invalidate"
+	Push       OnUpdate = "Push"
+
+	WriteBack    WriteMode = "WriteBack"
+	WriteThrough WriteMode = "WriteThrough"
+
+	NodeLocks    Locks = "Node"
+	ClusterLocks Locks = "Cluster"
+)
+
+func oneOf[T ~string](setting string, value T, choices ...T) error {
+	if value != "" && !slices.Contains(choices, value) {
+		return Errorf(ErrInvalid, "%s cannot be %.100q; choose from %v", setting, value, choices)
+	}
+	return nil
+}
+
+// Break is a notice of a callback, with the state of the volume at its Stamp or later.
+type Break struct {
+	coherence.Notice
+	Volume Volume
+}
+
+// MaxValidations bounds the objects of one call of Validate.
+const MaxValidations = 8192
+
+// Version is an object as of a stamp.
+type Version struct {
+	Object tree.ID
+	Stamp  uint64
+}

@@ -1,0 +1,120 @@
+package service
+
+import (
+	"context"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/coherence"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/volume"
+)
+
+const (
+	// maxWatched bounds the objects of all file callbacks on a server: 64 MiB.
+	maxWatched = 4 << 20
+	// reportEvery is how often a node hears of commits that do not concern it.
+	reportEvery = 5 * time.Second
+)
+
+// Watch implements protocol.Service.
+func (s *Service) Watch(ctx context.Context, id tree.ID, changed func(protocol.Volume)) error {
+	return s.promise(ctx, id, 0, nil, func(b protocol.Break) { changed(b.Volume) })
+}
+
+// WatchFiles implements protocol.Service.
+func (s *Service) WatchFiles(ctx context.Context, id tree.ID, since uint64, objects []tree.ID, tell func(protocol.Break)) error {
+	if len(objects) > coherence.MaxObjects {
+		return protocol.Errorf(protocol.ErrInvalid, "a node can have callbacks on at most %d objects", coherence.MaxObjects)
+	}
+	size := int64(len(objects))
+	if s.watched.Add(size) > maxWatched {
+		s.watched.Add(-size)
+		return s.promise(ctx, id, since, nil, tell) // a volume callback keeps the promise too
+	}
+	defer s.watched.Add(-size)
+	slices.SortFunc(objects, tree.ID.Compare)
+	return s.promise(ctx, id, since, func(id tree.ID) bool {
+		_, found := slices.BinarySearchFunc(objects, id, tree.ID.Compare)
+		return found
+	}, tell)
+}
+
+// promise keeps a callback on the watched objects, or with nil on the volume. It
+// runs beside the commits and only reads, so no writer waits for it.
+func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched func(tree.ID) bool, tell func(protocol.Break)) error {
+	broken, cancel := s.config.Callbacks.Add(id)
+	defer cancel()
+	if err := s.config.Log.Barrier(ctx); err != nil {
+		return err
+	}
+	var (
+		promise     = coherence.NewPromise(since)
+		state, told protocol.Volume
+		reportAt    <-chan time.Time
+	)
+	for report := false; ; {
+		var concerned bool
+		err := s.read(id, func(v *volume.Volume) {
+			state = v.State()
+			concerned = watched == nil || v.Concerns(promise.Examined, watched)
+		})
+		if err != nil {
+			return err
+		}
+		notice, send := promise.Examine(state.Stamp, concerned)
+		if !send && (report || state.Conflicts != told.Conflicts || !reflect.DeepEqual(state.Settings, told.Settings)) {
+			notice, send = promise.Report()
+		}
+		if report = false; send {
+			tell(protocol.Break{Notice: notice, Volume: state})
+			told, reportAt = state, nil
+		} else if reportAt == nil && promise.Examined > promise.Told {
+			reportAt = time.After(reportEvery)
+		}
+		select {
+		case <-broken:
+		case <-reportAt:
+			report = true
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Validate implements protocol.Service.
+func (s *Service) Validate(ctx context.Context, id tree.ID, versions []protocol.Version, atLeast uint64) (changed protocol.Listing, err error) {
+	if len(versions) > protocol.MaxValidations {
+		return changed, protocol.Errorf(protocol.ErrInvalid, "a call validates at most %d objects", protocol.MaxValidations)
+	}
+	if err := s.await(ctx, id, atLeast); err != nil {
+		return changed, err
+	}
+	err = s.read(id, func(v *volume.Volume) { changed = v.Validate(versions) })
+	return changed, err
+}
+
+// KeptRemovals is the usual bound on a volume's history.
+const KeptRemovals = 100_000
+
+// TrimHistory bounds each volume's history to keep removals, or to as many as
+// the volume has objects if that is more. Call it now and then.
+func (s *Service) TrimHistory(ctx context.Context, keep int64) error {
+	const step = 8192 // removals in one commit
+	volumes, err := s.Volumes(ctx)
+	for _, state := range volumes {
+		var excess int64
+		if err == nil {
+			err = s.read(state.ID, func(v *volume.Volume) { excess = v.Removals() - max(keep, state.Objects) })
+		}
+		for ; excess > 0 && err == nil; excess -= step {
+			err = s.write(ctx, state.ID, func(v *volume.Volume) error {
+				v.Forget(min(excess, step))
+				return nil
+			})
+		}
+	}
+	return err
+}
