@@ -90,9 +90,11 @@ func TestValuesReachTheirObjects(t *testing.T) {
 	}
 
 	want := map[string]any{
+		"replicas":  int64(3),
 		"storage":   map[string]any{"size": "1Ti", "storageClassName": ""},
 		"resources": map[string]any{"requests": map[string]any{"cpu": "2", "memory": "128Mi"}},
 		"placement": map[string]any{
+			"shareNodes":   true,
 			"nodeSelector": map[string]any{"role": "vice"},
 			"tolerations":  []any{map[string]any{"key": "vice", "operator": "Exists"}},
 		},

@@ -4,7 +4,6 @@ import (
 	"context"
 	"time"
 
-	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -75,11 +74,7 @@ func (c apiClient) announce(obj client.Object, before, after []metav1.Condition)
 		if old := meta.FindStatusCondition(before, condition.Type); old != nil && old.Reason == condition.Reason {
 			continue
 		}
-		severity := corev1.EventTypeWarning
-		if condition.Reason == v1alpha1.ReasonMembersNotReady && len(before) == 0 || isReady(condition) {
-			severity = corev1.EventTypeNormal // Every group starts with no server ready.
-		}
-		c.events.Eventf(obj, nil, severity, condition.Reason, "Reconcile", "%s", condition.Message)
+		c.events.Eventf(obj, nil, severity(condition), condition.Reason, "Reconcile", "%s", condition.Message)
 	}
 }
 

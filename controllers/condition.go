@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 
+	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -28,8 +29,22 @@ func newCondition(kind string, status metav1.ConditionStatus, reason, message st
 	return metav1.Condition{Type: kind, Status: status, Reason: reason, Message: message}
 }
 
-func isReady(condition metav1.Condition) bool {
-	return condition.Type == v1alpha1.ConditionReady && condition.Status == metav1.ConditionTrue
+// severity is the type of the Event that announces condition.
+func severity(condition metav1.Condition) string {
+	switch condition.Reason {
+	case v1alpha1.ReasonAvailable, v1alpha1.ReasonServing, v1alpha1.ReasonFounding, v1alpha1.ReasonMembersHealthy,
+		v1alpha1.ReasonSettled, v1alpha1.ReasonScaling, v1alpha1.ReasonUpdating:
+		return corev1.EventTypeNormal
+	}
+	return corev1.EventTypeWarning
+}
+
+// readyReason returns the reason of a group's Ready condition, if it has one.
+func readyReason(group *v1alpha1.VolumeStorageGroup) string {
+	if condition := meta.FindStatusCondition(group.Status.Conditions, v1alpha1.ConditionReady); condition != nil {
+		return condition.Reason
+	}
+	return ""
 }
 
 func setCondition(conditions *[]metav1.Condition, generation int64, condition metav1.Condition) {

@@ -3,40 +3,58 @@ package controllers
 import (
 	"context"
 	"errors"
-	"fmt"
-	"net"
-	"slices"
-	"strconv"
-	"strings"
+	"time"
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers/internal/workload"
 )
 
-// groupReconciler runs the servers of each VolumeStorageGroup.
+// groupWorkers keeps a group with a silent member from holding up the others.
+const groupWorkers = 4
+
+// groupReconciler runs the servers of each VolumeStorageGroup. Each pass applies
+// the group's objects, takes a census of its members, and takes the next step.
 type groupReconciler struct {
-	api     apiClient
+	api apiClient
+	// live reads past the cache, for decisions that a stale answer would make unsafe.
+	live    client.Reader
+	applier *applier
+	vice    viceDialer
 	servers workload.Builder
+	poll    time.Duration
 }
 
 func (r *groupReconciler) register(mgr manager.Manager) error {
 	return builder.ControllerManagedBy(mgr).
-		For(&v1alpha1.VolumeStorageGroup{}).
+		For(&v1alpha1.VolumeStorageGroup{}, builder.WithPredicates(predicate.GenerationChangedPredicate{})).
 		Owns(&appsv1.StatefulSet{}).
-		Owns(&corev1.Service{}).
+		Owns(&policyv1.PodDisruptionBudget{}).
+		Watches(&corev1.Service{}, handler.EnqueueRequestsFromMapFunc(labeledGroup)).
 		Watches(&v1alpha1.CodaVolume{}, handler.EnqueueRequestsFromMapFunc(r.deletedGroupOf)).
+		WithOptions(controller.Options{MaxConcurrentReconciles: groupWorkers}).
 		Complete(r)
+}
+
+// labeledGroup goes by label, because the members' Services have no owner.
+func labeledGroup(_ context.Context, service client.Object) []reconcile.Request {
+	if name := service.GetLabels()[workload.GroupLabel]; name != "" {
+		return []reconcile.Request{{NamespacedName: client.ObjectKey{Name: name}}}
+	}
+	return nil
 }
 
 // deletedGroupOf wakes a group that is waiting for its volumes to go.
@@ -49,91 +67,69 @@ func (r *groupReconciler) deletedGroupOf(ctx context.Context, volume client.Obje
 	return []reconcile.Request{{NamespacedName: key}}
 }
 
-// Reconcile implements reconcile.Reconciler.
+// Reconcile implements reconcile.Reconciler. Trouble with the servers or their
+// objects is not an error here: it goes into the status, and the next poll tries again.
 func (r *groupReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
 	var group v1alpha1.VolumeStorageGroup
 	if err := r.api.Get(ctx, req.NamespacedName, &group); err != nil {
+		if apierrors.IsNotFound(err) {
+			r.applier.forget(req.Name)
+		}
 		return reconcile.Result{}, client.IgnoreNotFound(err)
 	}
-	return retryIfStale(reconcile.Result{}, r.reconcile(ctx, &group))
+	return retryIfStale(r.reconcile(ctx, &group))
 }
 
-func (r *groupReconciler) reconcile(ctx context.Context, group *v1alpha1.VolumeStorageGroup) error {
+func (r *groupReconciler) reconcile(ctx context.Context, group *v1alpha1.VolumeStorageGroup) (next reconcile.Result, err error) {
 	status := group.Status.DeepCopy()
 	status.ObservedGeneration = group.Generation
 
 	if group.DeletionTimestamp.IsZero() {
 		if err := r.api.hold(ctx, group); err != nil {
-			return err
+			return next, err
 		}
 	} else {
 		volumes, err := r.api.volumesOf(ctx, group.Name)
 		if err != nil {
-			return err
+			return next, err
 		}
 		if len(volumes) == 0 {
-			return client.IgnoreNotFound(r.api.release(ctx, group))
+			return next, client.IgnoreNotFound(r.api.release(ctx, group))
 		}
 		setCondition(&status.Conditions, group.Generation, deletionBlockedBy(volumes))
 	}
 
-	err := r.runServers(ctx, group, status)
-	setCondition(&status.Conditions, group.Generation, r.readiness(group, status, err))
-	return errors.Join(err, r.report(ctx, group, status))
+	c, err := r.findMembers(ctx, group)
+	if err != nil {
+		return next, err
+	}
+	applyErr := r.applyObjects(ctx, c)
+	r.survey(ctx, c)
+	var progress metav1.Condition
+	if applyErr != nil {
+		progress = notProgressing(v1alpha1.ReasonApplyFailed, applyErr.Error())
+	} else {
+		progress = r.step(ctx, c)
+	}
+	c.describe(status, progress)
+
+	next.RequeueAfter = r.poll
+	if progress.Status == metav1.ConditionTrue || !c.serves() {
+		next.RequeueAfter = min(r.poll, viceRetry)
+	}
+	return next, r.report(ctx, group, status)
 }
 
-// runServers applies the group's objects, which undoes any change to the fields
-// that they set, and notes in status what the API server says of them.
-func (r *groupReconciler) runServers(ctx context.Context, group *v1alpha1.VolumeStorageGroup, status *v1alpha1.VolumeStorageGroupStatus) error {
-	service := r.servers.ClientService(group)
-	if err := r.api.Apply(ctx, service, client.ForceOwnership); err != nil {
-		return fmt.Errorf("apply the client Service: %w", err)
-	}
-	status.Servers = []string{net.JoinHostPort(*service.Spec.ClusterIP, strconv.Itoa(workload.Port))}
-
-	if err := r.api.Apply(ctx, r.servers.MemberService(group), client.ForceOwnership); err != nil {
-		return fmt.Errorf("apply the member Service: %w", err)
-	}
-
-	set := r.servers.StatefulSet(group)
-	if err := r.api.Apply(ctx, set, client.ForceOwnership); err != nil {
-		return fmt.Errorf("apply the StatefulSet: %w", err)
-	}
-	status.ReadyReplicas = 0
-	if set.Status != nil {
-		status.ReadyReplicas = ptr.Deref(set.Status.ReadyReplicas, 0)
-	}
-	return nil
-}
-
-func (r *groupReconciler) readiness(group *v1alpha1.VolumeStorageGroup, status *v1alpha1.VolumeStorageGroupStatus, applyErr error) metav1.Condition {
-	count := fmt.Sprintf("%d of %d servers ready", status.ReadyReplicas, group.Spec.Replicas)
+// step moves the group towards its spec, and returns its Progressing condition.
+func (r *groupReconciler) step(ctx context.Context, c *census) metav1.Condition {
+	var err error
 	switch {
-	case applyErr != nil:
-		return notReady(v1alpha1.ReasonApplyFailed, "%v", applyErr)
-	case !hasQuorum(group.Spec, *status):
-		return notReady(v1alpha1.ReasonMembersNotReady, "%s; see the pods and claims of StatefulSet %s/%s",
-			count, r.servers.Namespace, workload.Name(group))
+	case c.mayFound():
+		err = r.found(ctx, c)
+	case c.mayChangeMembers():
+		err = r.changeMembers(ctx, c)
 	}
-	return ready(v1alpha1.ReasonServing, "%s", count)
-}
-
-func hasQuorum(spec v1alpha1.VolumeStorageGroupSpec, status v1alpha1.VolumeStorageGroupStatus) bool {
-	return status.ReadyReplicas > spec.Replicas/2
-}
-
-func deletionBlockedBy(volumes []v1alpha1.CodaVolume) metav1.Condition {
-	const shown = 5
-	names := make([]string, len(volumes))
-	for i := range volumes {
-		names[i] = client.ObjectKeyFromObject(&volumes[i]).String()
-	}
-	slices.Sort(names)
-	if len(names) > shown {
-		names = append(names[:shown], fmt.Sprintf("and %d more", len(names)-shown))
-	}
-	return newCondition(v1alpha1.ConditionDeletionBlocked, metav1.ConditionTrue, v1alpha1.ReasonVolumesRemain,
-		"deletion waits for these CodaVolumes to be deleted: "+strings.Join(names, ", "))
+	return c.progress(errors.Join(err, r.restartOne(ctx, c)))
 }
 
 // report writes status, if it is news.

@@ -12,6 +12,7 @@ import (
 	"github.com/go-logr/logr"
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
@@ -48,7 +49,7 @@ type Config struct {
 	Insecure bool
 	// ProbeAddress serves /healthz and /readyz; nothing does if it is empty.
 	ProbeAddress string
-	// PollInterval is how often Vice is asked about each volume.
+	// PollInterval is how often Vice is asked about each group and volume.
 	PollInterval time.Duration
 	// Logger is slog's default if nil.
 	Logger *slog.Logger
@@ -73,12 +74,10 @@ func Run(ctx context.Context, cfg Config) error {
 		Client: client.WithFieldOwner(mgr.GetClient(), operatorName),
 		events: mgr.GetEventRecorder(operatorName),
 	}
-	groups := &groupReconciler{api: api, servers: servers}
-	volumes := &volumeReconciler{
-		api:      api,
-		security: rpc.Security{Insecure: cfg.Insecure},
-		poll:     cmp.Or(cfg.PollInterval, DefaultPollInterval),
-	}
+	vice := viceDialer{rpc.Security{Insecure: cfg.Insecure}}
+	poll := cmp.Or(cfg.PollInterval, DefaultPollInterval)
+	groups := &groupReconciler{api: api, live: mgr.GetAPIReader(), applier: &applier{api: api}, vice: vice, servers: servers, poll: poll}
+	volumes := &volumeReconciler{api: api, vice: vice, poll: poll}
 	err = errors.Join(
 		groups.register(mgr),
 		volumes.register(mgr),
@@ -116,7 +115,8 @@ func (cfg Config) builder() (workload.Builder, error) {
 
 func newManager(cfg Config) (manager.Manager, error) {
 	scheme := runtime.NewScheme()
-	if err := errors.Join(corev1.AddToScheme(scheme), appsv1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme)); err != nil {
+	err := errors.Join(corev1.AddToScheme(scheme), appsv1.AddToScheme(scheme), policyv1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme))
+	if err != nil {
 		return nil, err
 	}
 	ownNamespace := cache.ByObject{Namespaces: map[string]cache.Config{cfg.Namespace: {}}}
@@ -124,8 +124,9 @@ func newManager(cfg Config) (manager.Manager, error) {
 		Scheme: scheme,
 		Logger: logr.FromSlogHandler(cmp.Or(cfg.Logger, slog.Default()).Handler()),
 		Cache: cache.Options{ByObject: map[client.Object]cache.ByObject{
-			&appsv1.StatefulSet{}: ownNamespace,
-			&corev1.Service{}:     ownNamespace,
+			&appsv1.StatefulSet{}:           ownNamespace,
+			&corev1.Service{}:               ownNamespace,
+			&policyv1.PodDisruptionBudget{}: ownNamespace,
 		}},
 		// Names are otherwise unique to the process, and Run could be called only once.
 		Controller:                    config.Controller{SkipNameValidation: new(true)},

@@ -17,7 +17,7 @@ import (
 func TestStandbyIsReadyAndTakesOver(t *testing.T) {
 	r := newRig(t)
 	group := r.createGroup(v1alpha1.VolumeStorageGroupSpec{})
-	r.awaitReason(group, v1alpha1.ReasonMembersNotReady)
+	r.awaitReason(group, v1alpha1.ReasonFounding)
 
 	free, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
 	r.must(err)

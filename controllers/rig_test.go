@@ -6,13 +6,14 @@ import (
 	"log/slog"
 	"net/http"
 	"os"
+	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
-	appsv1 "k8s.io/api/apps/v1"
 	eventsv1 "k8s.io/api/events/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -25,7 +26,6 @@ import (
 	"github.com/kubecoda/kubecoda/controllers"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/test/kubetest"
-	"github.com/kubecoda/kubecoda/vice"
 )
 
 func TestMain(m *testing.M) { os.Exit(kubetest.Main(m)) }
@@ -38,7 +38,9 @@ type rig struct {
 	t  *testing.T
 	id string
 	// writes counts the operator's requests to change the rig's objects.
-	writes       atomic.Int64
+	writes atomic.Int64
+	// passes counts the operator's passes over the rig's group.
+	passes       atomic.Int64
 	stopOperator func()
 }
 
@@ -58,7 +60,7 @@ func (r *rig) startOperator(adjust func(*controllers.Config)) (stop func()) {
 		PollInterval: 100 * time.Millisecond,
 		Logger:       slog.New(slog.DiscardHandler),
 	}
-	cfg.Kubernetes.Wrap(func(next http.RoundTripper) http.RoundTripper { return writeCounter{r, next} })
+	cfg.Kubernetes.Wrap(func(next http.RoundTripper) http.RoundTripper { return requestCounter{r, next} })
 	adjust(&cfg)
 
 	ctx, cancel := context.WithCancel(context.Background())
@@ -74,14 +76,17 @@ func (r *rig) startOperator(adjust func(*controllers.Config)) (stop func()) {
 	return stop
 }
 
-type writeCounter struct {
+type requestCounter struct {
 	rig  *rig
 	next http.RoundTripper
 }
 
-func (c writeCounter) RoundTrip(req *http.Request) (*http.Response, error) {
+func (c requestCounter) RoundTrip(req *http.Request) (*http.Response, error) {
 	if req.Method != http.MethodGet && strings.Contains(req.URL.Path, c.rig.id) {
 		c.rig.writes.Add(1)
+	}
+	if strings.HasSuffix(req.URL.Path, "/pods") && strings.Contains(req.URL.RawQuery, c.rig.id) {
+		c.rig.passes.Add(1)
 	}
 	return c.next.RoundTrip(req)
 }
@@ -129,6 +134,40 @@ func (r *rig) awaitReason(obj client.Object, reason string) (found metav1.Condit
 	return found
 }
 
+// awaitPasses gives the operator several whole passes in which to do something wrong.
+func (r *rig) awaitPasses() {
+	r.t.Helper()
+	want := r.passes.Load() + 6
+	kubetest.Eventually(r.t, func() error {
+		if left := want - r.passes.Load(); left > 0 {
+			return fmt.Errorf("the operator has %d passes to go", left)
+		}
+		return nil
+	})
+}
+
+// awaitRest waits until the group is as its spec says, and healthy.
+func (r *rig) awaitRest(group *v1alpha1.VolumeStorageGroup) {
+	r.t.Helper()
+	r.await(group, func() bool {
+		status := group.Status
+		return status.ObservedGeneration == group.Generation && status.ReadyReplicas == group.Spec.Replicas &&
+			meta.IsStatusConditionTrue(status.Conditions, v1alpha1.ConditionReady) &&
+			meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionDegraded) &&
+			meta.IsStatusConditionFalse(status.Conditions, v1alpha1.ConditionProgressing)
+	})
+}
+
+// awaitMessage waits until the group has a condition with the reason, whose message has the text.
+func (r *rig) awaitMessage(group *v1alpha1.VolumeStorageGroup, reason, text string) {
+	r.t.Helper()
+	r.await(group, func() bool {
+		return slices.ContainsFunc(group.Status.Conditions, func(c metav1.Condition) bool {
+			return c.Reason == reason && strings.Contains(c.Message, text)
+		})
+	})
+}
+
 func (r *rig) awaitGone(obj client.Object) {
 	r.t.Helper()
 	kubetest.Eventually(r.t, func() error {
@@ -164,6 +203,9 @@ func (r *rig) child(suffix string) metav1.ObjectMeta {
 	return metav1.ObjectMeta{Namespace: kubetest.Namespace, Name: r.id + suffix}
 }
 
+// member returns the name of a member of the rig's group.
+func (r *rig) member(ordinal int) string { return r.id + "-vice-" + strconv.Itoa(ordinal) }
+
 func (r *rig) createGroup(spec v1alpha1.VolumeStorageGroupSpec) *v1alpha1.VolumeStorageGroup {
 	r.t.Helper()
 	group := &v1alpha1.VolumeStorageGroup{ObjectMeta: metav1.ObjectMeta{Name: r.id}, Spec: spec}
@@ -190,44 +232,36 @@ func (r *rig) create(obj client.Object) {
 	})
 }
 
-// setReadyReplicas plays the StatefulSet controller.
-func (r *rig) setReadyReplicas(n int) {
+// servingGroup returns a group at rest, and its pods.
+func (r *rig) servingGroup(replicas int32) (*v1alpha1.VolumeStorageGroup, *pods) {
 	r.t.Helper()
-	set := &appsv1.StatefulSet{ObjectMeta: r.child("-vice")}
-	r.await(set, exists)
-	status := fmt.Appendf(nil, `{"status":{"replicas":1,"readyReplicas":%d}}`, n)
-	r.must(r.Status().Patch(r.t.Context(), set, client.RawPatch(types.MergePatchType, status)))
+	group := r.createGroup(v1alpha1.VolumeStorageGroupSpec{Replicas: replicas})
+	running := r.runPods()
+	r.awaitRest(group)
+	return group, running
 }
 
-// server is a real Vice at its group's ClusterIP, and a client of it.
-type server struct {
-	*rpc.Client
-
-	dataDir string
-	stop    func()
+// dial returns a client of any of servers.
+func (r *rig) dial(servers ...string) (vice *rpc.Client) {
+	r.t.Helper()
+	kubetest.Eventually(r.t, func() (err error) {
+		vice, err = rpc.Dial(r.t.Context(), servers, rpc.Security{Insecure: true})
+		return err
+	})
+	r.t.Cleanup(func() { r.must(vice.Close()) })
+	return vice
 }
 
-// serve plays the group's pod.
-func (r *rig) serve(group *v1alpha1.VolumeStorageGroup, dataDir string) *server {
+// wantOnEveryMember checks that each member has the volume on its own disk.
+func (r *rig) wantOnEveryMember(group *v1alpha1.VolumeStorageGroup, volume *v1alpha1.CodaVolume) {
 	r.t.Helper()
-	r.await(group, func() bool { return len(group.Status.Servers) > 0 })
-	v, err := vice.Start(vice.Config{DataDir: dataDir, Listen: group.Status.Servers[0], Insecure: true, Logger: slog.New(slog.DiscardHandler)})
-	r.must(err)
-	stop := sync.OnceFunc(func() { r.must(v.Close()) })
-	r.t.Cleanup(stop)
-	admin, err := rpc.Dial(r.t.Context(), group.Status.Servers, rpc.Security{Insecure: true})
-	r.must(err)
-	r.t.Cleanup(func() { r.must(admin.Close()) })
-
-	r.setReadyReplicas(1)
-	r.await(group, func() bool { return meta.IsStatusConditionTrue(group.Status.Conditions, v1alpha1.ConditionReady) })
-	return &server{Client: admin, dataDir: dataDir, stop: stop}
-}
-
-func (r *rig) servingGroup() (*v1alpha1.VolumeStorageGroup, *server) {
-	r.t.Helper()
-	group := r.createGroup(v1alpha1.VolumeStorageGroupSpec{})
-	return group, r.serve(group, r.t.TempDir())
+	for _, member := range group.Status.Members {
+		vice := r.dial(member.Address)
+		kubetest.Eventually(r.t, func() error {
+			_, err := vice.Volume(r.t.Context(), volume.Status.VolumeName)
+			return err
+		})
+	}
 }
 
 func (r *rig) readyVolume(name string) *v1alpha1.CodaVolume {

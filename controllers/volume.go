@@ -24,21 +24,14 @@ import (
 	"github.com/kubecoda/kubecoda/internal/rpc"
 )
 
-const (
-	// viceTimeout bounds all that one reconciliation asks of Vice.
-	viceTimeout = 10 * time.Second
-	// viceRetry is the longest wait before Vice is asked again after a failure.
-	// A new server's address takes a moment to be routed.
-	viceRetry = 2 * time.Second
-	// volumeWorkers keeps a slow call from holding up every volume.
-	volumeWorkers = 8
-)
+// volumeWorkers keeps a slow call from holding up every volume.
+const volumeWorkers = 8
 
 // volumeReconciler keeps a volume at Vice for each CodaVolume, and polls it.
 type volumeReconciler struct {
-	api      apiClient
-	security rpc.Security
-	poll     time.Duration
+	api  apiClient
+	vice viceDialer
+	poll time.Duration
 }
 
 func (r *volumeReconciler) register(mgr manager.Manager) error {
@@ -108,7 +101,9 @@ func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVol
 		return notReady(v1alpha1.ReasonGroupNotFound, "there is no VolumeStorageGroup %q", volume.Spec.VolumeStorageGroup), nil
 	case !group.DeletionTimestamp.IsZero() && !controllerutil.ContainsFinalizer(volume, finalizer):
 		return notReady(v1alpha1.ReasonGroupDeleted, "VolumeStorageGroup %q is being deleted and takes no new volumes", group.Name), nil
-	case !hasQuorum(group.Spec, group.Status):
+	case readyReason(group) == v1alpha1.ReasonDataLost && status.VolumeName != "":
+		return volumeLost(group, status.VolumeName), nil
+	case readyReason(group) != v1alpha1.ReasonServing:
 		return groupNotReady(group), nil
 	}
 
@@ -118,14 +113,13 @@ func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVol
 		return metav1.Condition{}, err
 	}
 	var found protocol.Volume
-	err = r.callVice(ctx, group, func(ctx context.Context, vice *rpc.Client) (err error) {
+	err = r.vice.call(ctx, group.Status.Servers, func(ctx context.Context, vice *rpc.Client) (err error) {
 		found, err = ensureVolume(ctx, vice, volume, settings)
 		return err
 	})
 	switch {
 	case errors.Is(err, protocol.ErrNoVolume):
-		return notReady(v1alpha1.ReasonVolumeLost, "VolumeStorageGroup %q no longer has volume %q; "+
-			"restore its disk, or delete this CodaVolume and make it again to start empty", group.Name, status.VolumeName), nil
+		return volumeLost(group, status.VolumeName), nil
 	case err != nil:
 		return viceError(group, err), nil
 	}
@@ -155,10 +149,12 @@ func (r *volumeReconciler) remove(ctx context.Context, volume *v1alpha1.CodaVolu
 		return why, false, err
 	case group == nil || !controllerutil.ContainsFinalizer(volume, finalizer):
 		return why, true, nil
-	case !hasQuorum(group.Spec, group.Status):
+	case readyReason(group) == v1alpha1.ReasonDataLost:
+		return why, true, nil // No Vice will ever answer.
+	case readyReason(group) != v1alpha1.ReasonServing:
 		return groupNotReady(group), false, nil
 	}
-	err = r.callVice(ctx, group, func(ctx context.Context, vice *rpc.Client) error {
+	err = r.vice.call(ctx, group.Status.Servers, func(ctx context.Context, vice *rpc.Client) error {
 		return vice.DeleteVolume(ctx, viceName(volume))
 	})
 	if err != nil && !errors.Is(err, protocol.ErrNoVolume) {
@@ -177,19 +173,13 @@ func (r *volumeReconciler) groupOf(ctx context.Context, volume *v1alpha1.CodaVol
 	return group, err
 }
 
-func (r *volumeReconciler) callVice(ctx context.Context, group *v1alpha1.VolumeStorageGroup, call func(context.Context, *rpc.Client) error) error {
-	ctx, cancel := context.WithTimeout(ctx, viceTimeout)
-	defer cancel()
-	vice, err := rpc.Dial(ctx, group.Status.Servers, r.security)
-	if err != nil {
-		return err
-	}
-	defer vice.Close()
-	return call(ctx, vice)
-}
-
 func groupNotReady(group *v1alpha1.VolumeStorageGroup) metav1.Condition {
 	return notReady(v1alpha1.ReasonGroupNotReady, "waiting for the servers of VolumeStorageGroup %q", group.Name)
+}
+
+func volumeLost(group *v1alpha1.VolumeStorageGroup, name string) metav1.Condition {
+	return notReady(v1alpha1.ReasonVolumeLost, "VolumeStorageGroup %q no longer has volume %q; "+
+		"restore its disks, or delete this CodaVolume and make it again to start empty", group.Name, name)
 }
 
 func viceError(group *v1alpha1.VolumeStorageGroup, err error) metav1.Condition {

@@ -15,7 +15,8 @@ import (
 
 func TestVolumeLifecycle(t *testing.T) {
 	r := newRig(t)
-	_, server := r.servingGroup()
+	group, _ := r.servingGroup(1)
+	server := r.dial(group.Status.Servers...)
 	volume := r.createVolume("v", v1alpha1.CodaVolumeSpec{
 		Capacity: new(resource.MustParse("1Gi")),
 		Resolvers: []v1alpha1.ResolverRule{
@@ -58,7 +59,7 @@ func TestVolumeLifecycle(t *testing.T) {
 
 func TestLongestNamesStayDistinctAtVice(t *testing.T) {
 	r := newRig(t)
-	r.servingGroup()
+	r.servingGroup(1)
 	stem := strings.Repeat("x", 253-len(r.id+"-a"))
 	a, b := r.readyVolume(stem+"a"), r.readyVolume(stem+"b")
 	if a.Status.VolumeName == b.Status.VolumeName {
@@ -72,7 +73,7 @@ func TestVolumeWaitsForItsGroup(t *testing.T) {
 	r.awaitReason(volume, v1alpha1.ReasonGroupNotFound)
 	r.awaitEvent(volume, v1alpha1.ReasonGroupNotFound)
 
-	group := r.createGroup(v1alpha1.VolumeStorageGroupSpec{})
+	r.createGroup(v1alpha1.VolumeStorageGroupSpec{})
 	r.awaitReason(volume, v1alpha1.ReasonGroupNotReady)
 
 	// One that never reached Vice does not need Vice to be deleted.
@@ -81,27 +82,26 @@ func TestVolumeWaitsForItsGroup(t *testing.T) {
 	r.must(r.Delete(t.Context(), mistake))
 	r.awaitGone(mistake)
 
-	r.serve(group, t.TempDir())
+	r.runPods()
 	r.awaitReason(volume, v1alpha1.ReasonAvailable)
 }
 
 func TestDeletionWaitsForVice(t *testing.T) {
 	r := newRig(t)
-	group, server := r.servingGroup()
+	group, pods := r.servingGroup(1)
 	volume := r.readyVolume("v")
 
-	server.stop()
+	pods.stop(0)
+	r.awaitReason(group, v1alpha1.ReasonNoQuorum)
 	r.must(r.Delete(t.Context(), volume))
-	if got := r.awaitReason(volume, v1alpha1.ReasonViceError); !strings.Contains(got.Message, group.Status.Servers[0]) {
-		t.Errorf("the message %q does not name the server", got.Message)
-	}
+	r.awaitReason(volume, v1alpha1.ReasonGroupNotReady)
 	if volume.Status.VolumeName == "" {
 		t.Error("an outage has cleared the volume's name")
 	}
 
-	server = r.serve(group, server.dataDir)
+	pods.start(0)
 	r.awaitGone(volume)
-	left, err := server.Volumes(t.Context())
+	left, err := r.dial(group.Status.Servers...).Volumes(t.Context())
 	if err != nil || len(left) > 0 {
 		t.Errorf("Vice has %v (%v)", left, err)
 	}
@@ -109,25 +109,23 @@ func TestDeletionWaitsForVice(t *testing.T) {
 
 func TestLostVolumeIsNotReplacedByAnEmptyOne(t *testing.T) {
 	r := newRig(t)
-	group, server := r.servingGroup()
+	group, _ := r.servingGroup(1)
+	server := r.dial(group.Status.Servers...)
 	volume := r.readyVolume("v")
 
-	server.stop()
-	blank := r.serve(group, t.TempDir())
+	r.must(server.DeleteVolume(t.Context(), volume.Status.VolumeName))
 	r.awaitReason(volume, v1alpha1.ReasonVolumeLost)
-	made, err := blank.Volumes(t.Context())
+	r.awaitPasses()
+	made, err := server.Volumes(t.Context())
 	if err != nil || len(made) > 0 {
-		t.Errorf("the blank Vice has %v (%v)", made, err)
+		t.Errorf("Vice has %v (%v)", made, err)
 	}
-
-	blank.stop()
-	r.serve(group, server.dataDir)
-	r.awaitReason(volume, v1alpha1.ReasonAvailable)
 }
 
 func TestConflictsAreCountedAndAnnounced(t *testing.T) {
 	r := newRig(t)
-	_, server := r.servingGroup()
+	group, _ := r.servingGroup(1)
+	server := r.dial(group.Status.Servers...)
 	volume := r.readyVolume("v")
 	found, err := server.Volume(t.Context(), volume.Status.VolumeName)
 	r.must(err)
@@ -149,10 +147,11 @@ func TestConflictsAreCountedAndAnnounced(t *testing.T) {
 
 func TestPollingRepairsSettingsAndWritesNothingElse(t *testing.T) {
 	r := newRig(t)
-	_, server := r.servingGroup()
+	group, pods := r.servingGroup(3)
+	server := r.dial(group.Status.Servers...)
 	volume := r.readyVolume("v")
 
-	// Each repair shows that another poll has run.
+	// Each repair shows that another poll has run, and keeps the group committing.
 	poll := func() {
 		_, err := server.UpdateVolume(t.Context(), volume.Status.VolumeName, protocol.Settings{Capacity: 1})
 		r.must(err)
@@ -162,12 +161,14 @@ func TestPollingRepairsSettingsAndWritesNothingElse(t *testing.T) {
 		})
 	}
 	r.awaitEvent(volume, v1alpha1.ReasonAvailable)
+	pods.awaitReady(3)
 	poll()
-	poll()
+	r.awaitPasses()
 	settled := r.writes.Load()
 	for range 10 {
 		poll()
 	}
+	r.awaitPasses()
 	if n := r.writes.Load() - settled; n != 0 || settled == 0 {
 		t.Errorf("the operator made %d writes to set up, and %d when idle", settled, n)
 	}

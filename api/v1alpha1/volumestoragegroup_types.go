@@ -8,7 +8,7 @@ import (
 
 // VolumeStorageGroup is a set of Vice servers that hold the same volumes. They
 // run in the operator's namespace. Deleting a group waits until no CodaVolume
-// names it, and leaves its PersistentVolumeClaims in place.
+// names it, and leaves its members' PersistentVolumeClaims and Services in place.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:scope=Cluster,shortName=vsg,categories=kubecoda
@@ -17,8 +17,11 @@ import (
 // +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
 // +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
 // +kubebuilder:printcolumn:name="Replicas",type=integer,JSONPath=`.spec.replicas`
-// +kubebuilder:printcolumn:name="Storage",type=string,JSONPath=`.spec.storage.size`
-// +kubebuilder:printcolumn:name="Server",type=string,JSONPath=`.status.servers[0]`
+// +kubebuilder:printcolumn:name="Caught-Up",type=integer,JSONPath=`.status.readyReplicas`
+// +kubebuilder:printcolumn:name="Leader",type=string,JSONPath=`.status.leader`
+// +kubebuilder:printcolumn:name="Progress",type=string,JSONPath=`.status.conditions[?(@.type=="Progressing")].reason`
+// +kubebuilder:printcolumn:name="Storage",type=string,JSONPath=`.spec.storage.size`,priority=1
+// +kubebuilder:printcolumn:name="Server",type=string,JSONPath=`.status.servers[0]`,priority=1
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
 type VolumeStorageGroup struct {
 	metav1.TypeMeta   `json:",inline"`
@@ -33,10 +36,11 @@ type VolumeStorageGroup struct {
 
 // VolumeStorageGroupSpec says how a group's servers run.
 type VolumeStorageGroupSpec struct {
-	// Replicas is the number of servers. It must be 1.
+	// Replicas is the number of servers. A group of 3 survives the loss of one, and
+	// a group of 5 the loss of two. It can be changed while the group serves.
 	// +optional
 	// +kubebuilder:default=1
-	// +kubebuilder:validation:XValidation:rule="self == 1",message="a group has exactly one server"
+	// +kubebuilder:validation:XValidation:rule="self in [1, 3, 5]",message="a group has 1, 3 or 5 servers"
 	Replicas int32 `json:"replicas,omitempty"`
 
 	// Storage is each server's disk. It cannot be changed.
@@ -81,6 +85,11 @@ type Placement struct {
 	// +optional
 	// +listType=atomic
 	Tolerations []corev1.Toleration `json:"tolerations,omitempty"`
+
+	// ShareNodes lets servers run on one node when no other will take them. Losing
+	// that node may then lose data. Without it, such a server stays Pending.
+	// +optional
+	ShareNodes bool `json:"shareNodes,omitempty"`
 }
 
 // Resources holds the compute resources of one server, as in a container.
@@ -100,21 +109,62 @@ type VolumeStorageGroupStatus struct {
 	// +optional
 	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
 
+	// GroupID is drawn when the group is founded. Once it is set, the operator never
+	// founds the group again, even if every disk is empty.
+	// +optional
+	GroupID string `json:"groupID,omitempty"`
+
 	// Servers are the addresses that clients dial, as IP:PORT, so that a node
-	// needs no DNS.
+	// needs no DNS. The first leads to any ready member, the others to one each.
 	// +optional
 	// +listType=atomic
 	Servers []string `json:"servers,omitempty"`
 
-	// ReadyReplicas is the number of servers that pass their health check.
+	// Leader names the member that orders commits, if there is one.
 	// +optional
-	ReadyReplicas int32 `json:"readyReplicas,omitempty"`
+	Leader string `json:"leader,omitempty"`
 
-	// Conditions are Ready and DeletionBlocked.
+	// Members are the servers that run, those that are joining or leaving included.
+	// +optional
+	// +listType=atomic
+	Members []Member `json:"members,omitempty"`
+
+	// ReadyReplicas is the number of members that are ready.
+	// +optional
+	ReadyReplicas int32 `json:"readyReplicas"`
+
+	// Conditions are Ready, Degraded, Progressing and DeletionBlocked.
 	// +optional
 	// +listType=map
 	// +listMapKey=type
 	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// Member is the state of one server.
+type Member struct {
+	// Name is also the name of its pod and of its Service.
+	Name string `json:"name"`
+
+	// Address is where the other members look for it.
+	// +optional
+	Address string `json:"address,omitempty"`
+
+	// Role is Leader, Voter, Learner (it is copying the data, and has no vote yet)
+	// or Outsider (it has yet to join).
+	Role string `json:"role"`
+
+	// Ready says that the member votes, hears the leader and has caught up: it is at
+	// most 10 s behind, file contents included.
+	Ready bool `json:"ready"`
+
+	// Lag counts the commits that a member has to catch up on. It is 0 for one that
+	// is ready, and absent for one that does not answer.
+	// +optional
+	Lag *int64 `json:"lag,omitempty"`
+
+	// Problem says what is wrong with the member, if anything.
+	// +optional
+	Problem string `json:"problem,omitempty"`
 }
 
 // VolumeStorageGroupList is a list of groups.

@@ -22,6 +22,10 @@ operator:
 # The VolumeStorageGroup named default. It outlives `helm uninstall`.
 vice:
   enabled: true
+  # 1, 3 or 5 servers, each on a node of its own. It can be changed at any time.
+  replicas: 1
+  # Let servers share a node when there are too few, at the risk of the data.
+  shareNodes: false
   # Fixed once the group exists.
   storage:
     size: 10Gi

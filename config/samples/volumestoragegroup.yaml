@@ -4,6 +4,7 @@ kind: VolumeStorageGroup
 metadata:
   name: default
 spec:
+  replicas: 1
   storage:
     size: 10Gi
   resources:

@@ -8,6 +8,8 @@ operator:
   nodeSelector: {role: operator}
   tolerations: [{key: operator, operator: Exists}]
 vice:
+  replicas: 3
+  shareNodes: true
   storage: {size: 1Ti, storageClassName: ""}
   resources: {requests: {cpu: "2"}}
   nodeSelector: {role: vice}

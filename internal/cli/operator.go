@@ -42,7 +42,7 @@ func newOperatorCommand() *cobra.Command {
 	flags.StringVar(&cfg.ImagePullPolicy, "vice-image-pull-policy", "IfNotPresent", "pull policy of that image")
 	flags.StringArrayVar(&cfg.ImagePullSecrets, "vice-image-pull-secret", nil, "Secret to pull that image with (repeatable)")
 	flags.StringVar(&cfg.ProbeAddress, "probe-listen", ":8081", "address of /healthz and /readyz")
-	flags.DurationVar(&cfg.PollInterval, "poll-interval", controllers.DefaultPollInterval, "how often to ask Vice about each volume")
+	flags.DurationVar(&cfg.PollInterval, "poll-interval", controllers.DefaultPollInterval, "how often to ask Vice about each group and volume")
 	transport.register(cmd)
 	return cmd
 }

@@ -28,11 +28,22 @@ spec:
     - jsonPath: .spec.replicas
       name: Replicas
       type: integer
+    - jsonPath: .status.readyReplicas
+      name: Caught-Up
+      type: integer
+    - jsonPath: .status.leader
+      name: Leader
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="Progressing")].reason
+      name: Progress
+      type: string
     - jsonPath: .spec.storage.size
       name: Storage
+      priority: 1
       type: string
     - jsonPath: .status.servers[0]
       name: Server
+      priority: 1
       type: string
     - jsonPath: .metadata.creationTimestamp
       name: Age
@@ -43,7 +54,7 @@ spec:
         description: |-
           VolumeStorageGroup is a set of Vice servers that hold the same volumes. They
           run in the operator's namespace. Deleting a group waits until no CodaVolume
-          names it, and leaves its PersistentVolumeClaims in place.
+          names it, and leaves its members' PersistentVolumeClaims and Services in place.
         properties:
           apiVersion:
             description: |-
@@ -75,6 +86,11 @@ spec:
                     description: NodeSelector holds labels that a server's node must
                       have.
                     type: object
+                  shareNodes:
+                    description: |-
+                      ShareNodes lets servers run on one node when no other will take them. Losing
+                      that node may then lose data. Without it, such a server stays Pending.
+                    type: boolean
                   tolerations:
                     description: Tolerations name the taints that a server's node
                       may have.
@@ -120,12 +136,14 @@ spec:
                 type: object
               replicas:
                 default: 1
-                description: Replicas is the number of servers. It must be 1.
+                description: |-
+                  Replicas is the number of servers. A group of 3 survives the loss of one, and
+                  a group of 5 the loss of two. It can be changed while the group serves.
                 format: int32
                 type: integer
                 x-kubernetes-validations:
-                - message: a group has exactly one server
-                  rule: self == 1
+                - message: a group has 1, 3 or 5 servers
+                  rule: self in [1, 3, 5]
               resources:
                 description: Resources are each server's requests and limits.
                 properties:
@@ -184,7 +202,7 @@ spec:
               a group.
             properties:
               conditions:
-                description: Conditions are Ready and DeletionBlocked.
+                description: Conditions are Ready, Degraded, Progressing and DeletionBlocked.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -243,20 +261,67 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              groupID:
+                description: |-
+                  GroupID is drawn when the group is founded. Once it is set, the operator never
+                  founds the group again, even if every disk is empty.
+                type: string
+              leader:
+                description: Leader names the member that orders commits, if there
+                  is one.
+                type: string
+              members:
+                description: Members are the servers that run, those that are joining
+                  or leaving included.
+                items:
+                  description: Member is the state of one server.
+                  properties:
+                    address:
+                      description: Address is where the other members look for it.
+                      type: string
+                    lag:
+                      description: |-
+                        Lag counts the commits that a member has to catch up on. It is 0 for one that
+                        is ready, and absent for one that does not answer.
+                      format: int64
+                      type: integer
+                    name:
+                      description: Name is also the name of its pod and of its Service.
+                      type: string
+                    problem:
+                      description: Problem says what is wrong with the member, if
+                        anything.
+                      type: string
+                    ready:
+                      description: |-
+                        Ready says that the member votes, hears the leader and has caught up: it is at
+                        most 10 s behind, file contents included.
+                      type: boolean
+                    role:
+                      description: |-
+                        Role is Leader, Voter, Learner (it is copying the data, and has no vote yet)
+                        or Outsider (it has yet to join).
+                      type: string
+                  required:
+                  - name
+                  - ready
+                  - role
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
               observedGeneration:
                 description: ObservedGeneration is the generation of the spec that
                   this status describes.
                 format: int64
                 type: integer
               readyReplicas:
-                description: ReadyReplicas is the number of servers that pass their
-                  health check.
+                description: ReadyReplicas is the number of members that are ready.
                 format: int32
                 type: integer
               servers:
                 description: |-
                   Servers are the addresses that clients dial, as IP:PORT, so that a node
-                  needs no DNS.
+                  needs no DNS. The first leads to any ready member, the others to one each.
                 items:
                   type: string
                 type: array

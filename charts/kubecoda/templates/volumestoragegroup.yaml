@@ -7,6 +7,7 @@ metadata:
   annotations:
     helm.sh/resource-policy: keep
 spec:
+  replicas: {{ .replicas }}
   storage:
     size: {{ include "kubecoda.quantity" .storage.size | quote }}
     {{- if kindIs "string" .storage.storageClassName }}
@@ -16,9 +17,9 @@ spec:
   resources:
     {{- toYaml . | nindent 4 }}
   {{- end }}
-  {{- if or .nodeSelector .tolerations }}
+  {{- if or .nodeSelector .tolerations .shareNodes }}
   placement:
-    {{- pick . "nodeSelector" "tolerations" | toYaml | nindent 4 }}
+    {{- pick . "nodeSelector" "tolerations" "shareNodes" | toYaml | nindent 4 }}
   {{- end }}
 {{- end }}
 {{- end }}

@@ -7,7 +7,6 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	appsv1ac "k8s.io/client-go/applyconfigurations/apps/v1"
 	corev1ac "k8s.io/client-go/applyconfigurations/core/v1"
-	metav1ac "k8s.io/client-go/applyconfigurations/meta/v1"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
@@ -21,31 +20,37 @@ const (
 	nonRoot = 65532
 )
 
-// StatefulSet runs the servers. Its claims outlive it.
-func (b Builder) StatefulSet(group *v1alpha1.VolumeStorageGroup) *appsv1ac.StatefulSetApplyConfiguration {
+// StatefulSet runs size servers. Its pods do not depend on size, so scaling
+// restarts none, and its claims outlive it.
+func (b Builder) StatefulSet(group *v1alpha1.VolumeStorageGroup, size int) *appsv1ac.StatefulSetApplyConfiguration {
 	return appsv1ac.StatefulSet(Name(group), b.Namespace).
-		WithLabels(labels(group)).
+		WithLabels(Labels(group)).
 		WithOwnerReferences(owner(group)).
 		WithSpec(appsv1ac.StatefulSetSpec().
-			WithReplicas(group.Spec.Replicas).
-			WithServiceName(membersName(group)).
+			WithReplicas(int32(size)).
+			WithServiceName(headlessName(group)).
 			// Members of a Raft group cannot wait for one another to be ready.
 			WithPodManagementPolicy(appsv1.ParallelPodManagement).
+			// A rolling update would take one member down while another already is.
+			WithUpdateStrategy(appsv1ac.StatefulSetUpdateStrategy().WithType(appsv1.OnDeleteStatefulSetStrategyType)).
 			WithPersistentVolumeClaimRetentionPolicy(appsv1ac.StatefulSetPersistentVolumeClaimRetentionPolicy().
 				WithWhenDeleted(appsv1.RetainPersistentVolumeClaimRetentionPolicyType).
 				WithWhenScaled(appsv1.RetainPersistentVolumeClaimRetentionPolicyType)).
-			WithSelector(metav1ac.LabelSelector().WithMatchLabels(labels(group))).
-			WithTemplate(corev1ac.PodTemplateSpec().WithLabels(labels(group)).WithSpec(b.pod(group.Spec))).
+			WithSelector(selector(group)).
+			WithTemplate(corev1ac.PodTemplateSpec().WithLabels(Labels(group)).WithSpec(b.pod(group))).
 			WithVolumeClaimTemplates(claim(group.Spec.Storage)))
 }
 
 // pod meets the restricted Pod Security Standard.
-func (b Builder) pod(spec v1alpha1.VolumeStorageGroupSpec) *corev1ac.PodSpecApplyConfiguration {
+func (b Builder) pod(group *v1alpha1.VolumeStorageGroup) *corev1ac.PodSpecApplyConfiguration {
+	spec := group.Spec
 	pod := corev1ac.PodSpec().
 		WithAutomountServiceAccountToken(false).
 		WithEnableServiceLinks(false).
 		WithNodeSelector(map[string]string{corev1.LabelOSStable: "linux"}).
 		WithNodeSelector(spec.Placement.NodeSelector).
+		WithAffinity(apartOnNodes(group)).
+		WithTopologySpreadConstraints(evenOverZones(group)).
 		WithSecurityContext(corev1ac.PodSecurityContext().
 			WithRunAsNonRoot(true).
 			WithRunAsUser(nonRoot).
@@ -80,13 +85,17 @@ func (b Builder) container(resources v1alpha1.Resources) *corev1ac.ContainerAppl
 		WithImage(b.Image).
 		WithImagePullPolicy(b.PullPolicy).
 		WithCommand("/usr/local/bin/coda", "vice").
-		WithArgs("--data", dataDir, "--listen", ":"+strconv.Itoa(Port), "--insecure").
+		// With --join, a server that has lost its disk cannot found a group of its own.
+		WithArgs("--data", dataDir, "--listen", ":"+strconv.Itoa(Port), "--id", "$(POD_NAME)", "--join", "--insecure").
+		WithEnv(corev1ac.EnvVar().WithName("POD_NAME").WithValueFrom(corev1ac.EnvVarSource().
+			WithFieldRef(corev1ac.ObjectFieldSelector().WithFieldPath("metadata.name")))).
 		WithPorts(corev1ac.ContainerPort().WithName(portName).WithProtocol(corev1.ProtocolTCP).WithContainerPort(Port)).
+		// Vice passes once it has caught up. The failures allowed outlast an election.
 		WithReadinessProbe(corev1ac.Probe().
 			WithGRPC(corev1ac.GRPCAction().WithPort(Port)).
-			WithPeriodSeconds(3).
+			WithPeriodSeconds(2).
 			WithTimeoutSeconds(3).
-			WithFailureThreshold(5)).
+			WithFailureThreshold(4)).
 		WithResources(requirements).
 		WithVolumeMounts(corev1ac.VolumeMount().WithName(claimName).WithMountPath(mountPath)).
 		WithSecurityContext(corev1ac.SecurityContext().

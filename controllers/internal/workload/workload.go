@@ -3,6 +3,8 @@
 package workload
 
 import (
+	"strconv"
+
 	corev1 "k8s.io/api/core/v1"
 	metav1ac "k8s.io/client-go/applyconfigurations/meta/v1"
 
@@ -11,6 +13,12 @@ import (
 
 // Port carries all of Vice's traffic, health checks included.
 const Port = 7243
+
+// MaxMembers is the size of the largest group.
+const MaxMembers = 5
+
+// GroupLabel holds the group's name, on each of its objects.
+const GroupLabel = "app.kubernetes.io/instance"
 
 const portName = "vice"
 
@@ -22,18 +30,30 @@ type Builder struct {
 	PullSecrets []string
 }
 
-// Name is the name of a group's StatefulSet and of its client Service.
+// Name is the name of a group's StatefulSet, client Service and disruption budget.
 func Name(group *v1alpha1.VolumeStorageGroup) string { return group.Name + "-vice" }
 
-func membersName(group *v1alpha1.VolumeStorageGroup) string { return Name(group) + "-members" }
+// MemberName is the name of a member at Vice, of its pod and of its Service.
+func MemberName(group *v1alpha1.VolumeStorageGroup, ordinal int) string {
+	return Name(group) + "-" + strconv.Itoa(ordinal)
+}
 
-// labels also select the pods, so they can never change.
-func labels(group *v1alpha1.VolumeStorageGroup) map[string]string {
+// ClaimName is the name of a member's PersistentVolumeClaim.
+func ClaimName(member string) string { return claimName + "-" + member }
+
+func headlessName(group *v1alpha1.VolumeStorageGroup) string { return Name(group) + "-members" }
+
+// Labels also select the pods, so they can never change.
+func Labels(group *v1alpha1.VolumeStorageGroup) map[string]string {
 	return map[string]string{
 		"app.kubernetes.io/name":      "kubecoda",
 		"app.kubernetes.io/component": "vice",
-		"app.kubernetes.io/instance":  group.Name,
+		GroupLabel:                    group.Name,
 	}
+}
+
+func selector(group *v1alpha1.VolumeStorageGroup) *metav1ac.LabelSelectorApplyConfiguration {
+	return metav1ac.LabelSelector().WithMatchLabels(Labels(group))
 }
 
 // owner does not block the group's deletion. If it did, a foreground deletion

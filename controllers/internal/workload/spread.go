@@ -1,0 +1,29 @@
+package workload
+
+import (
+	corev1 "k8s.io/api/core/v1"
+	corev1ac "k8s.io/client-go/applyconfigurations/core/v1"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+)
+
+// apartOnNodes is a rule, or only a wish if the group may share nodes.
+func apartOnNodes(group *v1alpha1.VolumeStorageGroup) *corev1ac.AffinityApplyConfiguration {
+	sameNode := corev1ac.PodAffinityTerm().WithLabelSelector(selector(group)).WithTopologyKey(corev1.LabelHostname)
+	avoid := corev1ac.PodAntiAffinity()
+	if group.Spec.Placement.ShareNodes {
+		avoid.WithPreferredDuringSchedulingIgnoredDuringExecution(corev1ac.WeightedPodAffinityTerm().WithWeight(100).WithPodAffinityTerm(sameNode))
+	} else {
+		avoid.WithRequiredDuringSchedulingIgnoredDuringExecution(sameNode)
+	}
+	return corev1ac.Affinity().WithPodAntiAffinity(avoid)
+}
+
+// evenOverZones is a wish: as a rule, it would rule out every node that has no zone.
+func evenOverZones(group *v1alpha1.VolumeStorageGroup) *corev1ac.TopologySpreadConstraintApplyConfiguration {
+	return corev1ac.TopologySpreadConstraint().
+		WithLabelSelector(selector(group)).
+		WithTopologyKey(corev1.LabelTopologyZone).
+		WithMaxSkew(1).
+		WithWhenUnsatisfiable(corev1.ScheduleAnyway)
+}

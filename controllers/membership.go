@@ -1,0 +1,45 @@
+package controllers
+
+import (
+	"context"
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+)
+
+// mayFound reports whether the group has never existed, as far as anyone can tell.
+// A silent member might be the only one that knows better.
+func (c *census) mayFound() bool {
+	return c.id == "" && !slices.ContainsFunc(c.members, func(m *member) bool { return m.isSilent() || !m.isEmpty() })
+}
+
+// isEmpty reports whether a member that answers knows of no group.
+func (m *member) isEmpty() bool {
+	self, _ := lookUp(*m.answer, m.name)
+	return m.answer.ID == "" && self.Role == protocol.Outsider
+}
+
+func (r *groupReconciler) found(ctx context.Context, c *census) error {
+	return r.vice.call(ctx, []string{c.members[0].address}, func(ctx context.Context, vice *rpc.Client) error {
+		return vice.FoundGroup(ctx, c.wantedAddresses())
+	})
+}
+
+// mayChangeMembers reports whether the leader should be told of the wanted members.
+// It waits for all the newcomers: with only some, a group of one would become a
+// group of two, which stops when either fails.
+func (c *census) mayChangeMembers() bool {
+	return c.leader != nil && !c.hasSettled() && len(c.absentNewcomers()) == 0
+}
+
+func (c *census) absentNewcomers() []string {
+	return names(c.wanted(), func(m *member) bool { return m.isSilent() && !c.isListed(m) })
+}
+
+// changeMembers is idempotent. The leader does the rest, one safe step at a time.
+func (r *groupReconciler) changeMembers(ctx context.Context, c *census) error {
+	return r.vice.call(ctx, []string{c.leader.address}, func(ctx context.Context, vice *rpc.Client) error {
+		return vice.SetMembers(ctx, c.wantedAddresses())
+	})
+}

@@ -1,0 +1,69 @@
+package controllers
+
+import (
+	"context"
+	"errors"
+	"net"
+	"strconv"
+	"time"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	policyv1 "k8s.io/api/policy/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/util/wait"
+	corev1ac "k8s.io/client-go/applyconfigurations/core/v1"
+	"k8s.io/client-go/util/retry"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/kubecoda/kubecoda/controllers/internal/workload"
+)
+
+// addressRelease outlasts the moment for which a deleted Service holds its address.
+var addressRelease = wait.Backoff{Steps: 6, Duration: 100 * time.Millisecond, Factor: 2}
+
+// applyObjects applies all that runs the members of c, and notes in c their
+// addresses and the revision that their pods should have.
+func (r *groupReconciler) applyObjects(ctx context.Context, c *census) error {
+	group := c.group
+	if len(group.Status.Servers) > 0 {
+		c.address = group.Status.Servers[0]
+	}
+	var set appsv1.StatefulSet
+	err := r.applyService(ctx, group.Name, r.servers.ClientService(group), &c.address)
+	for _, m := range c.members {
+		err = errors.Join(err, r.applyService(ctx, group.Name, r.servers.MemberService(group, m.name), &m.address))
+	}
+	err = errors.Join(err,
+		r.applier.apply(ctx, group.Name, r.servers.HeadlessService(group), new(corev1.Service)),
+		r.applier.apply(ctx, group.Name, r.servers.DisruptionBudget(group), new(policyv1.PodDisruptionBudget)),
+		r.applier.apply(ctx, group.Name, r.servers.StatefulSet(group, len(c.members)), &set),
+	)
+	if set.Status.ObservedGeneration == set.Generation {
+		c.revision = set.Status.UpdateRevision
+	}
+	return err
+}
+
+// applyService sets address to the Service's. One that is gone is made again at
+// the old address, unless that is taken: offline nodes still dial it, and members
+// cannot agree on new addresses without reaching a majority at the old ones.
+func (r *groupReconciler) applyService(ctx context.Context, group string, want *corev1ac.ServiceApplyConfiguration, address *string) error {
+	var service corev1.Service
+	apply := func() error { return r.applier.apply(ctx, group, want, &service) }
+
+	err := r.api.Get(ctx, client.ObjectKey{Namespace: *want.Namespace, Name: *want.Name}, &service)
+	if oldIP, _, _ := net.SplitHostPort(*address); apierrors.IsNotFound(err) && oldIP != "" {
+		want.Spec.WithClusterIP(oldIP)
+		if err = retry.OnError(addressRelease, apierrors.IsInvalid, apply); apierrors.IsInvalid(err) {
+			want.Spec.ClusterIP = nil
+			err = apply()
+		}
+	} else {
+		err = apply()
+	}
+	if service.Spec.ClusterIP != "" {
+		*address = net.JoinHostPort(service.Spec.ClusterIP, strconv.Itoa(workload.Port))
+	}
+	return err
+}
