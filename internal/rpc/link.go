@@ -61,7 +61,6 @@ func (l *Link) Greet(ctx context.Context) (protocol.Greeting, error) {
 	if err != nil {
 		return protocol.Greeting{}, fromStatus(err)
 	}
-	l.bulk.ResetConnectBackoff() // the member is back
 	return protocol.Greeting{
 		Member: decodeMember(m.GetMember()), Disk: m.GetDisk(), Empty: m.GetEmpty(),
 		Founders: m.GetFounders(), Group: m.GetGroup(), Generation: m.GetGeneration(),
