@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"net"
@@ -8,6 +9,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -117,7 +119,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 	state, err := a.volume.Status()
 	status := control.Status{
 		Volume: a.name, Node: v.config.Node, State: control.Disconnected, Reason: state.HeldReason,
-		AVSG: []control.Member{}, Stamp: state.Stamp,
+		AVSG: []control.Member{}, Stamp: state.Stamp, Callback: cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
 		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
 	}

@@ -44,7 +44,7 @@ func (v *Venus) Mount(ctx context.Context, want Volume, dir string) error {
 	a.dir = dir
 	a.mount, err = fusefs.Serve(a.volume, fusefs.Config{
 		Dir: dir, Location: control.Location{CacheDir: v.dir.Path, Volume: want.Name},
-		Passthrough: !v.config.NoPassthrough, Logger: v.config.Logger.With("volume", want.Name),
+		Passthrough: !v.config.NoPassthrough, Locker: a.locker, Logger: v.config.Logger.With("volume", want.Name),
 	})
 	return err
 }

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -25,6 +26,9 @@ import (
 const (
 	defaultCacheSize = 10 << 30
 	minCacheSize     = 1 << 20
+
+	defaultDisconnectAfter = 9 * time.Second
+	minDisconnectAfter     = time.Second
 )
 
 var cacheFormat = datadir.Format{Kind: "cache", Version: 1}
@@ -40,6 +44,9 @@ type Config struct {
 	// TLSDir holds ca.crt, tls.crt and tls.key. Without it, Insecure must be set.
 	TLSDir   string
 	Insecure bool
+	// DisconnectAfter is how long Vice may stay silent before the node takes itself
+	// for disconnected. It bounds how stale the cache can be unawares; 0 means 9 s.
+	DisconnectAfter time.Duration
 	// NoPassthrough has the page cache serve files even where the kernel could
 	// read and write them in the cache by itself.
 	NoPassthrough bool
@@ -56,6 +63,7 @@ type Venus struct {
 	mint   *tree.Mint
 
 	stopControl func() error
+	stopBallast func()
 
 	mu      sync.Mutex
 	closed  bool
@@ -88,6 +96,9 @@ func (c *Config) complete() error {
 	if c.CacheSize < minCacheSize {
 		return fmt.Errorf("a cache of %d bytes is too small: give it 1Mi or more", c.CacheSize)
 	}
+	if c.DisconnectAfter = cmp.Or(c.DisconnectAfter, defaultDisconnectAfter); c.DisconnectAfter < minDisconnectAfter {
+		return fmt.Errorf("%s is too short a silence to disconnect after: give %s or more", c.DisconnectAfter, minDisconnectAfter)
+	}
 	if c.Node == "" {
 		c.Node, _ = os.Hostname() // the next check refuses an empty one
 	}
@@ -106,19 +117,43 @@ func (v *Venus) start() (err error) {
 		return err
 	}
 	if !v.config.NoPassthrough {
-		if reason := container.CheckTracking(v.dir.Path); reason != nil {
+		if reason := container.CheckTracking(v.dir.Path, datadir.StampName); reason != nil {
 			v.config.Logger.Warn("passthrough is off", "reason", reason)
 			v.config.NoPassthrough = true
 		}
 	}
-	if v.db, err = kv.Open(filepath.Join(v.dir.Path, "store"), v.config.Logger); err != nil {
+	ballast := kv.NewBallast(filepath.Join(v.dir.Path, "ballast"))
+	if v.db, err = kv.OpenWithBallast(filepath.Join(v.dir.Path, "store"), ballast, v.config.Logger); err != nil {
 		return err
 	}
+	v.stopBallast = keepFull(ballast, v.config.Logger)
 	if err := v.resumeVolumes(); err != nil {
 		return err
 	}
 	v.stopControl, err = v.serveControl()
 	return err
+}
+
+// keepFull refills the ballast now and then, until stop is called.
+func keepFull(ballast *kv.Ballast, logger *slog.Logger) (stop func()) {
+	refill := func() {
+		if err := ballast.Refill(); err != nil {
+			logger.Warn("cannot set disk space aside", "error", err)
+		}
+	}
+	refill()
+	stopping := make(chan struct{})
+	go func() {
+		for {
+			select {
+			case <-time.After(30 * time.Second):
+				refill()
+			case <-stopping:
+				return
+			}
+		}
+	}()
+	return func() { stopping <- struct{}{} }
 }
 
 // Close unmounts all volumes and closes the cache. What Vice has yet to get stays in it.
@@ -150,6 +185,7 @@ func (v *Venus) Close() (err error) {
 		l.Close()
 	}
 	if v.db != nil {
+		v.stopBallast()
 		err = errors.Join(err, v.db.Close())
 	}
 	return errors.Join(err, v.dir.Release())

@@ -17,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/fusefs"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
+	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/session"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
@@ -52,6 +53,7 @@ type attached struct {
 	servers     []string
 	volume      *volume.Volume
 	session     *session.Session
+	locker      *locker.Locker
 	stopSession func()
 
 	// mounting is held while the mount changes.
@@ -79,7 +81,9 @@ func (v *Venus) resumeVolumes() error {
 func (v *Venus) attach(name string, known registration) error {
 	logger := v.config.Logger.With("volume", name)
 	s := session.New(v.linkTo(known.Servers), logger)
+	locks := locker.New(s, v.mint, logger)
 	opened, err := volume.Open(volume.Config{
+		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced,
 		ID: known.ID, Node: v.config.Node, DB: v.db, Space: v.space, Mint: v.mint, Uplink: s, Logger: logger,
 		Containers: container.Dir(filepath.Join(v.dir.Path, "files", known.ID.String())),
 	})
@@ -88,8 +92,10 @@ func (v *Venus) attach(name string, known registration) error {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
+	locks.Bind(opened)
 	running.Go(func() { s.Run(ctx, opened) })
-	v.volumes[name] = &attached{name: name, servers: known.Servers, volume: opened, session: s, stopSession: func() {
+	running.Go(func() { locks.Run(ctx) })
+	v.volumes[name] = &attached{name: name, servers: known.Servers, volume: opened, session: s, locker: locks, stopSession: func() {
 		cancel()
 		running.Wait()
 	}}
@@ -106,7 +112,7 @@ func (v *Venus) linkTo(servers []string) *link.Link {
 	if v.links[key] == nil {
 		v.links[key] = link.Start(link.Config{
 			Servers: slices.Compact(slices.Sorted(slices.Values(servers))), Security: v.config.security(),
-			Logger: v.config.Logger, IsBusy: v.space.IsDraining,
+			Logger: v.config.Logger, IsBusy: v.space.IsDraining, DeadAfter: v.config.DisconnectAfter,
 		})
 	}
 	return v.links[key]

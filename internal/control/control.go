@@ -6,6 +6,7 @@ package control
 import (
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
@@ -53,6 +54,8 @@ type Status struct {
 	AVSG   []Member `json:"avsg"`
 	// Stamp is the volume's version as far as this node has seen it.
 	Stamp uint64 `json:"stamp"`
+	// Callback is the kind that the node holds: Volume, Files or None.
+	Callback coherence.Callback `json:"callback"`
 
 	PendingRecords int64 `json:"pendingRecords"`
 	PendingBytes   int64 `json:"pendingBytes"`

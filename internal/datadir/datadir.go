@@ -12,8 +12,10 @@ import (
 	"github.com/gofrs/flock"
 )
 
+// StampName is the file that says what a directory holds.
+const StampName = "FORMAT"
+
 const (
-	stampName   = "FORMAT"
 	stampLayout = "kubecoda %s %d\n"
 	lockName    = "LOCK"
 )
@@ -77,7 +79,7 @@ func claim(path string, format Format) (*Dir, error) {
 func (d *Dir) Release() error { return d.lock.Unlock() }
 
 func inspect(path string, want Format) (stamped bool, err error) {
-	text, err := os.ReadFile(filepath.Join(path, stampName))
+	text, err := os.ReadFile(filepath.Join(path, StampName))
 	if errors.Is(err, fs.ErrNotExist) {
 		return false, checkEmpty(path)
 	} else if err != nil {
@@ -87,7 +89,7 @@ func inspect(path string, want Format) (stamped bool, err error) {
 	_, err = fmt.Sscanf(string(text), stampLayout, &found.Kind, &found.Version)
 	switch {
 	case err != nil:
-		return false, fmt.Errorf("its %s file is damaged: %.60q", stampName, text)
+		return false, fmt.Errorf("its %s file is damaged: %.60q", StampName, text)
 	case found.Kind != want.Kind:
 		return false, fmt.Errorf("it is a %q directory; choose another", found.Kind)
 	case found.Version > want.Version:
@@ -99,15 +101,15 @@ func inspect(path string, want Format) (stamped bool, err error) {
 func checkEmpty(path string) error {
 	entries, err := os.ReadDir(path)
 	for _, entry := range entries {
-		if name := entry.Name(); name != lockName && name != stampName+".new" && name != "lost+found" {
-			return fmt.Errorf("it holds %q but no %s file; choose an empty directory", name, stampName)
+		if name := entry.Name(); name != lockName && name != StampName+".new" && name != "lost+found" {
+			return fmt.Errorf("it holds %q but no %s file; choose an empty directory", name, StampName)
 		}
 	}
 	return err
 }
 
 func stamp(path string, format Format) error {
-	name := filepath.Join(path, stampName)
+	name := filepath.Join(path, StampName)
 	if err := os.WriteFile(name+".new", fmt.Appendf(nil, stampLayout, format.Kind, format.Version), 0o600); err != nil {
 		return err
 	}

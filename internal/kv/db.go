@@ -16,6 +16,8 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
+const memTableSize = 8 << 20
+
 // DB is an open store. It is safe for concurrent use, but transactions are not
 // isolated: writers of the same rows need a lock of their own.
 type DB struct {
@@ -25,7 +27,13 @@ type DB struct {
 
 // Open opens the store in dir, creating it if need be.
 func Open(dir string, logger *slog.Logger) (*DB, error) {
-	return open(dir, vfs.Default, 8<<20, logger)
+	return open(dir, vfs.Default, memTableSize, logger)
+}
+
+// OpenWithBallast is Open for a store that shares its disk with writers that it
+// cannot hold back.
+func OpenWithBallast(dir string, ballast *Ballast, logger *slog.Logger) (*DB, error) {
+	return open(dir, ballastedFS{vfs.Default, ballast}, memTableSize, logger)
 }
 
 // OpenMemory returns an empty store that lives in memory.

@@ -70,7 +70,9 @@ func (b Batch) Validate() error {
 		}
 	}
 	for _, o := range b.Context {
-		if err == nil {
+		if err == nil && len(o.Links) == 0 && o.ID != tree.Root {
+			err = errors.New("an object of the context has no name")
+		} else if err == nil {
 			err = o.Validate()
 		}
 	}

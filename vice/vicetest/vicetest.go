@@ -30,6 +30,12 @@ func New(db *kv.DB, now func() time.Time) protocol.Service {
 	})
 }
 
+// ForgetHistory makes a Vice from New forget every removal so far.
+func ForgetHistory(ctx context.Context, vice protocol.Service) error {
+	s, _ := vice.(*service.Service)
+	return s.TrimHistory(ctx, func(protocol.Volume) int64 { return 0 })
+}
+
 // directLog commits straight to the store.
 type directLog struct {
 	db        *kv.DB

@@ -26,6 +26,7 @@ const (
 	pins      kv.Table[changelog.Seq] = 'p' // by object: local states that no record holds
 	recency   kv.Table[struct{}]      = 'u' // by time of use and object: the copies that Vice has too
 	trash     kv.Table[int64]         = 'x' // by container: its bytes
+	watched   kv.Table[struct{}]      = 'c' // by object: those that file callbacks must name
 	writing   kv.Table[struct{}]      = 'w' // by Node: may hold writes that the log lacks
 )
 
@@ -57,6 +58,8 @@ type Entry struct {
 	Pinned     bool `cbor:"8,keyasint,omitzero"`
 	// Copy is zero if the file's contents are not cached.
 	Copy Copy `cbor:"9,keyasint,omitzero"`
+	// Watched is set if file callbacks must name the object.
+	Watched bool `cbor:"10,keyasint,omitzero"`
 }
 
 // Copy is a file's contents on the local disk.
@@ -109,6 +112,8 @@ type Totals struct {
 	UnsentBytes int64 `cbor:"6,keyasint,omitzero"`
 	// UnsentSize adds up the lengths of the unsent files.
 	UnsentSize int64 `cbor:"7,keyasint,omitzero"`
+	// Watched counts the entries that are.
+	Watched int `cbor:"8,keyasint,omitzero"`
 }
 
 // Cache is a cached volume and its log within one transaction. It implements
@@ -118,21 +123,31 @@ type Cache struct {
 	Log    *changelog.Log
 	Totals Totals
 
-	tx        *kv.Tx
-	isWritten func(Node) bool
-	entries   map[tree.ID]*Entry // nil for an unknown object
-	dirty     map[tree.ID]bool
-	names     map[tree.Link]holders
+	tx      *kv.Tx
+	usage   func(Node) Usage
+	entries map[tree.ID]*Entry // nil for an unknown object
+	dirty   map[tree.ID]bool
+	names   map[tree.Link]holders
 
 	loose   []tree.ID // local states that may no longer be needed
 	watch   *watch
 	effects Effects
 }
 
-// Open returns the cache in tx's scope. isWritten reports whether a program may
-// write a file at any moment.
-func Open(tx *kv.Tx, totals Totals, claims changelog.Claims, isWritten func(Node) bool) *Cache {
-	return &Cache{Log: changelog.Open(tx, claims), Totals: totals, tx: tx, isWritten: isWritten, entries: map[tree.ID]*Entry{}}
+// Usage is what programs are doing with a file.
+type Usage int
+
+// The usages.
+const (
+	Unused Usage = iota
+	Read
+	// Written means that a program may write it at any moment.
+	Written
+)
+
+// Open returns the cache in tx's scope.
+func Open(tx *kv.Tx, totals Totals, claims changelog.Claims, usage func(Node) Usage) *Cache {
+	return &Cache{Log: changelog.Open(tx, claims), Totals: totals, tx: tx, usage: usage, entries: map[tree.ID]*Entry{}}
 }
 
 // ReadTotals returns the totals that the last Flush wrote, to hand to Open.
@@ -140,7 +155,7 @@ func ReadTotals(tx *kv.Tx) (Totals, bool) { return totalRows.Get(tx, nil) }
 
 // Init writes a cache that holds a volume's top directory.
 func Init(tx *kv.Tx, volume protocol.Volume, root protocol.Listing) {
-	c := Open(tx, Totals{Volume: volume, Stamp: root.Stamp}, nil, func(Node) bool { return false })
+	c := Open(tx, Totals{Volume: volume, Stamp: root.Stamp}, nil, func(Node) Usage { return Unused })
 	c.Install(root)
 	c.Flush()
 }
@@ -212,7 +227,8 @@ func (c *Cache) Flush() Effects {
 		c.release(c.Entry(id))
 	}
 	for _, id := range slices.SortedFunc(maps.Keys(c.dirty), tree.ID.Compare) {
-		if e := c.entries[id]; e.Local == nil && !e.Base.Exists() {
+		e := c.entries[id]
+		if c.reviewWatched(e); e.Local == nil && !e.Base.Exists() {
 			c.retire(e, e.Base)
 			entries.Delete(c.tx, id[:])
 			c.entries[id] = nil

@@ -10,6 +10,10 @@ type Effects struct {
 	Orphans []Orphan
 	// Discarded are the containers that have gone to the trash.
 	Discarded []uint64
+	// Outdated are the files that had a copy here, and now have a newer version.
+	Outdated []tree.ID
+	// Grown is set if more entries are Watched.
+	Grown bool
 }
 
 // Invalidation is what the kernel must forget.
@@ -18,6 +22,8 @@ type Invalidation struct {
 	Names []Name
 	// Nodes have other attributes now. Each comes with a directory that it is in.
 	Nodes []Placed
+	// Pages are the files whose open containers hold other bytes now.
+	Pages []Node
 }
 
 // Name is a directory entry as the kernel knows it.

@@ -82,7 +82,7 @@ func (c *Cache) release(e *Entry) {
 	if c.Log.Ledger(id).Mentions > 0 {
 		return
 	}
-	if !e.Base.Exists() && e.Local.Exists() && (e.LocalNames > 0 || c.isWritten(e.Node)) {
+	if !e.Base.Exists() && e.Local.Exists() && (e.LocalNames > 0 || c.usage(e.Node) == Written) {
 		c.pin(e, 0)
 		return
 	}

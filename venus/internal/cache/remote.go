@@ -3,48 +3,63 @@ package cache
 import (
 	"slices"
 
+	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 // Learn takes in changed objects. It keeps those that are cached or belong in a
-// Listed directory, and passes over a state older than the one it has.
-func (c *Cache) Learn(changed []tree.Object) {
-	c.learn(changed, func(o tree.Object) bool {
-		return slices.ContainsFunc(o.Links, func(link tree.Link) bool {
-			dir := c.Entry(link.Dir)
-			return dir != nil && dir.Listed && dir.ListedAt < o.Stamp
-		})
+// Listed directory, and counts the others. It passes over a state that is no
+// newer than the one it has.
+func (c *Cache) Learn(changed []tree.Object) (unwanted int) {
+	var news []tree.Object
+	for _, o := range changed {
+		switch e := c.Entry(o.ID); {
+		case e == nil && !c.belongs(o):
+			unwanted++
+		case e == nil || coherence.Supersedes(o.Stamp, e.Base.Stamp):
+			news = append(news, o)
+		}
+	}
+	c.learn(news)
+	return unwanted
+}
+
+// belongs reports whether a listing lacks o.
+func (c *Cache) belongs(o tree.Object) bool {
+	return slices.ContainsFunc(o.Links, func(link tree.Link) bool {
+		dir := c.Entry(link.Dir)
+		return dir != nil && dir.Listed && coherence.Supersedes(o.Stamp, dir.ListedAt)
 	})
 }
 
-// Install takes in a listing. Changes that were learnt while it was on its way
-// must be learnt again after it.
+// Install takes in a listing. Changes after its stamp that have been learnt
+// already must be learnt again.
 func (c *Cache) Install(listing protocol.Listing) {
 	subject := &listing.Objects[0]
 	if !subject.Exists() {
 		subject.Stamp = listing.Stamp
 	}
-	c.learn(listing.Objects, tree.Object.Exists)
+	c.learn(slices.DeleteFunc(slices.Clone(listing.Objects), func(o tree.Object) bool {
+		e := c.Entry(o.ID)
+		return e == nil && !o.Exists() || e != nil && coherence.Supersedes(e.Base.Stamp, o.Stamp)
+	}))
 	if dir := c.Entry(subject.ID); dir != nil {
 		c.touch(dir)
 		dir.Listed, dir.ListedAt = dir.View().Kind == tree.Dir, listing.Stamp
 	}
 }
 
-func (c *Cache) learn(objects []tree.Object, wanted func(tree.Object) bool) {
-	type move struct {
-		dir *Entry
+// learn makes objects the bases of their entries.
+func (c *Cache) learn(objects []tree.Object) {
+	type change struct {
+		e   *Entry
 		old tree.Object
 	}
-	var moves []move
-	for _, o := range objects {
-		e := c.Entry(o.ID)
-		if e == nil && !wanted(o) || e != nil && o.Stamp <= e.Base.Stamp {
-			continue
-		}
-		e = c.obtain(o.ID)
+	changes := make([]change, len(objects))
+	for i, o := range objects {
+		e := c.obtain(o.ID)
 		old := e.View()
 		if !o.Exists() && e.Local == nil {
 			c.setLocal(e, &old) // until release has looked at what lies in it
@@ -52,12 +67,37 @@ func (c *Cache) learn(objects []tree.Object, wanted func(tree.Object) bool) {
 		}
 		c.setBase(e, o)
 		c.rebase(e)
-		if o.Kind == tree.Dir {
-			moves = append(moves, move{e, old})
+		changes[i] = change{e, old}
+	}
+	for _, changed := range changes {
+		switch e := changed.e; {
+		case changed.old.Kind == tree.Dir:
+			c.keepReachable(e, changed.old)
+		case e.Copy.Exists() && !e.Base.Exists():
+			c.bequeath(e)
+		case e.IsStale():
+			c.effects.Outdated = append(c.effects.Outdated, e.ID())
 		}
 	}
-	for _, m := range moves {
-		c.keepReachable(m.dir, m.old)
+}
+
+// bequeath hands the copy of a removed file to the file that has taken its name.
+// To programs that is a new version, and the old one beats none.
+func (c *Cache) bequeath(removed *Entry) {
+	if c.Log.Ledger(removed.ID()).Mentions > 0 || c.usage(removed.Node) == Written {
+		return
+	}
+	for _, link := range removed.View().Links {
+		heir := c.Entry(c.holdersOf(link).Base)
+		if heir == nil || heir.Local != nil || heir.Base.Kind != tree.File || heir.Copy.Exists() {
+			continue
+		}
+		if held := removed.Copy; c.usage(removed.Node) == Unused {
+			c.moveCopy(removed, Copy{})
+			c.moveCopy(heir, held)
+		}
+		c.effects.Outdated = append(c.effects.Outdated, heir.ID())
+		return
 	}
 }
 
@@ -97,7 +137,7 @@ func (c *Cache) Redirect(fromID, toID tree.ID) {
 		return
 	}
 	local := *from.Local
-	busy := c.Log.Ledger(toID).Mentions > 0 || c.isWritten(to.Node)
+	busy := c.Log.Ledger(toID).Mentions > 0 || c.usage(to.Node) == Written
 	if busy && local.Kind != tree.Dir {
 		return
 	}
@@ -146,18 +186,4 @@ func (c *Cache) moveChildren(from, to tree.ID) {
 		}
 		c.setLocal(child, &local)
 	}
-}
-
-// Doubt forgets the stamps of up to limit entries after the given one, so that
-// whatever Vice says of them next is believed. It returns their IDs.
-func (c *Cache) Doubt(after tree.ID, limit int) (doubted []tree.ID) {
-	for key := range entries.Scan(c.tx, nil, append(after[:], 0)) {
-		e := c.Entry(tree.ID(key))
-		c.touch(e)
-		e.Base.Stamp = 0
-		if doubted = append(doubted, e.ID()); len(doubted) == limit {
-			break
-		}
-	}
-	return doubted
 }

@@ -8,6 +8,7 @@ package changelog
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -107,6 +108,13 @@ func (l *Log) Owes(seq Seq) bool {
 		}
 	}
 	return false
+}
+
+// OwesFor is Owes for the updates of one object.
+func (l *Log) OwesFor(id tree.ID, seq Seq) bool {
+	return slices.ContainsFunc(l.touching(id), func(entry Entry) bool {
+		return entry.Origin <= seq && (entry.Record.Object == id || entry.Record.Replaced == id)
+	})
 }
 
 // Frozen returns the batch whose outcome is unknown, if there is one.

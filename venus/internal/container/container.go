@@ -63,6 +63,18 @@ func (d Dir) Create(number uint64) (*File, error) {
 	return open(path, flags)
 }
 
+// Spool returns a file without a name, for contents on their way.
+func (d Dir) Spool() (*os.File, error) {
+	file, err := os.CreateTemp(string(d), "spool")
+	if err != nil {
+		return nil, err
+	}
+	if err := os.Remove(file.Name()); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	return file, nil
+}
+
 // Remove deletes a container, if it exists.
 func (d Dir) Remove(number uint64) error {
 	if err := unix.Unlink(d.path(number)); err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -124,8 +136,8 @@ func (f *File) HasWriters() (bool, error) {
 }
 
 // CheckTracking reports why writes that bypass Venus could go unnoticed on the
-// file system that holds dir, if they could.
-func CheckTracking(dir string) error {
+// file system that holds dir, if they could. sample is a file there that nobody writes.
+func CheckTracking(dir, sample string) error {
 	var stat unix.Statfs_t
 	if err := unix.Statfs(dir, &stat); err != nil {
 		return err
@@ -133,12 +145,12 @@ func CheckTracking(dir string) error {
 	if stat.Type == unix.TMPFS_MAGIC || stat.Type == unix.RAMFS_MAGIC || stat.Type == unix.OVERLAYFS_SUPER_MAGIC {
 		return errors.New("the cache is on tmpfs, ramfs or overlayfs, which hide writes through memory mappings")
 	}
-	probe, err := open(filepath.Join(dir, "probe"), unix.O_RDONLY|unix.O_CREAT)
+	probe, err := open(filepath.Join(dir, sample), unix.O_RDONLY)
 	if err != nil {
 		return err
 	}
 	if _, err = probe.HasWriters(); err != nil {
 		err = fmt.Errorf("the cache's file system has no leases: %w", err)
 	}
-	return errors.Join(err, probe.Close(), os.Remove(probe.Name()))
+	return errors.Join(err, probe.Close())
 }

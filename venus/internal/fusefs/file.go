@@ -1,19 +1,24 @@
 package fusefs
 
 import (
+	"math/rand/v2"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-// A file handle is these bits and nothing else, so it means the same to any process.
+// A file handle is these bits below a random number, which tells the locks of
+// one open from those of another. So it means the same to any process.
 const (
 	handleReads = 1 << iota
 	handleWrites
 	// handleDirect is set if the handle's writes bypass the page cache.
 	handleDirect
+	handleNumber
 )
 
 // backing is how the kernel reaches the container of an open Node. All its
@@ -61,6 +66,11 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name str
 
 func (fs *fileSystem) handleFor(node volume.Node, flags uint32, opened volume.Opened) (out fuse.OpenOut) {
 	access := accessOf(flags)
+	out.Fh = rand.Uint64() * handleNumber
+	// Writes are in the container when they return, so most closes need no answer.
+	if !fs.hasLocks && (!access.Write || fs.volume.Settings().WriteMode != protocol.WriteThrough) {
+		out.OpenFlags = fuse.FOPEN_NOFLUSH
+	}
 	if access.Read {
 		out.Fh |= handleReads
 	}
@@ -77,14 +87,16 @@ func (fs *fileSystem) handleFor(node volume.Node, flags uint32, opened volume.Op
 	b.handles++
 	if b.id == 0 {
 		if fs.pages[node] == opened.Container {
-			out.OpenFlags = fuse.FOPEN_KEEP_CACHE
+			out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
 		}
 		fs.pages[node] = opened.Container
-		return out
+	} else {
+		out.OpenFlags, out.BackingID = out.OpenFlags|fuse.FOPEN_PASSTHROUGH, b.id
 	}
-	out.OpenFlags, out.BackingID = fuse.FOPEN_PASSTHROUGH, b.id
-	if access.Write && (opened.Meter || flags&syscall.O_DSYNC != 0) {
-		out.OpenFlags |= fuse.FOPEN_DIRECT_IO // mappings still go to the container
+	// Direct writes come to us, passthrough or not. The page cache would append
+	// at the length that the kernel last heard of.
+	if access.Write && (access.Append || b.id != 0 && (opened.Meter || flags&syscall.O_DSYNC != 0)) {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 		out.Fh |= handleDirect
 	}
 	return out
@@ -104,7 +116,7 @@ func (fs *fileSystem) register(descriptor int) int32 {
 	return id
 }
 
-func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
+func (fs *fileSystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
 	node := nodeOf(&in.InHeader)
 	// This goes first: once the volume has closed the container, the Node may get another.
 	fs.mu.Lock()
@@ -119,11 +131,22 @@ func (fs *fileSystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	if err := fs.volume.Release(node, volume.Access{Read: in.Fh&handleReads != 0, Write: in.Fh&handleWrites != 0}); err != nil {
 		fs.config.Logger.Error("cannot close a file", "error", err)
 	}
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Handle == in.Fh })
 }
 
-// Flush is not needed: writes are in the container when they return. Told so,
-// the kernel stops asking.
-func (fs *fileSystem) Flush(<-chan struct{}, *fuse.FlushIn) fuse.Status { return fuse.ENOSYS }
+// Flush comes at each close of a descriptor.
+func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Status {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	node := nodeOf(&in.InHeader)
+	defer fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Node == node && held.Owner == in.LockOwner && !held.Flock })
+	if in.Fh&handleWrites == 0 {
+		return fuse.OK
+	}
+	return fs.status(fs.volume.Flush(ctx, node))
+}
 
 func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
 	n, err := fs.volume.ReadAt(nodeOf(&in.InHeader), buffer[:in.Size], int64(in.Offset))
@@ -145,13 +168,15 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 		err = fs.volume.WriteAt(ctx, node, data, offset)
 	}
 	if err == nil && direct && in.Flags&syscall.O_DSYNC != 0 {
-		err = fs.volume.Fsync(node)
+		err = fs.volume.Fsync(ctx, node)
 	}
 	return uint32(len(data)), fs.status(err)
 }
 
-func (fs *fileSystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return fs.status(fs.volume.Fsync(nodeOf(&in.InHeader)))
+func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	return fs.status(fs.volume.Fsync(ctx, nodeOf(&in.InHeader)))
 }
 
 func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {

@@ -37,6 +37,8 @@ type fileSystem struct {
 	notifier notifier
 	// ctx ends when the file system is to be unmounted.
 	ctx context.Context
+	// hasLocks is set if the kernel leaves locks to us.
+	hasLocks bool
 
 	mu          sync.Mutex
 	passthrough bool

@@ -23,9 +23,12 @@ type request struct {
 	context.Context
 	interrupted <-chan struct{}
 	thread      uint32
+	// anySignal makes every interrupt end the call.
+	anySignal bool
 
-	once   sync.Once
-	cancel context.CancelFunc
+	once          sync.Once
+	interruptible context.Context
+	cancel        context.CancelFunc
 }
 
 // begin returns the context of a call. The handler must end it.
@@ -39,14 +42,18 @@ func (r *request) end() {
 	}
 }
 
-// Done may be called only by the handler's goroutine.
-func (r *request) Done() <-chan struct{} {
+// waiting returns the real context, which it makes at the first need.
+func (r *request) waiting() context.Context {
 	r.once.Do(func() {
-		r.Context, r.cancel = context.WithCancel(r.Context)
-		go r.watch(r.Context.Done())
+		r.interruptible, r.cancel = context.WithCancel(r.Context)
+		go r.watch(r.interruptible.Done())
 	})
-	return r.Context.Done()
+	return r.interruptible
 }
+
+func (r *request) Done() <-chan struct{} { return r.waiting().Done() }
+func (r *request) Err() error            { return r.waiting().Err() }
+func (r *request) Value(key any) any     { return r.waiting().Value(key) }
 
 func (r *request) watch(ended <-chan struct{}) {
 	select {
@@ -54,7 +61,7 @@ func (r *request) watch(ended <-chan struct{}) {
 	case <-ended:
 		return
 	}
-	for !isToldToStop(r.thread) {
+	for !r.anySignal && !isToldToStop(r.thread) {
 		select {
 		case <-time.After(100 * time.Millisecond):
 		case <-ended:

@@ -15,6 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -31,6 +33,7 @@ type Config struct {
 	Location control.Location
 	// Passthrough is used if the kernel has it and the process may.
 	Passthrough bool
+	Locker      *locker.Locker
 	Logger      *slog.Logger
 }
 
@@ -85,7 +88,7 @@ func Prepare(dir string) (string, error) {
 func Serve(v *volume.Volume, config Config) (*Mount, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	fs := &fileSystem{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, ctx: ctx,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, ctx: ctx, hasLocks: v.Settings().Locks == protocol.ClusterLocks,
 		backings: map[volume.Node]*backing{}, pages: map[volume.Node]uint64{},
 	}
 	server, err := fs.connect()
@@ -104,6 +107,7 @@ func Serve(v *volume.Volume, config Config) (*Mount, error) {
 		server.Serve()
 		cancel()
 		notifying.Wait()
+		fs.unlockAll(fs.begin(nil, &fuse.InHeader{}), func(locker.Lock) bool { return true })
 		if err := v.Detach(); err != nil {
 			config.Logger.Error("cannot close a volume's files", "error", err)
 		}
@@ -130,9 +134,11 @@ func (fs *fileSystem) connect() (*fuse.Server, error) {
 		DirectMountFlags:  unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME,
 
 		MaxBackground: 128, MaxWrite: 1 << 20, MaxStackDepth: 1,
-		EnableSymlinkCaching: true, ExplicitDataCacheControl: true,
-		ExtraCapabilities: fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2,
-		Logger:            slog.NewLogLogger(fs.config.Logger.Handler(), slog.LevelDebug),
+		EnableSymlinkCaching: true, EnableLocks: fs.hasLocks,
+		// The page cache is dropped when a file's size changes, but not for a new time.
+		DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA,
+		ExtraCapabilities:    fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+		Logger:               slog.NewLogLogger(fs.config.Logger.Handler(), slog.LevelDebug),
 	})
 }
 

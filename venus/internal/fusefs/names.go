@@ -18,7 +18,7 @@ func (fs *fileSystem) Lookup(cancel <-chan struct{}, header *fuse.InHeader, name
 	attr, err := fs.volume.Lookup(ctx, nodeOf(header), name)
 	if errors.Is(err, volume.ErrNoEntry) {
 		*out = fuse.EntryOut{} // Node 0 is an absence that the kernel may keep
-		out.SetEntryTimeout(cacheFor)
+		out.SetEntryTimeout(lifetime(attr))
 		return fuse.OK
 	}
 	return fs.replyEntry(out, attr, err)
@@ -93,10 +93,15 @@ func (fs *fileSystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName,
 	return fs.status(fs.volume.Rename(ctx, nodeOf(&in.InHeader), oldName, volume.Node(in.Newdir), newName, mode))
 }
 
-// OpenDir is not needed, as a listing has no state. Told so, the kernel stops
-// asking, and caches listings.
-func (fs *fileSystem) OpenDir(<-chan struct{}, *fuse.OpenIn, *fuse.OpenOut) fuse.Status {
-	return fuse.ENOSYS
+// OpenDir is needed only to validate, as a listing has no state. Told that it is
+// not, the kernel stops asking, and caches listings.
+func (fs *fileSystem) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, _ *fuse.OpenOut) fuse.Status {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	if !fs.volume.Validate(ctx) {
+		return fuse.ENOSYS
+	}
+	return fuse.OK
 }
 
 func (fs *fileSystem) readDir(cancel <-chan struct{}, in *fuse.ReadIn, add func(fuse.DirEntry, volume.Attr) bool) fuse.Status {

@@ -86,14 +86,17 @@ func (n *notifier) run(ctx context.Context, server *fuse.Server) {
 // So names go first, and a Node that the kernel does not know yet is tried again
 // after such a name.
 func send(server *fuse.Server, invalidation volume.Invalidation) {
-	const attributesOnly, listingToo = -1, 0
+	const attributesOnly, pagesToo = -1, 0
 	fenced := map[volume.Node]bool{}
 	for _, name := range invalidation.Names {
 		server.EntryNotify(uint64(name.Dir), name.Name)
 		fenced[name.Dir] = true
 	}
 	for dir := range fenced {
-		server.InodeNotify(uint64(dir), listingToo, 0)
+		server.InodeNotify(uint64(dir), pagesToo, 0)
+	}
+	for _, node := range invalidation.Pages {
+		server.InodeNotify(uint64(node), pagesToo, 0)
 	}
 	for _, placed := range invalidation.Nodes {
 		if server.InodeNotify(uint64(placed.Node), attributesOnly, 0) == fuse.ENOENT && placed.Dir != 0 && !fenced[placed.Dir] {

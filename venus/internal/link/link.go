@@ -24,6 +24,8 @@ type Config struct {
 	Servers  []string
 	Security rpc.Security
 	Logger   *slog.Logger
+	// DeadAfter is the silence after which a member is given up: the papers' τ.
+	DeadAfter time.Duration
 	// IsBusy reports whether calls that are made through Use await answers.
 	IsBusy func() bool
 }
@@ -41,6 +43,9 @@ type Link struct {
 	mu      sync.Mutex
 	members []*member
 	current *connection
+	// tenure ends when current is no longer that.
+	tenure    context.Context
+	endTenure context.CancelCauseFunc
 }
 
 // Start returns a link that connects in the background.
@@ -73,37 +78,40 @@ func (l *Link) Poke() {
 type Call = func(context.Context, protocol.Service) error
 
 // Use runs call on the connection in use. It waits only while it is not known
-// whether there is one. The call's context ends with the connection. Either
-// lack gives protocol.ErrUnavailable.
+// whether there is one. The call's context ends with the connection, and when a
+// better one takes over. Either lack gives protocol.ErrUnavailable.
 func (l *Link) Use(ctx context.Context, call Call) error {
-	_, err := l.use(ctx, call)
+	_, err := l.use(ctx, call, true)
 	return err
 }
 
-// Do is Use for a call that is safe to repeat, and that someone waits for. If
-// the connection fails it goes on with another, should there be one.
+// Do is Use for a call that is safe to repeat, and that someone waits for. It
+// keeps its connection while that works, and then goes on with another, if any.
 func (l *Link) Do(ctx context.Context, call Call) error {
 	l.waiting.Add(1)
 	defer l.waiting.Add(-1)
 	for attempts := len(l.members) + 1; ; attempts-- {
-		if tried, err := l.use(ctx, call); !tried || attempts == 1 || !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
+		if tried, err := l.use(ctx, call, false); !tried || attempts == 1 || !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
 			return err
 		}
 	}
 }
 
-func (l *Link) use(ctx context.Context, call Call) (tried bool, err error) {
-	c, err := l.acquire(ctx)
+func (l *Link) use(ctx context.Context, call Call, onlyCurrent bool) (tried bool, err error) {
+	c, tenure, err := l.acquire(ctx)
 	if err != nil {
 		return false, err
 	}
 	callCtx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(c.ctx, cancel)()
+	if !onlyCurrent {
+		tenure = c.ctx
+	}
+	defer context.AfterFunc(tenure, cancel)()
 	switch err = call(callCtx, c.client); {
 	case err == nil || ctx.Err() != nil:
-	case c.ctx.Err() != nil:
-		err = context.Cause(c.ctx)
+	case tenure.Err() != nil:
+		err = context.Cause(tenure)
 	case errors.Is(err, protocol.ErrUnavailable):
 		// Find out whether the member is gone or has lost its quorum.
 		l.change(func() { c.doubted = true })
@@ -112,23 +120,23 @@ func (l *Link) use(ctx context.Context, call Call) (tried bool, err error) {
 	return true, err
 }
 
-func (l *Link) acquire(ctx context.Context) (*connection, error) {
+func (l *Link) acquire(ctx context.Context) (*connection, context.Context, error) {
 	for {
 		changed := l.Changed.Next()
 		l.mu.Lock()
-		c, err := l.current, l.failure()
+		c, tenure, err := l.current, l.tenure, l.failure()
 		undecided := c != nil && c.doubted || c == nil && slices.ContainsFunc(l.members, func(m *member) bool { return m.undecided })
 		l.mu.Unlock()
 		switch {
 		case !undecided && c == nil:
-			return nil, err
+			return nil, nil, err
 		case !undecided:
-			return c, nil
+			return c, tenure, nil
 		}
 		select {
 		case <-changed:
 		case <-ctx.Done():
-			return nil, ctx.Err()
+			return nil, nil, ctx.Err()
 		}
 	}
 }
@@ -166,7 +174,11 @@ func (l *Link) change(edit func()) {
 		if old := l.current; old != nil && old.late && best != nil {
 			old.end(protocol.Errorf(protocol.ErrUnavailable, "Vice at %s has stopped answering", old.client.Server()))
 		}
+		if l.current != nil {
+			l.endTenure(protocol.Errorf(protocol.ErrUnavailable, "moving to another Vice server"))
+		}
 		if l.current = best; best != nil {
+			l.tenure, l.endTenure = context.WithCancelCause(best.ctx)
 			l.config.Logger.Info("connected to Vice", "server", best.client.Server())
 		}
 	}
@@ -178,6 +190,13 @@ func (l *Link) IsUp() bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.current != nil
+}
+
+// IsLate reports whether the member in use has left a probe unanswered for a while.
+func (l *Link) IsLate() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.current != nil && l.current.late && l.current.client.Silence() >= 3*lateAfter
 }
 
 // Member is a server of the AVSG.

@@ -12,23 +12,23 @@ import (
 
 // A member is judged by silence, not by slow answers: any byte is a sign of life.
 const (
-	// probeAfter is the silence after which the member in use is probed; with an
-	// answer awaited it is busyProbeAfter, and for the others standbyProbeAfter.
-	probeAfter        = 4 * time.Second
+	// With an answer awaited, the member in use is probed after this much
+	// silence. The others are after standbyProbeAfter.
 	busyProbeAfter    = time.Second
 	standbyProbeAfter = 30 * time.Second
-	// A member is dead after deadAfter of silence, if a probe has had probeTimeout.
-	deadAfter    = 9 * time.Second
-	probeTimeout = 4 * time.Second
 	// lateAfter is the wait for a probe after which another member is preferred.
 	lateAfter = time.Second
 
-	checkEvery = 200 * time.Millisecond
+	checkEvery = 100 * time.Millisecond
 	// redialGrace is how long calls wait for a connection that was reset.
 	redialGrace = time.Second
 	firstRedial = 50 * time.Millisecond
 	lastRedial  = 2 * time.Second
 )
+
+// probeAfter is the silence after which the member in use is probed. A member is
+// dead after DeadAfter of silence, if a probe has had this long too.
+func (l *Link) probeAfter() time.Duration { return l.config.DeadAfter*4/9 - checkEvery }
 
 // member is one server. The link's lock guards the fields that change.
 type member struct {
@@ -150,10 +150,10 @@ func (m *member) patience(c *connection) time.Duration {
 	switch {
 	case c != l.current && !c.client.CutOff():
 		return standbyProbeAfter
-	case c == l.current && len(l.members) > 1 && (busy || l.waiting.Load() > 0):
-		return busyProbeAfter
+	case c == l.current && (busy || l.waiting.Load() > 0):
+		return min(busyProbeAfter, l.probeAfter())
 	default:
-		return probeAfter
+		return l.probeAfter()
 	}
 }
 
@@ -182,7 +182,7 @@ func (m *member) probe(ctx context.Context, c *connection, ticks <-chan time.Tim
 		}
 		silence := c.client.Silence()
 		unanswered := min(silence, time.Since(sent))
-		if silence >= deadAfter && unanswered >= probeTimeout {
+		if silence >= l.config.DeadAfter-checkEvery && unanswered >= l.probeAfter() {
 			return errSilent
 		}
 		if !late && unanswered >= lateAfter+2*min(c.roundTrip, lateAfter) {

@@ -15,7 +15,8 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-// gather is how long a first update waits for others, which may cancel it.
+// gather is how long a first update waits for others, which may cancel it,
+// unless a program is waiting for it.
 const gather = 25 * time.Millisecond
 
 // Run works until ctx ends or a call fails, and returns why. It calls current
@@ -24,6 +25,7 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 	group, ctx := errgroup.WithContext(ctx)
 	current = sync.OnceFunc(current)
 	group.Go(func() error { return follow(ctx, v, vice, current) })
+	group.Go(func() error { return fetchOutdated(ctx, v, vice) })
 
 	var bulkBusy atomic.Bool
 	r := Rounds{Volume: v, Vice: vice, IsBulkBusy: bulkBusy.Load}
@@ -43,27 +45,6 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 	return errors.Join(group.Wait(), v.Abandon())
 }
 
-func follow(ctx context.Context, v *volume.Volume, vice protocol.Service, current func()) error {
-	ctx, fail := context.WithCancelCause(ctx)
-	defer fail(nil)
-	err := vice.Watch(ctx, v.ID(), func(state protocol.Volume) {
-		// A server that is behind this node must catch up, or say that it cannot.
-		stamp := state.Stamp
-		if stamp < v.Stamp() {
-			stamp = 0
-		}
-		if err := v.Refresh(ctx, vice, stamp); err != nil {
-			fail(err)
-			return
-		}
-		current()
-	})
-	if cause := context.Cause(ctx); cause != nil {
-		return cause
-	}
-	return err
-}
-
 func drain(ctx context.Context, r Rounds) error {
 	for {
 		changed := r.Volume.Changed.Next()
@@ -81,6 +62,7 @@ func drain(ctx context.Context, r Rounds) error {
 			return ctx.Err()
 		}
 		select {
+		case <-r.Volume.Urged():
 		case <-time.After(gather):
 		case <-ctx.Done():
 			return ctx.Err()

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"time"
 
@@ -100,6 +101,9 @@ func (s *Session) IsConnected() bool {
 	return !s.paused && !errors.Is(s.failure, protocol.ErrNoVolume) && s.link.IsUp()
 }
 
+// IsLate implements volume.Uplink.
+func (s *Session) IsLate() bool { return s.Link().IsLate() }
+
 // Do implements volume.Uplink.
 func (s *Session) Do(ctx context.Context, call link.Call) error {
 	return s.through(ctx, (*link.Link).Do, call)
@@ -129,6 +133,7 @@ func (s *Session) Run(ctx context.Context, v *volume.Volume) {
 	var ticking sync.WaitGroup
 	defer ticking.Wait()
 	ticking.Go(func() { s.tick(ctx, v) })
+	ticking.Go(func() { s.watchAVSG(ctx, v) })
 
 	for delay := firstRetry; ctx.Err() == nil; delay = min(2*delay, lastRetry) {
 		started := time.Now()
@@ -140,6 +145,25 @@ func (s *Session) Run(ctx context.Context, v *volume.Volume) {
 		}
 		s.report(ctx, err)
 		s.awaitChance(ctx, delay/2+rand.N(delay))
+	}
+}
+
+// watchAVSG has the stamp checked anew whenever a member comes or goes.
+func (s *Session) watchAVSG(ctx context.Context, v *volume.Volume) {
+	var known []link.Member
+	for {
+		changed, linkChanged := s.changed.Next(), s.Link().Changed.Next()
+		avsg := s.Link().Status().AVSG
+		if len(known) > 0 && !slices.EqualFunc(known, avsg, func(a, b link.Member) bool { return a.Server == b.Server }) {
+			v.Suspect()
+		}
+		known = avsg
+		select {
+		case <-changed:
+		case <-linkChanged:
+		case <-ctx.Done():
+			return
+		}
 	}
 }
 

@@ -1,6 +1,7 @@
 package simulation
 
 import (
+	"context"
 	"errors"
 	"path"
 	"slices"
@@ -8,15 +9,13 @@ import (
 
 	"pgregory.net/rapid"
 
-	"context"
-
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 var events = rapid.SampledFrom([]string{
 	"round", "round", "round", "refresh", "refresh", "look", "flap", "flap",
-	"lossy round", "lossy round", "busy round", "busy round", "restart", "crash", "evict",
+	"lossy round", "lossy round", "busy round", "busy round", "restart", "crash", "evict", "trim",
 })
 
 // event lets something happen to a node that none of its programs has asked
@@ -53,6 +52,8 @@ func (n *node) event(meanwhile func()) {
 	case "restart", "crash":
 		k.lose()
 		n.restart(event == "crash")
+	case "trim":
+		n.world.trimHistory(n.ID())
 	case "evict":
 		err = errors.Join(n.Evict(1<<40, 1<<60), n.Tick(time.Now().Add(10*time.Second)))
 	}
@@ -81,7 +82,7 @@ func (n *node) useHandles() {
 	if action == "close" {
 		h.close()
 	} else if action != "write" {
-		check(t, n.Fsync(h.node))
+		check(t, n.Fsync(ctx, h.node))
 	}
 }
 

@@ -6,24 +6,48 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/vicetest"
 )
 
 type objectMap map[tree.ID]tree.Object
 
 func (m objectMap) Object(id tree.ID) tree.Object { return m[id] }
 
+// objectsOf returns the objects that a volume's directories or its history have.
+func (w *world) objectsOf(id tree.ID) (objectMap, protocol.Volume) {
+	all, err := w.vice.Changes(ctx, id, w.horizon, 0)
+	check(w.t, err)
+	objects := objectMap{}
+	for dirs := []tree.ID{tree.Root}; w.horizon > 0 && len(dirs) > 0; dirs = dirs[1:] {
+		listing, err := w.vice.List(ctx, id, dirs[0], 0)
+		check(w.t, err)
+		all.Objects = append(all.Objects, listing.Objects...)
+		for _, o := range listing.Objects[1:] {
+			if o.Kind == tree.Dir {
+				dirs = append(dirs, o.ID)
+			}
+		}
+	}
+	for _, o := range all.Objects {
+		if check(w.t, o.Validate()); o.Exists() {
+			objects[o.ID] = o
+		}
+	}
+	return objects, all.Volume
+}
+
+// trimHistory has Vice forget what it may, so that nodes must validate instead.
+func (w *world) trimHistory(id tree.ID) {
+	check(w.t, vicetest.ForgetHistory(ctx, w.vice))
+	_, state := w.objectsOf(id)
+	w.horizon = state.Horizon
+}
+
 // checkServer checks that a volume's tree is sound, and that each file holds a
 // version that was whole. It runs after every batch.
 func (w *world) checkServer(id tree.ID) {
 	t := w.t
-	all, err := w.vice.Changes(ctx, id, 0, 0)
-	check(t, err)
-	objects := objectMap{}
-	for _, o := range all.Objects {
-		if check(t, o.Validate()); o.Exists() {
-			objects[o.ID] = o
-		}
-	}
+	objects, state := w.objectsOf(id)
 	var (
 		size    int64
 		taken   = map[tree.Link]bool{}
@@ -53,10 +77,10 @@ func (w *world) checkServer(id tree.ID) {
 			t.Fatalf("at Vice a directory with %d subdirectories has the link count %d", subdirs[o.ID], o.LinkCount())
 		}
 	}
-	if all.Volume.Bytes != size || all.Volume.Objects != int64(len(objects)) {
-		t.Fatalf("Vice counts %d bytes in %d objects, and has %d in %d", all.Volume.Bytes, all.Volume.Objects, size, len(objects))
+	if state.Bytes != size || state.Objects != int64(len(objects)) {
+		t.Fatalf("Vice counts %d bytes in %d objects, and has %d in %d", state.Bytes, state.Objects, size, len(objects))
 	}
-	w.checkConflicts(all.Volume, objects)
+	w.checkConflicts(state, objects)
 }
 
 func (w *world) checkConflicts(state protocol.Volume, objects objectMap) {

@@ -37,6 +37,7 @@ type world struct {
 	dir      string
 	vice     protocol.Service
 	sessions byte
+	horizon  uint64
 	versions *versions
 }
 
@@ -118,6 +119,7 @@ func (n *node) restart(crash bool) {
 var errLinkDown = protocol.Errorf(protocol.ErrUnavailable, "the link is down")
 
 func (n *node) IsConnected() bool { return n.online }
+func (n *node) IsLate() bool      { return false }
 
 func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Service) error) error {
 	if !n.online {
@@ -202,6 +204,10 @@ func (w wire) Changes(ctx context.Context, id tree.ID, since, atLeast uint64) (p
 
 func (w wire) List(ctx context.Context, id, object tree.ID, atLeast uint64) (protocol.Listing, error) {
 	return travel(w.node, func() (protocol.Listing, error) { return w.Service.List(ctx, id, object, atLeast) })
+}
+
+func (w wire) Validate(ctx context.Context, id tree.ID, versions []protocol.Version, atLeast uint64) (protocol.Listing, error) {
+	return travel(w.node, func() (protocol.Listing, error) { return w.Service.Validate(ctx, id, versions, atLeast) })
 }
 
 func (w wire) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (protocol.Outcome, error) {

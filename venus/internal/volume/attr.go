@@ -27,8 +27,10 @@ type Attr struct {
 
 // isStuckWithCopy reports whether an open would get e's copy, however old.
 func (v *Volume) isStuckWithCopy(e *cache.Entry) bool {
-	return v.files[e.Node] != nil || !v.config.Uplink.IsConnected()
+	return v.files[e.Node] != nil || !v.config.Uplink.IsConnected() || v.isFenced()
 }
+
+func (v *Volume) isFenced() bool { return v.config.IsFenced != nil && v.config.IsFenced() }
 
 // seen returns the version of a file that programs here take it to be.
 func (v *Volume) seen(e *cache.Entry) content.Ref {
@@ -48,7 +50,7 @@ func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
 		size, o.Mtime = e.Copy.Size, e.Copy.Mtime
 	}
 	attr, err := v.describe(e.Node, o, size)
-	attr.Volatile = e.IsStale()
+	attr.Volatile = e.IsStale() || v.validatesOnOpen()
 	return attr, err
 }
 

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"bytes"
 	"slices"
 	"strings"
 
@@ -9,6 +10,11 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
+
+// A SQLite database is a main file and the companions named after it. They only
+// make sense as the set that one node had at one moment.
+
+var sqliteHeader = []byte("SQLite format 3\x00")
 
 // mainName returns the name of the database that name would belong to, and
 // whether name is that of a companion.
@@ -21,20 +27,61 @@ func mainName(name tree.Link) (main tree.Link, isCompanion bool) {
 	return name, false
 }
 
-// databaseFiles returns file and the others whose names make a database with it.
-func databaseFiles(c *cache.Cache, file *cache.Entry) []*cache.Entry {
+// isSQLite reports whether e, which may be nil, has a copy of a database's main file.
+func (v *Volume) isSQLite(e *cache.Entry) bool {
+	if e == nil || !e.Copy.Exists() {
+		return false
+	}
+	file, err := v.config.Containers.Open(e.Copy.Container)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	header := make([]byte, len(sqliteHeader))
+	_, err = file.ReadAt(header, 0)
+	return err == nil && bytes.Equal(header, sqliteHeader)
+}
+
+// setOf returns file, and after it the other files of its database if it has one.
+func (v *Volume) setOf(c *cache.Cache, file *cache.Entry) []*cache.Entry {
 	files := []*cache.Entry{file}
+	if !file.View().Exists() {
+		return files
+	}
 	main, _ := mainName(file.View().Links[0])
 	for _, name := range protocol.DatabaseNames(main) {
 		if e := c.Find(name); e != nil && e.View().Kind == tree.File && !slices.Contains(files, e) {
 			files = append(files, e)
 		}
 	}
+	if len(files) > 1 && !v.isSQLite(c.Find(main)) {
+		return files[:1]
+	}
 	return files
 }
 
-// databases describes the SQLite databases that records change. One whose files
-// they link or rename is left to be certified file by file.
+// isBound reports whether a file must stay as it is, neither evicted nor
+// updated, because this node is changing another file of its database.
+func (v *Volume) isBound(c *cache.Cache, file *cache.Entry) bool {
+	return slices.ContainsFunc(v.setOf(c, file)[1:], func(other *cache.Entry) bool {
+		return (other.Copy.Unsent || v.files[other.Node].isAhead()) && !isScratch(other)
+	})
+}
+
+// isForeign reports whether file is another node's companion of a database that
+// this node has changed. Applying it here would wreck both.
+func (v *Volume) isForeign(c *cache.Cache, file *cache.Entry) bool {
+	main, isCompanion := mainName(file.View().Links[0])
+	return isCompanion && !isScratch(file) && !file.Copy.Exists() && v.isSQLite(c.Find(main)) && c.Find(main).Copy.Unsent
+}
+
+// isScratch reports whether a file of a database is the one that holds no data.
+func isScratch(file *cache.Entry) bool {
+	return strings.HasSuffix(file.View().Links[0].Name, protocol.DatabaseSuffixes[len(protocol.DatabaseSuffixes)-1])
+}
+
+// databases describes the databases that records change. One whose files they
+// link or rename is left to be certified file by file.
 func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protocol.Database) {
 	var (
 		mains  []tree.Link
@@ -42,13 +89,13 @@ func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protoco
 	)
 	for _, r := range records {
 		names := r.Names()
-		if e := c.Entry(r.Object); len(names) == 0 && e != nil {
-			names = append(slices.Clip(e.View().Links), e.LastName)
+		if len(names) == 0 {
+			names = lastKnown{c}.Object(r.Object).Links
 		}
 		for _, name := range names {
 			byName[name] = append(byName[name], r)
 			main, isCompanion := mainName(name)
-			isMain := r.Op == tree.OpStore && v.outbox.files[r.Object].isSQLite && name.Name != ""
+			isMain := r.Op == tree.OpStore && v.outbox.files[r.Object].isSQLite
 			if r.Kind == tree.File && (isCompanion || isMain) && !slices.Contains(mains, main) {
 				mains = append(mains, main)
 			}
@@ -56,12 +103,16 @@ func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protoco
 	}
 	for _, main := range mains {
 		db, plain := protocol.Database{Name: main}, true
+		// Of a removed file there is no header to read. Taking the files for a
+		// set can then do no more than keep them.
+		removed := len(byName[main]) > 0
 		for i, name := range protocol.DatabaseNames(main) {
 			var ok bool
-			db.Files[i], ok = databaseFile(c, c.Find(name), byName[name], i == 0)
+			db.Files[i], ok = databaseFile(c, c.Find(name), byName[name])
 			plain = plain && ok
+			removed = removed && !slices.ContainsFunc(byName[name], func(r tree.Record) bool { return r.Op != tree.OpRemove })
 		}
-		if plain && (db.Files[0].Object != tree.ID{} || len(byName[main]) > 0) {
+		if plain && (removed || v.isSQLite(c.Find(main))) {
 			all = append(all, db)
 		}
 	}
@@ -70,13 +121,11 @@ func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protoco
 
 // databaseFile describes one name of a database: e has it now, and records are
 // the batch's at that name.
-func databaseFile(c *cache.Cache, e *cache.Entry, records []tree.Record, isMain bool) (file protocol.DatabaseFile, plain bool) {
-	// A companion that was never opened here is another node's, just learnt of.
-	if e != nil && e.Base.Exists() && (isMain || e.Copy.Exists()) {
+func databaseFile(c *cache.Cache, e *cache.Entry, records []tree.Record) (file protocol.DatabaseFile, plain bool) {
+	// A file that was never opened here is another node's, just learnt of.
+	if e != nil && e.Base.Exists() && e.Copy.Exists() {
 		file.Object, file.Seen = e.ID(), c.Log.Ledger(e.ID()).Seen
-		if !e.Copy.Exists() {
-			file.Seen.Content = e.Base.Content
-		} else if !e.Copy.Unsent {
+		if !e.Copy.Unsent {
 			file.Seen.Content = e.Copy.Content
 		}
 		file.Local = file.Seen.Content

@@ -116,13 +116,17 @@ func (v *Volume) Usage() (total, unsent int64) {
 // IsDraining implements space.Tenant.
 func (v *Volume) IsDraining() bool { return v.sending.Load() && v.config.Uplink.IsConnected() }
 
+func (v *Volume) mayEvict(c *cache.Cache, e *cache.Entry) bool {
+	return v.files[e.Node] == nil && !v.isBound(c, e)
+}
+
 // Oldest implements space.Tenant.
 func (v *Volume) Oldest() (used uint64, has bool) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	err := errors.Join(v.flushUses(), v.view(func(c *cache.Cache) error {
 		for e := range c.LeastRecent() {
-			if used, has = e.Copy.Used, v.files[e.Node] == nil; has {
+			if used, has = e.Copy.Used, v.mayEvict(c, e); has {
 				break
 			}
 		}
@@ -141,7 +145,7 @@ func (v *Volume) Evict(bytes int64, upTo uint64) error {
 			if bytes <= 0 || e.Copy.Used > upTo || n == most {
 				break
 			}
-			if v.files[e.Node] == nil {
+			if v.mayEvict(c, e) {
 				bytes, n = bytes-e.Copy.Bytes, n+1
 				c.SetCopy(e, cache.Copy{})
 			}

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
@@ -132,8 +133,8 @@ func (v *Volume) resize(f *openFile, size int64) error {
 }
 
 // Fsync makes an open file, and every earlier update, safe against loss of
-// power, and has the file shipped. It does not wait for Vice.
-func (v *Volume) Fsync(node Node) error {
+// power, and has the file shipped. Only WriteThrough waits for that.
+func (v *Volume) Fsync(ctx context.Context, node Node) error {
 	f, err := v.openFile(node)
 	if err != nil {
 		return err
@@ -151,10 +152,13 @@ func (v *Volume) Fsync(node Node) error {
 		f.nameIsSynced = err == nil
 		v.mu.Unlock()
 	}
-	if err != nil {
-		return err
+	if err == nil {
+		err = v.FsyncNames()
 	}
-	return v.FsyncNames()
+	if err == nil {
+		v.writeThrough(ctx, node, tree.ID{})
+	}
+	return err
 }
 
 // FsyncNames makes every earlier update, but for contents, safe against loss of power.

@@ -3,7 +3,9 @@ package volume
 import (
 	"context"
 	"errors"
+	"time"
 
+	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -35,7 +37,15 @@ func (v *Volume) withListings(ctx context.Context, run transactor, transaction f
 			return err
 		}
 		err = v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
-			return v.list(ctx, vice, unlisted.dir)
+			before := v.Stamp()
+			if err := v.list(ctx, vice, unlisted.dir); err != nil {
+				return err
+			}
+			// Changes that overtook the listing are learnt again before it is used.
+			if v.newestSeen() > before {
+				return v.Refresh(ctx, vice, v.newestSeen())
+			}
+			return nil
 		})
 		if err != nil {
 			return err
@@ -62,31 +72,15 @@ func (v *Volume) share(ctx context.Context, key string, call func(context.Contex
 	}
 }
 
-// listing is a listing on its way from Vice. Changes that overtake it would be
-// passed over, as its directory is not listed yet, so it collects them.
-type listing struct{ overtaking []tree.Object }
-
 // list fetches an object and, if it is a directory, its entries.
 func (v *Volume) list(ctx context.Context, vice protocol.Service, id tree.ID) error {
-	l := &listing{}
-	v.mu.Lock()
-	v.listings[l] = true
-	stamp := v.totals.Stamp
-	v.mu.Unlock()
-
-	fetched, err := vice.List(ctx, v.config.ID, id, stamp)
-
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	delete(v.listings, l)
+	listing, err := vice.List(ctx, v.config.ID, id, v.newestSeen())
 	if err != nil {
 		return err
 	}
-	return v.update(func(c *cache.Cache) error {
-		c.Watch()
-		c.Install(fetched)
-		c.Learn(l.overtaking)
-		return nil
+	return v.believe(func(c *cache.Cache, belief *coherence.Belief) {
+		c.Install(listing)
+		belief.Fill(listing.Stamp)
 	})
 }
 
@@ -94,7 +88,10 @@ func (v *Volume) list(ctx context.Context, vice protocol.Service, id tree.ID) er
 // the copy that it has.
 func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
 	return v.share(ctx, "fetch"+string(id[:]), func(ctx context.Context, vice protocol.Service) error {
-		err := v.download(ctx, vice, id)
+		err := v.extend(ctx, vice, id)
+		if err == nil {
+			err = v.download(ctx, vice, id)
+		}
 		if errors.Is(err, content.ErrMissing) { // that version may be history by now
 			if err = v.Refresh(ctx, vice, 0); err == nil {
 				err = v.download(ctx, vice, id)
@@ -104,18 +101,42 @@ func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
 	})
 }
 
-func (v *Volume) needsDownload(e *cache.Entry) bool {
-	return e != nil && e.View().Exists() && (!e.Copy.Exists() || e.IsStale() && !v.files[e.Node].isWritten())
+func (v *Volume) needsDownload(c *cache.Cache, e *cache.Entry) bool {
+	return e != nil && e.View().Exists() && (!e.Copy.Exists() || e.IsStale() && v.mayUpdate(c, e))
+}
+
+// mayUpdate reports whether a stale copy can give way to a new version.
+func (v *Volume) mayUpdate(c *cache.Cache, e *cache.Entry) bool {
+	return !v.files[e.Node].isWritten() && !v.isFenced() && !v.isBound(c, e)
+}
+
+// fetchOrGiveUp is fetch for a file that has a stale copy to fall back on. It
+// stops waiting when Vice falls silent; the fetch goes on.
+func (v *Volume) fetchOrGiveUp(ctx context.Context, id tree.ID) error {
+	ctx, giveUp := context.WithCancel(ctx)
+	defer giveUp()
+	go func() {
+		defer giveUp()
+		for !v.config.Uplink.IsLate() {
+			select {
+			case <-time.After(changedRetry):
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	return v.fetch(ctx, id)
 }
 
 // download fills a new container, which stays in the trash until it is whole.
 func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID) error {
 	var fresh, old cache.Copy
 	err := v.write(func(c *cache.Cache) error {
-		if e := c.Entry(id); v.needsDownload(e) {
+		if e := c.Entry(id); v.needsDownload(c, e) {
 			o := e.View()
 			fresh, old = cache.Copy{Container: c.NextNumber(), Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime}, e.Copy
 			c.Reserve(fresh.Container)
+			v.used[e.Node] = v.config.Space.Use() // the old copy is the last to make room
 		}
 		return nil
 	})
@@ -129,7 +150,7 @@ func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID
 	}
 	return errors.Join(err, v.write(func(c *cache.Cache) error {
 		e := c.Entry(id)
-		if err != nil || !v.needsDownload(e) {
+		if err != nil || !v.needsDownload(c, e) {
 			c.Discard(fresh.Container, fresh.Bytes)
 			return nil
 		}

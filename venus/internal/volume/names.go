@@ -5,16 +5,23 @@ import (
 	"errors"
 	"fmt"
 	"syscall"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
 // ErrNoEntry says that a directory, all of whose entries are known, lacks a name.
+// The Attr that comes with it says whether that is Volatile.
 var ErrNoEntry = fmt.Errorf("%w", syscall.ENOENT)
 
-// objectCost is the room that the cache must have for a new object.
-const objectCost = 4096
+const (
+	// objectCost is the room that the cache must have for a new object.
+	objectCost = 4096
+	// lookupPatience bounds a lookup's wait for contents: the kernel lets nobody
+	// change the directory meanwhile.
+	lookupPatience = 5 * time.Second
+)
 
 func (v *Volume) dir(c *cache.Cache, node Node) (*cache.Entry, error) {
 	switch e := c.ByNode(node); {
@@ -57,6 +64,7 @@ func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error
 		if err != nil {
 			return err
 		} else if e == nil {
+			attr.Volatile = v.validatesOnOpen()
 			return ErrNoEntry
 		}
 		if f := v.files[e.Node]; f != nil && !f.isWritten() && e.IsStale() {
@@ -65,11 +73,16 @@ func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error
 		attr, err = v.attrOf(e)
 		return err
 	}
+	v.Validate(ctx)
 	err := v.withListings(ctx, v.read, look)
 	// Readers keep the version that they have open, so the new one needs a new
 	// Node, and this is the kernel's only chance to learn it.
-	if err == nil && !outdated.IsZero() && v.fetch(ctx, outdated) == nil {
-		err = v.withListings(ctx, v.read, look)
+	if err == nil && !outdated.IsZero() {
+		patient, cancel := context.WithTimeout(ctx, lookupPatience)
+		defer cancel()
+		if v.fetchOrGiveUp(patient, outdated) == nil {
+			err = v.withListings(ctx, v.read, look)
+		}
 	}
 	return attr, err
 }
@@ -110,6 +123,9 @@ func (v *Volume) Make(ctx context.Context, dir Node, name string, kind tree.Kind
 		}
 		return err
 	})
+	if err == nil {
+		v.writeThrough(ctx, attr.Node, tree.ID{})
+	}
 	return attr, err
 }
 
@@ -158,12 +174,17 @@ func (v *Volume) Link(ctx context.Context, node, dir Node, name string) (attr At
 		attr, err = v.attrOf(c.Entry(o.ID))
 		return err
 	})
+	if err == nil {
+		v.writeThrough(ctx, attr.Node, tree.ID{})
+	}
 	return attr, err
 }
 
 // Remove takes a name away: that of an empty directory if isDir, and of
 // anything else if not.
 func (v *Volume) Remove(ctx context.Context, dir Node, name string, isDir bool) error {
+	var removed tree.ID
+	defer func() { v.writeThrough(ctx, 0, removed) }()
 	return v.withListings(ctx, v.write, func(c *cache.Cache) error {
 		link, e, err := v.find(c, dir, name)
 		switch {
@@ -179,6 +200,7 @@ func (v *Volume) Remove(ctx context.Context, dir Node, name string, isDir bool) 
 		if err := needListing(e); err != nil {
 			return err
 		}
+		removed = e.ID()
 		return v.perform(c, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
 	})
 }
@@ -195,6 +217,8 @@ const (
 
 // Rename moves a name.
 func (v *Volume) Rename(ctx context.Context, fromDir Node, fromName string, toDir Node, toName string, mode RenameMode) error {
+	var moved tree.ID
+	defer func() { v.writeThrough(ctx, 0, moved) }()
 	return v.withListings(ctx, v.write, func(c *cache.Cache) error {
 		from, e, err := v.find(c, fromDir, fromName)
 		if err != nil {
@@ -212,6 +236,7 @@ func (v *Volume) Rename(ctx context.Context, fromDir Node, fromName string, toDi
 			return nil
 		}
 		move := func(e *cache.Entry, from, to tree.Link, replaced tree.ID) error {
+			moved = e.ID()
 			return v.perform(c, tree.Record{Op: tree.OpRename, Object: e.ID(), Kind: e.View().Kind, From: from, To: to, Replaced: replaced})
 		}
 		switch {

@@ -23,7 +23,8 @@ type Opened struct {
 	// Both stay the same while anyone has the Node open.
 	Container  uint64
 	Descriptor int
-	// Meter says that writes must come through WriteAt, because room is short.
+	// Meter says that writes must come through WriteAt: because room is short, or
+	// because the file is a log, which may stay open until it is.
 	Meter bool
 }
 
@@ -41,8 +42,9 @@ type openFile struct {
 	mappable bool
 	// draft is set while a program may be halfway through making a new version.
 	// Other nodes are not to see that, unless the program takes long.
-	draft bool
-	noted time.Time // when writes were last logged, or began
+	// It is then overdue, and goes as it is, until it has been shipped.
+	draft, overdue bool
+	noted          time.Time // when writes were last logged, or began
 	// size is the length last logged. counted is the space that the store knows
 	// of, and growth what has come on top.
 	size, counted, growth int64
@@ -81,7 +83,13 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 		if !isMiss {
 			return opened, err
 		}
-		if err := v.fetch(ctx, wanted.file); err != nil && (!wanted.hasStale || ctx.Err() != nil) {
+		if wanted.hasStale {
+			_ = v.fetchOrGiveUp(ctx, wanted.file) // the old copy serves
+			err = ctx.Err()
+		} else {
+			err = v.fetch(ctx, wanted.file)
+		}
+		if err != nil {
 			return Opened{}, err
 		}
 	}
@@ -118,6 +126,9 @@ func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.
 		attr, err = v.attrOf(e)
 		return err
 	})
+	if err == nil {
+		v.writeThrough(ctx, attr.Node, tree.ID{})
+	}
 	return attr, opened, err
 }
 
@@ -154,7 +165,7 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, e
 	}
 	opened := v.addHandle(node, f, access)
 	if access.Truncate {
-		f.draft, f.noted = true, time.Now()
+		f.draft = !f.overdue
 		if err := v.resize(f, 0); err != nil {
 			return Opened{}, errors.Join(err, v.release(node, access, false))
 		}
@@ -169,10 +180,15 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 		held      cache.Copy
 		fromEmpty bool
 	)
-	if err := v.view(func(c *cache.Cache) error { e = c.ByNode(node); return nil }); err != nil {
-		return nil, err
-	}
+	err := v.view(func(c *cache.Cache) error {
+		if e = c.ByNode(node); e != nil && e.View().Kind == tree.File && v.isForeign(c, e) {
+			return syscall.EBUSY
+		}
+		return nil
+	})
 	switch {
+	case err != nil:
+		return nil, err
 	case e == nil:
 		return nil, syscall.ESTALE
 	case e.View().Kind != tree.File:
@@ -196,7 +212,7 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 	if !fromEmpty && !access.Write && (!e.IsStale() || e.Copy.ReadStale) {
 		return v.files[node], nil
 	}
-	err := v.update(func(c *cache.Cache) (err error) {
+	err = v.update(func(c *cache.Cache) (err error) {
 		if e = c.ByNode(node); fromEmpty {
 			err = v.startEmpty(c, e, !access.Truncate)
 		} else if e.IsStale() {
@@ -264,11 +280,11 @@ func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor()}
 	if access.Write {
 		if f.writers == 0 {
-			f.draft, f.noted = !access.Append, time.Now()
+			f.draft, f.overdue, f.noted = !access.Append, false, time.Now()
 		}
 		f.writers++
 		f.mappable = f.mappable || access.Read
-		opened.Meter = v.config.Space.Report().Room < meterBelow
+		opened.Meter = access.Append || v.config.Space.Report().Room < meterBelow
 	}
 	return opened
 }

@@ -37,6 +37,8 @@ type outbox struct {
 	passed map[tree.ID]bool
 	// resume is where Pick is to go on, when all before it is stuck.
 	resume changelog.Seq
+	// failing is when rounds began to fail, and zero if the last one did not.
+	failing time.Time
 }
 
 func newOutbox() outbox {
@@ -79,6 +81,16 @@ func (o *outbox) spoil(id tree.ID) {
 	}
 }
 
+// hasPassingHolds reports whether a file is about to be tried again.
+func (o *outbox) hasPassingHolds() bool {
+	for _, h := range o.holds {
+		if h.reason == "" {
+			return true
+		}
+	}
+	return false
+}
+
 // hold keeps a file back. The caller holds v.mu.
 func (v *Volume) hold(id tree.ID, delay time.Duration, reason string) {
 	v.outbox.holds[id] = hold{until: time.Now().Add(delay), reason: reason}
@@ -108,6 +120,7 @@ func (v *Volume) Rest(changed <-chan struct{}) {
 	case <-changed:
 	default:
 		v.sending.Store(false)
+		v.outbox.failing = time.Time{}
 		v.config.Space.Changed.Raise()
 	}
 }
@@ -129,7 +142,9 @@ func (v *Volume) Abandon() error {
 			}
 		}
 		clear(v.outbox.files)
-		v.outbox.resume = 0
+		if v.outbox.resume = 0; v.outbox.failing.IsZero() {
+			v.outbox.failing = time.Now()
+		}
 		v.config.Space.Changed.Raise()
 		return nil
 	})

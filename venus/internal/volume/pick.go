@@ -27,6 +27,8 @@ const (
 type Parcel struct {
 	files []*outgoing
 	size  int64
+	// effort is how long it took to read them.
+	effort time.Duration
 }
 
 // Pick claims the stores that the next batch needs. If wantBulk, it also claims
@@ -71,7 +73,7 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 		return nil
 	}
 	parcel := &Parcel{}
-	for _, e := range databaseFiles(c, c.Entry(id)) {
+	for _, e := range v.setOf(c, c.Entry(id)) {
 		file := &outgoing{object: e.ID(), seq: c.Log.Ledger(e.ID()).Store, held: e.Copy, parcel: parcel}
 		if file.seq != 0 {
 			parcel.size += e.Copy.Size

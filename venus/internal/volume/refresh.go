@@ -3,23 +3,74 @@ package volume
 import (
 	"context"
 
+	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
+
+// Stamp returns the version up to which Vice's changes have been learnt.
+func (v *Volume) Stamp() uint64 { return v.Belief().Stamp }
+
+// Belief returns what the node believes about its cache.
+func (v *Volume) Belief() coherence.Belief {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	return v.belief
+}
+
+// newestSeen is the version below which no server may answer this node.
+func (v *Volume) newestSeen() uint64 {
+	belief := v.Belief()
+	return max(belief.Stamp, belief.Heard)
+}
+
+// believe commits what the node has learnt from Vice, together with its stamp.
+func (v *Volume) believe(learn func(*cache.Cache, *coherence.Belief)) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	belief, before := v.belief, v.totals.Volume
+	err := v.update(func(c *cache.Cache) error {
+		c.Watch()
+		learn(c, &v.belief)
+		c.Totals.Stamp = v.belief.Stamp
+		return nil
+	})
+	if err != nil {
+		v.belief = belief
+		return err
+	}
+	if after := v.totals.Volume; after.Bytes < before.Bytes || after.Settings.Capacity != before.Settings.Capacity {
+		v.liftHolds(func(hold) bool { return true })
+	}
+	v.Doubted.Raise()
+	return nil
+}
+
+func noteState(c *cache.Cache, state protocol.Volume) {
+	if state.Stamp >= c.Totals.Volume.Stamp {
+		c.Totals.Volume = state
+	}
+}
 
 // Refresh learns Vice's changes, at least up to stamp. A stamp of 0 always asks.
 func (v *Volume) Refresh(ctx context.Context, vice protocol.Service, stamp uint64) error {
 	v.refreshing.Lock()
 	defer v.refreshing.Unlock()
 	for since := v.Stamp(); stamp == 0 || since < stamp; since = v.Stamp() {
-		page, err := vice.Changes(ctx, v.config.ID, since, stamp)
+		page, err := vice.Changes(ctx, v.config.ID, since, max(stamp, v.newestSeen()))
 		if err == nil && since < page.Volume.Horizon {
-			err = v.revalidate(ctx, vice)
+			err = v.revalidate(ctx, vice, page.Stamp)
 		}
-		if err == nil {
-			err = v.learn(page)
+		if err != nil {
+			return err
 		}
+		err = v.believe(func(c *cache.Cache, belief *coherence.Belief) {
+			v.choice.Wasted += c.Learn(page.Objects)
+			noteState(c, page.Volume)
+			belief.Learn(since, page.Stamp)
+			belief.Expect(page.Volume.Stamp)
+		})
 		if err != nil {
 			return err
 		}
@@ -30,69 +81,83 @@ func (v *Volume) Refresh(ctx context.Context, vice protocol.Service, stamp uint6
 	return nil
 }
 
-// Stamp returns the version up to which Vice's changes have been learnt.
-func (v *Volume) Stamp() uint64 {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
-	return v.totals.Stamp
-}
-
-func (v *Volume) learn(page protocol.Changes) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	for l := range v.listings {
-		l.overtaking = append(l.overtaking, page.Objects...)
-	}
-	before, after := v.totals.Volume, page.Volume
-	err := v.update(func(c *cache.Cache) error {
-		c.Watch()
-		c.Learn(page.Objects)
-		c.Totals.Stamp, c.Totals.Volume = page.Stamp, after
-		return nil
-	})
-	if after.Bytes < before.Bytes || after.Settings.Capacity != before.Settings.Capacity {
-		v.liftHolds(func(hold) bool { return true })
-	}
-	return err
-}
-
-// revalidate checks all that is cached, for Vice cannot say what has changed.
-// The stamp stays meanwhile, so an interruption only means starting again.
-func (v *Volume) revalidate(ctx context.Context, vice protocol.Service) error {
-	const step = 1024
-	var all []tree.ID
-	for after := (tree.ID{}); ; after = all[len(all)-1] {
-		var doubted []tree.ID
-		err := v.write(func(c *cache.Cache) error {
-			doubted = c.Doubt(after, step)
-			return nil
+// revalidate checks all that is cached, in batches, for Vice cannot say what has
+// changed. The stamp stays meanwhile, so an interruption only means starting again.
+func (v *Volume) revalidate(ctx context.Context, vice protocol.Service, atLeast uint64) error {
+	const step = protocol.MaxValidations / 2
+	var relist []tree.ID
+	for after := (tree.ID{}); ; {
+		var versions []protocol.Version
+		err := v.believe(func(c *cache.Cache, belief *coherence.Belief) {
+			belief.Expect(atLeast)
+			versions = c.Versions(after, step)
 		})
 		if err != nil {
 			return err
 		}
-		if all = append(all, doubted...); len(doubted) < step {
+		changed, err := vice.Validate(ctx, v.config.ID, versions, atLeast)
+		if err != nil {
+			return err
+		}
+		err = v.believe(func(c *cache.Cache, _ *coherence.Belief) { relist = append(relist, c.Correct(changed.Objects)...) })
+		if err != nil {
+			return err
+		}
+		if len(versions) < step {
 			break
 		}
+		after = versions[step-1].Object
 	}
-	// Listing the directories confirms most objects; the rest are asked for singly.
-	for _, unconfirmed := range [...]func(*cache.Entry) bool{
-		func(e *cache.Entry) bool { return e.Listed },
-		func(e *cache.Entry) bool { return e.Base.Stamp == 0 },
-	} {
-		for _, id := range all {
-			var ask bool
-			err := v.read(func(c *cache.Cache) error {
-				e := c.Entry(id)
-				ask = e != nil && unconfirmed(e)
-				return nil
-			})
-			if err == nil && ask {
-				err = v.list(ctx, vice, id)
-			}
-			if err != nil {
-				return err
-			}
+	for _, dir := range relist {
+		if err := v.list(ctx, vice, dir); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// Check learns every commit made before the call.
+func (v *Volume) Check(ctx context.Context, vice protocol.Service) error {
+	known, _ := v.Room()
+	state, err := vice.Volume(ctx, known.Name)
+	if err != nil {
+		return err
+	}
+	if state.ID != known.ID {
+		return protocol.Errorf(protocol.ErrNoVolume, "volume %q has been deleted and made anew", known.Name)
+	}
+	return v.Refresh(ctx, vice, state.Stamp)
+}
+
+// CatchUp returns once programs here see every commit made before the call.
+func (v *Volume) CatchUp(ctx context.Context, vice protocol.Service) error {
+	if err := v.Check(ctx, vice); err != nil {
+		return err
+	}
+	return v.settleKernel(ctx)
+}
+
+func (v *Volume) settleKernel(ctx context.Context) error {
+	v.mu.RLock()
+	kernel := v.kernel
+	v.mu.RUnlock()
+	if kernel == nil {
+		return nil
+	}
+	return kernel.Settle(ctx)
+}
+
+func (v *Volume) validatesOnOpen() bool {
+	return v.totals.Volume.Settings.Coherence == protocol.ValidateOnOpen
+}
+
+// Validate is Check if the volume validates on open, which it reports. If Vice
+// cannot be reached the cache serves.
+func (v *Volume) Validate(ctx context.Context) (validates bool) {
+	if validates = v.Settings().Coherence == protocol.ValidateOnOpen; validates {
+		if err := v.config.Uplink.Do(ctx, v.Check); err != nil {
+			v.config.Logger.Debug("cannot validate the cache", "error", err)
+		}
+	}
+	return validates
 }

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -35,6 +36,7 @@ func (v *Volume) Settle(ctx context.Context, vice protocol.Service, outcome prot
 
 	v.mu.Lock()
 	defer v.mu.Unlock()
+	v.outbox.failing = time.Time{}
 	var frozen changelog.Frozen
 	err = v.update(func(c *cache.Cache) error {
 		c.Watch()

@@ -18,6 +18,8 @@ import (
 const (
 	// changedRetry is how long a file waits that changed while it was being read.
 	changedRetry = 100 * time.Millisecond
+	// A large one waits this many times as long as the reading took.
+	restFactor = 9
 	// failedRetry is how long one waits that could not be read or stored.
 	failedRetry = 10 * time.Second
 )
@@ -47,8 +49,9 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 		if err != nil {
 			return err
 		}
-		read, err := v.readAtOnce(ctx, wanted)
-		failures[parcel] = err
+		started := time.Now()
+		read, err := v.readAtOnce(ctx, parcel, wanted)
+		failures[parcel], parcel.effort = err, time.Since(started)
 		for _, r := range read {
 			readings, files = append(readings, r), append(files, r.File)
 		}
@@ -73,6 +76,11 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 	}
 	return v.update(func(c *cache.Cache) error {
 		c.Watch()
+		for _, r := range readings {
+			if e := c.Entry(r.object); r.shipped && e != nil && v.files[e.Node] != nil {
+				v.files[e.Node].overdue = false
+			}
+		}
 		for parcel, failure := range failures {
 			if failure != nil {
 				v.putBack(c, parcel, failure)
@@ -109,10 +117,15 @@ func (v *Volume) putBack(c *cache.Cache, parcel *Parcel, failure error) {
 		delete(v.outbox.files, file.object)
 		c.Log.Unclaim(file.seq)
 		e := c.Entry(file.object)
-		if errors.Is(failure, content.ErrChanged) || e == nil || e.Copy.Container != file.held.Container {
+		switch {
+		case e == nil || e.Copy.Container != file.held.Container:
 			v.hold(file.object, changedRetry, "")
-		} else {
+		case !errors.Is(failure, content.ErrChanged):
 			v.hold(file.object, failedRetry, failure.Error())
+		case parcel.size <= bulkAbove:
+			v.hold(file.object, changedRetry, "")
+		default:
+			v.hold(file.object, min(restFactor*parcel.effort, time.Minute), "it keeps changing while it is read; it will be sent when its writer pauses")
 		}
 	}
 }
@@ -132,7 +145,7 @@ func closeReadings(readings []reading) {
 // If nothing wrote them meanwhile, one pass is enough. Otherwise a second pass
 // that finds the same bytes shows that these were there when the first ended.
 // So a log can be shipped while it grows.
-func (v *Volume) readAtOnce(ctx context.Context, files []*outgoing) (readings []reading, err error) {
+func (v *Volume) readAtOnce(ctx context.Context, parcel *Parcel, files []*outgoing) (readings []reading, err error) {
 	defer func() {
 		if err != nil {
 			closeReadings(readings)
@@ -150,7 +163,7 @@ func (v *Volume) readAtOnce(ctx context.Context, files []*outgoing) (readings []
 		}
 	}
 	for pass := 1; ; pass++ {
-		if disturbed, err := v.wereDisturbed(readings); err != nil {
+		if disturbed, err := v.wereDisturbed(parcel, readings); err != nil {
 			return readings, err
 		} else if !disturbed || pass == 2 {
 			break
@@ -166,8 +179,6 @@ func (v *Volume) readAtOnce(ctx context.Context, files []*outgoing) (readings []
 	}
 	return readings, nil
 }
-
-var sqliteHeader = []byte("SQLite format 3\x00")
 
 func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 	var mappable bool
@@ -240,8 +251,13 @@ func (r interruptible) Read(p []byte) (int, error) {
 // wereDisturbed reports whether any of the files was written since it was
 // picked. If one was rewritten it fails with content.ErrChanged: what was read
 // may be half of the new version.
-func (v *Volume) wereDisturbed(readings []reading) (disturbed bool, err error) {
-	err = v.read(func(c *cache.Cache) error {
+func (v *Volume) wereDisturbed(parcel *Parcel, readings []reading) (disturbed bool, err error) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err := v.checkSet(parcel); err != nil {
+		return true, err
+	}
+	err = v.view(func(c *cache.Cache) error {
 		for _, r := range readings {
 			state, err := r.container.State()
 			if err != nil {
@@ -259,4 +275,28 @@ func (v *Volume) wereDisturbed(readings []reading) (disturbed bool, err error) {
 		return nil
 	})
 	return disturbed, err
+}
+
+// checkSet fails with content.ErrChanged if a database has gained a file, or has
+// changed one that its parcel takes to be unchanged. That change is logged now,
+// so that the next parcel has it.
+func (v *Volume) checkSet(parcel *Parcel) error {
+	var others []*cache.Entry
+	err := v.view(func(c *cache.Cache) error {
+		if e := c.Entry(parcel.files[0].object); e != nil {
+			others = v.setOf(c, e)[1:]
+		}
+		return nil
+	})
+	for _, e := range others {
+		i := slices.IndexFunc(parcel.files, func(file *outgoing) bool { return file.object == e.ID() })
+		if i >= 0 && parcel.files[i].seq != 0 || !e.Copy.Exists() || isScratch(e) {
+			continue
+		}
+		f := v.files[e.Node]
+		if i < 0 || e.Copy.Unsent || e.Copy.Content != parcel.files[i].held.Content || f.isAhead() {
+			err = errors.Join(err, v.publish(e.Node, f), content.ErrChanged)
+		}
+	}
+	return err
 }

@@ -1,22 +1,21 @@
 package volume
 
 import (
-	"context"
-	"errors"
 	"fmt"
 
+	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
 
 // Status is the state of a volume on this node.
 type Status struct {
 	// Volume is as Vice last reported it.
-	Volume protocol.Volume
-	Stamp  uint64
+	Volume   protocol.Volume
+	Stamp    uint64
+	Callback coherence.Callback
 	// PendingBytes adds up the lengths of the files with unsent changes.
 	PendingRecords, PendingBytes int64
 	// HeldFiles counts the files that cannot be sent for now, and HeldReason
@@ -29,7 +28,7 @@ type Status struct {
 // Status returns the state of the volume.
 func (v *Volume) Status() (status Status, err error) {
 	err = v.read(func(c *cache.Cache) error {
-		status = Status{Volume: c.Totals.Volume, Stamp: c.Totals.Stamp, PendingRecords: v.extent.Count, PendingBytes: c.Totals.UnsentSize}
+		status = Status{Volume: c.Totals.Volume, Stamp: c.Totals.Stamp, Callback: v.choice.Held, PendingRecords: v.extent.Count, PendingBytes: c.Totals.UnsentSize}
 		var example tree.ID
 		for id, h := range v.outbox.holds {
 			if h.reason != "" && c.Object(id).Exists() {
@@ -62,53 +61,4 @@ func (v *Volume) Pending() int64 {
 	v.mu.RLock()
 	defer v.mu.RUnlock()
 	return v.extent.Count
-}
-
-// Publish logs what programs have written to the files that they still have
-// open, as fsync would. It returns the end of the log.
-func (v *Volume) Publish() (end changelog.Seq, err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	for node, f := range v.files {
-		err = errors.Join(err, v.publish(node, f))
-	}
-	return v.extent.Last, err
-}
-
-// Drain returns once Vice has every update that was logged up to end.
-func (v *Volume) Drain(ctx context.Context, end changelog.Seq) error {
-	for {
-		changed := v.Changed.Next()
-		var owes bool
-		if err := v.read(func(c *cache.Cache) error { owes = c.Log.Owes(end); return nil }); err != nil || !owes {
-			return err
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
-// CatchUp returns once programs here see every commit made before the call.
-func (v *Volume) CatchUp(ctx context.Context, vice protocol.Service) error {
-	known, _ := v.Room()
-	state, err := vice.Volume(ctx, known.Name)
-	if err != nil {
-		return err
-	}
-	if state.ID != known.ID {
-		return protocol.Errorf(protocol.ErrNoVolume, "volume %q has been deleted and made anew", known.Name)
-	}
-	if err := v.Refresh(ctx, vice, state.Stamp); err != nil {
-		return err
-	}
-	v.mu.RLock()
-	kernel := v.kernel
-	v.mu.RUnlock()
-	if kernel == nil {
-		return nil
-	}
-	return kernel.Settle(ctx)
 }

@@ -14,9 +14,11 @@ import (
 	"sync"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"golang.org/x/sync/singleflight"
 
+	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -40,6 +42,8 @@ type Uplink interface {
 	// context ends when the connection does: both with protocol.ErrUnavailable.
 	Do(ctx context.Context, call func(context.Context, protocol.Service) error) error
 	IsConnected() bool
+	// IsLate reports whether Vice has stopped answering, though it is not yet given up.
+	IsLate() bool
 }
 
 // Kernel is told what to forget.
@@ -61,6 +65,13 @@ type Config struct {
 	Mint       *tree.Mint
 	Uplink     Uplink
 	Logger     *slog.Logger
+	// Patience is how long a program that waits for a commit puts up with a
+	// Vice that answers but cannot commit.
+	Patience time.Duration
+	// IsFenced, if not nil, reports whether programs hold locks that Vice may have
+	// given to others. They then keep the versions that they have seen, so that
+	// what they write is a conflict.
+	IsFenced func() bool
 	// Clock gives the times of updates, in Unix nanoseconds. Nil means the system's.
 	Clock func() int64
 }
@@ -69,11 +80,14 @@ type Config struct {
 type Volume struct {
 	// Changed is raised when the log, or what can be sent of it, may have changed.
 	Changed signal.Signal
+	// Doubted is raised when there may be something to fetch, or another callback to get.
+	Doubted signal.Signal
 
 	config Config
 	scope  []byte
 	clock  clock
 	leave  func()
+	urged  chan struct{}
 
 	// refreshing is held while changes are fetched and learnt.
 	refreshing sync.Mutex
@@ -93,9 +107,11 @@ type Volume struct {
 	kernel    Kernel
 	files     map[Node]*openFile
 	orphans   map[Node]orphan
-	discarded map[uint64]bool // containers in the trash that no fetch is filling
-	used      map[Node]uint64 // uses that the store has yet to hear of
-	listings  map[*listing]bool
+	discarded map[uint64]bool  // containers in the trash that no fetch is filling
+	used      map[Node]uint64  // uses that the store has yet to hear of
+	outdated  map[tree.ID]bool // files whose new versions are to be fetched unasked
+	belief    coherence.Belief
+	choice    choice
 	outbox    outbox
 }
 
@@ -115,9 +131,9 @@ func Init(db *kv.DB, state protocol.Volume, root protocol.Listing) error {
 // a crash has kept from the log are logged now.
 func Open(config Config) (*Volume, error) {
 	v := &Volume{
-		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock},
+		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
 		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
-		used: map[Node]uint64{}, listings: map[*listing]bool{}, outbox: newOutbox(),
+		used: map[Node]uint64{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(),
 	}
 	err := config.DB.View(v.scope, func(tx *kv.Tx) error {
 		var found bool
@@ -126,7 +142,7 @@ func Open(config Config) (*Volume, error) {
 		}
 		return nil
 	})
-	if err == nil {
+	if v.belief.Stamp = v.totals.Stamp; err == nil {
 		err = v.recover()
 	}
 	if err != nil {
@@ -177,11 +193,18 @@ func (v *Volume) Destroy() error {
 // ID returns the volume's ID at Vice.
 func (v *Volume) ID() tree.ID { return v.config.ID }
 
+// Settings returns the volume's settings as last heard.
+func (v *Volume) Settings() protocol.Settings {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	return v.totals.Volume.Settings
+}
+
 // Attach sets the kernel that is told of changes.
 func (v *Volume) Attach(kernel Kernel) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.kernel = kernel
+	v.kernel, v.choice.kernelCaches = kernel, kernel != nil && !v.validatesOnOpen()
 }
 
 // Detach says that the kernel is gone, and will release no handle. What had
@@ -189,7 +212,7 @@ func (v *Volume) Attach(kernel Kernel) {
 func (v *Volume) Detach() (err error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.kernel = nil
+	v.kernel, v.choice.kernelCaches = nil, false
 	for node, f := range v.files {
 		written := f.isWritten()
 		if f.handles, f.writers, f.mappable = 0, 0, written; written {
@@ -201,7 +224,16 @@ func (v *Volume) Detach() (err error) {
 }
 
 func (v *Volume) open(tx *kv.Tx) *cache.Cache {
-	return cache.Open(tx, v.totals, v.outbox.claims, func(node Node) bool { return v.files[node].isWritten() })
+	return cache.Open(tx, v.totals, v.outbox.claims, func(node Node) cache.Usage {
+		switch f := v.files[node]; {
+		case f == nil:
+			return cache.Unused
+		case f.isWritten():
+			return cache.Written
+		default:
+			return cache.Read
+		}
+	})
 }
 
 // view runs read on the cache. The caller holds v.mu, if only to read.
@@ -232,6 +264,7 @@ func (v *Volume) update(write func(*cache.Cache) error) error {
 	v.bytes.Store(totals.Bytes)
 	v.unsentBytes.Store(totals.UnsentBytes)
 	v.adopt(effects)
+	v.heed(effects)
 	if v.kernel != nil && len(effects.Names)+len(effects.Nodes) > 0 {
 		v.kernel.Invalidate(effects.Invalidation)
 	}

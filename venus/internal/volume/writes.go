@@ -23,7 +23,12 @@ func (f *openFile) hasUnloggedWrites(state container.State) bool {
 // isDrafting reports whether a program is halfway through changing a file.
 func (v *Volume) isDrafting(node Node) bool {
 	f := v.files[node]
-	if f == nil || !f.draft {
+	return f != nil && f.draft && f.isAhead()
+}
+
+// isAhead is hasUnloggedWrites for the container as it is now. f may be nil.
+func (f *openFile) isAhead() bool {
+	if f == nil {
 		return false
 	}
 	state, err := f.reader.State()
@@ -148,7 +153,7 @@ func (v *Volume) tendWriters(now time.Time) (err error) {
 			v.measure(f, state)
 		}
 		if now.Sub(f.noted) >= shipOpenAfter {
-			f.noted = now
+			f.noted, f.overdue = now, f.overdue || f.isAhead()
 			err = errors.Join(err, v.publish(node, f))
 		}
 	}

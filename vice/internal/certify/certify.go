@@ -68,14 +68,14 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 	)
 	for _, r := range records {
 		db := databases[r.Object]
-		reason := ""
-		blocked := backlog.Blocks(r) || db != nil && db.refused
-		if !blocked {
+		reason := db.refusal()
+		blocked := backlog.Blocks(r)
+		if !blocked && reason == "" {
 			reason = c.admit(db.members(r.Object))
 		}
 		if blocked || reason != "" {
 			backlog.Hold(r, v)
-			db.refuse()
+			db.refuse(reason)
 			outcome.Refusals = append(outcome.Refusals, protocol.Refusal{Record: r.ID, Reason: reason})
 		} else if db == nil || !c.divertDatabase(db, r) {
 			c.certify(r)

@@ -1,6 +1,7 @@
 package certify
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -16,7 +17,9 @@ type database struct {
 	protocol.Database
 	objects []tree.ID // all that the batch knows by the database's names
 
-	refused, judged, diverted bool
+	// refused says why its records are, if they are.
+	refused          string
+	judged, diverted bool
 }
 
 // indexDatabases finds the database, if any, of each object of records.
@@ -53,9 +56,16 @@ func (db *database) members(id tree.ID) []tree.ID {
 	return db.objects
 }
 
-func (db *database) refuse() {
+func (db *database) refusal() string {
+	if db == nil {
+		return ""
+	}
+	return db.refused
+}
+
+func (db *database) refuse(reason string) {
 	if db != nil {
-		db.refused = true
+		db.refused = cmp.Or(reason, "another file of its database is held back")
 	}
 }
 
@@ -68,7 +78,8 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 	db.judged = true
 	db.Name.Dir = c.target(db.Name.Dir)
 	names := protocol.DatabaseNames(db.Name)
-	c.scratch[names[dataFiles]] = true
+	hasMain := !db.Files[0].Object.IsZero()
+	c.scratch[names[dataFiles]] = hasMain
 
 	var (
 		localChanged, serverChanged, differ, companions bool
@@ -76,7 +87,8 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 	)
 	for i, file := range db.Files[:dataFiles] {
 		server := c.v.Lookup(names[i])
-		if !c.contents.Has(file.Local) {
+		// With the main file gone there is no set to keep, and a write must not be lost.
+		if _, stored := c.stores[file.Object]; !c.contents.Has(file.Local) || stored && !hasMain {
 			return false
 		}
 		if !file.Seen.Covers(server) {

@@ -73,7 +73,7 @@ func (c *certifier) reviveWritten(r tree.Record) {
 // reviveMoved brings back a removed object to which r gives a name.
 func (c *certifier) reviveMoved(r tree.Record) {
 	o := c.context[r.Object]
-	if store, stored := c.stores[r.Object]; stored {
+	if store, stored := c.stores[r.Object]; stored && o.Kind == tree.File {
 		o.Content, o.Version = store.Content, store.ID
 	}
 	if o.Kind != r.Kind || !c.contents.Has(o.Content) {

@@ -96,18 +96,18 @@ func (s *Service) Validate(ctx context.Context, id tree.ID, versions []protocol.
 	return changed, err
 }
 
-// KeptRemovals is the usual bound on a volume's history.
-const KeptRemovals = 100_000
+// KeptRemovals is the usual bound on a volume's history. A node that has missed
+// more removals than the volume has objects is better off validating those.
+func KeptRemovals(state protocol.Volume) int64 { return max(100_000, state.Objects) }
 
-// TrimHistory bounds each volume's history to keep removals, or to as many as
-// the volume has objects if that is more. Call it now and then.
-func (s *Service) TrimHistory(ctx context.Context, keep int64) error {
+// TrimHistory bounds the removals in each volume's history. Call it now and then.
+func (s *Service) TrimHistory(ctx context.Context, keep func(protocol.Volume) int64) error {
 	const step = 8192 // removals in one commit
 	volumes, err := s.Volumes(ctx)
 	for _, state := range volumes {
 		var excess int64
 		if err == nil {
-			err = s.read(state.ID, func(v *volume.Volume) { excess = v.Removals() - max(keep, state.Objects) })
+			err = s.read(state.ID, func(v *volume.Volume) { excess = v.Removals() - keep(state) })
 		}
 		for ; excess > 0 && err == nil; excess -= step {
 			err = s.write(ctx, state.ID, func(v *volume.Volume) error {

@@ -10,6 +10,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
 	"github.com/kubecoda/kubecoda/vice/internal/disk"
+	"github.com/kubecoda/kubecoda/vice/internal/service"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
@@ -41,7 +42,7 @@ func (k *Keeper) collectIsDue(since time.Duration) bool {
 // tidy collects garbage. The leader first lets go of what the group no longer needs.
 func (k *Keeper) tidy(ctx context.Context) (err error) {
 	if k.config.Replica.Leads() {
-		err = errors.Join(k.config.Service.ExpireConflicts(ctx), k.config.Service.FoldLayers(ctx))
+		err = errors.Join(k.config.Service.ExpireConflicts(ctx), k.config.Service.TrimHistory(ctx, service.KeptRemovals), k.config.Service.FoldLayers(ctx))
 	}
 	_, collectErr := k.collect(ctx)
 	return errors.Join(err, collectErr)

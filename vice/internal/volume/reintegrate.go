@@ -52,6 +52,12 @@ func (v *Volume) Reintegrate(batch protocol.Batch, contents certify.Contents, no
 		return v.refuse(batch, "")
 	}
 	outcome := certify.Batch(v, contents, batch, now)
+	// One such object would keep every node from reading the volume's changes.
+	for _, o := range v.pending {
+		if err := o.Validate(); err != nil {
+			v.tx.Fail(protocol.Errorf(protocol.ErrInvalid, "invalid batch: %v", err))
+		}
+	}
 	outcome.Stamp = v.Flush().Stamp
 	v.markDone(batch, outcome)
 	receipts.Put(v.tx, sessionKey(batch.ID), receipt{Batch: batch.ID, Outcome: outcome})

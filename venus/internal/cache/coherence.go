@@ -1,0 +1,69 @@
+package cache
+
+import (
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// reviewWatched decides whether file callbacks must name e. A callback on a
+// directory covers its entries, so those are the listed directories, and what
+// has moved out of them all.
+func (c *Cache) reviewWatched(e *Entry) {
+	covered := slices.ContainsFunc(e.Base.Links, func(link tree.Link) bool {
+		dir := c.Entry(link.Dir)
+		return dir != nil && dir.Listed
+	})
+	want := e.Base.Exists() && (e.Listed || !covered)
+	if id := e.ID(); want && !e.Watched {
+		watched.Put(c.tx, id[:], struct{}{})
+		c.Totals.Watched++
+		c.effects.Grown = true
+	} else if !want && e.Watched {
+		watched.Delete(c.tx, id[:])
+		c.Totals.Watched--
+	}
+	e.Watched = want
+}
+
+// Watched returns the objects that file callbacks must name.
+func (c *Cache) Watched() (ids []tree.ID) {
+	for key := range watched.Scan(c.tx, nil, nil) {
+		ids = append(ids, tree.ID(key))
+	}
+	return ids
+}
+
+// Versions returns the versions of up to limit bases, in order of ID, after the given one.
+func (c *Cache) Versions(after tree.ID, limit int) (versions []protocol.Version) {
+	for _, e := range entries.Scan(c.tx, nil, append(after[:], 0)) {
+		if e.Base.Exists() {
+			versions = append(versions, protocol.Version{Object: e.ID(), Stamp: e.Base.Stamp})
+		}
+		if len(versions) == limit {
+			break
+		}
+	}
+	return versions
+}
+
+// Correct takes in objects that validation has found to differ, also if they are
+// older than what it has: Vice may have lost commits. It returns the directories
+// that must be listed again; they differ until then.
+func (c *Cache) Correct(changed []tree.Object) (relist []tree.ID) {
+	var news []tree.Object
+	for _, o := range changed {
+		switch e := c.Entry(o.ID); {
+		case e == nil:
+		case e.Listed && o.Exists():
+			c.touch(e)
+			e.Base.Stamp = 0
+			relist = append(relist, o.ID)
+		default:
+			news = append(news, o)
+		}
+	}
+	c.learn(news)
+	return relist
+}

@@ -1,0 +1,103 @@
+package reintegrator
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/coherence"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
+)
+
+// reviewEvery is how often the kind of callback is reconsidered, at the least.
+const reviewEvery = time.Second
+
+// follow holds the right kind of callback, and fetches the changes that it announces.
+func follow(ctx context.Context, v *volume.Volume, vice protocol.Service, current func()) error {
+	defer v.Suspect()
+	for {
+		subscription, err := v.Subscribe()
+		if err == nil {
+			err = followOne(ctx, v, vice, subscription, current)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// followOne returns nil when another callback is wanted.
+func followOne(ctx context.Context, v *volume.Volume, vice protocol.Service, s volume.Subscription, current func()) error {
+	var listening sync.WaitGroup
+	defer listening.Wait()
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	if s.Kind != coherence.NoCallback {
+		listening.Go(func() { fail(listen(ctx, v, vice, s, fail)) })
+	} else if err := v.Check(ctx, vice); err != nil {
+		return err
+	}
+	review := time.NewTicker(reviewEvery)
+	defer review.Stop()
+	for {
+		doubted := v.Doubted.Next()
+		belief := v.Belief()
+		if belief.IsBehind() {
+			if err := v.Refresh(ctx, vice, belief.Heard); err != nil && ctx.Err() == nil {
+				return err
+			}
+		}
+		if (belief.Checked || s.Kind == coherence.NoCallback) && ctx.Err() == nil {
+			current()
+		}
+		if v.WantsAnotherCallback() {
+			return nil
+		}
+		select {
+		case <-doubted:
+		case <-review.C:
+		case <-ctx.Done():
+		}
+		if ctx.Err() != nil {
+			return context.Cause(ctx)
+		}
+	}
+}
+
+func listen(ctx context.Context, v *volume.Volume, vice protocol.Service, s volume.Subscription, fail func(error)) error {
+	hear := func(b protocol.Break) {
+		var err error
+		if b.Volume.Stamp < s.Since {
+			// Vice is behind this node. It must catch up, or say that it cannot.
+			err = v.Refresh(ctx, vice, 0)
+		}
+		if err == nil {
+			err = v.Hear(b)
+		}
+		if err != nil {
+			fail(err)
+		}
+	}
+	if s.Kind == coherence.FileCallbacks {
+		return vice.WatchFiles(ctx, v.ID(), s.Since, s.Objects, hear)
+	}
+	return vice.Watch(ctx, v.ID(), func(state protocol.Volume) {
+		hear(protocol.Break{Notice: coherence.Notice{Stamp: state.Stamp}, Volume: state})
+	})
+}
+
+// fetchOutdated fetches new versions that nobody has asked for yet.
+func fetchOutdated(ctx context.Context, v *volume.Volume, vice protocol.Service) error {
+	for {
+		doubted := v.Doubted.Next()
+		if err := v.FetchOutdated(ctx, vice); err != nil {
+			return err
+		}
+		select {
+		case <-doubted:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}

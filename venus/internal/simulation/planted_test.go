@@ -1,0 +1,31 @@
+package simulation
+
+import (
+	"testing"
+
+	"github.com/kubecoda/kubecoda/test/mutant"
+)
+
+func TestBrokenRulesAreCaught(t *testing.T) {
+	for name, planted := range map[string]struct {
+		mutant.Fault
+		test, symptom string
+	}{
+		"a store overwrites what its node has not seen": {
+			mutant.Fault{File: "../../../vice/internal/certify/contents.go", Right: "case o.Exists() && r.Seen.Covers(o):", Wrong: "case o.Exists():"},
+			"Converge", `version \d+ is lost`,
+		},
+		"a repeated batch is applied again": {
+			mutant.Fault{File: "../../../vice/internal/volume/reintegrate.go", Right: "	v.markDone(batch, outcome)\n	receipts.Put(", Wrong: "	func(...any) {}("},
+			"OneWriter", "in conflict with itself|differ|no whole version",
+		},
+		"a directory is cancelled although a file has passed through it": {
+			mutant.Fault{File: "../changelog/cancel.go", Right: " || ledger.AsParent > 0", Wrong: ""},
+			"OneWriter", "in conflict with itself|differ|no whole version",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			mutant.Catch(t, planted.Fault, planted.symptom, "-run", planted.test, "-rapid.checks", "20000", "-rapid.shrinktime", "0s")
+		})
+	}
+}

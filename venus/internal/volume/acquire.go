@@ -1,0 +1,126 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"os"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+)
+
+// Identify returns the ID by which all nodes know a file. For one that was made
+// here that is known only once Vice has it: another node may have made it too.
+func (v *Volume) Identify(ctx context.Context, node Node) (id tree.ID, err error) {
+	var isNew bool
+	look := func(c *cache.Cache) error {
+		o, err := v.object(c, node)
+		id, isNew = o.ID, c.Log.Ledger(o.ID).Create != 0 && o.Exists()
+		return err
+	}
+	if err := v.read(look); err != nil || !isNew {
+		return id, err
+	}
+	if err := v.commitObject(ctx, node, id); err != nil {
+		return id, err
+	}
+	return id, v.read(look)
+}
+
+// Acquire brings the node up to stamp, for a program that has just locked a file.
+//
+// Programs open a file before they lock it, so here alone a new version goes
+// into containers that are open: the locked file's, and those open for writing.
+func (v *Volume) Acquire(ctx context.Context, vice protocol.Service, locked Node, stamp uint64) error {
+	if err := v.Refresh(ctx, vice, stamp); err != nil {
+		return err
+	}
+	outdated := map[Node]content.Ref{}
+	err := v.read(func(c *cache.Cache) error {
+		for node, f := range v.files {
+			if _, current, is := v.outdatedOpen(c, node); is && (node == locked || f.isWritten()) {
+				outdated[node] = current.Content
+			}
+		}
+		return nil
+	})
+	for node, version := range outdated {
+		if err == nil {
+			err = v.renew(ctx, vice, node, version)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return v.settleKernel(ctx)
+}
+
+// outdatedOpen reports whether node is open on an old version that nobody has
+// written, and returns its copy and the file as it is now.
+func (v *Volume) outdatedOpen(c *cache.Cache, node Node) (held cache.Copy, current tree.Object, is bool) {
+	f := v.files[node]
+	if f == nil {
+		return held, current, false
+	}
+	if e := c.ByNode(node); e != nil {
+		held, current = e.Copy, e.View()
+	} else if o := v.orphans[node]; o.Object.Exists() {
+		held, current = o.Copy, c.Object(o.Object.ID)
+	}
+	return held, current, current.Exists() && !held.Unsent && held.Content != current.Content && !f.isAhead()
+}
+
+// renew puts version into the container of an open file, once it is all here.
+func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, version content.Ref) error {
+	release, err := v.config.Space.Reserve(ctx, 2*version.Size)
+	if err != nil {
+		return err
+	}
+	defer release()
+	spool, err := v.config.Containers.Spool()
+	if err != nil {
+		return err
+	}
+	defer spool.Close()
+	if err := errors.Join(content.Download(ctx, vice.Chunks(v.config.ID), version, spool, content.File{}), spool.Truncate(version.Size)); err != nil {
+		return err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return v.renewFrom(spool, node, version)
+}
+
+func (v *Volume) renewFrom(spool *os.File, node Node, version content.Ref) error {
+	var outdated bool
+	// Without its mark, a container that a crash tears is dropped rather than logged.
+	err := v.update(func(c *cache.Cache) error {
+		if _, _, outdated = v.outdatedOpen(c, node); outdated {
+			c.SetWriting(node, false)
+		}
+		return nil
+	})
+	if err != nil || !outdated {
+		return err
+	}
+	return v.update(func(c *cache.Cache) error {
+		c.Watch()
+		held, current, _ := v.outdatedOpen(c, node)
+		held, err := v.overwrite(node, held, version, 0, spool)
+		if err != nil {
+			return err
+		}
+		held.Mtime = current.Mtime
+		if e := c.ByNode(node); e != nil {
+			c.SetCopy(e, held)
+			c.SetWriting(node, v.files[node].isWritten())
+		} else {
+			v.orphans[node] = orphan{Orphan: cache.Orphan{Node: node, Object: current, Copy: held}}
+		}
+		if v.kernel != nil {
+			v.kernel.Invalidate(Invalidation{Pages: []Node{node}})
+		}
+		return nil
+	})
+}
