@@ -5,6 +5,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 )
 
 // Link is a node's uplink: a TCP relay on loopback that can fail as networks do.
@@ -16,6 +17,7 @@ type Link struct {
 
 	target  string
 	running sync.WaitGroup
+	delay   atomic.Int64
 
 	mu      sync.Mutex
 	changed *sync.Cond
@@ -87,6 +89,9 @@ func (l *Link) LoseRepliesAfter(wanted func(request []byte) bool) {
 	l.set(fault{mutesOn: wanted}, false)
 }
 
+// SetDelay holds each piece of a reply back for that long.
+func (l *Link) SetDelay(delay time.Duration) { l.delay.Store(int64(delay)) }
+
 // IsSilent reports whether packets are vanishing.
 func (l *Link) IsSilent() bool {
 	l.mu.Lock()
@@ -125,6 +130,9 @@ func (l *Link) pump(from, to net.Conn, up bool) {
 		n, err := from.Read(buffer)
 		if !l.admit(from, buffer[:n], up) || err != nil {
 			return
+		}
+		if !up {
+			time.Sleep(time.Duration(l.delay.Load()))
 		}
 		if _, err := to.Write(buffer[:n]); err != nil {
 			return

@@ -100,6 +100,12 @@ var rivalries = []rivalry{{
 	name: "rename against remove", before: rig.Files{"f": "old"},
 	a: "mv f g", b: "rm f", after: rig.Files{"g": "old"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
+	name: "names like a database's", before: rig.Files{"trip": "old", "trip-journal": "old", "x": "old", "x-shm": "old"},
+	a: "rm trip; printf A >trip-journal; printf A >x-shm", b: "printf B >trip; printf B >x-shm",
+	after:       rig.Files{"trip": "B", "trip-journal": "A", "x": "old", "x-shm": "B", "x-shm.conflict-a-1": "A"},
+	afterAFirst: rig.Files{"trip": "B", "trip-journal": "A", "x": "old", "x-shm": "A", "x-shm.conflict-b-1": "B"},
+	conflicts:   kinds{protocol.NotRemoved, protocol.BothWrote}, conflictsAFirst: kinds{protocol.Revived, protocol.BothWrote},
+}, {
 	name: "two modes", before: rig.Files{"f": "old"}, a: "chmod 600 f", b: "chmod 700 f", after: rig.Files{"f": "old"}, conflicts: kinds{protocol.NotSet},
 }, {
 	name: "two directories published under one name", a: "mkdir t; printf A >t/f; mv t out", b: "mkdir u; printf B >u/f; mv u out",

@@ -1,10 +1,14 @@
 package scenario
 
 import (
+	"errors"
+	"fmt"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
@@ -80,4 +84,41 @@ func TestC14HotJournalStaysWithItsDatabase(t *testing.T) {
 	wantRows(t, b.Folder, "db", "old B")
 	wantRows(t, b.Folder, "db.conflict-a-1", "old A")
 	wantConflicts(t, b, protocol.BothWrote)
+}
+
+// A node has written only the log of a database whose main file another has changed.
+func TestC14MainFileStaysWithAnUnsentLog(t *testing.T) {
+	t.Parallel()
+	needSQLite(t)
+	site := rig.NewSite(t, "capacity=4Mi")
+	a, b := site.Node("a", "--cache-size", "2Mi"), site.Node("b")
+	b.Shell(`sqlite3 db "pragma journal_mode=wal" "create table t (x); insert into t values ('old')"`)
+	rig.Converge(t, b, a)
+	a.Disconnect()
+	a.Shell(endings["with a wal"], "A")
+	b.Shell(endings["closed"], "B")
+	// The volume is now too full for the log, and reading it all presses on the cache.
+	for i := range 8 {
+		b.Write(fmt.Sprint("filler/", i), rig.Noise(uint64(i), 510<<10))
+	}
+	b.Sync()
+	a.Reconnect()
+	a.AwaitStatus(func(s control.Status) bool { return s.HeldFiles > 0 })
+	a.Shell("cat filler/* >/dev/null")
+	wantRows(t, a.Folder, "db", "old A")
+	b.Remove("filler")
+	rig.Converge(t, b, a)
+	wantRows(t, b.Folder, "db", "old B")
+	wantRows(t, b.Folder, "db.conflict-a-1", "old A")
+}
+
+func TestLogIsNotShippedWithoutTheCheckpointBeforeIt(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"db": "SQLite format 3\x00 old", "db-wal": "old"})
+	main, log := a.Open("db", os.O_RDWR), a.Open("db-wal", os.O_RDWR)
+	_, err := main.WriteString("SQLite format 3\x00 new")
+	_, err2 := log.WriteString("new")
+	rig.Check(t, errors.Join(err, err2, log.Sync()))
+	until(t, "the log arrives", func() bool { return b.Read("db-wal") == "new" })
+	want(t, "the main file", b.Read("db"), "SQLite format 3\x00 new")
 }

@@ -66,17 +66,26 @@ func TestO1LostRepliesMakeNoConflict(t *testing.T) {
 
 func TestO2OpenLogIsShipped(t *testing.T) {
 	bothWays(t, func(t *testing.T, flags ...string) {
-		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
+		nodes := rig.NewSite(t).Nodes(2, rig.Files{"status": "old"}, flags...)
 		a, b := nodes[0], nodes[1]
 		log := a.Open("log", os.O_WRONLY|os.O_CREATE|os.O_APPEND)
 		for _, lines := range []string{"1\n", "1\n2\n"} {
 			_, err := log.WriteString(lines[len(lines)-2:])
 			rig.Check(t, errors.Join(err, log.Sync()))
-			rig.Within(t, 5*time.Second, func() error { return b.HasTree(rig.Files{"log": lines}) })
+			rig.Within(t, 5*time.Second, func() error { return b.HasTree(rig.Files{"log": lines, "status": "old"}) })
 		}
 		_, err := log.WriteString("3\n")
 		rig.Check(t, err)
-		rig.Within(t, 35*time.Second, func() error { return b.HasTree(rig.Files{"log": "1\n2\n3\n"}) })
+		// Nor does a file wait longer for being rewritten all the time.
+		status := a.Open("status", os.O_WRONLY)
+		rig.Within(t, 35*time.Second, func() error {
+			rig.Check(t, status.Truncate(0))
+			_, err := status.WriteAt([]byte("new"), 0)
+			if rig.Check(t, err); b.Read("status") == "old" || b.Read("log") != "1\n2\n3\n" {
+				return fmt.Errorf("b has %q", b.Tree())
+			}
+			return nil
+		})
 	})
 }
 
@@ -225,6 +234,31 @@ func TestO7FullCacheRefusesAndRecovers(t *testing.T) {
 		a.Link.Restore()
 		b.AwaitTree(files)
 	})
+}
+
+func TestO7FullDisk(t *testing.T) {
+	t.Parallel()
+	rig.NeedRoot(t)
+	site := rig.NewSite(t)
+	disk := rig.Folder{T: t, Dir: site.Dir}
+	disk.Shell("truncate -s 100M disk; mkfs.ext4 -q -m 0 disk; mkdir a-cache; mount -o loop disk a-cache")
+	t.Cleanup(func() { rig.Eventually(t, func() error { return syscall.Unmount(disk.Path("a-cache"), 0) }) })
+	a, b := site.Node("a"), site.Node("b")
+	a.Link.Cut()
+	files := rig.Files{"kept": rig.Noise(1, 1<<20)}
+	a.WriteAll(files)
+	wantError(t, "writing past the disk's size", os.WriteFile(a.Path("large"), make([]byte, 100<<20), 0o644), syscall.ENOSPC)
+
+	// Something else takes the rest, and the store still has to work, and to start.
+	disk.Shell("cat /dev/zero >a-cache/other 2>/dev/null || true")
+	a.Restart()
+	for i := range 2000 {
+		rig.Check(t, os.Chmod(a.Path("kept"), os.FileMode(0o600+i%64)))
+	}
+	a.Remove("large")
+	a.WantTree(files)
+	a.Link.Restore()
+	b.AwaitTree(files)
 }
 
 func TestO8UnsentDataIsNeverEvicted(t *testing.T) {
@@ -390,6 +424,21 @@ func TestO12SilentLink(t *testing.T) {
 	want(t, "it failed at once", time.Since(started) < 3*time.Second, true)
 	a.Link.Restore()
 	b.AwaitTree(rig.Files{"cached": "bytes", "first": "miss", "second": "miss", "e/new": "written"})
+}
+
+func TestO12StaleCopyServesWhileTheLinkIsSilent(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		nodes := rig.NewSite(t).Nodes(2, rig.Files{"open": "one\n", "log": "one\n"}, append(flags, "--disconnect-after", "10m")...)
+		a, b := nodes[0], nodes[1]
+		a.Open("open", os.O_RDONLY)
+		b.WriteAll(rig.Files{"open": "rewritten\n", "log": "one\nand a second\n"})
+		b.Sync()
+		a.Sync()
+		a.Link.Silence()
+		a.Append("log", "three\n")
+		a.WantTree(rig.Files{"open": "one\n", "log": "one\nthree\n"})
+		want(t, "the link had not been given up", a.Status().State, control.Connected)
+	})
 }
 
 func TestO13FullVolume(t *testing.T) {
