@@ -35,13 +35,11 @@ func (c *Cache) Watched() (ids []tree.ID) {
 	return ids
 }
 
-// Versions returns the versions of up to limit bases, in order of ID, after the given one.
+// Versions returns the versions of up to limit bases, in order of ID, after the
+// given one. That includes objects made here: Vice may have them by now.
 func (c *Cache) Versions(after tree.ID, limit int) (versions []protocol.Version) {
 	for _, e := range entries.Scan(c.tx, nil, append(after[:], 0)) {
-		if e.Base.Exists() {
-			versions = append(versions, protocol.Version{Object: e.ID(), Stamp: e.Base.Stamp})
-		}
-		if len(versions) == limit {
+		if versions = append(versions, protocol.Version{Object: e.ID(), Stamp: e.Base.Stamp}); len(versions) == limit {
 			break
 		}
 	}
