@@ -53,7 +53,7 @@ linters:
       test: {begin: false}
       tb: {name: false}
 
-    # Imports go one way. Tests may import both ends.
+    # Imports go one way. Tests and the command line may import both ends.
     depguard:
       rules:
         venus:
@@ -68,13 +68,13 @@ linters:
             - {pkg: github.com/kubecoda/kubecoda/venus, desc: Venus and Vice share code only through internal/}
         shared:
           list-mode: lax
-          files: ["${base-path}/internal/**", "!$test"]
+          files: ["${base-path}/internal/**", "!$test", &cli "!${base-path}/internal/cli/**", "!${base-path}/internal/demo/**"]
           deny:
             - {pkg: github.com/kubecoda/kubecoda/venus, desc: internal/ is below Venus}
             - {pkg: github.com/kubecoda/kubecoda/vice, desc: internal/ is below Vice}
         standalone:
           list-mode: lax
-          files: ["${base-path}/venus/**", "${base-path}/vice/**", "${base-path}/internal/**", "!$test"]
+          files: ["${base-path}/venus/**", "${base-path}/vice/**", "${base-path}/internal/**", "!$test", *cli]
           deny:
             - {pkg: k8s.io/, desc: &standalone the file system runs without Kubernetes}
             - {pkg: sigs.k8s.io/, desc: *standalone}

@@ -7,6 +7,8 @@ ARCH ?= $(shell go env GOARCH)
 TESTFLAGS ?=
 CLUSTER ?= dev
 CHART ?= true
+# 0 draws a seed, which a failure prints.
+SEED ?= 0
 
 export PATH := $(CURDIR)/bin:$(PATH):/usr/sbin:/sbin
 
@@ -33,16 +35,30 @@ demo: build fuse-packages ## Show two nodes through an outage, a conflict and co
 
 # The API server takes minutes to build, so a first `make test` goes without.
 .PHONY: test
-test: fuse-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
+test: fuse-packages test-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
 	if [ -x bin/etcd ] && [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
-		go test $(TESTFLAGS) ./...
+		go test -timeout 20m $(TESTFLAGS) ./...
 	cd hack/image && go test ./...
 
 .PHONY: fuse-packages
 fuse-packages:
 	@hack/require.sh fusermount3=fuse3
 
+# The tests that use these skip without them, so only CI insists.
+.PHONY: test-packages
+test-packages:
+	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs $(if $(filter true,$(CI)),,|| true)
+
 ##@ Develop
+
+.PHONY: verify
+verify: ## Check the coherence protocols exhaustively, and print the verdicts
+	go test -count=1 -v ./test/verify
+
+.PHONY: soak
+soak: ## Run 100,000 random histories for each property of the simulation, from SEED
+	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling' \
+		-rapid.checks 100000 -rapid.seed $(SEED)
 
 .PHONY: envtest
 envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without
