@@ -22,7 +22,7 @@ func TestDefaults(t *testing.T) {
 	cluster := kubetest.Get(t)
 	for kind, want := range map[string]map[string]any{
 		group:  {"replicas": int64(1), "storage": map[string]any{"size": "10Gi"}},
-		volume: {"volumeStorageGroup": "default"},
+		volume: {"volumeStorageGroup": "default", "coherence": "Auto", "onUpdate": "Invalidate", "writeMode": "WriteBack", "locks": "Node"},
 	} {
 		object := newObject(t, kind, "plain", "null")
 		if err := cluster.Create(t.Context(), object, client.DryRunAll); err != nil {
@@ -54,6 +54,11 @@ func TestValidationOnCreate(t *testing.T) {
 		{volume, "a", `{capacity: "1e30"}`, "below 4Ei"},
 		{volume, "a", `{capacity: 10GB}`, "spec.capacity"},
 		{volume, "a", `{capacity: "1e1.5"}`, "spec.capacity"},
+		{volume, "a", `{coherence: FileCallbacks, onUpdate: Push, writeMode: WriteThrough, locks: Cluster}`, ""},
+		{volume, "a", `{coherence: Strong}`, `supported values: "Auto", "VolumeCallbacks", "FileCallbacks", "ValidateOnOpen"`},
+		{volume, "a", `{onUpdate: Pull}`, `supported values: "Invalidate", "Push"`},
+		{volume, "a", `{writeMode: Sync}`, `supported values: "WriteBack", "WriteThrough"`},
+		{volume, "a", `{locks: None}`, `supported values: "Node", "Cluster"`},
 		{volume, "a", `{resolvers: [{glob: "*", resolver: Append}]}`, ""},
 		{volume, "a", `{resolvers: [{glob: "*", resolver: Guess}]}`, `supported values: "KeepBoth"`},
 		{volume, "a", `{resolvers: [{resolver: Append}]}`, "glob: Required"},

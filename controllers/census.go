@@ -33,6 +33,8 @@ type member struct {
 	name string
 	// address is its Service's.
 	address string
+	// knownAt is where the group looked for it when the status was written.
+	knownAt string
 	pod     *corev1.Pod
 	claim   *corev1.PersistentVolumeClaim
 	// answer is how the member itself sees its group.

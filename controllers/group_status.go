@@ -57,22 +57,26 @@ func (c *census) staying() []*member {
 
 func (c *census) describeMember(m *member) v1alpha1.Member {
 	state, listed := lookUp(c.view, m.name)
-	described := v1alpha1.Member{
-		Name: m.name, Address: cmp.Or(state.Address, m.address),
-		Role: string(state.Role), Ready: state.Ready, Problem: state.Problem,
+	described := v1alpha1.Member{Name: m.name, Address: m.address, Role: string(state.Role), Ready: state.Ready, Problem: state.Problem}
+	switch {
+	case listed:
+		described.Address = state.Address
+	case c.id != "" && c.view.ID == "": // Nobody speaks for the group.
+		described.Address, described.Role = cmp.Or(m.knownAt, m.address), ""
 	}
 	switch {
 	case state.Ready:
 		described.Lag = new(int64(0))
 	case state.Reachable:
 		described.Lag = new(int64(state.Lag))
-	case m.isSilent():
-		described.Problem = whySilent(m.pod)
-	case listed && state.Address != m.address:
-		described.Problem = fmt.Sprintf("its Service has moved from %s to %s", state.Address, m.address)
 	}
-	if m.isLosingDisk() {
+	switch {
+	case m.isLosingDisk():
 		described.Problem = "its claim has been deleted, and goes when its pod does"
+	case m.isSilent() && !state.Reachable:
+		described.Problem = whySilent(m.pod)
+	case !m.isSilent() && described.Address != m.address:
+		described.Problem = fmt.Sprintf("its Service has moved from %s to %s", described.Address, m.address)
 	}
 	return described
 }

@@ -28,8 +28,12 @@ func (r *groupReconciler) found(ctx context.Context, c *census) error {
 
 // mayChangeMembers reports whether the leader should be told of the wanted members.
 // It waits for all the newcomers: with only some, a group of one would become a
-// group of two, which stops when either fails.
+// group of two, which stops when either fails. And it does not shrink a group onto
+// a disk that is about to go.
 func (c *census) mayChangeMembers() bool {
+	if shrinks := len(c.view.Members) > len(c.wanted()); shrinks && slices.ContainsFunc(c.wanted(), (*member).isLosingDisk) {
+		return false
+	}
 	return c.leader != nil && !c.hasSettled() && len(c.absentNewcomers()) == 0
 }
 

@@ -3,6 +3,7 @@ package controllers_test
 import (
 	"fmt"
 	"log/slog"
+	"slices"
 	"testing"
 
 	appsv1 "k8s.io/api/apps/v1"
@@ -150,6 +151,30 @@ func TestRecreatedGroupFindsItsDataOnOtherDisks(t *testing.T) {
 	r.awaitRest(group)
 	if _, err := r.dial(group.Status.Servers...).Volume(t.Context(), "kept"); err != nil || group.Status.GroupID != old.Status.GroupID {
 		t.Errorf("the group is %s, was %s, and says of its volume: %v", group.Status.GroupID, old.Status.GroupID, err)
+	}
+}
+
+func TestServicesReturnToTheAddressesThatTheDisksRemember(t *testing.T) {
+	r := newRig(t)
+	old, pods := r.servingGroup(3)
+	replaceServices := func(between func()) {
+		pods.stop(0, 1, 2)
+		for _, suffix := range []string{"-vice-0", "-vice-1", "-vice-2"} {
+			r.must(r.Delete(t.Context(), &corev1.Service{ObjectMeta: r.child(suffix)}))
+		}
+		between()
+		pods.start(0, 1, 2)
+	}
+	r.must(r.Delete(t.Context(), old))
+	r.awaitGone(old)
+
+	var group *v1alpha1.VolumeStorageGroup
+	replaceServices(func() { group = r.createGroup(old.Spec) })
+	r.awaitMessage(group, v1alpha1.ReasonNoQuorum, "its Service has moved")
+	replaceServices(r.awaitPasses)
+	r.awaitRest(group)
+	if !slices.Equal(group.Status.Servers[1:], old.Status.Servers[1:]) {
+		t.Errorf("the servers were %v, and are %v", old.Status.Servers, group.Status.Servers)
 	}
 }
 

@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -26,13 +27,18 @@ var addressRelease = wait.Backoff{Steps: 6, Duration: 100 * time.Millisecond, Fa
 // addresses and the revision that their pods should have.
 func (r *groupReconciler) applyObjects(ctx context.Context, c *census) error {
 	group := c.group
+	var (
+		set           appsv1.StatefulSet
+		formerAddress string
+		err, failed   error
+	)
 	if len(group.Status.Servers) > 0 {
-		c.address = group.Status.Servers[0]
+		formerAddress = group.Status.Servers[0]
 	}
-	var set appsv1.StatefulSet
-	err := r.applyService(ctx, group.Name, r.servers.ClientService(group), &c.address)
+	c.address, err = r.applyService(ctx, group.Name, r.servers.ClientService(group), formerAddress)
 	for _, m := range c.members {
-		err = errors.Join(err, r.applyService(ctx, group.Name, r.servers.MemberService(group, m.name), &m.address))
+		m.address, failed = r.applyService(ctx, group.Name, r.servers.MemberService(group, m.name), m.knownAt)
+		err = errors.Join(err, failed)
 	}
 	err = errors.Join(err,
 		r.applier.apply(ctx, group.Name, r.servers.HeadlessService(group), new(corev1.Service)),
@@ -45,25 +51,28 @@ func (r *groupReconciler) applyObjects(ctx context.Context, c *census) error {
 	return err
 }
 
-// applyService sets address to the Service's. One that is gone is made again at
-// the old address, unless that is taken: offline nodes still dial it, and members
-// cannot agree on new addresses without reaching a majority at the old ones.
-func (r *groupReconciler) applyService(ctx context.Context, group string, want *corev1ac.ServiceApplyConfiguration, address *string) error {
+// applyService returns the Service's address, or former if it could not be made.
+// One that is gone is made again at former, unless that is taken: offline nodes
+// still dial it, and members cannot agree on new addresses without reaching a
+// majority at the old ones.
+func (r *groupReconciler) applyService(ctx context.Context, group string, want *corev1ac.ServiceApplyConfiguration, former string) (string, error) {
 	var service corev1.Service
+	if err := r.api.Get(ctx, client.ObjectKey{Namespace: *want.Namespace, Name: *want.Name}, &service); client.IgnoreNotFound(err) != nil {
+		return former, err
+	}
+	// Even one in the cache may be gone by now.
+	formerIP, _, _ := net.SplitHostPort(former)
+	if ip := cmp.Or(service.Spec.ClusterIP, formerIP); ip != "" {
+		want.Spec.WithClusterIP(ip)
+	}
 	apply := func() error { return r.applier.apply(ctx, group, want, &service) }
-
-	err := r.api.Get(ctx, client.ObjectKey{Namespace: *want.Namespace, Name: *want.Name}, &service)
-	if oldIP, _, _ := net.SplitHostPort(*address); apierrors.IsNotFound(err) && oldIP != "" {
-		want.Spec.WithClusterIP(oldIP)
-		if err = retry.OnError(addressRelease, apierrors.IsInvalid, apply); apierrors.IsInvalid(err) {
-			want.Spec.ClusterIP = nil
-			err = apply()
-		}
-	} else {
+	err := retry.OnError(addressRelease, apierrors.IsInvalid, apply)
+	if apierrors.IsInvalid(err) {
+		want.Spec.ClusterIP = nil
 		err = apply()
 	}
-	if service.Spec.ClusterIP != "" {
-		*address = net.JoinHostPort(service.Spec.ClusterIP, strconv.Itoa(workload.Port))
+	if service.Spec.ClusterIP == "" {
+		return former, err
 	}
-	return err
+	return net.JoinHostPort(service.Spec.ClusterIP, strconv.Itoa(workload.Port)), err
 }

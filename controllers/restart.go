@@ -19,29 +19,46 @@ import (
 func (r *groupReconciler) restartOne(ctx context.Context, c *census) error {
 	due := c.dueForRestart()
 	if i := slices.IndexFunc(due, c.isIdle); i >= 0 {
-		// A disruption budget would protect this pod, which is of use to nobody.
-		pod := due[i].pod
-		return r.noteRestart(c, pod, r.api.Delete(ctx, pod, client.Preconditions{UID: &pod.UID}))
+		return r.deletePod(ctx, c, due[i].pod) // The disruption budget would protect it for nothing.
 	}
-	if i := slices.IndexFunc(due, c.canSpare); i >= 0 {
-		return r.evict(ctx, c, due[i])
+	i := slices.IndexFunc(due, c.canSpare)
+	if i < 0 {
+		return nil
 	}
-	return nil
+	if err := r.relieve(ctx, c, due[i]); err != nil {
+		return err
+	}
+	if len(c.absentNewcomers()) > 0 {
+		// They use up the budget, so no drain can be under way, and they may be
+		// waiting for this very pod to drop its rule against sharing a node.
+		return r.deletePod(ctx, c, due[i].pod)
+	}
+	return r.evictPod(ctx, c, due[i].pod)
 }
 
-// evict goes through the disruption budget, so that it takes turns with drains.
-func (r *groupReconciler) evict(ctx context.Context, c *census, m *member) error {
-	if heirs := c.fellows(m); m == c.leader && len(heirs) > 0 {
-		err := r.vice.call(ctx, []string{m.address}, func(ctx context.Context, vice *rpc.Client) error {
-			return vice.HandOver(ctx, heirs[0].name)
-		})
-		if err != nil {
-			return err
-		}
+// relieve hands the lead to another member, if m has it and there is another.
+func (r *groupReconciler) relieve(ctx context.Context, c *census, m *member) error {
+	heirs := c.fellows(m)
+	if m != c.leader || len(heirs) == 0 {
+		return nil
+	}
+	err := r.vice.call(ctx, []string{m.address}, func(ctx context.Context, vice *rpc.Client) error {
+		return vice.HandOver(ctx, heirs[0].name)
+	})
+	if err == nil {
 		r.api.events.Eventf(c.group, m.pod, corev1.EventTypeNormal, "HandedOver", "HandOver", "%s handed the lead to %s", m.name, heirs[0].name)
 	}
-	eviction := &policyv1.Eviction{DeleteOptions: metav1.NewPreconditionDeleteOptions(string(m.pod.UID))}
-	return r.noteRestart(c, m.pod, r.api.SubResource("eviction").Create(ctx, m.pod, eviction))
+	return err
+}
+
+func (r *groupReconciler) deletePod(ctx context.Context, c *census, pod *corev1.Pod) error {
+	return r.noteRestart(c, pod, r.api.Delete(ctx, pod, client.Preconditions{UID: &pod.UID}))
+}
+
+// evictPod goes through the disruption budget, so that it takes turns with drains.
+func (r *groupReconciler) evictPod(ctx context.Context, c *census, pod *corev1.Pod) error {
+	eviction := &policyv1.Eviction{DeleteOptions: metav1.NewPreconditionDeleteOptions(string(pod.UID))}
+	return r.noteRestart(c, pod, r.api.SubResource("eviction").Create(ctx, pod, eviction))
 }
 
 func (r *groupReconciler) noteRestart(c *census, pod *corev1.Pod, err error) error {

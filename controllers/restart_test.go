@@ -120,6 +120,21 @@ func TestUpgradeTakesTurnsWithADrain(t *testing.T) {
 	r.awaitRest(group)
 }
 
+func TestNewcomersThatCannotRunHoldUpNoUpgrade(t *testing.T) {
+	r := newRig(t)
+	group, pods := r.servingGroup(1)
+	pods.stop(1, 2)
+	r.scale(group, 3)
+	r.awaitReason(group, v1alpha1.ReasonScaling)
+	pods.setDraining(true) // To the budget, they look the same as a drain.
+
+	r.patch(group, `{"spec":{"placement":{"shareNodes":true}}}`)
+	pod := &corev1.Pod{ObjectMeta: r.child("-vice-0")}
+	r.await(pod, func() bool {
+		return pod.Spec.Affinity.PodAntiAffinity.RequiredDuringSchedulingIgnoredDuringExecution == nil
+	})
+}
+
 func TestDeletedClaimsAreReplacedOneAtATime(t *testing.T) {
 	r := newRig(t)
 	group, pods := r.servingGroup(3)
@@ -153,6 +168,22 @@ func TestDeadMemberIsReplacedOnceItsClaimIsDeleted(t *testing.T) {
 	pods.awaitEndings(1)
 	pods.start(0)
 	r.awaitRest(group)
+	r.wantOnEveryMember(group, volume)
+}
+
+func TestGroupDoesNotShrinkOntoADeletedClaim(t *testing.T) {
+	r := newRig(t)
+	group, pods := r.servingGroup(3)
+	volume := r.readyVolume("v")
+
+	r.stopOperator()
+	r.deleteClaims(0)
+	r.scale(group, 1)
+	r.startOperator(func(*controllers.Config) {})
+	r.awaitRest(group)
+	if first := pods.endings()[0]; first != (ending{Ordinal: 0, Role: protocol.Voter, OthersReady: 2}) {
+		t.Errorf("the first pod ended as %+v", first)
+	}
 	r.wantOnEveryMember(group, volume)
 }
 

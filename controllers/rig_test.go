@@ -104,6 +104,7 @@ func (r *rig) await(obj client.Object, ok func() bool) {
 	kubetest.Eventually(r.t, func() error {
 		err := r.Get(r.t.Context(), client.ObjectKeyFromObject(obj), obj)
 		if err == nil && !ok() {
+			obj.SetManagedFields(nil)
 			err = fmt.Errorf("%+v", obj)
 		}
 		return err

@@ -1,7 +1,10 @@
 package controllers
 
 import (
+	"cmp"
 	"strings"
+
+	"k8s.io/apimachinery/pkg/api/equality"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -20,7 +23,12 @@ func viceName(volume *v1alpha1.CodaVolume) string {
 
 // viceSettings translates spec, and fails if Vice would refuse the result.
 func viceSettings(spec v1alpha1.CodaVolumeSpec) (protocol.Settings, error) {
-	var settings protocol.Settings
+	settings := protocol.Settings{
+		Coherence: protocol.Coherence(spec.Coherence),
+		OnUpdate:  protocol.OnUpdate(spec.OnUpdate),
+		WriteMode: protocol.WriteMode(spec.WriteMode),
+		Locks:     protocol.Locks(spec.Locks),
+	}
 	if spec.Capacity != nil {
 		settings.Capacity = spec.Capacity.Value()
 	}
@@ -29,4 +37,15 @@ func viceSettings(spec v1alpha1.CodaVolumeSpec) (protocol.Settings, error) {
 			protocol.ResolverRule{Glob: rule.Glob, Resolver: protocol.Resolver(rule.Resolver)})
 	}
 	return settings, settings.Validate()
+}
+
+// sameSettings takes a default that is left out and one that is spelled out as equal.
+func sameSettings(a, b protocol.Settings) bool {
+	for _, s := range []*protocol.Settings{&a, &b} {
+		s.Coherence = cmp.Or(s.Coherence, protocol.Auto)
+		s.OnUpdate = cmp.Or(s.OnUpdate, protocol.Invalidate)
+		s.WriteMode = cmp.Or(s.WriteMode, protocol.WriteBack)
+		s.Locks = cmp.Or(s.Locks, protocol.NodeLocks)
+	}
+	return equality.Semantic.DeepEqual(a, b)
 }

@@ -46,7 +46,7 @@ func (r *groupReconciler) findMembers(ctx context.Context, group *v1alpha1.Volum
 		m.pod, m.claim = named(pods.Items, m.name), named(claims.Items, workload.ClaimName(m.name))
 		inStatus := i < len(group.Status.Members)
 		if inStatus {
-			m.address = group.Status.Members[i].Address
+			m.knownAt = group.Status.Members[i].Address
 		}
 		if hasDisk := m.claim != nil && m.claim.Spec.VolumeName != ""; founded && inStatus || !founded && hasDisk {
 			size = max(size, i+1)

@@ -135,7 +135,7 @@ func ensureVolume(ctx context.Context, vice *rpc.Client, volume *v1alpha1.CodaVo
 	switch {
 	case errors.Is(err, protocol.ErrNoVolume) && volume.Status.VolumeName == "":
 		return vice.CreateVolume(ctx, name, settings)
-	case err == nil && !equality.Semantic.DeepEqual(found.Settings, settings):
+	case err == nil && !sameSettings(found.Settings, settings):
 		return vice.UpdateVolume(ctx, name, settings)
 	}
 	return found, err

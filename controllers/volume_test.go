@@ -18,7 +18,8 @@ func TestVolumeLifecycle(t *testing.T) {
 	group, _ := r.servingGroup(1)
 	server := r.dial(group.Status.Servers...)
 	volume := r.createVolume("v", v1alpha1.CodaVolumeSpec{
-		Capacity: new(resource.MustParse("1Gi")),
+		Capacity:  new(resource.MustParse("1Gi")),
+		Coherence: "ValidateOnOpen", OnUpdate: "Push", WriteMode: "WriteThrough", Locks: "Cluster",
 		Resolvers: []v1alpha1.ResolverRule{
 			{Glob: "*.log", Resolver: v1alpha1.ResolverAppend},
 			{Glob: "*", Resolver: v1alpha1.ResolverMergeText},
@@ -33,18 +34,22 @@ func TestVolumeLifecycle(t *testing.T) {
 			t.Errorf("settings at Vice (-want +got):\n%s", diff)
 		}
 	}
-	wantSettings(protocol.Settings{Capacity: 1 << 30, Resolvers: []protocol.ResolverRule{
-		{Glob: "*.log", Resolver: protocol.Append},
-		{Glob: "*", Resolver: protocol.MergeText},
-	}})
+	wantSettings(protocol.Settings{
+		Capacity:  1 << 30,
+		Coherence: protocol.ValidateOnOpen, OnUpdate: protocol.Push, WriteMode: protocol.WriteThrough, Locks: protocol.ClusterLocks,
+		Resolvers: []protocol.ResolverRule{{Glob: "*.log", Resolver: protocol.Append}, {Glob: "*", Resolver: protocol.MergeText}},
+	})
 	r.awaitEvent(volume, v1alpha1.ReasonAvailable)
 
 	r.patch(volume, `{"spec":{"resolvers":[{"glob":"[a","resolver":"Append"}]}}`)
 	if got := r.awaitReason(volume, v1alpha1.ReasonInvalidSettings); !strings.Contains(got.Message, `"[a"`) {
 		t.Errorf("the message %q does not name the glob", got.Message)
 	}
-	r.patch(volume, `{"spec":{"capacity":"2G","resolvers":null}}`)
-	wantSettings(protocol.Settings{Capacity: 2e9})
+	r.patch(volume, `{"spec":{"capacity":"2G","resolvers":null,"coherence":null,"onUpdate":null,"writeMode":null,"locks":null}}`)
+	wantSettings(protocol.Settings{
+		Capacity:  2e9,
+		Coherence: protocol.Auto, OnUpdate: protocol.Invalidate, WriteMode: protocol.WriteBack, Locks: protocol.NodeLocks,
+	})
 
 	first := volume.Status.VolumeName
 	r.must(r.Delete(t.Context(), volume))
@@ -54,6 +59,24 @@ func TestVolumeLifecycle(t *testing.T) {
 	}
 	if again := r.readyVolume("v"); again.Status.VolumeName == first {
 		t.Errorf("a new CodaVolume has the old one's name at Vice, %q", first)
+	}
+}
+
+func TestUnchangedVolumeIsNotRewritten(t *testing.T) {
+	r := newRig(t)
+	group, _ := r.servingGroup(1)
+	server := r.dial(group.Status.Servers...)
+	volume := r.readyVolume("v")
+
+	// The spec spells out the defaults that these settings leave out.
+	before, err := server.UpdateVolume(t.Context(), volume.Status.VolumeName, protocol.Settings{})
+	r.must(err)
+	r.patch(volume, `{"spec":{"resolvers":[]}}`) // A new generation shows when the operator has looked.
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+	after, err := server.Volume(t.Context(), volume.Status.VolumeName)
+	r.must(err)
+	if diff := cmp.Diff(before, after); diff != "" {
+		t.Errorf("the volume at Vice (-before +after):\n%s", diff)
 	}
 }
 

@@ -44,6 +44,34 @@ type CodaVolumeSpec struct {
 	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).isGreaterThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('4Ei'))",message="capacity must be positive and below 4Ei; leave it out for no limit"
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
 
+	// Coherence says how a node learns that its cache is out of date: from one
+	// callback for the volume, from one for each file, or by asking at each open.
+	// Auto chooses between the callbacks.
+	// +optional
+	// +kubebuilder:default=Auto
+	// +kubebuilder:validation:Enum=Auto;VolumeCallbacks;FileCallbacks;ValidateOnOpen
+	Coherence string `json:"coherence,omitempty"`
+
+	// OnUpdate says when a node fetches a new version of a file that it has cached:
+	// at the next use with Invalidate, and at once with Push.
+	// +optional
+	// +kubebuilder:default=Invalidate
+	// +kubebuilder:validation:Enum=Invalidate;Push
+	OnUpdate string `json:"onUpdate,omitempty"`
+
+	// WriteMode says whether programs wait for Vice to commit their changes: never
+	// with WriteBack.
+	// +optional
+	// +kubebuilder:default=WriteBack
+	// +kubebuilder:validation:Enum=WriteBack;WriteThrough
+	WriteMode string `json:"writeMode,omitempty"`
+
+	// Locks says whom a file lock excludes: programs on the same node, or on any.
+	// +optional
+	// +kubebuilder:default=Node
+	// +kubebuilder:validation:Enum=Node;Cluster
+	Locks string `json:"locks,omitempty"`
+
 	// Resolvers say what happens when two nodes have changed one file. The first
 	// rule that matches applies; with none, both versions are kept.
 	// +optional

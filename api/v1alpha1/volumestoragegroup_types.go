@@ -150,8 +150,9 @@ type Member struct {
 	Address string `json:"address,omitempty"`
 
 	// Role is Leader, Voter, Learner (it is copying the data, and has no vote yet)
-	// or Outsider (it has yet to join).
-	Role string `json:"role"`
+	// or Outsider (it has yet to join). It is absent while no member can tell.
+	// +optional
+	Role string `json:"role,omitempty"`
 
 	// Ready says that the member votes, hears the leader and has caught up: it is at
 	// most 10 s behind, file contents included.

@@ -80,6 +80,35 @@ spec:
                 - message: capacity must be positive and below 4Ei; leave it out for
                     no limit
                   rule: quantity(string(self)).isGreaterThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('4Ei'))
+              coherence:
+                default: Auto
+                description: |-
+                  Coherence says how a node learns that its cache is out of date: from one
+                  callback for the volume, from one for each file, or by asking at each open.
+                  Auto chooses between the callbacks.
+                enum:
+                - Auto
+                - VolumeCallbacks
+                - FileCallbacks
+                - ValidateOnOpen
+                type: string
+              locks:
+                default: Node
+                description: 'Locks says whom a file lock excludes: programs on the
+                  same node, or on any.'
+                enum:
+                - Node
+                - Cluster
+                type: string
+              onUpdate:
+                default: Invalidate
+                description: |-
+                  OnUpdate says when a node fetches a new version of a file that it has cached:
+                  at the next use with Invalidate, and at once with Push.
+                enum:
+                - Invalidate
+                - Push
+                type: string
               resolvers:
                 description: |-
                   Resolvers say what happens when two nodes have changed one file. The first
@@ -120,6 +149,15 @@ spec:
                 x-kubernetes-validations:
                 - message: a volume cannot move to another group
                   rule: self == oldSelf
+              writeMode:
+                default: WriteBack
+                description: |-
+                  WriteMode says whether programs wait for Vice to commit their changes: never
+                  with WriteBack.
+                enum:
+                - WriteBack
+                - WriteThrough
+                type: string
             type: object
           status:
             description: CodaVolumeStatus is what the operator last saw of a volume.

@@ -300,12 +300,11 @@ spec:
                     role:
                       description: |-
                         Role is Leader, Voter, Learner (it is copying the data, and has no vote yet)
-                        or Outsider (it has yet to join).
+                        or Outsider (it has yet to join). It is absent while no member can tell.
                       type: string
                   required:
                   - name
                   - ready
-                  - role
                   type: object
                 type: array
                 x-kubernetes-list-type: atomic
