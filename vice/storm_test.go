@@ -2,10 +2,13 @@ package vice
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"math/rand/v2"
 	"runtime"
 	"sync"
 	"testing"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -18,23 +21,35 @@ import (
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
 )
 
+// backingOff is retried with the pauses that a node makes.
+func backingOff[T any](t testing.TB, call func() (T, error)) (T, error) {
+	t.Helper()
+	deadline := time.Now().Add(5 * time.Minute)
+	for pause := 200 * time.Millisecond; ; pause = min(2*pause, 8*time.Second) {
+		if result, err := call(); !errors.Is(err, protocol.ErrUnavailable) || time.Now().After(deadline) {
+			return result, err
+		}
+		time.Sleep(pause/2 + rand.N(pause))
+	}
+}
+
 // storm has nodes connect at once, each with so many new files.
 func storm(t testing.TB, g group, v protocol.Volume, nodes, each int) {
 	t.Helper()
 	var running sync.WaitGroup
 	for n := range nodes {
 		running.Go(func() {
-			client := must(retried(t, func() (*rpc.Client, error) {
+			client := must(backingOff(t, func() (*rpc.Client, error) {
 				return rpc.Dial(t.Context(), []string{g[n%len(g)].config.Listen}, insecure)
 			}))(t)
 			defer client.Close()
-			ref := must(retried(t, func() (content.Ref, error) { return save(t.Context(), client.Chunks(v.ID), noise(uint64(n), 4<<10)) }))(t)
+			ref := must(backingOff(t, func() (content.Ref, error) { return save(t.Context(), client.Chunks(v.ID), noise(uint64(n), 4<<10)) }))(t)
 			refs := map[string]content.Ref{}
 			for i := range each {
 				refs[fmt.Sprint(n, "-", i)] = ref
 			}
 			b := batch(nil, refs)
-			must(retried(t, func() (protocol.Outcome, error) { return client.Reintegrate(t.Context(), v.ID, b) }))(t)
+			must(backingOff(t, func() (protocol.Outcome, error) { return client.Reintegrate(t.Context(), v.ID, b) }))(t)
 		})
 	}
 	running.Wait()

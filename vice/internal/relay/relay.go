@@ -18,9 +18,10 @@ import (
 
 // Uploads and batches have a lane each, so that slow uploads hold up no commit.
 // Fetches wait in neither. A batch takes many times its size once decoded.
+// Least bounds how many run at once, which would keep Raft from the processors.
 var (
-	uploadLimits = admission.Limits{Total: 128 << 20, PerClient: 8<<20 + 512<<10, Least: 64 << 10, Waiting: 2048}
-	batchLimits  = admission.Limits{Total: 32 << 20, PerClient: 4 << 20, Least: 32 << 10, Waiting: 2048}
+	uploadLimits = admission.Limits{Total: 128 << 20, PerClient: 8<<20 + 512<<10, Least: 512 << 10, Waiting: 2048}
+	batchLimits  = admission.Limits{Total: 32 << 20, PerClient: 4 << 20, Least: 512 << 10, Waiting: 2048}
 )
 
 const handOverTimeout = 10 * time.Second
