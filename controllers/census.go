@@ -13,8 +13,10 @@ import (
 // census is what one pass has learned about a group. Its methods do no I/O.
 type census struct {
 	group *v1alpha1.VolumeStorageGroup
-	// members are those that run, by ordinal: the wanted ones, then any that leave.
+	// members are by ordinal: the wanted ones, then any that leave.
 	members []*member
+	// waiting are the last of members, whose pods are not to run for now.
+	waiting []*member
 	// address is the client Service's.
 	address string
 	// revision is the one that pods should have, or empty if that is not known yet.
@@ -33,7 +35,8 @@ type member struct {
 	name string
 	// address is its Service's.
 	address string
-	// knownAt is where the group looked for it when the status was written.
+	// knownAt is where the group looked for it when the status was written. It is
+	// empty for one that the group did not know.
 	knownAt string
 	pod     *corev1.Pod
 	claim   *corev1.PersistentVolumeClaim
@@ -99,15 +102,19 @@ func (c *census) isListed(m *member) bool {
 }
 
 // isOutdated reports whether m's pod was made from an earlier template.
-func (c *census) isOutdated(m *member) bool {
-	return m.pod != nil && c.revision != "" && m.pod.Labels[appsv1.StatefulSetRevisionLabel] != c.revision
+func (c *census) isOutdated(m *member) bool { return m.predates(c.revision) }
+
+func (m *member) predates(revision string) bool {
+	return m.pod != nil && revision != "" && m.pod.Labels[appsv1.StatefulSetRevisionLabel] != revision
 }
 
 func (m *member) isSilent() bool { return m.answer == nil }
 
-// hasReadyPod is false for a pod that is being deleted.
+// hasPod is false for a pod that is being deleted.
+func (m *member) hasPod() bool { return m.pod != nil && m.pod.DeletionTimestamp.IsZero() }
+
 func (m *member) hasReadyPod() bool {
-	return m.pod != nil && m.pod.DeletionTimestamp.IsZero() &&
+	return m.hasPod() &&
 		slices.ContainsFunc(m.pod.Status.Conditions, func(c corev1.PodCondition) bool {
 			return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
 		})

@@ -1,7 +1,6 @@
 package controllers
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -57,12 +56,14 @@ func (c *census) staying() []*member {
 
 func (c *census) describeMember(m *member) v1alpha1.Member {
 	state, listed := lookUp(c.view, m.name)
-	described := v1alpha1.Member{Name: m.name, Address: m.address, Role: string(state.Role), Ready: state.Ready, Problem: state.Problem}
+	described := v1alpha1.Member{Name: m.name, Role: string(state.Role), Ready: state.Ready, Problem: state.Problem}
 	switch {
 	case listed:
 		described.Address = state.Address
-	case c.id != "" && c.view.ID == "": // Nobody speaks for the group.
-		described.Address, described.Role = cmp.Or(m.knownAt, m.address), ""
+	case c.id == "":
+		described.Address = m.address
+	case c.view.ID == "": // Nobody speaks for the group.
+		described.Address, described.Role = m.knownAt, ""
 	}
 	switch {
 	case state.Ready:
@@ -75,7 +76,7 @@ func (c *census) describeMember(m *member) v1alpha1.Member {
 		described.Problem = "its claim has been deleted, and goes when its pod does"
 	case m.isSilent() && !state.Reachable:
 		described.Problem = whySilent(m.pod)
-	case !m.isSilent() && described.Address != m.address:
+	case !m.isSilent() && listed && described.Address != m.address:
 		described.Problem = fmt.Sprintf("its Service has moved from %s to %s", described.Address, m.address)
 	}
 	return described
@@ -148,6 +149,8 @@ func (c *census) remainingWork() (reason, message string) {
 	switch {
 	case c.id == "":
 		return v1alpha1.ReasonScaling, scaling
+	case len(c.waiting) > 0:
+		return v1alpha1.ReasonScaling, scaling + ", once the present ones are ready and up to date"
 	case c.serves() && len(c.absentNewcomers()) > 0:
 		return v1alpha1.ReasonScaling, scaling + ", once these answer: " + strings.Join(c.absentNewcomers(), ", ")
 	case len(c.members) != size || c.view.ID != "" && len(c.view.Members) != size || c.wasScaling() && !c.hasSettled():

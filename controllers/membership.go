@@ -38,7 +38,29 @@ func (c *census) mayChangeMembers() bool {
 }
 
 func (c *census) absentNewcomers() []string {
-	return names(c.wanted(), func(m *member) bool { return m.isSilent() && !c.isListed(m) })
+	return names(c.wanted(), func(m *member) bool { return !c.isListed(m) && (m.isSilent() || slices.Contains(c.waiting, m)) })
+}
+
+// newcomersInTheWay returns the members that have yet to join, if one of the others
+// is not ready or is about to restart. Their pods must not exist meanwhile: one
+// that lacks a node would take that member's, and shut it out from its own disk.
+func (c *census) newcomersInTheWay(revision string) []*member {
+	size := 0
+	for i, m := range c.members {
+		if m.knownAt != "" || m.hasReadyPod() {
+			size = i + 1
+		}
+	}
+	inFlux := func(m *member) bool {
+		if m.hasReadyPod() && m.isLosingDisk() {
+			return size > 1 // A lone member is not restarted before others have its data.
+		}
+		return !m.hasReadyPod() || m.predates(revision)
+	}
+	if c.group.Status.GroupID == "" || !slices.ContainsFunc(c.members[:size], inFlux) {
+		return nil
+	}
+	return c.members[size:]
 }
 
 // changeMembers is idempotent. The leader does the rest, one safe step at a time.

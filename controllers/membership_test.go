@@ -30,7 +30,7 @@ func TestGroupIsFoundedWhenAllMembersAnswer(t *testing.T) {
 
 func (r *rig) wantNoGroupAt(group *v1alpha1.VolumeStorageGroup, ordinal int) {
 	r.t.Helper()
-	seen, err := r.dial(group.Status.Members[ordinal].Address).Group(r.t.Context())
+	seen, err := r.dial(group.Status.Servers[1+ordinal]).Group(r.t.Context())
 	if err != nil || seen.ID != "" || seen.Leader != "" {
 		r.t.Errorf("member %d is in the group %+v (%v)", ordinal, seen, err)
 	}

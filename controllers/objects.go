@@ -27,8 +27,12 @@ var addressRelease = wait.Backoff{Steps: 6, Duration: 100 * time.Millisecond, Fa
 // addresses and the revision that their pods should have.
 func (r *groupReconciler) applyObjects(ctx context.Context, c *census) error {
 	group := c.group
+	var set appsv1.StatefulSet
+	if err := r.api.Get(ctx, client.ObjectKey{Namespace: r.servers.Namespace, Name: workload.Name(group)}, &set); err == nil {
+		c.waiting = c.newcomersInTheWay(set.Status.UpdateRevision)
+	}
+
 	var (
-		set           appsv1.StatefulSet
 		formerAddress string
 		err, failed   error
 	)
@@ -43,7 +47,7 @@ func (r *groupReconciler) applyObjects(ctx context.Context, c *census) error {
 	err = errors.Join(err,
 		r.applier.apply(ctx, group.Name, r.servers.HeadlessService(group), new(corev1.Service)),
 		r.applier.apply(ctx, group.Name, r.servers.DisruptionBudget(group), new(policyv1.PodDisruptionBudget)),
-		r.applier.apply(ctx, group.Name, r.servers.StatefulSet(group, len(c.members)), &set),
+		r.applier.apply(ctx, group.Name, r.servers.StatefulSet(group, len(c.members)-len(c.waiting)), &set),
 	)
 	if set.Status.ObservedGeneration == set.Generation {
 		c.revision = set.Status.UpdateRevision

@@ -22,16 +22,11 @@ func (r *groupReconciler) restartOne(ctx context.Context, c *census) error {
 		return r.deletePod(ctx, c, due[i].pod) // The disruption budget would protect it for nothing.
 	}
 	i := slices.IndexFunc(due, c.canSpare)
-	if i < 0 {
+	if i < 0 || slices.ContainsFunc(c.waiting, (*member).hasPod) {
 		return nil
 	}
 	if err := r.relieve(ctx, c, due[i]); err != nil {
 		return err
-	}
-	if len(c.absentNewcomers()) > 0 {
-		// They use up the budget, so no drain can be under way, and they may be
-		// waiting for this very pod to drop its rule against sharing a node.
-		return r.deletePod(ctx, c, due[i].pod)
 	}
 	return r.evictPod(ctx, c, due[i].pod)
 }
@@ -73,7 +68,7 @@ func (r *groupReconciler) noteRestart(c *census, pod *corev1.Pod, err error) err
 func (c *census) dueForRestart() (due []*member) {
 	for _, m := range c.staying() {
 		switch {
-		case m.pod == nil || !m.pod.DeletionTimestamp.IsZero() || !c.isOutdated(m) && !m.isLosingDisk():
+		case !m.hasPod() || slices.Contains(c.waiting, m) || !c.isOutdated(m) && !m.isLosingDisk():
 		case m == c.leader:
 			due = append(due, m)
 		default:

@@ -120,19 +120,34 @@ func TestUpgradeTakesTurnsWithADrain(t *testing.T) {
 	r.awaitRest(group)
 }
 
-func TestNewcomersThatCannotRunHoldUpNoUpgrade(t *testing.T) {
+// A newcomer that lacks a node would take the one that a member has just left.
+func TestNewcomersGiveWayToMembers(t *testing.T) {
 	r := newRig(t)
 	group, pods := r.servingGroup(1)
 	pods.stop(1, 2)
 	r.scale(group, 3)
-	r.awaitReason(group, v1alpha1.ReasonScaling)
-	pods.setDraining(true) // To the budget, they look the same as a drain.
+	awaitNewcomers := func() {
+		r.await(&corev1.Pod{ObjectMeta: r.child("-vice-2")}, exists)
+		r.awaitMessage(group, v1alpha1.ReasonScaling, "once these answer")
+	}
+	awaitNewcomers()
+
+	pods.stop(0)
+	pods.awaitEndings(2)
+	r.wantPods(1)
+	pods.start(0)
+	awaitNewcomers()
 
 	r.patch(group, `{"spec":{"placement":{"shareNodes":true}}}`)
 	pod := &corev1.Pod{ObjectMeta: r.child("-vice-0")}
 	r.await(pod, func() bool {
 		return pod.Spec.Affinity.PodAntiAffinity.RequiredDuringSchedulingIgnoredDuringExecution == nil
 	})
+	if ended := pods.endings(); len(ended) != 5 || ended[4].Ordinal != 0 {
+		t.Errorf("the member's pod was not the last to end: %+v", ended)
+	}
+	pods.start(1, 2)
+	r.awaitRest(group)
 }
 
 func TestDeletedClaimsAreReplacedOneAtATime(t *testing.T) {

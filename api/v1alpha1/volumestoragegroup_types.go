@@ -145,7 +145,7 @@ type Member struct {
 	// Name is also the name of its pod and of its Service.
 	Name string `json:"name"`
 
-	// Address is where the other members look for it.
+	// Address is where the other members look for it. A newcomer has none.
 	// +optional
 	Address string `json:"address,omitempty"`
 

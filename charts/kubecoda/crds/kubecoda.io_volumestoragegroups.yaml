@@ -278,6 +278,7 @@ spec:
                   properties:
                     address:
                       description: Address is where the other members look for it.
+                        A newcomer has none.
                       type: string
                     lag:
                       description: |-
