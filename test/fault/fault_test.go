@@ -211,7 +211,7 @@ func TestFaults(t *testing.T) {
 	rig.NeedFUSE(t)
 	t.Logf("seed %d", *seed)
 	random := rand.New(rand.NewPCG(*seed, 0))
-	g := startGroup(t, 3)
+	g := startGroup(t)
 	work := startLoad(t, g)
 	work.awaitProgress()
 
@@ -254,7 +254,7 @@ func TestFaults(t *testing.T) {
 // BenchmarkFailover measures from the death of the leader to the next synced write.
 func BenchmarkFailover(b *testing.B) {
 	rig.NeedFUSE(b)
-	g := startGroup(b, 3)
+	g := startGroup(b)
 	node := g.mount("x")
 	for b.Loop() {
 		b.StopTimer()

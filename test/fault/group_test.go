@@ -68,10 +68,10 @@ func (m *member) packs() []string {
 
 type group []*member
 
-// startGroup returns a settled group with the volume that rig's nodes mount.
-func startGroup(t testing.TB, size int) (g group) {
+// startGroup returns a settled group of three, with the volume that rig's nodes mount.
+func startGroup(t testing.TB) (g group) {
 	t.Helper()
-	for i := range size {
+	for i := range 3 {
 		g = append(g, newMember(t, string(rune('a'+i))))
 	}
 	for _, m := range g {

@@ -40,7 +40,7 @@ func increment(path string) error {
 }
 
 func TestCounterUnderFlockAcrossALeaderChange(t *testing.T) {
-	g := startGroup(t, 3)
+	g := startGroup(t)
 	g[0].coda("volume", "set", rig.VolumeName, "--set", "locks=Cluster")
 	nodes := []*rig.Node{g.mount("x"), g.mount("y"), g.mount("z")}
 	nodes[0].Write("counter", "0")
@@ -84,7 +84,7 @@ func linkedNode(t *testing.T, g group) (*rig.Node, map[string]*rig.Link) {
 }
 
 func TestNodeLeavesASilentMemberAndKeepsItsCache(t *testing.T) {
-	g := startGroup(t, 3)
+	g := startGroup(t)
 	other := g.mount("other")
 	node, links := linkedNode(t, g)
 	files := rig.Files{"cached": rig.Noise(1, 1<<20)}
@@ -113,7 +113,7 @@ func TestNodeLeavesASilentMemberAndKeepsItsCache(t *testing.T) {
 }
 
 func TestNodePrefersTheNearestMember(t *testing.T) {
-	node, links := linkedNode(t, startGroup(t, 3))
+	node, links := linkedNode(t, startGroup(t))
 	for nearest := range links {
 		for address, link := range links {
 			link.SetDelay(map[bool]time.Duration{false: 150 * time.Millisecond}[address == nearest])
@@ -127,7 +127,7 @@ func TestNodePrefersTheNearestMember(t *testing.T) {
 }
 
 func TestWithoutAQuorumNodesFetchAndLog(t *testing.T) {
-	g := startGroup(t, 3)
+	g := startGroup(t)
 	writer, node := g.mount("writer"), g.mount("node")
 	writer.Write("d/f", "on every member")
 	writer.Sync()
