@@ -1,0 +1,121 @@
+//go:build e2e
+
+package e2e
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+
+	"k8s.io/apimachinery/pkg/api/meta"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/test/cluster"
+)
+
+const inSystem = "--namespace=" + cluster.Namespace
+
+func TestPodWritesWhileItsServersChange(t *testing.T) {
+	ctx := t.Context()
+	c := install(t)
+	var values []string
+	upgrade := func(value string) {
+		t.Helper()
+		values = append(values, "--set="+value)
+		must(t, c.InstallChart(ctx, values...))
+	}
+
+	t.Log("A pod writes to a group of one, and goes on until the end.")
+	kubectl(t, c, "apply", "--filename=test/e2e/testdata/replication.yaml")
+	writer, reader := readyPod(t, c, c.Edge, "writer"), readyPod(t, c, c.Core, "reader")
+	settle := func(members int32) v1alpha1.VolumeStorageGroupStatus {
+		t.Helper()
+		status := awaitGroup(t, c, "is at rest", func(s v1alpha1.VolumeStorageGroupStatus) bool {
+			return s.ReadyReplicas == members &&
+				meta.IsStatusConditionFalse(s.Conditions, v1alpha1.ConditionProgressing) &&
+				meta.IsStatusConditionFalse(s.Conditions, v1alpha1.ConditionDegraded)
+		})
+		awaitNewWrites(writer, reader)
+		return status
+	}
+	id := settle(1).GroupID
+
+	t.Log("The group is to have three members, but only one node has disks.")
+	upgrade("vice.replicas=3")
+	awaitGroup(t, c, "keeps its members apart", func(s v1alpha1.VolumeStorageGroupStatus) bool {
+		return len(s.Members) == 3 && s.Members[2].Problem == "no node will take its pod" && s.Leader != ""
+	})
+
+	t.Log("They may share that node. The group grows.")
+	upgrade("vice.shareNodes=true")
+	leader := settle(3).Leader
+
+	t.Log("The leader's pod is deleted.")
+	kubectl(t, c, "delete", inSystem, "pod", leader, "--timeout=2m")
+	must(t, c.Wait(ctx, "condition=Ready", "pod/"+leader, inSystem))
+	settle(3)
+
+	t.Log("An upgrade restarts every member.")
+	upgrade("vice.resources.requests.memory=100Mi")
+	settle(3)
+	must(t, c.Wait(ctx, "jsonpath={.status.updatedReplicas}=3", "statefulset/default-vice", inSystem))
+
+	t.Log("The first member loses its claim, and is rebuilt on another.")
+	kubectl(t, c, "delete", inSystem, "pvc", "data-default-vice-0", "--wait=false")
+	awaitGroup(t, c, "has noticed", func(s v1alpha1.VolumeStorageGroupStatus) bool {
+		return meta.IsStatusConditionTrue(s.Conditions, v1alpha1.ConditionProgressing)
+	})
+	settle(3)
+
+	t.Log("The group shrinks to that member, which has everything that the pod wrote.")
+	upgrade("vice.replicas=1")
+	if got := settle(1).GroupID; got != id {
+		t.Errorf("the group was %s, and is now %s", id, got)
+	}
+	kubectl(t, c, "wait", inSystem, "--for=delete", "pod/default-vice-1", "pod/default-vice-2", "--timeout=2m")
+	writer.run("touch stop; until [ -e stopped ]; do sleep 0.1; done", "/tmp")
+	writer.wantLikePlain(volume)
+	want := writer.tree(plain)
+	must(t, c.Eventually(ctx, "the reader has it all", func(ctx context.Context) error {
+		got, err := reader.readTree(ctx, volume)
+		if err != nil {
+			return err
+		}
+		return diffTrees(want, got)
+	}))
+}
+
+// awaitGroup waits until the default group's status is of its present spec, and ok.
+func awaitGroup(t *testing.T, c *cluster.Cluster, what string, ok func(v1alpha1.VolumeStorageGroupStatus) bool) (status v1alpha1.VolumeStorageGroupStatus) {
+	t.Helper()
+	must(t, c.Eventually(t.Context(), "the group "+what, func(ctx context.Context) error {
+		text, err := c.Kubectl(ctx, "get", "vsg/default", "--output=json")
+		if err != nil {
+			return err
+		}
+		var group v1alpha1.VolumeStorageGroup
+		if err := json.Unmarshal([]byte(text), &group); err != nil {
+			return err
+		}
+		if status = group.Status; status.ObservedGeneration != group.Generation || !ok(status) {
+			return fmt.Errorf("its status is %+v", status)
+		}
+		return nil
+	}))
+	return status
+}
+
+// awaitNewWrites waits until reader sees a record that writer has yet to write.
+// It reads no record, so that in the end they all have to come from Vice.
+func awaitNewWrites(writer, reader *pod) {
+	t := writer.t
+	t.Helper()
+	count, err := writer.shell.Run(t.Context(), "until cat "+plain+"/count; do sleep 0.1; done")
+	must(t, err)
+	must(t, reader.cluster.Eventually(t.Context(), "new writes arrive", func(ctx context.Context) error {
+		_, err := reader.shell.Run(ctx, fmt.Sprintf(`[ "$(cat %s/count)" -gt %s ]`, volume, strings.TrimSpace(count)))
+		return err
+	}))
+}
