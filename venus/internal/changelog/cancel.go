@@ -3,6 +3,7 @@ package changelog
 import (
 	"slices"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -15,7 +16,7 @@ func (l *Log) Append(r tree.Record) {
 	extent := l.changeExtent()
 	extent.Last++
 	entry := Entry{Seq: extent.Last, Origin: extent.Last, Record: r}
-	entry.Record.Seen = tree.Seen{}
+	entry.Record.Content, entry.Record.Seen = content.Ref{}, tree.Seen{}
 
 	victim, _ := r.Victim()
 	if r.Op == tree.OpStore {

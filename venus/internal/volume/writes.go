@@ -89,6 +89,7 @@ func (v *Volume) logStore(c *cache.Cache, e *cache.Entry, f *openFile, state con
 		v.outbox.spoil(e.ID())
 	}
 	r := tree.Record{Op: tree.OpStore, Object: e.ID(), Kind: tree.File, Seen: tree.Seen{Content: e.Copy.Content}}
+	r.Content = e.View().Content // the new version has no hash until it is shipped
 	if state.Written {
 		r.Time = v.clock.ofWrite(state.Mtime)
 	}
