@@ -12,10 +12,10 @@ import (
 )
 
 const (
-	// MaxCallChunks and MaxCallBytes bound one call to a Store; the bytes are
-	// counted as Cost counts them.
+	// MaxCallChunks bounds the chunks of one call to a Store.
 	MaxCallChunks = 4096
-	MaxCallBytes  = 2 << 20
+	// MaxCallBytes bounds their Cost.
+	MaxCallBytes = 2 << 20
 
 	callsInFlight = 4
 	// Sending this little costs less than asking whether it is needed.

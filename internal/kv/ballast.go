@@ -28,8 +28,10 @@ func (b *Ballast) Refill() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	file, err := os.OpenFile(b.path, os.O_WRONLY|os.O_CREATE, 0o600)
-	if err != nil {
-		return nil //nolint:nilerr // A disk too full for that is what the ballast was for.
+	if errors.Is(err, syscall.ENOSPC) {
+		return nil
+	} else if err != nil {
+		return err
 	}
 	defer file.Close()
 	var disk unix.Statfs_t

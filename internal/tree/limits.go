@@ -67,7 +67,7 @@ func (l Link) validate() error {
 	return nil
 }
 
-func (t Traits) validate(kind Kind) error {
+func (t Traits) validateFor(kind Kind) error {
 	switch {
 	case kind < File || kind > BlockDevice:
 		return fmt.Errorf("unknown kind of object %d", kind)
@@ -106,7 +106,7 @@ func (o Object) Validate() error {
 			return errors.New("a directory is inside itself")
 		}
 	}
-	return errors.Join(o.Traits.validate(o.Kind), o.Content.Validate())
+	return errors.Join(o.validateFor(o.Kind), o.Content.Validate())
 }
 
 // Validate refuses a record that could not apply to any volume. Records that
@@ -135,5 +135,5 @@ func (r Record) Validate() error {
 			return err
 		}
 	}
-	return errors.Join(r.Traits.validate(r.Kind), r.Content.Validate(), r.Seen.Content.Validate())
+	return errors.Join(r.Traits.validateFor(r.Kind), r.Content.Validate(), r.Seen.Content.Validate())
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/kubecoda/kubecoda/internal/conflicts"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
@@ -100,6 +101,9 @@ var rivalries = []rivalry{{
 	name: "rename against remove", before: rig.Files{"f": "old"},
 	a: "mv f g", b: "rm f", after: rig.Files{"g": "old"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
+	name: "a written file is renamed and replaced", before: rig.Files{"f": "old"},
+	a: "printf 1 >f; mv f g; printf A >t; mv t g", b: "rm f", after: rig.Files{"g": "A"}, conflicts: revived, conflictsAFirst: kinds{},
+}, {
 	name: "names like a database's", before: rig.Files{"trip": "old", "trip-journal": "old", "x": "old", "x-shm": "old"},
 	a: "rm trip; printf A >trip-journal; printf A >x-shm", b: "printf B >trip; printf B >x-shm",
 	after:       rig.Files{"trip": "B", "trip-journal": "A", "x": "old", "x-shm": "B", "x-shm.conflict-a-1": "A"},
@@ -160,26 +164,28 @@ func TestRivalries(t *testing.T) {
 			rig.Converge(t, b, a, watcher)
 			listed := watcher.Conflicts()
 			for _, r := range rivalries {
-				t.Run(r.name, func(t *testing.T) {
-					if order == "a first" && r.afterAFirst != nil {
-						r.after = r.afterAFirst
-					}
-					if order == "a first" && r.conflictsAFirst != nil {
-						r.conflicts = r.conflictsAFirst
-					}
-					rig.Folder{T: t, Dir: watcher.Path(r.name)}.WantTree(r.after)
-					var got kinds
-					for _, c := range listed {
-						if strings.HasPrefix(c.Path, r.name+"/") {
-							got = append(got, c.Kind)
-							t.Log(c.What)
-						}
-					}
-					want(t, "the conflicts", fmt.Sprint(got), fmt.Sprint(r.conflicts))
-				})
+				t.Run(r.name, func(t *testing.T) { r.check(t, watcher, listed, order == "a first") })
 			}
 		})
 	}
+}
+
+func (r rivalry) check(t *testing.T, n *rig.Node, listed []conflicts.Summary, aFirst bool) {
+	t.Helper()
+	if aFirst && r.afterAFirst != nil {
+		r.after = r.afterAFirst
+	}
+	if aFirst && r.conflictsAFirst != nil {
+		r.conflicts = r.conflictsAFirst
+	}
+	rig.Folder{T: t, Dir: n.Path(r.name)}.WantTree(r.after)
+	var got kinds
+	for _, c := range listed {
+		if strings.HasPrefix(c.Path, r.name+"/") {
+			got = append(got, c.Kind)
+		}
+	}
+	want(t, "the conflicts", fmt.Sprint(got), fmt.Sprint(r.conflicts))
 }
 
 func TestThreeRivals(t *testing.T) {

@@ -20,11 +20,11 @@ import (
 
 // offlineThenElsewhere has a node make things offline, and checks them there
 // and then on a node that has only heard of them.
-func offlineThenElsewhere(t *testing.T, make, verify func(t *testing.T, n *rig.Node)) {
+func offlineThenElsewhere(t *testing.T, prepare, verify func(t *testing.T, n *rig.Node)) {
 	bothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
 		nodes[0].Disconnect()
-		make(t, nodes[0])
+		prepare(t, nodes[0])
 		verify(t, nodes[0])
 		rig.Converge(t, nodes...)
 		verify(t, nodes[1])

@@ -71,6 +71,7 @@ type fixture struct {
 }
 
 func newFixture(tb testing.TB) *fixture {
+	tb.Helper()
 	db, err := kv.Open(tb.TempDir(), slog.New(slog.DiscardHandler))
 	if err != nil {
 		tb.Fatal(err)

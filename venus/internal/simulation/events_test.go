@@ -28,7 +28,7 @@ func (n *node) event(meanwhile func()) {
 	var err error
 	switch event {
 	case "round":
-		_, err = n.round()
+		err = n.round()
 	case "refresh":
 		err = n.refresh()
 	case "look":
@@ -47,7 +47,7 @@ func (n *node) event(meanwhile func()) {
 			}
 			return nil
 		}
-		_, err = n.round()
+		err = n.round()
 		n.during = nil
 	case "restart", "crash":
 		k.lose()

@@ -226,7 +226,7 @@ type entry struct {
 func (n *node) walk() (entries []entry, listed []volume.Node) {
 	var visit func(dir volume.Node, prefix string)
 	visit = func(dir volume.Node, prefix string) {
-		// A listing that is fetched on the way may move what has been visited.
+		// A listing that is fetched on the way may move or remove what has been met.
 		if slices.Contains(listed, dir) && (!n.online || len(prefix) > 200) {
 			n.world.t.Fatalf("%s shows the directory %s twice", n.name, prefix)
 		}
@@ -235,7 +235,7 @@ func (n *node) walk() (entries []entry, listed []volume.Node) {
 			found = append(found, entry{prefix + name, dir, attr})
 			return true
 		})
-		if errors.Is(err, protocol.ErrUnavailable) {
+		if errors.Is(err, protocol.ErrUnavailable) || n.online && errors.Is(err, syscall.ENOENT) {
 			return
 		}
 		check(n.world.t, err)

@@ -6,6 +6,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -104,9 +105,9 @@ func (n *node) try(o op) error {
 		return n.remove(o.path)
 	case "removeAll":
 		entries, _ := n.walk()
-		for i := len(entries) - 1; i >= 0; i-- {
-			if strings.HasPrefix(entries[i].path, o.path+"/") {
-				if err := n.remove(entries[i].path); err != nil {
+		for _, e := range slices.Backward(entries) {
+			if strings.HasPrefix(e.path, o.path+"/") {
+				if err := n.remove(e.path); err != nil {
 					return err
 				}
 			}

@@ -46,17 +46,13 @@ func repeat(t *rapid.T, limit int, step func()) {
 }
 
 // populate has one node make a tree, and the nodes cache some of it.
-func populate(t *rapid.T, nodes ...*node) (done []op) {
-	repeat(t, 8, func() {
-		done = append(done, drawOp(t, nodes[0]))
-		nodes[0].do(done[len(done)-1])
-	})
+func populate(t *rapid.T, nodes ...*node) {
+	repeat(t, 8, func() { nodes[0].do(drawOp(t, nodes[0])) })
 	for _, n := range nodes {
 		if n.sync(); rapid.IntRange(0, 3).Draw(t, "forgetful") < 3 {
 			n.picture()
 		}
 	}
-	return done
 }
 
 // converge syncs the nodes, checks that they agree, and returns their tree.
@@ -104,7 +100,7 @@ func TestNodesConvergeAndLoseNothing(t *testing.T) {
 				n.event(func() {
 					other := pick()
 					if work(other); other != n {
-						_, _ = other.round() // it may be offline
+						_ = other.round() // it may be offline
 					}
 				})
 			},

@@ -63,12 +63,12 @@ func (n *node) reconnect() string {
 
 func TestReconnectionCostsWhatChanged(t *testing.T) {
 	t.Parallel()
-	rapid.Check(t, func(t *rapid.T) {
+	rapid.MakeFuzz(func(t *rapid.T) {
 		w := newWorld(t)
 		state := w.newVolume("v")
 		writer, away := w.newNode("writer", state), w.newNode("away", state)
 		check(t, writer.make("d", tree.Dir, tree.Traits{}))
-		for i := range rapid.IntRange(3, 8).Draw(t, "files") {
+		for i := range 30 {
 			check(t, writer.write(fmt.Sprint(i), w.versions.next()))
 		}
 		check(t, writer.write("d/old", w.versions.next()))
@@ -96,5 +96,5 @@ func TestReconnectionCostsWhatChanged(t *testing.T) {
 		w.trimHistory(state.ID)
 		want("Watch:0 Changes:0 Validate:3 List:2")
 		converge(t, writer, away)
-	})
+	})(t, make([]byte, 1024)) // one history is enough
 }

@@ -128,11 +128,11 @@ func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Servi
 	return call(ctx, wire{n.world.vice, n})
 }
 
-// round runs a round of reintegration, and reports whether there is more to do.
-func (n *node) round() (more bool, err error) {
+// round runs a round of reintegration.
+func (n *node) round() (err error) {
 	var later []func() error
 	err = n.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
-		more, err = reintegrator.Rounds{
+		_, err = reintegrator.Rounds{
 			Volume: n.Volume, Vice: vice, IsBulkBusy: func() bool { return false },
 			Background: func(_ bool, work func() error) { later = append(later, work) },
 		}.Next(ctx)
@@ -144,7 +144,7 @@ func (n *node) round() (more bool, err error) {
 	if err != nil {
 		check(n.world.t, n.Abandon())
 	}
-	return more, err
+	return err
 }
 
 func (n *node) refresh() error {
@@ -164,8 +164,7 @@ func (n *node) sync() {
 			t.Fatalf("the log of %s does not drain: %+v", n.name, unsent)
 		}
 		check(t, n.Tick(time.Now().Add(time.Hour)))
-		_, err := n.round()
-		check(t, err)
+		check(t, n.round())
 	}
 	check(t, n.refresh())
 }

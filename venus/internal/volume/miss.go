@@ -148,9 +148,10 @@ func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID
 		defer release()
 		fresh.Bytes, err = v.fill(ctx, vice.Chunks(v.config.ID), fresh, old)
 	}
+	filled := err == nil
 	return errors.Join(err, v.write(func(c *cache.Cache) error {
 		e := c.Entry(id)
-		if err != nil || !v.needsDownload(c, e) {
+		if !filled || !v.needsDownload(c, e) {
 			c.Discard(fresh.Container, fresh.Bytes)
 			return nil
 		}

@@ -29,11 +29,13 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
 
-// The cache's words for what the kernel knows.
 type (
-	Node         = cache.Node
+	// Node is the kernel's number for an object.
+	Node = cache.Node
+	// Invalidation is what the kernel must forget.
 	Invalidation = cache.Invalidation
-	Placed       = cache.Placed
+	// Placed is a Node and a directory that holds it.
+	Placed = cache.Placed
 )
 
 // Uplink is a volume's way to Vice.

@@ -1,6 +1,8 @@
 package certify
 
 import (
+	"slices"
+
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -21,9 +23,9 @@ func (c *certifier) setAside(conflict protocol.Conflict, base *content.Ref) {
 }
 
 func (c *certifier) baseOf(id tree.ID) *content.Ref {
-	for i := len(c.asides) - 1; i >= 0; i-- {
-		if c.asides[i].id == id {
-			return c.asides[i].base
+	for _, a := range slices.Backward(c.asides) {
+		if a.id == id {
+			return a.base
 		}
 	}
 	return nil
@@ -32,8 +34,7 @@ func (c *certifier) baseOf(id tree.ID) *content.Ref {
 // reviewAsides undoes the kept copies that have turned out not to be needed.
 func (c *certifier) reviewAsides() {
 	reviewed := map[tree.ID]bool{}
-	for i := len(c.asides) - 1; i >= 0; i-- {
-		a := c.asides[i]
+	for _, a := range slices.Backward(c.asides) {
 		conflict, found := c.v.Conflict(a.id)
 		if !found || reviewed[a.id] {
 			continue

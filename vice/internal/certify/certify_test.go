@@ -245,43 +245,48 @@ func TestMalformedBatchesChangeNothing(t *testing.T) {
 	}
 }
 
+func drawBatch(rt *rapid.T, p *partition) protocol.Batch {
+	ids := append(slices.SortedFunc(maps.Keys(p.objects), tree.ID.Compare), p.mint.Next(), p.mint.Next())
+	id, kind := rapid.SampledFrom(ids), rapid.SampledFrom([]tree.Kind{tree.File, tree.Dir, tree.Symlink})
+	link := rapid.Custom(func(t *rapid.T) tree.Link {
+		return tree.Link{Dir: id.Draw(t, "dir"), Name: rapid.SampledFrom([]string{"d", "e", "f", "g", "g-wal"}).Draw(t, "name")}
+	})
+	contents := rapid.SampledFrom([]content.Ref{{}, p.Lookup(p.link("d/f")).Content})
+	batch := protocol.Batch{ID: p.mint.Next(), Node: "n"}
+	for range 12 {
+		r := tree.Record{
+			ID: p.mint.Next(), Op: tree.Op(rapid.IntRange(1, 6).Draw(rt, "op")), Object: id.Draw(rt, "object"), Kind: kind.Draw(rt, "kind"),
+			Attribute: tree.Mode, Last: rapid.Bool().Draw(rt, "last"), Content: contents.Draw(rt, "contents"), Seen: tree.Seen{Content: contents.Draw(rt, "seen")},
+		}
+		if r.Op == tree.OpRemove || r.Op == tree.OpRename {
+			r.From = link.Draw(rt, "from")
+		}
+		if r.Op == tree.OpCreate || r.Op == tree.OpLink || r.Op == tree.OpRename {
+			r.To = link.Draw(rt, "to")
+		}
+		if r.Op == tree.OpRename {
+			r.Replaced = id.Draw(rt, "replaced")
+		}
+		if r.Validate() == nil {
+			batch.Records = append(batch.Records, r)
+		}
+		if o := (tree.Object{ID: id.Draw(rt, "known"), Kind: kind.Draw(rt, "kind"), Links: []tree.Link{link.Draw(rt, "at")}}); o.Validate() == nil {
+			batch.Context = append(batch.Context, o)
+		}
+	}
+	db := protocol.Database{Name: link.Draw(rt, "database")}
+	for i := range db.Files {
+		db.Files[i] = protocol.DatabaseFile{Object: id.Draw(rt, "file"), Local: contents.Draw(rt, "local")}
+	}
+	batch.Databases = []protocol.Database{db}[:rapid.IntRange(0, 1).Draw(rt, "databases")]
+	return batch
+}
+
 // Whatever a batch says, if it passes validation it leaves a tree that nodes can read.
 func TestAnyValidBatchLeavesASoundTree(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
 		p := newVolume(t, "mkdir d; mkdir d/e; mkfile d/f; store d/f a; mkfile g")
-		ids := append(slices.SortedFunc(maps.Keys(p.objects), tree.ID.Compare), p.mint.Next(), p.mint.Next())
-		id, kind := rapid.SampledFrom(ids), rapid.SampledFrom([]tree.Kind{tree.File, tree.Dir, tree.Symlink})
-		link := rapid.Custom(func(t *rapid.T) tree.Link {
-			return tree.Link{Dir: id.Draw(t, "dir"), Name: rapid.SampledFrom([]string{"d", "e", "f", "g", "g-wal"}).Draw(t, "name")}
-		})
-		contents := rapid.SampledFrom([]content.Ref{{}, p.Lookup(p.link("d/f")).Content})
-		batch := protocol.Batch{ID: p.mint.Next(), Node: "n"}
-		for range 12 {
-			r := tree.Record{
-				ID: p.mint.Next(), Op: tree.Op(rapid.IntRange(1, 6).Draw(rt, "op")), Object: id.Draw(rt, "object"), Kind: kind.Draw(rt, "kind"),
-				Attribute: tree.Mode, Last: rapid.Bool().Draw(rt, "last"), Content: contents.Draw(rt, "contents"), Seen: tree.Seen{Content: contents.Draw(rt, "seen")},
-			}
-			if r.Op == tree.OpRemove || r.Op == tree.OpRename {
-				r.From = link.Draw(rt, "from")
-			}
-			if r.Op == tree.OpCreate || r.Op == tree.OpLink || r.Op == tree.OpRename {
-				r.To = link.Draw(rt, "to")
-			}
-			if r.Op == tree.OpRename {
-				r.Replaced = id.Draw(rt, "replaced")
-			}
-			if r.Validate() == nil {
-				batch.Records = append(batch.Records, r)
-			}
-			if o := (tree.Object{ID: id.Draw(rt, "known"), Kind: kind.Draw(rt, "kind"), Links: []tree.Link{link.Draw(rt, "at")}}); o.Validate() == nil {
-				batch.Context = append(batch.Context, o)
-			}
-		}
-		db := protocol.Database{Name: link.Draw(rt, "database")}
-		for i := range db.Files {
-			db.Files[i] = protocol.DatabaseFile{Object: id.Draw(rt, "file"), Local: contents.Draw(rt, "local")}
-		}
-		batch.Databases = []protocol.Database{db}[:rapid.IntRange(0, 1).Draw(rt, "databases")]
+		batch := drawBatch(rt, p)
 		if _, err := p.vice.Reintegrate(ctx, p.volume, batch); err != nil && !errors.Is(err, protocol.ErrInvalid) {
 			rt.Fatal(err)
 		}

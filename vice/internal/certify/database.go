@@ -96,7 +96,7 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 		}
 		localChanged = localChanged || file.Local != file.Seen.Content
 		differ = differ || file.Local != server.Content
-		companions = companions || i > 0 && !(file.Local.IsZero() && server.Content.IsZero())
+		companions = companions || i > 0 && file.Local.Size+server.Content.Size > 0
 	}
 	if db.diverted = localChanged && serverChanged && differ && companions; db.diverted {
 		c.keepDatabase(db, r, other)
