@@ -116,6 +116,7 @@ func TestLogIsNotShippedWithoutTheCheckpointBeforeIt(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"db": "SQLite format 3\x00 old", "db-wal": "old"})
 	main, log := a.Open("db", os.O_RDWR), a.Open("db-wal", os.O_RDWR)
+	rig.Check(t, main.Sync())
 	_, err := main.WriteString("SQLite format 3\x00 new")
 	_, err2 := log.WriteString("new")
 	rig.Check(t, errors.Join(err, err2, log.Sync()))

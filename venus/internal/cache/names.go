@@ -61,6 +61,9 @@ func (c *Cache) setHolders(link tree.Link, h holders) {
 // name is free only if the directory is Listed.
 func (c *Cache) Find(link tree.Link) *Entry { return c.shown(link, c.holdersOf(link)) }
 
+// FindBase returns the entry that has the name link at Vice, as far as is known, or nil.
+func (c *Cache) FindBase(link tree.Link) *Entry { return c.Entry(c.holdersOf(link).Base) }
+
 func (c *Cache) shown(link tree.Link, h holders) *Entry {
 	for _, id := range [...]tree.ID{h.Local, h.Base} {
 		if e := c.Entry(id); e != nil && e.View().HasLink(link) {

@@ -88,7 +88,7 @@ func (c *Cache) bequeath(removed *Entry) {
 		return
 	}
 	for _, link := range removed.View().Links {
-		heir := c.Entry(c.holdersOf(link).Base)
+		heir := c.FindBase(link)
 		if heir == nil || heir.Local != nil || heir.Base.Kind != tree.File || heir.Copy.Exists() {
 			continue
 		}

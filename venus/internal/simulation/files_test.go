@@ -24,7 +24,7 @@ type versions struct {
 	live map[int64]bool
 }
 
-func newVersions() *versions { return &versions{live: map[int64]bool{}, last: int64(len(halfWritten))} }
+func newVersions() *versions { return &versions{live: map[int64]bool{}, last: int64(len(header))} }
 
 // halfWritten is what a file holds while a program is making a version.
 var halfWritten = []byte("?")
@@ -34,7 +34,12 @@ func (v *versions) next() int64 {
 	return v.last
 }
 
-func bytesOf(version int64) []byte { return bytes.Repeat([]byte{'a' + byte(version%26)}, int(version)) }
+// header makes every file a database, so that a and a-wal are a set.
+const header = "SQLite format 3\x00"
+
+func bytesOf(version int64) []byte {
+	return append([]byte(header), bytes.Repeat([]byte{'a' + byte(version%26)}, max(0, int(version)-len(header)))...)
+}
 
 // The functions below are what the kernel makes of system calls.
 
@@ -262,7 +267,7 @@ func (n *node) walkCached() ([]entry, []volume.Node) {
 type picture map[string]string
 
 func line(kind tree.Kind, mode, links uint32, data, note string) string {
-	return fmt.Sprintf("%s %o, %d links, %d bytes %.3q, note %q", kind, mode, links, len(data), data, note)
+	return fmt.Sprintf("%s %o, %d links, %d bytes %.3q, note %q", kind, mode, links, len(data), strings.TrimPrefix(data, header), note)
 }
 
 // picture reads the whole tree. It also returns the versions in it.

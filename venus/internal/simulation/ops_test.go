@@ -34,7 +34,7 @@ var (
 		"rename", "rename", "rename", "link", "symlink", "chmod", "note", "read",
 	})
 	// With so few names, nodes often choose the same.
-	names = rapid.SampledFrom([]string{"a", "b", "c"})
+	names = rapid.SampledFrom([]string{"a", "b", "c", "a-wal"})
 )
 
 // drawOp chooses something for n to do, mostly to what it has.
@@ -77,7 +77,7 @@ func (n *node) do(o op) bool {
 	n.world.t.Logf("%s: %s: %v", n.name, o, err)
 	errno, _ := errors.AsType[syscall.Errno](err)
 	switch errno {
-	case syscall.ENOENT, syscall.EEXIST, syscall.EISDIR, syscall.ENOTDIR, syscall.ENOTEMPTY, syscall.EINVAL, syscall.EPERM, syscall.ELOOP:
+	case syscall.ENOENT, syscall.EEXIST, syscall.EISDIR, syscall.ENOTDIR, syscall.ENOTEMPTY, syscall.EINVAL, syscall.EPERM, syscall.ELOOP, syscall.EBUSY:
 		if _, isDiskFault := errors.AsType[*os.PathError](err); !isDiskFault {
 			return false
 		}

@@ -17,11 +17,11 @@ func TestBrokenRulesAreCaught(t *testing.T) {
 		},
 		"a repeated batch is applied again": {
 			mutant.Fault{File: "../../../vice/internal/volume/reintegrate.go", Right: "	v.markDone(batch, outcome)\n	receipts.Put(", Wrong: "	func(...any) {}("},
-			"OneWriter", "in conflict with itself|differ|no whole version",
+			"OneWriter", "failed after .*(in conflict with itself|local directory|no whole version)",
 		},
 		"a directory is cancelled although a file has passed through it": {
 			mutant.Fault{File: "../changelog/cancel.go", Right: " || ledger.AsParent > 0", Wrong: ""},
-			"OneWriter", "in conflict with itself|differ|no whole version",
+			"OneWriter", "failed after .*(in conflict with itself|local directory|no whole version)",
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -72,7 +72,8 @@ func (v *Volume) isBound(c *cache.Cache, file *cache.Entry) bool {
 // this node has changed. Applying it here would wreck both.
 func (v *Volume) isForeign(c *cache.Cache, file *cache.Entry) bool {
 	main, isCompanion := mainName(file.View().Links[0])
-	return isCompanion && !isScratch(file) && !file.Copy.Exists() && v.isSQLite(c.Find(main)) && c.Find(main).Copy.Unsent
+	isTheirs := !file.Copy.Exists() && file.Local == nil && file.Base.Author != v.config.Node
+	return isCompanion && isTheirs && !isScratch(file) && v.isSQLite(c.Find(main)) && c.Find(main).Copy.Unsent
 }
 
 // isScratch reports whether a file of a database is the one that holds no data.
@@ -108,7 +109,7 @@ func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protoco
 		removed := len(byName[main]) > 0
 		for i, name := range protocol.DatabaseNames(main) {
 			var ok bool
-			db.Files[i], ok = databaseFile(c, c.Find(name), byName[name])
+			db.Files[i], ok = v.databaseFile(c, name, byName[name])
 			plain = plain && ok
 			removed = removed && !slices.ContainsFunc(byName[name], func(r tree.Record) bool { return r.Op != tree.OpRemove })
 		}
@@ -119,24 +120,36 @@ func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protoco
 	return all
 }
 
-// databaseFile describes one name of a database: e has it now, and records are
-// the batch's at that name.
-func databaseFile(c *cache.Cache, e *cache.Entry, records []tree.Record) (file protocol.DatabaseFile, plain bool) {
-	// A file that was never opened here is another node's, just learnt of.
-	if e != nil && e.Base.Exists() && e.Copy.Exists() {
-		file.Object, file.Seen = e.ID(), c.Log.Ledger(e.ID()).Seen
-		if !e.Copy.Unsent {
-			file.Seen.Content = e.Copy.Content
+// databaseFile describes one name of a database, given the batch's records at
+// that name. It is not plain if a file is on its way to or from the name.
+func (v *Volume) databaseFile(c *cache.Cache, name tree.Link, records []tree.Record) (file protocol.DatabaseFile, plain bool) {
+	shown, atVice := c.Find(name), c.FindBase(name)
+	if atVice != nil {
+		ledger := c.Log.Ledger(atVice.ID())
+		if atVice.Base.Kind != tree.File || len(atVice.Base.Links) > 1 || ledger.Namings > min(1, int(ledger.Removal)) ||
+			ledger.Removal != 0 && atVice.LastName != name {
+			return file, false
+		}
+		switch {
+		case ledger.Store != 0 || ledger.Removal != 0:
+			file.Object, file.Seen = atVice.ID(), ledger.Seen
+		case atVice.Copy.Exists():
+			file.Object, file.Seen.Content = atVice.ID(), atVice.Copy.Content
+		case atVice.Base.Author == v.config.Node:
+			file.Object, file.Seen.Content = atVice.ID(), atVice.Base.Content
+		default: // another node's, which was never opened here
 		}
 		file.Local = file.Seen.Content
 	}
-	if e != nil && (e.View().Kind != tree.File || len(e.View().Links) > 1) {
-		return file, false
+	if shown != nil && shown != atVice {
+		if ledger := c.Log.Ledger(shown.ID()); shown.View().Kind != tree.File || ledger.Namings > min(1, int(ledger.Create)) {
+			return file, false
+		}
 	}
 	created := map[tree.ID]bool{}
 	for _, r := range records {
 		switch {
-		case r.Kind != tree.File || r.Op == tree.OpLink || r.Op == tree.OpRename:
+		case r.Kind != tree.File || r.Op == tree.OpLink || r.Op == tree.OpRename || r.Op == tree.OpRemove && !r.Last:
 			return file, false
 		case r.Op == tree.OpCreate:
 			created[r.Object] = true

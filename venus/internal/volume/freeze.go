@@ -48,20 +48,46 @@ func (v *Volume) Freeze() (batch protocol.Batch, more bool, err error) {
 		v.mu.Unlock()
 	}
 	err = v.write(func(c *cache.Cache) error {
-		if len(s.taken) == 0 {
-			more = s.stoppedAt > v.outbox.resume
-			if v.outbox.resume = 0; more {
-				v.outbox.resume = s.stoppedAt
-			}
-			return nil
+		resume := v.outbox.resume
+		if v.outbox.resume = 0; len(s.taken) > 0 {
+			frozen := v.assemble(c, s)
+			c.Log.Freeze(frozen)
+			batch = frozen.Batch
 		}
-		v.outbox.resume = 0
-		frozen := v.assemble(c, s)
-		c.Log.Freeze(frozen)
-		batch = frozen.Batch
+		if more = (len(s.torn) > 0 || len(s.taken) == 0) && v.unpickOutdated(c, s); !more && len(s.taken) == 0 && s.stoppedAt > resume {
+			v.outbox.resume, more = s.stoppedAt, true
+		}
 		return nil
 	})
 	return batch, more, err
+}
+
+// unpickOutdated gives up the parcels that were left out and have changed since
+// they were shipped, and reports whether there were any. What they wait for may
+// need newer stores of their files, which cannot be picked until they have gone.
+func (v *Volume) unpickOutdated(c *cache.Cache, s *selection) (found bool) {
+	c.Watch()
+	for _, file := range v.outbox.files {
+		if !file.shipped || s.taken[file.seq] || v.isCurrent(c, file) {
+			continue
+		}
+		found = true
+		for _, other := range file.parcel.files {
+			if v.outbox.files[other.object] == other && !s.taken[other.seq] {
+				v.unpick(c, other.object)
+			}
+		}
+	}
+	return found
+}
+
+// isCurrent reports whether picking a file now would give the same stores.
+func (v *Volume) isCurrent(c *cache.Cache, file *outgoing) bool {
+	now := v.parcelOf(c, file.object)
+	return now != nil && !slices.ContainsFunc(now.files, func(wanted *outgoing) bool {
+		picked := v.outbox.files[wanted.object]
+		return wanted.seq != 0 && (picked == nil || picked.seq != wanted.seq)
+	})
 }
 
 // selection chooses the records of a batch, in one scan of the log.

@@ -87,8 +87,10 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 
 func (v *Volume) isReady(c *cache.Cache, parcel *Parcel) bool {
 	return !slices.ContainsFunc(parcel.files, func(file *outgoing) bool {
+		e := c.Entry(file.object)
 		_, held := v.outbox.holds[file.object]
-		return held || v.outbox.files[file.object] != nil || file.seq != 0 && (v.isDrafting(c.Entry(file.object).Node) || !v.fits(c, file))
+		return held || v.outbox.files[file.object] != nil || v.isDrafting(e.Node) && (file.seq != 0 || !isScratch(e)) ||
+			file.seq != 0 && !v.fits(c, file)
 	})
 }
 

@@ -89,7 +89,7 @@ func (v *Volume) retire(c *cache.Cache, frozen changelog.Frozen, refusals []prot
 	}
 }
 
-// unpick gives up a file that is on its way under an ID that it is about to lose.
+// unpick gives up a file that is on its way, so that it is picked anew.
 func (v *Volume) unpick(c *cache.Cache, id tree.ID) {
 	if file := v.outbox.files[id]; file != nil {
 		delete(v.outbox.files, id)

@@ -295,7 +295,9 @@ func (v *Volume) checkSet(parcel *Parcel) error {
 		}
 		f := v.files[e.Node]
 		if i < 0 || e.Copy.Unsent || e.Copy.Content != parcel.files[i].held.Content || f.isAhead() {
-			err = errors.Join(err, v.publish(e.Node, f), content.ErrChanged)
+			if err = errors.Join(err, content.ErrChanged); f.isWritten() && !f.draft {
+				err = errors.Join(err, v.noteWrites(e.Node, f))
+			}
 		}
 	}
 	return err

@@ -167,13 +167,15 @@ func TestHistories(t *testing.T) {
 		"what follows a diverted store follows it": {
 			"mkfile f; mkfile g", "store f a; chmod f 7; store g c", "store f b", "f.conflict-n-1=a(7,0) f=b g=c !BothWrote",
 		},
-		"attributes are certified one by one": {"mkfile f", "chmod f 7", "chown f 5; store f b; link f g", "f=b(7,5)+ g=b(7,5)+"},
-		"an attribute that was set back":      {"mkfile f", "chmod f 7", "chmod f 5; chmod f 0", "f(7,0)"},
-		"contents that were written back":     {"mkfile f; store f old", "store f a", "store f b; store f old", "f=a"},
-		"twin attributes and contents":        {"mkfile f", "chmod f 7; store f a", "chmod f 7; store f a", "f=a(7,0)"},
-		"a twin made of other operations":     {"mkfile f", "rename f g", "link f g; rmfile f", "g"},
-		"link counts add up":                  {"mkfile f", "link f a", "link f b", "a++ b++ f++"},
-		"a removed file with a new name":      {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
+		"attributes are certified one by one":                   {"mkfile f", "chmod f 7", "chown f 5; store f b; link f g", "f=b(7,5)+ g=b(7,5)+"},
+		"an attribute that was set back":                        {"mkfile f", "chmod f 7", "chmod f 5; chmod f 0", "f(7,0)"},
+		"contents that were written back":                       {"mkfile f; store f old", "store f a", "store f b; store f old", "f=a"},
+		"twin attributes and contents":                          {"mkfile f", "chmod f 7; store f a", "chmod f 7; store f a", "f=a(7,0)"},
+		"a twin made of other operations":                       {"mkfile f", "rename f g", "link f g; rmfile f", "g"},
+		"link counts add up":                                    {"mkfile f", "link f a", "link f b", "a++ b++ f++"},
+		"a link into a directory whose name the file has taken": {"mkdir d; mkfile f", "link f d/g", "rmfile d; link f d", "d d.conflict-n-1++ d/g++ f++ !NameTaken !Revived"},
+		"a move into it":                                        {"mkdir d; mkfile f", "rename f d/g", "rmfile d; link f d", "d d.conflict-n-1+ d/g+ !NameTaken !Revived"},
+		"a removed file with a new name":                        {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := newVolume(t, h.before)

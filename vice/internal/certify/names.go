@@ -38,7 +38,7 @@ func (c *certifier) link(r tree.Record) {
 		c.note(protocol.NotMoved, r, o)
 	default:
 		name, removed := c.reviveParents(o, r.To)
-		c.insert(o, name, r)
+		c.insert(c.v.Object(o.ID), name, r) // a revived directory may have taken one of its names
 		c.noteRevived(r, removed)
 	}
 }
@@ -144,8 +144,10 @@ func (c *certifier) rename(r tree.Record) {
 		c.note(protocol.NotMoved, r, c.v.Object(r.To.Dir))
 		return
 	}
-	wasKept := from != r.From
-	if wasKept {
+	if o = c.v.Object(o.ID); !o.HasLink(from) { // a revived directory has taken that name
+		from, _ = c.locate(o, from)
+	}
+	if from != r.From {
 		c.v.DeleteConflict(o.ID) // nobody has seen it and chosen
 	}
 	c.give(o, r.To, r, func(name tree.Link, replaced tree.ID) {
