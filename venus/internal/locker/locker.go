@@ -151,8 +151,12 @@ func pause(ctx context.Context, d time.Duration, or <-chan struct{}) error {
 	return ctx.Err()
 }
 
-// noLock turns a failure to reach Vice into the errno for locks.
-func noLock(err error) error {
+// noLock turns a failure to reach Vice into the errno for locks, unless a signal
+// has cut the attempts short: the kernel may then start the call again.
+func noLock(ctx context.Context, err error) error {
+	if err != nil && ctx.Err() != nil {
+		return ctx.Err()
+	}
 	if errors.Is(err, protocol.ErrUnavailable) || errors.Is(err, protocol.ErrNoVolume) || errors.Is(err, volume.ErrHeldBack) {
 		return syscall.ENOLCK
 	}
@@ -163,7 +167,7 @@ func noLock(err error) error {
 func (l *Locker) Test(ctx context.Context, node volume.Node, want Lock) (blocker Lock, blocked bool, err error) {
 	id, err := l.volume.Identify(ctx, node)
 	if err != nil {
-		return blocker, false, noLock(err)
+		return blocker, false, noLock(ctx, err)
 	}
 	err = l.with(id, func(f *file) error {
 		if blocker, blocked = f.held.blocker(want); blocked {
@@ -175,7 +179,7 @@ func (l *Locker) Test(ctx context.Context, node volume.Node, want Lock) (blocker
 		}
 		return err
 	})
-	return blocker, blocked, noLock(err)
+	return blocker, blocked, noLock(ctx, err)
 }
 
 // Lock takes a lock. If another is in the way it waits, or fails with EAGAIN.
@@ -183,13 +187,13 @@ func (l *Locker) Test(ctx context.Context, node volume.Node, want Lock) (blocker
 func (l *Locker) Lock(ctx context.Context, node volume.Node, want Lock, wait bool) error {
 	id, err := l.volume.Identify(ctx, node)
 	if err != nil {
-		return noLock(err)
+		return noLock(ctx, err)
 	}
 	for poll := firstPoll; ; poll = min(2*poll, lastPoll) {
 		released := l.released.Next()
 		err := l.with(id, func(f *file) error { return l.try(ctx, f, node, want) })
 		if !errors.Is(err, syscall.EAGAIN) || !wait {
-			return noLock(err)
+			return noLock(ctx, err)
 		}
 		if want.Flock { // which converts a lock by first giving it up, so two cannot wait for each other
 			l.Unlock(ctx, func(held Lock) bool { return held.Flock && held.Owner == want.Owner }, want.Lock)
