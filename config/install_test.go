@@ -52,6 +52,11 @@ func TestChartInstallsIntoAnyNamespace(t *testing.T) {
 	}
 }
 
+func TestStalenessBoundIsAValue(t *testing.T) {
+	manifests := render(t, "--set", "node.disconnectAfter=30s")
+	wantArg(t, podOf(t, decode(t, manifests)["DaemonSet/kubecoda-node"]), "--disconnect-after=30s")
+}
+
 // K6.
 func TestOneValueMovesKubeletsRoot(t *testing.T) {
 	const root = "/mnt/disk #2: k0s/kubelet"

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/grpc"
 	"k8s.io/client-go/rest"
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
+	"time"
 
 	"github.com/kubecoda/kubecoda/csi/internal/agent"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
@@ -36,10 +37,11 @@ type Config struct {
 	KubeletDir string
 	// StateDir holds Venus's cache, the catalog and the volumes' mounts.
 	StateDir string
-	// CacheSize, TLSDir and Insecure are those of venus.Config.
-	CacheSize int64
-	TLSDir    string
-	Insecure  bool
+	// These four are those of venus.Config.
+	CacheSize       int64
+	DisconnectAfter time.Duration
+	TLSDir          string
+	Insecure        bool
 	// Logger is slog's default if nil.
 	Logger *slog.Logger
 }
@@ -82,12 +84,13 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	// Venus locks its cache, so it goes first: all that follows would disturb a
 	// plugin that is already running.
 	v, err := venus.Start(venus.Config{
-		CacheDir:  filepath.Join(cfg.StateDir, "cache"),
-		CacheSize: cfg.CacheSize,
-		Node:      cfg.Node,
-		TLSDir:    cfg.TLSDir,
-		Insecure:  cfg.Insecure,
-		Logger:    log,
+		CacheDir:        filepath.Join(cfg.StateDir, "cache"),
+		CacheSize:       cfg.CacheSize,
+		DisconnectAfter: cfg.DisconnectAfter,
+		Node:            cfg.Node,
+		TLSDir:          cfg.TLSDir,
+		Insecure:        cfg.Insecure,
+		Logger:          log,
 	})
 	if err != nil {
 		return err

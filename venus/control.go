@@ -119,7 +119,8 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 	state, err := a.volume.Status()
 	status := control.Status{
 		Volume: a.name, Node: v.config.Node, State: control.Disconnected, Reason: state.HeldReason,
-		AVSG: []control.Member{}, Stamp: state.Stamp, Callback: cmp.Or(state.Callback, coherence.NoCallback),
+		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Belief().IsValid(),
+		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
 		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
 	}

@@ -47,6 +47,8 @@ node:
     # A directory on the node's own disk. It holds writes that are not yet sent.
     path: /var/lib/kubecoda
     size: 10Gi
+  # The silence after which Vice counts as unreachable, such as 30s. Empty means 9s.
+  disconnectAfter: ""
   # Replacing the plugin breaks the mounts of the containers that run on its
   # node, so by default an upgrade waits until you delete the plugin's pod.
   updateStrategy:

@@ -30,6 +30,7 @@ func newCSICommand() *cobra.Command {
 	flags.StringVar(&cfg.KubeletDir, "kubelet-dir", "/var/lib/kubelet", "kubelet's root directory")
 	flags.StringVar(&cfg.StateDir, "state-dir", "/var/lib/kubecoda", "directory for the cache, the catalog of volumes and their mounts")
 	flags.Var(&cacheSize, "cache-size", "most that the cache may hold")
+	registerDisconnectAfter(cmd, &cfg.DisconnectAfter)
 	transport.register(cmd)
 	return cmd
 }

@@ -47,8 +47,12 @@ Vice has yet to get stay in the cache, and are sent at the next mount.`,
 	flags.StringVar(&config.CacheDir, "cache", "", "`directory` for cached files and unsent changes")
 	flags.Var(&cacheSize, "cache-size", "most that the cached files may take")
 	flags.StringVar(&config.Node, "node", "", "`name` of this machine in conflicts (default: its host name)")
-	flags.DurationVar(&config.DisconnectAfter, "disconnect-after", 9*time.Second, "silence after which Vice counts as unreachable")
+	registerDisconnectAfter(cmd, &config.DisconnectAfter)
 	flags.BoolVar(&config.NoPassthrough, "no-passthrough", false, "serve files through the page cache, as before Linux 6.9")
 	_ = cmd.MarkFlagRequired("cache") // the flag exists
 	return cmd
+}
+
+func registerDisconnectAfter(cmd *cobra.Command, into *time.Duration) {
+	cmd.Flags().DurationVar(into, "disconnect-after", 9*time.Second, "silence after which Vice counts as unreachable")
 }

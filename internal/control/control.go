@@ -56,6 +56,8 @@ type Status struct {
 	Stamp uint64 `json:"stamp"`
 	// Callback is the kind that the node holds: Volume, Files or None.
 	Callback coherence.Callback `json:"callback"`
+	// Current is set while a callback vouches for all that is cached.
+	Current bool `json:"current"`
 
 	PendingRecords int64 `json:"pendingRecords"`
 	PendingBytes   int64 `json:"pendingBytes"`

@@ -3,6 +3,7 @@ package fault
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 	"strconv"
@@ -69,7 +70,7 @@ func TestCounterUnderFlockAcrossALeaderChange(t *testing.T) {
 }
 
 // linkedNode mounts a node that reaches each member through a link of its own.
-func linkedNode(t *testing.T, g group) (*rig.Node, map[string]*rig.Link) {
+func linkedNode(t *testing.T, g group, flags ...string) (*rig.Node, map[string]*rig.Link) {
 	t.Helper()
 	links := map[string]*rig.Link{}
 	var addresses []string
@@ -77,7 +78,7 @@ func linkedNode(t *testing.T, g group) (*rig.Node, map[string]*rig.Link) {
 		link := rig.NewLink(t, m.address)
 		links[link.Address], addresses = link, append(addresses, link.Address)
 	}
-	node := rig.NewNode(t, t.TempDir(), "linked", strings.Join(addresses, ","))
+	node := rig.NewNode(t, t.TempDir(), "linked", strings.Join(addresses, ","), flags...)
 	node.Mount()
 	node.AwaitStatus(func(s control.Status) bool { return len(s.AVSG) == len(g) })
 	return node, links
@@ -141,4 +142,36 @@ func TestWithoutAQuorumNodesFetchAndLog(t *testing.T) {
 	node.WantTree(files)
 	g[0].start()
 	writer.AwaitTree(files)
+}
+
+func TestNodeSendsEachByteOnce(t *testing.T) {
+	const size = 4 << 20
+	g := startGroup(t)
+	node, links := linkedNode(t, g)
+	node.Write("f", rig.Noise(1, size))
+	node.Sync()
+	g.settle()
+	var sent int64
+	for _, link := range links {
+		sent += link.Up.Load()
+	}
+	if sent > size*11/10 {
+		t.Errorf("%d bytes took %d on the uplink", size, sent)
+	}
+}
+
+func TestStampIsCheckedAgainWhenAMemberComes(t *testing.T) {
+	node, links := linkedNode(t, startGroup(t), "--disconnect-after", "1h")
+	addresses := slices.Sorted(maps.Keys(links))
+	used, coming := links[addresses[0]], links[addresses[1]]
+	coming.Cut()
+	coming.SetDelay(500 * time.Millisecond) // so that the node does not move to it
+	links[addresses[2]].Cut()
+	node.Restart()
+	node.AwaitStatus(func(s control.Status) bool { return s.Current && len(s.AVSG) == 1 })
+	used.Silence()
+	coming.Restore()
+	node.AwaitStatus(func(s control.Status) bool { return !s.Current && len(s.AVSG) == 2 })
+	used.Restore()
+	node.AwaitStatus(func(s control.Status) bool { return s.Current })
 }

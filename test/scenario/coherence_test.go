@@ -8,6 +8,8 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -261,4 +263,40 @@ func TestReconnectionWithALargeCache(t *testing.T) {
 	}
 	a.Link.Cut()
 	want(t, "a changed mode", a.Stat("7/7099").Mode(), 0o600)
+}
+
+// The reader fills the kernel's caches all the while that they are being invalidated.
+func TestInvalidationsRacingLookupsLeaveNothingStale(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		nodes := rig.NewSite(t, "writeMode=WriteThrough").Nodes(2, rig.Files{"d/": ""}, flags...)
+		writer, reader := nodes[0], nodes[1]
+		var (
+			reading sync.WaitGroup
+			done    atomic.Bool
+		)
+		defer reading.Wait()
+		defer done.Store(true)
+		for range 2 {
+			reading.Go(func() {
+				for !done.Load() {
+					_, _ = os.ReadDir(reader.Path("d"))
+					for _, name := range []string{"d/0", "d/1", "d/2"} {
+						_, _ = os.ReadFile(reader.Path(name))
+					}
+				}
+			})
+		}
+		for i := range 12 {
+			now, gone := fmt.Sprint("d/", i%3), fmt.Sprint("d/", (i+2)%3)
+			text := strings.Repeat("x", i+1)
+			writer.Write(now, "first")
+			writer.Write(now, text)
+			rig.Check(t, os.RemoveAll(writer.Path(gone)))
+			reader.Sync()
+			reader.WantTree(rig.Files{now: text})
+			want(t, "the size", reader.Stat(now).Size(), int64(len(text)))
+			_, err := os.Stat(reader.Path(gone))
+			wantError(t, "a name that has gone", err, syscall.ENOENT)
+		}
+	})
 }

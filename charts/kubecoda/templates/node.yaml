@@ -35,6 +35,9 @@ spec:
         - {{ print "--kubelet-dir=" $kubelet | quote }}
         - {{ print "--state-dir=" $state | quote }}
         - --cache-size={{ include "kubecoda.quantity" .Values.node.cache.size }}
+        {{- with .Values.node.disconnectAfter }}
+        - {{ print "--disconnect-after=" . | quote }}
+        {{- end }}
         - --insecure
         env:
         - name: NODE_NAME
