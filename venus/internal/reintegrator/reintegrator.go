@@ -15,9 +15,14 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-// gather is how long a first update waits for others, which may cancel it,
-// unless a program is waiting for it.
-const gather = 25 * time.Millisecond
+// Updates wait for others, which may cancel them or share their commit: briefly
+// at first, and longer while they keep coming. They do not if a program is
+// waiting for them, or if there are plenty.
+const (
+	firstGather = 25 * time.Millisecond
+	lastGather  = 400 * time.Millisecond
+	plenty      = 2048
+)
 
 // Run works until ctx ends or a call fails, and returns why. It calls current
 // once the node has caught up with Vice.
@@ -46,20 +51,24 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 }
 
 func drain(ctx context.Context, r Rounds) error {
-	for {
+	for gather := firstGather; ; gather = min(2*gather, lastGather) {
 		changed := r.Volume.Changed.Next()
-		if more, err := r.Next(ctx); err != nil {
+		more, err := r.Next(ctx)
+		if err != nil {
 			return err
-		} else if more {
+		}
+		if more && r.Volume.Pending() >= plenty {
 			continue
 		}
-		if !r.IsBulkBusy() {
-			r.Volume.Rest(changed)
-		}
-		select {
-		case <-changed:
-		case <-ctx.Done():
-			return ctx.Err()
+		if !more || r.Volume.Pending() == 0 {
+			if !r.IsBulkBusy() {
+				r.Volume.Rest(changed)
+			}
+			select {
+			case <-changed:
+			case <-ctx.Done():
+			}
+			gather = firstGather
 		}
 		select {
 		case <-r.Volume.Urged():

@@ -28,6 +28,8 @@ type Tenant interface {
 	EmptyTrash() error
 	// IsDraining reports whether unsent copies are about to become evictable.
 	IsDraining() bool
+	// Urge says that a program is waiting for that.
+	Urge()
 }
 
 // Space is safe for concurrent use.
@@ -125,6 +127,9 @@ func (s *Space) Reserve(ctx context.Context, bytes int64) (release func(), err e
 		}
 		if !draining {
 			return nil, syscall.ENOSPC
+		}
+		for _, t := range s.all() {
+			t.Urge()
 		}
 		select {
 		case <-changed:

@@ -28,7 +28,15 @@ func (v *Volume) Drain(ctx context.Context, end changelog.Seq) error {
 	return v.await(ctx, func(c *cache.Cache) (bool, error) { return !c.Log.Owes(end), nil })
 }
 
-// Urged is ready when a program is waiting for the log to drain.
+// Urge says that a program is waiting for the log to drain.
+func (v *Volume) Urge() {
+	select {
+	case v.urged <- struct{}{}:
+	default:
+	}
+}
+
+// Urged is ready after Urge.
 func (v *Volume) Urged() <-chan struct{} { return v.urged }
 
 // await returns once done says so or fails. It asks at every change of the log.
@@ -43,10 +51,7 @@ func (v *Volume) await(ctx context.Context, done func(*cache.Cache) (bool, error
 		if err != nil || isDone {
 			return err
 		}
-		select {
-		case v.urged <- struct{}{}:
-		default:
-		}
+		v.Urge()
 		select {
 		case <-changed:
 		case <-time.After(changedRetry):
