@@ -11,12 +11,13 @@ import (
 	"os"
 	"path/filepath"
 
+	"time"
+
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
 	"k8s.io/client-go/rest"
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
-	"time"
 
 	"github.com/kubecoda/kubecoda/csi/internal/agent"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
