@@ -28,8 +28,12 @@ const (
 // once the node has caught up with Vice.
 func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current func()) error {
 	group, ctx := errgroup.WithContext(ctx)
-	current = sync.OnceFunc(current)
-	group.Go(func() error { return follow(ctx, v, vice, current) })
+	checked := make(chan struct{})
+	announce := sync.OnceFunc(func() {
+		close(checked)
+		current()
+	})
+	group.Go(func() error { return follow(ctx, v, vice, announce) })
 	group.Go(func() error { return fetchOutdated(ctx, v, vice) })
 
 	var bulkBusy atomic.Bool
@@ -46,7 +50,15 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 			return work()
 		})
 	}
-	group.Go(func() error { return drain(ctx, r) })
+	group.Go(func() error {
+		// A Vice that has lost commits must not get a batch: its stamps would mean other things.
+		select {
+		case <-checked:
+			return drain(ctx, r)
+		case <-ctx.Done():
+			return nil
+		}
+	})
 	return errors.Join(group.Wait(), v.Abandon())
 }
 
