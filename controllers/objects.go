@@ -64,10 +64,15 @@ func (r *groupReconciler) applyService(ctx context.Context, group string, want *
 	if err := r.api.Get(ctx, client.ObjectKey{Namespace: *want.Namespace, Name: *want.Name}, &service); client.IgnoreNotFound(err) != nil {
 		return former, err
 	}
-	// Even one in the cache may be gone by now.
 	formerIP, _, _ := net.SplitHostPort(former)
-	if ip := cmp.Or(service.Spec.ClusterIP, formerIP); ip != "" {
+	ip := cmp.Or(service.Spec.ClusterIP, formerIP)
+	if ip != "" {
 		want.Spec.WithClusterIP(ip)
+	}
+	// Even one in the cache may be gone by now. If it had moved, naming its UID
+	// keeps it from being made again at the wrong address.
+	if formerIP != "" && ip != formerIP {
+		want.WithUID(service.UID)
 	}
 	apply := func() error { return r.applier.apply(ctx, group, want, &service) }
 	err := retry.OnError(addressRelease, apierrors.IsInvalid, apply)
