@@ -16,6 +16,7 @@ const dataFiles = len(protocol.DatabaseSuffixes) - 1
 type database struct {
 	protocol.Database
 	objects []tree.ID // all that the batch knows by the database's names
+	created []tree.ID // those of them that the batch creates
 
 	// refused says why its records are, if they are.
 	refused          string
@@ -43,6 +44,11 @@ func indexDatabases(all []protocol.Database, records []tree.Record) map[tree.ID]
 			if r.Kind == tree.File {
 				add(byName[name], r.Object)
 			}
+		}
+	}
+	for _, r := range records {
+		if db := byObject[r.Object]; db != nil && r.Op == tree.OpCreate {
+			db.created = append(db.created, r.Object)
 		}
 	}
 	return byObject
@@ -80,6 +86,9 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 	names := protocol.DatabaseNames(db.Name)
 	hasMain := !db.Files[0].Object.IsZero()
 	c.scratch[names[dataFiles]] = hasMain
+	if c.startsAfresh(db) {
+		return false
+	}
 
 	var (
 		localChanged, serverChanged, differ, companions bool
@@ -102,6 +111,18 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 		c.keepDatabase(db, r, other)
 	}
 	return db.diverted
+}
+
+// startsAfresh reports whether all the node's files are new and all their names
+// are free. Then nothing can be mixed, whatever had those names before.
+func (c *certifier) startsAfresh(db *database) bool {
+	for i, name := range protocol.DatabaseNames(db.Name) {
+		id := db.Files[i].Object
+		if c.v.Lookup(name).Exists() || !id.IsZero() && !slices.Contains(db.created, id) {
+			return false
+		}
+	}
+	return true
 }
 
 // keepDatabase stores the node's files under a name of their own. other is a
