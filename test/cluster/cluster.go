@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"sync/atomic"
 )
 
 // Config says which cluster to start, and from what.
@@ -28,6 +29,9 @@ type Cluster struct {
 	repo    string
 	control *machine
 	janitor *janitor
+	ca      *authority
+	// nodes counts the nodes that have been started.
+	nodes atomic.Int32
 
 	// alive ends when a daemon exits, with the end of its log as the cause.
 	alive context.Context
@@ -77,21 +81,20 @@ func (c *Cluster) claim() error {
 	return Down(c.name)
 }
 
-func (c *Cluster) start(ctx context.Context) error {
+func (c *Cluster) start(ctx context.Context) (err error) {
 	if err := os.Mkdir(c.Dir(), 0o700); err != nil {
 		return err
 	}
-	ca, err := newAuthority(c.Dir())
-	if err != nil {
+	if c.ca, err = newAuthority(c.Dir()); err != nil {
 		return err
 	}
-	if err := c.startControlPlane(ctx, ca); err != nil {
+	if err := c.startControlPlane(ctx); err != nil {
 		return fmt.Errorf("control plane: %w", err)
 	}
-	if c.Core, err = c.startNode(ctx, ca, "core", 1); err != nil {
+	if c.Core, err = c.startNode(ctx, "core", append(c.images(), c.coreImages()...)); err != nil {
 		return fmt.Errorf("node core: %w", err)
 	}
-	if c.Edge, err = c.startNode(ctx, ca, "edge", 2); err != nil {
+	if c.Edge, err = c.startNode(ctx, "edge", c.images()); err != nil {
 		return fmt.Errorf("node edge: %w", err)
 	}
 	if err := c.addStorage(ctx); err != nil {
@@ -152,6 +155,13 @@ func stateDir(name string) string { return "/var/cache/kubecoda-cluster-" + name
 
 func (c *Cluster) tool(name string) string { return filepath.Join(c.repo, "bin", name) }
 
+// images are those that every node has.
 func (c *Cluster) images() []string {
 	return []string{filepath.Join(c.repo, "dist/busybox.tar"), filepath.Join(c.repo, "dist/kubecoda.tar")}
+}
+
+// coreImages are those that only Core has, since only controllers need them.
+func (c *Cluster) coreImages() []string {
+	archives, _ := filepath.Glob(filepath.Join(c.repo, "dist/images/*.tar")) // The pattern is well formed.
+	return archives
 }

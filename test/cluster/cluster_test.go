@@ -37,7 +37,9 @@ func TestMain(m *testing.M) {
 
 func TestCutSilencesOneNode(t *testing.T) {
 	ctx := t.Context()
-	c := ForTest(t, repo)
+	shared := Shared{Repo: repo}
+	t.Cleanup(func() { must(t, shared.Close()) })
+	c := shared.Get(t)
 	must(t, startPods(ctx, c))
 	core, edge := c.Core.Pod("default", "core"), c.Edge.Pod("default", "edge")
 
@@ -67,6 +69,9 @@ func TestCutSilencesOneNode(t *testing.T) {
 	must(t, c.Edge.Cut(ctx))
 	want(edge, "timed out")
 	want(core, "connected")
+
+	must(t, c.Edge.Refuse(ctx))
+	want(edge, "refused")
 
 	must(t, c.Edge.Restore(ctx))
 	want(edge, "connected")

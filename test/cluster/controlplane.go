@@ -6,7 +6,8 @@ import (
 )
 
 // startControlPlane returns once the API server is ready.
-func (c *Cluster) startControlPlane(ctx context.Context, ca *authority) error {
+func (c *Cluster) startControlPlane(ctx context.Context) error {
+	ca := c.ca
 	m, err := c.startMachine("control-plane")
 	if err != nil {
 		return err
@@ -57,6 +58,8 @@ func (c *Cluster) startControlPlane(ctx context.Context, ca *authority) error {
 		c.startDaemon(m, c.tool("kube-scheduler"), kubeconfig, "--leader-elect=false", "--secure-port=0"),
 		c.startDaemon(m, c.tool("kube-controller-manager"), kubeconfig, "--leader-elect=false", "--secure-port=0",
 			"--root-ca-file="+ca.path, "--service-account-private-key-file="+key,
+			// An outage shows soon, and on however many nodes at once.
+			"--node-monitor-grace-period=25s", "--node-monitor-period=1s", "--node-eviction-rate=10", "--unhealthy-zone-threshold=1",
 			"--flex-volume-plugin-dir=/var/lib/volume-plugins"),
 	)
 }

@@ -13,7 +13,7 @@ import (
 // the nodes' disks, so those of a node that is cut off are there too.
 func (c *Cluster) Diagnose(ctx context.Context) string {
 	var report strings.Builder
-	for _, kinds := range []string{"nodes,pods,pvc", "volumestoragegroups,codavolumes", "events"} {
+	for _, kinds := range []string{"nodes,pods,pvc", "kubecoda", "events"} {
 		out, err := c.Kubectl(ctx, "get", kinds, "--all-namespaces", "--request-timeout=10s")
 		if err != nil {
 			out = err.Error()

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -24,11 +25,13 @@ type machine struct {
 	name string
 	dir  string
 	pid  int // of its first process, as the host sees it
+	// switchedOff is set once its processes are meant to end.
+	switchedOff atomic.Bool
 }
 
 func (c *Cluster) startMachine(name string) (*machine, error) {
 	m := &machine{name: name, dir: filepath.Join(c.Dir(), name)}
-	if err := os.Mkdir(m.dir, 0o700); err != nil {
+	if err := os.MkdirAll(m.dir, 0o700); err != nil {
 		return nil, err
 	}
 	cmd := reexec(roleMachine, m.dir)
@@ -49,8 +52,18 @@ func (c *Cluster) startMachine(name string) (*machine, error) {
 		return nil, fmt.Errorf("boot failed: %s: %w", bytes.TrimSpace(report), errors.Join(err, cmd.Wait()))
 	}
 	m.pid = cmd.Process.Pid
-	go func() { c.fail(errors.Join(fmt.Errorf("machine %s stopped", name), cmd.Wait())) }()
+	go func() {
+		if err := cmd.Wait(); !m.switchedOff.Load() {
+			c.fail(errors.Join(fmt.Errorf("machine %s stopped", name), err))
+		}
+	}()
 	return m, nil
+}
+
+// switchOff kills all the machine's processes at once. Its directory stays.
+func (m *machine) switchOff() error {
+	m.switchedOff.Store(true)
+	return kill(m.pid)
 }
 
 // path names a file in the machine's directory, for it and for the host alike.
@@ -102,8 +115,9 @@ func (c *Cluster) startDaemon(m *machine, args ...string) error {
 		return err
 	}
 	go func() {
-		err := cmd.Wait()
-		c.fail(errors.Join(fmt.Errorf("%s on %s exited:\n%s", name, m.name, tail(log.Name(), 15)), err))
+		if err := cmd.Wait(); !m.switchedOff.Load() {
+			c.fail(errors.Join(fmt.Errorf("%s on %s exited:\n%s", name, m.name, tail(log.Name(), 15)), err))
+		}
 	}()
 	return nil
 }

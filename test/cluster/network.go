@@ -20,12 +20,22 @@ func (n *Node) gateway() string   { return fmt.Sprintf("10.240.%d.1", n.index) }
 func (n *Node) address() string   { return fmt.Sprintf("10.240.%d.2", n.index) }
 func (n *Node) podSubnet() string { return fmt.Sprintf("10.244.%d.0/24", n.index) }
 
-// firewall silences the router's links whose names are in the set "cut".
+// firewall silences the router's links whose names are in the set "cut". On those
+// in "refused" it first answers the node's TCP with resets.
 const firewall = `
 table inet uplinks {
 	set cut { type ifname; }
-	chain from_node { type filter hook prerouting priority 0; iifname @cut drop; }
-	chain to_node { type filter hook postrouting priority 0; oifname @cut drop; }
+	set refused { type ifname; }
+	chain from_node {
+		type filter hook prerouting priority 0
+		iifname @refused meta l4proto tcp reject with tcp reset
+		iifname @cut drop
+	}
+	chain to_node {
+		type filter hook postrouting priority 0
+		oifname @refused tcp flags & rst == rst accept
+		oifname @cut drop
+	}
 }`
 
 func (c *Cluster) startRouter(ctx context.Context) error {
@@ -52,6 +62,11 @@ func (n *Node) plugIn(ctx context.Context) error {
 		route add default via %s`, n.address(), n.gateway())
 }
 
+// unplug removes that link, which would outlast the node's machine by a moment.
+func (n *Node) unplug(ctx context.Context) error {
+	return n.cluster.control.ip(ctx, "link delete %s", n.Name)
+}
+
 // ip runs lines of ip(8) in the machine's network. Pids in them are the host's.
 func (m *machine) ip(ctx context.Context, format string, args ...any) error {
 	cmd := exec.CommandContext(ctx, "nsenter", fmt.Sprintf("--net=/proc/%d/ns/net", m.pid), "ip", "-batch", "-")
@@ -62,11 +77,21 @@ func (m *machine) ip(ctx context.Context, format string, args ...any) error {
 
 // Cut drops every packet to and from the node and its pods, telling neither end.
 // [Pod.Run] still works there.
-func (n *Node) Cut(ctx context.Context) error {
-	return n.cluster.control.run(ctx, "", "nft", "add element inet uplinks cut { "+n.Name+" }")
-}
+func (n *Node) Cut(ctx context.Context) error { return n.setUplink(ctx, "add", "delete") }
 
-// Restore undoes [Node.Cut].
-func (n *Node) Restore(ctx context.Context) error {
-	return n.cluster.control.run(ctx, "", "nft", "delete element inet uplinks cut { "+n.Name+" }")
+// Refuse is like [Node.Cut], but the node's connections are refused and reset.
+func (n *Node) Refuse(ctx context.Context) error { return n.setUplink(ctx, "add", "add") }
+
+// Restore undoes [Node.Cut] and [Node.Refuse].
+func (n *Node) Restore(ctx context.Context) error { return n.setUplink(ctx, "delete", "delete") }
+
+// setUplink adds the node to each set of the firewall or deletes it, in one step.
+// It adds first, because deleting what is absent is an error.
+func (n *Node) setUplink(ctx context.Context, cut, refused string) error {
+	return n.cluster.control.run(ctx, fmt.Sprintf(`
+		add element inet uplinks cut { "%[1]s" }
+		add element inet uplinks refused { "%[1]s" }
+		%[2]s element inet uplinks cut { "%[1]s" }
+		%[3]s element inet uplinks refused { "%[1]s" }
+		`, n.Name, cut, refused), "nft", "-f", "-")
 }

@@ -23,27 +23,72 @@ type Node struct {
 	index   int // numbers its subnets
 }
 
-func (c *Cluster) startNode(ctx context.Context, ca *authority, name string, index int) (*Node, error) {
-	m, err := c.startMachine(name)
+// AddNode starts a further node, for a test that disturbs it, and waits until it
+// is Ready. The node is cordoned: it gets only DaemonSets, and pods that name it.
+func (c *Cluster) AddNode(ctx context.Context, name string, labels map[string]string) (*Node, error) {
+	manifest, err := render("node.yaml", values{"Name": name, "Labels": labels})
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{Name: name, cluster: c, machine: m, index: index}
-	if err := errors.Join(n.plugIn(ctx), n.configure(ca)); err != nil {
+	if err := c.Apply(ctx, manifest); err != nil {
 		return nil, err
 	}
-	if err := n.startContainerd(ctx); err != nil {
-		return nil, err
+	n, err := c.startNode(ctx, name, c.images())
+	if err != nil {
+		return nil, fmt.Errorf("node %s: %w", name, err)
 	}
-	return n, errors.Join(
+	return n, n.WaitReady(ctx)
+}
+
+// Remove switches the node off and deletes it from the cluster.
+func (n *Node) Remove(ctx context.Context) error {
+	if err := n.machine.switchOff(); err != nil {
+		return err
+	}
+	_, err := n.cluster.Kubectl(ctx, "delete", "node", n.Name)
+	return err
+}
+
+// Reboot kills all that runs on the node, and starts it again with the same disk.
+// A node that was cut off still is.
+func (n *Node) Reboot(ctx context.Context) error {
+	if err := errors.Join(n.unplug(ctx), n.machine.switchOff()); err != nil {
+		return err
+	}
+	return n.boot(ctx, nil)
+}
+
+func (c *Cluster) startNode(ctx context.Context, name string, images []string) (*Node, error) {
+	n := &Node{Name: name, cluster: c, index: int(c.nodes.Add(1))}
+	return n, n.boot(ctx, images)
+}
+
+func (n *Node) boot(ctx context.Context, images []string) error {
+	c := n.cluster
+	m, err := c.startMachine(n.Name)
+	if err != nil {
+		return err
+	}
+	n.machine = m
+	if err := errors.Join(n.plugIn(ctx), n.configure()); err != nil {
+		return err
+	}
+	if err := n.startContainerd(ctx, images); err != nil {
+		return err
+	}
+	return errors.Join(
 		c.startDaemon(m, c.tool("kubelet"), "--config="+m.path("kubelet.yaml"),
 			"--kubeconfig="+m.path("kubelet.kubeconfig"), "--node-ip="+n.address()),
 		c.startDaemon(m, c.tool("kube-proxy"), "--config="+m.path("kube-proxy.yaml")),
 	)
 }
 
-func (n *Node) configure(ca *authority) error {
-	m, cgroup := n.machine, cgroupPath(n.cluster.name)
+// Path returns where the host sees a path under the node's /var/lib or /var/log.
+// Mounts that the node has made there are not to be seen.
+func (n *Node) Path(path string) string { return n.machine.path(path) }
+
+func (n *Node) configure() error {
+	m, ca, cgroup := n.machine, n.cluster.ca, cgroupPath(n.cluster.name)
 	v := values{
 		"Dir":          m.dir,
 		"CA":           ca.path,
@@ -64,8 +109,8 @@ func (n *Node) configure(ca *authority) error {
 	)
 }
 
-// startContainerd returns once containerd holds the cluster's images.
-func (n *Node) startContainerd(ctx context.Context) error {
+// startContainerd returns once containerd holds the images.
+func (n *Node) startContainerd(ctx context.Context, images []string) error {
 	c, m := n.cluster, n.machine
 	if err := c.startDaemon(m, "containerd", "--config="+m.path("containerd.toml")); err != nil {
 		return err
@@ -76,7 +121,7 @@ func (n *Node) startContainerd(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, archive := range c.images() {
+	for _, archive := range images {
 		if err := m.run(ctx, "", "ctr", "--namespace=k8s.io", "images", "import", archive); err != nil {
 			return err
 		}
@@ -90,7 +135,7 @@ func (n *Node) WaitReady(ctx context.Context) error {
 }
 
 // WaitUnreachable waits until the control plane has given up on hearing from the
-// node, which is about 50 s after [Node.Cut].
+// node, which is about 25 s after [Node.Cut].
 func (n *Node) WaitUnreachable(ctx context.Context) error {
 	return n.cluster.Wait(ctx, "condition=Ready=Unknown", "node/"+n.Name)
 }

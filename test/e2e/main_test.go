@@ -3,28 +3,60 @@
 package e2e
 
 import (
+	"context"
+	"fmt"
+	"os"
 	"testing"
 
 	"github.com/kubecoda/kubecoda/test/cluster"
 )
 
+const inSystem = "--namespace=" + cluster.Namespace
+
+var shared = cluster.Shared{
+	Repo:  "../..",
+	SetUp: func(ctx context.Context, c *cluster.Cluster) error { return c.InstallChart(ctx) },
+}
+
 func TestMain(m *testing.M) {
 	cluster.Init()
-	m.Run()
+	code := m.Run()
+	if err := shared.Close(); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		code = 1
+	}
+	os.Exit(code)
 }
 
-// install returns a new cluster with the chart installed.
+// install returns the cluster, with the chart installed, and runs the test in
+// parallel with the others. A test keeps to names of its own, and leaves Core,
+// Edge and the default group undisturbed.
 func install(t *testing.T) *cluster.Cluster {
 	t.Helper()
-	c := cluster.ForTest(t, "../..")
-	must(t, c.InstallChart(t.Context()))
-	return c
+	t.Parallel()
+	return shared.Get(t)
 }
 
-func kubectl(t *testing.T, c *cluster.Cluster, args ...string) {
+// addNode returns a node that is the test's to disturb. That of a test that
+// fails stays, to be looked at.
+func addNode(t *testing.T, c *cluster.Cluster, name string, labels map[string]string) *cluster.Node {
 	t.Helper()
-	_, err := c.Kubectl(t.Context(), args...)
+	node, err := c.AddNode(t.Context(), name, labels)
 	must(t, err)
+	t.Cleanup(func() {
+		if !t.Failed() {
+			must(t, node.Remove(context.Background()))
+		}
+	})
+	return node
+}
+
+// kubectl returns what it prints.
+func kubectl(t *testing.T, c *cluster.Cluster, args ...string) string {
+	t.Helper()
+	out, err := c.Kubectl(t.Context(), args...)
+	must(t, err)
+	return out
 }
 
 func must(t *testing.T, err error) {

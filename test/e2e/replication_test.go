@@ -15,21 +15,17 @@ import (
 	"github.com/kubecoda/kubecoda/test/cluster"
 )
 
-const inSystem = "--namespace=" + cluster.Namespace
-
 func TestPodWritesWhileItsServersChange(t *testing.T) {
 	ctx := t.Context()
 	c := install(t)
-	var values []string
-	upgrade := func(value string) {
+	change := func(spec string) {
 		t.Helper()
-		values = append(values, "--set="+value)
-		must(t, c.InstallChart(ctx, values...))
+		kubectl(t, c, "patch", "vsg/elastic", "--type=merge", "--patch=spec: "+spec)
 	}
 
 	t.Log("A pod writes to a group of one, and goes on until the end.")
 	kubectl(t, c, "apply", "--filename=test/e2e/testdata/replication.yaml")
-	writer, reader := readyPod(t, c, c.Edge, "writer"), readyPod(t, c, c.Core, "reader")
+	writer, reader := readyPod(t, c, c.Edge, "recorder"), readyPod(t, c, c.Core, "auditor")
 	settle := func(members int32) v1alpha1.VolumeStorageGroupStatus {
 		t.Helper()
 		status := awaitGroup(t, c, "is at rest", func(s v1alpha1.VolumeStorageGroupStatus) bool {
@@ -43,13 +39,13 @@ func TestPodWritesWhileItsServersChange(t *testing.T) {
 	id := settle(1).GroupID
 
 	t.Log("The group is to have three members, but only one node has disks.")
-	upgrade("vice.replicas=3")
+	change("{replicas: 3}")
 	awaitGroup(t, c, "keeps its members apart", func(s v1alpha1.VolumeStorageGroupStatus) bool {
 		return len(s.Members) == 3 && s.Members[2].Problem == "no node will take its pod" && s.Leader != ""
 	})
 
 	t.Log("They may share that node. The group grows.")
-	upgrade("vice.shareNodes=true")
+	change("{placement: {shareNodes: true}}")
 	leader := settle(3).Leader
 
 	t.Log("The leader's pod is deleted.")
@@ -58,23 +54,23 @@ func TestPodWritesWhileItsServersChange(t *testing.T) {
 	settle(3)
 
 	t.Log("An upgrade restarts every member.")
-	upgrade("vice.resources.requests.memory=100Mi")
+	change("{resources: {requests: {memory: 100Mi}}}")
 	settle(3)
-	must(t, c.Wait(ctx, "jsonpath={.status.updatedReplicas}=3", "statefulset/default-vice", inSystem))
+	must(t, c.Wait(ctx, "jsonpath={.status.updatedReplicas}=3", "statefulset/elastic-vice", inSystem))
 
 	t.Log("The first member loses its claim, and is rebuilt on another.")
-	kubectl(t, c, "delete", inSystem, "pvc", "data-default-vice-0", "--wait=false")
+	kubectl(t, c, "delete", inSystem, "pvc", "data-elastic-vice-0", "--wait=false")
 	awaitGroup(t, c, "has noticed", func(s v1alpha1.VolumeStorageGroupStatus) bool {
 		return meta.IsStatusConditionTrue(s.Conditions, v1alpha1.ConditionProgressing)
 	})
 	settle(3)
 
 	t.Log("The group shrinks to that member, which has everything that the pod wrote.")
-	upgrade("vice.replicas=1")
+	change("{replicas: 1}")
 	if got := settle(1).GroupID; got != id {
 		t.Errorf("the group was %s, and is now %s", id, got)
 	}
-	kubectl(t, c, "wait", inSystem, "--for=delete", "pod/default-vice-1", "pod/default-vice-2", "--timeout=2m")
+	kubectl(t, c, "wait", inSystem, "--for=delete", "pod/elastic-vice-1", "pod/elastic-vice-2", "--timeout=2m")
 	writer.run("touch stop; until [ -e stopped ]; do sleep 0.1; done", "/tmp")
 	writer.wantLikePlain(volume)
 	want := writer.tree(plain)
@@ -87,11 +83,11 @@ func TestPodWritesWhileItsServersChange(t *testing.T) {
 	}))
 }
 
-// awaitGroup waits until the default group's status is of its present spec, and ok.
+// awaitGroup waits until the group's status is of its present spec, and ok.
 func awaitGroup(t *testing.T, c *cluster.Cluster, what string, ok func(v1alpha1.VolumeStorageGroupStatus) bool) (status v1alpha1.VolumeStorageGroupStatus) {
 	t.Helper()
 	must(t, c.Eventually(t.Context(), "the group "+what, func(ctx context.Context) error {
-		text, err := c.Kubectl(ctx, "get", "vsg/default", "--output=json")
+		text, err := c.Kubectl(ctx, "get", "vsg/elastic", "--output=json")
 		if err != nil {
 			return err
 		}

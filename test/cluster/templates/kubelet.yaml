@@ -6,6 +6,8 @@ tlsPrivateKeyFile: {{.Dir}}/kubelet.key
 authentication:
   x509: {clientCAFile: {{.CA}}}
 resolvConf: ""
+# Renewed every 5 s, to go with the control plane's short patience.
+nodeLeaseDurationSeconds: 20
 
 # The host is borrowed: take it as it is, and leave it so.
 cgroupDriver: cgroupfs

@@ -54,7 +54,7 @@ kind: Pod
 metadata:
   name: edge
 spec:
-  nodeSelector: {kubernetes.io/hostname: edge}
+  nodeName: remote
   containers:
     - name: shell
       image: busybox:1.37

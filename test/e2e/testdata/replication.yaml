@@ -1,13 +1,23 @@
 # A pod on the edge that keeps writing, and one at the core that can see the result.
 apiVersion: kubecoda.io/v1alpha1
+kind: VolumeStorageGroup
+metadata:
+  name: elastic
+spec:
+  replicas: 1
+  storage: {size: 1Gi}
+---
+apiVersion: kubecoda.io/v1alpha1
 kind: CodaVolume
 metadata:
   name: records
+spec:
+  volumeStorageGroup: elastic
 ---
 apiVersion: v1
 kind: Pod
 metadata:
-  name: writer
+  name: recorder
 spec:
   nodeSelector: {kubernetes.io/hostname: edge}
   restartPolicy: Never # Any error ends the pod for good.
@@ -45,7 +55,7 @@ spec:
 apiVersion: v1
 kind: Pod
 metadata:
-  name: reader
+  name: auditor
 spec:
   nodeSelector: {kubernetes.io/hostname: core}
   containers:
