@@ -42,3 +42,17 @@ $(eval $(call tool,etcd,kubernetes,go.etcd.io/etcd/server/v3))
 $(eval $(call tool,helm,kubernetes,helm.sh/helm/v4/cmd/helm))
 $(eval $(call tool,kustomize,kubernetes,sigs.k8s.io/kustomize/kustomize/v5))
 $(eval $(call tool,golangci-lint,lint,github.com/golangci/golangci-lint/v2/cmd/golangci-lint))
+
+SIDECARS := csi-provisioner csi-resizer csi-snapshotter
+CSI := github.com/kubernetes-csi
+
+$(eval $(call tool,csi-provisioner,sidecars,$(CSI)/external-provisioner/v6/cmd/csi-provisioner))
+$(eval $(call tool,csi-resizer,sidecars,$(CSI)/external-resizer/v2/cmd/csi-resizer))
+$(eval $(call tool,csi-snapshotter,sidecars,$(CSI)/external-snapshotter/v8/cmd/csi-snapshotter))
+$(eval $(call tool,snapshot-controller,sidecars,$(CSI)/external-snapshotter/v8/cmd/snapshot-controller))
+
+# The CRDs that the snapshot controller serves, from its client's module.
+.PHONY: bin/snapshot-crds
+bin/snapshot-crds:
+	@mkdir -p bin && go -C hack/tools/sidecars mod download $(CSI)/external-snapshotter/client/v8
+	@ln -sfn "$$(go -C hack/tools/sidecars list -m -f '{{.Dir}}' $(CSI)/external-snapshotter/client/v8)/config/crd" $@
