@@ -1,0 +1,74 @@
+package hoarding
+
+// Reason says why something that is hoarded is not cached.
+type Reason string
+
+// The reasons, from the one that most needs a person to the one that needs none.
+const (
+	// NoSuchPath is for an entry that leads nowhere, or out of the volume.
+	NoSuchPath Reason = "NoSuchPath"
+	// NoSpace means that the cache is full of what has no lower priority.
+	NoSpace Reason = "NoSpace"
+	// Failed means that Vice or the disk gave an error, or that a program holds
+	// on to an older version. Venus keeps trying.
+	Failed   Reason = "Failed"
+	Offline  Reason = "Offline"
+	Fetching Reason = "Fetching"
+)
+
+// Tally counts the files that are hoarded, as far as they are known, and those
+// of them whose current versions are cached.
+type Tally struct {
+	WantedFiles int64 `json:"wantedFiles" cbor:"1,keyasint,omitzero"`
+	WantedBytes int64 `json:"wantedBytes" cbor:"2,keyasint,omitzero"`
+	CachedFiles int64 `json:"cachedFiles" cbor:"3,keyasint,omitzero"`
+	CachedBytes int64 `json:"cachedBytes" cbor:"4,keyasint,omitzero"`
+	// UnlistedDirs counts the directories whose files are not known yet.
+	UnlistedDirs int64 `json:"unlistedDirs" cbor:"5,keyasint,omitzero"`
+}
+
+// Plus returns t with times other added.
+func (t Tally) Plus(other Tally, times int64) Tally {
+	return Tally{
+		WantedFiles: t.WantedFiles + times*other.WantedFiles, WantedBytes: t.WantedBytes + times*other.WantedBytes,
+		CachedFiles: t.CachedFiles + times*other.CachedFiles, CachedBytes: t.CachedBytes + times*other.CachedBytes,
+		UnlistedDirs: t.UnlistedDirs + times*other.UnlistedDirs,
+	}
+}
+
+// IsWhole reports whether all that is wanted is known and cached.
+func (t Tally) IsWhole() bool { return t.CachedFiles == t.WantedFiles && t.UnlistedDirs == 0 }
+
+// Coverage is how much of an entry, a profile or a whole hoard is cached. A file
+// counts once, however many entries want it.
+type Coverage struct {
+	Tally
+
+	// Reason is empty if and only if everything is cached.
+	Reason Reason `json:"reason,omitempty"`
+	// Detail says more, with a path as an example. It can hold any bytes.
+	Detail string `json:"detail,omitempty"`
+}
+
+// Report is the hoard of one volume on one node. Scripts depend on its JSON.
+type Report struct {
+	Coverage
+
+	Profiles []ProfileReport `json:"profiles"`
+}
+
+// ProfileReport is a profile's part of a Report.
+type ProfileReport struct {
+	Name     string `json:"name"`
+	Revision string `json:"revision,omitempty"`
+	Scale    int    `json:"scale"`
+	Coverage
+
+	Entries []EntryReport `json:"entries"`
+}
+
+// EntryReport is an entry's part of a Report.
+type EntryReport struct {
+	Entry
+	Coverage
+}

@@ -1,0 +1,183 @@
+// Package hoarding says what a node is to keep in its cache, and how much of that
+// it has. Commands, the node agent and Venus share these types.
+package hoarding
+
+import (
+	"cmp"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/bmatcuk/doublestar/v4"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// The limits and defaults of a profile.
+const (
+	DefaultPriority = 10
+	MaxPriority     = 1000
+	// FullScale leaves a profile's priorities as they are.
+	FullScale = 100
+
+	// MaxEntries bounds the entries of all the profiles of a volume on one node.
+	MaxEntries = 10_000
+	MaxPath    = 4096
+	// MaxGlobs bounds each of an entry's Include and Exclude.
+	MaxGlobs = 32
+	MaxGlob  = 256
+	// Matching takes time exponential in the number of these.
+	maxGlobChoices = 8
+)
+
+// Reach says how far below a directory an entry goes.
+type Reach string
+
+// The reaches.
+const (
+	// Object is a file, or a directory's listing.
+	Object      Reach = "Object"
+	Children    Reach = "Children"
+	Descendants Reach = "Descendants"
+)
+
+// Entry asks for a path to be cached.
+type Entry struct {
+	// Path is from the volume's root, which is ".". It need not exist.
+	Path string `json:"path" cbor:"1,keyasint"`
+	// Priority is from 1 to MaxPriority; 0 means DefaultPriority.
+	Priority int `json:"priority" cbor:"2,keyasint"`
+	// Reach is Descendants if empty.
+	Reach Reach `json:"reach" cbor:"3,keyasint"`
+	// Static keeps to the names that are below Path when it is first walked.
+	Static bool `json:"static,omitempty" cbor:"4,keyasint,omitzero"`
+	// Include, unless empty, chooses among the files below Path. Exclude leaves out
+	// files and whole directories. A glob without a slash matches a name; one with
+	// a slash, a path from Path.
+	Include []string `json:"include,omitempty" cbor:"5,keyasint,omitempty"`
+	Exclude []string `json:"exclude,omitempty" cbor:"6,keyasint,omitempty"`
+}
+
+// Complete returns the entry with its defaults filled in and its path in plain
+// form, or says what is wrong with it.
+func (e Entry) Complete() (_ Entry, err error) {
+	if e.Path, err = CleanPath(e.Path); err != nil {
+		return e, err
+	}
+	e.Priority, e.Reach = cmp.Or(e.Priority, DefaultPriority), cmp.Or(e.Reach, Descendants)
+	if err := CheckPriority(e.Priority); err != nil {
+		return e, err
+	}
+	if !slices.Contains([]Reach{Object, Children, Descendants}, e.Reach) {
+		return e, fmt.Errorf("reach cannot be %.100q; choose Object, Children or Descendants", e.Reach)
+	}
+	if max(len(e.Include), len(e.Exclude)) > MaxGlobs {
+		return e, fmt.Errorf("an entry has at most %d globs to include and %[1]d to exclude", MaxGlobs)
+	}
+	if e.Reach == Object && (e.Static || len(e.Include)+len(e.Exclude) > 0) {
+		return e, fmt.Errorf("static, include and exclude are about what lies below %q, so they need the reach Children or Descendants", e.Path)
+	}
+	for _, glob := range slices.Concat(e.Include, e.Exclude) {
+		if len(glob) > MaxGlob || strings.Count(glob, "{")+strings.Count(glob, "**") > maxGlobChoices {
+			return e, fmt.Errorf("glob %.100q is over %d bytes or has over %d of { and **", glob, MaxGlob, maxGlobChoices)
+		}
+		if strings.Trim(glob, "/") == "" || !doublestar.ValidatePattern(glob) {
+			return e, fmt.Errorf("%q is not a glob", glob)
+		}
+	}
+	return e, nil
+}
+
+// CheckPriority refuses a priority that is out of range.
+func CheckPriority(priority int) error {
+	if priority < 1 || priority > MaxPriority {
+		return fmt.Errorf("priority %d is not from 1 to %d", priority, MaxPriority)
+	}
+	return nil
+}
+
+// CleanPath returns a path from the volume's root in plain form. A leading slash
+// means that root.
+func CleanPath(given string) (string, error) {
+	clean := path.Clean(strings.TrimLeft(given, "/"))
+	switch {
+	case given == "":
+		return "", fmt.Errorf("a path is missing; the whole volume is %q", ".")
+	case len(given) > MaxPath:
+		return "", fmt.Errorf("the path %.100q… is over %d bytes long", given, MaxPath)
+	case clean == ".." || strings.HasPrefix(clean, "../"):
+		return "", fmt.Errorf("%q is outside the volume", given)
+	case clean == ".":
+		return clean, nil
+	}
+	for name := range strings.SplitSeq(clean, "/") {
+		if tree.CheckName(name) != nil {
+			return "", fmt.Errorf("%.300q cannot be a path: a name has at most %d bytes, and no NUL", given, tree.MaxName)
+		}
+	}
+	return clean, nil
+}
+
+// Admits reports whether the entry's reach and globs take in the object at a path
+// from the entry's own.
+func (e Entry) Admits(below string, isDir bool) bool {
+	if e.Reach == Object || e.Reach == Children && strings.Contains(below, "/") {
+		return false
+	}
+	for part := below; part != "." && len(e.Exclude) > 0; part = path.Dir(part) {
+		if matchesAny(e.Exclude, part) {
+			return false
+		}
+	}
+	if isDir || len(e.Include) == 0 {
+		return true
+	}
+	for part := below; part != "."; part = path.Dir(part) {
+		if matchesAny(e.Include, part) {
+			return true
+		}
+	}
+	return false
+}
+
+func matchesAny(globs []string, below string) bool {
+	return slices.ContainsFunc(globs, func(glob string) bool {
+		subject := below
+		if glob = strings.TrimRight(glob, "/"); !strings.Contains(glob, "/") {
+			subject = path.Base(below)
+		}
+		return doublestar.MatchUnvalidated(strings.TrimPrefix(strings.TrimPrefix(glob, "./"), "/"), subject)
+	})
+}
+
+// Profile is entries that come and go together.
+type Profile struct {
+	// Name is empty for the entries that commands have added.
+	Name string `json:"name" cbor:"1,keyasint"`
+	// Revision means nothing to Venus, which hands it back in Coverage.
+	Revision string `json:"revision,omitempty" cbor:"2,keyasint,omitzero"`
+	// Scale weighs the entries' priorities, in per cent from 1 to 100; 0 means 100.
+	Scale   int     `json:"scale" cbor:"3,keyasint"`
+	Entries []Entry `json:"entries" cbor:"4,keyasint"`
+}
+
+// Complete is Entry.Complete for a profile.
+func (p Profile) Complete() (_ Profile, err error) {
+	if p.Scale = cmp.Or(p.Scale, FullScale); p.Scale < 1 || p.Scale > FullScale {
+		return p, fmt.Errorf("scale %d is not from 1 to %d per cent", p.Scale, FullScale)
+	}
+	if len(p.Entries) > MaxEntries {
+		return p, fmt.Errorf("%d entries are more than the %d allowed", len(p.Entries), MaxEntries)
+	}
+	p.Entries = slices.Clone(p.Entries)
+	for i := range p.Entries {
+		if p.Entries[i], err = p.Entries[i].Complete(); err != nil {
+			return p, fmt.Errorf("entry %d: %w", i+1, err)
+		}
+	}
+	return p, nil
+}
+
+// Scaled returns what priority comes to in the profile, which must be complete.
+func (p Profile) Scaled(priority int) int { return max(1, (priority*p.Scale+FullScale/2)/FullScale) }
