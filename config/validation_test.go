@@ -22,7 +22,7 @@ func TestDefaults(t *testing.T) {
 	cluster := kubetest.Get(t)
 	for kind, want := range map[string]map[string]any{
 		group:  {"replicas": int64(1), "storage": map[string]any{"size": "10Gi"}},
-		volume: {"volumeStorageGroup": "default", "coherence": "Auto", "onUpdate": "Invalidate", "writeMode": "WriteBack", "locks": "Node"},
+		volume: {"volumeStorageGroup": "default", "coherence": "Auto", "onUpdate": "Invalidate", "writeMode": "WriteBack", "locks": "Node", "onMiss": "Fail", "peerFetch": true},
 	} {
 		object := newObject(t, kind, "plain", "null")
 		if err := cluster.Create(t.Context(), object, client.DryRunAll); err != nil {

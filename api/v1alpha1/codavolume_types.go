@@ -16,6 +16,7 @@ import (
 // +kubebuilder:printcolumn:name="VSG",type=string,JSONPath=`.spec.volumeStorageGroup`
 // +kubebuilder:printcolumn:name="Capacity",type=string,JSONPath=`.spec.capacity`
 // +kubebuilder:printcolumn:name="Conflicts",type=integer,JSONPath=`.status.conflicts`
+// +kubebuilder:printcolumn:name="Source",type=string,JSONPath=`.spec.source`,priority=1
 // +kubebuilder:printcolumn:name="Volume",type=string,JSONPath=`.status.volumeName`,priority=1
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
 type CodaVolume struct {
@@ -29,7 +30,17 @@ type CodaVolume struct {
 	Status CodaVolumeStatus `json:"status,omitzero"`
 }
 
+// ForceDeleteAnnotation, set to "true" on a CodaVolume, lets its deletion go on
+// although nodes may have unsent changes. They keep those as an archive.
+const ForceDeleteAnnotation = "kubecoda.io/force-delete"
+
 // CodaVolumeSpec says where a volume is kept, and holds its settings.
+//
+// +kubebuilder:validation:XValidation:rule="has(self.source) == has(oldSelf.source) && (!has(self.source) || self.source == oldSelf.source)",message="source cannot be changed"
+// +kubebuilder:validation:XValidation:rule="(has(self.snapshot) && self.snapshot) == (has(oldSelf.snapshot) && oldSelf.snapshot)",message="snapshot cannot be changed; to write to a snapshot, make a volume with it as the source"
+// +kubebuilder:validation:XValidation:rule="!has(self.snapshot) || !self.snapshot || has(self.source)",message="a snapshot needs a source"
+// +kubebuilder:validation:XValidation:rule="has(self.externalName) == has(oldSelf.externalName) && (!has(self.externalName) || self.externalName == oldSelf.externalName)",message="externalName cannot be changed"
+// +kubebuilder:validation:XValidation:rule="!has(self.externalName) || !has(self.source)",message="a volume of an external group cannot have a source; copy it at the hub"
 type CodaVolumeSpec struct {
 	// VolumeStorageGroup names the group that holds the volume. It cannot be changed.
 	// +optional
@@ -38,6 +49,29 @@ type CodaVolumeSpec struct {
 	// +kubebuilder:validation:MaxLength=40
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a volume cannot move to another group"
 	VolumeStorageGroup string `json:"volumeStorageGroup,omitempty"`
+
+	// ExternalName is the volume's name at the hub, if the group is external. The hub
+	// decides such a volume's capacity and settings, and keeps it when this is deleted.
+	// +optional
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=255
+	ExternalName string `json:"externalName,omitempty"`
+
+	// Source names a CodaVolume of the same group whose files this one starts with:
+	// NAME, or NAMESPACE/NAME of one whose access admits this namespace.
+	// +optional
+	// +kubebuilder:validation:MaxLength=317
+	// +kubebuilder:validation:XValidation:rule="self.matches('^([a-z0-9-]+/)?[a-z0-9.-]+$')",message="name a CodaVolume, as NAME or NAMESPACE/NAME"
+	Source string `json:"source,omitempty"`
+
+	// Snapshot keeps the volume as its source was, settings included. Nobody can write to it.
+	// +optional
+	Snapshot bool `json:"snapshot,omitempty"`
+
+	// Access says which namespaces and nodes may use the volume. Left out, these
+	// are its own namespace and every node.
+	// +optional
+	Access Access `json:"access,omitzero"`
 
 	// Capacity is the size of the volume. Left out, there is no limit.
 	// +optional
@@ -71,6 +105,18 @@ type CodaVolumeSpec struct {
 	// +kubebuilder:default=Node
 	// +kubebuilder:validation:Enum=Node;Cluster
 	Locks string `json:"locks,omitempty"`
+
+	// OnMiss says what happens to a program that needs an uncached file while its
+	// node is offline: it gets an error, or it waits for the link.
+	// +optional
+	// +kubebuilder:default=Fail
+	// +kubebuilder:validation:Enum=Fail;Wait
+	OnMiss string `json:"onMiss,omitempty"`
+
+	// PeerFetch lets the nodes of one site fetch contents from each other.
+	// +optional
+	// +kubebuilder:default=true
+	PeerFetch *bool `json:"peerFetch,omitempty"`
 
 	// Resolvers say what happens when two nodes have changed one file. The first
 	// rule that matches applies; with none, both versions are kept.
@@ -123,11 +169,15 @@ type CodaVolumeStatus struct {
 	// +optional
 	VolumeName string `json:"volumeName,omitempty"`
 
+	// SourceBytes adds up the sizes of the files that were copied from the source.
+	// +optional
+	SourceBytes int64 `json:"sourceBytes,omitempty"`
+
 	// Conflicts is the number of open conflicts.
 	// +optional
 	Conflicts int64 `json:"conflicts"`
 
-	// Conditions holds Ready.
+	// Conditions are Ready and DeletionBlocked.
 	// +optional
 	// +listType=map
 	// +listMapKey=type

@@ -1,7 +1,8 @@
 package v1alpha1
 
-// ConditionReady is true while a VolumeStorageGroup serves, and while a
-// CodaVolume exists on its group with the settings in its spec.
+// ConditionReady is true while a VolumeStorageGroup serves, while a CodaVolume
+// exists on its group with the settings in its spec, and while a CodaNode reports
+// that it reaches Vice.
 const ConditionReady = "Ready"
 
 // ConditionDegraded is true while a member of a VolumeStorageGroup is not ready,
@@ -13,8 +14,17 @@ const ConditionDegraded = "Degraded"
 const ConditionProgressing = "Progressing"
 
 // ConditionDeletionBlocked is true while a deleted VolumeStorageGroup waits for
-// its volumes to be deleted. It goes on serving them.
+// its volumes to be deleted, and while a deleted CodaVolume waits for nodes to send
+// their changes. Both go on serving.
 const ConditionDeletionBlocked = "DeletionBlocked"
+
+// ConditionSecured is true while a VolumeStorageGroup has a CA to sign with, and
+// Vice knows which nodes are revoked.
+const ConditionSecured = "Secured"
+
+// ConditionHoarded is true while every node that a HoardProfile selects has a
+// current report that it has cached all of it.
+const ConditionHoarded = "Hoarded"
 
 // Reasons in the conditions of a VolumeStorageGroup.
 const (
@@ -23,6 +33,7 @@ const (
 	ReasonFounding = "Founding"
 	ReasonNoQuorum = "NoQuorum"
 	ReasonDataLost = "DataLost"
+	ReasonExternal = "External"
 
 	// Of Degraded.
 	ReasonMembersHealthy  = "MembersHealthy"
@@ -34,6 +45,14 @@ const (
 	ReasonReplacing   = "Replacing"
 	ReasonUpdating    = "Updating"
 	ReasonApplyFailed = "ApplyFailed"
+
+	// Of Secured.
+	ReasonMutualTLS         = "MutualTLS"
+	ReasonRotatingCA        = "RotatingCA"
+	ReasonCAExpiring        = "CAExpiring"
+	ReasonInvalidCA         = "InvalidCA"
+	ReasonRevocationPending = "RevocationPending"
+	ReasonInsecure          = "Insecure"
 
 	// Of DeletionBlocked.
 	ReasonVolumesRemain = "VolumesRemain"
@@ -48,4 +67,33 @@ const (
 	ReasonInvalidSettings = "InvalidSettings"
 	ReasonViceError       = "ViceError"
 	ReasonVolumeLost      = "VolumeLost"
+	ReasonSourceNotReady  = "SourceNotReady"
+	ReasonInvalidSource   = "InvalidSource"
+	ReasonNotGranted      = "NotGranted"
+
+	// Of DeletionBlocked.
+	ReasonUnsentChanges = "UnsentChanges"
+)
+
+// Reasons in the condition of a HoardProfile.
+const (
+	ReasonComplete       = "Complete"
+	ReasonIncomplete     = "Incomplete"
+	ReasonNodesPending   = "NodesPending"
+	ReasonNodesSilent    = "NodesSilent"
+	ReasonNoNodes        = "NoNodes"
+	ReasonVolumeNotReady = "VolumeNotReady"
+	ReasonAccessDenied   = "AccessDenied"
+	ReasonInvalidEntries = "InvalidEntries"
+)
+
+// Reasons in the condition of a CodaNode.
+const (
+	ReasonIdle         = "Idle"
+	ReasonConnected    = "Connected"
+	ReasonWeak         = "Weak"
+	ReasonDisconnected = "Disconnected"
+	ReasonRevoked      = "Revoked"
+	ReasonSilent       = "Silent"
+	ReasonNodeGone     = "NodeGone"
 )

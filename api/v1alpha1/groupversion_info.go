@@ -1,5 +1,5 @@
-// Package v1alpha1 defines the kubecoda.io API: groups of Vice servers, and the
-// volumes that they hold.
+// Package v1alpha1 defines the kubecoda.io API: groups of Vice servers, the volumes
+// that they hold, what nodes hoard of these, and what nodes report.
 //
 // +kubebuilder:object:generate=true
 // +groupName=kubecoda.io
@@ -19,6 +19,8 @@ func AddToScheme(scheme *runtime.Scheme) error {
 	scheme.AddKnownTypes(GroupVersion,
 		&VolumeStorageGroup{}, &VolumeStorageGroupList{},
 		&CodaVolume{}, &CodaVolumeList{},
+		&HoardProfile{}, &HoardProfileList{},
+		&CodaNode{}, &CodaNodeList{},
 	)
 	metav1.AddToGroupVersion(scheme, GroupVersion)
 	return nil

@@ -7,8 +7,9 @@ import (
 )
 
 // VolumeStorageGroup is a set of Vice servers that hold the same volumes. They
-// run in the operator's namespace. Deleting a group waits until no CodaVolume
-// names it, and leaves its members' PersistentVolumeClaims and Services in place.
+// run in the operator's namespace, unless the group is external. Deleting a group
+// waits until no CodaVolume names it, and leaves its members' PersistentVolumeClaims
+// and Services, and its CA, in place.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:scope=Cluster,shortName=vsg,categories=kubecoda
@@ -35,7 +36,14 @@ type VolumeStorageGroup struct {
 }
 
 // VolumeStorageGroupSpec says how a group's servers run.
+//
+// +kubebuilder:validation:XValidation:rule="has(self.external) == has(oldSelf.external)",message="a group cannot become external, or cease to be"
+// +kubebuilder:validation:XValidation:rule="!has(self.external) || self.replicas == 1 && !has(self.placement) && !has(self.resources) && !has(self.expose) && !has(self.caSecretName)",message="an external group runs at its hub: leave out replicas, placement, resources, expose and caSecretName"
 type VolumeStorageGroupSpec struct {
+	// External says that the servers run in another cluster, the hub.
+	// +optional
+	External *External `json:"external,omitempty"`
+
 	// Replicas is the number of servers. A group of 3 survives the loss of one, and
 	// a group of 5 the loss of two. It can be changed while the group serves.
 	// +optional
@@ -55,6 +63,56 @@ type VolumeStorageGroupSpec struct {
 	// Resources are each server's requests and limits.
 	// +optional
 	Resources Resources `json:"resources,omitzero"`
+
+	// Expose makes the group reachable from other clusters.
+	// +optional
+	Expose *Expose `json:"expose,omitempty"`
+
+	// CASecretName names a TLS Secret in the operator's namespace that holds the CA
+	// to sign with. Left out, the operator makes a CA and renews it.
+	// +optional
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=253
+	CASecretName string `json:"caSecretName,omitempty"`
+
+	// RevokedNodes names nodes that the group serves no longer, on open connections
+	// too, and that get no new certificate.
+	// +optional
+	// +listType=set
+	// +kubebuilder:validation:MaxItems=1024
+	// +kubebuilder:validation:items:MaxLength=253
+	// +kubebuilder:validation:items:Pattern=`^[a-z0-9][a-z0-9.-]*$`
+	RevokedNodes []string `json:"revokedNodes,omitempty"`
+}
+
+// External says how to reach a group that runs in a hub.
+type External struct {
+	// SecretName names the Secret, in the operator's namespace, that the hub printed
+	// for this cluster. It holds the servers' addresses, and a CA for this cluster's
+	// nodes that is limited to some volumes.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=253
+	SecretName string `json:"secretName"`
+}
+
+// Expose describes a Service that leads to any ready member from outside the cluster.
+//
+// +kubebuilder:validation:XValidation:rule="!has(self.nodePort) || self.type == 'NodePort'",message="nodePort needs type NodePort"
+type Expose struct {
+	// +optional
+	// +kubebuilder:default=LoadBalancer
+	// +kubebuilder:validation:Enum=LoadBalancer;NodePort
+	Type corev1.ServiceType `json:"type,omitempty"`
+
+	// NodePort is the port on every node. Left out, Kubernetes chooses one.
+	// +optional
+	// +kubebuilder:validation:Minimum=1
+	// +kubebuilder:validation:Maximum=65535
+	NodePort int32 `json:"nodePort,omitempty"`
+
+	// Annotations go on the Service, for the load balancer.
+	// +optional
+	Annotations map[string]string `json:"annotations,omitempty"`
 }
 
 // Storage describes the PersistentVolumeClaim of one server.
@@ -120,6 +178,15 @@ type VolumeStorageGroupStatus struct {
 	// +listType=atomic
 	Servers []string `json:"servers,omitempty"`
 
+	// CABundle holds, as PEM, the CAs that the group's servers and nodes trust.
+	// +optional
+	CABundle string `json:"caBundle,omitempty"`
+
+	// Issuer is the subject key identifier, in hex, of the CA that signs now. A node
+	// whose certificate is from another asks for a new one.
+	// +optional
+	Issuer string `json:"issuer,omitempty"`
+
 	// Leader names the member that orders commits, if there is one.
 	// +optional
 	Leader string `json:"leader,omitempty"`
@@ -133,7 +200,7 @@ type VolumeStorageGroupStatus struct {
 	// +optional
 	ReadyReplicas int32 `json:"readyReplicas"`
 
-	// Conditions are Ready, Degraded, Progressing and DeletionBlocked.
+	// Conditions are Ready, Degraded, Progressing, Secured and DeletionBlocked.
 	// +optional
 	// +listType=map
 	// +listMapKey=type

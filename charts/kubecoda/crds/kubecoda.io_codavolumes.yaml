@@ -32,6 +32,10 @@ spec:
     - jsonPath: .status.conflicts
       name: Conflicts
       type: integer
+    - jsonPath: .spec.source
+      name: Source
+      priority: 1
+      type: string
     - jsonPath: .status.volumeName
       name: Volume
       priority: 1
@@ -68,6 +72,77 @@ spec:
             description: CodaVolumeSpec says where a volume is kept, and holds its
               settings.
             properties:
+              access:
+                description: |-
+                  Access says which namespaces and nodes may use the volume. Left out, these
+                  are its own namespace and every node.
+                properties:
+                  namespaces:
+                    description: |-
+                      Namespaces may mount, hoard and copy the volume. Its own namespace may also
+                      write, unless a rule names it and says otherwise.
+                    items:
+                      description: NamespaceAccess admits a namespace.
+                      properties:
+                        mode:
+                          default: ReadWrite
+                          description: AccessMode is what may be done with a volume.
+                          enum:
+                          - ReadOnly
+                          - ReadWrite
+                          type: string
+                        name:
+                          description: Name is a namespace, or "*" for all others.
+                          maxLength: 63
+                          type: string
+                          x-kubernetes-validations:
+                          - message: give the name of a namespace, or '*' for all
+                            rule: self == '*' || self.matches('^[a-z0-9]([a-z0-9-]*[a-z0-9])?$')
+                      required:
+                      - name
+                      type: object
+                    maxItems: 64
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  nodes:
+                    description: |-
+                      Nodes are the only ones that Vice serves the volume to. Left out, every node
+                      may read and write.
+                    items:
+                      description: NodeAccess admits nodes, by name or by their labels.
+                      properties:
+                        mode:
+                          default: ReadWrite
+                          description: AccessMode is what may be done with a volume.
+                          enum:
+                          - ReadOnly
+                          - ReadWrite
+                          type: string
+                        name:
+                          description: Name is a node, or "*" for all.
+                          maxLength: 253
+                          type: string
+                          x-kubernetes-validations:
+                          - message: give the name of a node, or '*' for all
+                            rule: self == '*' || self.matches('^[a-z0-9][a-z0-9.-]*$')
+                        selector:
+                          additionalProperties:
+                            type: string
+                          description: |-
+                            Selector holds labels that a node must have. A node can give itself any label
+                            but those under node-restriction.kubernetes.io/.
+                          maxProperties: 32
+                          minProperties: 1
+                          type: object
+                      type: object
+                      x-kubernetes-validations:
+                      - message: give either a name or a selector
+                        rule: has(self.name) != has(self.selector)
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                    x-kubernetes-list-type: atomic
+                type: object
               capacity:
                 anyOf:
                 - type: integer
@@ -92,6 +167,13 @@ spec:
                 - FileCallbacks
                 - ValidateOnOpen
                 type: string
+              externalName:
+                description: |-
+                  ExternalName is the volume's name at the hub, if the group is external. The hub
+                  decides such a volume's capacity and settings, and keeps it when this is deleted.
+                maxLength: 255
+                minLength: 1
+                type: string
               locks:
                 default: Node
                 description: 'Locks says whom a file lock excludes: programs on the
@@ -99,6 +181,15 @@ spec:
                 enum:
                 - Node
                 - Cluster
+                type: string
+              onMiss:
+                default: Fail
+                description: |-
+                  OnMiss says what happens to a program that needs an uncached file while its
+                  node is offline: it gets an error, or it waits for the link.
+                enum:
+                - Fail
+                - Wait
                 type: string
               onUpdate:
                 default: Invalidate
@@ -109,6 +200,11 @@ spec:
                 - Invalidate
                 - Push
                 type: string
+              peerFetch:
+                default: true
+                description: PeerFetch lets the nodes of one site fetch contents from
+                  each other.
+                type: boolean
               resolvers:
                 description: |-
                   Resolvers say what happens when two nodes have changed one file. The first
@@ -139,6 +235,19 @@ spec:
                 maxItems: 64
                 type: array
                 x-kubernetes-list-type: atomic
+              snapshot:
+                description: Snapshot keeps the volume as its source was, settings
+                  included. Nobody can write to it.
+                type: boolean
+              source:
+                description: |-
+                  Source names a CodaVolume of the same group whose files this one starts with:
+                  NAME, or NAMESPACE/NAME of one whose access admits this namespace.
+                maxLength: 317
+                type: string
+                x-kubernetes-validations:
+                - message: name a CodaVolume, as NAME or NAMESPACE/NAME
+                  rule: self.matches('^([a-z0-9-]+/)?[a-z0-9.-]+$')
               volumeStorageGroup:
                 default: default
                 description: VolumeStorageGroup names the group that holds the volume.
@@ -159,11 +268,27 @@ spec:
                 - WriteThrough
                 type: string
             type: object
+            x-kubernetes-validations:
+            - message: source cannot be changed
+              rule: has(self.source) == has(oldSelf.source) && (!has(self.source)
+                || self.source == oldSelf.source)
+            - message: snapshot cannot be changed; to write to a snapshot, make a
+                volume with it as the source
+              rule: (has(self.snapshot) && self.snapshot) == (has(oldSelf.snapshot)
+                && oldSelf.snapshot)
+            - message: a snapshot needs a source
+              rule: '!has(self.snapshot) || !self.snapshot || has(self.source)'
+            - message: externalName cannot be changed
+              rule: has(self.externalName) == has(oldSelf.externalName) && (!has(self.externalName)
+                || self.externalName == oldSelf.externalName)
+            - message: a volume of an external group cannot have a source; copy it
+                at the hub
+              rule: '!has(self.externalName) || !has(self.source)'
           status:
             description: CodaVolumeStatus is what the operator last saw of a volume.
             properties:
               conditions:
-                description: Conditions holds Ready.
+                description: Conditions are Ready and DeletionBlocked.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -229,6 +354,11 @@ spec:
               observedGeneration:
                 description: ObservedGeneration is the generation of the spec that
                   this status describes.
+                format: int64
+                type: integer
+              sourceBytes:
+                description: SourceBytes adds up the sizes of the files that were
+                  copied from the source.
                 format: int64
                 type: integer
               volumeName:

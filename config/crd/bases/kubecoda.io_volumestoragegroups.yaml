@@ -53,8 +53,9 @@ spec:
       openAPIV3Schema:
         description: |-
           VolumeStorageGroup is a set of Vice servers that hold the same volumes. They
-          run in the operator's namespace. Deleting a group waits until no CodaVolume
-          names it, and leaves its members' PersistentVolumeClaims and Services in place.
+          run in the operator's namespace, unless the group is external. Deleting a group
+          waits until no CodaVolume names it, and leaves its members' PersistentVolumeClaims
+          and Services, and its CA, in place.
         properties:
           apiVersion:
             description: |-
@@ -77,6 +78,55 @@ spec:
             default: {}
             description: VolumeStorageGroupSpec says how a group's servers run.
             properties:
+              caSecretName:
+                description: |-
+                  CASecretName names a TLS Secret in the operator's namespace that holds the CA
+                  to sign with. Left out, the operator makes a CA and renews it.
+                maxLength: 253
+                minLength: 1
+                type: string
+              expose:
+                description: Expose makes the group reachable from other clusters.
+                properties:
+                  annotations:
+                    additionalProperties:
+                      type: string
+                    description: Annotations go on the Service, for the load balancer.
+                    type: object
+                  nodePort:
+                    description: NodePort is the port on every node. Left out, Kubernetes
+                      chooses one.
+                    format: int32
+                    maximum: 65535
+                    minimum: 1
+                    type: integer
+                  type:
+                    default: LoadBalancer
+                    description: Service Type string describes ingress methods for
+                      a service
+                    enum:
+                    - LoadBalancer
+                    - NodePort
+                    type: string
+                type: object
+                x-kubernetes-validations:
+                - message: nodePort needs type NodePort
+                  rule: '!has(self.nodePort) || self.type == ''NodePort'''
+              external:
+                description: External says that the servers run in another cluster,
+                  the hub.
+                properties:
+                  secretName:
+                    description: |-
+                      SecretName names the Secret, in the operator's namespace, that the hub printed
+                      for this cluster. It holds the servers' addresses, and a CA for this cluster's
+                      nodes that is limited to some volumes.
+                    maxLength: 253
+                    minLength: 1
+                    type: string
+                required:
+                - secretName
+                type: object
               placement:
                 description: Placement says which nodes the servers may run on.
                 properties:
@@ -166,6 +216,17 @@ spec:
                     description: Requests are reserved for the server.
                     type: object
                 type: object
+              revokedNodes:
+                description: |-
+                  RevokedNodes names nodes that the group serves no longer, on open connections
+                  too, and that get no new certificate.
+                items:
+                  maxLength: 253
+                  pattern: ^[a-z0-9][a-z0-9.-]*$
+                  type: string
+                maxItems: 1024
+                type: array
+                x-kubernetes-list-type: set
               storage:
                 default: {}
                 description: Storage is each server's disk. It cannot be changed.
@@ -197,12 +258,24 @@ spec:
                   rule: 'has(self.storageClassName) ? has(oldSelf.storageClassName)
                     && self.storageClassName == oldSelf.storageClassName : !has(oldSelf.storageClassName)'
             type: object
+            x-kubernetes-validations:
+            - message: a group cannot become external, or cease to be
+              rule: has(self.external) == has(oldSelf.external)
+            - message: 'an external group runs at its hub: leave out replicas, placement,
+                resources, expose and caSecretName'
+              rule: '!has(self.external) || self.replicas == 1 && !has(self.placement)
+                && !has(self.resources) && !has(self.expose) && !has(self.caSecretName)'
           status:
             description: VolumeStorageGroupStatus is what the operator last saw of
               a group.
             properties:
+              caBundle:
+                description: CABundle holds, as PEM, the CAs that the group's servers
+                  and nodes trust.
+                type: string
               conditions:
-                description: Conditions are Ready, Degraded, Progressing and DeletionBlocked.
+                description: Conditions are Ready, Degraded, Progressing, Secured
+                  and DeletionBlocked.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -265,6 +338,11 @@ spec:
                 description: |-
                   GroupID is drawn when the group is founded. Once it is set, the operator never
                   founds the group again, even if every disk is empty.
+                type: string
+              issuer:
+                description: |-
+                  Issuer is the subject key identifier, in hex, of the CA that signs now. A node
+                  whose certificate is from another asks for a new one.
                 type: string
               leader:
                 description: Leader names the member that orders commits, if there
