@@ -2,10 +2,11 @@ package csi
 
 import (
 	"context"
-	"runtime/debug"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/wrapperspb"
+
+	"github.com/kubecoda/kubecoda/internal/version"
 )
 
 // identityService is the CSI Identity service.
@@ -14,15 +15,20 @@ type identityService struct {
 }
 
 func (identityService) GetPluginInfo(context.Context, *csipb.GetPluginInfoRequest) (*csipb.GetPluginInfoResponse, error) {
-	version := "unknown"
-	if build, ok := debug.ReadBuildInfo(); ok && build.Main.Version != "" {
-		version = build.Main.Version
-	}
-	return &csipb.GetPluginInfoResponse{Name: driverName, VendorVersion: version}, nil
+	return &csipb.GetPluginInfoResponse{Name: driverName, VendorVersion: version.String()}, nil
 }
 
+// GetPluginCapabilities describes the driver as a whole, so the node plugin and the
+// controller give the same answer.
 func (identityService) GetPluginCapabilities(context.Context, *csipb.GetPluginCapabilitiesRequest) (*csipb.GetPluginCapabilitiesResponse, error) {
-	return &csipb.GetPluginCapabilitiesResponse{}, nil
+	return &csipb.GetPluginCapabilitiesResponse{Capabilities: []*csipb.PluginCapability{
+		{Type: &csipb.PluginCapability_Service_{
+			Service: &csipb.PluginCapability_Service{Type: csipb.PluginCapability_Service_CONTROLLER_SERVICE},
+		}},
+		{Type: &csipb.PluginCapability_VolumeExpansion_{
+			VolumeExpansion: &csipb.PluginCapability_VolumeExpansion{Type: csipb.PluginCapability_VolumeExpansion_ONLINE},
+		}},
+	}}, nil
 }
 
 // Probe does not ask about Vice or the API server: offline is a healthy state.
