@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"bytes"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -8,21 +9,26 @@ import (
 	"time"
 )
 
-// Link is a node's uplink: a TCP relay on loopback that can fail as networks do.
+// Link is a node's uplink: a TCP relay on loopback that can be slow, and can fail
+// as networks do. All its connections share it.
 type Link struct {
 	// Address is what the node dials.
 	Address string
-	// Up and Down count the bytes that have been delivered.
+	// Up and Down count the bytes of TCP payload that have been put on the wire,
+	// also those that a reset then kept from arriving.
 	Up, Down atomic.Int64
 
 	target  string
 	running sync.WaitGroup
-	delay   atomic.Int64
+	// upward and downward are the two directions.
+	upward, downward wire
 
 	mu      sync.Mutex
 	changed *sync.Cond
 	fault   fault
 	conns   map[net.Conn]bool
+	// flapping ends the resets that Flap has started.
+	flapping chan struct{}
 }
 
 // fault is what is wrong with a link.
@@ -55,6 +61,7 @@ func NewLink(t testing.TB, target string) *Link {
 	})
 	t.Cleanup(func() {
 		_ = listener.Close()
+		l.Flap(0)
 		l.Cut()
 		l.running.Wait()
 	})
@@ -65,12 +72,64 @@ func (l *Link) set(f fault, reset bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.fault = f; reset {
-		for conn := range l.conns {
-			_ = conn.Close()
-		}
-		clear(l.conns)
+		l.closeAll()
 	}
 	l.changed.Broadcast()
+}
+
+func (l *Link) closeAll() {
+	for conn := range l.conns {
+		_ = conn.Close()
+	}
+	clear(l.conns)
+}
+
+// Reset resets the connections, with all that is on its way. New ones work.
+func (l *Link) Reset() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.closeAll()
+	l.changed.Broadcast()
+}
+
+// Flap calls Reset at every interval from now on. An interval of 0 ends that.
+func (l *Link) Flap(interval time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.flapping != nil {
+		close(l.flapping)
+	}
+	stop := make(chan struct{})
+	l.flapping = stop
+	if interval == 0 {
+		return
+	}
+	l.running.Go(func() {
+		for ticks := time.Tick(interval); ; l.Reset() {
+			select {
+			case <-ticks:
+			case <-stop:
+				return
+			}
+		}
+	})
+}
+
+// Shape gives the link a round-trip time, and a rate in bits a second each way.
+// A rate of 0 sets no limit. A new connection takes one round trip to open.
+func (l *Link) Shape(roundTrip time.Duration, rate int64) {
+	l.upward.shape(roundTrip/2, rate)
+	l.downward.shape(roundTrip/2, rate)
+}
+
+// Bytes returns the sum of Up and Down.
+func (l *Link) Bytes() int64 { return l.Up.Load() + l.Down.Load() }
+
+// Cost returns the bytes that go either way while work runs.
+func (l *Link) Cost(work func()) int64 {
+	before := l.Bytes()
+	work()
+	return l.Bytes() - before
 }
 
 // Cut resets the connections, and all new ones.
@@ -89,8 +148,8 @@ func (l *Link) LoseRepliesAfter(wanted func(request []byte) bool) {
 	l.set(fault{mutesOn: wanted}, false)
 }
 
-// SetDelay holds each piece of a reply back for that long.
-func (l *Link) SetDelay(delay time.Duration) { l.delay.Store(int64(delay)) }
+// SetDelay holds replies back for that long.
+func (l *Link) SetDelay(delay time.Duration) { l.downward.shape(delay, 0) }
 
 // IsSilent reports whether packets are vanishing.
 func (l *Link) IsSilent() bool {
@@ -114,30 +173,46 @@ func (l *Link) relay(near net.Conn) {
 	l.conns[near], l.conns[far] = true, true
 	l.mu.Unlock()
 	if !refused {
+		time.Sleep(2 * l.upward.latency()) // the handshake
 		l.running.Go(func() { l.pump(far, near, false) })
 		l.pump(near, far, true)
 	}
 }
 
+// packet is bytes on their way.
+type packet struct {
+	data    []byte
+	arrival time.Time
+}
+
 func (l *Link) pump(from, to net.Conn, up bool) {
-	defer to.Close()
-	count := &l.Down
+	way, count := &l.downward, &l.Down
 	if up {
-		count = &l.Up
+		way, count = &l.upward, &l.Up
 	}
-	buffer := make([]byte, 32<<10)
+	travelling := make(chan packet, 4096)
+	var delivering sync.WaitGroup
+	defer delivering.Wait()
+	defer close(travelling)
+	delivering.Go(func() {
+		defer to.Close()
+		for p := range travelling {
+			time.Sleep(time.Until(p.arrival))
+			if _, err := to.Write(p.data); err != nil {
+				_ = from.Close() // which ends the loop below
+			}
+		}
+	})
+	buffer := make([]byte, maxPacket)
 	for {
-		n, err := from.Read(buffer)
+		n, err := from.Read(buffer[:way.packetSize()])
 		if !l.admit(from, buffer[:n], up) || err != nil {
 			return
 		}
-		if !up {
-			time.Sleep(time.Duration(l.delay.Load()))
-		}
-		if _, err := to.Write(buffer[:n]); err != nil {
-			return
-		}
 		count.Add(int64(n))
+		next, arrival := way.send(n)
+		travelling <- packet{bytes.Clone(buffer[:n]), arrival}
+		time.Sleep(time.Until(next))
 	}
 }
 

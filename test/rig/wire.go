@@ -1,0 +1,64 @@
+package rig
+
+import (
+	"sync"
+	"time"
+)
+
+// Rates for Link.Shape.
+const (
+	Kbit = 1000
+	Mbit = 1000 * Kbit
+)
+
+const (
+	minPacket = 1400
+	maxPacket = 32 << 10
+	// queue is how much may wait for a wire, so that it does not idle while the
+	// relay waits for a processor. The rest waits in the senders' sockets.
+	queue = 20 * time.Millisecond
+)
+
+// wire is one direction of a Link.
+type wire struct {
+	mu    sync.Mutex
+	delay time.Duration
+	rate  int64
+	// free is when the last byte so far will have left.
+	free time.Time
+}
+
+func (w *wire) shape(delay time.Duration, rate int64) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.delay, w.rate = delay, rate
+}
+
+func (w *wire) latency() time.Duration {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	return w.delay
+}
+
+// packetSize is about what the wire carries in 5 ms.
+func (w *wire) packetSize() int64 {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.rate == 0 {
+		return maxPacket
+	}
+	return min(max(w.rate/8/200, minPacket), maxPacket)
+}
+
+// send takes a packet. It returns when the next may follow, and when this one arrives.
+func (w *wire) send(size int) (next, arrival time.Time) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if now := time.Now(); w.free.Before(now) {
+		w.free = now
+	}
+	if w.rate > 0 {
+		w.free = w.free.Add(time.Duration(int64(size) * 8 * int64(time.Second) / w.rate))
+	}
+	return w.free.Add(-queue), w.free.Add(w.delay)
+}
