@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -179,6 +180,20 @@ func (v *Venus) find(name string) (*attached, error) {
 	return nil, protocol.Errorf(protocol.ErrNoVolume, "this node does not know volume %q", name)
 }
 
+// Volumes returns the names of the volumes that the node knows, sorted.
+func (v *Venus) Volumes() []string {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	return slices.Sorted(maps.Keys(v.volumes))
+}
+
+// Attach makes a volume known to the node without mounting it, so that it can be
+// hoarded. Only the first time needs a server.
+func (v *Venus) Attach(ctx context.Context, want Volume) error {
+	_, err := v.obtain(ctx, want)
+	return err
+}
+
 // verdictWait is how long a known volume waits to hear whether Vice still has it.
 const verdictWait = 300 * time.Millisecond
 
@@ -235,9 +250,7 @@ func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing,
 		return nil, err
 	}
 	if old != nil {
-		old.stopSession()
-		delete(v.volumes, want.Name)
-		if err := errors.Join(old.volume.Close(), old.volume.Destroy()); err != nil {
+		if err := v.destroy(old); err != nil {
 			return nil, err
 		}
 	}

@@ -61,6 +61,8 @@ type Status struct {
 
 	PendingRecords int64 `json:"pendingRecords"`
 	PendingBytes   int64 `json:"pendingBytes"`
+	// PendingSince is when the oldest of those records was made, by this node's clock.
+	PendingSince time.Time `json:"pendingSince,omitzero"`
 	// HeldFiles counts the files that Vice has no room for, or that cannot be read.
 	HeldFiles int   `json:"heldFiles"`
 	Conflicts int64 `json:"conflicts"`

@@ -66,6 +66,11 @@ func Dial(path string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	return At(location), nil
+}
+
+// At returns a client of the Venus that has a cache, whether or not the volume is mounted.
+func At(location Location) *Client {
 	dial := func(ctx context.Context, _, _ string) (conn net.Conn, err error) {
 		err = atSocket(location.CacheDir, func(address string) error {
 			conn, err = new(net.Dialer).DialContext(ctx, "unix", address)
@@ -76,7 +81,7 @@ func Dial(path string) (*Client, error) {
 		}
 		return conn, nil
 	}
-	return &Client{Location: location, http: http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}, nil
+	return &Client{Location: location, http: http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}}}
 }
 
 // post sends a request and hands read the body of a successful answer.

@@ -10,7 +10,6 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // unlistedError stops a transaction that needs all the entries of a directory.
@@ -90,11 +89,11 @@ func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
 	return v.share(ctx, "fetch"+string(id[:]), func(ctx context.Context, vice protocol.Service) error {
 		err := v.extend(ctx, vice, id)
 		if err == nil {
-			err = v.download(ctx, vice, id)
+			err = v.download(ctx, vice, id, v.config.Space.Reserve)
 		}
 		if errors.Is(err, content.ErrMissing) { // that version may be history by now
 			if err = v.Refresh(ctx, vice, 0); err == nil {
-				err = v.download(ctx, vice, id)
+				err = v.download(ctx, vice, id, v.config.Space.Reserve)
 			}
 		}
 		return err
@@ -126,78 +125,4 @@ func (v *Volume) fetchOrGiveUp(ctx context.Context, id tree.ID) error {
 		}
 	}()
 	return v.fetch(ctx, id)
-}
-
-// download fills a new container, which stays in the trash until it is whole.
-func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID) error {
-	var fresh, old cache.Copy
-	err := v.write(func(c *cache.Cache) error {
-		if e := c.Entry(id); v.needsDownload(c, e) {
-			o := e.View()
-			fresh, old = cache.Copy{Container: c.NextNumber(), Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime}, e.Copy
-			c.Reserve(fresh.Container)
-			v.used[e.Node] = v.config.Space.Use() // the old copy is the last to make room
-		}
-		return nil
-	})
-	if err != nil || !fresh.Exists() {
-		return err
-	}
-	release, err := v.config.Space.Reserve(ctx, fresh.Size)
-	if err == nil {
-		defer release()
-		fresh.Bytes, err = v.fill(ctx, vice.Chunks(v.config.ID), fresh, old)
-	}
-	filled := err == nil
-	return errors.Join(err, v.write(func(c *cache.Cache) error {
-		e := c.Entry(id)
-		if !filled || !v.needsDownload(c, e) {
-			c.Discard(fresh.Container, fresh.Bytes)
-			return nil
-		}
-		c.Watch()
-		c.Untrash(fresh.Container)
-		if v.files[e.Node] != nil {
-			c.Supersede(e)
-		}
-		fresh.Used = v.config.Space.Use()
-		c.SetCopy(e, fresh)
-		return nil
-	}))
-}
-
-// reuseAbove is the size from which it pays to look for chunks in an old copy.
-const reuseAbove = 2 * content.MaxChunk
-
-// fill writes and seals the container of fresh, and returns the space that it takes.
-func (v *Volume) fill(ctx context.Context, chunks content.Source, fresh, old cache.Copy) (bytes int64, err error) {
-	var reusable content.File
-	if min(old.Size, fresh.Size) > reuseAbove {
-		// An old copy that is gone or unreadable only costs a longer download.
-		if file, err := v.config.Containers.Open(old.Container); err == nil {
-			defer file.Close()
-			reusable.Manifest, _ = content.Scan(file)
-			reusable.Data = file
-		}
-	}
-	file, err := v.config.Containers.Create(fresh.Container)
-	if err != nil {
-		return 0, err
-	}
-	defer func() { err = errors.Join(err, file.Close()) }()
-	if err := content.Download(ctx, chunks, fresh.Content, file, reusable); err != nil {
-		return 0, err
-	}
-	return finish(file, fresh.Size)
-}
-
-func finish(file *container.File, size int64) (bytes int64, err error) {
-	if err := file.Truncate(size); err != nil {
-		return 0, err
-	}
-	if err := file.Seal(); err != nil {
-		return 0, err
-	}
-	state, err := file.State()
-	return state.Bytes, err
 }

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -18,6 +19,7 @@ type Status struct {
 	Callback coherence.Callback
 	// PendingBytes adds up the lengths of the files with unsent changes.
 	PendingRecords, PendingBytes int64
+	PendingSince                 time.Time
 	// HeldFiles counts the files that cannot be sent for now, and HeldReason
 	// says why for one of them.
 	HeldFiles  int
@@ -29,6 +31,10 @@ type Status struct {
 func (v *Volume) Status() (status Status, err error) {
 	err = v.read(func(c *cache.Cache) error {
 		status = Status{Volume: c.Totals.Volume, Stamp: c.Totals.Stamp, Callback: v.choice.Held, PendingRecords: v.extent.Count, PendingBytes: c.Totals.UnsentSize}
+		for oldest := range c.Log.From(0) {
+			status.PendingSince = time.Unix(0, oldest.Record.Time).UTC()
+			break
+		}
 		var example tree.ID
 		for id, h := range v.outbox.holds {
 			if h.reason != "" && c.Object(id).Exists() {
