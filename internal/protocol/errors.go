@@ -17,6 +17,11 @@ var (
 	ErrNoSpace = errors.New("no space")
 	// ErrUnavailable means that no server answered, or none could commit.
 	ErrUnavailable = errors.New("unavailable")
+	// ErrDenied refuses a call that the caller's role or access does not allow.
+	ErrDenied = errors.New("access denied")
+	// ErrCertificate means that the caller's certificate is missing, expired,
+	// revoked or not trusted. It is an ErrUnavailable too: no call can succeed.
+	ErrCertificate = Errorf(ErrUnavailable, "the certificate is refused")
 )
 
 // Errorf returns an error of the given kind that has only the given text.

@@ -11,6 +11,8 @@ import (
 // Operations are the calls of administrators that nodes never make. Any member
 // answers them.
 type Operations interface {
+	Revoker
+
 	// CloneVolume makes a new volume with the files and settings that source has
 	// now, in a time that does not depend on their number. A read-only clone is
 	// a snapshot.

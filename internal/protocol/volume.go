@@ -3,12 +3,12 @@ package protocol
 import (
 	"errors"
 	"path"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/bmatcuk/doublestar/v4"
 
+	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -32,6 +32,8 @@ type Volume struct {
 	ReadOnly bool `cbor:"9,keyasint,omitzero"`
 	// Origin is the name of the volume that this is a snapshot or clone of.
 	Origin string `cbor:"10,keyasint,omitzero"`
+	// Revoked are the group's revocations.
+	Revoked Revocations `cbor:"11,keyasint,omitempty"`
 }
 
 // Settings are what a volume's owner chooses.
@@ -45,6 +47,8 @@ type Settings struct {
 	OnUpdate  OnUpdate  `cbor:"4,keyasint,omitzero"`
 	WriteMode WriteMode `cbor:"5,keyasint,omitzero"`
 	Locks     Locks     `cbor:"6,keyasint,omitzero"`
+
+	Access Access `cbor:"16,keyasint,omitzero"`
 }
 
 // Resolver says what happens when two nodes have written one file.
@@ -97,6 +101,7 @@ func (s Settings) Validate() error {
 		}
 	}
 	return errors.Join(
+		s.Access.validate(),
 		oneOf("coherence", s.Coherence, Auto, VolumeCallbacks, FileCallbacks, ValidateOnOpen),
 		oneOf("onUpdate", s.OnUpdate, Invalidate, Push),
 		oneOf("writeMode", s.WriteMode, WriteBack, WriteThrough),
@@ -117,12 +122,10 @@ func (s Settings) ResolverFor(filePath string) Resolver {
 	return KeepBoth
 }
 
-var plainName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,254}$`)
-
 // CheckName refuses what cannot name a volume or a node; what says which.
 func CheckName(what, name string) error {
-	if !plainName.MatchString(name) {
-		return Errorf(ErrInvalid, "%.300q cannot name a %s: use up to 255 letters, digits, dots, dashes and underscores, starting with a letter or digit", name, what)
+	if err := pki.CheckName(what, name); err != nil {
+		return Errorf(ErrInvalid, "%v", err)
 	}
 	return nil
 }

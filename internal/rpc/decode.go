@@ -99,7 +99,7 @@ func (d *decoder) record(m *vicepb.Record) tree.Record {
 func decodeSettings(m *vicepb.Settings) protocol.Settings {
 	return protocol.Settings{
 		Capacity: m.GetCapacity(), Coherence: protocol.Coherence(m.GetCoherence()), OnUpdate: protocol.OnUpdate(m.GetOnUpdate()),
-		WriteMode: protocol.WriteMode(m.GetWriteMode()), Locks: protocol.Locks(m.GetLocks()),
+		WriteMode: protocol.WriteMode(m.GetWriteMode()), Locks: protocol.Locks(m.GetLocks()), Access: decodeAccess(m.GetAccess()),
 		Resolvers: each(m.GetResolvers(), func(r *vicepb.Settings_Rule) protocol.ResolverRule {
 			return protocol.ResolverRule{Glob: string(r.GetGlob()), Resolver: protocol.Resolver(r.GetResolver())}
 		}),
@@ -111,7 +111,7 @@ func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 	return protocol.Volume{
 		ID: d.id(m.GetId()), Name: m.GetName(), Settings: decodeSettings(m.GetSettings()),
 		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(),
-		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(),
+		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(), Revoked: d.revocations(m.GetRevoked()),
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -25,7 +26,7 @@ const (
 // NewServer returns a gRPC server that answers for service, which may also be
 // Gated and Replicated.
 func NewServer(service protocol.Service, security Security, options ...grpc.ServerOption) (*grpc.Server, error) {
-	creds, err := security.Credentials()
+	creds, err := security.Credentials(pki.Admin, pki.Member, pki.Node)
 	if err != nil {
 		return nil, err
 	}

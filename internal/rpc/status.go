@@ -24,6 +24,8 @@ var kinds = []struct {
 	{content.ErrCorrupt, codes.InvalidArgument},
 	{protocol.ErrNoSpace, codes.ResourceExhausted},
 	{content.ErrMissing, codes.DataLoss},
+	{protocol.ErrDenied, codes.PermissionDenied},
+	{protocol.ErrCertificate, codes.Unauthenticated},
 	{protocol.ErrUnavailable, codes.Unavailable},
 	{protocol.ErrUnavailable, codes.Canceled},
 	{protocol.ErrUnavailable, codes.DeadlineExceeded},

@@ -84,6 +84,94 @@ func (x *CloneRequest) GetReadOnly() bool {
 	return false
 }
 
+type Holder struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Holder) Reset() {
+	*x = Holder{}
+	mi := &file_group_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Holder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Holder) ProtoMessage() {}
+
+func (x *Holder) ProtoReflect() protoreflect.Message {
+	mi := &file_group_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Holder.ProtoReflect.Descriptor instead.
+func (*Holder) Descriptor() ([]byte, []int) {
+	return file_group_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Holder) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+type Revocations struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	All           []*Revocation          `protobuf:"bytes,1,rep,name=all,proto3" json:"all,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revocations) Reset() {
+	*x = Revocations{}
+	mi := &file_group_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revocations) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revocations) ProtoMessage() {}
+
+func (x *Revocations) ProtoReflect() protoreflect.Message {
+	mi := &file_group_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revocations.ProtoReflect.Descriptor instead.
+func (*Revocations) Descriptor() ([]byte, []int) {
+	return file_group_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Revocations) GetAll() []*Revocation {
+	if x != nil {
+		return x.All
+	}
+	return nil
+}
+
 type Addresses struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	ByName        map[string]string      `protobuf:"bytes,1,rep,name=by_name,json=byName,proto3" json:"by_name,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
@@ -93,7 +181,7 @@ type Addresses struct {
 
 func (x *Addresses) Reset() {
 	*x = Addresses{}
-	mi := &file_group_proto_msgTypes[1]
+	mi := &file_group_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -105,7 +193,7 @@ func (x *Addresses) String() string {
 func (*Addresses) ProtoMessage() {}
 
 func (x *Addresses) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[1]
+	mi := &file_group_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -118,7 +206,7 @@ func (x *Addresses) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Addresses.ProtoReflect.Descriptor instead.
 func (*Addresses) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{1}
+	return file_group_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Addresses) GetByName() map[string]string {
@@ -137,7 +225,7 @@ type HandOverRequest struct {
 
 func (x *HandOverRequest) Reset() {
 	*x = HandOverRequest{}
-	mi := &file_group_proto_msgTypes[2]
+	mi := &file_group_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -149,7 +237,7 @@ func (x *HandOverRequest) String() string {
 func (*HandOverRequest) ProtoMessage() {}
 
 func (x *HandOverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[2]
+	mi := &file_group_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -162,7 +250,7 @@ func (x *HandOverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HandOverRequest.ProtoReflect.Descriptor instead.
 func (*HandOverRequest) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{2}
+	return file_group_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *HandOverRequest) GetTo() string {
@@ -192,7 +280,7 @@ type Member struct {
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_group_proto_msgTypes[3]
+	mi := &file_group_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -204,7 +292,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[3]
+	mi := &file_group_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -217,7 +305,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{3}
+	return file_group_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Member) GetName() string {
@@ -316,7 +404,7 @@ type Group struct {
 
 func (x *Group) Reset() {
 	*x = Group{}
-	mi := &file_group_proto_msgTypes[4]
+	mi := &file_group_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -328,7 +416,7 @@ func (x *Group) String() string {
 func (*Group) ProtoMessage() {}
 
 func (x *Group) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[4]
+	mi := &file_group_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -341,7 +429,7 @@ func (x *Group) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Group.ProtoReflect.Descriptor instead.
 func (*Group) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{4}
+	return file_group_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Group) GetId() string {
@@ -384,7 +472,7 @@ type ScrubReply struct {
 
 func (x *ScrubReply) Reset() {
 	*x = ScrubReply{}
-	mi := &file_group_proto_msgTypes[5]
+	mi := &file_group_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -396,7 +484,7 @@ func (x *ScrubReply) String() string {
 func (*ScrubReply) ProtoMessage() {}
 
 func (x *ScrubReply) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[5]
+	mi := &file_group_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -409,7 +497,7 @@ func (x *ScrubReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScrubReply.ProtoReflect.Descriptor instead.
 func (*ScrubReply) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{5}
+	return file_group_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ScrubReply) GetChunks() int64 {
@@ -454,7 +542,7 @@ type Greeting struct {
 
 func (x *Greeting) Reset() {
 	*x = Greeting{}
-	mi := &file_group_proto_msgTypes[6]
+	mi := &file_group_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -466,7 +554,7 @@ func (x *Greeting) String() string {
 func (*Greeting) ProtoMessage() {}
 
 func (x *Greeting) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[6]
+	mi := &file_group_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -479,7 +567,7 @@ func (x *Greeting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Greeting.ProtoReflect.Descriptor instead.
 func (*Greeting) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{6}
+	return file_group_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Greeting) GetMember() *Member {
@@ -533,7 +621,7 @@ type Bytes struct {
 
 func (x *Bytes) Reset() {
 	*x = Bytes{}
-	mi := &file_group_proto_msgTypes[7]
+	mi := &file_group_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -545,7 +633,7 @@ func (x *Bytes) String() string {
 func (*Bytes) ProtoMessage() {}
 
 func (x *Bytes) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[7]
+	mi := &file_group_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -558,7 +646,7 @@ func (x *Bytes) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Bytes.ProtoReflect.Descriptor instead.
 func (*Bytes) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{7}
+	return file_group_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Bytes) GetData() []byte {
@@ -577,7 +665,7 @@ type BarrierRequest struct {
 
 func (x *BarrierRequest) Reset() {
 	*x = BarrierRequest{}
-	mi := &file_group_proto_msgTypes[8]
+	mi := &file_group_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -589,7 +677,7 @@ func (x *BarrierRequest) String() string {
 func (*BarrierRequest) ProtoMessage() {}
 
 func (x *BarrierRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[8]
+	mi := &file_group_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -602,7 +690,7 @@ func (x *BarrierRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BarrierRequest.ProtoReflect.Descriptor instead.
 func (*BarrierRequest) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{8}
+	return file_group_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *BarrierRequest) GetFence() bool {
@@ -621,7 +709,7 @@ type BarrierReply struct {
 
 func (x *BarrierReply) Reset() {
 	*x = BarrierReply{}
-	mi := &file_group_proto_msgTypes[9]
+	mi := &file_group_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -633,7 +721,7 @@ func (x *BarrierReply) String() string {
 func (*BarrierReply) ProtoMessage() {}
 
 func (x *BarrierReply) ProtoReflect() protoreflect.Message {
-	mi := &file_group_proto_msgTypes[9]
+	mi := &file_group_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -646,7 +734,7 @@ func (x *BarrierReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BarrierReply.ProtoReflect.Descriptor instead.
 func (*BarrierReply) Descriptor() ([]byte, []int) {
-	return file_group_proto_rawDescGZIP(), []int{9}
+	return file_group_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *BarrierReply) GetIndex() uint64 {
@@ -665,7 +753,11 @@ const file_group_proto_rawDesc = "" +
 	"\fCloneRequest\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1b\n" +
-	"\tread_only\x18\x03 \x01(\bR\breadOnly\"\x88\x01\n" +
+	"\tread_only\x18\x03 \x01(\bR\breadOnly\"\x1c\n" +
+	"\x06Holder\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"=\n" +
+	"\vRevocations\x12.\n" +
+	"\x03all\x18\x01 \x03(\v2\x1c.kubecoda.vice.v1.RevocationR\x03all\"\x88\x01\n" +
 	"\tAddresses\x12@\n" +
 	"\aby_name\x18\x01 \x03(\v2'.kubecoda.vice.v1.Addresses.ByNameEntryR\x06byName\x1a9\n" +
 	"\vByNameEntry\x12\x10\n" +
@@ -714,7 +806,7 @@ const file_group_proto_rawDesc = "" +
 	"\x0eBarrierRequest\x12\x14\n" +
 	"\x05fence\x18\x01 \x01(\bR\x05fence\"$\n" +
 	"\fBarrierReply\x12\x14\n" +
-	"\x05index\x18\x01 \x01(\x04R\x05index2\xa3\x03\n" +
+	"\x05index\x18\x01 \x01(\x04R\x05index2\xeb\x04\n" +
 	"\n" +
 	"Operations\x12G\n" +
 	"\vCloneVolume\x12\x1e.kubecoda.vice.v1.CloneRequest\x1a\x18.kubecoda.vice.v1.Volume\x12<\n" +
@@ -724,7 +816,10 @@ const file_group_proto_rawDesc = "" +
 	"\n" +
 	"SetMembers\x12\x1b.kubecoda.vice.v1.Addresses\x1a\x17.kubecoda.vice.v1.Empty\x12F\n" +
 	"\bHandOver\x12!.kubecoda.vice.v1.HandOverRequest\x1a\x17.kubecoda.vice.v1.Empty\x12>\n" +
-	"\x05Scrub\x12\x17.kubecoda.vice.v1.Empty\x1a\x1c.kubecoda.vice.v1.ScrubReply2\xf9\x03\n" +
+	"\x05Scrub\x12\x17.kubecoda.vice.v1.Empty\x1a\x1c.kubecoda.vice.v1.ScrubReply\x12;\n" +
+	"\x06Revoke\x12\x18.kubecoda.vice.v1.Holder\x1a\x17.kubecoda.vice.v1.Empty\x12>\n" +
+	"\tReinstate\x12\x18.kubecoda.vice.v1.Holder\x1a\x17.kubecoda.vice.v1.Empty\x12I\n" +
+	"\x0fListRevocations\x12\x17.kubecoda.vice.v1.Empty\x1a\x1d.kubecoda.vice.v1.Revocations2\xf9\x03\n" +
 	"\x04Peer\x12<\n" +
 	"\x05Greet\x12\x17.kubecoda.vice.v1.Empty\x1a\x1a.kubecoda.vice.v1.Greeting\x12<\n" +
 	"\x04Raft\x12\x17.kubecoda.vice.v1.Bytes\x1a\x17.kubecoda.vice.v1.Bytes(\x010\x01\x12K\n" +
@@ -748,60 +843,70 @@ func file_group_proto_rawDescGZIP() []byte {
 	return file_group_proto_rawDescData
 }
 
-var file_group_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_group_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_group_proto_goTypes = []any{
 	(*CloneRequest)(nil),    // 0: kubecoda.vice.v1.CloneRequest
-	(*Addresses)(nil),       // 1: kubecoda.vice.v1.Addresses
-	(*HandOverRequest)(nil), // 2: kubecoda.vice.v1.HandOverRequest
-	(*Member)(nil),          // 3: kubecoda.vice.v1.Member
-	(*Group)(nil),           // 4: kubecoda.vice.v1.Group
-	(*ScrubReply)(nil),      // 5: kubecoda.vice.v1.ScrubReply
-	(*Greeting)(nil),        // 6: kubecoda.vice.v1.Greeting
-	(*Bytes)(nil),           // 7: kubecoda.vice.v1.Bytes
-	(*BarrierRequest)(nil),  // 8: kubecoda.vice.v1.BarrierRequest
-	(*BarrierReply)(nil),    // 9: kubecoda.vice.v1.BarrierReply
-	nil,                     // 10: kubecoda.vice.v1.Addresses.ByNameEntry
-	(*Empty)(nil),           // 11: kubecoda.vice.v1.Empty
-	(*ChunksRequest)(nil),   // 12: kubecoda.vice.v1.ChunksRequest
-	(*Chunks)(nil),          // 13: kubecoda.vice.v1.Chunks
-	(*Volume)(nil),          // 14: kubecoda.vice.v1.Volume
-	(*HasChunksReply)(nil),  // 15: kubecoda.vice.v1.HasChunksReply
+	(*Holder)(nil),          // 1: kubecoda.vice.v1.Holder
+	(*Revocations)(nil),     // 2: kubecoda.vice.v1.Revocations
+	(*Addresses)(nil),       // 3: kubecoda.vice.v1.Addresses
+	(*HandOverRequest)(nil), // 4: kubecoda.vice.v1.HandOverRequest
+	(*Member)(nil),          // 5: kubecoda.vice.v1.Member
+	(*Group)(nil),           // 6: kubecoda.vice.v1.Group
+	(*ScrubReply)(nil),      // 7: kubecoda.vice.v1.ScrubReply
+	(*Greeting)(nil),        // 8: kubecoda.vice.v1.Greeting
+	(*Bytes)(nil),           // 9: kubecoda.vice.v1.Bytes
+	(*BarrierRequest)(nil),  // 10: kubecoda.vice.v1.BarrierRequest
+	(*BarrierReply)(nil),    // 11: kubecoda.vice.v1.BarrierReply
+	nil,                     // 12: kubecoda.vice.v1.Addresses.ByNameEntry
+	(*Revocation)(nil),      // 13: kubecoda.vice.v1.Revocation
+	(*Empty)(nil),           // 14: kubecoda.vice.v1.Empty
+	(*ChunksRequest)(nil),   // 15: kubecoda.vice.v1.ChunksRequest
+	(*Chunks)(nil),          // 16: kubecoda.vice.v1.Chunks
+	(*Volume)(nil),          // 17: kubecoda.vice.v1.Volume
+	(*HasChunksReply)(nil),  // 18: kubecoda.vice.v1.HasChunksReply
 }
 var file_group_proto_depIdxs = []int32{
-	10, // 0: kubecoda.vice.v1.Addresses.by_name:type_name -> kubecoda.vice.v1.Addresses.ByNameEntry
-	3,  // 1: kubecoda.vice.v1.Group.members:type_name -> kubecoda.vice.v1.Member
-	3,  // 2: kubecoda.vice.v1.Greeting.member:type_name -> kubecoda.vice.v1.Member
-	0,  // 3: kubecoda.vice.v1.Operations.CloneVolume:input_type -> kubecoda.vice.v1.CloneRequest
-	11, // 4: kubecoda.vice.v1.Operations.GetGroup:input_type -> kubecoda.vice.v1.Empty
-	1,  // 5: kubecoda.vice.v1.Operations.FoundGroup:input_type -> kubecoda.vice.v1.Addresses
-	1,  // 6: kubecoda.vice.v1.Operations.SetMembers:input_type -> kubecoda.vice.v1.Addresses
-	2,  // 7: kubecoda.vice.v1.Operations.HandOver:input_type -> kubecoda.vice.v1.HandOverRequest
-	11, // 8: kubecoda.vice.v1.Operations.Scrub:input_type -> kubecoda.vice.v1.Empty
-	11, // 9: kubecoda.vice.v1.Peer.Greet:input_type -> kubecoda.vice.v1.Empty
-	7,  // 10: kubecoda.vice.v1.Peer.Raft:input_type -> kubecoda.vice.v1.Bytes
-	8,  // 11: kubecoda.vice.v1.Peer.Barrier:input_type -> kubecoda.vice.v1.BarrierRequest
-	12, // 12: kubecoda.vice.v1.Peer.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	12, // 13: kubecoda.vice.v1.Peer.FillChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	12, // 14: kubecoda.vice.v1.Peer.FindChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	13, // 15: kubecoda.vice.v1.Peer.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	14, // 16: kubecoda.vice.v1.Operations.CloneVolume:output_type -> kubecoda.vice.v1.Volume
-	4,  // 17: kubecoda.vice.v1.Operations.GetGroup:output_type -> kubecoda.vice.v1.Group
-	11, // 18: kubecoda.vice.v1.Operations.FoundGroup:output_type -> kubecoda.vice.v1.Empty
-	11, // 19: kubecoda.vice.v1.Operations.SetMembers:output_type -> kubecoda.vice.v1.Empty
-	11, // 20: kubecoda.vice.v1.Operations.HandOver:output_type -> kubecoda.vice.v1.Empty
-	5,  // 21: kubecoda.vice.v1.Operations.Scrub:output_type -> kubecoda.vice.v1.ScrubReply
-	6,  // 22: kubecoda.vice.v1.Peer.Greet:output_type -> kubecoda.vice.v1.Greeting
-	7,  // 23: kubecoda.vice.v1.Peer.Raft:output_type -> kubecoda.vice.v1.Bytes
-	9,  // 24: kubecoda.vice.v1.Peer.Barrier:output_type -> kubecoda.vice.v1.BarrierReply
-	15, // 25: kubecoda.vice.v1.Peer.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	15, // 26: kubecoda.vice.v1.Peer.FillChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	13, // 27: kubecoda.vice.v1.Peer.FindChunks:output_type -> kubecoda.vice.v1.Chunks
-	11, // 28: kubecoda.vice.v1.Peer.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	16, // [16:29] is the sub-list for method output_type
-	3,  // [3:16] is the sub-list for method input_type
-	3,  // [3:3] is the sub-list for extension type_name
-	3,  // [3:3] is the sub-list for extension extendee
-	0,  // [0:3] is the sub-list for field type_name
+	13, // 0: kubecoda.vice.v1.Revocations.all:type_name -> kubecoda.vice.v1.Revocation
+	12, // 1: kubecoda.vice.v1.Addresses.by_name:type_name -> kubecoda.vice.v1.Addresses.ByNameEntry
+	5,  // 2: kubecoda.vice.v1.Group.members:type_name -> kubecoda.vice.v1.Member
+	5,  // 3: kubecoda.vice.v1.Greeting.member:type_name -> kubecoda.vice.v1.Member
+	0,  // 4: kubecoda.vice.v1.Operations.CloneVolume:input_type -> kubecoda.vice.v1.CloneRequest
+	14, // 5: kubecoda.vice.v1.Operations.GetGroup:input_type -> kubecoda.vice.v1.Empty
+	3,  // 6: kubecoda.vice.v1.Operations.FoundGroup:input_type -> kubecoda.vice.v1.Addresses
+	3,  // 7: kubecoda.vice.v1.Operations.SetMembers:input_type -> kubecoda.vice.v1.Addresses
+	4,  // 8: kubecoda.vice.v1.Operations.HandOver:input_type -> kubecoda.vice.v1.HandOverRequest
+	14, // 9: kubecoda.vice.v1.Operations.Scrub:input_type -> kubecoda.vice.v1.Empty
+	1,  // 10: kubecoda.vice.v1.Operations.Revoke:input_type -> kubecoda.vice.v1.Holder
+	1,  // 11: kubecoda.vice.v1.Operations.Reinstate:input_type -> kubecoda.vice.v1.Holder
+	14, // 12: kubecoda.vice.v1.Operations.ListRevocations:input_type -> kubecoda.vice.v1.Empty
+	14, // 13: kubecoda.vice.v1.Peer.Greet:input_type -> kubecoda.vice.v1.Empty
+	9,  // 14: kubecoda.vice.v1.Peer.Raft:input_type -> kubecoda.vice.v1.Bytes
+	10, // 15: kubecoda.vice.v1.Peer.Barrier:input_type -> kubecoda.vice.v1.BarrierRequest
+	15, // 16: kubecoda.vice.v1.Peer.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	15, // 17: kubecoda.vice.v1.Peer.FillChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	15, // 18: kubecoda.vice.v1.Peer.FindChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	16, // 19: kubecoda.vice.v1.Peer.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	17, // 20: kubecoda.vice.v1.Operations.CloneVolume:output_type -> kubecoda.vice.v1.Volume
+	6,  // 21: kubecoda.vice.v1.Operations.GetGroup:output_type -> kubecoda.vice.v1.Group
+	14, // 22: kubecoda.vice.v1.Operations.FoundGroup:output_type -> kubecoda.vice.v1.Empty
+	14, // 23: kubecoda.vice.v1.Operations.SetMembers:output_type -> kubecoda.vice.v1.Empty
+	14, // 24: kubecoda.vice.v1.Operations.HandOver:output_type -> kubecoda.vice.v1.Empty
+	7,  // 25: kubecoda.vice.v1.Operations.Scrub:output_type -> kubecoda.vice.v1.ScrubReply
+	14, // 26: kubecoda.vice.v1.Operations.Revoke:output_type -> kubecoda.vice.v1.Empty
+	14, // 27: kubecoda.vice.v1.Operations.Reinstate:output_type -> kubecoda.vice.v1.Empty
+	2,  // 28: kubecoda.vice.v1.Operations.ListRevocations:output_type -> kubecoda.vice.v1.Revocations
+	8,  // 29: kubecoda.vice.v1.Peer.Greet:output_type -> kubecoda.vice.v1.Greeting
+	9,  // 30: kubecoda.vice.v1.Peer.Raft:output_type -> kubecoda.vice.v1.Bytes
+	11, // 31: kubecoda.vice.v1.Peer.Barrier:output_type -> kubecoda.vice.v1.BarrierReply
+	18, // 32: kubecoda.vice.v1.Peer.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	18, // 33: kubecoda.vice.v1.Peer.FillChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	16, // 34: kubecoda.vice.v1.Peer.FindChunks:output_type -> kubecoda.vice.v1.Chunks
+	14, // 35: kubecoda.vice.v1.Peer.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	20, // [20:36] is the sub-list for method output_type
+	4,  // [4:20] is the sub-list for method input_type
+	4,  // [4:4] is the sub-list for extension type_name
+	4,  // [4:4] is the sub-list for extension extendee
+	0,  // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_group_proto_init() }
@@ -816,7 +921,7 @@ func file_group_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_group_proto_rawDesc), len(file_group_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   11,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

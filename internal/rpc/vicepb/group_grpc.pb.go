@@ -22,12 +22,15 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Operations_CloneVolume_FullMethodName = "/kubecoda.vice.v1.Operations/CloneVolume"
-	Operations_GetGroup_FullMethodName    = "/kubecoda.vice.v1.Operations/GetGroup"
-	Operations_FoundGroup_FullMethodName  = "/kubecoda.vice.v1.Operations/FoundGroup"
-	Operations_SetMembers_FullMethodName  = "/kubecoda.vice.v1.Operations/SetMembers"
-	Operations_HandOver_FullMethodName    = "/kubecoda.vice.v1.Operations/HandOver"
-	Operations_Scrub_FullMethodName       = "/kubecoda.vice.v1.Operations/Scrub"
+	Operations_CloneVolume_FullMethodName     = "/kubecoda.vice.v1.Operations/CloneVolume"
+	Operations_GetGroup_FullMethodName        = "/kubecoda.vice.v1.Operations/GetGroup"
+	Operations_FoundGroup_FullMethodName      = "/kubecoda.vice.v1.Operations/FoundGroup"
+	Operations_SetMembers_FullMethodName      = "/kubecoda.vice.v1.Operations/SetMembers"
+	Operations_HandOver_FullMethodName        = "/kubecoda.vice.v1.Operations/HandOver"
+	Operations_Scrub_FullMethodName           = "/kubecoda.vice.v1.Operations/Scrub"
+	Operations_Revoke_FullMethodName          = "/kubecoda.vice.v1.Operations/Revoke"
+	Operations_Reinstate_FullMethodName       = "/kubecoda.vice.v1.Operations/Reinstate"
+	Operations_ListRevocations_FullMethodName = "/kubecoda.vice.v1.Operations/ListRevocations"
 )
 
 // OperationsClient is the client API for Operations service.
@@ -40,6 +43,9 @@ type OperationsClient interface {
 	SetMembers(ctx context.Context, in *Addresses, opts ...grpc.CallOption) (*Empty, error)
 	HandOver(ctx context.Context, in *HandOverRequest, opts ...grpc.CallOption) (*Empty, error)
 	Scrub(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*ScrubReply, error)
+	Revoke(ctx context.Context, in *Holder, opts ...grpc.CallOption) (*Empty, error)
+	Reinstate(ctx context.Context, in *Holder, opts ...grpc.CallOption) (*Empty, error)
+	ListRevocations(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*Revocations, error)
 }
 
 type operationsClient struct {
@@ -110,6 +116,36 @@ func (c *operationsClient) Scrub(ctx context.Context, in *Empty, opts ...grpc.Ca
 	return out, nil
 }
 
+func (c *operationsClient) Revoke(ctx context.Context, in *Holder, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Operations_Revoke_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *operationsClient) Reinstate(ctx context.Context, in *Holder, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Operations_Reinstate_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *operationsClient) ListRevocations(ctx context.Context, in *Empty, opts ...grpc.CallOption) (*Revocations, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Revocations)
+	err := c.cc.Invoke(ctx, Operations_ListRevocations_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // OperationsServer is the server API for Operations service.
 // All implementations must embed UnimplementedOperationsServer
 // for forward compatibility.
@@ -120,6 +156,9 @@ type OperationsServer interface {
 	SetMembers(context.Context, *Addresses) (*Empty, error)
 	HandOver(context.Context, *HandOverRequest) (*Empty, error)
 	Scrub(context.Context, *Empty) (*ScrubReply, error)
+	Revoke(context.Context, *Holder) (*Empty, error)
+	Reinstate(context.Context, *Holder) (*Empty, error)
+	ListRevocations(context.Context, *Empty) (*Revocations, error)
 	mustEmbedUnimplementedOperationsServer()
 }
 
@@ -147,6 +186,15 @@ func (UnimplementedOperationsServer) HandOver(context.Context, *HandOverRequest)
 }
 func (UnimplementedOperationsServer) Scrub(context.Context, *Empty) (*ScrubReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Scrub not implemented")
+}
+func (UnimplementedOperationsServer) Revoke(context.Context, *Holder) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Revoke not implemented")
+}
+func (UnimplementedOperationsServer) Reinstate(context.Context, *Holder) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Reinstate not implemented")
+}
+func (UnimplementedOperationsServer) ListRevocations(context.Context, *Empty) (*Revocations, error) {
+	return nil, status.Error(codes.Unimplemented, "method ListRevocations not implemented")
 }
 func (UnimplementedOperationsServer) mustEmbedUnimplementedOperationsServer() {}
 func (UnimplementedOperationsServer) testEmbeddedByValue()                    {}
@@ -277,6 +325,60 @@ func _Operations_Scrub_Handler(srv interface{}, ctx context.Context, dec func(in
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Operations_Revoke_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Holder)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OperationsServer).Revoke(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Operations_Revoke_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OperationsServer).Revoke(ctx, req.(*Holder))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Operations_Reinstate_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Holder)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OperationsServer).Reinstate(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Operations_Reinstate_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OperationsServer).Reinstate(ctx, req.(*Holder))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Operations_ListRevocations_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Empty)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(OperationsServer).ListRevocations(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Operations_ListRevocations_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(OperationsServer).ListRevocations(ctx, req.(*Empty))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Operations_ServiceDesc is the grpc.ServiceDesc for Operations service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -307,6 +409,18 @@ var Operations_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Scrub",
 			Handler:    _Operations_Scrub_Handler,
+		},
+		{
+			MethodName: "Revoke",
+			Handler:    _Operations_Revoke_Handler,
+		},
+		{
+			MethodName: "Reinstate",
+			Handler:    _Operations_Reinstate_Handler,
+		},
+		{
+			MethodName: "ListRevocations",
+			Handler:    _Operations_ListRevocations_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

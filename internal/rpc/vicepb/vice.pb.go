@@ -255,6 +255,7 @@ type Settings struct {
 	OnUpdate      string                 `protobuf:"bytes,4,opt,name=on_update,json=onUpdate,proto3" json:"on_update,omitempty"`
 	WriteMode     string                 `protobuf:"bytes,5,opt,name=write_mode,json=writeMode,proto3" json:"write_mode,omitempty"`
 	Locks         string                 `protobuf:"bytes,6,opt,name=locks,proto3" json:"locks,omitempty"`
+	Access        *Access                `protobuf:"bytes,16,opt,name=access,proto3" json:"access,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -331,6 +332,125 @@ func (x *Settings) GetLocks() string {
 	return ""
 }
 
+func (x *Settings) GetAccess() *Access {
+	if x != nil {
+		return x.Access
+	}
+	return nil
+}
+
+type Access struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Nodes         map[string]string      `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Others        string                 `protobuf:"bytes,2,opt,name=others,proto3" json:"others,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Access) Reset() {
+	*x = Access{}
+	mi := &file_vice_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Access) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Access) ProtoMessage() {}
+
+func (x *Access) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Access.ProtoReflect.Descriptor instead.
+func (*Access) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Access) GetNodes() map[string]string {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *Access) GetOthers() string {
+	if x != nil {
+		return x.Others
+	}
+	return ""
+}
+
+type Revocation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Holder        string                 `protobuf:"bytes,1,opt,name=holder,proto3" json:"holder,omitempty"`
+	Time          int64                  `protobuf:"fixed64,2,opt,name=time,proto3" json:"time,omitempty"`
+	Reinstated    bool                   `protobuf:"varint,3,opt,name=reinstated,proto3" json:"reinstated,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revocation) Reset() {
+	*x = Revocation{}
+	mi := &file_vice_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revocation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revocation) ProtoMessage() {}
+
+func (x *Revocation) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revocation.ProtoReflect.Descriptor instead.
+func (*Revocation) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Revocation) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *Revocation) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
+func (x *Revocation) GetReinstated() bool {
+	if x != nil {
+		return x.Reinstated
+	}
+	return false
+}
+
 type Volume struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -343,13 +463,14 @@ type Volume struct {
 	Horizon       uint64                 `protobuf:"varint,8,opt,name=horizon,proto3" json:"horizon,omitempty"`
 	ReadOnly      bool                   `protobuf:"varint,9,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
 	Origin        string                 `protobuf:"bytes,10,opt,name=origin,proto3" json:"origin,omitempty"`
+	Revoked       []*Revocation          `protobuf:"bytes,11,rep,name=revoked,proto3" json:"revoked,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Volume) Reset() {
 	*x = Volume{}
-	mi := &file_vice_proto_msgTypes[6]
+	mi := &file_vice_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -361,7 +482,7 @@ func (x *Volume) String() string {
 func (*Volume) ProtoMessage() {}
 
 func (x *Volume) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[6]
+	mi := &file_vice_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -374,7 +495,7 @@ func (x *Volume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Volume.ProtoReflect.Descriptor instead.
 func (*Volume) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{6}
+	return file_vice_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Volume) GetId() []byte {
@@ -447,6 +568,13 @@ func (x *Volume) GetOrigin() string {
 	return ""
 }
 
+func (x *Volume) GetRevoked() []*Revocation {
+	if x != nil {
+		return x.Revoked
+	}
+	return nil
+}
+
 type Ref struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Hash          []byte                 `protobuf:"bytes,1,opt,name=hash,proto3" json:"hash,omitempty"`
@@ -458,7 +586,7 @@ type Ref struct {
 
 func (x *Ref) Reset() {
 	*x = Ref{}
-	mi := &file_vice_proto_msgTypes[7]
+	mi := &file_vice_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -470,7 +598,7 @@ func (x *Ref) String() string {
 func (*Ref) ProtoMessage() {}
 
 func (x *Ref) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[7]
+	mi := &file_vice_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -483,7 +611,7 @@ func (x *Ref) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ref.ProtoReflect.Descriptor instead.
 func (*Ref) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{7}
+	return file_vice_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Ref) GetHash() []byte {
@@ -517,7 +645,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_vice_proto_msgTypes[8]
+	mi := &file_vice_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -529,7 +657,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[8]
+	mi := &file_vice_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -542,7 +670,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{8}
+	return file_vice_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Link) GetDir() []byte {
@@ -572,7 +700,7 @@ type Traits struct {
 
 func (x *Traits) Reset() {
 	*x = Traits{}
-	mi := &file_vice_proto_msgTypes[9]
+	mi := &file_vice_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -584,7 +712,7 @@ func (x *Traits) String() string {
 func (*Traits) ProtoMessage() {}
 
 func (x *Traits) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[9]
+	mi := &file_vice_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -597,7 +725,7 @@ func (x *Traits) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traits.ProtoReflect.Descriptor instead.
 func (*Traits) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{9}
+	return file_vice_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Traits) GetMode() uint32 {
@@ -656,7 +784,7 @@ type Object struct {
 
 func (x *Object) Reset() {
 	*x = Object{}
-	mi := &file_vice_proto_msgTypes[10]
+	mi := &file_vice_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -668,7 +796,7 @@ func (x *Object) String() string {
 func (*Object) ProtoMessage() {}
 
 func (x *Object) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[10]
+	mi := &file_vice_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -681,7 +809,7 @@ func (x *Object) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object.ProtoReflect.Descriptor instead.
 func (*Object) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{10}
+	return file_vice_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Object) GetId() []byte {
@@ -786,7 +914,7 @@ type Value struct {
 
 func (x *Value) Reset() {
 	*x = Value{}
-	mi := &file_vice_proto_msgTypes[11]
+	mi := &file_vice_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -798,7 +926,7 @@ func (x *Value) String() string {
 func (*Value) ProtoMessage() {}
 
 func (x *Value) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[11]
+	mi := &file_vice_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -811,7 +939,7 @@ func (x *Value) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Value.ProtoReflect.Descriptor instead.
 func (*Value) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{11}
+	return file_vice_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Value) GetNumber() int64 {
@@ -845,7 +973,7 @@ type Seen struct {
 
 func (x *Seen) Reset() {
 	*x = Seen{}
-	mi := &file_vice_proto_msgTypes[12]
+	mi := &file_vice_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -857,7 +985,7 @@ func (x *Seen) String() string {
 func (*Seen) ProtoMessage() {}
 
 func (x *Seen) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[12]
+	mi := &file_vice_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -870,7 +998,7 @@ func (x *Seen) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Seen.ProtoReflect.Descriptor instead.
 func (*Seen) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{12}
+	return file_vice_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Seen) GetContent() *Ref {
@@ -910,7 +1038,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_vice_proto_msgTypes[13]
+	mi := &file_vice_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -922,7 +1050,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[13]
+	mi := &file_vice_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -935,7 +1063,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{13}
+	return file_vice_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Record) GetId() []byte {
@@ -1054,7 +1182,7 @@ type WatchFilesRequest struct {
 
 func (x *WatchFilesRequest) Reset() {
 	*x = WatchFilesRequest{}
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1066,7 +1194,7 @@ func (x *WatchFilesRequest) String() string {
 func (*WatchFilesRequest) ProtoMessage() {}
 
 func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1079,7 +1207,7 @@ func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchFilesRequest.ProtoReflect.Descriptor instead.
 func (*WatchFilesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{14}
+	return file_vice_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *WatchFilesRequest) GetVolume() []byte {
@@ -1115,7 +1243,7 @@ type Break struct {
 
 func (x *Break) Reset() {
 	*x = Break{}
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1127,7 +1255,7 @@ func (x *Break) String() string {
 func (*Break) ProtoMessage() {}
 
 func (x *Break) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1140,7 +1268,7 @@ func (x *Break) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Break.ProtoReflect.Descriptor instead.
 func (*Break) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{15}
+	return file_vice_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Break) GetSince() uint64 {
@@ -1182,7 +1310,7 @@ type ValidateRequest struct {
 
 func (x *ValidateRequest) Reset() {
 	*x = ValidateRequest{}
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1194,7 +1322,7 @@ func (x *ValidateRequest) String() string {
 func (*ValidateRequest) ProtoMessage() {}
 
 func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1207,7 +1335,7 @@ func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest.ProtoReflect.Descriptor instead.
 func (*ValidateRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{16}
+	return file_vice_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ValidateRequest) GetVolume() []byte {
@@ -1243,7 +1371,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1255,7 +1383,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1268,7 +1396,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{17}
+	return file_vice_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Lock) GetStart() uint64 {
@@ -1313,7 +1441,7 @@ type LeaseRequest struct {
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1325,7 +1453,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1338,7 +1466,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{18}
+	return file_vice_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *LeaseRequest) GetVolume() []byte {
@@ -1394,7 +1522,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1406,7 +1534,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1419,7 +1547,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{19}
+	return file_vice_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Grant) GetBlocker() *Lock {
@@ -1454,7 +1582,7 @@ type ChangesRequest struct {
 
 func (x *ChangesRequest) Reset() {
 	*x = ChangesRequest{}
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1466,7 +1594,7 @@ func (x *ChangesRequest) String() string {
 func (*ChangesRequest) ProtoMessage() {}
 
 func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1479,7 +1607,7 @@ func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesRequest.ProtoReflect.Descriptor instead.
 func (*ChangesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20}
+	return file_vice_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ChangesRequest) GetVolume() []byte {
@@ -1515,7 +1643,7 @@ type ChangesReply struct {
 
 func (x *ChangesReply) Reset() {
 	*x = ChangesReply{}
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1527,7 +1655,7 @@ func (x *ChangesReply) String() string {
 func (*ChangesReply) ProtoMessage() {}
 
 func (x *ChangesReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1540,7 +1668,7 @@ func (x *ChangesReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesReply.ProtoReflect.Descriptor instead.
 func (*ChangesReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{21}
+	return file_vice_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ChangesReply) GetObjects() []*Object {
@@ -1575,7 +1703,7 @@ type ListRequest struct {
 
 func (x *ListRequest) Reset() {
 	*x = ListRequest{}
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1587,7 +1715,7 @@ func (x *ListRequest) String() string {
 func (*ListRequest) ProtoMessage() {}
 
 func (x *ListRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1600,7 +1728,7 @@ func (x *ListRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
 func (*ListRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{22}
+	return file_vice_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ListRequest) GetVolume() []byte {
@@ -1634,7 +1762,7 @@ type ListReply struct {
 
 func (x *ListReply) Reset() {
 	*x = ListReply{}
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1646,7 +1774,7 @@ func (x *ListReply) String() string {
 func (*ListReply) ProtoMessage() {}
 
 func (x *ListReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1659,7 +1787,7 @@ func (x *ListReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListReply.ProtoReflect.Descriptor instead.
 func (*ListReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{23}
+	return file_vice_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ListReply) GetObjects() []*Object {
@@ -1686,7 +1814,7 @@ type Database struct {
 
 func (x *Database) Reset() {
 	*x = Database{}
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1698,7 +1826,7 @@ func (x *Database) String() string {
 func (*Database) ProtoMessage() {}
 
 func (x *Database) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1711,7 +1839,7 @@ func (x *Database) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database.ProtoReflect.Descriptor instead.
 func (*Database) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{24}
+	return file_vice_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *Database) GetName() *Link {
@@ -1743,7 +1871,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1755,7 +1883,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1768,7 +1896,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{25}
+	return file_vice_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Batch) GetVolume() []byte {
@@ -1831,7 +1959,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1843,7 +1971,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1856,7 +1984,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{26}
+	return file_vice_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Outcome) GetStamp() uint64 {
@@ -1890,7 +2018,7 @@ type ChunksRequest struct {
 
 func (x *ChunksRequest) Reset() {
 	*x = ChunksRequest{}
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1902,7 +2030,7 @@ func (x *ChunksRequest) String() string {
 func (*ChunksRequest) ProtoMessage() {}
 
 func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1915,7 +2043,7 @@ func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunksRequest.ProtoReflect.Descriptor instead.
 func (*ChunksRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{27}
+	return file_vice_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ChunksRequest) GetVolume() []byte {
@@ -1941,7 +2069,7 @@ type HasChunksReply struct {
 
 func (x *HasChunksReply) Reset() {
 	*x = HasChunksReply{}
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1953,7 +2081,7 @@ func (x *HasChunksReply) String() string {
 func (*HasChunksReply) ProtoMessage() {}
 
 func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1966,7 +2094,7 @@ func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HasChunksReply.ProtoReflect.Descriptor instead.
 func (*HasChunksReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{28}
+	return file_vice_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *HasChunksReply) GetHas() []bool {
@@ -1986,7 +2114,7 @@ type Chunks struct {
 
 func (x *Chunks) Reset() {
 	*x = Chunks{}
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1998,7 +2126,7 @@ func (x *Chunks) String() string {
 func (*Chunks) ProtoMessage() {}
 
 func (x *Chunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2011,7 +2139,7 @@ func (x *Chunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks.ProtoReflect.Descriptor instead.
 func (*Chunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29}
+	return file_vice_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Chunks) GetVolume() []byte {
@@ -2052,7 +2180,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2064,7 +2192,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2077,7 +2205,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{30}
+	return file_vice_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Conflict) GetId() []byte {
@@ -2205,7 +2333,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2217,7 +2345,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2230,7 +2358,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{31}
+	return file_vice_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Resolution) GetVolume() []byte {
@@ -2278,7 +2406,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2290,7 +2418,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2330,7 +2458,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2342,7 +2470,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2355,7 +2483,7 @@ func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object_Xattr.ProtoReflect.Descriptor instead.
 func (*Object_Xattr) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{10, 0}
+	return file_vice_proto_rawDescGZIP(), []int{12, 0}
 }
 
 func (x *Object_Xattr) GetName() []byte {
@@ -2382,7 +2510,7 @@ type ValidateRequest_Version struct {
 
 func (x *ValidateRequest_Version) Reset() {
 	*x = ValidateRequest_Version{}
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2394,7 +2522,7 @@ func (x *ValidateRequest_Version) String() string {
 func (*ValidateRequest_Version) ProtoMessage() {}
 
 func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2407,7 +2535,7 @@ func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest_Version.ProtoReflect.Descriptor instead.
 func (*ValidateRequest_Version) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{16, 0}
+	return file_vice_proto_rawDescGZIP(), []int{18, 0}
 }
 
 func (x *ValidateRequest_Version) GetObject() []byte {
@@ -2435,7 +2563,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2447,7 +2575,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2460,7 +2588,7 @@ func (x *Database_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database_File.ProtoReflect.Descriptor instead.
 func (*Database_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{24, 0}
+	return file_vice_proto_rawDescGZIP(), []int{26, 0}
 }
 
 func (x *Database_File) GetObject() []byte {
@@ -2494,7 +2622,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2506,7 +2634,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2519,7 +2647,7 @@ func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Redirect.ProtoReflect.Descriptor instead.
 func (*Outcome_Redirect) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{26, 0}
+	return file_vice_proto_rawDescGZIP(), []int{28, 0}
 }
 
 func (x *Outcome_Redirect) GetFrom() []byte {
@@ -2546,7 +2674,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2558,7 +2686,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2571,7 +2699,7 @@ func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Refusal.ProtoReflect.Descriptor instead.
 func (*Outcome_Refusal) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{26, 1}
+	return file_vice_proto_rawDescGZIP(), []int{28, 1}
 }
 
 func (x *Outcome_Refusal) GetRecord() []byte {
@@ -2599,7 +2727,7 @@ type Chunks_Chunk struct {
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2611,7 +2739,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2624,7 +2752,7 @@ func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks_Chunk.ProtoReflect.Descriptor instead.
 func (*Chunks_Chunk) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29, 0}
+	return file_vice_proto_rawDescGZIP(), []int{31, 0}
 }
 
 func (x *Chunks_Chunk) GetRef() *Ref {
@@ -2652,7 +2780,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2664,7 +2792,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2677,7 +2805,7 @@ func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict_Companion.ProtoReflect.Descriptor instead.
 func (*Conflict_Companion) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{30, 0}
+	return file_vice_proto_rawDescGZIP(), []int{32, 0}
 }
 
 func (x *Conflict_Companion) GetSuffix() string {
@@ -2717,7 +2845,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\"[\n" +
 	"\rVolumeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
-	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\x8d\x02\n" +
+	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\xbf\x02\n" +
 	"\bSettings\x12\x1a\n" +
 	"\bcapacity\x18\x01 \x01(\x03R\bcapacity\x12=\n" +
 	"\tresolvers\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Settings.RuleR\tresolvers\x12\x1c\n" +
@@ -2725,10 +2853,25 @@ const file_vice_proto_rawDesc = "" +
 	"\ton_update\x18\x04 \x01(\tR\bonUpdate\x12\x1d\n" +
 	"\n" +
 	"write_mode\x18\x05 \x01(\tR\twriteMode\x12\x14\n" +
-	"\x05locks\x18\x06 \x01(\tR\x05locks\x1a6\n" +
+	"\x05locks\x18\x06 \x01(\tR\x05locks\x120\n" +
+	"\x06access\x18\x10 \x01(\v2\x18.kubecoda.vice.v1.AccessR\x06access\x1a6\n" +
 	"\x04Rule\x12\x12\n" +
 	"\x04glob\x18\x01 \x01(\fR\x04glob\x12\x1a\n" +
-	"\bresolver\x18\x02 \x01(\tR\bresolver\"\x97\x02\n" +
+	"\bresolver\x18\x02 \x01(\tR\bresolver\"\x95\x01\n" +
+	"\x06Access\x129\n" +
+	"\x05nodes\x18\x01 \x03(\v2#.kubecoda.vice.v1.Access.NodesEntryR\x05nodes\x12\x16\n" +
+	"\x06others\x18\x02 \x01(\tR\x06others\x1a8\n" +
+	"\n" +
+	"NodesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"X\n" +
+	"\n" +
+	"Revocation\x12\x16\n" +
+	"\x06holder\x18\x01 \x01(\tR\x06holder\x12\x12\n" +
+	"\x04time\x18\x02 \x01(\x10R\x04time\x12\x1e\n" +
+	"\n" +
+	"reinstated\x18\x03 \x01(\bR\n" +
+	"reinstated\"\xcf\x02\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
@@ -2740,7 +2883,8 @@ const file_vice_proto_rawDesc = "" +
 	"\ahorizon\x18\b \x01(\x04R\ahorizon\x12\x1b\n" +
 	"\tread_only\x18\t \x01(\bR\breadOnly\x12\x16\n" +
 	"\x06origin\x18\n" +
-	" \x01(\tR\x06origin\"C\n" +
+	" \x01(\tR\x06origin\x126\n" +
+	"\arevoked\x18\v \x03(\v2\x1c.kubecoda.vice.v1.RevocationR\arevoked\"C\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x14\n" +
@@ -2946,7 +3090,7 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 40)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
 var file_vice_proto_goTypes = []any{
 	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
 	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
@@ -2954,126 +3098,132 @@ var file_vice_proto_goTypes = []any{
 	(*VolumeID)(nil),                // 3: kubecoda.vice.v1.VolumeID
 	(*VolumeRequest)(nil),           // 4: kubecoda.vice.v1.VolumeRequest
 	(*Settings)(nil),                // 5: kubecoda.vice.v1.Settings
-	(*Volume)(nil),                  // 6: kubecoda.vice.v1.Volume
-	(*Ref)(nil),                     // 7: kubecoda.vice.v1.Ref
-	(*Link)(nil),                    // 8: kubecoda.vice.v1.Link
-	(*Traits)(nil),                  // 9: kubecoda.vice.v1.Traits
-	(*Object)(nil),                  // 10: kubecoda.vice.v1.Object
-	(*Value)(nil),                   // 11: kubecoda.vice.v1.Value
-	(*Seen)(nil),                    // 12: kubecoda.vice.v1.Seen
-	(*Record)(nil),                  // 13: kubecoda.vice.v1.Record
-	(*WatchFilesRequest)(nil),       // 14: kubecoda.vice.v1.WatchFilesRequest
-	(*Break)(nil),                   // 15: kubecoda.vice.v1.Break
-	(*ValidateRequest)(nil),         // 16: kubecoda.vice.v1.ValidateRequest
-	(*Lock)(nil),                    // 17: kubecoda.vice.v1.Lock
-	(*LeaseRequest)(nil),            // 18: kubecoda.vice.v1.LeaseRequest
-	(*Grant)(nil),                   // 19: kubecoda.vice.v1.Grant
-	(*ChangesRequest)(nil),          // 20: kubecoda.vice.v1.ChangesRequest
-	(*ChangesReply)(nil),            // 21: kubecoda.vice.v1.ChangesReply
-	(*ListRequest)(nil),             // 22: kubecoda.vice.v1.ListRequest
-	(*ListReply)(nil),               // 23: kubecoda.vice.v1.ListReply
-	(*Database)(nil),                // 24: kubecoda.vice.v1.Database
-	(*Batch)(nil),                   // 25: kubecoda.vice.v1.Batch
-	(*Outcome)(nil),                 // 26: kubecoda.vice.v1.Outcome
-	(*ChunksRequest)(nil),           // 27: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),          // 28: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),                  // 29: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),                // 30: kubecoda.vice.v1.Conflict
-	(*Resolution)(nil),              // 31: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),           // 32: kubecoda.vice.v1.Settings.Rule
-	(*Object_Xattr)(nil),            // 33: kubecoda.vice.v1.Object.Xattr
-	(*ValidateRequest_Version)(nil), // 34: kubecoda.vice.v1.ValidateRequest.Version
-	(*Database_File)(nil),           // 35: kubecoda.vice.v1.Database.File
-	(*Outcome_Redirect)(nil),        // 36: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),         // 37: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),            // 38: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil),      // 39: kubecoda.vice.v1.Conflict.Companion
+	(*Access)(nil),                  // 6: kubecoda.vice.v1.Access
+	(*Revocation)(nil),              // 7: kubecoda.vice.v1.Revocation
+	(*Volume)(nil),                  // 8: kubecoda.vice.v1.Volume
+	(*Ref)(nil),                     // 9: kubecoda.vice.v1.Ref
+	(*Link)(nil),                    // 10: kubecoda.vice.v1.Link
+	(*Traits)(nil),                  // 11: kubecoda.vice.v1.Traits
+	(*Object)(nil),                  // 12: kubecoda.vice.v1.Object
+	(*Value)(nil),                   // 13: kubecoda.vice.v1.Value
+	(*Seen)(nil),                    // 14: kubecoda.vice.v1.Seen
+	(*Record)(nil),                  // 15: kubecoda.vice.v1.Record
+	(*WatchFilesRequest)(nil),       // 16: kubecoda.vice.v1.WatchFilesRequest
+	(*Break)(nil),                   // 17: kubecoda.vice.v1.Break
+	(*ValidateRequest)(nil),         // 18: kubecoda.vice.v1.ValidateRequest
+	(*Lock)(nil),                    // 19: kubecoda.vice.v1.Lock
+	(*LeaseRequest)(nil),            // 20: kubecoda.vice.v1.LeaseRequest
+	(*Grant)(nil),                   // 21: kubecoda.vice.v1.Grant
+	(*ChangesRequest)(nil),          // 22: kubecoda.vice.v1.ChangesRequest
+	(*ChangesReply)(nil),            // 23: kubecoda.vice.v1.ChangesReply
+	(*ListRequest)(nil),             // 24: kubecoda.vice.v1.ListRequest
+	(*ListReply)(nil),               // 25: kubecoda.vice.v1.ListReply
+	(*Database)(nil),                // 26: kubecoda.vice.v1.Database
+	(*Batch)(nil),                   // 27: kubecoda.vice.v1.Batch
+	(*Outcome)(nil),                 // 28: kubecoda.vice.v1.Outcome
+	(*ChunksRequest)(nil),           // 29: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),          // 30: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                  // 31: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                // 32: kubecoda.vice.v1.Conflict
+	(*Resolution)(nil),              // 33: kubecoda.vice.v1.Resolution
+	(*Settings_Rule)(nil),           // 34: kubecoda.vice.v1.Settings.Rule
+	nil,                             // 35: kubecoda.vice.v1.Access.NodesEntry
+	(*Object_Xattr)(nil),            // 36: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil), // 37: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),           // 38: kubecoda.vice.v1.Database.File
+	(*Outcome_Redirect)(nil),        // 39: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),         // 40: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),            // 41: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),      // 42: kubecoda.vice.v1.Conflict.Companion
 }
 var file_vice_proto_depIdxs = []int32{
 	5,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	32, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
-	5,  // 2: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
-	8,  // 3: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
-	9,  // 4: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	33, // 5: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
-	7,  // 6: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
-	7,  // 7: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
-	8,  // 8: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
-	8,  // 9: kubecoda.vice.v1.Record.to:type_name -> kubecoda.vice.v1.Link
-	9,  // 10: kubecoda.vice.v1.Record.traits:type_name -> kubecoda.vice.v1.Traits
-	11, // 11: kubecoda.vice.v1.Record.was:type_name -> kubecoda.vice.v1.Value
-	11, // 12: kubecoda.vice.v1.Record.value:type_name -> kubecoda.vice.v1.Value
-	7,  // 13: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
-	12, // 14: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
-	6,  // 15: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
-	34, // 16: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
-	17, // 17: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
-	17, // 18: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
-	10, // 19: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
-	6,  // 20: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
-	10, // 21: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
-	8,  // 22: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	35, // 23: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
-	13, // 24: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
-	10, // 25: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
-	24, // 26: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	36, // 27: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	37, // 28: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
-	7,  // 29: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	38, // 30: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
-	8,  // 31: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
-	8,  // 32: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
-	7,  // 33: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
-	7,  // 34: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
-	13, // 35: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	39, // 36: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	7,  // 37: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	12, // 38: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	7,  // 39: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	7,  // 40: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	7,  // 41: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	7,  // 42: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
-	1,  // 43: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	4,  // 44: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 45: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 46: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 47: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 48: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	3,  // 49: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	14, // 50: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
-	16, // 51: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
-	18, // 52: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	20, // 53: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	22, // 54: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	25, // 55: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	27, // 56: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	27, // 57: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	29, // 58: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	3,  // 59: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	31, // 60: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	2,  // 61: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	6,  // 62: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	6,  // 63: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 64: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	6,  // 65: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	6,  // 66: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	6,  // 67: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	15, // 68: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	23, // 69: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	19, // 70: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	21, // 71: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	23, // 72: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	26, // 73: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	28, // 74: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	29, // 75: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 76: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	30, // 77: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	0,  // 78: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	61, // [61:79] is the sub-list for method output_type
-	43, // [43:61] is the sub-list for method input_type
-	43, // [43:43] is the sub-list for extension type_name
-	43, // [43:43] is the sub-list for extension extendee
-	0,  // [0:43] is the sub-list for field type_name
+	34, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	6,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
+	35, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
+	5,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
+	7,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
+	10, // 6: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
+	11, // 7: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
+	36, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	9,  // 9: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
+	9,  // 10: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
+	10, // 11: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
+	10, // 12: kubecoda.vice.v1.Record.to:type_name -> kubecoda.vice.v1.Link
+	11, // 13: kubecoda.vice.v1.Record.traits:type_name -> kubecoda.vice.v1.Traits
+	13, // 14: kubecoda.vice.v1.Record.was:type_name -> kubecoda.vice.v1.Value
+	13, // 15: kubecoda.vice.v1.Record.value:type_name -> kubecoda.vice.v1.Value
+	9,  // 16: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
+	14, // 17: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
+	8,  // 18: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
+	37, // 19: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	19, // 20: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
+	19, // 21: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
+	12, // 22: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
+	8,  // 23: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
+	12, // 24: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
+	10, // 25: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
+	38, // 26: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	15, // 27: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
+	12, // 28: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
+	26, // 29: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
+	39, // 30: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	40, // 31: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	9,  // 32: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
+	41, // 33: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	10, // 34: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
+	10, // 35: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
+	9,  // 36: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
+	9,  // 37: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
+	15, // 38: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
+	42, // 39: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	9,  // 40: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
+	14, // 41: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	9,  // 42: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	9,  // 43: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	9,  // 44: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	9,  // 45: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	1,  // 46: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
+	4,  // 47: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	4,  // 48: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	4,  // 49: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	4,  // 50: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 51: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	3,  // 52: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	16, // 53: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	18, // 54: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	20, // 55: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	22, // 56: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	24, // 57: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	27, // 58: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	29, // 59: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	29, // 60: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	31, // 61: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	3,  // 62: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	33, // 63: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	2,  // 64: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	8,  // 65: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	8,  // 66: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 67: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	8,  // 68: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	8,  // 69: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	8,  // 70: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	17, // 71: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	25, // 72: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	21, // 73: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	23, // 74: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	25, // 75: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	28, // 76: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	30, // 77: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	31, // 78: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 79: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	32, // 80: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	0,  // 81: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	64, // [64:82] is the sub-list for method output_type
+	46, // [46:64] is the sub-list for method input_type
+	46, // [46:46] is the sub-list for extension type_name
+	46, // [46:46] is the sub-list for extension extendee
+	0,  // [0:46] is the sub-list for field type_name
 }
 
 func init() { file_vice_proto_init() }
@@ -3087,7 +3237,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   40,
+			NumMessages:   43,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

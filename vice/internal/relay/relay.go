@@ -60,6 +60,7 @@ func (m *Member) CutOff() bool { return m.replica.CutOff() }
 // leader is the calls that only the leader can answer.
 type leader interface {
 	protocol.Service
+	protocol.Revoker
 	CloneVolume(ctx context.Context, source, name string, readOnly bool) (protocol.Volume, error)
 	SetMembers(ctx context.Context, members map[string]string) error
 	HandOver(ctx context.Context, to string) error
@@ -149,6 +150,16 @@ func (m *Member) CloneVolume(ctx context.Context, source, name string, readOnly 
 		return err
 	})
 	return state, err
+}
+
+// Revoke implements protocol.Revoker.
+func (m *Member) Revoke(ctx context.Context, holder string) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.Revoke(ctx, holder) })
+}
+
+// Reinstate implements protocol.Revoker.
+func (m *Member) Reinstate(ctx context.Context, holder string) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.Reinstate(ctx, holder) })
 }
 
 // SetMembers implements protocol.Operations.

@@ -65,7 +65,7 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 			return err
 		}
 		notice, send := promise.Examine(state.Stamp, concerned)
-		if !send && (report || state.Conflicts != told.Conflicts || !reflect.DeepEqual(state.Settings, told.Settings)) {
+		if !send && (report || state.Conflicts != told.Conflicts || !reflect.DeepEqual(state.Settings, told.Settings) || !slices.Equal(state.Revoked, told.Revoked)) {
 			notice, send = promise.Report()
 		}
 		if report = false; send {

@@ -93,6 +93,7 @@ func register(tx *kv.Tx, state protocol.Volume, l lineage) error {
 
 // Create adds an empty volume with the ID, name and settings of state.
 func Create(tx *kv.Tx, state protocol.Volume, now int64) (protocol.Volume, error) {
+	state.Revoked = Revocations(tx)
 	if err := register(tx, state, lineage{Pool: state.ID, Layers: stack{state.ID}}); err != nil {
 		return state, err
 	}

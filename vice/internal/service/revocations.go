@@ -1,0 +1,64 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/volume"
+)
+
+// Revoke implements protocol.Revoker.
+func (s *Service) Revoke(ctx context.Context, holder string) error {
+	return s.revoke(ctx, protocol.Revocation{Holder: holder, Time: s.now()})
+}
+
+// Reinstate implements protocol.Revoker.
+func (s *Service) Reinstate(ctx context.Context, holder string) error {
+	return s.revoke(ctx, protocol.Revocation{Holder: holder, Reinstated: true})
+}
+
+var errNewVolume = errors.New("a volume was made meanwhile")
+
+// revoke commits to all volumes at once, so no batch of the holder commits after it.
+func (s *Service) revoke(ctx context.Context, r protocol.Revocation) error {
+	if err := protocol.CheckHolder(r.Holder); err != nil {
+		return err
+	}
+	for {
+		volumes, err := s.Volumes(ctx)
+		if err != nil {
+			return err
+		}
+		subjects := []tree.ID{catalog}
+		for _, v := range volumes {
+			subjects = append(subjects, v.ID)
+		}
+		err = s.commit(ctx, subjects, func(tx *kv.Tx) error {
+			for v := range volume.All(tx) {
+				if !slices.Contains(subjects, v.State().ID) {
+					return errNewVolume
+				}
+			}
+			return volume.Revoke(tx, r)
+		})
+		if !errors.Is(err, errNewVolume) {
+			return err
+		}
+	}
+}
+
+// Revocations implements protocol.Revoker.
+func (s *Service) Revocations(ctx context.Context) (all protocol.Revocations, err error) {
+	if err := s.config.Log.Barrier(ctx); err != nil {
+		return nil, err
+	}
+	err = s.View(func(tx *kv.Tx) error {
+		all = volume.Revocations(tx)
+		return nil
+	})
+	return all, err
+}
