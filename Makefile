@@ -103,7 +103,7 @@ image: ## Build the image IMAGE for ARCH as dist/kubecoda.tar, with no daemon
 
 .PHONY: e2e
 e2e: cluster-parts ## Run the end-to-end tests
-	go test -tags e2e -count=1 -p 1 -timeout 30m -v $(TESTFLAGS) ./test/cluster ./test/e2e
+	go test -tags e2e -count=1 -p 1 -parallel 12 -timeout 30m -v $(TESTFLAGS) ./test/cluster ./test/e2e
 
 .PHONY: cluster-up
 cluster-up: cluster-parts ## Start the same cluster, with the chart installed, and leave it running

@@ -122,8 +122,8 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Belief().IsValid(),
 		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
-		PendingSince: state.PendingSince,
-		CacheBytes:   state.Cache.Used, CacheLimit: state.Cache.Limit, Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
+		PendingSince: state.PendingSince, Usage: a.volume.Fullness(),
+		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
 	}
 	connected, obstacle := a.session.State()
 	if obstacle != nil {

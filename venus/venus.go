@@ -41,7 +41,8 @@ type Config struct {
 	CacheSize int64
 	// Node names this machine in conflicts; empty means its host name.
 	Node string
-	// TLSDir holds ca.crt, tls.crt and tls.key. Without it, Insecure must be set.
+	// TLSDir holds ca.crt, tls.crt and tls.key. Without it, Insecure must be set, or
+	// each Volume must have a TLSDir.
 	TLSDir   string
 	Insecure bool
 	// DisconnectAfter is how long Vice may stay silent before the node takes itself
@@ -105,11 +106,20 @@ func (c *Config) complete() error {
 	if err := protocol.CheckName("node", c.Node); err != nil {
 		return err
 	}
-	_, err := c.security().Credentials()
+	if c.security("") == (rpc.Security{}) {
+		return nil
+	}
+	_, err := c.security("").Credentials()
 	return err
 }
 
-func (c *Config) security() rpc.Security { return rpc.Security{TLSDir: c.TLSDir, Insecure: c.Insecure} }
+// security returns how to protect the connections of a volume with the given TLSDir.
+func (c *Config) security(tlsDir string) rpc.Security {
+	if tlsDir != "" {
+		return rpc.Security{TLSDir: tlsDir}
+	}
+	return rpc.Security{TLSDir: c.TLSDir, Insecure: c.Insecure}
+}
 
 func (v *Venus) start() (err error) {
 	// The directory may have been made by someone else, and holds everyone's files.

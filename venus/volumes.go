@@ -29,6 +29,9 @@ type Volume struct {
 	// Servers are the members of its storage group, or a balancer in front of
 	// them, as HOST:PORT.
 	Servers []string
+	// TLSDir, if not empty, takes the place of Config.TLSDir and Config.Insecure
+	// for this volume. Its files may come, or be renewed, later.
+	TLSDir string
 }
 
 func (v Volume) validate() error {
@@ -46,12 +49,20 @@ var registryScope = []byte{'r'}
 type registration struct {
 	ID      tree.ID  `cbor:"1,keyasint"`
 	Servers []string `cbor:"2,keyasint"`
+	TLSDir  string   `cbor:"3,keyasint,omitzero"`
 }
+
+func registrationOf(id tree.ID, want Volume) registration {
+	return registration{ID: id, Servers: slices.Compact(slices.Sorted(slices.Values(want.Servers))), TLSDir: want.TLSDir}
+}
+
+// linkKey is the same for volumes that can share a link.
+func (r registration) linkKey() string { return strings.Join(r.Servers, ",") + "\x00" + r.TLSDir }
 
 // attached is a volume that the node knows.
 type attached struct {
 	name        string
-	servers     []string
+	known       registration
 	volume      *volume.Volume
 	session     *session.Session
 	locker      *locker.Locker
@@ -81,7 +92,7 @@ func (v *Venus) resumeVolumes() error {
 // attach opens a volume of the cache and starts its session. The caller holds v.mu.
 func (v *Venus) attach(name string, known registration) error {
 	logger := v.config.Logger.With("volume", name)
-	s := session.New(v.linkTo(known.Servers), logger)
+	s := session.New(v.linkTo(known), logger)
 	locks := locker.New(s, v.mint, logger)
 	opened, err := volume.Open(volume.Config{
 		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced,
@@ -96,23 +107,19 @@ func (v *Venus) attach(name string, known registration) error {
 	locks.Bind(opened)
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
-	v.volumes[name] = &attached{name: name, servers: known.Servers, volume: opened, session: s, locker: locks, stopSession: func() {
+	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, stopSession: func() {
 		cancel()
 		running.Wait()
 	}}
 	return nil
 }
 
-func linkKey(servers []string) string {
-	return strings.Join(slices.Sorted(slices.Values(servers)), ",")
-}
-
 // linkTo returns the link to a storage group. The caller holds v.mu.
-func (v *Venus) linkTo(servers []string) *link.Link {
-	key := linkKey(servers)
+func (v *Venus) linkTo(known registration) *link.Link {
+	key := known.linkKey()
 	if v.links[key] == nil {
 		v.links[key] = link.Start(link.Config{
-			Servers: slices.Compact(slices.Sorted(slices.Values(servers))), Security: v.config.security(),
+			Servers: known.Servers, Security: v.config.security(known.TLSDir),
 			Logger: v.config.Logger, IsBusy: v.space.IsDraining, DeadAfter: v.config.DisconnectAfter,
 		})
 	}
@@ -123,7 +130,7 @@ func (v *Venus) linkTo(servers []string) *link.Link {
 func (v *Venus) dropUnusedLinks() {
 	used := map[string]bool{}
 	for _, a := range v.volumes {
-		used[linkKey(a.servers)] = true
+		used[a.known.linkKey()] = true
 	}
 	for key, l := range v.links {
 		if !used[key] {
@@ -144,10 +151,14 @@ func (v *Venus) register(name string, known registration) error {
 	return v.db.Sync()
 }
 
-// SetServers gives a volume that the node knows new addresses, and does nothing
-// about another.
+// SetServers gives a volume that the node knows new addresses and a new TLSDir,
+// and does nothing about another.
 func (v *Venus) SetServers(want Volume) error {
 	if err := want.validate(); err != nil {
+		return err
+	}
+	if security := v.config.security(want.TLSDir); security == (rpc.Security{}) {
+		_, err := security.Credentials() // says what to give
 		return err
 	}
 	v.mu.Lock()
@@ -156,14 +167,18 @@ func (v *Venus) SetServers(want Volume) error {
 	switch {
 	case v.closed:
 		return errClosed
-	case a == nil || linkKey(a.servers) == linkKey(want.Servers):
+	case a == nil:
 		return nil
 	}
-	if err := v.register(want.Name, registration{ID: a.volume.ID(), Servers: want.Servers}); err != nil {
+	known := registrationOf(a.known.ID, want)
+	if known.linkKey() == a.known.linkKey() {
+		return nil
+	}
+	if err := v.register(want.Name, known); err != nil {
 		return err
 	}
-	a.servers = slices.Clone(want.Servers)
-	a.session.SetLink(v.linkTo(a.servers))
+	a.known = known
+	a.session.SetLink(v.linkTo(known))
 	v.dropUnusedLinks()
 	return nil
 }
@@ -212,7 +227,7 @@ func (v *Venus) obtain(ctx context.Context, want Volume) (*attached, error) {
 			return old, nil
 		}
 	}
-	vice, err := rpc.Dial(ctx, want.Servers, v.config.security())
+	vice, err := rpc.Dial(ctx, want.Servers, v.config.security(want.TLSDir))
 	if err != nil {
 		return nil, fmt.Errorf("volume %q is not in this node's cache: %w", want.Name, err)
 	}
@@ -242,7 +257,7 @@ func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing,
 	case current != old || old != nil && old.volume.ID() == state.ID:
 		return current, nil
 	}
-	known := registration{ID: state.ID, Servers: slices.Clone(want.Servers)}
+	known := registrationOf(state.ID, want)
 	if err := volume.Init(v.db, state, root); err != nil {
 		return nil, err
 	}

@@ -67,11 +67,25 @@ type Status struct {
 	HeldFiles int   `json:"heldFiles"`
 	Conflicts int64 `json:"conflicts"`
 
+	// Usage is what statfs says of a mount.
+	Usage Usage `json:"usage"`
+
 	// CacheBytes and CacheLimit are those of all the node's volumes together.
 	CacheBytes  int64 `json:"cacheBytes"`
 	CacheLimit  int64 `json:"cacheLimit"`
 	Passthrough bool  `json:"passthrough"`
 	VenusPid    int   `json:"venusPid"`
+}
+
+// Usage is how full a volume is.
+type Usage struct {
+	// TotalBytes is its capacity. Without one, it is what the volume holds and
+	// what the cache has room for.
+	TotalBytes int64 `json:"totalBytes"`
+	UsedBytes  int64 `json:"usedBytes"`
+	// AvailableBytes can be written on this node now.
+	AvailableBytes int64 `json:"availableBytes"`
+	Objects        int64 `json:"objects"`
 }
 
 // Member is a server that the node can reach.

@@ -1,10 +1,12 @@
 package volume
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -60,6 +62,15 @@ func (v *Volume) Room() (protocol.Volume, space.Report) {
 	state.Bytes += v.totals.UnsentSize
 	v.mu.RUnlock()
 	return state, v.config.Space.Report()
+}
+
+// Fullness says how full the volume is, unsent files included.
+func (v *Volume) Fullness() control.Usage {
+	state, cache := v.Room()
+	room := max(cache.Room, 0)
+	total := cmp.Or(state.Settings.Capacity, state.Bytes+room)
+	used := min(state.Bytes, total)
+	return control.Usage{TotalBytes: total, UsedBytes: used, AvailableBytes: min(total-used, room), Objects: state.Objects}
 }
 
 // Pending returns the number of records in the log.
