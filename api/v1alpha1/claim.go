@@ -1,0 +1,23 @@
+package v1alpha1
+
+import (
+	"strings"
+
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/apimachinery/pkg/util/validation"
+)
+
+// VolumeAnnotation, on a PersistentVolumeClaim, names an existing CodaVolume for
+// the claim to use, as NAME or NAMESPACE/NAME. The volume outlives the claim.
+const VolumeAnnotation = "kubecoda.io/volume"
+
+// HandleKey returns the CodaVolume behind a PersistentVolume's volumeHandle. That is
+// NAMESPACE/NAME, or NAMESPACE/NAME/BINDING for a claim with a VolumeAnnotation:
+// kubelet cannot give one pod two volumes with the same handle.
+func HandleKey(handle string) (key types.NamespacedName, ok bool) {
+	parts := strings.Split(handle, "/")
+	if len(parts) < 2 || len(parts) > 3 || validation.IsDNS1123Label(parts[0]) != nil || validation.IsDNS1123Subdomain(parts[1]) != nil {
+		return key, false
+	}
+	return types.NamespacedName{Namespace: parts[0], Name: parts[1]}, true
+}
