@@ -18,7 +18,7 @@ var volumeSettings = map[string]func(settings *protocol.Settings, value string) 
 		return err
 	},
 	"resolvers": func(settings *protocol.Settings, value string) (err error) {
-		settings.Resolvers, err = parseResolvers(value)
+		settings.Resolvers, err = protocol.ParseResolvers(value)
 		return err
 	},
 	"coherence": func(settings *protocol.Settings, value string) error { return choose(&settings.Coherence, value) },
@@ -69,43 +69,6 @@ func (f *settingsFlag) apply(settings protocol.Settings) protocol.Settings {
 		_ = volumeSettings[key](&settings, value) // Set has tried it
 	}
 	return settings
-}
-
-// parseResolvers reads GLOB:RESOLVER,… where a glob may hold commas and colons.
-func parseResolvers(text string) (rules []protocol.ResolverRule, err error) {
-	if strings.TrimSpace(text) == "" {
-		return nil, nil
-	}
-	for _, rule := range splitGlobs(text) {
-		colon := strings.LastIndexByte(rule, ':')
-		if colon < 0 {
-			return nil, fmt.Errorf("%q names no resolver; write it like *.log:Append", rule)
-		}
-		rules = append(rules, protocol.ResolverRule{
-			Glob: strings.TrimSpace(rule[:colon]), Resolver: protocol.Resolver(strings.TrimSpace(rule[colon+1:])),
-		})
-	}
-	return rules, nil
-}
-
-// splitGlobs cuts text at the commas that are not escaped or within brackets.
-func splitGlobs(text string) (parts []string) {
-	start, depth, inClass := 0, 0, false
-	for i := 0; i < len(text); i++ {
-		switch c := text[i]; {
-		case c == '\\':
-			i++
-		case inClass || c == '[':
-			inClass = c != ']'
-		case c == '{':
-			depth++
-		case c == '}':
-			depth--
-		case c == ',' && depth <= 0:
-			parts, start = append(parts, text[start:i]), i+1
-		}
-	}
-	return append(parts, text[start:])
 }
 
 func formatResolvers(rules []protocol.ResolverRule) string {
