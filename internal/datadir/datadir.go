@@ -30,8 +30,9 @@ type Format struct {
 // Dir is a directory that this process holds.
 type Dir struct {
 	// Path is absolute.
-	Path string
-	lock *flock.Flock
+	Path   string
+	format Format
+	lock   *flock.Flock
 }
 
 // Claim locks the directory at path, creating and stamping it if it is new. It
@@ -59,7 +60,7 @@ func claim(path string, format Format) (*Dir, error) {
 	if _, err := inspect(path, format); err != nil {
 		return nil, err
 	}
-	dir := &Dir{Path: path, lock: flock.New(filepath.Join(path, lockName))}
+	dir := &Dir{Path: path, format: format, lock: flock.New(filepath.Join(path, lockName))}
 	if locked, err := dir.lock.TryLock(); err != nil {
 		return nil, err
 	} else if !locked {

@@ -3,7 +3,7 @@
 //
 // A commit that has returned survives the death of the process; after Sync it
 // also survives the loss of power. Either way a later commit never survives
-// without the earlier ones.
+// without the earlier ones. A store that has lost more than that says ErrDamaged.
 package kv
 
 import (
@@ -14,6 +14,8 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
 	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/kubecoda/kubecoda/internal/failpoint"
 )
 
 const memTableSize = 8 << 20
@@ -22,50 +24,133 @@ const memTableSize = 8 << 20
 // isolated: writers of the same rows need a lock of their own.
 type DB struct {
 	pebble *pebble.DB
-	wal    *lazyWAL
+	wal    *lazyWAL // nil in memory
+	damage damage
+	// lastRun is how the process that had the store before ended.
+	lastRun Ending
 }
 
-// Open opens the store in dir, creating it if need be.
-func Open(dir string, logger *slog.Logger) (*DB, error) {
-	return open(dir, vfs.Default, memTableSize, logger)
+// Neighbors are files beside a store that its rows describe.
+type Neighbors struct {
+	// Ballast is for when they fill the disk.
+	Ballast *Ballast
+	// Sync makes them durable, as the commits before its call of cut describe them.
+	Sync func(cut func()) error
 }
 
-// OpenWithBallast is Open for a store that shares its disk with writers that it
-// cannot hold back.
-func OpenWithBallast(dir string, ballast *Ballast, logger *slog.Logger) (*DB, error) {
-	return open(dir, ballastedFS{vfs.Default, ballast}, memTableSize, logger)
+// Open opens the store in dir, creating it if need be. The caller must keep
+// other processes out of dir.
+func Open(dir string, logger *slog.Logger) (*DB, error) { return open(dir, vfs.Default, nil, logger) }
+
+// OpenBeside is Open for a store that must never be ahead of its neighbors.
+// Sync syncs them first, and a loss of power takes the store back to exactly its
+// last Sync, whatever else the kernel had written. Call Resume before committing
+// anything new.
+func OpenBeside(dir string, neighbors Neighbors, logger *slog.Logger) (*DB, error) {
+	return open(dir, ballastedFS{vfs.Default, neighbors.Ballast}, neighbors.Sync, logger)
 }
 
 // OpenMemory returns an empty store that lives in memory.
-func OpenMemory() (*DB, error) {
-	return open("", vfs.NewMem(), 128<<10, slog.New(slog.DiscardHandler))
+func OpenMemory() (_ *DB, err error) {
+	db := &DB{}
+	db.pebble, err = pebble.Open("", optionsFor(vfs.NewMem(), 128<<10, slog.New(slog.DiscardHandler)))
+	return db, err
 }
 
-func open(dir string, fs vfs.FS, memTable uint64, logger *slog.Logger) (*DB, error) {
-	wal := &lazyWAL{FS: fs}
+func optionsFor(fs vfs.FS, memTable uint64, logger *slog.Logger) *pebble.Options {
 	options := &pebble.Options{
-		FS:     wal,
+		FS:     fs,
 		Logger: pebbleLogger{logger},
 		// Later formats note in the write-ahead log how far it was synced,
 		// which lazyWAL would make untrue.
 		FormatMajorVersion: pebble.FormatColumnarBlocks,
 		MemTableSize:       memTable,
-		CacheSize:          int64(6 * memTable),
+		// Commits go on while a flush waits for the neighbors.
+		MemTableStopWritesThreshold: 4,
+		CacheSize:                   int64(6 * memTable),
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
-	db, err := pebble.Open(dir, options)
+	return options
+}
+
+func open(dir string, fs vfs.FS, syncNeighbors func(cut func()) error, logger *slog.Logger) (_ *DB, err error) {
+	defer func() {
+		if err != nil {
+			err = fmt.Errorf("opening %s: %w", dir, err)
+		}
+	}()
+	witness, err := readWitness(dir)
 	if err != nil {
-		return nil, fmt.Errorf("opening the store in %s: %w", dir, err)
+		return nil, err
 	}
-	return &DB{pebble: db, wal: wal}, nil
+	db := &DB{wal: newLazyWAL(fs, witness, syncNeighbors), damage: damage{dir: dir, found: make(chan struct{})}, lastRun: witness.lastRun()}
+	if err = witness.check(); err == nil && db.lastRun == PowerLost {
+		err = witness.cutLogs()
+	}
+	if err == nil {
+		options := optionsFor(db.wal, memTableSize, logger)
+		options.ErrorIfNotExists = witness.exists()
+		options.EventListener = &pebble.EventListener{DataCorruption: db.damage.note}
+		db.pebble, err = openPebble(dir, options)
+	}
+	if err != nil {
+		return nil, errors.Join(err, witness.close())
+	}
+	if err = witness.create(); err == nil {
+		err = db.verifyIfDue()
+	}
+	if err != nil {
+		return nil, errors.Join(err, db.pebble.Close(), witness.close())
+	}
+	return db, nil
+}
+
+// Ending is how a process left a store that it had from OpenBeside.
+type Ending int
+
+// The endings.
+const (
+	Closed Ending = iota
+	// Killed has lost nothing, but what the process had not synced is still unsynced.
+	Killed
+	// PowerLost has taken the store back. Its neighbors may be ahead of it.
+	PowerLost
+)
+
+// LastRun says how the last process to call Resume ended, until this one does.
+func (db *DB) LastRun() Ending { return db.lastRun }
+
+// Resume says that what LastRun called for has been committed.
+func (db *DB) Resume() error {
+	if db.lastRun == PowerLost {
+		if err := db.Sync(); err != nil {
+			return err
+		}
+	}
+	db.lastRun = Closed
+	return db.wal.witness.begin()
 }
 
 // Sync makes every commit so far safe against loss of power. It does not hold
 // up other commits.
-func (db *DB) Sync() error { return db.wal.sync() }
+func (db *DB) Sync() error {
+	if db.wal == nil {
+		return nil
+	}
+	return db.wal.sync()
+}
 
 // Close syncs and closes the store.
-func (db *DB) Close() error { return db.pebble.Close() }
+func (db *DB) Close() error {
+	err := errors.Join(db.Sync(), db.pebble.Close())
+	if db.wal == nil {
+		return err
+	}
+	if err == nil {
+		err = db.wal.witness.end()
+	}
+	return errors.Join(err, db.wal.witness.close())
+}
 
 // View runs read on the rows whose keys start with scope. It sees commits as
 // they happen.
@@ -88,6 +173,8 @@ func (db *DB) Update(scope []byte, write func(*Tx) error) error {
 		if batch.Empty() {
 			return nil
 		}
+		failpoint.Pass("about to commit")
+		defer failpoint.Pass("committed")
 		return batch.Commit(pebble.Sync)
 	})
 }
@@ -121,3 +208,9 @@ func (l pebbleLogger) Errorf(format string, args ...any) {
 	l.logger.Error(fmt.Sprintf(format, args...))
 }
 func (l pebbleLogger) Fatalf(format string, args ...any) { panic(fmt.Sprintf(format, args...)) }
+
+// OpenWithBallast is Open for a store that shares its disk with writers that it
+// cannot hold back.
+func OpenWithBallast(dir string, ballast *Ballast, logger *slog.Logger) (*DB, error) {
+	return open(dir, ballastedFS{vfs.Default, ballast}, nil, logger)
+}

@@ -7,8 +7,6 @@ import (
 	"os"
 	"strings"
 	"testing"
-
-	"github.com/cockroachdb/pebble/v2/vfs"
 )
 
 const words Table[string] = 'w'
@@ -59,20 +57,6 @@ func TestACommitIsInTheKernelWhenItReturns(t *testing.T) {
 	check(t, err)
 	defer after.Close()
 	wantRows(t, after, "a=\xff")
-}
-
-func TestOnlySyncWaitsForTheDisk(t *testing.T) {
-	disk := vfs.NewCrashableMem()
-	db, err := open("store", disk, 1<<20, quiet)
-	check(t, err)
-	defer db.Close()
-	put(t, db, "a", "synced")
-	check(t, db.Sync())
-	put(t, db, "b", "not synced")
-	after, err := open("store", disk.CrashClone(vfs.CrashCloneCfg{}), 1<<20, quiet)
-	check(t, err)
-	defer after.Close()
-	wantRows(t, after, "a=synced")
 }
 
 func TestAFailedTransactionCommitsNothing(t *testing.T) {

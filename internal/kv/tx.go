@@ -25,8 +25,8 @@ type Changes []byte
 
 // Fail dooms the transaction, unless err is nil.
 func (tx *Tx) Fail(err error) {
-	if tx.err == nil {
-		tx.err = err
+	if tx.err == nil && err != nil {
+		tx.err = explain(err)
 	}
 }
 

@@ -12,10 +12,13 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strconv"
+	"time"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/datadir"
+	"github.com/kubecoda/kubecoda/internal/failpoint"
 )
 
 // sealed is the modification time of a sealed container.
@@ -52,6 +55,7 @@ func (d Dir) OpenToWrite(number uint64) (*File, error) { return open(d.path(numb
 // and opens it for writing.
 func (d Dir) Create(number uint64) (*File, error) {
 	const flags = unix.O_WRONLY | unix.O_CREAT | unix.O_TRUNC
+	defer failpoint.Pass("made a container")
 	path := d.path(number)
 	file, err := open(path, flags)
 	if !errors.Is(err, fs.ErrNotExist) {
@@ -77,6 +81,7 @@ func (d Dir) Spool() (*os.File, error) {
 
 // Remove deletes a container, if it exists.
 func (d Dir) Remove(number uint64) error {
+	defer failpoint.Pass("deleted a container")
 	if err := unix.Unlink(d.path(number)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return &fs.PathError{Op: "remove", Path: d.path(number), Err: err}
 	}
@@ -86,6 +91,66 @@ func (d Dir) Remove(number uint64) error {
 // SyncName makes a container's existence safe against loss of power.
 func (d Dir) SyncName(number uint64) error {
 	return errors.Join(datadir.Sync(filepath.Dir(d.path(number))), datadir.Sync(string(d)), datadir.Sync(filepath.Dir(string(d))))
+}
+
+// Prune deletes the containers that are not known.
+func (d Dir) Prune(known map[uint64]bool) error {
+	numbers, err := d.List()
+	for _, number := range numbers {
+		if !known[number] {
+			err = errors.Join(err, d.Remove(number))
+		}
+	}
+	return err
+}
+
+// List returns the numbers of all containers.
+func (d Dir) List() (numbers []uint64, err error) {
+	paths, err := fs.Glob(os.DirFS(string(d)), "??/*")
+	for _, path := range paths {
+		if number, err := strconv.ParseUint(filepath.Base(path), 16, 64); err == nil {
+			numbers = append(numbers, number)
+		}
+	}
+	return numbers, err
+}
+
+// State returns the state of a container.
+func (d Dir) State(number uint64) (State, error) {
+	file, err := d.Open(number)
+	if err != nil {
+		return State{}, err
+	}
+	defer file.Close()
+	return file.State()
+}
+
+// CutAndSeal makes a container sealed and size bytes long, unless it is.
+func (d Dir) CutAndSeal(number uint64, size int64) error {
+	if state, err := d.State(number); err != nil || !state.Written && state.Size == size {
+		return err
+	}
+	file, err := d.OpenToWrite(number)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Truncate(size), file.Seal(), file.Close())
+}
+
+// Unseal makes a container look written. A missing one becomes an empty one.
+func (d Dir) Unseal(number uint64) error {
+	switch state, err := d.State(number); {
+	case errors.Is(err, fs.ErrNotExist):
+		file, err := d.Create(number)
+		if err != nil {
+			return err
+		}
+		return file.Close()
+	case err != nil || state.Written:
+		return err
+	default:
+		return os.Chtimes(d.path(number), time.Time{}, time.Now())
+	}
 }
 
 // Descriptor returns the file descriptor, which is valid until Close.
@@ -112,6 +177,8 @@ func (f *File) State() (State, error) {
 
 // Seal declares the writes so far accounted for.
 func (f *File) Seal() error {
+	failpoint.Pass("about to seal")
+	defer failpoint.Pass("sealed")
 	return unix.UtimesNano(f.Name(), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, sealed})
 }
 
