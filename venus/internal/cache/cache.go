@@ -15,6 +15,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
 
 // The cache's tables. They share a scope with the change log's.
@@ -24,7 +25,6 @@ const (
 	nodes     kv.Table[tree.ID]       = 'i' // by Node
 	names     kv.Table[holders]       = 'n' // by directory, hash of name, and name
 	pins      kv.Table[changelog.Seq] = 'p' // by object: local states that no record holds
-	recency   kv.Table[struct{}]      = 'u' // by time of use and object: the copies that Vice has too
 	trash     kv.Table[int64]         = 'x' // by container: its bytes
 	watched   kv.Table[struct{}]      = 'c' // by object: those that file callbacks must name
 	writing   kv.Table[struct{}]      = 'w' // by Node: may hold writes that the log lacks
@@ -59,7 +59,11 @@ type Entry struct {
 	// Copy is zero if the file's contents are not cached.
 	Copy Copy `cbor:"9,keyasint,omitzero"`
 	// Watched is set if file callbacks must name the object.
-	Watched bool `cbor:"10,keyasint,omitzero"`
+	Watched  bool              `cbor:"10,keyasint,omitzero"`
+	Standing priority.Standing `cbor:"11,keyasint,omitzero"`
+	Rules    Rules             `cbor:"12,keyasint,omitzero"`
+	// Shed is how many entries a directory had when they last left the cache.
+	Shed int64 `cbor:"13,keyasint,omitzero"`
 }
 
 // Copy is a file's contents on the local disk.
@@ -74,9 +78,8 @@ type Copy struct {
 	// Unsent is set while a store record refers to the container.
 	Unsent bool `cbor:"6,keyasint,omitzero"`
 	// ReadStale is set once a program has opened the copy although it was stale.
-	ReadStale bool `cbor:"7,keyasint,omitzero"`
-	// Used orders copies by their last use. It counts uses, not time.
-	Used uint64 `cbor:"8,keyasint,omitzero"`
+	ReadStale bool   `cbor:"7,keyasint,omitzero"`
+	Used      uint64 `cbor:"-"`
 }
 
 // Exists reports whether there is a container.
@@ -113,7 +116,16 @@ type Totals struct {
 	// UnsentSize adds up the lengths of the unsent files.
 	UnsentSize int64 `cbor:"7,keyasint,omitzero"`
 	// Watched counts the entries that are.
-	Watched int `cbor:"8,keyasint,omitzero"`
+	Watched int   `cbor:"8,keyasint,omitzero"`
+	Objects int64 `cbor:"9,keyasint,omitzero"`
+	// IsHoarding is set while the hoard has entries.
+	IsHoarding bool  `cbor:"10,keyasint,omitzero"`
+	Wants      int64 `cbor:"11,keyasint,omitzero"`
+	// The queue of doubts has the positions from FirstDoubt up to NextDoubt.
+	FirstDoubt uint64 `cbor:"12,keyasint,omitzero"`
+	NextDoubt  uint64 `cbor:"13,keyasint,omitzero"`
+	// Lacked counts the recorded misses.
+	Lacked int `cbor:"14,keyasint,omitzero"`
 }
 
 // Cache is a cached volume and its log within one transaction. It implements
@@ -125,8 +137,8 @@ type Cache struct {
 
 	tx      *kv.Tx
 	usage   func(Node) Usage
-	entries map[tree.ID]*Entry // nil for an unknown object
-	dirty   map[tree.ID]bool
+	entries map[tree.ID]*Entry    // nil for an unknown object
+	dirty   map[tree.ID]footprint // as before the first change
 	names   map[tree.Link]holders
 
 	loose   []tree.ID // local states that may no longer be needed
@@ -159,6 +171,9 @@ func Init(tx *kv.Tx, volume protocol.Volume, root protocol.Listing) {
 	c.Install(root)
 	c.Flush()
 }
+
+// Tx returns the transaction, for the tables of other packages.
+func (c *Cache) Tx() *kv.Tx { return c.tx }
 
 // Entry returns the entry of an object, or nil.
 func (c *Cache) Entry(id tree.ID) *Entry {
@@ -207,9 +222,11 @@ func (c *Cache) obtain(id tree.ID) *Entry {
 func (c *Cache) touch(e *Entry) {
 	c.watch.entry(c, e)
 	if c.dirty == nil {
-		c.dirty = map[tree.ID]bool{}
+		c.dirty = map[tree.ID]footprint{}
 	}
-	c.dirty[e.ID()] = true
+	if _, isDirty := c.dirty[e.ID()]; !isDirty {
+		c.dirty[e.ID()] = footprintOf(e)
+	}
 }
 
 func (c *Cache) setNode(e *Entry, node Node) {
@@ -226,7 +243,8 @@ func (c *Cache) Flush() Effects {
 	for _, id := range c.loose {
 		c.release(c.Entry(id))
 	}
-	for _, id := range slices.SortedFunc(maps.Keys(c.dirty), tree.ID.Compare) {
+	changed := slices.SortedFunc(maps.Keys(c.dirty), tree.ID.Compare)
+	for _, id := range changed {
 		e := c.entries[id]
 		if c.reviewWatched(e); e.Local == nil && !e.Base.Exists() {
 			c.retire(e, e.Base)
@@ -236,6 +254,7 @@ func (c *Cache) Flush() Effects {
 			entries.Put(c.tx, id[:], *e)
 		}
 	}
+	c.reindex(changed)
 	totalRows.Put(c.tx, nil, c.Totals)
 	c.watch.report(c, &c.effects)
 	return c.effects

@@ -1,8 +1,6 @@
 package cache
 
 import (
-	"iter"
-
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
@@ -21,20 +19,22 @@ func (c *Cache) moveCopy(e *Entry, held Copy) {
 	c.account(e, -1)
 	e.Copy = held
 	c.account(e, +1)
-	c.Totals.LastUsed = max(c.Totals.LastUsed, held.Used)
+}
+
+// handOver moves a copy, and the memory of its uses, to the file that takes its place.
+func (c *Cache) handOver(from, to *Entry) {
+	held, standing := from.Copy, from.Standing
+	standing.Hoard = to.Standing.Hoard
+	c.moveCopy(from, Copy{})
+	c.moveCopy(to, held)
+	c.SetStanding(to, standing)
 }
 
 func (c *Cache) account(e *Entry, sign int64) {
-	held, id := e.Copy, e.ID()
-	c.Totals.Bytes += sign * held.Bytes
-	switch {
-	case held.Unsent:
+	held := e.Copy
+	if c.Totals.Bytes += sign * held.Bytes; held.Unsent {
 		c.Totals.UnsentBytes += sign * held.Bytes
 		c.Totals.UnsentSize += sign * held.Size
-	case held.Exists() && sign > 0:
-		recency.Put(c.tx, kv.Key(kv.Number(held.Used), id[:]), struct{}{})
-	case held.Exists():
-		recency.Delete(c.tx, kv.Key(kv.Number(held.Used), id[:]))
 	}
 }
 
@@ -58,17 +58,6 @@ func (c *Cache) retire(e *Entry, last tree.Object) {
 	c.SetCopy(e, Copy{})
 	nodes.Delete(c.tx, e.Node.key())
 	e.Node = 0
-}
-
-// LeastRecent yields the files whose copies Vice has too, least recently used first.
-func (c *Cache) LeastRecent() iter.Seq[*Entry] {
-	return func(yield func(*Entry) bool) {
-		for key := range recency.Scan(c.tx, nil, nil) {
-			if e := c.Entry(tree.ID(key[8:])); e != nil && !yield(e) {
-				return
-			}
-		}
-	}
 }
 
 // Discard puts a container in the trash: it is to be deleted, at the latest

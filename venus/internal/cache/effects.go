@@ -14,6 +14,8 @@ type Effects struct {
 	Outdated []tree.ID
 	// Grown is set if more entries are Watched.
 	Grown bool
+	// Stirred is set if there is a new Doubt or Want.
+	Stirred bool
 }
 
 // Invalidation is what the kernel must forget.

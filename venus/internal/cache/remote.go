@@ -92,9 +92,8 @@ func (c *Cache) bequeath(removed *Entry) {
 		if heir == nil || heir.Local != nil || heir.Base.Kind != tree.File || heir.Copy.Exists() {
 			continue
 		}
-		if held := removed.Copy; c.usage(removed.Node) == Unused {
-			c.moveCopy(removed, Copy{})
-			c.moveCopy(heir, held)
+		if c.usage(removed.Node) == Unused {
+			c.handOver(removed, heir)
 		}
 		c.effects.Outdated = append(c.effects.Outdated, heir.ID())
 		return
@@ -158,11 +157,9 @@ func (c *Cache) Redirect(fromID, toID tree.ID) {
 		c.rebase(to)
 	}
 	if from.Node != 0 {
-		node, held := from.Node, from.Copy
 		c.retire(to, to.Base)
-		c.moveCopy(from, Copy{})
-		c.moveCopy(to, held)
-		c.setNode(to, node)
+		c.handOver(from, to)
+		c.setNode(to, from.Node)
 	}
 	if from.Node, from.LastName = 0, (tree.Link{}); from.Base.Exists() {
 		c.setNode(from, Node(c.NextNumber()))

@@ -30,7 +30,7 @@ type Subscription struct {
 func (v *Volume) wantedCallback() coherence.Callback {
 	switch mode := v.totals.Volume.Settings.Coherence; mode {
 	case protocol.ValidateOnOpen:
-		if !v.choice.kernelCaches {
+		if !v.choice.kernelCaches && !v.totals.IsHoarding {
 			return coherence.NoCallback
 		}
 		fallthrough
@@ -96,5 +96,8 @@ func (v *Volume) heed(effects cache.Effects) {
 	}
 	if effects.Grown || len(effects.Outdated) > 0 {
 		v.Doubted.Raise()
+	}
+	if effects.Stirred || v.totals.Objects > v.config.Space.MaxObjects {
+		v.Stirred.Raise()
 	}
 }

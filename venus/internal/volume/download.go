@@ -31,7 +31,6 @@ func (v *Volume) expect(c *cache.Cache, id tree.ID) (a arrival, isNeeded bool) {
 	o := e.View()
 	a = arrival{file: id, old: e.Copy, fresh: cache.Copy{Container: c.NextNumber(), Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime}}
 	c.Reserve(a.fresh.Container)
-	v.used[e.Node] = v.config.Space.Use() // the old copy is the last to make room
 	return a, true
 }
 
@@ -47,7 +46,6 @@ func (v *Volume) admit(c *cache.Cache, a arrival) {
 	if v.files[e.Node] != nil {
 		c.Supersede(e)
 	}
-	a.fresh.Used = v.config.Space.Use()
 	c.SetCopy(e, a.fresh)
 }
 

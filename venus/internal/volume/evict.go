@@ -46,25 +46,6 @@ func (v *Volume) Tick(now time.Time) error {
 	return errors.Join(err, v.emptyTrash(now.Add(-orphanGrace)), v.config.Space.Trim())
 }
 
-// flushUses writes down which copies have been used, in one transaction so that
-// reading a file needs none.
-func (v *Volume) flushUses() error {
-	if len(v.used) == 0 {
-		return nil
-	}
-	defer clear(v.used)
-	return v.update(func(c *cache.Cache) error {
-		for node, used := range v.used {
-			if e := c.ByNode(node); e != nil && e.Copy.Exists() {
-				held := e.Copy
-				held.Used = used
-				c.SetCopy(e, held)
-			}
-		}
-		return nil
-	})
-}
-
 // EmptyTrash implements space.Tenant.
 func (v *Volume) EmptyTrash() error { return v.emptyTrash(time.Now()) }
 
@@ -102,53 +83,6 @@ func (v *Volume) emptyTrash(before time.Time) error {
 	return v.update(func(c *cache.Cache) error {
 		for number := range doomed {
 			c.Untrash(number)
-		}
-		return nil
-	})
-}
-
-// Usage implements space.Tenant.
-func (v *Volume) Usage() (total, unsent int64) {
-	growth := v.growth.Load()
-	return v.bytes.Load() + growth, v.unsentBytes.Load() + growth
-}
-
-// IsDraining implements space.Tenant.
-func (v *Volume) IsDraining() bool { return v.sending.Load() && v.config.Uplink.IsConnected() }
-
-func (v *Volume) mayEvict(c *cache.Cache, e *cache.Entry) bool {
-	return v.files[e.Node] == nil && !v.isBound(c, e)
-}
-
-// Oldest implements space.Tenant.
-func (v *Volume) Oldest() (used uint64, has bool) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	err := errors.Join(v.flushUses(), v.view(func(c *cache.Cache) error {
-		for e := range c.LeastRecent() {
-			if used, has = e.Copy.Used, v.mayEvict(c, e); has {
-				break
-			}
-		}
-		return nil
-	}))
-	return used, has && err == nil
-}
-
-// Evict implements space.Tenant.
-func (v *Volume) Evict(bytes int64, upTo uint64) error {
-	const most = 4096 // in one hold of the lock
-	return v.write(func(c *cache.Cache) error {
-		c.Watch()
-		n := 0
-		for e := range c.LeastRecent() {
-			if bytes <= 0 || e.Copy.Used > upTo || n == most {
-				break
-			}
-			if v.mayEvict(c, e) {
-				bytes, n = bytes-e.Copy.Bytes, n+1
-				c.SetCopy(e, cache.Copy{})
-			}
 		}
 		return nil
 	})

@@ -3,11 +3,12 @@ package volume
 import (
 	"context"
 	"errors"
+	"syscall"
 	"time"
 
-	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -35,16 +36,10 @@ func (v *Volume) withListings(ctx context.Context, run transactor, transaction f
 		if !isMiss {
 			return err
 		}
-		err = v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
-			before := v.Stamp()
-			if err := v.list(ctx, vice, unlisted.dir); err != nil {
-				return err
-			}
-			// Changes that overtook the listing are learnt again before it is used.
-			if v.newestSeen() > before {
-				return v.Refresh(ctx, vice, v.newestSeen())
-			}
-			return nil
+		err = v.serveMiss(ctx, unlisted.dir, func() error {
+			return v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
+				return v.survey(ctx, vice, []tree.ID{unlisted.dir}, 0)
+			})
 		})
 		if err != nil {
 			return err
@@ -55,14 +50,8 @@ func (v *Volume) withListings(ctx context.Context, run transactor, transaction f
 // share makes one call to Vice for all who need key at the same time. The call
 // goes on if they give up.
 func (v *Volume) share(ctx context.Context, key string, call func(context.Context, protocol.Service) error) error {
-	done := v.misses.DoChan(key, func() (any, error) {
-		v.working.RLock()
-		defer v.working.RUnlock()
-		if err := v.lifetime.Err(); err != nil {
-			return nil, err
-		}
-		return nil, v.config.Uplink.Do(v.lifetime, call)
-	})
+	class := traffic.ClassOf(ctx)
+	done := v.misses.DoChan(key, func() (any, error) { return nil, v.call(traffic.With(v.lifetime, class), call) })
 	select {
 	case result := <-done:
 		return result.Err
@@ -71,33 +60,52 @@ func (v *Volume) share(ctx context.Context, key string, call func(context.Contex
 	}
 }
 
-// list fetches an object and, if it is a directory, its entries.
-func (v *Volume) list(ctx context.Context, vice protocol.Service, id tree.ID) error {
-	listing, err := vice.List(ctx, v.config.ID, id, v.newestSeen())
-	if err != nil {
+// call runs work against Vice. Closing the volume waits for it.
+func (v *Volume) call(ctx context.Context, work func(context.Context, protocol.Service) error) error {
+	v.working.RLock()
+	defer v.working.RUnlock()
+	if err := v.lifetime.Err(); err != nil {
 		return err
 	}
-	return v.believe(func(c *cache.Cache, belief *coherence.Belief) {
-		c.Install(listing)
-		belief.Fill(listing.Stamp)
-	})
+	return v.config.Uplink.Do(ctx, work)
+}
+
+// fetchMissing is fetch for a program that cannot go on without the file.
+func (v *Volume) fetchMissing(ctx context.Context, id tree.ID) error {
+	return v.serveMiss(ctx, id, func() error { return v.fetch(ctx, id) })
 }
 
 // fetch gives a file a copy of its current version, unless programs are writing
 // the copy that it has.
 func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
 	return v.share(ctx, "fetch"+string(id[:]), func(ctx context.Context, vice protocol.Service) error {
-		err := v.extend(ctx, vice, id)
-		if err == nil {
-			err = v.download(ctx, vice, id, v.config.Space.Reserve)
-		}
-		if errors.Is(err, content.ErrMissing) { // that version may be history by now
-			if err = v.Refresh(ctx, vice, 0); err == nil {
-				err = v.download(ctx, vice, id, v.config.Space.Reserve)
+		t := v.takeOver(ctx, id)
+		defer v.endTransfer(t)
+		return v.fetchOne(ctx, vice, id, func(ctx context.Context, bytes int64) (func(), error) {
+			release, err := v.config.Space.Reserve(ctx, bytes)
+			if !errors.Is(err, syscall.ENOSPC) {
+				return release, err
 			}
-		}
-		return err
+			v.mu.Lock()
+			t.needsOldRoom = true
+			v.mu.Unlock()
+			return v.config.Space.Reserve(ctx, bytes)
+		})
 	})
+}
+
+// fetchOne is fetch for a caller that has the file's transfer.
+func (v *Volume) fetchOne(ctx context.Context, vice protocol.Service, id tree.ID, reserve reserver) error {
+	err := v.extend(ctx, vice, id)
+	if err == nil {
+		err = v.download(ctx, vice, id, reserve)
+	}
+	if errors.Is(err, content.ErrMissing) { // that version may be history by now
+		if err = v.Refresh(ctx, vice, 0); err == nil {
+			err = v.download(ctx, vice, id, reserve)
+		}
+	}
+	return err
 }
 
 func (v *Volume) needsDownload(c *cache.Cache, e *cache.Entry) bool {

@@ -54,6 +54,8 @@ type Kernel interface {
 	Invalidate(Invalidation)
 	// Settle returns once the earlier invalidations have taken effect.
 	Settle(ctx context.Context) error
+	// Shed asks the kernel to let go of nodes, and reports whether it still holds the last.
+	Shed(nodes []Node) (held bool)
 }
 
 // Config is what a Volume works with.
@@ -84,6 +86,8 @@ type Volume struct {
 	Changed signal.Signal
 	// Doubted is raised when there may be something to fetch, or another callback to get.
 	Doubted signal.Signal
+	// Stirred is raised when a hoard walk may have something to do.
+	Stirred signal.Signal
 
 	config Config
 	scope  []byte
@@ -94,14 +98,15 @@ type Volume struct {
 	// refreshing is held while changes are fetched and learnt.
 	refreshing sync.Mutex
 	misses     singleflight.Group
+	visits     visits
 	// lifetime bounds the fetches that callers share, and working waits for them.
 	lifetime context.Context
 	end      context.CancelFunc
 	working  sync.RWMutex
 
 	// These mirror the totals, for callers that hold no lock.
-	bytes, unsentBytes, growth atomic.Int64
-	sending                    atomic.Bool
+	bytes, unsentBytes, growth, objects atomic.Int64
+	sending                             atomic.Bool
 
 	mu        sync.RWMutex
 	totals    cache.Totals
@@ -115,6 +120,8 @@ type Volume struct {
 	belief    coherence.Belief
 	choice    choice
 	outbox    outbox
+	arriving  map[tree.ID]*transfer
+	spies     []*spy
 }
 
 func scopeOf(id tree.ID) []byte { return append([]byte{'v'}, id[:]...) }
@@ -135,7 +142,7 @@ func Open(config Config) (*Volume, error) {
 	v := &Volume{
 		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
 		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
-		used: map[Node]uint64{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(),
+		used: map[Node]uint64{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{},
 	}
 	err := config.DB.View(v.scope, func(tx *kv.Tx) error {
 		var found bool
@@ -265,6 +272,7 @@ func (v *Volume) update(write func(*cache.Cache) error) error {
 	v.totals = totals
 	v.bytes.Store(totals.Bytes)
 	v.unsentBytes.Store(totals.UnsentBytes)
+	v.objects.Store(totals.Objects)
 	v.adopt(effects)
 	v.heed(effects)
 	if v.kernel != nil && len(effects.Names)+len(effects.Nodes) > 0 {

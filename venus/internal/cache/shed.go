@@ -1,0 +1,43 @@
+package cache
+
+import (
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Sheddable returns the entries of a listed directory, if Vice has them all as they
+// are here, no program has one open, and none is listed itself.
+func (c *Cache) Sheddable(dir *Entry) (children []*Entry, ok bool) {
+	if dir == nil || !dir.Listed || dir.Local != nil || dir.LocalNames > 0 || dir.ID() == tree.Root {
+		return nil, false
+	}
+	for _, h := range names.Scan(c.tx, dir.Base.ID[:], nil) {
+		child := c.Entry(h.Base)
+		if child == nil || child.Local != nil || child.Listed || child.LocalNames > 0 || c.usage(child.Node) != Unused {
+			return nil, false
+		}
+		children = append(children, child)
+	}
+	return children, true
+}
+
+// Shed forgets the entries of a directory, which Sheddable has returned. The kernel
+// must know neither it nor them. A file that has a name elsewhere too stays.
+func (c *Cache) Shed(dir *Entry, children []*Entry) {
+	c.touch(dir)
+	dir.Listed, dir.ListedAt, dir.Shed = false, 0, int64(len(children))
+	for _, child := range children {
+		c.touch(child)
+		isElsewhere := slices.ContainsFunc(child.Base.Links, func(link tree.Link) bool {
+			other := c.Entry(link.Dir)
+			return link.Dir != dir.ID() && other != nil && (other.Listed || other.Local != nil)
+		})
+		if !isElsewhere {
+			c.SetCopy(child, Copy{})
+			nodes.Delete(c.tx, child.Node.key())
+			c.setBase(child, tree.Object{ID: child.ID()})
+			child.Node = 0
+		}
+	}
+}

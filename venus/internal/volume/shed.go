@@ -1,0 +1,99 @@
+package volume
+
+import (
+	"context"
+	"slices"
+	"syscall"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/priority"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
+)
+
+// reserveObject makes room for a new object. What the log refers to cannot leave
+// the cache, so offline the log is bounded as the cache's objects are.
+func (v *Volume) reserveObject(ctx context.Context) (release func(), err error) {
+	if most := v.config.Space.MaxObjects; v.objects.Load() >= most && v.Pending() >= most && !v.IsDraining() {
+		return nil, syscall.ENOSPC
+	}
+	return v.config.Space.Reserve(ctx, objectCost)
+}
+
+// Listings implements space.Tenant.
+func (v *Volume) Listings(scale priority.Scale) (all []space.Listing, err error) {
+	var dirs []tree.ID
+	err = v.ranked(func(c *cache.Cache) error {
+		dirs = c.Watched() // every listed directory is
+		return nil
+	})
+	for _, dir := range dirs {
+		if err != nil {
+			return nil, err
+		}
+		err = v.read(func(c *cache.Cache) error {
+			if listing, nodes := v.listingOf(c, dir, scale); nodes != nil {
+				listing.Shed = func() (bool, error) { return v.shed(dir, scale, listing.Rank) }
+				all = append(all, listing)
+			}
+			return nil
+		})
+	}
+	return all, err
+}
+
+// listingOf describes a directory whose entries can be shed. It returns their Nodes
+// and then the directory's, or nil.
+func (v *Volume) listingOf(c *cache.Cache, id tree.ID, scale priority.Scale) (listing space.Listing, nodes []Node) {
+	dir := c.Entry(id)
+	children, ok := c.Sheddable(dir)
+	if !ok || len(children) == 0 || slices.ContainsFunc(children, func(e *cache.Entry) bool { return !v.mayEvict(c, e) }) {
+		return listing, nil
+	}
+	listing.Objects = int64(len(children))
+	for _, e := range append(children, dir) {
+		if rank := scale.Rank(e.Standing); listing.Rank.IsBelow(rank) {
+			listing.Rank = rank
+		}
+		listing.IsHoarded, nodes = listing.IsHoarded || e.Standing.Hoard > 0, append(nodes, e.Node)
+	}
+	return listing, nodes
+}
+
+// shed drops the entries of a directory, unless it has risen above rank or the kernel
+// holds on to it. A working directory or a bind mount would lose its meaning, and
+// nothing would tell the kernel of new names there.
+func (v *Volume) shed(dir tree.ID, scale priority.Scale, rank priority.Rank) (done bool, err error) {
+	v.working.RLock()
+	defer v.working.RUnlock()
+	if v.lifetime.Err() != nil {
+		return false, nil
+	}
+	var (
+		nodes  []Node
+		kernel Kernel
+	)
+	err = v.ranked(func(c *cache.Cache) error {
+		_, nodes = v.listingOf(c, dir, scale)
+		kernel = v.kernel
+		return nil
+	})
+	if err != nil || nodes == nil || kernel != nil && kernel.Shed(nodes) {
+		return false, err
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if err := v.flushUses(); err != nil {
+		return false, err
+	}
+	err = v.update(func(c *cache.Cache) error {
+		// A visit since the kernel let go has raised its rank.
+		if listing, nodes := v.listingOf(c, dir, scale); nodes != nil && !rank.IsBelow(listing.Rank) {
+			children, _ := c.Sheddable(c.Entry(dir))
+			c.Shed(c.Entry(dir), children)
+			done = true
+		}
+		return nil
+	})
+	return done && err == nil, err
+}
