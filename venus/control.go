@@ -3,6 +3,7 @@ package venus
 import (
 	"cmp"
 	"context"
+	"errors"
 	"io"
 	"net"
 	"net/http"
@@ -127,7 +128,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 	}
 	connected, obstacle := a.session.State()
 	if obstacle != nil {
-		status.Reason = obstacle.Error()
+		status.Reason, status.CertificateRefused = obstacle.Error(), errors.Is(obstacle, protocol.ErrCertificate)
 	}
 	if connected {
 		link := a.session.Link().Status()

@@ -49,6 +49,8 @@ type Status struct {
 	State  State  `json:"state"`
 	// Reason says why the volume is disconnected, or why its log is not draining.
 	Reason string `json:"reason,omitempty"`
+	// CertificateRefused is set if that is for want of a certificate that Vice accepts.
+	CertificateRefused bool `json:"certificateRefused,omitempty"`
 	// Server is the member in use, and AVSG all that the node can reach.
 	Server string   `json:"server,omitempty"`
 	AVSG   []Member `json:"avsg"`
