@@ -3,7 +3,6 @@ package volume
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -15,36 +14,16 @@ import (
 // lacked holds, by path, what programs wanted while Vice could not be reached.
 const lacked kv.Table[tree.Kind] = 'A'
 
-// missRetry is how often a program that waits for Vice tries anyway.
-const missRetry = time.Second
-
 // serveMiss runs fetch for a program that lacks an object. If Vice cannot be reached
-// it notes the miss, and then fails or waits, as the volume's onMiss says.
-func (v *Volume) serveMiss(ctx context.Context, id tree.ID, fetch func() error) error {
-	for isNoted := false; ; isNoted = true {
-		heard := v.Doubted.Next()
-		err := fetch()
-		if !errors.Is(err, protocol.ErrUnavailable) {
-			return err
-		}
-		if !isNoted {
-			if failure := v.noteLack(id); failure != nil {
-				v.config.Logger.Warn("cannot record a miss", "error", failure)
-			}
-		}
-		if v.Settings().OnMiss != protocol.WaitOnMiss {
-			return err
-		}
-		if call, isCall := ctx.(interface{ HeedAnySignal() }); isCall {
-			call.HeedAnySignal()
-		}
-		select {
-		case <-heard:
-		case <-time.After(missRetry):
-		case <-ctx.Done():
-			return ctx.Err()
+// it notes the miss.
+func (v *Volume) serveMiss(_ context.Context, id tree.ID, fetch func() error) error {
+	err := fetch()
+	if errors.Is(err, protocol.ErrUnavailable) {
+		if failure := v.noteLack(id); failure != nil {
+			v.config.Logger.Warn("cannot record a miss", "error", failure)
 		}
 	}
+	return err
 }
 
 func (v *Volume) noteLack(id tree.ID) error {

@@ -78,7 +78,7 @@ func (v *Volume) shed(dir tree.ID, scale priority.Scale, rank priority.Rank) (do
 		kernel = v.kernel
 		return nil
 	})
-	if err != nil || nodes == nil || kernel != nil && kernel.Shed(nodes) {
+	if err != nil || nodes == nil || kernel != nil {
 		return false, err
 	}
 	v.mu.Lock()

@@ -54,8 +54,6 @@ type Kernel interface {
 	Invalidate(Invalidation)
 	// Settle returns once the earlier invalidations have taken effect.
 	Settle(ctx context.Context) error
-	// Shed asks the kernel to let go of nodes, and reports whether it still holds the last.
-	Shed(nodes []Node) (held bool)
 }
 
 // Config is what a Volume works with.
