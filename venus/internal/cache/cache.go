@@ -121,9 +121,9 @@ type Totals struct {
 	// IsHoarding is set while the hoard has entries.
 	IsHoarding bool  `cbor:"10,keyasint,omitzero"`
 	Wants      int64 `cbor:"11,keyasint,omitzero"`
-	// The queue of doubts has the positions from FirstDoubt up to NextDoubt.
-	FirstDoubt uint64 `cbor:"12,keyasint,omitzero"`
-	NextDoubt  uint64 `cbor:"13,keyasint,omitzero"`
+	// The queue of suspects has the positions from FirstSuspect up to NextSuspect.
+	FirstSuspect uint64 `cbor:"12,keyasint,omitzero"`
+	NextSuspect  uint64 `cbor:"13,keyasint,omitzero"`
 	// Lacked counts the recorded misses.
 	Lacked int `cbor:"14,keyasint,omitzero"`
 }

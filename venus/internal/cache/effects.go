@@ -14,7 +14,7 @@ type Effects struct {
 	Outdated []tree.ID
 	// Grown is set if more entries are Watched.
 	Grown bool
-	// Stirred is set if there is a new Doubt or Want.
+	// Stirred is set if there is a new Suspect or Want.
 	Stirred bool
 }
 

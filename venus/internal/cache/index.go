@@ -7,7 +7,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// footprint is what the tables of shelves.go and marks.go hold of an entry.
+// footprint is what the tables of shelves.go and hoarded.go hold of an entry.
 type footprint struct {
 	isKnown, isListed, isHoardedLink bool
 
@@ -46,8 +46,8 @@ func (c *Cache) reindex(changed []tree.ID) {
 		} else if was.isHoardedLink && !now.isHoardedLink {
 			hoardedLinks.Delete(c.tx, id[:])
 		}
-		if c.isInDoubt(was, now) {
-			c.Doubt(Doubt{Object: id, IsDeep: now.isListed})
+		if c.isSuspect(was, now) {
+			c.Suspect(Suspect{Object: id, IsDeep: now.isListed})
 		}
 	}
 	c.restock(stocks)
@@ -85,14 +85,14 @@ func (c *Cache) rewant(id tree.ID, was, now Want) {
 	}
 }
 
-func (c *Cache) isInDoubt(was, now footprint) bool {
+func (c *Cache) isSuspect(was, now footprint) bool {
 	if !c.Totals.IsHoarding && was.rules == "" || was.isListed == now.isListed && slices.Equal(was.links, now.links) {
 		return false
 	}
 	if was.isKnown || now.isListed || len(now.links) != 1 {
 		return true
 	}
-	// The doubt about a directory that has just been listed covers its new entries.
+	// A directory that has just been listed is a suspect, which covers its new entries.
 	dir := now.links[0].Dir
 	before, isChanged := c.dirty[dir]
 	return !isChanged || before.isListed || !footprintOf(c.entries[dir]).isListed

@@ -16,7 +16,7 @@ import (
 const (
 	wants        kv.Table[tree.ID]        = 'Q' // by Want
 	tallies      kv.Table[hoarding.Tally] = 'T' // by Rules
-	doubts       kv.Table[Doubt]          = 'U' // by position
+	suspects     kv.Table[Suspect]        = 'U' // by position
 	hoardedLinks kv.Table[struct{}]       = 'S' // by object: the symlinks that have Rules
 )
 
@@ -40,9 +40,9 @@ func (r Rules) All() iter.Seq[uint32] {
 	}
 }
 
-// Mark says which hoard entries take an object in, and its hoard priority. A
+// SetRules says which hoard entries take an object in, and its hoard priority. A
 // directory on the way to a hoarded path has a priority but no rules.
-func (c *Cache) Mark(e *Entry, rules Rules, priority int) {
+func (c *Cache) SetRules(e *Entry, rules Rules, priority int) {
 	if e.Rules != rules || e.Standing.Hoard != priority {
 		c.touch(e)
 		e.Rules, e.Standing.Hoard = rules, priority
@@ -146,8 +146,8 @@ func (c *Cache) HoardedLinks() (links []tree.ID) {
 	return links
 }
 
-// Doubt is an object whose marks may be wrong, because names or the hoard have changed.
-type Doubt struct {
+// Suspect is an object whose marks may be wrong, because names or the hoard have changed.
+type Suspect struct {
 	Object tree.ID `cbor:"1,keyasint"`
 	// IsDeep is set if that also goes for what is below it.
 	IsDeep bool `cbor:"2,keyasint,omitzero"`
@@ -155,21 +155,21 @@ type Doubt struct {
 	After uint64 `cbor:"3,keyasint,omitzero"`
 }
 
-// Doubt adds to the queue of doubts.
-func (c *Cache) Doubt(d Doubt) {
-	doubts.Put(c.tx, kv.Number(c.Totals.NextDoubt), d)
-	c.Totals.NextDoubt++
+// Suspect adds to the queue of suspects.
+func (c *Cache) Suspect(d Suspect) {
+	suspects.Put(c.tx, kv.Number(c.Totals.NextSuspect), d)
+	c.Totals.NextSuspect++
 	c.effects.Stirred = true
 }
 
-// HasDoubts reports whether the queue holds any.
-func (t Totals) HasDoubts() bool { return t.FirstDoubt < t.NextDoubt }
+// HasSuspects reports whether the queue holds any.
+func (t Totals) HasSuspects() bool { return t.FirstSuspect < t.NextSuspect }
 
-// TakeDoubt removes the first doubt from the queue, which must have one.
-func (c *Cache) TakeDoubt() Doubt {
-	key := kv.Number(c.Totals.FirstDoubt)
-	d, _ := doubts.Get(c.tx, key)
-	doubts.Delete(c.tx, key)
-	c.Totals.FirstDoubt++
+// TakeSuspect removes the first suspect from the queue, which must have one.
+func (c *Cache) TakeSuspect() Suspect {
+	key := kv.Number(c.Totals.FirstSuspect)
+	d, _ := suspects.Get(c.tx, key)
+	suspects.Delete(c.tx, key)
+	c.Totals.FirstSuspect++
 	return d
 }
