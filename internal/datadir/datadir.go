@@ -3,11 +3,13 @@
 package datadir
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/gofrs/flock"
 )
@@ -18,6 +20,8 @@ const StampName = "FORMAT"
 const (
 	stampLayout = "kubecoda %s %d\n"
 	lockName    = "LOCK"
+	// dyingTime is how long a process that has been killed may still hold the lock.
+	dyingTime = time.Second
 )
 
 // Format says what a directory holds.
@@ -61,7 +65,9 @@ func claim(path string, format Format) (*Dir, error) {
 		return nil, err
 	}
 	dir := &Dir{Path: path, format: format, lock: flock.New(filepath.Join(path, lockName))}
-	if locked, err := dir.lock.TryLock(); err != nil {
+	ctx, cancel := context.WithTimeout(context.Background(), dyingTime)
+	defer cancel()
+	if locked, err := dir.lock.TryLockContext(ctx, 10*time.Millisecond); err != nil && ctx.Err() == nil {
 		return nil, err
 	} else if !locked {
 		return nil, errors.New("another process is using it; stop that one or choose another directory")

@@ -197,6 +197,9 @@ func (v *Volume) recover() error {
 // recoverWrites treats a file that was being written as one whose last handle
 // has just closed. A program that has outlived Venus may still write it.
 func (v *Volume) recoverWrites(node Node, held cache.Copy) error {
+	if v.files[node].isWritten() {
+		return nil // the mount has been resumed, with its handles
+	}
 	held.Unsent = true // it need not match its version
 	f, err := v.openContainer(node, held)
 	if errors.Is(err, fs.ErrNotExist) { // the power failed before it reached the disk
