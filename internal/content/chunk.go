@@ -65,6 +65,9 @@ func (r Ref) Matches(plain []byte) bool {
 	return (r.Level > 0 || int64(len(plain)) == r.Size) && hash(r.Level, plain) == r.Hash
 }
 
+// LeafOf returns the Ref of a chunk of file bytes.
+func LeafOf(plain []byte) Ref { return Ref{Hash: hash(0, plain), Size: int64(len(plain))} }
+
 var hashers = sync.Pool{New: func() any { return blake3.New() }}
 
 func hash(level uint8, plain []byte) (sum Hash) {
@@ -102,6 +105,19 @@ func Pack(ref Ref, plain []byte) Chunk {
 		packed = append(append(packed[:0], encodingRaw), plain...)
 	}
 	return Chunk{Ref: ref, Packed: packed}
+}
+
+// Loose encodes plain without compressing it.
+func Loose(ref Ref, plain []byte) Chunk {
+	return Chunk{Ref: ref, Packed: append(append(make([]byte, 0, len(plain)+1), encodingRaw), plain...)}
+}
+
+// IfLoose returns the chunk's bytes, unchecked, if they are not compressed.
+func (c Chunk) IfLoose() (plain []byte, isLoose bool) {
+	if len(c.Packed) == 0 || c.Packed[0] != encodingRaw {
+		return nil, false
+	}
+	return c.Packed[1:], true
 }
 
 // Unpack returns the chunk's bytes once they have been checked against its

@@ -56,10 +56,10 @@ func (m *metered) Get(ctx context.Context, refs []Ref) ([]Chunk, error) {
 	return chunks, err
 }
 
-func download(t *testing.T, source Source, root Ref, old File) []byte {
+func download(t *testing.T, source Source, root Ref) []byte {
 	t.Helper()
 	out := must(os.Create(filepath.Join(t.TempDir(), "out")))
-	if err := errors.Join(Download(ctx, source, root, out, old), out.Truncate(root.Size), out.Close()); err != nil {
+	if err := errors.Join(Download(ctx, source, root, out, File{}), out.Truncate(root.Size), out.Close()); err != nil {
 		t.Fatal(err)
 	}
 	return must(os.ReadFile(out.Name()))
@@ -79,25 +79,24 @@ func TestFilesComeBackAsTheyWent(t *testing.T) {
 	holes := slices.Concat(make([]byte, 40<<20), noise(2, 100), make([]byte, 1<<20))
 	for _, data := range [][]byte{{}, {0}, noise(1, minChunk), noise(1, minChunk+1), noise(1, MaxChunk+1), noise(1, 9<<20), holes} {
 		root := must(fileOf(data).Save(ctx, &store))
-		if !bytes.Equal(download(t, &store, root, File{}), data) || !bytes.Equal(must(ReadAll(ctx, &store, root)), data) {
+		if !bytes.Equal(download(t, &store, root), data) || !bytes.Equal(must(ReadAll(ctx, &store, root)), data) {
 			t.Errorf("a file of %d bytes has changed", len(data))
 		}
 	}
 }
 
-func TestAnEditMovesLittleEitherWay(t *testing.T) {
+func TestAnEditSendsLittle(t *testing.T) {
 	old := noise(1, 32<<20)
 	edited := slices.Insert(slices.Clone(old), 20<<20, noise(2, 4096)...)
 	store := new(metered)
 	must(fileOf(old).Save(ctx, store))
 	store.bytes.Store(0)
 	root := must(fileOf(edited).Save(ctx, store))
-	up := store.bytes.Swap(0)
-	if got := download(t, store, root, fileOf(old)); !bytes.Equal(got, edited) {
-		t.Error("the file has changed")
+	if up := store.bytes.Load(); up > 512<<10 {
+		t.Errorf("4 KiB cost %d bytes", up)
 	}
-	if down := store.bytes.Load(); up > 512<<10 || down > 512<<10 {
-		t.Errorf("4 KiB cost %d bytes up and %d down", up, down)
+	if !bytes.Equal(download(t, store, root), edited) {
+		t.Error("the file has changed")
 	}
 }
 
@@ -129,7 +128,7 @@ func TestSpliceGivesTheRefOfItsBytes(t *testing.T) {
 	data, tail := noise(1, 3<<20), noise(2, 300<<10)
 	var store Memory
 	reader := must(Open(ctx, &store, must(fileOf(data).Save(ctx, &store))))
-	cut := reader.starts[7]
+	cut := must(Leaves(ctx, &store, reader.root, 0, MaxSize))[7].Offset
 	for _, keep := range []int64{0, 1, cut - 1, cut, cut + 1, int64(len(data))} {
 		for _, tail := range [][]byte{nil, tail[:1], tail} {
 			spliced := must(reader.Splice(keep, io.NewSectionReader(bytes.NewReader(tail), 0, int64(len(tail)))))

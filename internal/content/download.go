@@ -5,127 +5,121 @@ import (
 	"context"
 	"fmt"
 	"io"
-
-	"golang.org/x/sync/errgroup"
+	"sync"
 )
 
-// Download writes the file root to out, which must read as zeros: runs of
-// zeros are skipped, so sparse files stay sparse. Chunks that old has are
-// copied from it; old may be the zero File.
-func Download(ctx context.Context, source Source, root Ref, out io.WriterAt, old File) error {
-	leaves, err := leavesOf(ctx, source, root, old.Manifest)
-	if err != nil {
-		return err
-	}
-	var (
-		distinct []Ref
-		places   = map[Ref][]int64{}
-		offset   int64
-	)
-	for _, leaf := range leaves {
-		if places[leaf] == nil {
-			distinct = append(distinct, leaf)
-		}
-		places[leaf] = append(places[leaf], offset)
-		offset += leaf.Size
-	}
-	write := func(ref Ref, plain []byte) error {
-		if allZeros(plain) {
-			return nil
-		}
-		for _, offset := range places[ref] {
-			if _, err := out.WriteAt(plain, offset); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-
-	var needed []Ref
-	for _, ref := range distinct {
-		if old.Manifest.Has(ref) {
-			if plain, err := old.Manifest.Read(old.Data, ref); err == nil {
-				if err := write(ref, plain); err != nil {
-					return err
-				}
-				continue
-			}
-		}
-		needed = append(needed, ref)
-	}
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(callsInFlight)
-	for _, run := range calls(needed) {
-		group.Go(func() error { return get(ctx, source, run, write) })
-	}
-	return group.Wait()
+// Leaf is a chunk of file bytes at its place in a file.
+type Leaf struct {
+	Ref
+	Offset int64
 }
 
-var zeros [MaxChunk]byte
-
-func allZeros(plain []byte) bool { return bytes.Equal(plain, zeros[:len(plain)]) }
-
-// get fetches refs in one call and hands each checked chunk to use, in order.
-func get(ctx context.Context, source Source, refs []Ref, use func(Ref, []byte) error) error {
-	if err := ctx.Err(); err != nil {
-		return err
+// Leaves returns in order the chunks of the file root that have any of the length
+// bytes at offset. It fetches only the indexes above those. Long runs of zeros
+// are left out, and cost nothing.
+func Leaves(ctx context.Context, source Source, root Ref, offset, length int64) ([]Leaf, error) {
+	wanted := func(node Leaf) bool {
+		return node.Offset < offset+length && offset < node.Offset+node.Size && !node.isHole()
 	}
-	chunks, err := source.Get(ctx, refs)
-	if err != nil {
-		return err
-	}
-	if len(chunks) != len(refs) {
-		return fmt.Errorf("asked for %d chunks and got %d", len(refs), len(chunks))
-	}
-	for i, ref := range refs {
-		plain, err := Chunk{Ref: ref, Packed: chunks[i].Packed}.Unpack()
-		if err != nil {
-			return err
-		}
-		if err := use(ref, plain); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// leavesOf lists a file's chunks of bytes in order, fetching the indexes that
-// known lacks.
-func leavesOf(ctx context.Context, source Source, root Ref, known *Manifest) ([]Ref, error) {
-	if root.IsZero() {
+	row := []Leaf{{Ref: root}}
+	if !wanted(row[0]) {
 		return nil, nil
 	}
-	row := []Ref{root}
 	for range root.Level {
-		var needed []Ref
-		children := map[Ref][]Ref{}
-		for _, ref := range row {
-			if _, met := children[ref]; met {
-				continue
-			}
-			if children[ref] = nil; known.Has(ref) {
-				children[ref] = known.Children(ref)
-			} else {
-				needed = append(needed, ref)
-			}
+		var (
+			mu       sync.Mutex
+			children = map[Ref][]Ref{}
+		)
+		err := Fetch(ctx, source, distinct(row), func(ref Ref, plain []byte) (err error) {
+			mu.Lock()
+			defer mu.Unlock()
+			children[ref], err = decodeIndex(ref, plain)
+			return err
+		})
+		if err != nil {
+			return nil, err
 		}
-		for _, run := range calls(needed) {
-			err := get(ctx, source, run, func(ref Ref, plain []byte) (err error) {
-				children[ref], err = decodeIndex(ref, plain)
-				return err
-			})
-			if err != nil {
-				return nil, err
+		var below []Leaf
+		for _, node := range row {
+			for _, child := range placed(children[node.Ref], node.Offset) {
+				if wanted(child) {
+					below = append(below, child)
+				}
 			}
-		}
-		var below []Ref
-		for _, ref := range row {
-			below = append(below, children[ref]...)
-			if int64(len(below)) > root.Size/minChunk+1 {
+			if int64(len(below)) > min(length, root.Size)/minChunk+2 {
 				return nil, fmt.Errorf("%w %s: too many chunks for %d bytes", ErrCorrupt, root.Hash, root.Size)
 			}
 		}
 		row = below
 	}
 	return row, nil
+}
+
+// placed lays refs end to end from offset on.
+func placed(refs []Ref, offset int64) []Leaf {
+	nodes := make([]Leaf, len(refs))
+	for i, ref := range refs {
+		nodes[i] = Leaf{ref, offset}
+		offset += ref.Size
+	}
+	return nodes
+}
+
+func distinct(nodes []Leaf) (refs []Ref) {
+	met := make(map[Ref]bool, len(nodes))
+	for _, node := range nodes {
+		if !met[node.Ref] {
+			refs, met[node.Ref] = append(refs, node.Ref), true
+		}
+	}
+	return refs
+}
+
+// FetchLeaves is Fetch for chunks that may repeat. Each travels once.
+func FetchLeaves(ctx context.Context, source Source, leaves []Leaf, use func(leaf Leaf, plain []byte) error) error {
+	offsets := make(map[Ref][]int64, len(leaves))
+	for _, leaf := range leaves {
+		offsets[leaf.Ref] = append(offsets[leaf.Ref], leaf.Offset)
+	}
+	return Fetch(ctx, source, distinct(leaves), func(ref Ref, plain []byte) error {
+		for _, offset := range offsets[ref] {
+			if err := use(Leaf{ref, offset}, plain); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// Download writes the file root to out, as WriteSparse does.
+func Download(ctx context.Context, source Source, root Ref, out io.WriterAt, _ File) error {
+	leaves, err := Leaves(ctx, source, root, 0, root.Size)
+	if err != nil {
+		return err
+	}
+	return FetchLeaves(ctx, source, leaves, func(leaf Leaf, plain []byte) error { return WriteSparse(out, plain, leaf.Offset) })
+}
+
+// blockSize is the smallest hole that disks have.
+const blockSize = 4096
+
+var zeros [MaxChunk]byte
+
+// WriteSparse writes plain to a part of out that reads as zeros. It skips the
+// blocks of zeros, so a sparse file stays sparse. The caller must set the length.
+func WriteSparse(out io.WriterAt, plain []byte, offset int64) error {
+	start := 0 // of the bytes that are yet to be written
+	for at := 0; at <= len(plain); {
+		end := min(len(plain), at+blockSize-int((offset+int64(at))%blockSize))
+		if bytes.Equal(plain[at:end], zeros[:end-at]) {
+			if start < at {
+				if _, err := out.WriteAt(plain[start:at], offset+int64(start)); err != nil {
+					return err
+				}
+			}
+			start = end
+		}
+		at = max(end, at+1)
+	}
+	return nil
 }

@@ -1,138 +1,189 @@
 package content
 
 import (
+	"context"
 	"errors"
 	"fmt"
-	"io"
+	"iter"
+	"slices"
 	"sync"
-
-	chunkers "github.com/PlakarKorp/go-cdc-chunkers"
-	_ "github.com/PlakarKorp/go-cdc-chunkers/chunkers/fastcdc" // registers the algorithm
 )
 
 // These constants decide which Ref a file gets, so they are part of the format.
 const (
-	algorithm   = "fastcdc-v1.0.0"
-	minChunk    = 16 << 10
-	normalChunk = 64 << 10
 	minChildren = 16
 	maxChildren = 512
 	// An index ends after a child whose hash has these bits clear.
 	indexCutMask = 0x3f
 )
 
-// ErrChanged reports a file that no longer holds the bytes of its manifest.
-var ErrChanged = errors.New("the file changed while it was being read")
-
 // Manifest is the tree of chunks of one version of a file. It holds none of
-// the file's bytes, only where they are.
+// the file's bytes.
 type Manifest struct {
 	Root    Ref
-	offsets map[Ref]int64 // one place for each chunk of file bytes
 	indexes map[Ref][]Ref
+	// The bytes before start were not read, and older has the indexes that list only those.
+	start int64
+	older Source
 }
 
-var scanBuffers = sync.Pool{New: func() any { return new([4 * MaxChunk]byte) }}
+// children returns the chunks that the index ref lists.
+func (m *Manifest) children(ctx context.Context, ref Ref) (children []Ref, err error) {
+	if children = m.indexes[ref]; children != nil {
+		return children, nil
+	}
+	err = get(ctx, m.older, []Ref{ref}, func(ref Ref, plain []byte) (err error) {
+		children, err = decodeIndex(ref, plain)
+		return err
+	})
+	return children, err
+}
 
-// Scan reads r to its end and returns its manifest.
-func Scan(r io.Reader) (*Manifest, error) { return scanAfter(nil, r) }
+// Indexes yields the indexes that the scan has made, with their bytes.
+func (m *Manifest) Indexes() iter.Seq2[Ref, []byte] {
+	return func(yield func(Ref, []byte) bool) {
+		for ref, children := range m.indexes {
+			if !yield(ref, encodeIndex(children)) {
+				return
+			}
+		}
+	}
+}
 
-// scanAfter returns the manifest of a file that starts with the chunks known
-// and goes on with r.
-func scanAfter(known []Ref, r io.Reader) (*Manifest, error) {
-	buffer, _ := scanBuffers.Get().(*[4 * MaxChunk]byte)
-	defer scanBuffers.Put(buffer)
-	chunker, err := chunkers.NewChunkerBuffer(algorithm, &untilEOF{r: r},
-		&chunkers.ChunkerOpts{MinSize: minChunk, NormalSize: normalChunk, MaxSize: MaxChunk}, buffer[:])
+// Leaves yields the chunks that the scan has read, but for long runs of zeros.
+func (m *Manifest) Leaves() iter.Seq[Leaf] {
+	return func(yield func(Leaf) bool) {
+		var visit func(Leaf) bool
+		visit = func(node Leaf) bool {
+			switch {
+			case node.Offset+node.Size <= m.start || node.isHole():
+				return true
+			case node.Level == 0:
+				return yield(node)
+			default:
+				return !slices.ContainsFunc(placed(m.indexes[node.Ref], node.Offset), func(child Leaf) bool { return !visit(child) })
+			}
+		}
+		visit(Leaf{Ref: m.Root})
+	}
+}
+
+// builder makes a manifest from a file's leaves, in order.
+type builder struct {
+	*Manifest
+	// open holds, by level, the chunks that no index lists yet.
+	open [MaxLevel + 1][]Ref
+	size int64
+	// replaced are the chunks of an earlier version that resume has taken apart.
+	replaced []Ref
+}
+
+func newBuilder() *builder { return &builder{Manifest: &Manifest{indexes: map[Ref][]Ref{}}} }
+
+// resume returns a builder that has the leaves of the file root up to, but
+// without, the one that holds the byte before keep: a cut depends on the byte
+// after it, so that leaf must be cut anew.
+func resume(ctx context.Context, source Source, root Ref, keep int64) (*builder, error) {
+	b := newBuilder()
+	if keep == 0 {
+		return b, nil
+	}
+	if keep > root.Size {
+		return nil, fmt.Errorf("a file of %d bytes has no first %d", root.Size, keep)
+	}
+	b.older, b.replaced = source, []Ref{root}
+	for node := root; node.Level > 0; b.replaced = append(b.replaced, node) {
+		children, err := b.children(ctx, node)
+		if err != nil {
+			return nil, err
+		}
+		for _, node = range children {
+			if b.size+node.Size >= keep {
+				break
+			}
+			b.open[node.Level] = append(b.open[node.Level], node)
+			b.size += node.Size
+		}
+	}
+	b.start = b.size
+	return b, nil
+}
+
+// Edge returns the chunks that hold the last byte of the file root. They are all
+// that appending to it replaces.
+func Edge(ctx context.Context, source Source, root Ref) ([]Ref, error) {
+	b, err := resume(ctx, source, root, root.Size)
 	if err != nil {
 		return nil, err
 	}
-	m := &Manifest{offsets: map[Ref]int64{}, indexes: map[Ref][]Ref{}}
-	var (
-		row    []Ref
-		offset int64
-	)
-	add := func(leaf Ref) {
-		m.offsets[leaf] = offset
-		row = append(row, leaf)
-		offset += leaf.Size
+	return b.replaced, nil
+}
+
+var errTooLarge = errors.New("the file is too large")
+
+func (b *builder) addLeaf(leaf Ref) error {
+	if b.size += leaf.Size; b.size > MaxSize {
+		return errTooLarge
 	}
-	for _, leaf := range known {
-		add(leaf)
+	b.add(leaf)
+	return nil
+}
+
+func (b *builder) add(ref Ref) {
+	if b.open[ref.Level] = append(b.open[ref.Level], ref); endsIndex(b.open[ref.Level]) {
+		b.close(ref.Level)
 	}
-	for err == nil {
-		var plain []byte
-		if plain, err = chunker.Next(); len(plain) > 0 {
-			add(Ref{Hash: hash(0, plain), Size: int64(len(plain))})
+}
+
+func endsIndex(children []Ref) bool {
+	n := len(children)
+	return n == maxChildren || n >= minChildren && children[n-1].Hash[0]&indexCutMask == 0
+}
+
+func indexOf(children []Ref) Ref {
+	index := Ref{Level: children[0].Level + 1}
+	for _, child := range children {
+		index.Size += child.Size
+	}
+	index.Hash = hash(index.Level, encodeIndex(children))
+	return index
+}
+
+func (b *builder) close(level uint8) {
+	index := indexOf(b.open[level])
+	if b.indexes[index] == nil {
+		b.indexes[index] = slices.Clone(b.open[level])
+	}
+	b.open[level] = b.open[level][:0]
+	b.add(index)
+}
+
+// finish closes the open indexes, up to the level that has only one chunk.
+func (b *builder) finish() *Manifest {
+	for level := range uint8(MaxLevel) {
+		isTop := !slices.ContainsFunc(b.open[level+1:], func(row []Ref) bool { return len(row) > 0 })
+		switch row := b.open[level]; {
+		case isTop && len(row) == 1:
+			b.Root = row[0]
+			return b.Manifest
+		case len(row) > 0:
+			b.close(level)
 		}
 	}
-	if !errors.Is(err, io.EOF) {
-		return nil, err
-	}
-	for len(row) > 1 {
-		row = m.index(row)
-	}
-	if len(row) == 1 {
-		m.Root = row[0]
-	}
-	return m, nil
+	return b.Manifest
 }
 
-// untilEOF stays at the first end that it meets, although the file may grow.
-type untilEOF struct {
-	r   io.Reader
-	err error
-}
-
-func (u *untilEOF) Read(p []byte) (n int, err error) {
-	if u.err == nil {
-		n, u.err = u.r.Read(p)
-	}
-	return n, u.err
-}
-
-// index builds the row of chunks above row.
-func (m *Manifest) index(row []Ref) (parents []Ref) {
-	start, size := 0, int64(0)
-	for i, child := range row {
-		size += child.Size
-		n := i + 1 - start
-		if i == len(row)-1 || n == maxChildren || n >= minChildren && child.Hash[0]&indexCutMask == 0 {
-			children := row[start : i+1]
-			parent := Ref{Hash: hash(child.Level+1, encodeIndex(children)), Size: size, Level: child.Level + 1}
-			m.indexes[parent] = children
-			parents = append(parents, parent)
-			start, size = i+1, 0
+// holes are, by level, the chunks that a long run of zeros consists of.
+var holes = sync.OnceValue(func() []Ref {
+	all := []Ref{LeafOf(zeros[:])}
+	for all[len(all)-1].Size < MaxSize {
+		var children []Ref
+		for !endsIndex(children) {
+			children = append(children, all[len(all)-1])
 		}
+		all = append(all, indexOf(children))
 	}
-	return parents
-}
+	return all
+})
 
-// Has reports whether ref is a chunk of the file. A nil manifest has none.
-func (m *Manifest) Has(ref Ref) bool {
-	if m == nil {
-		return false
-	}
-	_, isLeaf := m.offsets[ref]
-	return isLeaf || m.indexes[ref] != nil
-}
-
-// Children returns the chunks that the index ref lists.
-func (m *Manifest) Children(ref Ref) []Ref { return m.indexes[ref] }
-
-// Read returns the bytes of the chunk ref, from file if they are file bytes.
-// It fails with ErrChanged if file no longer has them.
-func (m *Manifest) Read(file io.ReaderAt, ref Ref) ([]byte, error) {
-	if ref.Level > 0 {
-		return encodeIndex(m.indexes[ref]), nil
-	}
-	plain := make([]byte, ref.Size)
-	n, err := file.ReadAt(plain, m.offsets[ref])
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, fmt.Errorf("reading chunk %s: %w", ref.Hash, err)
-	}
-	if !ref.Matches(plain[:n]) {
-		return nil, ErrChanged
-	}
-	return plain, nil
-}
+func (r Ref) isHole() bool { return int(r.Level) < len(holes()) && r == holes()[r.Level] }

@@ -11,26 +11,22 @@ import (
 // Reader reads a file from its chunks, at any offset.
 type Reader struct {
 	ctx    context.Context
-	source Source
-	size   int64
-	leaves []Ref
-	starts []int64 // where each leaf starts in the file
+	source *recent
+	root   Ref
 
 	mu          sync.Mutex
 	window      []byte // the bytes fetched last
 	windowStart int64
 }
 
-// Open returns a Reader of the file root. Reads fail once ctx has ended.
+// Open returns a Reader of the file root. It fetches only the indexes that reads
+// need, and these fail once ctx has ended.
 func Open(ctx context.Context, source Source, root Ref) (*Reader, error) {
-	leaves, err := leavesOf(ctx, source, root, nil)
-	if err != nil {
-		return nil, err
-	}
-	r := &Reader{ctx: ctx, source: source, leaves: leaves, starts: make([]int64, len(leaves))}
-	for i, leaf := range leaves {
-		r.starts[i] = r.size
-		r.size += leaf.Size
+	r := &Reader{ctx: ctx, source: &recent{Source: source}, root: root}
+	if root.Level > 0 {
+		if _, err := r.source.Get(ctx, []Ref{root}); err != nil {
+			return nil, err
+		}
 	}
 	return r, nil
 }
@@ -46,7 +42,7 @@ func ReadAll(ctx context.Context, source Source, root Ref) ([]byte, error) {
 
 // From returns the file from offset to its end.
 func (r *Reader) From(offset int64) *io.SectionReader {
-	return io.NewSectionReader(r, offset, r.size-offset)
+	return io.NewSectionReader(r, offset, r.root.Size-offset)
 }
 
 // ReadAt implements io.ReaderAt.
@@ -55,7 +51,7 @@ func (r *Reader) ReadAt(p []byte, offset int64) (n int, err error) {
 	defer r.mu.Unlock()
 	for n < len(p) && err == nil {
 		switch at := offset + int64(n); {
-		case at >= r.size:
+		case at >= r.root.Size:
 			err = io.EOF
 		case at >= r.windowStart && at < r.windowStart+int64(len(r.window)):
 			n += copy(p[n:], r.window[at-r.windowStart:])
@@ -66,37 +62,75 @@ func (r *Reader) ReadAt(p []byte, offset int64) (n int, err error) {
 	return n, err
 }
 
-// leafAt returns the index of the leaf that holds the byte at offset.
-func (r *Reader) leafAt(offset int64) int {
-	after, _ := slices.BinarySearch(r.starts, offset+1)
-	return after - 1
-}
+// windowSize is what one call can hold, wherever the cuts are.
+const windowSize = MaxCallBytes - 2*MaxChunk
 
 func (r *Reader) moveWindow(offset int64) error {
-	first := r.leafAt(offset)
-	r.window, r.windowStart = r.window[:0], r.starts[first]
-	run := r.leaves[first:min(first+MaxCallBytes/MaxChunk, len(r.leaves))]
-	return get(r.ctx, r.source, run, func(_ Ref, plain []byte) error {
-		r.window = append(r.window, plain...)
+	end := min(offset+windowSize, r.root.Size)
+	leaves, err := Leaves(r.ctx, r.source, r.root, offset, end-offset)
+	if err != nil {
+		return err
+	}
+	if len(leaves) > 0 {
+		last := leaves[len(leaves)-1]
+		offset, end = min(offset, leaves[0].Offset), max(end, last.Offset+last.Size)
+	}
+	window := slices.Grow(r.window[:0], int(end-offset))[:end-offset]
+	clear(window)
+	r.window = window[:0]
+	err = FetchLeaves(r.ctx, r.source, leaves, func(leaf Leaf, plain []byte) error {
+		copy(window[leaf.Offset-offset:], plain)
 		return nil
 	})
+	if err == nil {
+		r.window, r.windowStart = window, offset
+	}
+	return err
 }
 
 // Splice returns the file that has the first keep bytes of r and then tail. It
 // reads the tail and little more, however much is kept.
 func (r *Reader) Splice(keep int64, tail ...*io.SectionReader) (File, error) {
 	data := append(joined{io.NewSectionReader(r, 0, keep)}, tail...)
-	var (
-		known  []Ref
-		resume int64
-	)
-	// A cut depends on the byte after it, so the leaf with the last kept byte is cut anew.
-	if keep > 0 {
-		last := r.leafAt(keep - 1)
-		known, resume = r.leaves[:last], r.starts[last]
+	b, err := resume(r.ctx, r.source, r.root, keep)
+	if err != nil {
+		return File{}, err
 	}
-	manifest, err := scanAfter(known, io.NewSectionReader(data, resume, MaxSize))
+	manifest, err := b.scan(r.ctx, data, MaxSize)
 	return File{Manifest: manifest, Data: data}, err
+}
+
+// recent is a Source that remembers the last indexes of each level.
+type recent struct {
+	Source
+
+	mu      sync.Mutex
+	indexes [MaxLevel + 1][]Chunk
+}
+
+func (r *recent) Pace(sending bool) Pace { return PaceOf(r.Source, sending) }
+
+func (r *recent) Get(ctx context.Context, refs []Ref) ([]Chunk, error) {
+	level := refs[0].Level
+	if level == 0 || level > MaxLevel {
+		return r.Source.Get(ctx, refs)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	var chunks []Chunk
+	for _, ref := range refs {
+		if i := slices.IndexFunc(r.indexes[level], func(c Chunk) bool { return c.Ref == ref }); i >= 0 {
+			chunks = append(chunks, r.indexes[level][i])
+		}
+	}
+	if len(chunks) == len(refs) {
+		return chunks, nil
+	}
+	chunks, err := r.Source.Get(ctx, refs)
+	if err == nil {
+		r.indexes[level] = chunks
+	}
+	return chunks, err
 }
 
 // joined reads its parts as one.

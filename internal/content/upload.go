@@ -12,54 +12,17 @@ import (
 )
 
 const (
-	// MaxCallChunks bounds the chunks of one call to a Store.
-	MaxCallChunks = 4096
-	// MaxCallBytes bounds their Cost.
-	MaxCallBytes = 2 << 20
-
-	callsInFlight = 4
 	// Sending this little costs less than asking whether it is needed.
 	askAbove = 16 << 10
+	// leastAsked is how many chunks a call asks about even on the slowest link.
+	leastAsked = 256
+	// indexAfter is how many bytes are sent before the indexes that list them. An
+	// upload that starts again need not look below those.
+	indexAfter = 16 << 20
 )
 
-// Source hands out chunks.
-type Source interface {
-	// Get returns the chunks that refs name, in order, or fails.
-	Get(ctx context.Context, refs []Ref) ([]Chunk, error)
-}
-
-// Store keeps chunks. It takes an index only after the chunks that it lists,
-// so whatever it has, it has whole.
-type Store interface {
-	Source
-	// Has reports, in order, which of refs the store has.
-	Has(ctx context.Context, refs []Ref) ([]bool, error)
-	// Put stores chunks durably, in order.
-	Put(ctx context.Context, chunks []Chunk) error
-}
-
-// Cost is the most bytes that the chunk r can have.
-func (r Ref) Cost() int {
-	if r.Level > 0 {
-		return maxChildren * childSize
-	}
-	return int(r.Size)
-}
-
-// calls cuts refs into runs that each fit one call to a Store.
-func calls(refs []Ref) (runs [][]Ref) {
-	start, cost := 0, 0
-	for i, ref := range refs {
-		if cost += ref.Cost(); cost > MaxCallBytes || i-start == MaxCallChunks {
-			runs = append(runs, refs[start:i])
-			start, cost = i, ref.Cost()
-		}
-	}
-	if start < len(refs) {
-		runs = append(runs, refs[start:])
-	}
-	return runs
-}
+// ErrChanged reports a file that no longer holds the bytes of its manifest.
+var ErrChanged = errors.New("the file changed while it was being read")
 
 // File is a version of a file that can be uploaded.
 type File struct {
@@ -73,111 +36,231 @@ type File struct {
 // A file that cannot be read, or that has changed since its manifest was made,
 // does not stop the others: its error is at its index in failed.
 func Upload(ctx context.Context, store Store, files []File) (failed []error, err error) {
-	u := &upload{store: store, files: files, holders: map[Ref][]int{}, failed: make([]error, len(files)), lost: map[Ref]error{}}
-	rows, err := u.findMissing(ctx)
+	failed = make([]error, len(files))
+	var roots []part
+	for i, file := range files {
+		if !file.Manifest.Root.IsZero() {
+			roots = append(roots, part{Leaf{Ref: file.Manifest.Root}, i})
+		}
+	}
+	for len(roots) > 0 {
+		u := &upload{store: store, files: files, failed: failed, done: map[Ref]bool{}, lost: map[Ref]bool{}}
+		if err := u.run(ctx, roots); err != nil {
+			return nil, err
+		}
+		// These were to get a chunk from a file that has failed.
+		roots = slices.DeleteFunc(roots, func(root part) bool { return !u.lost[root.Ref] || failed[root.file] != nil })
+	}
+	return failed, nil
+}
+
+// part is a chunk of one of an upload's files.
+type part struct {
+	Leaf
+	file int
+}
+
+func refsOf(parts []part) []Ref {
+	refs := make([]Ref, len(parts))
+	for i, p := range parts {
+		refs[i] = p.Ref
+	}
+	return refs
+}
+
+// upload walks down from the roots, and not into what the store has. It asks
+// about chunks while earlier ones are on their way.
+type upload struct {
+	store Store
+	files []File
+	asks  bool
+	calls *errgroup.Group
+
+	// done are the chunks that the store has, or that are sure to be sent.
+	done map[Ref]bool
+	// leaves and indexes wait for a call, and unlisted counts the bytes since indexes last went.
+	leaves, indexes []part
+	unlisted        int64
+	// underWay are closed as the calls end that no index has waited for yet.
+	underWay []chan struct{}
+
+	mu     sync.Mutex
+	failed []error
+	lost   map[Ref]bool // chunks that could not be sent
+}
+
+func (u *upload) run(ctx context.Context, roots []part) error {
+	var total int64
+	for _, root := range roots {
+		total += root.Size
+	}
+	u.asks = total > askAbove
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	u.calls, ctx = errgroup.WithContext(ctx)
+	u.calls.SetLimit(PaceOf(u.store, true).Calls)
+	err := u.walk(ctx, roots)
+	if err == nil {
+		u.sendAll(ctx)
+	} else if ctx.Err() == nil {
+		cancel()
+		_ = u.calls.Wait() // they fail for being cancelled
+		return err
+	}
+	if failure := u.calls.Wait(); failure != nil {
+		return failure
+	}
+	return err
+}
+
+// askedAtOnce is how many chunks one call asks about.
+func (u *upload) askedAtOnce() int {
+	return min(max(PaceOf(u.store, true).CallBytes/childSize, leastAsked), MaxCallChunks)
+}
+
+// walk sees to it that parts, and all below them, are sent.
+func (u *upload) walk(ctx context.Context, parts []part) error {
+	for len(parts) > 0 {
+		n := min(len(parts), u.askedAtOnce())
+		missing, err := u.lacking(ctx, parts[:n])
+		if err != nil {
+			return err
+		}
+		parts = parts[n:]
+		var indexes []part
+		for _, p := range missing {
+			if p.Level > 0 {
+				indexes = append(indexes, p)
+			} else {
+				u.leaves, u.done[p.Ref] = append(u.leaves, p), true
+			}
+		}
+		u.sendLeaves(ctx)
+		if err := u.walkBelow(ctx, indexes); err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
+}
+
+func (u *upload) walkBelow(ctx context.Context, indexes []part) error {
+	for len(indexes) > 0 {
+		var children []part
+		n := 0
+		for ; n < len(indexes) && len(children) < u.askedAtOnce()/2; n++ {
+			index := indexes[n]
+			refs, err := u.files[index.file].Manifest.children(ctx, index.Ref)
+			if err != nil {
+				u.lose(index, err)
+			}
+			for _, child := range placed(refs, index.Offset) {
+				children = append(children, part{child, index.file})
+			}
+		}
+		if err := u.walk(ctx, children); err != nil {
+			return err
+		}
+		for _, index := range indexes[:n] {
+			if !u.done[index.Ref] {
+				u.indexes, u.done[index.Ref] = append(u.indexes, index), true
+			}
+		}
+		if indexes = indexes[n:]; u.unlisted >= indexAfter {
+			u.sendAll(ctx)
+		}
+	}
+	return nil
+}
+
+// lacking returns those of parts that must be sent, each once.
+func (u *upload) lacking(ctx context.Context, parts []part) (missing []part, err error) {
+	met := map[Ref]bool{}
+	for _, p := range parts {
+		if !u.done[p.Ref] && !met[p.Ref] {
+			missing, met[p.Ref] = append(missing, p), true
+		}
+	}
+	if !u.asks || len(missing) == 0 {
+		return missing, nil
+	}
+	has, err := u.store.Has(ctx, refsOf(missing))
 	if err != nil {
 		return nil, err
 	}
-	for _, row := range rows {
-		group, ctx := errgroup.WithContext(ctx)
-		group.SetLimit(callsInFlight)
-		for _, run := range calls(row) {
-			group.Go(func() error { return u.put(ctx, run) })
-		}
-		if err := group.Wait(); err != nil {
-			return nil, err
-		}
+	if len(has) != len(missing) {
+		return nil, fmt.Errorf("asked about %d chunks and heard of %d", len(missing), len(has))
 	}
-	for i, file := range files {
-		u.failed[i] = u.lost[file.Manifest.Root]
+	for i, p := range missing {
+		u.done[p.Ref] = has[i]
 	}
-	return u.failed, nil
+	return slices.DeleteFunc(missing, func(p part) bool { return u.done[p.Ref] }), nil
 }
 
-type upload struct {
-	store   Store
-	files   []File
-	holders map[Ref][]int // the files that each chunk was met in
-	failed  []error
-
-	mu   sync.Mutex
-	lost map[Ref]error // chunks that could not be sent, and why
+// sendLeaves starts a call for each waiting run of leaves that fills one.
+func (u *upload) sendLeaves(ctx context.Context) {
+	for refs := refsOf(u.leaves); ; {
+		n := PaceOf(u.store, true).fit(refs)
+		if n == len(refs) {
+			return
+		}
+		u.send(ctx, u.leaves[:n], nil)
+		u.leaves, refs = u.leaves[n:], refs[n:]
+	}
 }
 
-// findMissing walks down from the roots, and not into what the store has. It
-// returns the chunks to send by level.
-func (u *upload) findMissing(ctx context.Context) (rows [MaxLevel + 1][]Ref, err error) {
-	var (
-		next  []Ref
-		total int64
-	)
-	meet := func(ref Ref, file int) {
-		holders := u.holders[ref]
-		if holders == nil {
-			next = append(next, ref)
-		}
-		if len(holders) == 0 || holders[len(holders)-1] != file {
-			u.holders[ref] = append(holders, file)
-		}
+// sendAll starts the calls for all that waits. Indexes follow what they list.
+func (u *upload) sendAll(ctx context.Context) {
+	rest := slices.Concat(u.leaves, u.indexes)
+	if len(u.leaves) > 0 && (len(u.underWay) > 0 || len(u.indexes) == 0) {
+		u.send(ctx, u.leaves, nil)
+		rest = u.indexes
 	}
-	for i, file := range u.files {
-		if root := file.Manifest.Root; !root.IsZero() {
-			meet(root, i)
-			total += root.Size
-		}
+	for refs := refsOf(rest); len(rest) > 0; {
+		n := PaceOf(u.store, true).fit(refs)
+		earlier := u.underWay
+		u.underWay = nil
+		u.send(ctx, rest[:n], earlier)
+		rest, refs = rest[n:], refs[n:]
 	}
-	for len(next) > 0 {
-		asked := next
-		next = nil
-		if total > askAbove {
-			if asked, err = lacking(ctx, u.store, asked); err != nil {
-				return rows, err
+	u.leaves, u.indexes, u.unlisted = nil, nil, 0
+}
+
+// send starts a call that puts parts once the earlier calls have ended.
+func (u *upload) send(ctx context.Context, parts []part, earlier []chan struct{}) {
+	ended := make(chan struct{})
+	u.underWay = append(u.underWay, ended)
+	for _, p := range parts {
+		u.unlisted += int64(p.Cost())
+	}
+	u.calls.Go(func() error {
+		for _, call := range earlier {
+			select {
+			case <-call:
+			case <-ctx.Done():
 			}
 		}
-		for _, ref := range asked {
-			rows[ref.Level] = append(rows[ref.Level], ref)
-			for _, file := range u.holders[ref] {
-				for _, child := range u.files[file].Manifest.Children(ref) {
-					meet(child, file)
-				}
-			}
+		err := u.put(ctx, parts)
+		if err == nil {
+			close(ended)
 		}
-	}
-	return rows, nil
+		return err
+	})
 }
 
-func lacking(ctx context.Context, store Store, refs []Ref) (missing []Ref, err error) {
-	for run := range slices.Chunk(refs, MaxCallChunks) {
-		has, err := store.Has(ctx, run)
-		if err != nil {
-			return nil, err
-		}
-		if len(has) != len(run) {
-			return nil, fmt.Errorf("asked about %d chunks and heard of %d", len(run), len(has))
-		}
-		for i, ref := range run {
-			if !has[i] {
-				missing = append(missing, ref)
-			}
-		}
-	}
-	return missing, nil
-}
-
-func (u *upload) put(ctx context.Context, refs []Ref) error {
+func (u *upload) put(ctx context.Context, parts []part) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	chunks := make([]Chunk, 0, len(refs))
-	for _, ref := range refs {
-		plain, err := u.read(ref)
-		if err != nil {
-			u.mu.Lock()
-			u.lost[ref] = err
-			u.mu.Unlock()
-			continue
+	bundleBelow := PaceOf(u.store, true).BundleBelow
+	chunks := make([]Chunk, 0, len(parts))
+	for _, p := range parts {
+		switch plain := u.read(ctx, p); {
+		case plain == nil:
+		case p.Level == 0 && p.Size < bundleBelow:
+			chunks = append(chunks, Loose(p.Ref, plain))
+		default:
+			chunks = append(chunks, Pack(p.Ref, plain))
 		}
-		chunks = append(chunks, Pack(ref, plain))
 	}
 	if len(chunks) == 0 {
 		return nil
@@ -185,25 +268,47 @@ func (u *upload) put(ctx context.Context, refs []Ref) error {
 	return u.store.Put(ctx, chunks)
 }
 
-// read returns a chunk from the first file that still has it.
-func (u *upload) read(ref Ref) (plain []byte, err error) {
-	holders := u.holders[ref]
-	u.mu.Lock()
-	for _, child := range u.files[holders[0]].Manifest.Children(ref) {
-		if err == nil {
-			err = u.lost[child]
+// read returns the bytes of a chunk, or nil if it is lost.
+func (u *upload) read(ctx context.Context, p part) []byte {
+	file := u.files[p.file]
+	if p.Level == 0 {
+		plain, err := p.Read(file.Data)
+		if err != nil {
+			u.lose(p, err)
 		}
+		return plain
 	}
-	u.mu.Unlock()
+	children, err := file.Manifest.children(ctx, p.Ref)
 	if err != nil {
-		return nil, err
+		u.lose(p, err)
 	}
-	for _, i := range holders {
-		if plain, err = u.files[i].Manifest.Read(u.files[i].Data, ref); err == nil {
-			break
-		}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	if u.lost[p.Ref] || slices.ContainsFunc(children, func(child Ref) bool { return u.lost[child] }) {
+		u.lost[p.Ref] = true
+		return nil
 	}
-	return plain, err
+	return encodeIndex(children)
+}
+
+// lose blames the file of a chunk that cannot be sent.
+func (u *upload) lose(p part, err error) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.lost[p.Ref], u.failed[p.file] = true, err
+}
+
+// Read returns the leaf's bytes. It fails with ErrChanged if file no longer has them.
+func (l Leaf) Read(file io.ReaderAt) ([]byte, error) {
+	plain := make([]byte, l.Size)
+	n, err := file.ReadAt(plain, l.Offset)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return nil, fmt.Errorf("reading chunk %s: %w", l.Hash, err)
+	}
+	if !l.Matches(plain[:n]) {
+		return nil, ErrChanged
+	}
+	return plain, nil
 }
 
 // Save stores the file and returns its Ref.

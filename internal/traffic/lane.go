@@ -1,0 +1,96 @@
+package traffic
+
+import "time"
+
+const (
+	firstWindow = 64 << 10
+	minWindow   = 32 << 10
+	maxWindow   = 8 << 20
+	// leastLatency is what a call may always take before the window shrinks.
+	leastLatency = 250 * time.Millisecond
+
+	// A direction is weak once weakAfter of transfers have all been below weakRate.
+	// It stays so until one is above strongRate.
+	weakRate   = 1e6 / 8
+	strongRate = 1.5e6 / 8
+	weakAfter  = 1500 * time.Millisecond
+	// leastSample is the size below which a call's time says nothing about the rate.
+	leastSample = 4 << 10
+)
+
+// lane is what is known of one direction. It has no clock of its own.
+type lane struct {
+	inFlight [classes]int64
+	// window is how much to have in flight: enough to fill the link, and so little
+	// that an urgent call does not queue for long, nor a reset lose much.
+	window int64
+	// rate is in bytes a second, and 0 if unknown. It is proven from a call that
+	// succeeds until one that fails.
+	rate     float64
+	isProven bool
+	// shrinkage is the share of their bytes that chunks take on the wire.
+	shrinkage float64
+	slowFor   time.Duration
+	isWeak    bool
+	// isFresh is set from an idle moment until the next call ends.
+	isFresh bool
+}
+
+func newLane() lane { return lane{window: firstWindow, shrinkage: 1} }
+
+// load returns the bytes in flight of class and of the more urgent ones.
+func (l *lane) load(class Class) (bytes int64) {
+	for _, n := range l.inFlight[:class+1] {
+		bytes += n
+	}
+	return bytes
+}
+
+// sample is a call that has succeeded.
+type sample struct {
+	// wire is its own size, and load that of all that shared the link with it.
+	wire, load int64
+	// overhead is how much of latency it would have taken on an endless link.
+	latency, overhead time.Duration
+	// isFresh is set if it was in the first flight after an idle moment.
+	isFresh bool
+}
+
+func (l *lane) learn(s sample) {
+	queued := s.latency - s.overhead
+	// In a steady flow the load takes the whole latency to pass; a first flight
+	// also waits out the overhead.
+	spent := s.latency
+	if s.isFresh {
+		spent = max(queued, s.latency/8)
+	}
+	rate := float64(s.load) / max(spent, time.Microsecond).Seconds()
+	weight := min(1, 2*float64(s.wire)/float64(l.window))
+
+	target := max(s.overhead*3/2+50*time.Millisecond, leastLatency)
+	if ideal := min(rate*target.Seconds(), float64(8*s.load)); s.latency > target && ideal < float64(l.window) {
+		l.window += int64((ideal - float64(l.window)) * weight)
+	} else {
+		l.window = max(l.window, int64(ideal))
+	}
+	l.window = min(max(l.window, minWindow), maxWindow)
+
+	// A call that has not queued only shows what the link can do at the least.
+	if s.wire < leastSample || rate < l.rate && queued < s.overhead/4+10*time.Millisecond {
+		return
+	}
+	if !l.isProven {
+		weight = 1
+	}
+	l.rate, l.isProven = l.rate+(rate-l.rate)*weight, true
+	switch {
+	case rate >= weakRate:
+		l.slowFor, l.isWeak = 0, l.isWeak && l.rate < strongRate
+	case queued > s.overhead/4:
+		l.slowFor += time.Duration(float64(queued) * float64(s.wire) / float64(max(s.load, s.wire)))
+		l.isWeak = l.isWeak || l.slowFor >= weakAfter && l.rate < weakRate
+	}
+}
+
+// fail takes in that a call was cut off. The next connection may be another link.
+func (l *lane) fail() { l.window, l.isProven = min(l.window, firstWindow), false }
