@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"strings"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -41,28 +40,18 @@ func (r *Report) add(format string, args ...any) {
 // Check reads everything in the data directory of a stopped server. It changes
 // only what a start would, and notes damaged chunks for the server to repair.
 func Check(ctx context.Context, dataDir string, logger *slog.Logger) (report Report, err error) {
-	defer catchCorruption(&err)
 	d, err := openExistingData(dataDir, logger)
 	if err != nil {
 		return report, err
 	}
 	defer func() { err = errors.Join(err, d.close()) }()
 	report.Problems = []string{}
+	report.try("the store", d.db.Verify)
+	report.try("the index of the chunks", d.chunks.Index().Verify)
 	report.try("the Raft log", func() error { return replica.Inspect(d.db, d.dir.Path) })
 	report.try("the chunks", func() error { return d.checkChunks(ctx, &report) })
 	report.try("the volumes", func() error { return d.checkVolumes(ctx, &report) })
 	return report, ctx.Err()
-}
-
-// catchCorruption turns the panic with which Pebble meets a wrong checksum into an error.
-func catchCorruption(err *error) {
-	cause := recover()
-	if text, _ := cause.(string); strings.HasPrefix(text, "on-disk corruption") {
-		where, _, _ := strings.Cut(text, "; bounds")
-		*err = fmt.Errorf("%s; delete %s/index if it is in there, and otherwise rebuild the member from an empty directory", where, chunksName)
-	} else if cause != nil {
-		panic(cause)
-	}
 }
 
 func (r *Report) try(what string, check func() error) {

@@ -3,11 +3,28 @@ package chunkstore
 import (
 	"errors"
 	"os"
+	"path/filepath"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
 )
+
+// Index returns the store that says where the chunks are, to be watched for damage.
+func (s *Store) Index() *kv.DB { return s.index }
+
+// DropIndex deletes the index of the closed store in dir. Open makes it again.
+func DropIndex(dir string) error {
+	// Half an index must not be taken for a whole one.
+	index, dropped := filepath.Join(dir, "index"), filepath.Join(dir, "index.dropped")
+	if err := os.RemoveAll(dropped); err != nil {
+		return err
+	}
+	if err := errors.Join(os.Rename(index, dropped), datadir.Sync(dir)); err != nil {
+		return err
+	}
+	return os.RemoveAll(dropped)
+}
 
 // recover brings the index up to date with the packs, and chooses the active one.
 func (p *Pool) recover() error {
