@@ -11,20 +11,22 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
+	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 // Client is a connection to one Vice server. It is safe for concurrent use.
 type Client struct {
-	server  string
-	conn    *grpc.ClientConn
-	vice    vicepb.ViceClient
-	started time.Time
-	heard   atomic.Int64 // time from started until bytes last arrived
-	cutOff  atomic.Bool
+	server   string
+	conn     *grpc.ClientConn
+	vice     vicepb.ViceClient
+	pacer    *traffic.Pacer // nil if transfers go as they come
+	started  time.Time
+	heard    atomic.Int64 // time from started until bytes last arrived
+	received atomic.Int64
+	cutOff   atomic.Bool
 }
 
 var _ protocol.Service = (*Client)(nil)
@@ -202,32 +204,5 @@ func (c *Client) Resolve(ctx context.Context, volume tree.ID, r protocol.Resolut
 	_, err := c.vice.Resolve(ctx, &vicepb.Resolution{
 		Volume: volume[:], Conflict: r.Conflict[:], Choice: string(r.Choice), Content: encodeRef(r.Content), Node: r.Node,
 	})
-	return fromStatus(err)
-}
-
-// Chunks implements protocol.Service.
-func (c *Client) Chunks(volume tree.ID) content.Store { return remoteChunks{c.vice, volume[:]} }
-
-type remoteChunks struct {
-	vice   vicepb.ViceClient
-	volume []byte
-}
-
-func (r remoteChunks) Has(ctx context.Context, refs []content.Ref) ([]bool, error) {
-	reply, err := r.vice.HasChunks(ctx, &vicepb.ChunksRequest{Volume: r.volume, Refs: each(refs, encodeRef)})
-	return reply.GetHas(), fromStatus(err)
-}
-
-func (r remoteChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk, error) {
-	reply, err := r.vice.GetChunks(ctx, &vicepb.ChunksRequest{Volume: r.volume, Refs: each(refs, encodeRef)})
-	if err != nil {
-		return nil, fromStatus(err)
-	}
-	return decodeFound(reply, refs)
-}
-
-func (r remoteChunks) Put(ctx context.Context, chunks []content.Chunk) error {
-	request := encodeChunks(r.volume, chunks)
-	_, err := r.vice.PutChunks(withSize(ctx, request), request)
 	return fromStatus(err)
 }

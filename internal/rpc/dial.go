@@ -13,8 +13,10 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
+	"github.com/kubecoda/kubecoda/internal/traffic"
 )
 
 // DialTimeout is how long Dial waits for a server that stays silent.
@@ -40,6 +42,11 @@ func CheckServers(servers []string) error {
 // Dial connects to whichever of servers answers first, preferring one that has
 // a quorum. If none answers, the error is protocol.ErrUnavailable.
 func Dial(ctx context.Context, servers []string, security Security) (*Client, error) {
+	return DialPaced(ctx, servers, security, nil)
+}
+
+// DialPaced is Dial for a client whose transfers pacer admits and limits.
+func DialPaced(ctx context.Context, servers []string, security Security, pacer *traffic.Pacer) (*Client, error) {
 	if err := CheckServers(servers); err != nil {
 		return nil, err
 	}
@@ -56,7 +63,7 @@ func Dial(ctx context.Context, servers []string, security Security) (*Client, er
 	attempts := make(chan attempt)
 	for _, server := range servers {
 		go func() {
-			client, err := dial(ctx, server, creds)
+			client, err := dial(ctx, server, creds, pacer)
 			attempts <- attempt{client, err}
 		}()
 	}
@@ -87,17 +94,24 @@ func Dial(ctx context.Context, servers []string, security Security) (*Client, er
 	return first, nil
 }
 
-func dial(ctx context.Context, server string, creds credentials.TransportCredentials) (*Client, error) {
-	c := &Client{server: server, started: time.Now()}
+func dial(ctx context.Context, server string, creds credentials.TransportCredentials, pacer *traffic.Pacer) (*Client, error) {
+	c := &Client{server: server, pacer: pacer, started: time.Now()}
 	var dialErr atomic.Pointer[error]
 	conn, err := grpc.NewClient("passthrough:///"+server,
 		grpc.WithTransportCredentials(creds),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)),
+		// Fixed windows need no time to open, and no pings to measure the link.
+		grpc.WithStaticStreamWindowSize(2*content.MaxCallBytes), grpc.WithStaticConnWindowSize(8*content.MaxCallBytes),
+		grpc.WithChainUnaryInterceptor(compressUnary, c.paceBatches), grpc.WithStreamInterceptor(compressStream),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
-			conn, err := new(net.Dialer).DialContext(ctx, "tcp", server)
+			// Vice's pings keep the connection alive, so TCP's would only cost.
+			conn, err := (&net.Dialer{KeepAlive: -1}).DialContext(ctx, "tcp", server)
 			if err != nil {
 				dialErr.Store(&err)
 				return nil, err
+			}
+			if pacer != nil {
+				conn = pacer.Limits.Apply(conn)
 			}
 			return &heardConn{Conn: conn, client: c}, nil
 		}))
@@ -129,6 +143,7 @@ type heardConn struct {
 func (c *heardConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if n > 0 {
+		c.client.received.Add(int64(n))
 		c.client.heard.Store(int64(time.Since(c.client.started)))
 	}
 	return n, err

@@ -158,35 +158,6 @@ func (s *server) Reintegrate(ctx context.Context, m *vicepb.Batch) (*vicepb.Outc
 	return encodeOutcome(outcome), toStatus(err)
 }
 
-func (s *server) HasChunks(ctx context.Context, m *vicepb.ChunksRequest) (*vicepb.HasChunksReply, error) {
-	var d decoder
-	volume, refs := d.id(m.GetVolume()), d.refs(m.GetRefs())
-	if d.err != nil {
-		return nil, toStatus(d.err)
-	}
-	has, err := s.service.Chunks(volume).Has(ctx, refs)
-	return &vicepb.HasChunksReply{Has: has}, toStatus(err)
-}
-
-func (s *server) GetChunks(ctx context.Context, m *vicepb.ChunksRequest) (*vicepb.Chunks, error) {
-	var d decoder
-	volume, refs := d.id(m.GetVolume()), d.refs(m.GetRefs())
-	if d.checkCost(refs); d.err != nil {
-		return nil, toStatus(d.err)
-	}
-	chunks, err := s.service.Chunks(volume).Get(ctx, refs)
-	return encodeFound(chunks), toStatus(err)
-}
-
-func (s *server) PutChunks(ctx context.Context, m *vicepb.Chunks) (*vicepb.Empty, error) {
-	var d decoder
-	volume, chunks := d.id(m.GetVolume()), d.chunks(m)
-	if d.err != nil {
-		return nil, toStatus(d.err)
-	}
-	return &vicepb.Empty{}, toStatus(s.service.Chunks(volume).Put(ctx, chunks))
-}
-
 func (s *server) ListConflicts(m *vicepb.VolumeID, stream grpc.ServerStreamingServer[vicepb.Conflict]) error {
 	var d decoder
 	volume := d.id(m.GetVolume())

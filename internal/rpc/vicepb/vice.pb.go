@@ -97,6 +97,50 @@ func (*ProbeRequest) Descriptor() ([]byte, []int) {
 	return file_vice_proto_rawDescGZIP(), []int{1}
 }
 
+type PulseRequest struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	IntervalMillis uint32                 `protobuf:"varint,1,opt,name=interval_millis,json=intervalMillis,proto3" json:"interval_millis,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *PulseRequest) Reset() {
+	*x = PulseRequest{}
+	mi := &file_vice_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PulseRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PulseRequest) ProtoMessage() {}
+
+func (x *PulseRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PulseRequest.ProtoReflect.Descriptor instead.
+func (*PulseRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *PulseRequest) GetIntervalMillis() uint32 {
+	if x != nil {
+		return x.IntervalMillis
+	}
+	return 0
+}
+
 type ProbeReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The newest revision of this protocol that the member speaks.
@@ -109,7 +153,7 @@ type ProbeReply struct {
 
 func (x *ProbeReply) Reset() {
 	*x = ProbeReply{}
-	mi := &file_vice_proto_msgTypes[2]
+	mi := &file_vice_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -121,7 +165,7 @@ func (x *ProbeReply) String() string {
 func (*ProbeReply) ProtoMessage() {}
 
 func (x *ProbeReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[2]
+	mi := &file_vice_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -134,7 +178,7 @@ func (x *ProbeReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ProbeReply.ProtoReflect.Descriptor instead.
 func (*ProbeReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{2}
+	return file_vice_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ProbeReply) GetRevision() uint32 {
@@ -160,7 +204,7 @@ type VolumeID struct {
 
 func (x *VolumeID) Reset() {
 	*x = VolumeID{}
-	mi := &file_vice_proto_msgTypes[3]
+	mi := &file_vice_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -172,7 +216,7 @@ func (x *VolumeID) String() string {
 func (*VolumeID) ProtoMessage() {}
 
 func (x *VolumeID) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[3]
+	mi := &file_vice_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -185,7 +229,7 @@ func (x *VolumeID) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VolumeID.ProtoReflect.Descriptor instead.
 func (*VolumeID) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{3}
+	return file_vice_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *VolumeID) GetVolume() []byte {
@@ -205,7 +249,7 @@ type VolumeRequest struct {
 
 func (x *VolumeRequest) Reset() {
 	*x = VolumeRequest{}
-	mi := &file_vice_proto_msgTypes[4]
+	mi := &file_vice_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -217,7 +261,7 @@ func (x *VolumeRequest) String() string {
 func (*VolumeRequest) ProtoMessage() {}
 
 func (x *VolumeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[4]
+	mi := &file_vice_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -230,7 +274,7 @@ func (x *VolumeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VolumeRequest.ProtoReflect.Descriptor instead.
 func (*VolumeRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{4}
+	return file_vice_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *VolumeRequest) GetName() string {
@@ -262,7 +306,7 @@ type Settings struct {
 
 func (x *Settings) Reset() {
 	*x = Settings{}
-	mi := &file_vice_proto_msgTypes[5]
+	mi := &file_vice_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -274,7 +318,7 @@ func (x *Settings) String() string {
 func (*Settings) ProtoMessage() {}
 
 func (x *Settings) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[5]
+	mi := &file_vice_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -287,7 +331,7 @@ func (x *Settings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settings.ProtoReflect.Descriptor instead.
 func (*Settings) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{5}
+	return file_vice_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Settings) GetCapacity() int64 {
@@ -349,7 +393,7 @@ type Access struct {
 
 func (x *Access) Reset() {
 	*x = Access{}
-	mi := &file_vice_proto_msgTypes[6]
+	mi := &file_vice_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -361,7 +405,7 @@ func (x *Access) String() string {
 func (*Access) ProtoMessage() {}
 
 func (x *Access) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[6]
+	mi := &file_vice_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -374,7 +418,7 @@ func (x *Access) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Access.ProtoReflect.Descriptor instead.
 func (*Access) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{6}
+	return file_vice_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Access) GetNodes() map[string]string {
@@ -402,7 +446,7 @@ type Revocation struct {
 
 func (x *Revocation) Reset() {
 	*x = Revocation{}
-	mi := &file_vice_proto_msgTypes[7]
+	mi := &file_vice_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -414,7 +458,7 @@ func (x *Revocation) String() string {
 func (*Revocation) ProtoMessage() {}
 
 func (x *Revocation) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[7]
+	mi := &file_vice_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -427,7 +471,7 @@ func (x *Revocation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revocation.ProtoReflect.Descriptor instead.
 func (*Revocation) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{7}
+	return file_vice_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Revocation) GetHolder() string {
@@ -470,7 +514,7 @@ type Volume struct {
 
 func (x *Volume) Reset() {
 	*x = Volume{}
-	mi := &file_vice_proto_msgTypes[8]
+	mi := &file_vice_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -482,7 +526,7 @@ func (x *Volume) String() string {
 func (*Volume) ProtoMessage() {}
 
 func (x *Volume) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[8]
+	mi := &file_vice_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -495,7 +539,7 @@ func (x *Volume) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Volume.ProtoReflect.Descriptor instead.
 func (*Volume) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{8}
+	return file_vice_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Volume) GetId() []byte {
@@ -586,7 +630,7 @@ type Ref struct {
 
 func (x *Ref) Reset() {
 	*x = Ref{}
-	mi := &file_vice_proto_msgTypes[9]
+	mi := &file_vice_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -598,7 +642,7 @@ func (x *Ref) String() string {
 func (*Ref) ProtoMessage() {}
 
 func (x *Ref) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[9]
+	mi := &file_vice_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -611,7 +655,7 @@ func (x *Ref) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ref.ProtoReflect.Descriptor instead.
 func (*Ref) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{9}
+	return file_vice_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Ref) GetHash() []byte {
@@ -645,7 +689,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_vice_proto_msgTypes[10]
+	mi := &file_vice_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -657,7 +701,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[10]
+	mi := &file_vice_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -670,7 +714,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{10}
+	return file_vice_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Link) GetDir() []byte {
@@ -700,7 +744,7 @@ type Traits struct {
 
 func (x *Traits) Reset() {
 	*x = Traits{}
-	mi := &file_vice_proto_msgTypes[11]
+	mi := &file_vice_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -712,7 +756,7 @@ func (x *Traits) String() string {
 func (*Traits) ProtoMessage() {}
 
 func (x *Traits) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[11]
+	mi := &file_vice_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -725,7 +769,7 @@ func (x *Traits) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traits.ProtoReflect.Descriptor instead.
 func (*Traits) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{11}
+	return file_vice_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Traits) GetMode() uint32 {
@@ -784,7 +828,7 @@ type Object struct {
 
 func (x *Object) Reset() {
 	*x = Object{}
-	mi := &file_vice_proto_msgTypes[12]
+	mi := &file_vice_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -796,7 +840,7 @@ func (x *Object) String() string {
 func (*Object) ProtoMessage() {}
 
 func (x *Object) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[12]
+	mi := &file_vice_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -809,7 +853,7 @@ func (x *Object) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object.ProtoReflect.Descriptor instead.
 func (*Object) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{12}
+	return file_vice_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Object) GetId() []byte {
@@ -914,7 +958,7 @@ type Value struct {
 
 func (x *Value) Reset() {
 	*x = Value{}
-	mi := &file_vice_proto_msgTypes[13]
+	mi := &file_vice_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -926,7 +970,7 @@ func (x *Value) String() string {
 func (*Value) ProtoMessage() {}
 
 func (x *Value) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[13]
+	mi := &file_vice_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -939,7 +983,7 @@ func (x *Value) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Value.ProtoReflect.Descriptor instead.
 func (*Value) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{13}
+	return file_vice_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Value) GetNumber() int64 {
@@ -973,7 +1017,7 @@ type Seen struct {
 
 func (x *Seen) Reset() {
 	*x = Seen{}
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -985,7 +1029,7 @@ func (x *Seen) String() string {
 func (*Seen) ProtoMessage() {}
 
 func (x *Seen) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -998,7 +1042,7 @@ func (x *Seen) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Seen.ProtoReflect.Descriptor instead.
 func (*Seen) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{14}
+	return file_vice_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Seen) GetContent() *Ref {
@@ -1038,7 +1082,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1050,7 +1094,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1063,7 +1107,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{15}
+	return file_vice_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Record) GetId() []byte {
@@ -1182,7 +1226,7 @@ type WatchFilesRequest struct {
 
 func (x *WatchFilesRequest) Reset() {
 	*x = WatchFilesRequest{}
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1194,7 +1238,7 @@ func (x *WatchFilesRequest) String() string {
 func (*WatchFilesRequest) ProtoMessage() {}
 
 func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1207,7 +1251,7 @@ func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchFilesRequest.ProtoReflect.Descriptor instead.
 func (*WatchFilesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{16}
+	return file_vice_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *WatchFilesRequest) GetVolume() []byte {
@@ -1243,7 +1287,7 @@ type Break struct {
 
 func (x *Break) Reset() {
 	*x = Break{}
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1255,7 +1299,7 @@ func (x *Break) String() string {
 func (*Break) ProtoMessage() {}
 
 func (x *Break) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1268,7 +1312,7 @@ func (x *Break) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Break.ProtoReflect.Descriptor instead.
 func (*Break) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{17}
+	return file_vice_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Break) GetSince() uint64 {
@@ -1310,7 +1354,7 @@ type ValidateRequest struct {
 
 func (x *ValidateRequest) Reset() {
 	*x = ValidateRequest{}
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1322,7 +1366,7 @@ func (x *ValidateRequest) String() string {
 func (*ValidateRequest) ProtoMessage() {}
 
 func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1335,7 +1379,7 @@ func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest.ProtoReflect.Descriptor instead.
 func (*ValidateRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{18}
+	return file_vice_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ValidateRequest) GetVolume() []byte {
@@ -1371,7 +1415,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1383,7 +1427,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1396,7 +1440,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{19}
+	return file_vice_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Lock) GetStart() uint64 {
@@ -1441,7 +1485,7 @@ type LeaseRequest struct {
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1453,7 +1497,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1466,7 +1510,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20}
+	return file_vice_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *LeaseRequest) GetVolume() []byte {
@@ -1522,7 +1566,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1534,7 +1578,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1547,7 +1591,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{21}
+	return file_vice_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Grant) GetBlocker() *Lock {
@@ -1582,7 +1626,7 @@ type ChangesRequest struct {
 
 func (x *ChangesRequest) Reset() {
 	*x = ChangesRequest{}
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1594,7 +1638,7 @@ func (x *ChangesRequest) String() string {
 func (*ChangesRequest) ProtoMessage() {}
 
 func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1607,7 +1651,7 @@ func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesRequest.ProtoReflect.Descriptor instead.
 func (*ChangesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{22}
+	return file_vice_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ChangesRequest) GetVolume() []byte {
@@ -1643,7 +1687,7 @@ type ChangesReply struct {
 
 func (x *ChangesReply) Reset() {
 	*x = ChangesReply{}
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1655,7 +1699,7 @@ func (x *ChangesReply) String() string {
 func (*ChangesReply) ProtoMessage() {}
 
 func (x *ChangesReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1668,7 +1712,7 @@ func (x *ChangesReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesReply.ProtoReflect.Descriptor instead.
 func (*ChangesReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{23}
+	return file_vice_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *ChangesReply) GetObjects() []*Object {
@@ -1703,7 +1747,7 @@ type ListRequest struct {
 
 func (x *ListRequest) Reset() {
 	*x = ListRequest{}
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1715,7 +1759,7 @@ func (x *ListRequest) String() string {
 func (*ListRequest) ProtoMessage() {}
 
 func (x *ListRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1728,7 +1772,7 @@ func (x *ListRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
 func (*ListRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{24}
+	return file_vice_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ListRequest) GetVolume() []byte {
@@ -1762,7 +1806,7 @@ type ListReply struct {
 
 func (x *ListReply) Reset() {
 	*x = ListReply{}
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1774,7 +1818,7 @@ func (x *ListReply) String() string {
 func (*ListReply) ProtoMessage() {}
 
 func (x *ListReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1787,7 +1831,7 @@ func (x *ListReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListReply.ProtoReflect.Descriptor instead.
 func (*ListReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{25}
+	return file_vice_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ListReply) GetObjects() []*Object {
@@ -1814,7 +1858,7 @@ type Database struct {
 
 func (x *Database) Reset() {
 	*x = Database{}
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1826,7 +1870,7 @@ func (x *Database) String() string {
 func (*Database) ProtoMessage() {}
 
 func (x *Database) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1839,7 +1883,7 @@ func (x *Database) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database.ProtoReflect.Descriptor instead.
 func (*Database) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{26}
+	return file_vice_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Database) GetName() *Link {
@@ -1871,7 +1915,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1883,7 +1927,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1896,7 +1940,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{27}
+	return file_vice_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *Batch) GetVolume() []byte {
@@ -1959,7 +2003,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1971,7 +2015,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1984,7 +2028,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{28}
+	return file_vice_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Outcome) GetStamp() uint64 {
@@ -2009,16 +2053,18 @@ func (x *Outcome) GetRefusals() []*Outcome_Refusal {
 }
 
 type ChunksRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	Refs          []*Ref                 `protobuf:"bytes,2,rep,name=refs,proto3" json:"refs,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Volume []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Refs   []*Ref                 `protobuf:"bytes,2,rep,name=refs,proto3" json:"refs,omitempty"`
+	// GetChunks may bundle the chunks of file bytes that are below this size.
+	BundleBelow   int64 `protobuf:"varint,3,opt,name=bundle_below,json=bundleBelow,proto3" json:"bundle_below,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ChunksRequest) Reset() {
 	*x = ChunksRequest{}
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2030,7 +2076,7 @@ func (x *ChunksRequest) String() string {
 func (*ChunksRequest) ProtoMessage() {}
 
 func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2043,7 +2089,7 @@ func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunksRequest.ProtoReflect.Descriptor instead.
 func (*ChunksRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29}
+	return file_vice_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *ChunksRequest) GetVolume() []byte {
@@ -2060,6 +2106,13 @@ func (x *ChunksRequest) GetRefs() []*Ref {
 	return nil
 }
 
+func (x *ChunksRequest) GetBundleBelow() int64 {
+	if x != nil {
+		return x.BundleBelow
+	}
+	return 0
+}
+
 type HasChunksReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Has           []bool                 `protobuf:"varint,1,rep,packed,name=has,proto3" json:"has,omitempty"`
@@ -2069,7 +2122,7 @@ type HasChunksReply struct {
 
 func (x *HasChunksReply) Reset() {
 	*x = HasChunksReply{}
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2081,7 +2134,7 @@ func (x *HasChunksReply) String() string {
 func (*HasChunksReply) ProtoMessage() {}
 
 func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2094,7 +2147,7 @@ func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HasChunksReply.ProtoReflect.Descriptor instead.
 func (*HasChunksReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{30}
+	return file_vice_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *HasChunksReply) GetHas() []bool {
@@ -2105,16 +2158,18 @@ func (x *HasChunksReply) GetHas() []bool {
 }
 
 type Chunks struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	Chunks        []*Chunks_Chunk        `protobuf:"bytes,2,rep,name=chunks,proto3" json:"chunks,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Volume []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Chunks []*Chunks_Chunk        `protobuf:"bytes,2,rep,name=chunks,proto3" json:"chunks,omitempty"`
+	// The bytes of some chunks of file bytes, in order, as one zstd frame.
+	Bundle        []byte `protobuf:"bytes,3,opt,name=bundle,proto3" json:"bundle,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Chunks) Reset() {
 	*x = Chunks{}
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2126,7 +2181,7 @@ func (x *Chunks) String() string {
 func (*Chunks) ProtoMessage() {}
 
 func (x *Chunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2139,7 +2194,7 @@ func (x *Chunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks.ProtoReflect.Descriptor instead.
 func (*Chunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{31}
+	return file_vice_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Chunks) GetVolume() []byte {
@@ -2152,6 +2207,13 @@ func (x *Chunks) GetVolume() []byte {
 func (x *Chunks) GetChunks() []*Chunks_Chunk {
 	if x != nil {
 		return x.Chunks
+	}
+	return nil
+}
+
+func (x *Chunks) GetBundle() []byte {
+	if x != nil {
+		return x.Bundle
 	}
 	return nil
 }
@@ -2180,7 +2242,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2192,7 +2254,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2205,7 +2267,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{32}
+	return file_vice_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Conflict) GetId() []byte {
@@ -2333,7 +2395,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2345,7 +2407,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2358,7 +2420,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{33}
+	return file_vice_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *Resolution) GetVolume() []byte {
@@ -2406,7 +2468,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2418,7 +2480,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2431,7 +2493,7 @@ func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Settings_Rule.ProtoReflect.Descriptor instead.
 func (*Settings_Rule) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{5, 0}
+	return file_vice_proto_rawDescGZIP(), []int{6, 0}
 }
 
 func (x *Settings_Rule) GetGlob() []byte {
@@ -2458,7 +2520,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2470,7 +2532,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2483,7 +2545,7 @@ func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object_Xattr.ProtoReflect.Descriptor instead.
 func (*Object_Xattr) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{12, 0}
+	return file_vice_proto_rawDescGZIP(), []int{13, 0}
 }
 
 func (x *Object_Xattr) GetName() []byte {
@@ -2510,7 +2572,7 @@ type ValidateRequest_Version struct {
 
 func (x *ValidateRequest_Version) Reset() {
 	*x = ValidateRequest_Version{}
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2522,7 +2584,7 @@ func (x *ValidateRequest_Version) String() string {
 func (*ValidateRequest_Version) ProtoMessage() {}
 
 func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2535,7 +2597,7 @@ func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest_Version.ProtoReflect.Descriptor instead.
 func (*ValidateRequest_Version) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{18, 0}
+	return file_vice_proto_rawDescGZIP(), []int{19, 0}
 }
 
 func (x *ValidateRequest_Version) GetObject() []byte {
@@ -2563,7 +2625,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2575,7 +2637,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2588,7 +2650,7 @@ func (x *Database_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database_File.ProtoReflect.Descriptor instead.
 func (*Database_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{26, 0}
+	return file_vice_proto_rawDescGZIP(), []int{27, 0}
 }
 
 func (x *Database_File) GetObject() []byte {
@@ -2622,7 +2684,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2634,7 +2696,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2647,7 +2709,7 @@ func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Redirect.ProtoReflect.Descriptor instead.
 func (*Outcome_Redirect) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{28, 0}
+	return file_vice_proto_rawDescGZIP(), []int{29, 0}
 }
 
 func (x *Outcome_Redirect) GetFrom() []byte {
@@ -2674,7 +2736,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2686,7 +2748,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2699,7 +2761,7 @@ func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Refusal.ProtoReflect.Descriptor instead.
 func (*Outcome_Refusal) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{28, 1}
+	return file_vice_proto_rawDescGZIP(), []int{29, 1}
 }
 
 func (x *Outcome_Refusal) GetRecord() []byte {
@@ -2718,16 +2780,18 @@ func (x *Outcome_Refusal) GetReason() string {
 
 type Chunks_Chunk struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Absent in the reply to GetChunks.
-	Ref           *Ref   `protobuf:"bytes,1,opt,name=ref,proto3" json:"ref,omitempty"`
-	Packed        []byte `protobuf:"bytes,2,opt,name=packed,proto3" json:"packed,omitempty"`
+	// Absent in the reply to GetChunks, and if the chunk is in the bundle.
+	Ref    *Ref   `protobuf:"bytes,1,opt,name=ref,proto3" json:"ref,omitempty"`
+	Packed []byte `protobuf:"bytes,2,opt,name=packed,proto3" json:"packed,omitempty"`
+	// The size of a chunk that is in the bundle.
+	Bundled       int64 `protobuf:"varint,3,opt,name=bundled,proto3" json:"bundled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2739,7 +2803,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2752,7 +2816,7 @@ func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks_Chunk.ProtoReflect.Descriptor instead.
 func (*Chunks_Chunk) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{31, 0}
+	return file_vice_proto_rawDescGZIP(), []int{32, 0}
 }
 
 func (x *Chunks_Chunk) GetRef() *Ref {
@@ -2769,6 +2833,13 @@ func (x *Chunks_Chunk) GetPacked() []byte {
 	return nil
 }
 
+func (x *Chunks_Chunk) GetBundled() int64 {
+	if x != nil {
+		return x.Bundled
+	}
+	return 0
+}
+
 type Conflict_Companion struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Suffix        string                 `protobuf:"bytes,1,opt,name=suffix,proto3" json:"suffix,omitempty"`
@@ -2780,7 +2851,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2792,7 +2863,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2805,7 +2876,7 @@ func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict_Companion.ProtoReflect.Descriptor instead.
 func (*Conflict_Companion) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{32, 0}
+	return file_vice_proto_rawDescGZIP(), []int{33, 0}
 }
 
 func (x *Conflict_Companion) GetSuffix() string {
@@ -2836,7 +2907,9 @@ const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"vice.proto\x12\x10kubecoda.vice.v1\"\a\n" +
 	"\x05Empty\"\x0e\n" +
-	"\fProbeRequest\"A\n" +
+	"\fProbeRequest\"7\n" +
+	"\fPulseRequest\x12'\n" +
+	"\x0finterval_millis\x18\x01 \x01(\rR\x0eintervalMillis\"A\n" +
 	"\n" +
 	"ProbeReply\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\rR\brevision\x12\x17\n" +
@@ -3011,18 +3084,21 @@ const file_vice_proto_rawDesc = "" +
 	"\x02to\x18\x02 \x01(\fR\x02to\x1a9\n" +
 	"\aRefusal\x12\x16\n" +
 	"\x06record\x18\x01 \x01(\fR\x06record\x12\x16\n" +
-	"\x06reason\x18\x02 \x01(\tR\x06reason\"R\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reason\"u\n" +
 	"\rChunksRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12)\n" +
-	"\x04refs\x18\x02 \x03(\v2\x15.kubecoda.vice.v1.RefR\x04refs\"\"\n" +
+	"\x04refs\x18\x02 \x03(\v2\x15.kubecoda.vice.v1.RefR\x04refs\x12!\n" +
+	"\fbundle_below\x18\x03 \x01(\x03R\vbundleBelow\"\"\n" +
 	"\x0eHasChunksReply\x12\x10\n" +
-	"\x03has\x18\x01 \x03(\bR\x03has\"\xa2\x01\n" +
+	"\x03has\x18\x01 \x03(\bR\x03has\"\xd4\x01\n" +
 	"\x06Chunks\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x126\n" +
-	"\x06chunks\x18\x02 \x03(\v2\x1e.kubecoda.vice.v1.Chunks.ChunkR\x06chunks\x1aH\n" +
+	"\x06chunks\x18\x02 \x03(\v2\x1e.kubecoda.vice.v1.Chunks.ChunkR\x06chunks\x12\x16\n" +
+	"\x06bundle\x18\x03 \x01(\fR\x06bundle\x1ab\n" +
 	"\x05Chunk\x12'\n" +
 	"\x03ref\x18\x01 \x01(\v2\x15.kubecoda.vice.v1.RefR\x03ref\x12\x16\n" +
-	"\x06packed\x18\x02 \x01(\fR\x06packed\"\xb7\x05\n" +
+	"\x06packed\x18\x02 \x01(\fR\x06packed\x12\x18\n" +
+	"\abundled\x18\x03 \x01(\x03R\abundled\"\xb7\x05\n" +
 	"\bConflict\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x14\n" +
@@ -3055,10 +3131,11 @@ const file_vice_proto_rawDesc = "" +
 	"\bconflict\x18\x02 \x01(\fR\bconflict\x12\x16\n" +
 	"\x06choice\x18\x03 \x01(\tR\x06choice\x12/\n" +
 	"\acontent\x18\x04 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x12\n" +
-	"\x04node\x18\x05 \x01(\tR\x04node2\x95\n" +
+	"\x04node\x18\x05 \x01(\tR\x04node2\xe0\n" +
 	"\n" +
 	"\x04Vice\x12E\n" +
-	"\x05Probe\x12\x1e.kubecoda.vice.v1.ProbeRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply\x12I\n" +
+	"\x05Probe\x12\x1e.kubecoda.vice.v1.ProbeRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply\x12G\n" +
+	"\x05Pulse\x12\x1e.kubecoda.vice.v1.PulseRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply0\x01\x12I\n" +
 	"\fCreateVolume\x12\x1f.kubecoda.vice.v1.VolumeRequest\x1a\x18.kubecoda.vice.v1.Volume\x12I\n" +
 	"\fUpdateVolume\x12\x1f.kubecoda.vice.v1.VolumeRequest\x1a\x18.kubecoda.vice.v1.Volume\x12H\n" +
 	"\fDeleteVolume\x12\x1f.kubecoda.vice.v1.VolumeRequest\x1a\x17.kubecoda.vice.v1.Empty\x12F\n" +
@@ -3072,8 +3149,8 @@ const file_vice_proto_rawDesc = "" +
 	"\aChanges\x12 .kubecoda.vice.v1.ChangesRequest\x1a\x1e.kubecoda.vice.v1.ChangesReply0\x01\x12D\n" +
 	"\x04List\x12\x1d.kubecoda.vice.v1.ListRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12A\n" +
 	"\vReintegrate\x12\x17.kubecoda.vice.v1.Batch\x1a\x19.kubecoda.vice.v1.Outcome\x12N\n" +
-	"\tHasChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a .kubecoda.vice.v1.HasChunksReply\x12F\n" +
-	"\tGetChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a\x18.kubecoda.vice.v1.Chunks\x12>\n" +
+	"\tHasChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a .kubecoda.vice.v1.HasChunksReply\x12H\n" +
+	"\tGetChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a\x18.kubecoda.vice.v1.Chunks0\x01\x12>\n" +
 	"\tPutChunks\x12\x18.kubecoda.vice.v1.Chunks\x1a\x17.kubecoda.vice.v1.Empty\x12I\n" +
 	"\rListConflicts\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x1a.kubecoda.vice.v1.Conflict0\x01\x12@\n" +
 	"\aResolve\x12\x1c.kubecoda.vice.v1.Resolution\x1a\x17.kubecoda.vice.v1.EmptyB2Z0github.com/kubecoda/kubecoda/internal/rpc/vicepbb\x06proto3"
@@ -3090,137 +3167,140 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
 var file_vice_proto_goTypes = []any{
 	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
 	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
-	(*ProbeReply)(nil),              // 2: kubecoda.vice.v1.ProbeReply
-	(*VolumeID)(nil),                // 3: kubecoda.vice.v1.VolumeID
-	(*VolumeRequest)(nil),           // 4: kubecoda.vice.v1.VolumeRequest
-	(*Settings)(nil),                // 5: kubecoda.vice.v1.Settings
-	(*Access)(nil),                  // 6: kubecoda.vice.v1.Access
-	(*Revocation)(nil),              // 7: kubecoda.vice.v1.Revocation
-	(*Volume)(nil),                  // 8: kubecoda.vice.v1.Volume
-	(*Ref)(nil),                     // 9: kubecoda.vice.v1.Ref
-	(*Link)(nil),                    // 10: kubecoda.vice.v1.Link
-	(*Traits)(nil),                  // 11: kubecoda.vice.v1.Traits
-	(*Object)(nil),                  // 12: kubecoda.vice.v1.Object
-	(*Value)(nil),                   // 13: kubecoda.vice.v1.Value
-	(*Seen)(nil),                    // 14: kubecoda.vice.v1.Seen
-	(*Record)(nil),                  // 15: kubecoda.vice.v1.Record
-	(*WatchFilesRequest)(nil),       // 16: kubecoda.vice.v1.WatchFilesRequest
-	(*Break)(nil),                   // 17: kubecoda.vice.v1.Break
-	(*ValidateRequest)(nil),         // 18: kubecoda.vice.v1.ValidateRequest
-	(*Lock)(nil),                    // 19: kubecoda.vice.v1.Lock
-	(*LeaseRequest)(nil),            // 20: kubecoda.vice.v1.LeaseRequest
-	(*Grant)(nil),                   // 21: kubecoda.vice.v1.Grant
-	(*ChangesRequest)(nil),          // 22: kubecoda.vice.v1.ChangesRequest
-	(*ChangesReply)(nil),            // 23: kubecoda.vice.v1.ChangesReply
-	(*ListRequest)(nil),             // 24: kubecoda.vice.v1.ListRequest
-	(*ListReply)(nil),               // 25: kubecoda.vice.v1.ListReply
-	(*Database)(nil),                // 26: kubecoda.vice.v1.Database
-	(*Batch)(nil),                   // 27: kubecoda.vice.v1.Batch
-	(*Outcome)(nil),                 // 28: kubecoda.vice.v1.Outcome
-	(*ChunksRequest)(nil),           // 29: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),          // 30: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),                  // 31: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),                // 32: kubecoda.vice.v1.Conflict
-	(*Resolution)(nil),              // 33: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),           // 34: kubecoda.vice.v1.Settings.Rule
-	nil,                             // 35: kubecoda.vice.v1.Access.NodesEntry
-	(*Object_Xattr)(nil),            // 36: kubecoda.vice.v1.Object.Xattr
-	(*ValidateRequest_Version)(nil), // 37: kubecoda.vice.v1.ValidateRequest.Version
-	(*Database_File)(nil),           // 38: kubecoda.vice.v1.Database.File
-	(*Outcome_Redirect)(nil),        // 39: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),         // 40: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),            // 41: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil),      // 42: kubecoda.vice.v1.Conflict.Companion
+	(*PulseRequest)(nil),            // 2: kubecoda.vice.v1.PulseRequest
+	(*ProbeReply)(nil),              // 3: kubecoda.vice.v1.ProbeReply
+	(*VolumeID)(nil),                // 4: kubecoda.vice.v1.VolumeID
+	(*VolumeRequest)(nil),           // 5: kubecoda.vice.v1.VolumeRequest
+	(*Settings)(nil),                // 6: kubecoda.vice.v1.Settings
+	(*Access)(nil),                  // 7: kubecoda.vice.v1.Access
+	(*Revocation)(nil),              // 8: kubecoda.vice.v1.Revocation
+	(*Volume)(nil),                  // 9: kubecoda.vice.v1.Volume
+	(*Ref)(nil),                     // 10: kubecoda.vice.v1.Ref
+	(*Link)(nil),                    // 11: kubecoda.vice.v1.Link
+	(*Traits)(nil),                  // 12: kubecoda.vice.v1.Traits
+	(*Object)(nil),                  // 13: kubecoda.vice.v1.Object
+	(*Value)(nil),                   // 14: kubecoda.vice.v1.Value
+	(*Seen)(nil),                    // 15: kubecoda.vice.v1.Seen
+	(*Record)(nil),                  // 16: kubecoda.vice.v1.Record
+	(*WatchFilesRequest)(nil),       // 17: kubecoda.vice.v1.WatchFilesRequest
+	(*Break)(nil),                   // 18: kubecoda.vice.v1.Break
+	(*ValidateRequest)(nil),         // 19: kubecoda.vice.v1.ValidateRequest
+	(*Lock)(nil),                    // 20: kubecoda.vice.v1.Lock
+	(*LeaseRequest)(nil),            // 21: kubecoda.vice.v1.LeaseRequest
+	(*Grant)(nil),                   // 22: kubecoda.vice.v1.Grant
+	(*ChangesRequest)(nil),          // 23: kubecoda.vice.v1.ChangesRequest
+	(*ChangesReply)(nil),            // 24: kubecoda.vice.v1.ChangesReply
+	(*ListRequest)(nil),             // 25: kubecoda.vice.v1.ListRequest
+	(*ListReply)(nil),               // 26: kubecoda.vice.v1.ListReply
+	(*Database)(nil),                // 27: kubecoda.vice.v1.Database
+	(*Batch)(nil),                   // 28: kubecoda.vice.v1.Batch
+	(*Outcome)(nil),                 // 29: kubecoda.vice.v1.Outcome
+	(*ChunksRequest)(nil),           // 30: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),          // 31: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                  // 32: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                // 33: kubecoda.vice.v1.Conflict
+	(*Resolution)(nil),              // 34: kubecoda.vice.v1.Resolution
+	(*Settings_Rule)(nil),           // 35: kubecoda.vice.v1.Settings.Rule
+	nil,                             // 36: kubecoda.vice.v1.Access.NodesEntry
+	(*Object_Xattr)(nil),            // 37: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil), // 38: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),           // 39: kubecoda.vice.v1.Database.File
+	(*Outcome_Redirect)(nil),        // 40: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),         // 41: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),            // 42: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),      // 43: kubecoda.vice.v1.Conflict.Companion
 }
 var file_vice_proto_depIdxs = []int32{
-	5,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	34, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
-	6,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
-	35, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
-	5,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
-	7,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
-	10, // 6: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
-	11, // 7: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	36, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
-	9,  // 9: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
-	9,  // 10: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
-	10, // 11: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
-	10, // 12: kubecoda.vice.v1.Record.to:type_name -> kubecoda.vice.v1.Link
-	11, // 13: kubecoda.vice.v1.Record.traits:type_name -> kubecoda.vice.v1.Traits
-	13, // 14: kubecoda.vice.v1.Record.was:type_name -> kubecoda.vice.v1.Value
-	13, // 15: kubecoda.vice.v1.Record.value:type_name -> kubecoda.vice.v1.Value
-	9,  // 16: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
-	14, // 17: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
-	8,  // 18: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
-	37, // 19: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
-	19, // 20: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
-	19, // 21: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
-	12, // 22: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
-	8,  // 23: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
-	12, // 24: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
-	10, // 25: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	38, // 26: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
-	15, // 27: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
-	12, // 28: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
-	26, // 29: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	39, // 30: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	40, // 31: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
-	9,  // 32: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	41, // 33: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
-	10, // 34: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
-	10, // 35: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
-	9,  // 36: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
-	9,  // 37: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
-	15, // 38: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	42, // 39: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	9,  // 40: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	14, // 41: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	9,  // 42: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	9,  // 43: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	9,  // 44: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	9,  // 45: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	6,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
+	35, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	7,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
+	36, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
+	6,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
+	8,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
+	11, // 6: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
+	12, // 7: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
+	37, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	10, // 9: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
+	10, // 10: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
+	11, // 11: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
+	11, // 12: kubecoda.vice.v1.Record.to:type_name -> kubecoda.vice.v1.Link
+	12, // 13: kubecoda.vice.v1.Record.traits:type_name -> kubecoda.vice.v1.Traits
+	14, // 14: kubecoda.vice.v1.Record.was:type_name -> kubecoda.vice.v1.Value
+	14, // 15: kubecoda.vice.v1.Record.value:type_name -> kubecoda.vice.v1.Value
+	10, // 16: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
+	15, // 17: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
+	9,  // 18: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
+	38, // 19: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	20, // 20: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
+	20, // 21: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
+	13, // 22: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
+	9,  // 23: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
+	13, // 24: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
+	11, // 25: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
+	39, // 26: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	16, // 27: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
+	13, // 28: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
+	27, // 29: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
+	40, // 30: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	41, // 31: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	10, // 32: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
+	42, // 33: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	11, // 34: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
+	11, // 35: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
+	10, // 36: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 37: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
+	16, // 38: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
+	43, // 39: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	10, // 40: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
+	15, // 41: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	10, // 42: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 43: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	10, // 44: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 45: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
 	1,  // 46: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	4,  // 47: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 48: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 49: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	4,  // 50: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 51: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	3,  // 52: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	16, // 53: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
-	18, // 54: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
-	20, // 55: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	22, // 56: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	24, // 57: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	27, // 58: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	29, // 59: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	29, // 60: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	31, // 61: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	3,  // 62: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	33, // 63: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	2,  // 64: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	8,  // 65: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	8,  // 66: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 67: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	8,  // 68: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	8,  // 69: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	8,  // 70: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	17, // 71: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	25, // 72: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	21, // 73: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	23, // 74: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	25, // 75: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	28, // 76: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	30, // 77: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	31, // 78: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 79: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	32, // 80: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	0,  // 81: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	64, // [64:82] is the sub-list for method output_type
-	46, // [46:64] is the sub-list for method input_type
+	2,  // 47: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
+	5,  // 48: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 49: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 50: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 51: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 52: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	4,  // 53: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	17, // 54: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	19, // 55: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	21, // 56: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	23, // 57: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	25, // 58: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	28, // 59: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	30, // 60: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	30, // 61: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	32, // 62: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	4,  // 63: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	34, // 64: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	3,  // 65: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	3,  // 66: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
+	9,  // 67: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 68: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 69: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	9,  // 70: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 71: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	9,  // 72: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	18, // 73: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	26, // 74: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	22, // 75: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	24, // 76: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	26, // 77: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	29, // 78: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	31, // 79: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	32, // 80: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 81: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	33, // 82: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	0,  // 83: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	65, // [65:84] is the sub-list for method output_type
+	46, // [46:65] is the sub-list for method input_type
 	46, // [46:46] is the sub-list for extension type_name
 	46, // [46:46] is the sub-list for extension extendee
 	0,  // [0:46] is the sub-list for field type_name
@@ -3237,7 +3317,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   43,
+			NumMessages:   44,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -24,6 +24,7 @@ const _ = grpc.SupportPackageIsVersion9
 
 const (
 	Vice_Probe_FullMethodName         = "/kubecoda.vice.v1.Vice/Probe"
+	Vice_Pulse_FullMethodName         = "/kubecoda.vice.v1.Vice/Pulse"
 	Vice_CreateVolume_FullMethodName  = "/kubecoda.vice.v1.Vice/CreateVolume"
 	Vice_UpdateVolume_FullMethodName  = "/kubecoda.vice.v1.Vice/UpdateVolume"
 	Vice_DeleteVolume_FullMethodName  = "/kubecoda.vice.v1.Vice/DeleteVolume"
@@ -49,6 +50,8 @@ const (
 type ViceClient interface {
 	// Probe is answered at once by the member that gets it.
 	Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.CallOption) (*ProbeReply, error)
+	// Pulse answers a Probe again and again, unasked.
+	Pulse(ctx context.Context, in *PulseRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ProbeReply], error)
 	CreateVolume(ctx context.Context, in *VolumeRequest, opts ...grpc.CallOption) (*Volume, error)
 	UpdateVolume(ctx context.Context, in *VolumeRequest, opts ...grpc.CallOption) (*Volume, error)
 	DeleteVolume(ctx context.Context, in *VolumeRequest, opts ...grpc.CallOption) (*Empty, error)
@@ -61,8 +64,9 @@ type ViceClient interface {
 	Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error)
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
 	Reintegrate(ctx context.Context, in *Batch, opts ...grpc.CallOption) (*Outcome, error)
+	// These end with the trailer coda-service: the microseconds of Vice's own work.
 	HasChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*HasChunksReply, error)
-	GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*Chunks, error)
+	GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunks], error)
 	PutChunks(ctx context.Context, in *Chunks, opts ...grpc.CallOption) (*Empty, error)
 	ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error)
 	Resolve(ctx context.Context, in *Resolution, opts ...grpc.CallOption) (*Empty, error)
@@ -85,6 +89,25 @@ func (c *viceClient) Probe(ctx context.Context, in *ProbeRequest, opts ...grpc.C
 	}
 	return out, nil
 }
+
+func (c *viceClient) Pulse(ctx context.Context, in *PulseRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ProbeReply], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[0], Vice_Pulse_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[PulseRequest, ProbeReply]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_PulseClient = grpc.ServerStreamingClient[ProbeReply]
 
 func (c *viceClient) CreateVolume(ctx context.Context, in *VolumeRequest, opts ...grpc.CallOption) (*Volume, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -128,7 +151,7 @@ func (c *viceClient) GetVolume(ctx context.Context, in *VolumeRequest, opts ...g
 
 func (c *viceClient) ListVolumes(ctx context.Context, in *Empty, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Volume], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[0], Vice_ListVolumes_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[1], Vice_ListVolumes_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -147,7 +170,7 @@ type Vice_ListVolumesClient = grpc.ServerStreamingClient[Volume]
 
 func (c *viceClient) Watch(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Volume], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[1], Vice_Watch_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[2], Vice_Watch_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -166,7 +189,7 @@ type Vice_WatchClient = grpc.ServerStreamingClient[Volume]
 
 func (c *viceClient) WatchFiles(ctx context.Context, in *WatchFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Break], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[2], Vice_WatchFiles_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[3], Vice_WatchFiles_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -185,7 +208,7 @@ type Vice_WatchFilesClient = grpc.ServerStreamingClient[Break]
 
 func (c *viceClient) Validate(ctx context.Context, in *ValidateRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[3], Vice_Validate_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[4], Vice_Validate_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -214,7 +237,7 @@ func (c *viceClient) Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.C
 
 func (c *viceClient) Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[4], Vice_Changes_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[5], Vice_Changes_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -233,7 +256,7 @@ type Vice_ChangesClient = grpc.ServerStreamingClient[ChangesReply]
 
 func (c *viceClient) List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[5], Vice_List_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[6], Vice_List_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -270,15 +293,24 @@ func (c *viceClient) HasChunks(ctx context.Context, in *ChunksRequest, opts ...g
 	return out, nil
 }
 
-func (c *viceClient) GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*Chunks, error) {
+func (c *viceClient) GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunks], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Chunks)
-	err := c.cc.Invoke(ctx, Vice_GetChunks_FullMethodName, in, out, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[7], Vice_GetChunks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
-	return out, nil
+	x := &grpc.GenericClientStream[ChunksRequest, Chunks]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
 }
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_GetChunksClient = grpc.ServerStreamingClient[Chunks]
 
 func (c *viceClient) PutChunks(ctx context.Context, in *Chunks, opts ...grpc.CallOption) (*Empty, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -292,7 +324,7 @@ func (c *viceClient) PutChunks(ctx context.Context, in *Chunks, opts ...grpc.Cal
 
 func (c *viceClient) ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[6], Vice_ListConflicts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[8], Vice_ListConflicts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -325,6 +357,8 @@ func (c *viceClient) Resolve(ctx context.Context, in *Resolution, opts ...grpc.C
 type ViceServer interface {
 	// Probe is answered at once by the member that gets it.
 	Probe(context.Context, *ProbeRequest) (*ProbeReply, error)
+	// Pulse answers a Probe again and again, unasked.
+	Pulse(*PulseRequest, grpc.ServerStreamingServer[ProbeReply]) error
 	CreateVolume(context.Context, *VolumeRequest) (*Volume, error)
 	UpdateVolume(context.Context, *VolumeRequest) (*Volume, error)
 	DeleteVolume(context.Context, *VolumeRequest) (*Empty, error)
@@ -337,8 +371,9 @@ type ViceServer interface {
 	Changes(*ChangesRequest, grpc.ServerStreamingServer[ChangesReply]) error
 	List(*ListRequest, grpc.ServerStreamingServer[ListReply]) error
 	Reintegrate(context.Context, *Batch) (*Outcome, error)
+	// These end with the trailer coda-service: the microseconds of Vice's own work.
 	HasChunks(context.Context, *ChunksRequest) (*HasChunksReply, error)
-	GetChunks(context.Context, *ChunksRequest) (*Chunks, error)
+	GetChunks(*ChunksRequest, grpc.ServerStreamingServer[Chunks]) error
 	PutChunks(context.Context, *Chunks) (*Empty, error)
 	ListConflicts(*VolumeID, grpc.ServerStreamingServer[Conflict]) error
 	Resolve(context.Context, *Resolution) (*Empty, error)
@@ -354,6 +389,9 @@ type UnimplementedViceServer struct{}
 
 func (UnimplementedViceServer) Probe(context.Context, *ProbeRequest) (*ProbeReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Probe not implemented")
+}
+func (UnimplementedViceServer) Pulse(*PulseRequest, grpc.ServerStreamingServer[ProbeReply]) error {
+	return status.Error(codes.Unimplemented, "method Pulse not implemented")
 }
 func (UnimplementedViceServer) CreateVolume(context.Context, *VolumeRequest) (*Volume, error) {
 	return nil, status.Error(codes.Unimplemented, "method CreateVolume not implemented")
@@ -394,8 +432,8 @@ func (UnimplementedViceServer) Reintegrate(context.Context, *Batch) (*Outcome, e
 func (UnimplementedViceServer) HasChunks(context.Context, *ChunksRequest) (*HasChunksReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method HasChunks not implemented")
 }
-func (UnimplementedViceServer) GetChunks(context.Context, *ChunksRequest) (*Chunks, error) {
-	return nil, status.Error(codes.Unimplemented, "method GetChunks not implemented")
+func (UnimplementedViceServer) GetChunks(*ChunksRequest, grpc.ServerStreamingServer[Chunks]) error {
+	return status.Error(codes.Unimplemented, "method GetChunks not implemented")
 }
 func (UnimplementedViceServer) PutChunks(context.Context, *Chunks) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method PutChunks not implemented")
@@ -444,6 +482,17 @@ func _Vice_Probe_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	}
 	return interceptor(ctx, in, info, handler)
 }
+
+func _Vice_Pulse_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(PulseRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ViceServer).Pulse(m, &grpc.GenericServerStream[PulseRequest, ProbeReply]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_PulseServer = grpc.ServerStreamingServer[ProbeReply]
 
 func _Vice_CreateVolume_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(VolumeRequest)
@@ -637,23 +686,16 @@ func _Vice_HasChunks_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
-func _Vice_GetChunks_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(ChunksRequest)
-	if err := dec(in); err != nil {
-		return nil, err
+func _Vice_GetChunks_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ChunksRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
 	}
-	if interceptor == nil {
-		return srv.(ViceServer).GetChunks(ctx, in)
-	}
-	info := &grpc.UnaryServerInfo{
-		Server:     srv,
-		FullMethod: Vice_GetChunks_FullMethodName,
-	}
-	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(ViceServer).GetChunks(ctx, req.(*ChunksRequest))
-	}
-	return interceptor(ctx, in, info, handler)
+	return srv.(ViceServer).GetChunks(m, &grpc.GenericServerStream[ChunksRequest, Chunks]{ServerStream: stream})
 }
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_GetChunksServer = grpc.ServerStreamingServer[Chunks]
 
 func _Vice_PutChunks_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(Chunks)
@@ -742,10 +784,6 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Vice_HasChunks_Handler,
 		},
 		{
-			MethodName: "GetChunks",
-			Handler:    _Vice_GetChunks_Handler,
-		},
-		{
 			MethodName: "PutChunks",
 			Handler:    _Vice_PutChunks_Handler,
 		},
@@ -755,6 +793,11 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 		},
 	},
 	Streams: []grpc.StreamDesc{
+		{
+			StreamName:    "Pulse",
+			Handler:       _Vice_Pulse_Handler,
+			ServerStreams: true,
+		},
 		{
 			StreamName:    "ListVolumes",
 			Handler:       _Vice_ListVolumes_Handler,
@@ -783,6 +826,11 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "List",
 			Handler:       _Vice_List_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "GetChunks",
+			Handler:       _Vice_GetChunks_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -16,6 +16,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 )
 
@@ -28,6 +29,8 @@ type Config struct {
 	DeadAfter time.Duration
 	// IsBusy reports whether calls that are made through Use await answers.
 	IsBusy func() bool
+	// Limits are shared with the node's other links.
+	Limits traffic.Limits
 }
 
 // Link is safe for concurrent use.
@@ -36,6 +39,7 @@ type Link struct {
 	Changed signal.Signal
 
 	config  Config
+	pacer   *traffic.Pacer
 	stop    context.CancelFunc
 	stopped sync.WaitGroup
 	waiting atomic.Int64 // calls made through Do
@@ -43,6 +47,8 @@ type Link struct {
 	mu      sync.Mutex
 	members []*member
 	current *connection
+	// roundTrip is what the pacer was last told.
+	roundTrip time.Duration
 	// tenure ends when current is no longer that.
 	tenure    context.Context
 	endTenure context.CancelCauseFunc
@@ -51,7 +57,7 @@ type Link struct {
 // Start returns a link that connects in the background.
 func Start(config Config) *Link {
 	ctx, stop := context.WithCancel(context.Background())
-	l := &Link{config: config, stop: stop}
+	l := &Link{config: config, pacer: traffic.NewPacer(config.Limits), stop: stop}
 	for _, server := range config.Servers {
 		l.members = append(l.members, &member{link: l, server: server, undecided: true, poked: make(chan struct{}, 1)})
 	}
@@ -182,8 +188,15 @@ func (l *Link) change(edit func()) {
 			l.config.Logger.Info("connected to Vice", "server", best.client.Server())
 		}
 	}
+	if best != nil && best.isMeasured && best.roundTrip != l.roundTrip {
+		l.roundTrip = best.roundTrip
+		l.pacer.SetRoundTrip(l.roundTrip)
+	}
 	l.Changed.Raise()
 }
+
+// Estimate returns what the link is known to carry.
+func (l *Link) Estimate() traffic.Estimate { return l.pacer.Estimate() }
 
 // IsUp reports whether there is a connection.
 func (l *Link) IsUp() bool {

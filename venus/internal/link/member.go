@@ -13,9 +13,14 @@ import (
 // A member is judged by silence, not by slow answers: any byte is a sign of life.
 const (
 	// With an answer awaited, the member in use is probed after this much
-	// silence. The others are after standbyProbeAfter.
+	// silence. The others are after standbyProbeAfter, which Vice's pings prevent.
 	busyProbeAfter    = time.Second
-	standbyProbeAfter = 30 * time.Second
+	standbyProbeAfter = 40 * time.Second
+	// measureEvery is how often a member is probed for its round trip alone.
+	measureEvery = 5 * time.Minute
+	// nudgeEvery is how often Vice hears from a node that only receives. Its pings
+	// would queue behind what it sends, so it would give the node up.
+	nudgeEvery = 15 * time.Second
 	// lateAfter is the wait for a probe after which another member is preferred.
 	lateAfter = time.Second
 
@@ -26,9 +31,15 @@ const (
 	lastRedial  = 2 * time.Second
 )
 
-// probeAfter is the silence after which the member in use is probed. A member is
-// dead after DeadAfter of silence, if a probe has had this long too.
-func (l *Link) probeAfter() time.Duration { return l.config.DeadAfter*4/9 - checkEvery }
+// pulseEvery is how often the member in use gives a sign of life unasked.
+func (l *Link) pulseEvery() time.Duration { return l.config.DeadAfter / 2 }
+
+// probeAfter is the silence after which the member in use is probed.
+func (l *Link) probeAfter() time.Duration { return l.config.DeadAfter * 5 / 9 }
+
+// probeTime is the least that a probe gets. A member is dead after that, and
+// DeadAfter of silence.
+func (l *Link) probeTime() time.Duration { return l.config.DeadAfter - l.probeAfter() - 2*checkEvery }
 
 // member is one server. The link's lock guards the fields that change.
 type member struct {
@@ -48,7 +59,8 @@ type connection struct {
 	ctx context.Context
 	end context.CancelCauseFunc
 
-	roundTrip time.Duration
+	roundTrip  time.Duration
+	isMeasured bool
 	// doubted is set from a failed call until the next probe's answer, and late
 	// while a probe is overdue.
 	doubted, late bool
@@ -81,7 +93,7 @@ func (m *member) run(ctx context.Context) {
 		case <-m.poked:
 		case <-ctx.Done():
 		}
-		client, err := rpc.Dial(ctx, []string{m.server}, l.config.Security)
+		client, err := rpc.DialPaced(ctx, []string{m.server}, l.config.Security, l.pacer)
 		if err != nil {
 			l.change(func() { m.failure, m.undecided = err, false })
 			continue
@@ -103,6 +115,8 @@ func (m *member) serve(ctx context.Context, client *rpc.Client) {
 	c := &connection{client: client, ctx: connectionCtx, end: end, roundTrip: rpc.DialTimeout}
 	l.change(func() { m.connection, m.failure, m.undecided = c, nil, false })
 
+	l.stopped.Go(func() { m.listen(c) })
+	l.stopped.Go(c.nudge)
 	err := m.watch(ctx, c)
 
 	lost := protocol.Errorf(protocol.ErrUnavailable, "lost Vice at %s (%v)", m.server, err)
@@ -118,18 +132,67 @@ func (m *member) serve(ctx context.Context, client *rpc.Client) {
 	_ = client.Close() // it is broken already
 }
 
+// listen has the member send pulses whenever c is the connection in use.
+func (m *member) listen(c *connection) {
+	l := m.link
+	for c.ctx.Err() == nil {
+		changed := l.Changed.Next()
+		l.mu.Lock()
+		isCurrent, tenure := c == l.current, l.tenure
+		l.mu.Unlock()
+		if isCurrent {
+			cutOff := c.client.CutOff()
+			_ = c.client.Pulse(tenure, l.pulseEvery(), func() { // the probe finds out what is wrong
+				if was := cutOff; was != c.client.CutOff() {
+					l.change(func() { cutOff = !was })
+				}
+			})
+			m.poke()
+			select {
+			case <-tenure.Done():
+			case <-time.After(lastRedial):
+			}
+			continue
+		}
+		select {
+		case <-changed:
+		case <-c.ctx.Done():
+		}
+	}
+}
+
+// nudge sends something now and then while more than pulses arrive.
+func (c *connection) nudge() {
+	const pulses = 4 << 10
+	for before := int64(0); ; {
+		select {
+		case <-time.After(nudgeEvery):
+		case <-c.ctx.Done():
+			return
+		}
+		received := c.client.Received()
+		if received-before > pulses {
+			ctx, cancel := context.WithTimeout(c.ctx, lateAfter)
+			_ = c.client.Probe(ctx) // only the request matters
+			cancel()
+		}
+		before = received
+	}
+}
+
 // watch probes a connection until it is dead.
 func (m *member) watch(ctx context.Context, c *connection) error {
 	ticker := time.NewTicker(checkEvery)
 	defer ticker.Stop()
-	for {
+	for isFirst := true; ; isFirst = false {
 		if err := m.probe(ctx, c, ticker.C); err != nil {
 			return err
 		}
-		for due := false; !due; {
+		// One slow answer does not make a slow link.
+		for due, probed := isFirst && c.roundTrip > lateAfter/2, time.Now(); !due; {
 			select {
 			case <-ticker.C:
-				due = c.client.Silence() >= m.patience(c)
+				due = c.client.Silence() >= m.patience(c) || time.Since(probed) >= measureEvery
 			case <-m.poked:
 				due = true
 			case <-c.ctx.Done():
@@ -163,7 +226,7 @@ func (m *member) probe(ctx context.Context, c *connection, ticks <-chan time.Tim
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	answered := make(chan error, 1)
-	sent := time.Now()
+	sent, backlog := time.Now(), l.pacer.Backlog()
 	go func() { answered <- c.client.Probe(ctx) }()
 	for late := false; ; {
 		select {
@@ -172,7 +235,9 @@ func (m *member) probe(ctx context.Context, c *connection, ticks <-chan time.Tim
 				l.change(func() {
 					// Queues only ever add to a sample, so a low one counts at once.
 					sample := time.Since(sent)
-					c.roundTrip, c.doubted, c.late = min(sample, (7*c.roundTrip+sample)/8), false, false
+					if c.doubted, c.late = false, false; backlog == 0 || sample < c.roundTrip {
+						c.roundTrip, c.isMeasured = min(sample, (7*c.roundTrip+sample)/8), true
+					}
 				})
 			}
 			return err
@@ -182,10 +247,10 @@ func (m *member) probe(ctx context.Context, c *connection, ticks <-chan time.Tim
 		}
 		silence := c.client.Silence()
 		unanswered := min(silence, time.Since(sent))
-		if silence >= l.config.DeadAfter-checkEvery && unanswered >= l.probeAfter() {
+		if silence >= l.config.DeadAfter-checkEvery && unanswered >= l.probeTime() {
 			return errSilent
 		}
-		if !late && unanswered >= lateAfter+2*min(c.roundTrip, lateAfter) {
+		if !late && unanswered >= lateAfter+2*min(c.roundTrip, lateAfter)+backlog {
 			late = true
 			m.pokeOthers()
 			l.change(func() { c.late = true })

@@ -1,0 +1,110 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
+	"github.com/kubecoda/kubecoda/internal/traffic"
+)
+
+const (
+	// serviceTrailer keeps a slow disk from being taken for a slow link.
+	serviceTrailer = "coda-service"
+
+	// A window holds callsPerWindow calls, and as many wait to take their places.
+	callsPerWindow = 4
+	leastCallBytes = 16 << 10
+	// On an ample link only the chunks of small files are bundled.
+	ampleBundleBelow = 16 << 10
+)
+
+func tellService(ctx context.Context, service time.Duration) {
+	_ = grpc.SetTrailer(ctx, metadata.Pairs(serviceTrailer, strconv.FormatInt(service.Microseconds(), 10))) // the client may have gone
+}
+
+func serviceOf(trailer metadata.MD) time.Duration {
+	for _, text := range trailer.Get(serviceTrailer) {
+		if micros, err := strconv.ParseUint(text, 10, 32); err == nil {
+			return time.Duration(micros) * time.Microsecond
+		}
+	}
+	return 0
+}
+
+// Pace implements content.Paced.
+func (r remoteChunks) Pace(sending bool) content.Pace {
+	pacer, direction := r.client.pacer, traffic.Down
+	if pacer == nil {
+		return content.PaceOf(nil, sending)
+	}
+	if sending {
+		direction = traffic.Up
+	}
+	window, _ := pacer.Window(direction)
+	pace := content.Pace{
+		CallBytes: int(min(max(window/callsPerWindow, leastCallBytes), content.MaxCallBytes)),
+		Calls:     2 * callsPerWindow, BundleBelow: content.MaxChunk + 1,
+	}
+	if pacer.IsAmple(direction) {
+		pace.BundleBelow = ampleBundleBelow
+	}
+	return pace
+}
+
+// transfer makes a call once the link has room for about bytes. plain is the
+// bytes of files that they stand for, and call returns what they turned out to be.
+func (c *Client) transfer(
+	ctx context.Context, direction traffic.Direction, bytes, plain int64, call func(grpc.CallOption) (wire int64, err error),
+) error {
+	if c.pacer == nil {
+		_, err := call(grpc.EmptyCallOption{})
+		return err
+	}
+	admitted, err := c.pacer.Begin(ctx, direction, bytes)
+	if err != nil {
+		return protocol.Errorf(protocol.ErrUnavailable, "%v", err)
+	}
+	var trailer metadata.MD
+	wire, err := call(grpc.Trailer(&trailer))
+	switch {
+	case err == nil:
+		admitted.End(wire, plain, serviceOf(trailer))
+	case errors.Is(err, protocol.ErrUnavailable):
+		admitted.Fail()
+	default:
+		admitted.Leave()
+	}
+	return err
+}
+
+// plainBytes adds up refs if they are all chunks of file bytes, and is 0 otherwise.
+func plainBytes(refs []content.Ref) (bytes int64) {
+	for _, ref := range refs {
+		if ref.Level > 0 {
+			return 0
+		}
+		bytes += ref.Size
+	}
+	return bytes
+}
+
+// paceBatches has a batch count as in flight, at about the size that it will shrink to.
+func (c *Client) paceBatches(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+	if batch, isBatch := request.(*vicepb.Batch); isBatch && c.pacer != nil {
+		admitted, err := c.pacer.Begin(ctx, traffic.Up, int64(proto.Size(batch)/3))
+		if err != nil {
+			return toStatus(err)
+		}
+		defer admitted.Leave()
+	}
+	return invoke(ctx, method, request, reply, conn, options...)
+}
