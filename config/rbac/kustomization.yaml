@@ -1,6 +1,8 @@
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
+- controller_account.yaml
+- controller_role.yaml
 - node_account.yaml
 - node_role.yaml
 - operator_account.yaml
