@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"path"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -25,9 +23,37 @@ const conflictHelp = `
 CONFLICT is an ID from the list, or the path of the file or of its kept copy.
 "Local" is the side that was set aside or not applied, on whichever node this runs.`
 
+const conflictsSummary = "See and settle what nodes disagreed about"
+
+// conflictSource is one volume's conflict records, however they are reached.
+type conflictSource interface {
+	Conflicts(ctx context.Context) ([]protocol.Conflict, error)
+	Chunks() content.Store
+	Resolve(ctx context.Context, resolution protocol.Resolution) error
+	// Paths returns the paths from the volume's root that a person may mean by name.
+	Paths(name string) []string
+}
+
+// conflictPlace is how the commands get from their first argument to a source.
+type conflictPlace struct {
+	argument string
+	on       func(run conflictRun) func(*cobra.Command, []string) error
+}
+
+// conflictRun gets the arguments after the first.
+type conflictRun func(cmd *cobra.Command, source conflictSource, args []string) error
+
+func (p conflictPlace) commands() []*cobra.Command {
+	return []*cobra.Command{newConflictsShowCommand(p), newConflictsResolveCommand(p), newConflictsExportCommand(p)}
+}
+
 func newConflictsCommand() *cobra.Command {
-	return newGroup("conflicts", "See and settle what nodes disagreed about",
-		newConflictsListCommand(), newConflictsShowCommand(), newConflictsResolveCommand(), newConflictsExportCommand())
+	mount := conflictPlace{"DIR", func(run conflictRun) func(*cobra.Command, []string) error {
+		return onMount(func(cmd *cobra.Command, venus *control.Client, args []string) error {
+			return run(cmd, mountedConflicts{venus}, args)
+		})
+	}}
+	return newGroup("conflicts", conflictsSummary, append(mount.commands(), newConflictsListCommand())...)
 }
 
 func newConflictsListCommand() *cobra.Command {
@@ -40,7 +66,7 @@ func newConflictsListCommand() *cobra.Command {
 		Short: "List the volume's conflicts",
 		Args:  arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
-			found, err := listConflicts(cmd.Context(), venus, all)
+			found, err := listConflicts(cmd.Context(), mountedConflicts{venus}, all)
 			if err != nil {
 				return err
 			}
@@ -59,8 +85,8 @@ func newConflictsListCommand() *cobra.Command {
 	return cmd
 }
 
-func listConflicts(ctx context.Context, venus *control.Client, withResolved bool) ([]protocol.Conflict, error) {
-	all, err := control.ListConflicts.Do(ctx, venus, control.None{})
+func listConflicts(ctx context.Context, source conflictSource, withResolved bool) ([]protocol.Conflict, error) {
+	all, err := source.Conflicts(ctx)
 	if err != nil {
 		return nil, fmt.Errorf("conflict records are kept by Vice: %w", err)
 	}
@@ -73,24 +99,27 @@ func printConflicts(w io.Writer, summaries []conflicts.Summary) error {
 		return err
 	}
 	table := newTable(w)
-	fmt.Fprintln(table, "ID\tSTATE\tTIME\tPATH\tWHAT HAPPENED")
+	fmt.Fprintln(table, conflictHeadings)
 	for _, s := range summaries {
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", s.ID, s.State, s.Time.Local().Format(time.DateTime), s.Path, s.What)
+		fmt.Fprintln(table, conflictRow(s))
 	}
 	return table.Flush()
 }
 
+const conflictHeadings = "ID\tSTATE\tTIME\tPATH\tWHAT HAPPENED"
+
+func conflictRow(s conflicts.Summary) string {
+	return fmt.Sprintf("%s\t%s\t%s\t%s\t%s", s.ID, s.State, s.Time.Local().Format(time.DateTime), s.Path, s.What)
+}
+
 // findConflict returns the conflict that a person means by name. Where a path
 // has several, one that is open goes before those that are not.
-func findConflict(ctx context.Context, venus *control.Client, name string) (protocol.Conflict, error) {
-	all, err := listConflicts(ctx, venus, true)
+func findConflict(ctx context.Context, source conflictSource, name string) (protocol.Conflict, error) {
+	all, err := listConflicts(ctx, source, true)
 	if err != nil {
 		return protocol.Conflict{}, err
 	}
-	paths := []string{path.Join(venus.Path, name), path.Clean(name)}
-	if there, err := control.Locate(filepath.Dir(name)); err == nil && there.Volume == venus.Volume {
-		paths = append(paths, path.Join(there.Path, filepath.Base(name)))
-	}
+	paths := source.Paths(name)
 	for _, state := range [...]protocol.ConflictState{protocol.Open, protocol.Settled, protocol.Resolved} {
 		var (
 			match protocol.Conflict
@@ -107,21 +136,21 @@ func findConflict(ctx context.Context, venus *control.Client, name string) (prot
 			return match, fmt.Errorf("%q has %d conflicts; give one of their IDs: %s", name, len(ids), strings.Join(ids, ", "))
 		}
 	}
-	return protocol.Conflict{}, fmt.Errorf("no conflict has the ID or path %q; `coda conflicts list` shows them", name)
+	return protocol.Conflict{}, fmt.Errorf("no conflict has the ID or path %q; `conflicts list` shows them", name)
 }
 
-func newConflictsShowCommand() *cobra.Command {
+func newConflictsShowCommand(place conflictPlace) *cobra.Command {
 	return &cobra.Command{
-		Use:   "show DIR CONFLICT",
+		Use:   "show " + place.argument + " CONFLICT",
 		Short: "Say what happened, and show how the versions differ",
 		Long:  "Say what happened, and show how the versions differ.\n" + conflictHelp,
-		Args:  arguments("DIR", "CONFLICT"),
-		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, args []string) error {
-			c, err := findConflict(cmd.Context(), venus, args[0])
+		Args:  arguments(place.argument, "CONFLICT"),
+		RunE: place.on(func(cmd *cobra.Command, source conflictSource, args []string) error {
+			c, err := findConflict(cmd.Context(), source, args[0])
 			if err != nil {
 				return err
 			}
-			diff, err := conflicts.Diff(cmd.Context(), venus.Chunks(), c)
+			diff, err := conflicts.Diff(cmd.Context(), source.Chunks(), c)
 			if err != nil {
 				return err
 			}
@@ -132,35 +161,30 @@ func newConflictsShowCommand() *cobra.Command {
 	}
 }
 
-func newConflictsResolveCommand() *cobra.Command {
+func newConflictsResolveCommand(place conflictPlace) *cobra.Command {
 	var keep, with string
 	cmd := &cobra.Command{
-		Use:   "resolve DIR CONFLICT (--keep local|server | --with FILE)",
+		Use:   "resolve " + place.argument + " CONFLICT (--keep local|server | --with FILE)",
 		Short: "Choose a side, or supply the right contents",
 		Long:  "Choose a side, or supply the right contents. The versions can be exported for 30 more days.\n" + conflictHelp,
-		Args:  arguments("DIR", "CONFLICT"),
-		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, args []string) error {
+		Args:  arguments(place.argument, "CONFLICT"),
+		RunE: place.on(func(cmd *cobra.Command, source conflictSource, args []string) error {
 			ctx := cmd.Context()
 			resolution := protocol.Resolution{Choice: protocol.Choice(strings.ToLower(keep))}
 			if with == "" && resolution.Choice != protocol.KeepLocal && resolution.Choice != protocol.KeepServer {
 				return fmt.Errorf("--keep takes local or server, not %q", keep)
 			}
-			c, err := findConflict(ctx, venus, args[0])
+			c, err := findConflict(ctx, source, args[0])
 			if err != nil {
 				return err
 			}
 			if resolution.Conflict = c.ID; with != "" {
 				resolution.Choice = protocol.KeepGiven
-				if resolution.Content, err = uploadFile(ctx, venus.Chunks(), with); err != nil {
+				if resolution.Content, err = uploadFile(ctx, source.Chunks(), with); err != nil {
 					return err
 				}
 			}
-			// Edits to the kept copy that are still on this node belong to the local side.
-			if _, err := control.Sync.Do(ctx, venus, control.None{}); err != nil {
-				return err
-			}
-			_, err = control.Resolve.Do(ctx, venus, resolution)
-			return err
+			return source.Resolve(ctx, resolution)
 		}),
 	}
 	cmd.Flags().StringVar(&keep, "keep", "", "the `side` to keep: local or server")
@@ -186,28 +210,28 @@ func uploadFile(ctx context.Context, chunks content.Store, name string) (content
 	return ref, errors.Join(err, file.Close())
 }
 
-func newConflictsExportCommand() *cobra.Command {
+func newConflictsExportCommand(place conflictPlace) *cobra.Command {
 	var archive string
 	cmd := &cobra.Command{
-		Use:   "export DIR [CONFLICT…] [--file FILE]",
+		Use:   "export " + place.argument + " [CONFLICT…] [--file FILE]",
 		Short: "Write both sides of conflicts to a tar archive",
 		Long:  "Write both sides of the given conflicts, or of all, to a tar archive.\n" + conflictHelp,
 		Args:  cobra.MinimumNArgs(1),
-		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, names []string) (err error) {
+		RunE: place.on(func(cmd *cobra.Command, source conflictSource, names []string) (err error) {
 			var chosen []protocol.Conflict
 			if len(names) == 0 {
-				if chosen, err = listConflicts(cmd.Context(), venus, true); err != nil {
+				if chosen, err = listConflicts(cmd.Context(), source, true); err != nil {
 					return err
 				}
 			}
 			for _, name := range names {
-				c, err := findConflict(cmd.Context(), venus, name)
+				c, err := findConflict(cmd.Context(), source, name)
 				if err != nil {
 					return err
 				}
 				chosen = append(chosen, c)
 			}
-			return writeArchive(cmd, archive, func(w io.Writer) error { return conflicts.Export(cmd.Context(), venus.Chunks(), chosen, w) })
+			return writeArchive(cmd, archive, func(w io.Writer) error { return conflicts.Export(cmd.Context(), source.Chunks(), chosen, w) })
 		}),
 	}
 	cmd.Flags().StringVarP(&archive, "file", "f", "-", "the new `file` to write, or - for standard output")

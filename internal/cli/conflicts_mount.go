@@ -1,0 +1,34 @@
+package cli
+
+import (
+	"context"
+	"path"
+	"path/filepath"
+
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+)
+
+// mountedConflicts is the conflictSource of a mount.
+type mountedConflicts struct{ *control.Client }
+
+func (m mountedConflicts) Conflicts(ctx context.Context) ([]protocol.Conflict, error) {
+	return control.ListConflicts.Do(ctx, m.Client, control.None{})
+}
+
+func (m mountedConflicts) Resolve(ctx context.Context, resolution protocol.Resolution) error {
+	// Edits to the kept copy that are still on this node belong to the local side.
+	if _, err := control.Sync.Do(ctx, m.Client, control.None{}); err != nil {
+		return err
+	}
+	_, err := control.Resolve.Do(ctx, m.Client, resolution)
+	return err
+}
+
+func (m mountedConflicts) Paths(name string) []string {
+	paths := []string{path.Join(m.Path, name), path.Clean(name)}
+	if there, err := control.Locate(filepath.Dir(name)); err == nil && there.Volume == m.Volume {
+		paths = append(paths, path.Join(there.Path, filepath.Base(name)))
+	}
+	return paths
+}
