@@ -25,10 +25,15 @@ const asCoda = "RIG_AS_CODA"
 
 // Main must be called by the package's TestMain.
 func Main(m *testing.M) {
+	Init()
+	os.Exit(m.Run())
+}
+
+// Init is for a TestMain that cannot call Main. In a Command, it does not return.
+func Init() {
 	if os.Getenv(asCoda) != "" {
 		os.Exit(cli.Main())
 	}
-	os.Exit(m.Run())
 }
 
 // Need skips the test if err says that the machine lacks something, or fails it in CI.
