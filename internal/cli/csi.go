@@ -32,5 +32,6 @@ func newCSICommand() *cobra.Command {
 	flags.Var(&cacheSize, "cache-size", "most that the cache may hold")
 	registerDisconnectAfter(cmd, &cfg.DisconnectAfter)
 	transport.register(cmd)
+	cmd.AddCommand(newCSIControllerCommand())
 	return cmd
 }
