@@ -44,6 +44,7 @@ func newOperatorCommand() *cobra.Command {
 	flags.StringVar(&cfg.ProbeAddress, "probe-listen", ":8081", "address of /healthz and /readyz")
 	flags.DurationVar(&cfg.PollInterval, "poll-interval", controllers.DefaultPollInterval, "how often to ask Vice about each group and volume")
 	transport.register(cmd)
+	cmd.AddCommand(newCreateGroupCommand())
 	return cmd
 }
 
