@@ -49,6 +49,10 @@ type openFile struct {
 	// of, and growth what has come on top.
 	size, counted, growth int64
 	nameIsSynced          bool
+	// published and previous are as in the file's cache.Mark.
+	published bool
+	previous  uint64
+	databaseUse
 }
 
 func (f *openFile) isWritten() bool { return f != nil && (f.writers > 0 || f.mappable) }
