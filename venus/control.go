@@ -45,11 +45,11 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 		return none{}, a.session.Sync(ctx, a.volume)
 	})
 	local(v, mux, control.Disconnect, func(_ context.Context, a *attached, _ none) (none, error) {
-		a.session.SetPaused(true)
+		a.setPaused(true)
 		return none{}, nil
 	})
 	local(v, mux, control.Reconnect, func(ctx context.Context, a *attached, _ none) (none, error) {
-		a.session.SetPaused(false)
+		a.setPaused(false)
 		ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 		defer cancel()
 		a.session.AwaitVerdict(ctx)

@@ -42,11 +42,52 @@ func (v *Venus) Mount(ctx context.Context, want Volume, dir string) error {
 		return fmt.Errorf("volume %q is mounted at %q already; bind-mount that", want.Name, a.dir)
 	}
 	a.dir = dir
-	a.mount, err = fusefs.Serve(a.volume, fusefs.Config{
-		Dir: dir, Location: control.Location{CacheDir: v.dir.Path, Volume: want.Name},
-		Passthrough: !v.config.NoPassthrough, Locker: a.locker, Logger: v.config.Logger.With("volume", want.Name),
-	})
+	a.mount, err = fusefs.Serve(a.volume, dir, v.mountConfig(a))
 	return err
+}
+
+func (v *Venus) mountConfig(a *attached) fusefs.Config {
+	return fusefs.Config{
+		Location: control.Location{CacheDir: v.dir.Path, Volume: a.name}, Passthrough: !v.config.NoPassthrough,
+		State:  a.state,
+		Keeper: v.mounts.keeper, Locker: a.locker, Logger: v.config.Logger.With("volume", a.name),
+	}
+}
+
+// state takes no lock that is held while a mount waits for its calls.
+func (a *attached) state() control.State {
+	if connected, _ := a.session.State(); connected {
+		return control.Connected
+	}
+	return control.Disconnected
+}
+
+// Mounts returns where volumes are mounted, by name.
+func (v *Venus) Mounts() map[string]string {
+	v.mu.Lock()
+	all := slices.Collect(maps.Values(v.volumes))
+	v.mu.Unlock()
+	dirs := map[string]string{}
+	for _, a := range all {
+		if dir := a.mountedAt(); dir != "" {
+			dirs[a.name] = dir
+		}
+	}
+	return dirs
+}
+
+// SetGroup opens a mounted volume to a group, as if every object of another group
+// had been given to it with the right to read and write. That lasts as long as the
+// mount, or until the next call. Nothing is logged, and no other node sees it.
+func (v *Venus) SetGroup(ctx context.Context, name string, gid uint32) error {
+	a, err := v.find(name)
+	if err != nil {
+		return err
+	}
+	if a.mountedAt() == "" {
+		return fmt.Errorf("volume %q is not mounted", name)
+	}
+	return a.volume.SetGroup(ctx, gid)
 }
 
 // prepare makes dir fit to mount on, and returns its real path.
@@ -90,15 +131,9 @@ func (v *Venus) Unmounted(dir string) <-chan struct{} {
 }
 
 func (v *Venus) mountedAt(dir string) *attached {
-	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
-		dir = resolved
-	}
-	dir, _ = filepath.Abs(dir) // without a working directory nothing matches
-	v.mu.Lock()
-	all := slices.Collect(maps.Values(v.volumes))
-	v.mu.Unlock()
-	for _, a := range all {
-		if at := a.mountedAt(); at != "" && at == dir {
+	dir = fusefs.Resolve(dir)
+	for name, at := range v.Mounts() {
+		if a, err := v.find(name); err == nil && at == dir {
 			return a
 		}
 	}
@@ -140,4 +175,22 @@ func (a *attached) unmount() error {
 		return nil
 	}
 	return a.mount.Unmount()
+}
+
+func (a *attached) leave() error {
+	a.mounting.Lock()
+	defer a.mounting.Unlock()
+	if a.mount != nil {
+		a.mount.Leave()
+	}
+	return nil
+}
+
+// setPaused disconnects the volume, or ends that, also for a Venus that takes its mount over.
+func (a *attached) setPaused(paused bool) {
+	a.mounting.Lock()
+	defer a.mounting.Unlock()
+	if a.session.SetPaused(paused); a.mount != nil {
+		a.mount.SetPaused(paused)
+	}
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 const (
@@ -51,6 +52,10 @@ type Config struct {
 	// NoPassthrough has the page cache serve files even where the kernel could
 	// read and write them in the cache by itself.
 	NoPassthrough bool
+	// KeeperSocket is where a Keeper listens, or will. Start resumes the mounts that
+	// it holds. A process that sets this must not use its own mounts: killed while
+	// it waits for itself, it could not die.
+	KeeperSocket string
 	// Logger may be nil.
 	Logger *slog.Logger
 }
@@ -63,6 +68,7 @@ type Venus struct {
 	space  *space.Space
 	mint   *tree.Mint
 
+	mounts      keeping
 	stopControl func() error
 	stopBallast func()
 
@@ -89,6 +95,7 @@ func Start(config Config) (*Venus, error) {
 	if err := v.start(); err != nil {
 		return nil, errors.Join(err, v.Close())
 	}
+	v.resumeMounts()
 	return v, nil
 }
 
@@ -137,6 +144,9 @@ func (v *Venus) start() (err error) {
 		return err
 	}
 	v.stopBallast = keepFull(ballast, v.config.Logger)
+	if err := v.fetchMounts(); err != nil {
+		return err
+	}
 	if err := v.resumeVolumes(); err != nil {
 		return err
 	}
@@ -167,7 +177,9 @@ func keepFull(ballast *kv.Ballast, logger *slog.Logger) (stop func()) {
 }
 
 // Close unmounts all volumes and closes the cache. What Vice has yet to get stays in it.
-func (v *Venus) Close() (err error) {
+func (v *Venus) Close() error { return v.close((*attached).unmount, (*volume.Volume).Close) }
+
+func (v *Venus) close(endMount func(*attached) error, closeVolume func(*volume.Volume) error) (err error) {
 	v.mu.Lock()
 	if v.closed {
 		v.mu.Unlock()
@@ -181,15 +193,16 @@ func (v *Venus) Close() (err error) {
 		err = v.stopControl()
 	}
 	for _, a := range volumes {
-		if failed := a.unmount(); failed != nil {
+		if failed := endMount(a); failed != nil {
 			return errors.Join(err, failed) // the kernel may still call, so the store stays open
 		}
 	}
+	v.mounts.stop()
 	for _, a := range volumes {
 		a.stopSession()
 	}
 	for _, a := range volumes {
-		err = errors.Join(err, a.volume.Close())
+		err = errors.Join(err, closeVolume(a.volume))
 	}
 	for _, l := range links {
 		l.Close()

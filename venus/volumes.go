@@ -93,18 +93,24 @@ func (v *Venus) resumeVolumes() error {
 func (v *Venus) attach(name string, known registration) error {
 	logger := v.config.Logger.With("volume", name)
 	s := session.New(v.linkTo(known), logger)
-	locks := locker.New(s, v.mint, logger)
+	locks := locker.New(s, logger)
+	kept := v.mounts.kept[name]
+	if kept.IsPaused() {
+		s.SetPaused(true)
+	}
 	opened, err := volume.Open(volume.Config{
-		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced,
+		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(),
 		ID: known.ID, Node: v.config.Node, DB: v.db, Space: v.space, Mint: v.mint, Uplink: s, Logger: logger,
 		Containers: container.Dir(filepath.Join(v.dir.Path, "files", known.ID.String())),
 	})
 	if err != nil {
 		return err
 	}
+	if err := locks.Bind(opened); err != nil {
+		return errors.Join(err, opened.Close())
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	locks.Bind(opened)
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
 	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, stopSession: func() {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"time"
@@ -22,24 +23,17 @@ func newMountCommand() *cobra.Command {
 		Long: `Mount a volume, and serve it until SIGTERM or SIGINT unmounts it.
 
 A volume that this cache has seen before mounts without a server. Changes that
-Vice has yet to get stay in the cache, and are sent at the next mount.`,
+Vice has yet to get stay in the cache, and are sent at the next mount.
+
+Venus runs in a second process. If that dies, it is started again, and programs
+only see a pause.`,
 		Args: arguments("VOLUME", "DIR"),
-		RunE: func(cmd *cobra.Command, args []string) (err error) {
+		RunE: func(cmd *cobra.Command, args []string) error {
 			config.CacheSize, config.TLSDir, config.Insecure = max(int64(cacheSize), 1), server.TLSDir, server.Insecure
-			v, err := venus.Start(config)
-			if err != nil {
-				return err
-			}
-			defer func() { err = errors.Join(err, v.Close()) }()
-			if err := v.Mount(cmd.Context(), venus.Volume{Name: args[0], Servers: server.addresses()}, args[1]); err != nil {
-				return err
-			}
-			slog.Info("mounted", "volume", args[0], "dir", args[1])
-			select {
-			case <-cmd.Context().Done():
-			case <-v.Unmounted(args[1]):
-			}
-			return nil
+			return supervised(cmd.Context(), func(ctx context.Context, keeperSocket string) error {
+				config.KeeperSocket = keeperSocket
+				return mount(ctx, config, venus.Volume{Name: args[0], Servers: server.addresses()}, args[1])
+			})
 		},
 	}
 	server.register(cmd)
@@ -51,6 +45,25 @@ Vice has yet to get stay in the cache, and are sent at the next mount.`,
 	flags.BoolVar(&config.NoPassthrough, "no-passthrough", false, "serve files through the page cache, as before Linux 6.9")
 	_ = cmd.MarkFlagRequired("cache") // the flag exists
 	return cmd
+}
+
+func mount(ctx context.Context, config venus.Config, volume venus.Volume, dir string) (err error) {
+	v, err := venus.Start(config)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, v.Close()) }()
+	if len(v.Mounts()) == 0 {
+		if err := v.Mount(ctx, volume, dir); err != nil {
+			return err
+		}
+		slog.Info("mounted", "volume", volume.Name, "dir", dir)
+	}
+	select {
+	case <-ctx.Done():
+	case <-v.Unmounted(dir):
+	}
+	return nil
 }
 
 func registerDisconnectAfter(cmd *cobra.Command, into *time.Duration) {

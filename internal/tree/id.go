@@ -58,6 +58,15 @@ func NewMint() *Mint {
 // MintOf returns a Mint for a session that the caller knows to be unique.
 func MintOf(session Session) *Mint { return &Mint{session: session} }
 
+// MintAfter returns a Mint that goes on with the session of last, far enough
+// beyond it to pass the IDs that were made since it was noted.
+func MintAfter(last ID) *Mint {
+	const counterMask, leap = 1<<48 - 1, 1 << 24
+	m := MintOf(last.Session())
+	m.counter.Store(binary.BigEndian.Uint64(last[8:])&counterMask + leap)
+	return m
+}
+
 // Next returns a new ID.
 func (m *Mint) Next() (id ID) {
 	binary.BigEndian.PutUint64(id[8:], m.counter.Add(1))

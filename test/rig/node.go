@@ -76,6 +76,26 @@ func (n *Node) Crash() {
 	n.Process.Kill()
 }
 
+// KillVenus kills the node's Venus as kill -9 does, and returns once the next one serves.
+func (n *Node) KillVenus() {
+	n.T.Helper()
+	old := n.Status().VenusPid
+	Check(n.T, syscall.Kill(old, syscall.SIGKILL))
+	n.AwaitVenusAfter(old)
+}
+
+// AwaitVenusAfter waits until another Venus than the given one serves the node.
+func (n *Node) AwaitVenusAfter(old int) {
+	n.T.Helper()
+	Eventually(n.T, func() error {
+		if syscall.Kill(old, 0) == nil {
+			return fmt.Errorf("process %d is still there", old)
+		}
+		return nil
+	})
+	Check(n.T, syscall.Statfs(n.Dir, new(syscall.Statfs_t))) // which only a Venus can answer
+}
+
 // Disconnect runs `coda disconnect`.
 func (n *Node) Disconnect() {
 	n.T.Helper()

@@ -6,9 +6,7 @@ import (
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"golang.org/x/sys/unix"
 
-	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
@@ -95,49 +93,4 @@ func (fs *fileSystem) dropPrivileges(node volume.Node) error {
 		fs.notifier.Invalidate(volume.Invalidation{Nodes: []volume.Placed{{Node: node}}})
 	}
 	return err
-}
-
-func (fs *fileSystem) replyBytes(out []byte, value string, err error) (uint32, fuse.Status) {
-	if err == nil && len(value) > len(out) {
-		return uint32(len(value)), fuse.ERANGE
-	}
-	return uint32(copy(out, value)), fs.status(err)
-}
-
-func (fs *fileSystem) GetXAttr(_ <-chan struct{}, header *fuse.InHeader, name string, out []byte) (uint32, fuse.Status) {
-	if name == control.LocationXattr {
-		location := fs.config.Location
-		var err error
-		location.Path, err = fs.volume.Path(nodeOf(header))
-		return fs.replyBytes(out, location.Encode(), err)
-	}
-	if tree.CheckXattrName(name) != nil {
-		return 0, fuse.ENOATTR
-	}
-	value, err := fs.volume.Xattr(nodeOf(header), name)
-	return fs.replyBytes(out, value, err)
-}
-
-func (fs *fileSystem) ListXAttr(_ <-chan struct{}, header *fuse.InHeader, out []byte) (uint32, fuse.Status) {
-	names, err := fs.volume.Xattrs(nodeOf(header))
-	var list []byte
-	for _, name := range names {
-		list = append(append(list, name...), 0)
-	}
-	return fs.replyBytes(out, string(list), err)
-}
-
-func (fs *fileSystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
-	expect := volume.Either
-	switch {
-	case in.Flags&unix.XATTR_CREATE != 0:
-		expect = volume.Absent
-	case in.Flags&unix.XATTR_REPLACE != 0:
-		expect = volume.Present
-	}
-	return fs.status(fs.volume.SetXattr(nodeOf(&in.InHeader), name, tree.Value{Bytes: string(value), Present: true}, expect))
-}
-
-func (fs *fileSystem) RemoveXAttr(_ <-chan struct{}, header *fuse.InHeader, name string) fuse.Status {
-	return fs.status(fs.volume.SetXattr(nodeOf(header), name, tree.Value{}, volume.Present))
 }

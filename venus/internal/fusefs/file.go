@@ -1,24 +1,24 @@
 package fusefs
 
 import (
-	"math/rand/v2"
+	"errors"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/journal"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-// A file handle is these bits below a random number, which tells the locks of
-// one open from those of another. So it means the same to any process.
+// The flags of a journal.Handle.
 const (
 	handleReads = 1 << iota
 	handleWrites
 	// handleDirect is set if the handle's writes bypass the page cache.
 	handleDirect
-	handleNumber
+	handleAppends
 )
 
 // backing is how the kernel reaches the container of an open Node. All its
@@ -33,6 +33,10 @@ func accessOf(flags uint32) volume.Access {
 	return volume.Access{Read: mode != syscall.O_WRONLY, Write: mode != syscall.O_RDONLY || truncate, Append: flags&syscall.O_APPEND != 0, Truncate: truncate}
 }
 
+func heldAccess(h journal.Handle) volume.Access {
+	return volume.Access{Read: h.Flags&handleReads != 0, Write: h.Flags&handleWrites != 0, Append: h.Flags&handleAppends != 0}
+}
+
 func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
@@ -44,7 +48,7 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 	}
 	opened, err := fs.volume.OpenFile(ctx, node, accessOf(in.Flags))
 	if err == nil {
-		*out = fs.handleFor(node, in.Flags, opened)
+		*out, err = fs.handleFor(in.Unique, node, in.Flags, opened)
 	}
 	return fs.status(err)
 }
@@ -52,9 +56,9 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	attr, opened, err := fs.volume.Create(ctx, nodeOf(&in.InHeader), name, traitsOf(&in.InHeader, in.Mode), accessOf(in.Flags))
+	attr, opened, err := fs.volume.Create(ctx.once(), nodeOf(&in.InHeader), name, traitsOf(&in.InHeader, in.Mode), accessOf(in.Flags))
 	if err == nil {
-		out.OpenOut = fs.handleFor(attr.Node, in.Flags, opened)
+		out.OpenOut, err = fs.handleFor(in.Unique, attr.Node, in.Flags, opened)
 	}
 	// Another node's file has come since the kernel found the name free. On
 	// ESTALE it looks again, and opens that file.
@@ -64,19 +68,43 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name str
 	return fuse.Status(syscall.ESTALE)
 }
 
-func (fs *fileSystem) handleFor(node volume.Node, flags uint32, opened volume.Opened) (out fuse.OpenOut) {
-	access := accessOf(flags)
-	out.Fh = rand.Uint64() * handleNumber
+// handleFor answers the call that has opened a file, or else releases the file.
+func (fs *fileSystem) handleFor(call uint64, node volume.Node, flags uint32, opened volume.Opened) (out fuse.OpenOut, err error) {
+	access, h := accessOf(flags), journal.Handle{Call: call, Node: uint64(node)}
 	// Writes are in the container when they return, so most closes need no answer.
 	if !fs.hasLocks && (!access.Write || fs.volume.Settings().WriteMode != protocol.WriteThrough) {
 		out.OpenFlags = fuse.FOPEN_NOFLUSH
 	}
 	if access.Read {
-		out.Fh |= handleReads
+		h.Flags |= handleReads
 	}
 	if access.Write {
-		out.Fh |= handleWrites
+		h.Flags |= handleWrites
 	}
+	if access.Append {
+		h.Flags |= handleAppends
+	}
+	var keepPages bool
+	if h.Backing, keepPages = fs.useBacking(node, opened); h.Backing != 0 {
+		out.OpenFlags, out.BackingID = out.OpenFlags|fuse.FOPEN_PASSTHROUGH, h.Backing
+	} else if keepPages {
+		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
+	}
+	// Direct writes come to us, passthrough or not. The page cache would append
+	// at the length that the kernel last heard of.
+	if access.Write && (access.Append || h.Backing != 0 && (opened.Meter || flags&syscall.O_DSYNC != 0)) {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
+		h.Flags |= handleDirect
+	}
+	if out.Fh, err = fs.journal.AddHandle(h); err != nil {
+		err = errors.Join(err, fs.release(h))
+	}
+	return out, err
+}
+
+// useBacking counts another handle of node, and returns its backing id. Without
+// one, it reports whether the page cache holds this very container.
+func (fs *fileSystem) useBacking(node volume.Node, opened volume.Opened) (id int32, keepPages bool) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
 	b := fs.backings[node]
@@ -84,22 +112,11 @@ func (fs *fileSystem) handleFor(node volume.Node, flags uint32, opened volume.Op
 		b = &backing{id: fs.register(opened.Descriptor)}
 		fs.backings[node] = b
 	}
-	b.handles++
-	if b.id == 0 {
-		if fs.pages[node] == opened.Container {
-			out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
-		}
+	if b.handles++; b.id == 0 {
+		keepPages = fs.pages[node] == opened.Container
 		fs.pages[node] = opened.Container
-	} else {
-		out.OpenFlags, out.BackingID = out.OpenFlags|fuse.FOPEN_PASSTHROUGH, b.id
 	}
-	// Direct writes come to us, passthrough or not. The page cache would append
-	// at the length that the kernel last heard of.
-	if access.Write && (access.Append || b.id != 0 && (opened.Meter || flags&syscall.O_DSYNC != 0)) {
-		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
-		out.Fh |= handleDirect
-	}
-	return out
+	return b.id, keepPages
 }
 
 // register hands a container to the kernel, and returns its backing id or 0.
@@ -107,33 +124,39 @@ func (fs *fileSystem) register(descriptor int) int32 {
 	if !fs.passthrough {
 		return 0
 	}
-	id, errno := fs.server.RegisterBackingFd(&fuse.BackingMap{Fd: int32(descriptor)})
-	if errno != 0 {
-		fs.config.Logger.Warn("passthrough failed, so the page cache serves", "error", errno)
+	id, err := fs.device.openBacking(descriptor)
+	if err != nil {
+		fs.config.Logger.Warn("passthrough failed, so the page cache serves", "error", err)
 		fs.passthrough = false
-		return 0
 	}
 	return id
 }
 
 func (fs *fileSystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
-	node := nodeOf(&in.InHeader)
+	if h, found := fs.journal.RemoveHandle(in.Fh); found {
+		if err := fs.release(h); err != nil {
+			fs.config.Logger.Error("cannot close a file", "error", err)
+		}
+	}
+	if fs.hasLocks {
+		ctx := fs.begin(cancel, &in.InHeader)
+		defer ctx.end()
+		fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Handle == in.Fh })
+	}
+}
+
+func (fs *fileSystem) release(h journal.Handle) error {
+	node := volume.Node(h.Node)
 	// This goes first: once the volume has closed the container, the Node may get another.
 	fs.mu.Lock()
-	if b := fs.backings[node]; b != nil {
-		if b.handles--; b.handles == 0 {
-			if delete(fs.backings, node); b.id != 0 {
-				_ = fs.server.UnregisterBackingFd(b.id) // fails only once unmounted
-			}
+	b := fs.backings[node]
+	if b.handles--; b.handles == 0 {
+		if delete(fs.backings, node); b.id != 0 {
+			fs.device.closeBacking(b.id)
 		}
 	}
 	fs.mu.Unlock()
-	if err := fs.volume.Release(node, volume.Access{Read: in.Fh&handleReads != 0, Write: in.Fh&handleWrites != 0}); err != nil {
-		fs.config.Logger.Error("cannot close a file", "error", err)
-	}
-	ctx := fs.begin(cancel, &in.InHeader)
-	defer ctx.end()
-	fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Handle == in.Fh })
+	return fs.volume.Release(node, heldAccess(h))
 }
 
 // Flush comes at each close of a descriptor.
@@ -142,7 +165,7 @@ func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Statu
 	defer ctx.end()
 	node := nodeOf(&in.InHeader)
 	defer fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Node == node && held.Owner == in.LockOwner && !held.Flock })
-	if in.Fh&handleWrites == 0 {
+	if fs.journal.Handle(in.Fh).Flags&handleWrites == 0 {
 		return fuse.OK
 	}
 	return fs.status(fs.volume.Flush(ctx, node))
@@ -156,12 +179,14 @@ func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (f
 func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	node, offset, direct := nodeOf(&in.InHeader), int64(in.Offset), in.Fh&handleDirect != 0
-	if direct && in.Flags&syscall.O_APPEND != 0 {
-		offset = volume.AtEnd // the kernel's idea of the length may be behind the container's
-	}
+	node, offset, direct := nodeOf(&in.InHeader), int64(in.Offset), fs.journal.Handle(in.Fh).Flags&handleDirect != 0
 	var err error
-	if in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
+	// The kernel's idea of the length may be behind the container's. It lets nobody
+	// else write meanwhile, so after a crash the same place is still the right one.
+	if direct && in.Flags&syscall.O_APPEND != 0 {
+		offset, err = ctx.slot().Decide(in.Unique, func() (int64, error) { return fs.volume.Length(node) })
+	}
+	if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 		err = fs.dropPrivileges(node)
 	}
 	if err == nil {

@@ -7,7 +7,6 @@
 package fusefs
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"os"
@@ -19,6 +18,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/journal"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -33,9 +33,11 @@ type fileSystem struct {
 
 	volume   *volume.Volume
 	config   Config
-	server   *fuse.Server
+	device   device
+	journal  *journal.Journal
+	server   *server
 	notifier notifier
-	// ctx ends when the file system is to be unmounted.
+	// ctx ends when calls are to wait no longer.
 	ctx context.Context
 	// hasLocks is set if the kernel leaves locks to us.
 	hasLocks bool
@@ -48,8 +50,6 @@ type fileSystem struct {
 }
 
 func (fs *fileSystem) String() string { return subtype }
-
-func (fs *fileSystem) Init(server *fuse.Server) { fs.server = server }
 
 // status maps an error to an errno.
 func (fs *fileSystem) status(err error) fuse.Status {
@@ -130,19 +130,13 @@ func (fs *fileSystem) Forget(node, _ uint64) {
 	fs.volume.Forget(volume.Node(node))
 }
 
-// StatFs reports the volume's capacity as its size. A volume without one is as
-// large as what it holds and what the cache has room for. Available is what can
-// be written here and now.
 func (fs *fileSystem) StatFs(_ <-chan struct{}, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
 	const inodes = 1 << 32
-	state, cache := fs.volume.Room()
-	room := max(cache.Room, 0)
-	size := cmp.Or(state.Settings.Capacity, state.Bytes+room)
-	free := max(size-state.Bytes, 0)
+	usage := fs.volume.Fullness()
 	*out = fuse.StatfsOut{
 		Bsize: blockSize, Frsize: blockSize, NameLen: tree.MaxName,
-		Blocks: uint64(size) / blockSize, Bfree: uint64(free) / blockSize, Bavail: uint64(min(free, room)) / blockSize,
-		Files: inodes, Ffree: inodes - uint64(state.Objects),
+		Blocks: uint64(usage.TotalBytes) / blockSize, Bfree: uint64(usage.TotalBytes-usage.UsedBytes) / blockSize,
+		Bavail: uint64(usage.AvailableBytes) / blockSize, Files: inodes, Ffree: inodes - uint64(usage.Objects),
 	}
 	return fuse.OK
 }

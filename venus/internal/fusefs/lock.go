@@ -1,6 +1,7 @@
 package fusefs
 
 import (
+	"context"
 	"math"
 	"syscall"
 
@@ -61,7 +62,7 @@ func (fs *fileSystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) 
 }
 
 // unlockAll gives up the locks that a close ends.
-func (fs *fileSystem) unlockAll(ctx *request, match func(locker.Lock) bool) {
+func (fs *fileSystem) unlockAll(ctx context.Context, match func(locker.Lock) bool) {
 	if fs.hasLocks {
 		fs.config.Locker.Unlock(ctx, match, wholeFile)
 	}

@@ -6,168 +6,156 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"sync"
+	"runtime/debug"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
-	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/journal"
+	"github.com/kubecoda/kubecoda/venus/internal/keeper"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-const (
-	device  = "/dev/fuse"
-	subtype = "coda"
-)
+// minMinor is the protocol of Linux 4.20, from which on device.awaits works.
+const minMinor = 28
 
-// Config says how to mount a volume.
+// Config says how to serve a volume.
 type Config struct {
-	// Dir is absolute and has no symlinks.
-	Dir string
 	// Location is what the mount tells commands that look for its Venus.
 	Location control.Location
 	// Passthrough is used if the kernel has it and the process may.
 	Passthrough bool
-	Locker      *locker.Locker
-	Logger      *slog.Logger
+	// State is what programs are told of the link.
+	State  func() control.State
+	Keeper *keeper.Client
+	Locker *locker.Locker
+	Logger *slog.Logger
 }
 
 // Mount is a mounted volume.
 type Mount struct {
-	fs     *fileSystem
-	cancel context.CancelFunc
-	ended  chan struct{}
+	fs *fileSystem
+	// cancelCalls ends the waits of all calls.
+	cancelCalls context.CancelFunc
+	serving     context.Context
+	stop        context.CancelCauseFunc
+	ended       chan struct{}
 }
 
-// checkDevice says why nothing can be mounted on this machine, if that is so.
-func checkDevice() error {
-	file, err := os.OpenFile(device, os.O_RDWR, 0)
-	switch {
-	case errors.Is(err, os.ErrNotExist):
-		return fmt.Errorf("%s is missing: load the fuse kernel module, or give the container that device", device)
-	case err != nil:
-		return fmt.Errorf("cannot use FUSE: %w", err)
-	}
-	return file.Close()
-}
-
-// Prepare makes dir fit to mount on: it creates it, and clears the mounts that
-// a dead Venus has left. It returns dir as Config wants it.
-func Prepare(dir string) (string, error) {
-	if err := checkDevice(); err != nil {
-		return "", err
-	}
-	dir, err := filepath.Abs(dir)
+// Serve mounts v at dir, which comes from Prepare, and returns once programs can use it.
+func Serve(v *volume.Volume, dir string, config Config) (*Mount, error) {
+	d, err := attach(config.Location.Volume, dir)
 	if err != nil {
-		return "", err
+		return nil, fmt.Errorf("cannot mount at %q: %w", dir, err)
 	}
-	// Unlike stat, statfs is never answered from the kernel's cache.
-	for errors.Is(unix.Statfs(dir, new(unix.Statfs_t)), unix.ENOTCONN) {
-		if err := detach(dir, 0); err != nil {
-			return "", fmt.Errorf("cannot clear the dead mount at %q: %w", dir, err)
-		}
-	}
-	if err := os.MkdirAll(dir, 0o755); err != nil {
-		return "", err
-	}
-	if dir, err = filepath.EvalSymlinks(dir); err != nil {
-		return "", err
-	}
-	if others, err := mountinfo.GetMounts(mountinfo.SingleEntryFilter(dir)); err == nil && len(others) > 0 && others[0].FSType == "fuse."+subtype {
-		return "", fmt.Errorf("volume %q is mounted at %q already", others[0].Source, dir)
-	}
-	return dir, nil
-}
-
-// Serve mounts v, and returns once programs can use it.
-func Serve(v *volume.Volume, config Config) (*Mount, error) {
-	ctx, cancel := context.WithCancel(context.Background())
-	fs := &fileSystem{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, ctx: ctx, hasLocks: v.Settings().Locks == protocol.ClusterLocks,
-		backings: map[volume.Node]*backing{}, pages: map[volume.Node]uint64{},
-	}
-	server, err := fs.connect()
+	j, err := startJournal(v, dir, d)
 	if err != nil {
-		cancel()
-		return nil, fmt.Errorf("cannot mount at %q: %w", config.Dir, err)
+		return nil, fmt.Errorf("cannot mount at %q: %w", dir, errors.Join(err, detach(dir), unix.Close(int(d))))
 	}
-	fs.passthrough = config.Passthrough && os.Geteuid() == 0 && server.KernelSettings().Flags64()&fuse.CAP_PASSTHROUGH != 0
-	v.Attach(&fs.notifier)
-
-	m := &Mount{fs: fs, cancel: cancel, ended: make(chan struct{})}
-	go func() {
-		defer close(m.ended)
-		var notifying sync.WaitGroup
-		notifying.Go(func() { fs.notifier.run(ctx, server) })
-		server.Serve()
-		cancel()
-		notifying.Wait()
-		fs.unlockAll(fs.begin(nil, &fuse.InHeader{}), func(locker.Lock) bool { return true })
-		if err := v.Detach(); err != nil {
-			config.Logger.Error("cannot close a volume's files", "error", err)
-		}
-	}()
-	if err := server.WaitMount(); err != nil {
-		return nil, errors.Join(err, m.Unmount())
+	m, greeting := newMount(v, d, j, config)
+	_, err = unix.Write(int(d), greeting)
+	if m.start(nil); err != nil {
+		return nil, fmt.Errorf("cannot mount at %q: %w", dir, errors.Join(err, m.Unmount()))
+	}
+	if !config.Keeper.IsWanted() {
+		refusePolls(dir)
 	}
 	return m, nil
 }
 
-func (fs *fileSystem) connect() (*fuse.Server, error) {
-	privileged := os.Geteuid() == 0
-	if !privileged {
-		if _, err := helper(); err != nil {
-			return nil, err
-		}
-	}
-	return fuse.NewServer(fs, fs.config.Dir, &fuse.MountOptions{
-		Name: subtype, FsName: fs.config.Location.Volume,
-		// The kernel checks modes and owners, as on a local disk.
-		Options:           []string{"default_permissions"},
-		AllowOther:        privileged,
-		DirectMountStrict: privileged,
-		DirectMountFlags:  unix.MS_NOSUID | unix.MS_NODEV | unix.MS_NOATIME,
-
-		MaxBackground: 128, MaxWrite: 1 << 20, MaxStackDepth: 1,
-		EnableSymlinkCaching: true, EnableLocks: fs.hasLocks,
-		// The page cache is dropped when a file's size changes, but not for a new time.
-		DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA,
-		ExtraCapabilities:    fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
-		Logger:               slog.NewLogLogger(fs.config.Logger.Handler(), slog.LevelDebug),
-	})
-}
-
-// helper finds the program that mounts and unmounts for users other than root.
-func helper() (string, error) {
-	for _, name := range [...]string{"fusermount3", "fusermount"} {
-		if path, err := exec.LookPath(name); err == nil {
-			return path, nil
-		}
-	}
-	return "", errors.New("without root it needs fusermount3: install the fuse3 package")
-}
-
-// detach takes a mount out of the tree, busy or not.
-func detach(dir string, flags int) error {
-	if os.Geteuid() == 0 {
-		return unix.Unmount(dir, unix.MNT_DETACH|flags)
-	}
-	path, err := helper()
+func startJournal(v *volume.Volume, dir string, d device) (*journal.Journal, error) {
+	request := make([]byte, 8<<10)
+	n, err := d.read(request)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if output, err := exec.Command(path, "-u", "-z", "--", dir).CombinedOutput(); err != nil {
-		return fmt.Errorf("%w: %s", err, output)
+	token, err := v.KeepMount()
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	return journal.Create(journal.Mount{Dir: dir, Token: token, Init: request[:n], HasLocks: v.Settings().Locks == protocol.ClusterLocks})
 }
 
-// Ended is closed once the volume is unmounted, by whoever.
+// refusePolls has the kernel learn now that files cannot be polled, through a name
+// that go-fuse answers for. Go asks that of each file that it opens, in a way that
+// can deadlock a process which uses its own mount. One with a keeper must not do so.
+func refusePolls(dir string) {
+	if fd, err := unix.Open(filepath.Join(dir, ".go-fuse-epoll-hack"), unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+		_ = unix.Close(fd)
+	}
+}
+
+// newMount returns a mount that has yet to start, and the reply to the kernel's
+// first request. go-fuse needs to see that request in every process.
+func newMount(v *volume.Volume, d device, j *journal.Journal, config Config) (m *Mount, greeting []byte) {
+	kernel := decode[fuse.InitIn](j.Mount.Init)
+	fs := &fileSystem{
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, device: d, journal: j, hasLocks: j.Mount.HasLocks,
+		passthrough: config.Passthrough && os.Geteuid() == 0 && kernel.Flags64()&fuse.CAP_PASSTHROUGH != 0,
+		backings:    map[volume.Node]*backing{}, pages: map[volume.Node]uint64{},
+	}
+	m = &Mount{fs: fs, ended: make(chan struct{})}
+	fs.ctx, m.cancelCalls = context.WithCancel(context.Background())
+	m.serving, m.stop = context.WithCancelCause(context.Background())
+	fs.notifier.device, fs.notifier.keeper, fs.notifier.serving = d, config.Keeper, m.serving
+	fs.server = &server{
+		device: d, journal: j, logger: config.Logger, onEnd: func() { m.stop(nil) }, slots: map[uint64]*journal.Slot{},
+		protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
+			MaxBackground: 128, MaxWrite: journal.MaxPayload, MaxStackDepth: 1,
+			EnableSymlinkCaching: true, EnableLocks: fs.hasLocks,
+			// The page cache is dropped when a file's size changes, but not for a new time.
+			DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA,
+			ExtraCapabilities:    fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DIRECT_IO_ALLOW_MMAP,
+			Logger:               slog.NewLogLogger(config.Logger.Handler(), slog.LevelDebug),
+			PanicHandler: func(cause any) fuse.Status {
+				config.Logger.Error("a file operation panicked", "cause", cause, "stack", string(debug.Stack()))
+				return fuse.EIO
+			},
+		}),
+	}
+	greeting = make([]byte, 1<<10)
+	n, _ := fs.server.protocol.HandleRequest([][]byte{j.Mount.Init}, [][]byte{greeting}) // the kernel refuses an empty reply
+	return m, greeting[:n]
+}
+
+var errLeaving = errors.New("the mount is left to the next process")
+
+// start serves until the mount is stopped, beginning with the requests in unanswered.
+func (m *Mount) start(unanswered []*journal.Slot) {
+	fs, name := m.fs, m.fs.config.Location.Volume
+	if decode[fuse.InitIn](fs.journal.Mount.Init).Minor >= minMinor {
+		fs.config.Keeper.Hold(name, keeper.Files{int(fs.device), fs.journal.Descriptor()})
+	} else if fs.config.Keeper.IsWanted() {
+		fs.config.Logger.Warn("before Linux 4.20 a mount cannot outlive Venus")
+	}
+	fs.volume.Attach(&fs.notifier)
+	fs.server.start(unanswered)
+	go func() {
+		defer close(m.ended)
+		// A notification may be waiting for a reply, so the server stops after that.
+		fs.notify()
+		fs.server.stop(m.cancelCalls)
+		if !errors.Is(context.Cause(m.serving), errLeaving) {
+			fs.config.Keeper.Drop(name)
+			fs.unlockAll(fs.ctx, func(locker.Lock) bool { return true })
+			if err := fs.volume.Detach(); err != nil {
+				fs.config.Logger.Error("cannot close a volume's files", "error", err)
+			}
+		}
+		fs.journal.Close()
+		_ = unix.Close(int(fs.device)) // there is nothing to flush
+	}()
+}
+
+// Dir returns where the volume is mounted.
+func (m *Mount) Dir() string { return m.fs.journal.Mount.Dir }
+
+// Ended is closed once the volume is no longer served, whoever has unmounted it.
 func (m *Mount) Ended() <-chan struct{} { return m.ended }
 
 // HasPassthrough reports whether the kernel reads and writes containers by itself.
@@ -177,22 +165,45 @@ func (m *Mount) HasPassthrough() bool {
 	return m.fs.passthrough
 }
 
+// SetPaused notes for the next process whether the user has disconnected the volume.
+func (m *Mount) SetPaused(paused bool) { m.fs.journal.SetPaused(paused) }
+
+// Leave stops serving, for the process that will find the mount at the keeper.
+// Programs wait until then.
+func (m *Mount) Leave() {
+	m.stop(errLeaving)
+	<-m.ended
+}
+
 // Unmount unmounts the volume. Programs that still use it get errors from then on.
 func (m *Mount) Unmount() error {
-	select {
-	case <-m.ended:
-		return nil
-	default:
-	}
-	m.cancel()
-	dir := m.fs.config.Dir
-	// Without passthrough, writes through mappings may still be in the page cache.
-	if fd, err := unix.Open(dir, unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
-		_, _ = unix.Syncfs(fd), unix.Close(fd)
-	}
-	if err := detach(dir, unix.MNT_FORCE); err != nil {
-		return fmt.Errorf("cannot unmount %q: %w", dir, err)
+	if m.serving.Err() == nil {
+		m.cancelCalls()
+		m.fs.flushPages()
+		if err := detach(m.Dir()); err != nil {
+			return fmt.Errorf("cannot unmount %q: %w", m.Dir(), err)
+		}
+		m.stop(nil)
 	}
 	<-m.ended
 	return nil
+}
+
+// flushPages has the kernel send what programs have written through mappings of
+// the page cache, as it does before it forgets pages.
+func (fs *fileSystem) flushPages() {
+	var mapped volume.Invalidation
+	fs.mu.Lock()
+	for node, b := range fs.backings {
+		if b.id == 0 {
+			mapped.Pages = append(mapped.Pages, node)
+		}
+	}
+	fs.mu.Unlock()
+	ctx, cancel := context.WithTimeout(context.Background(), hungAfter)
+	defer cancel()
+	fs.notifier.Invalidate(mapped)
+	if fs.notifier.Settle(ctx) != nil {
+		fs.config.Logger.Warn("writes through memory mappings may be lost: the kernel has not sent them in time")
+	}
 }

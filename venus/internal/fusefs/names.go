@@ -31,7 +31,7 @@ func traitsOf(header *fuse.InHeader, mode uint32) tree.Traits {
 func (fs *fileSystem) make(cancel <-chan struct{}, header *fuse.InHeader, name string, kind tree.Kind, traits tree.Traits, out *fuse.EntryOut) fuse.Status {
 	ctx := fs.begin(cancel, header)
 	defer ctx.end()
-	attr, err := fs.volume.Make(ctx, nodeOf(header), name, kind, traits)
+	attr, err := fs.volume.Make(ctx.once(), nodeOf(header), name, kind, traits)
 	return fs.replyEntry(out, attr, err)
 }
 
@@ -63,14 +63,14 @@ func (fs *fileSystem) Readlink(_ <-chan struct{}, header *fuse.InHeader) ([]byte
 func (fs *fileSystem) Link(cancel <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	attr, err := fs.volume.Link(ctx, volume.Node(in.Oldnodeid), nodeOf(&in.InHeader), name)
+	attr, err := fs.volume.Link(ctx.once(), volume.Node(in.Oldnodeid), nodeOf(&in.InHeader), name)
 	return fs.replyEntry(out, attr, err)
 }
 
 func (fs *fileSystem) remove(cancel <-chan struct{}, header *fuse.InHeader, name string, isDir bool) fuse.Status {
 	ctx := fs.begin(cancel, header)
 	defer ctx.end()
-	return fs.status(fs.volume.Remove(ctx, nodeOf(header), name, isDir))
+	return fs.status(fs.volume.Remove(ctx.once(), nodeOf(header), name, isDir))
 }
 
 func (fs *fileSystem) Unlink(cancel <-chan struct{}, header *fuse.InHeader, name string) fuse.Status {
@@ -90,7 +90,7 @@ func (fs *fileSystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName,
 	}
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	return fs.status(fs.volume.Rename(ctx, nodeOf(&in.InHeader), oldName, volume.Node(in.Newdir), newName, mode))
+	return fs.status(fs.volume.Rename(ctx.once(), nodeOf(&in.InHeader), oldName, volume.Node(in.Newdir), newName, mode))
 }
 
 // OpenDir is needed only to validate, as a listing has no state. Told that it is

@@ -2,10 +2,14 @@ package fusefs
 
 import (
 	"context"
+	"encoding/binary"
+	"slices"
 	"sync"
+	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"github.com/kubecoda/kubecoda/venus/internal/keeper"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
@@ -14,6 +18,11 @@ import (
 // because the kernel takes locks for that which it holds during requests.
 type notifier struct {
 	changed signal.Signal
+	device  device
+	keeper  *keeper.Client
+	// serving ends with the mount. writing is held to read while device is in use.
+	serving context.Context
+	writing sync.RWMutex
 
 	mu           sync.Mutex
 	queue        []volume.Invalidation
@@ -23,11 +32,7 @@ type notifier struct {
 
 // Invalidate implements volume.Kernel.
 func (n *notifier) Invalidate(invalidation volume.Invalidation) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.queue = append(n.queue, invalidation)
-	n.queued++
-	n.changed.Raise()
+	n.change(func() { n.queue, n.queued = append(n.queue, invalidation), n.queued+1 })
 }
 
 // Settle implements volume.Kernel.
@@ -51,17 +56,45 @@ func (n *notifier) Settle(ctx context.Context) error {
 	}
 }
 
-func (n *notifier) run(ctx context.Context, server *fuse.Server) {
-	for {
-		changed := n.changed.Next()
+// Shed implements volume.Kernel.
+func (n *notifier) Shed(nodes []volume.Node) (held bool) {
+	const most = 32 // in one notification, which must be short for the keeper
+	var writes [][]byte
+	for some := range slices.Chunk(nodes, most) {
+		body := bytesOf(&fuse.NotifyPruneOut{Count: uint32(len(some))})
+		for _, node := range some {
+			body = binary.NativeEndian.AppendUint64(body, uint64(node))
+		}
+		writes = append(writes, encode(0, -fuse.NOTIFY_PRUNE, body)) // kernels before 6.18 refuse it
+	}
+	errnos, err := n.write(append(writes, forgetNode(nodes[len(nodes)-1], attributesOnly)))
+	return err != nil || errnos[len(writes)] != syscall.ENOENT
+}
+
+// write fails only if the mount has ended.
+func (n *notifier) write(notifications [][]byte) ([]syscall.Errno, error) {
+	n.writing.RLock()
+	defer n.writing.RUnlock()
+	if err := n.serving.Err(); err != nil {
+		return nil, err
+	}
+	return n.keeper.Write(n.serving, int(n.device), notifications)
+}
+
+// notify sends invalidations until the mount ends, and then waits for other writers.
+func (fs *fileSystem) notify() {
+	n, ctx := &fs.notifier, fs.notifier.serving
+	defer func() {
+		n.writing.Lock()
+		defer n.writing.Unlock()
+		n.change(func() { n.stopped = true })
+	}()
+	for ctx.Err() == nil {
+		changed, mark := n.changed.Next(), fs.volume.Untold()
 		n.mu.Lock()
 		queue, queued := n.queue, n.queued
-		n.queue, n.stopped = nil, ctx.Err() != nil
+		n.queue = nil
 		n.mu.Unlock()
-		if ctx.Err() != nil {
-			n.changed.Raise()
-			return
-		}
 		if len(queue) == 0 {
 			select {
 			case <-changed:
@@ -69,40 +102,77 @@ func (n *notifier) run(ctx context.Context, server *fuse.Server) {
 			}
 			continue
 		}
-		for _, invalidation := range queue {
-			send(server, invalidation)
+		if n.send(queue) != nil {
+			return
 		}
-		n.mu.Lock()
-		n.sent = queued
-		n.mu.Unlock()
-		n.changed.Raise()
+		n.change(func() { n.sent = queued })
+		if err := fs.volume.Told(mark); err != nil {
+			fs.config.Logger.Error("cannot note what the kernel has been told", "error", err)
+		}
 	}
 }
 
-// send ignores most failures: they mean that the kernel had nothing to forget.
+func (n *notifier) change(edit func()) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	edit()
+	n.changed.Raise()
+}
+
+func forgetName(dir volume.Node, name string) []byte {
+	out := fuse.NotifyInvalEntryOut{Parent: uint64(dir), NameLen: uint32(len(name))}
+	return encode(0, -fuse.NOTIFY_INVAL_ENTRY, bytesOf(&out), []byte(name), []byte{0})
+}
+
+const attributesOnly, pagesToo = -1, 0
+
+func forgetNode(node volume.Node, what int64) []byte {
+	return encode(0, -fuse.NOTIFY_INVAL_INODE, bytesOf(&fuse.NotifyInvalInodeOut{Ino: uint64(node), Off: what}))
+}
+
+// send fails only if the mount has ended. The kernel's refusals mean that it had nothing to forget.
 //
 // An answer given before the change may still be on its way into the kernel. It
 // travels under its directory's lock, which forgetting any name there also takes.
 // So names go first, and a Node that the kernel does not know yet is tried again
 // after such a name.
-func send(server *fuse.Server, invalidation volume.Invalidation) {
-	const attributesOnly, pagesToo = -1, 0
-	fenced := map[volume.Node]bool{}
-	for _, name := range invalidation.Names {
-		server.EntryNotify(uint64(name.Dir), name.Name)
-		fenced[name.Dir] = true
-	}
-	for dir := range fenced {
-		server.InodeNotify(uint64(dir), pagesToo, 0)
-	}
-	for _, node := range invalidation.Pages {
-		server.InodeNotify(uint64(node), pagesToo, 0)
-	}
-	for _, placed := range invalidation.Nodes {
-		if server.InodeNotify(uint64(placed.Node), attributesOnly, 0) == fuse.ENOENT && placed.Dir != 0 && !fenced[placed.Dir] {
-			server.EntryNotify(uint64(placed.Dir), "/")
-			fenced[placed.Dir] = true
-			server.InodeNotify(uint64(placed.Node), attributesOnly, 0)
+func (n *notifier) send(queue []volume.Invalidation) error {
+	var (
+		writes [][]byte
+		nodes  []volume.Placed
+		fenced = map[volume.Node]bool{}
+	)
+	for _, invalidation := range queue {
+		for _, name := range invalidation.Names {
+			writes, fenced[name.Dir] = append(writes, forgetName(name.Dir, name.Name)), true
 		}
 	}
+	for dir := range fenced {
+		writes = append(writes, forgetNode(dir, pagesToo))
+	}
+	for _, invalidation := range queue {
+		for _, node := range invalidation.Pages {
+			writes = append(writes, forgetNode(node, pagesToo))
+		}
+		nodes = append(nodes, invalidation.Nodes...)
+	}
+	for _, placed := range nodes {
+		writes = append(writes, forgetNode(placed.Node, attributesOnly))
+	}
+	errnos, err := n.write(writes)
+	if err != nil {
+		return err
+	}
+	var fences, again [][]byte
+	for i, errno := range errnos[len(writes)-len(nodes):] {
+		if dir := nodes[i].Dir; errno == syscall.ENOENT && dir != 0 {
+			if again = append(again, forgetNode(nodes[i].Node, attributesOnly)); !fenced[dir] {
+				fences, fenced[dir] = append(fences, forgetName(dir, "/")), true
+			}
+		}
+	}
+	if len(fences) > 0 {
+		_, err = n.write(append(fences, again...))
+	}
+	return err
 }

@@ -51,6 +51,8 @@ type file struct {
 	users int
 
 	held table
+	// asked is the last request that could change the lease.
+	asked tree.ID
 	// confirmed is when the last request that Vice granted was sent.
 	confirmed time.Time
 	// unsure is set while Vice may have other locks than held.
@@ -60,12 +62,9 @@ type file struct {
 }
 
 // New returns a Locker, which needs Bind before it is used.
-func New(uplink volume.Uplink, mint *tree.Mint, logger *slog.Logger) *Locker {
-	return &Locker{uplink: uplink, mint: mint, logger: logger, files: map[tree.ID]*file{}}
+func New(uplink volume.Uplink, logger *slog.Logger) *Locker {
+	return &Locker{uplink: uplink, mint: tree.NewMint(), logger: logger, files: map[tree.ID]*file{}}
 }
-
-// Bind sets the volume, which in turn asks IsFenced.
-func (l *Locker) Bind(v *volume.Volume) { l.volume = v }
 
 // IsFenced reports whether programs hold locks that may have expired.
 func (l *Locker) IsFenced() bool {
@@ -97,6 +96,7 @@ func (l *Locker) with(id tree.ID, use func(*file) error) error {
 			delete(l.files, id)
 		}
 	})
+	defer l.save(f)
 	return use(f)
 }
 
@@ -112,7 +112,10 @@ func (l *Locker) ask(ctx context.Context, f *file, locks table, test bool) (gran
 		sent := time.Now()
 		err = l.uplink.Do(ctx, func(ctx context.Context, vice protocol.Service) (err error) {
 			lease := protocol.Lease{File: f.id, Request: l.mint.Next(), Locks: locks.plain(), Holding: len(f.held) > 0, Test: test}
-			l.edit(func() { f.unsure = f.unsure || !test })
+			if !test {
+				l.edit(func() { f.unsure, f.asked = true, lease.Request })
+				l.save(f)
+			}
 			grant, err = vice.Lease(ctx, l.volume.ID(), lease)
 			return err
 		})

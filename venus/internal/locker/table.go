@@ -12,11 +12,11 @@ type Lock struct {
 	protocol.Lock
 	// Owner is the kernel's token for the process, or for the open file. An owner's
 	// locks never exclude each other.
-	Owner uint64
-	Pid   uint32
+	Owner uint64 `cbor:"10,keyasint"`
+	Pid   uint32 `cbor:"11,keyasint"`
 	// Node and Handle are what the lock was taken through.
-	Node   volume.Node
-	Handle uint64
+	Node   volume.Node `cbor:"12,keyasint"`
+	Handle uint64      `cbor:"13,keyasint"`
 }
 
 // table is the locks on one file. It is never changed in place.

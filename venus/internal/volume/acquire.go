@@ -3,9 +3,9 @@ package volume
 import (
 	"context"
 	"errors"
-	"os"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -72,6 +72,14 @@ func (v *Volume) outdatedOpen(c *cache.Cache, node Node) (held cache.Copy, curre
 	return held, current, current.Exists() && !held.Unsent && held.Content != current.Content && !f.isAhead()
 }
 
+// renewal is a new version on its way into an open container. Programs go on
+// using that after a crash, so the next process finishes the job.
+type renewal struct {
+	// Spool is a container in the trash that holds the contents of File.
+	Spool uint64      `cbor:"1,keyasint"`
+	File  tree.Object `cbor:"2,keyasint"`
+}
+
 // renew puts version into the container of an open file, once it is all here.
 func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, version content.Ref) error {
 	release, err := v.config.Space.Reserve(ctx, 2*version.Size)
@@ -79,48 +87,78 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 		return err
 	}
 	defer release()
-	spool, err := v.config.Containers.Spool()
+	var r renewal
+	err = v.write(func(c *cache.Cache) error {
+		r.Spool = c.NextNumber()
+		c.Reserve(r.Spool)
+		return nil
+	})
 	if err != nil {
 		return err
 	}
-	defer spool.Close()
-	if err := errors.Join(content.Download(ctx, vice.Chunks(v.config.ID), version, spool, content.File{}), spool.Truncate(version.Size)); err != nil {
-		return err
+	spool, err := v.config.Containers.Create(r.Spool)
+	if err == nil {
+		err = errors.Join(content.Download(ctx, vice.Chunks(v.config.ID), version, spool, content.File{}), spool.Truncate(version.Size), spool.Close())
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	return v.renewFrom(spool, node, version)
-}
-
-func (v *Volume) renewFrom(spool *os.File, node Node, version content.Ref) error {
+	if v.discarded[r.Spool] = true; err != nil {
+		return err
+	}
 	var outdated bool
-	// Without its mark, a container that a crash tears is dropped rather than logged.
-	err := v.update(func(c *cache.Cache) error {
-		if _, _, outdated = v.outdatedOpen(c, node); outdated {
+	// Without its mark, a container that the power tears is dropped rather than logged.
+	err = v.update(func(c *cache.Cache) error {
+		if _, r.File, outdated = v.outdatedOpen(c, node); outdated {
+			r.File.Content = version
 			c.SetWriting(node, false)
+			v.keepWith(func(tx *kv.Tx) { renewalRows.Put(tx, kv.Number(uint64(node)), r) })
 		}
 		return nil
 	})
 	if err != nil || !outdated {
 		return err
 	}
-	return v.update(func(c *cache.Cache) error {
-		c.Watch()
-		held, current, _ := v.outdatedOpen(c, node)
-		held, err := v.overwrite(node, held, version, 0, spool)
-		if err != nil {
-			return err
+	return v.finishRenewal(node, r)
+}
+
+func (v *Volume) finishRenewal(node Node, r renewal) error {
+	pages := Invalidation{Pages: []Node{node}}
+	err := v.update(func(c *cache.Cache) error {
+		v.keepWith(func(tx *kv.Tx) {
+			renewalRows.Delete(tx, kv.Number(uint64(node)))
+			v.putUntold(tx, pages)
+		})
+		if v.files[node] == nil {
+			return nil
 		}
-		held.Mtime = current.Mtime
-		if e := c.ByNode(node); e != nil {
-			c.SetCopy(e, held)
-			c.SetWriting(node, v.files[node].isWritten())
-		} else {
-			v.orphans[node] = orphan{Orphan: cache.Orphan{Node: node, Object: current, Copy: held}}
-		}
-		if v.kernel != nil {
-			v.kernel.Invalidate(Invalidation{Pages: []Node{node}})
-		}
-		return nil
+		return v.copySpool(c, node, r)
 	})
+	if err != nil { // the spool will go, so nobody can try again
+		return errors.Join(err, v.UpdateKept(func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) }))
+	}
+	v.tell(pages)
+	return nil
+}
+
+func (v *Volume) copySpool(c *cache.Cache, node Node, r renewal) error {
+	spool, err := v.config.Containers.Open(r.Spool)
+	if err != nil {
+		return err
+	}
+	defer spool.Close()
+	c.Watch()
+	e, held := c.ByNode(node), v.orphans[node].Copy
+	if e != nil {
+		held = e.Copy
+	}
+	if held, err = v.overwrite(node, held, r.File.Content, 0, spool); err != nil {
+		return err
+	}
+	if held.Mtime = r.File.Mtime; e != nil {
+		c.SetCopy(e, held)
+		c.SetWriting(node, v.files[node].isWritten())
+	} else {
+		v.changeOrphan(orphan{Orphan: cache.Orphan{Node: node, Object: r.File, Copy: held}})
+	}
+	return nil
 }

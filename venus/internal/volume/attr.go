@@ -56,7 +56,7 @@ func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
 
 // describe adds what a program has written to what the store knows.
 func (v *Volume) describe(node Node, o tree.Object, size int64) (Attr, error) {
-	attr := Attr{Traits: o.Traits, Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
+	attr := Attr{Traits: v.shown(o), Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
 	switch f := v.files[node]; {
 	case o.Kind == tree.Symlink:
 		attr.Size = int64(len(o.Target))
@@ -142,7 +142,7 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 		return err
 	}
 	now := v.clock.now()
-	settings = slices.DeleteFunc(slices.Clone(settings), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
+	settings = slices.DeleteFunc(slices.Clone(v.withShown(o, settings)), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
 	if len(settings) == 0 {
 		settings = []Setting{{tree.Ctime, tree.Value{Number: now}}}
 	}
@@ -152,7 +152,7 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 				last.Object = last.Object.With(s.Attribute, s.Value)
 			}
 			last.Object.Ctime = now
-			v.orphans[node] = last
+			v.changeOrphan(last)
 			return nil
 		}
 		c.Watch() // the file has another Node by now
@@ -231,22 +231,37 @@ const (
 )
 
 // SetXattr sets an extended attribute; the zero value removes it.
-func (v *Volume) SetXattr(node Node, name string, value tree.Value, expect Expect) error {
+func (v *Volume) SetXattr(ctx context.Context, node Node, name string, value tree.Value, expect Expect) error {
 	if err := tree.CheckXattrName(name); err != nil {
 		return err
 	}
-	return v.write(func(c *cache.Cache) error {
-		o, err := v.object(c, node)
-		switch _, found := o.Xattrs[name]; {
-		case err != nil:
-			return err
-		case expect == Present && !found:
-			return syscall.ENODATA
-		case expect == Absent && found:
-			return syscall.EEXIST
-		}
-		return v.set(c, node, []Setting{{tree.Attribute(name), value}})
+	_, _, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
+		return v.write(func(c *cache.Cache) error {
+			o, err := v.object(c, node)
+			switch _, found := o.Xattrs[name]; {
+			case err != nil:
+				return err
+			case expect == Present && !found:
+				return syscall.ENODATA
+			case expect == Absent && found:
+				return syscall.EEXIST
+			}
+			sign(0, tree.ID{})
+			return v.set(c, node, []Setting{{tree.Attribute(name), value}})
+		})
 	})
+	return err
+}
+
+// IsSynced reports whether Vice has node as programs here have it: for a
+// directory, that includes the names in it.
+func (v *Volume) IsSynced(node Node) (synced bool, err error) {
+	err = v.read(func(c *cache.Cache) error {
+		o, err := v.object(c, node)
+		synced = o.Exists() && c.Log.Ledger(o.ID).Mentions == 0 && !v.files[node].isAhead()
+		return err
+	})
+	return synced, err
 }
 
 // Path returns the path of node from the volume's root.

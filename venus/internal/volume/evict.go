@@ -53,9 +53,12 @@ func (v *Volume) EmptyTrash() error { return v.emptyTrash(time.Now()) }
 // orphans from before the given time.
 func (v *Volume) emptyTrash(before time.Time) error {
 	v.mu.Lock()
+	if err := v.dropOrphans(before); err != nil {
+		v.mu.Unlock()
+		return err
+	}
 	doomed := v.discarded
 	v.discarded = map[uint64]bool{}
-	maps.DeleteFunc(v.orphans, func(node Node, o orphan) bool { return v.files[node] == nil && !o.since.After(before) })
 	for _, o := range v.orphans {
 		if doomed[o.Copy.Container] {
 			delete(doomed, o.Copy.Container)

@@ -47,12 +47,19 @@ func (v *Volume) Seek(node Node, offset int64, whence int) (int64, error) {
 	return unix.Seek(f.reader.Descriptor(), offset, whence)
 }
 
-// AtEnd is the offset at which WriteAt appends.
-const AtEnd = -1
+// Length returns the length of an open file.
+func (v *Volume) Length(node Node) (int64, error) {
+	f, err := v.openFile(node)
+	if err != nil {
+		return 0, err
+	}
+	state, err := f.reader.State()
+	return state.Size, err
+}
 
 // WriteAt writes to an open file, if the cache has room.
 func (v *Volume) WriteAt(ctx context.Context, node Node, p []byte, offset int64) error {
-	return v.grow(ctx, node, offset, int64(len(p)), func(writer *container.File, offset int64) error {
+	return v.grow(ctx, node, offset, int64(len(p)), func(writer *container.File) error {
 		_, err := writer.WriteAt(p, offset)
 		return err
 	})
@@ -64,13 +71,13 @@ func (v *Volume) Allocate(ctx context.Context, node Node, mode uint32, offset, l
 	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
 		needed = 0
 	}
-	return v.grow(ctx, node, offset, needed, func(writer *container.File, offset int64) error {
+	return v.grow(ctx, node, offset, needed, func(writer *container.File) error {
 		return unix.Fallocate(writer.Descriptor(), mode, offset, length)
 	})
 }
 
 // grow runs a change that may fill length bytes of a file at offset.
-func (v *Volume) grow(ctx context.Context, node Node, offset, length int64, change func(*container.File, int64) error) error {
+func (v *Volume) grow(ctx context.Context, node Node, offset, length int64, change func(*container.File) error) error {
 	v.mu.Lock()
 	f := v.files[node]
 	writer, err := v.writerOf(f)
@@ -81,9 +88,6 @@ func (v *Volume) grow(ctx context.Context, node Node, offset, length int64, chan
 	state, err := writer.State()
 	if err != nil {
 		return err
-	}
-	if offset == AtEnd {
-		offset = state.Size
 	}
 	if offset > content.MaxSize-length {
 		return syscall.EFBIG
@@ -96,7 +100,7 @@ func (v *Volume) grow(ctx context.Context, node Node, offset, length int64, chan
 		}
 		defer release()
 	}
-	if err := change(writer, offset); err != nil {
+	if err := change(writer); err != nil {
 		return err
 	}
 	v.mu.Lock()

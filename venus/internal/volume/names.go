@@ -32,6 +32,7 @@ func (v *Volume) dir(c *cache.Cache, node Node) (*cache.Entry, error) {
 	case e.View().Kind != tree.Dir:
 		return nil, syscall.ENOTDIR
 	default:
+		v.noteVisit(e)
 		return e, nil
 	}
 }
@@ -115,23 +116,46 @@ func (v *Volume) ReadDir(ctx context.Context, dir Node, offset uint64, add func(
 }
 
 // Make creates an object. A file is left closed and empty.
-func (v *Volume) Make(ctx context.Context, dir Node, name string, kind tree.Kind, traits tree.Traits) (attr Attr, err error) {
-	err = v.create(ctx, v.write, func(c *cache.Cache) error {
-		e, err := v.make(c, dir, name, kind, traits)
-		if err == nil {
-			attr, err = v.attrOf(e)
-		}
-		return err
+func (v *Volume) Make(ctx context.Context, dir Node, name string, kind tree.Kind, traits tree.Traits) (Attr, error) {
+	return v.name(ctx, v.create, func(c *cache.Cache) (*cache.Entry, error) { return v.make(c, dir, name, kind, traits) })
+}
+
+// name runs an update that gives an object a name, and describes the object.
+func (v *Volume) name(
+	ctx context.Context, run func(context.Context, transactor, func(*cache.Cache) error) error,
+	update func(*cache.Cache) (*cache.Entry, error),
+) (attr Attr, err error) {
+	r, isRepeat, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
+		return run(ctx, v.write, func(c *cache.Cache) error {
+			e, err := update(c)
+			if err == nil {
+				sign(e.Node, tree.ID{})
+				attr, err = v.attrOf(e)
+			}
+			return err
+		})
 	})
-	if err == nil {
-		v.writeThrough(ctx, attr.Node, tree.ID{})
+	if isRepeat {
+		return v.GetAttr(r.Node)
 	}
 	return attr, err
 }
 
+// unname runs an update that takes a name from the object that it returns.
+func (v *Volume) unname(ctx context.Context, update func(*cache.Cache) (tree.ID, error)) error {
+	_, _, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
+		return v.withListings(ctx, v.write, func(c *cache.Cache) error {
+			id, err := update(c)
+			sign(0, id)
+			return err
+		})
+	})
+	return err
+}
+
 // create is withListings for an update that needs room for a new object.
 func (v *Volume) create(ctx context.Context, run transactor, write func(*cache.Cache) error) error {
-	release, err := v.config.Space.Reserve(ctx, objectCost)
+	release, err := v.reserveObject(ctx)
 	if err != nil {
 		return err
 	}
@@ -147,61 +171,51 @@ func (v *Volume) make(c *cache.Cache, dir Node, name string, kind tree.Kind, tra
 	if len(traits.Target) > tree.MaxTarget {
 		return nil, syscall.ENAMETOOLONG
 	}
-	if parent := c.Object(link.Dir); parent.Mode&syscall.S_ISGID != 0 {
+	if parent := v.shown(c.Object(link.Dir)); parent.Mode&syscall.S_ISGID != 0 {
 		if traits.GID = parent.GID; kind == tree.Dir {
 			traits.Mode |= syscall.S_ISGID
 		}
 	}
 	id := v.config.Mint.Next()
+	v.regroup(id, traits.GID)
 	err = v.perform(c, tree.Record{Op: tree.OpCreate, Object: id, Kind: kind, To: link, Traits: traits})
 	return c.Entry(id), err
 }
 
 // Link gives node a further name.
-func (v *Volume) Link(ctx context.Context, node, dir Node, name string) (attr Attr, err error) {
-	err = v.withListings(ctx, v.write, func(c *cache.Cache) error {
+func (v *Volume) Link(ctx context.Context, node, dir Node, name string) (Attr, error) {
+	return v.name(ctx, v.withListings, func(c *cache.Cache) (*cache.Entry, error) {
 		link, _, err := v.find(c, dir, name)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		o, err := v.object(c, node)
 		if err != nil {
-			return err
+			return nil, err
 		}
-		if err := v.perform(c, tree.Record{Op: tree.OpLink, Object: o.ID, Kind: o.Kind, To: link}); err != nil {
-			return err
-		}
-		attr, err = v.attrOf(c.Entry(o.ID))
-		return err
+		return c.Entry(o.ID), v.perform(c, tree.Record{Op: tree.OpLink, Object: o.ID, Kind: o.Kind, To: link})
 	})
-	if err == nil {
-		v.writeThrough(ctx, attr.Node, tree.ID{})
-	}
-	return attr, err
 }
 
 // Remove takes a name away: that of an empty directory if isDir, and of
 // anything else if not.
 func (v *Volume) Remove(ctx context.Context, dir Node, name string, isDir bool) error {
-	var removed tree.ID
-	defer func() { v.writeThrough(ctx, 0, removed) }()
-	return v.withListings(ctx, v.write, func(c *cache.Cache) error {
+	return v.unname(ctx, func(c *cache.Cache) (none tree.ID, _ error) {
 		link, e, err := v.find(c, dir, name)
 		switch {
 		case err != nil:
-			return err
+			return none, err
 		case e == nil:
-			return syscall.ENOENT
+			return none, syscall.ENOENT
 		case isDir && e.View().Kind != tree.Dir:
-			return syscall.ENOTDIR
+			return none, syscall.ENOTDIR
 		case !isDir && e.View().Kind == tree.Dir:
-			return syscall.EISDIR
+			return none, syscall.EISDIR
 		}
 		if err := needListing(e); err != nil {
-			return err
+			return none, err
 		}
-		removed = e.ID()
-		return v.perform(c, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
+		return e.ID(), v.perform(c, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
 	})
 }
 
@@ -217,38 +231,35 @@ const (
 
 // Rename moves a name.
 func (v *Volume) Rename(ctx context.Context, fromDir Node, fromName string, toDir Node, toName string, mode RenameMode) error {
-	var moved tree.ID
-	defer func() { v.writeThrough(ctx, 0, moved) }()
-	return v.withListings(ctx, v.write, func(c *cache.Cache) error {
+	return v.unname(ctx, func(c *cache.Cache) (none tree.ID, _ error) {
 		from, e, err := v.find(c, fromDir, fromName)
 		if err != nil {
-			return err
+			return none, err
 		}
 		to, other, err := v.find(c, toDir, toName)
 		switch {
 		case err != nil:
-			return err
+			return none, err
 		case e == nil || other == nil && mode == Exchange:
-			return syscall.ENOENT
+			return none, syscall.ENOENT
 		case other != nil && mode == NoReplace:
-			return syscall.EEXIST
+			return none, syscall.EEXIST
 		case other == e:
-			return nil
+			return none, nil
 		}
 		move := func(e *cache.Entry, from, to tree.Link, replaced tree.ID) error {
-			moved = e.ID()
 			return v.perform(c, tree.Record{Op: tree.OpRename, Object: e.ID(), Kind: e.View().Kind, From: from, To: to, Replaced: replaced})
 		}
 		switch {
 		case other == nil:
-			return move(e, from, to, tree.ID{})
+			return e.ID(), move(e, from, to, tree.ID{})
 		case mode == Exchange:
 			aside := tree.Link{Dir: to.Dir, Name: ".exchange-" + v.config.Mint.Next().String()}
-			return errors.Join(move(other, to, aside, tree.ID{}), move(e, from, to, tree.ID{}), move(other, aside, from, tree.ID{}))
+			return other.ID(), errors.Join(move(other, to, aside, tree.ID{}), move(e, from, to, tree.ID{}), move(other, aside, from, tree.ID{}))
 		}
 		if err := needListing(other); err != nil {
-			return err
+			return none, err
 		}
-		return move(e, from, to, other.ID())
+		return e.ID(), move(e, from, to, other.ID())
 	})
 }

@@ -91,7 +91,7 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 			_ = v.fetchOrGiveUp(ctx, wanted.file) // the old copy serves
 			err = ctx.Err()
 		} else {
-			err = v.fetch(ctx, wanted.file)
+			err = v.fetchMissing(ctx, wanted.file)
 		}
 		if err != nil {
 			return Opened{}, err
@@ -101,6 +101,22 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 
 // Create makes a file and opens it.
 func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.Traits, access Access) (attr Attr, opened Opened, err error) {
+	access.Truncate = false
+	r, isRepeat, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
+		attr, opened, err = v.createAndOpen(ctx, dir, name, traits, access, sign)
+		return err
+	})
+	if isRepeat {
+		if attr, err = v.GetAttr(r.Node); err == nil {
+			opened, err = v.OpenFile(ctx, r.Node, access)
+		}
+	}
+	return attr, opened, err
+}
+
+func (v *Volume) createAndOpen(
+	ctx context.Context, dir Node, name string, traits tree.Traits, access Access, sign func(Node, tree.ID),
+) (attr Attr, opened Opened, err error) {
 	var held cache.Copy
 	writeAndOpen := func(create func(*cache.Cache) error) error {
 		v.mu.Lock()
@@ -110,7 +126,6 @@ func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.
 		}
 		f, err := v.openContainer(attr.Node, held)
 		if err == nil {
-			access.Truncate = false
 			opened = v.addHandle(attr.Node, f, access)
 			f.draft = access.Write
 		}
@@ -127,19 +142,17 @@ func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.
 		if held = e.Copy; access.Write {
 			c.SetWriting(e.Node, true)
 		}
+		sign(e.Node, tree.ID{})
 		attr, err = v.attrOf(e)
 		return err
 	})
-	if err == nil {
-		v.writeThrough(ctx, attr.Node, tree.ID{})
-	}
 	return attr, opened, err
 }
 
 // startEmpty gives a file an empty container: sealed if the file is empty, and
 // otherwise as if a program had just truncated it.
 func (v *Volume) startEmpty(c *cache.Cache, e *cache.Entry, seal bool) error {
-	held := cache.Copy{Container: c.NextNumber(), Content: e.View().Content, Mtime: e.View().Mtime, Used: v.config.Space.Use()}
+	held := cache.Copy{Container: c.NextNumber(), Content: e.View().Content, Mtime: e.View().Mtime}
 	file, err := v.config.Containers.Create(held.Container)
 	if err != nil {
 		return err
@@ -243,6 +256,9 @@ var errTorn = errors.New("a cached copy is damaged")
 
 // openContainer opens a copy for node, and checks that a clean one is as it was left.
 func (v *Volume) openContainer(node Node, held cache.Copy) (*openFile, error) {
+	if f := v.files[node]; f != nil {
+		return f, nil
+	}
 	reader, err := v.config.Containers.Open(held.Container)
 	if errors.Is(err, fs.ErrNotExist) && !held.Unsent {
 		return nil, errTorn
@@ -280,7 +296,7 @@ func (v *Volume) dropTorn(node Node) error {
 
 func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 	f.handles++
-	v.used[node] = v.config.Space.Use()
+	v.noteUse(node)
 	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor()}
 	if access.Write {
 		if f.writers == 0 {

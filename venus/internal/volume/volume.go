@@ -76,6 +76,8 @@ type Config struct {
 	IsFenced func() bool
 	// Clock gives the times of updates, in Unix nanoseconds. Nil means the system's.
 	Clock func() int64
+	// Resumed is the mount that an earlier process has left, if any.
+	Resumed Resumed
 }
 
 // Volume is safe for concurrent use.
@@ -110,6 +112,7 @@ type Volume struct {
 	totals    cache.Totals
 	extent    changelog.Extent
 	kernel    Kernel
+	kept      kept
 	files     map[Node]*openFile
 	orphans   map[Node]orphan
 	discarded map[uint64]bool  // containers in the trash that no fetch is filling
@@ -150,6 +153,9 @@ func Open(config Config) (*Volume, error) {
 		return nil
 	})
 	if v.belief.Stamp = v.totals.Stamp; err == nil {
+		err = v.resume()
+	}
+	if err == nil {
 		err = v.recover()
 	}
 	if err != nil {
@@ -211,7 +217,11 @@ func (v *Volume) Settings() protocol.Settings {
 func (v *Volume) Attach(kernel Kernel) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.kernel, v.choice.kernelCaches = kernel, kernel != nil && !v.validatesOnOpen()
+	v.kernel, v.choice.kernelCaches = kernel, kernel != nil && (v.kept.KernelCaches || !v.validatesOnOpen())
+	if v.kept.Token != 0 {
+		kernel.Invalidate(v.kept.backlog)
+		v.kept.backlog = Invalidation{}
+	}
 }
 
 // Detach says that the kernel is gone, and will release no handle. What had
@@ -220,6 +230,7 @@ func (v *Volume) Detach() (err error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.kernel, v.choice.kernelCaches = nil, false
+	err = v.forgetMount()
 	for node, f := range v.files {
 		written := f.isWritten()
 		if f.handles, f.writers, f.mappable = 0, 0, written; written {
@@ -261,10 +272,11 @@ func (v *Volume) update(write func(*cache.Cache) error) error {
 			return err
 		}
 		effects = c.Flush()
+		v.keep(tx, effects)
 		totals, extent = c.Totals, c.Log.Extent()
 		return nil
 	})
-	if err != nil {
+	if v.kept.writes = nil; err != nil {
 		return err
 	}
 	v.totals = totals
@@ -273,8 +285,8 @@ func (v *Volume) update(write func(*cache.Cache) error) error {
 	v.objects.Store(totals.Objects)
 	v.adopt(effects)
 	v.heed(effects)
-	if v.kernel != nil && len(effects.Names)+len(effects.Nodes) > 0 {
-		v.kernel.Invalidate(effects.Invalidation)
+	if len(effects.Names)+len(effects.Nodes) > 0 {
+		v.tell(effects.Invalidation)
 	}
 	if extent != v.extent {
 		v.extent = extent

@@ -1,0 +1,151 @@
+package scenario
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+	"syscall"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+func contentsOf(t *testing.T, file *os.File) string {
+	t.Helper()
+	data, err := io.ReadAll(io.NewSectionReader(file, 0, 1<<30))
+	rig.Check(t, err)
+	return string(data)
+}
+
+func overwrite(t *testing.T, file *os.File, text string, offset int64) {
+	t.Helper()
+	_, err := file.WriteAt([]byte(text), offset)
+	rig.Check(t, err)
+}
+
+func TestAllThatProgramsHoldOutlivesVenus(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		files := rig.Files{"read": "old", "replaced": "first", "gone": "gone", "mapped": "....", "lock": "", "cwd/f": "here"}
+		nodes := rig.NewSite(t).Nodes(2, files, flags...)
+		a, b := nodes[0], nodes[1]
+		a.Shell("mkdir many; cd many; seq 400 | xargs touch")
+		read, replaced, gone := a.Open("read", os.O_RDONLY), a.Open("replaced", os.O_RDONLY), a.Open("gone", os.O_RDWR)
+		log, cwd, listing := a.Open("log", os.O_WRONLY|os.O_CREATE|os.O_APPEND), a.Open("cwd", os.O_RDONLY), a.Open("many", os.O_RDONLY)
+		mapped := a.Open("mapped", os.O_RDWR)
+		memory, err := unix.Mmap(int(mapped.Fd()), 0, 4, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+		rig.Check(t, errors.Join(err, mapped.Close(), flock(a.Open("lock", os.O_RDONLY), unix.LOCK_EX)))
+		listed, err := listing.Readdirnames(10)
+		rig.Check(t, err)
+		a.Remove("gone")
+		rig.Check(t, gone.Chmod(0o600))
+		b.Write("replaced", "2nd")
+		rig.Converge(t, b, a)
+		inode := inodeOf(a, "read")
+
+		for i, before := range []func(){func() {}, a.Disconnect, a.Link.Cut, a.Reconnect} {
+			before()
+			memory[i] = 'm'
+			overwrite(t, gone, "G", int64(i))
+			_, err := log.WriteString(strconv.Itoa(i))
+			rig.Check(t, err)
+			a.KillVenus()
+			want(t, "a file that is open twice", contentsOf(t, read)+a.Read("read"), "oldold")
+			want(t, "the version that was opened, and the new one", contentsOf(t, replaced)+a.Read("replaced"), "first2nd")
+			wantError(t, "a second lock", flock(a.Open("lock", os.O_RDONLY), unix.LOCK_EX|unix.LOCK_NB), syscall.EAGAIN)
+			if i == 1 {
+				want(t, "the state after `coda disconnect`", a.Status().State, control.Disconnected)
+			}
+		}
+
+		rig.Check(t, errors.Join(gone.Truncate(5), gone.Sync()))
+		info, err := gone.Stat()
+		rig.Check(t, err)
+		want(t, "the file without a name", fmt.Sprintf("%q %v", contentsOf(t, gone), info.Mode()), `"GGGG\x00" -rw-------`)
+		rest, err := listing.Readdirnames(0)
+		rig.Check(t, errors.Join(err, unix.Mkdirat(int(cwd.Fd()), "d", 0o755), unix.Munmap(memory), log.Close(), gone.Close()))
+		want(t, "the entries of the listing", len(listed)+len(rest), 400)
+		want(t, "the inode number", inodeOf(a, "read"), inode)
+		a.Remove("many")
+		rig.Converge(t, a, b)
+		b.WantTree(rig.Files{"read": "old", "replaced": "2nd", "mapped": "mmmm", "lock": "", "cwd/f": "here", "cwd/d/": "", "log": "0123"})
+		wantConflicts(t, b)
+	})
+}
+
+func TestDraftIsNotPublishedByARestart(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"f": "whole"})
+	draft := a.Open("f", os.O_WRONLY|os.O_TRUNC)
+	overwrite(t, draft, "ha", 0)
+	a.KillVenus()
+	a.Write("later", "")
+	b.AwaitTree(rig.Files{"f": "whole", "later": ""})
+	overwrite(t, draft, "lves", 2)
+	rig.Check(t, draft.Close())
+	b.AwaitTree(rig.Files{"f": "halves", "later": ""})
+}
+
+func TestBindMountOutlivesVenus(t *testing.T) {
+	t.Parallel()
+	rig.NeedRoot(t)
+	a := rig.NewSite(t).Node("a")
+	a.Write("sub/f", "old")
+	bound := rig.Folder{T: t, Dir: t.TempDir()}
+	rig.Check(t, unix.Mount(a.Path("sub"), bound.Dir, "", unix.MS_BIND, ""))
+	defer func() { rig.Check(t, unix.Unmount(bound.Dir, unix.MNT_DETACH)) }()
+	a.KillVenus()
+	bound.Append("f", " new")
+	a.WantTree(rig.Files{"sub/f": "old new"})
+}
+
+func TestClusterLocksOutliveVenus(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"f": "0"}, "locks=Cluster")
+	held, neighbour, remote := a.Open("f", os.O_RDWR), a.Open("f", os.O_RDWR), b.Open("f", os.O_RDWR)
+	rig.Check(t, errors.Join(flock(held, unix.LOCK_EX), lockRange(held, unix.F_WRLCK, 0, 10)))
+	waiter := make(chan error, 1)
+	go func() { waiter <- flock(neighbour, unix.LOCK_EX) }()
+	for range 2 {
+		a.KillVenus()
+		wantError(t, "the range from this node", lockRange(neighbour, unix.F_RDLCK, 5, 1), syscall.EAGAIN)
+		wantError(t, "the range from another", lockRange(remote, unix.F_RDLCK, 5, 1), syscall.EAGAIN)
+	}
+	want(t, "waiters that have got the lock", len(waiter), 0)
+
+	// Only the same holder can give a lease up before it expires.
+	overwrite(t, held, "1", 0)
+	rig.Check(t, errors.Join(lockRange(held, unix.F_UNLCK, 0, 0), lockRange(remote, unix.F_WRLCK, 0, 0)))
+	want(t, "what the holder wrote", contentsOf(t, remote), "1")
+	rig.Check(t, errors.Join(flock(held, unix.LOCK_UN), <-waiter))
+}
+
+func TestBothProcessesDie(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
+		a, b := nodes[0], nodes[1]
+		a.Link.Cut()
+		overwrite(t, a.Open("open", os.O_WRONLY|os.O_CREATE), "written", 0)
+		unlinked := a.Open("unlinked", os.O_WRONLY|os.O_CREATE)
+		overwrite(t, unlinked, rig.Noise(1, 1<<20), 0)
+		a.Remove("unlinked")
+		a.Crash()
+		until(t, "the mount is dead", func() bool { return errors.Is(unix.Statfs(a.Dir, new(unix.Statfs_t)), syscall.ENOTCONN) })
+		a.Mount()
+		rig.Converge(t, a, b)
+		b.WantTree(rig.Files{"open": "written"})
+		until(t, "the file without a name is gone", func() bool { return a.CacheUsage() < 1<<20 })
+	})
+}
+
+func TestMountEndsCleanlyWhileVenusIsDown(t *testing.T) {
+	t.Parallel()
+	a := rig.NewSite(t).Node("a")
+	rig.Check(t, syscall.Kill(a.Status().VenusPid, syscall.SIGKILL))
+	a.Process.Stop()
+	rig.Check(t, os.Remove(a.Dir)) // which a mount would prevent
+}

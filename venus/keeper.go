@@ -1,0 +1,103 @@
+package venus
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/kubecoda/kubecoda/venus/internal/fusefs"
+	"github.com/kubecoda/kubecoda/venus/internal/keeper"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
+)
+
+// Keeper holds the mounts of a Venus in another process, so that they outlive it.
+// It needs no privilege, but must run as the same user.
+type Keeper struct{ keeper *keeper.Keeper }
+
+// StartKeeper starts a keeper for the Venus whose KeeperSocket is socket, which
+// may be running already. logger may be nil.
+func StartKeeper(socket string, logger *slog.Logger) (*Keeper, error) {
+	k, err := keeper.Start(socket, cmp.Or(logger, slog.Default()))
+	if err != nil {
+		return nil, err
+	}
+	return &Keeper{k}, nil
+}
+
+// HasMounts reports whether the keeper holds any mount.
+func (k *Keeper) HasMounts() bool { return k.keeper.HasMounts() }
+
+// Stop stops the keeper once its mounts are safe with a Venus, which will then wait
+// for the next keeper before it leaves. If ctx ends first, they are lost.
+func (k *Keeper) Stop(ctx context.Context) error { return k.keeper.Stop(ctx) }
+
+// Leave is Close for a Venus that is to be replaced: its mounts stay, and programs
+// wait for the next. It first waits for a keeper to hold them. If ctx ends before
+// that, it is Close after all, and says so.
+func (v *Venus) Leave(ctx context.Context) error {
+	if err := v.mounts.keeper.Leave(ctx); err != nil {
+		return errors.Join(err, v.Close())
+	}
+	return v.close((*attached).leave, (*volume.Volume).Leave)
+}
+
+// keeping is Venus's side of its keeper.
+type keeping struct {
+	keeper *keeper.Client
+	// kept holds the mounts that have yet to be resumed, by volume.
+	kept    map[string]*fusefs.Kept
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+}
+
+// fetchMounts gets what an earlier Venus has left with the keeper. Volumes need
+// that to open.
+func (v *Venus) fetchMounts() error {
+	v.mounts.keeper, v.mounts.kept = keeper.NewClient(v.config.KeeperSocket, v.config.Logger), map[string]*fusefs.Kept{}
+	held, err := v.mounts.keeper.Fetch()
+	for name, files := range held {
+		if kept, err := fusefs.Recover(files); err != nil {
+			v.config.Logger.Error("cannot resume a mount", "volume", name, "error", err)
+		} else {
+			v.mounts.kept[name] = kept
+		}
+	}
+	return err
+}
+
+// resumeMounts serves the kept mounts again, and from then on has all mounts kept.
+func (v *Venus) resumeMounts() {
+	for name, kept := range v.mounts.kept {
+		a, err := v.find(name)
+		if err != nil || !a.volume.IsResumed() {
+			v.config.Logger.Error("cannot resume a mount: this is not the cache that has served it", "volume", name)
+			kept.Abandon()
+			v.mounts.keeper.Drop(name)
+			continue
+		}
+		a.mounting.Lock()
+		a.mount = kept.Resume(a.volume, v.mountConfig(a))
+		a.dir = a.mount.Dir()
+		a.mounting.Unlock()
+		v.config.Logger.Info("resumed a mount", "volume", name, "dir", a.mount.Dir())
+	}
+	v.mu.Lock()
+	v.mounts.kept = nil
+	v.mu.Unlock()
+	ctx, cancel := context.WithCancel(context.Background())
+	v.mounts.cancel = cancel
+	v.mounts.running.Go(func() { v.mounts.keeper.Run(ctx) })
+}
+
+// stop leaves the keeper with what it has.
+func (k *keeping) stop() {
+	for _, kept := range k.kept {
+		kept.Abandon()
+	}
+	if k.cancel != nil {
+		k.cancel()
+		k.running.Wait()
+	}
+}
