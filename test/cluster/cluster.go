@@ -91,10 +91,11 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if err := c.startControlPlane(ctx); err != nil {
 		return fmt.Errorf("control plane: %w", err)
 	}
-	if c.Core, err = c.startNode(ctx, "core", append(c.images(), c.coreImages()...)); err != nil {
+	images := append(c.images(), c.controllerImages()...)
+	if c.Core, err = c.startNode(ctx, "core", images); err != nil {
 		return fmt.Errorf("node core: %w", err)
 	}
-	if c.Edge, err = c.startNode(ctx, "edge", c.images()); err != nil {
+	if c.Edge, err = c.startNode(ctx, "edge", images); err != nil {
 		return fmt.Errorf("node edge: %w", err)
 	}
 	if err := c.addStorage(ctx); err != nil {
@@ -160,8 +161,8 @@ func (c *Cluster) images() []string {
 	return []string{filepath.Join(c.repo, "dist/busybox.tar"), filepath.Join(c.repo, "dist/kubecoda.tar")}
 }
 
-// coreImages are those that only Core has, since only controllers need them.
-func (c *Cluster) coreImages() []string {
+// controllerImages are left off added nodes, where no controller can be scheduled.
+func (c *Cluster) controllerImages() []string {
 	archives, _ := filepath.Glob(filepath.Join(c.repo, "dist/images/*.tar")) // The pattern is well formed.
 	return archives
 }

@@ -44,6 +44,9 @@ func up(name string, chart bool) error {
 	if err != nil {
 		return err
 	}
+	if err := c.EnableSnapshots(ctx); err != nil {
+		return errors.Join(err, c.Close())
+	}
 	if chart {
 		fmt.Println("Installing the chart")
 		if err := c.InstallChart(ctx); err != nil {
