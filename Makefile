@@ -99,6 +99,8 @@ image: ## Build the image IMAGE for ARCH as dist/kubecoda.tar, with no daemon
 	go run -C hack/image . -name $(IMAGE) -arch $(ARCH) -entrypoint coda \
 		-root $(CURDIR)/dist/kubecoda -o $(CURDIR)/dist/kubecoda.tar
 
+include hack/dist.mk
+
 ##@ Test on a real cluster (as root)
 
 .PHONY: e2e

@@ -21,7 +21,7 @@ func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop)
-	if err := newRootCommand().ExecuteContext(ctx); err != nil {
+	if err := commandFor(os.Args).ExecuteContext(ctx); err != nil {
 		fmt.Fprintln(os.Stderr, "Error:", printable.Line(err.Error()))
 		return 1
 	}
@@ -44,6 +44,7 @@ func newRootCommand() *cobra.Command {
 		newViceCommand(),
 		newVolumeCommand(),
 		newFsckCommand(),
+		newDoctorCommand(),
 		newDemoCommand(),
 		newMountCommand(),
 		newStatusCommand(),
