@@ -20,7 +20,10 @@ const (
 // Config says how to run a server.
 type Config struct {
 	DataDir, Listen string
-	// TLSDir holds ca.crt, tls.crt and tls.key. Without it, Insecure must be set.
+	// MetricsListen, unless empty, is where /metrics, /readyz and /healthz are served over plain HTTP.
+	MetricsListen string
+	// TLSDir holds ca.crt, tls.crt and tls.key, of the role member. They are reread
+	// when they change. Without it, Insecure must be set.
 	TLSDir   string
 	Insecure bool
 	Logger   *slog.Logger

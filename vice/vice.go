@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/keepalive"
 
+	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -58,8 +58,11 @@ func Start(config Config) (*Server, error) {
 func (s *Server) onClose(undo func() error) { s.closers = append(s.closers, undo) }
 
 func (s *Server) start(config Config) error {
-	security := rpc.Security{TLSDir: config.TLSDir, Insecure: config.Insecure}
-	credentials, err := security.Credentials()
+	security, err := secure(config)
+	if err != nil {
+		return err
+	}
+	credentials, err := security.Credentials(pki.Member)
 	if err != nil {
 		return err
 	}
@@ -101,24 +104,17 @@ func (s *Server) start(config Config) error {
 	})
 
 	member := relay.New(volumes, s.replica, keeper, data.disk)
-	server, err := rpc.NewServer(member, security, serverOptions()...)
+	refused := newRefusals(config.Logger)
+	server, err := rpc.NewServer(member, security, rpc.Guard{Revoked: member.Revoked, Refused: refused.note}, newGates(), serverOptions()...)
 	if err != nil {
 		return err
 	}
 	rpc.RegisterOperations(server, member)
 	rpc.RegisterHost(server, rpc.Host{Peer: peer{s.replica, chunks}, Disk: s.replica.Disk(), Greeting: s.replica.Greeting, Accept: s.replica.Accept})
-	return s.run(server, listener, keeper)
-}
-
-func serverOptions() []grpc.ServerOption {
-	return []grpc.ServerOption{
-		// A request that waits to be admitted holds no more than this window.
-		grpc.StaticStreamWindowSize(64 << 10),
-		grpc.StaticConnWindowSize(16 << 20),
-		// A node whose link has gone silent must not keep its turn for long.
-		grpc.KeepaliveParams(keepalive.ServerParameters{Time: 30 * time.Second, Timeout: 30 * time.Second}),
-		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
+	if err := s.run(server, listener, keeper); err != nil || config.MetricsListen == "" {
+		return err
 	}
+	return s.serveMetrics(config.MetricsListen, refused, metrics{s.replica, volumes, data.dir.Path, security.Keyring})
 }
 
 func (s *Server) run(server *grpc.Server, listener net.Listener, keeper *upkeep.Keeper) error {

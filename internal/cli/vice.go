@@ -42,6 +42,7 @@ func newViceCommand() *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&config.DataDir, "data", "", "`directory` that holds the volumes")
 	flags.StringVar(&config.Listen, "listen", ":7243", "`HOST:PORT` for nodes and for other members")
+	flags.StringVar(&config.MetricsListen, "metrics-listen", "", "`HOST:PORT` for /metrics, /readyz and /healthz, over plain HTTP")
 	flags.StringVar(&config.ID, "id", "", "this member's `name`")
 	flags.StringVar(&peers, "peers", "", "all members, this one too, as `NAME=HOST:PORT,…`")
 	flags.BoolVar(&config.Join, "join", false, "if empty, wait to be admitted instead of founding a group")

@@ -112,6 +112,9 @@ type volumeRow struct {
 	OnUpdate  protocol.OnUpdate  `json:"onUpdate"`
 	WriteMode protocol.WriteMode `json:"writeMode"`
 	Locks     protocol.Locks     `json:"locks"`
+	OnMiss    protocol.OnMiss    `json:"onMiss"`
+	PeerFetch bool               `json:"peerFetch"`
+	Access    string             `json:"access"`
 	ReadOnly  bool               `json:"readOnly"`
 	Origin    string             `json:"origin"`
 }
@@ -132,6 +135,7 @@ func newVolumeListCommand() *cobra.Command {
 				Capacity: v.Settings.Capacity, Resolvers: formatResolvers(v.Settings.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
 				Coherence: cmp.Or(v.Settings.Coherence, protocol.Auto), OnUpdate: cmp.Or(v.Settings.OnUpdate, protocol.Invalidate),
 				WriteMode: cmp.Or(v.Settings.WriteMode, protocol.WriteBack), Locks: cmp.Or(v.Settings.Locks, protocol.NodeLocks),
+				OnMiss: cmp.Or(v.Settings.OnMiss, protocol.FailOnMiss), PeerFetch: !v.Settings.NoPeerFetch, Access: formatAccess(v.Settings.Access),
 			}
 		}
 		if output.json {
@@ -150,7 +154,7 @@ func writeVolumes(w io.Writer, rows []volumeRow) error {
 			capacity = humanize.IBytes(uint64(row.Capacity))
 		}
 		origin := "-"
-		if row.ReadOnly {
+		if row.ReadOnly && row.Origin != "" {
 			origin = "snapshot of " + printable.Line(row.Origin)
 		} else if row.Origin != "" {
 			origin = "clone of " + printable.Line(row.Origin)

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -25,6 +26,18 @@ var volumeSettings = map[string]func(settings *protocol.Settings, value string) 
 	"onUpdate":  func(settings *protocol.Settings, value string) error { return choose(&settings.OnUpdate, value) },
 	"writeMode": func(settings *protocol.Settings, value string) error { return choose(&settings.WriteMode, value) },
 	"locks":     func(settings *protocol.Settings, value string) error { return choose(&settings.Locks, value) },
+	"onMiss":    func(settings *protocol.Settings, value string) error { return choose(&settings.OnMiss, value) },
+	"peerFetch": func(settings *protocol.Settings, value string) error {
+		value = strings.TrimSpace(value)
+		if settings.NoPeerFetch = value == "false"; value != "true" && value != "false" {
+			return fmt.Errorf("peerFetch cannot be %.100q; choose true or false", value)
+		}
+		return nil
+	},
+	"access": func(settings *protocol.Settings, value string) (err error) {
+		settings.Access, err = parseAccess(value)
+		return err
+	},
 }
 
 // choose sets a setting that is one of a few words. Settings.Validate checks which.
@@ -77,4 +90,35 @@ func formatResolvers(rules []protocol.ResolverRule) string {
 		parts[i] = rule.Glob + ":" + string(rule.Resolver)
 	}
 	return strings.Join(parts, ",")
+}
+
+// parseAccess reads NODE:PERMISSION,… where NODE may be * for those that are not
+// named. Without that they have no access, unless the text is empty.
+func parseAccess(text string) (access protocol.Access, err error) {
+	if strings.TrimSpace(text) == "" {
+		return access, nil
+	}
+	access.Nodes = map[string]protocol.Permission{}
+	for entry := range strings.SplitSeq(text, ",") {
+		node, permission, _ := strings.Cut(entry, ":")
+		node, permission = strings.TrimSpace(node), strings.TrimSpace(permission)
+		if permission == "" {
+			return access, fmt.Errorf("%q gives no permission; write it like shop-1:ReadWrite,*:ReadOnly", entry)
+		}
+		if _, twice := access.Nodes[node]; twice {
+			return access, fmt.Errorf("%q is listed twice", node)
+		}
+		access.Nodes[node] = protocol.Permission(permission)
+	}
+	access.Others = cmp.Or(access.Nodes["*"], protocol.NoAccess)
+	delete(access.Nodes, "*")
+	return access, nil
+}
+
+func formatAccess(access protocol.Access) string {
+	var entries []string
+	for _, node := range slices.Sorted(maps.Keys(access.Nodes)) {
+		entries = append(entries, node+":"+string(cmp.Or(access.Nodes[node], protocol.ReadWrite)))
+	}
+	return strings.Join(append(entries, "*:"+string(cmp.Or(access.Others, protocol.ReadWrite))), ",")
 }

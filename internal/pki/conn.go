@@ -84,6 +84,9 @@ func (c *Conn) watch(k *Keyring, checked *loaded) {
 	}
 }
 
+// Closed becomes ready once Close has been called.
+func (c *Conn) Closed() <-chan struct{} { return c.closed }
+
 // Close implements net.Conn.
 func (c *Conn) Close() error {
 	c.close.Do(func() { close(c.closed) })

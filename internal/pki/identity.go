@@ -33,6 +33,8 @@ const (
 const (
 	// MaxVolumes bounds the volumes that one certificate names.
 	MaxVolumes = 128
+	// MaxName bounds a name, for a node of a site together with @SITE.
+	MaxName = 255
 
 	scheme = "kubecoda"
 )
@@ -170,6 +172,8 @@ func (i Identity) within(ca Identity) (Identity, error) {
 	if len(i.Volumes) == 0 {
 		return Identity{}, fmt.Errorf("site %s may use only the volumes %s", ca.Name, strings.Join(ca.Volumes, ", "))
 	}
-	i.Site, i.SiteIssued = ca.Name, ca.Issued
+	if i.Site, i.SiteIssued = ca.Name, ca.Issued; len(i.String()) > MaxName {
+		return Identity{}, fmt.Errorf("the names of a node and its site have at most %d bytes together", MaxName-1)
+	}
 	return i, nil
 }

@@ -63,7 +63,7 @@ func wholeSite(node pki.Identity) string { return "*@" + node.Site }
 // CheckNode refuses what is neither NAME nor NAME@SITE.
 func CheckNode(node string) error {
 	name, site, hasSite := strings.Cut(node, "@")
-	if hasSite {
+	if hasSite && len(node) <= pki.MaxName {
 		return cmp.Or(CheckName("node", name), CheckName("site", site))
 	}
 	return CheckName("node", name)
@@ -102,6 +102,19 @@ func (v Volume) MayWrite(who pki.Identity) error {
 // about the volume.
 func Denied(who pki.Identity) error {
 	return Errorf(ErrDenied, "node %s has no access to the volume", who)
+}
+
+type callerKey struct{}
+
+// WithCaller returns the context of a call that who has been proven to make.
+func WithCaller(ctx context.Context, who pki.Identity) context.Context {
+	return context.WithValue(ctx, callerKey{}, who)
+}
+
+// Caller returns who makes a call, if that is known.
+func Caller(ctx context.Context) (who pki.Identity, known bool) {
+	who, known = ctx.Value(callerKey{}).(pki.Identity)
+	return who, known
 }
 
 // Revocation refuses the certificates of a holder.

@@ -63,7 +63,7 @@ func (b Batch) Validate() error {
 	if b.ID.IsZero() || b.Leading < 0 || b.Leading > len(b.Records) {
 		return Errorf(ErrInvalid, "the batch has no id, or miscounts its records")
 	}
-	err := CheckName("node", b.Node)
+	err := CheckNode(b.Node)
 	for _, r := range b.Records {
 		if err == nil {
 			err = r.Validate()

@@ -17,6 +17,8 @@ type (
 	WriteMode string
 	// Locks says whom file locks exclude.
 	Locks string
+	// OnMiss says what a program gets when what it needs is not cached and Vice is out of reach.
+	OnMiss string
 )
 
 // The values of the settings.
@@ -34,6 +36,9 @@ const (
 
 	NodeLocks    Locks = "Node"
 	ClusterLocks Locks = "Cluster"
+
+	FailOnMiss OnMiss = "Fail"
+	WaitOnMiss OnMiss = "Wait"
 )
 
 func oneOf[T ~string](setting string, value T, choices ...T) error {

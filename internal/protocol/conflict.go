@@ -1,6 +1,8 @@
 package protocol
 
 import (
+	"cmp"
+	"slices"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -82,6 +84,11 @@ type Companion struct {
 
 // HasKeptCopy reports whether the local side lives on under another name.
 func (c Conflict) HasKeptCopy() bool { return c.State == Open && c.KeptName != tree.Link{} }
+
+// SortConflicts puts the oldest first.
+func SortConflicts(all []Conflict) {
+	slices.SortStableFunc(all, func(a, b Conflict) int { return cmp.Or(cmp.Compare(a.Time, b.Time), cmp.Compare(a.Path, b.Path)) })
+}
 
 // Choice is a person's answer to a conflict.
 type Choice string

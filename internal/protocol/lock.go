@@ -11,6 +11,8 @@ const (
 	LeaseTime = 15 * time.Second
 	// MaxLocks bounds the locks that one node holds on one file.
 	MaxLocks = 1024
+	// MaxFileLocks bounds those of all nodes on one file.
+	MaxFileLocks = 16 * MaxLocks
 )
 
 // Lock is a lock on a file. flock and fcntl locks do not see each other.

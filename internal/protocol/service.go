@@ -34,6 +34,11 @@ type Service interface {
 	// List returns an object and, if it is a directory, the objects in it. It
 	// answers from a state whose stamp is atLeast or more.
 	List(ctx context.Context, volume, object tree.ID, atLeast uint64) (Listing, error)
+	// Survey is List for many directories, at one stamp. It lists the first of
+	// dirs, and the next ones while the answer has fewer than SurveyObjects
+	// objects. It then adds the directories that it has met, breadth first, passing
+	// over those that would take the answer beyond more objects.
+	Survey(ctx context.Context, volume tree.ID, dirs []tree.ID, more int, atLeast uint64) ([]Listing, error)
 	// Chunks returns the chunks of one volume.
 	Chunks(volume tree.ID) content.Store
 	// Reintegrate certifies and commits a batch, exactly once: a repeated batch
@@ -67,6 +72,12 @@ type Changes struct {
 	// its stamp is above Stamp.
 	Volume Volume
 }
+
+// The limits of Survey.
+const (
+	MaxSurveyDirs = 1024
+	SurveyObjects = 8192
+)
 
 // Listing is an object and its entries at one stamp.
 type Listing struct {

@@ -28,12 +28,16 @@ type Volume struct {
 	// Horizon is the oldest stamp from which Changes can bring a node up to
 	// date. A node that is further behind must check all that it has cached.
 	Horizon uint64 `cbor:"8,keyasint,omitzero"`
-	// ReadOnly marks a snapshot. Vice refuses every record for it.
+	// ReadOnly marks a snapshot, or a volume that the caller may only read. Vice
+	// refuses every record for it.
 	ReadOnly bool `cbor:"9,keyasint,omitzero"`
 	// Origin is the name of the volume that this is a snapshot or clone of.
 	Origin string `cbor:"10,keyasint,omitzero"`
 	// Revoked are the group's revocations.
 	Revoked Revocations `cbor:"11,keyasint,omitempty"`
+	// Caller is the name of the node that has asked, by its certificate. Vice puts
+	// it on the node's changes, whatever name the node gives.
+	Caller string `cbor:"12,keyasint,omitzero"`
 }
 
 // Settings are what a volume's owner chooses.
@@ -47,6 +51,9 @@ type Settings struct {
 	OnUpdate  OnUpdate  `cbor:"4,keyasint,omitzero"`
 	WriteMode WriteMode `cbor:"5,keyasint,omitzero"`
 	Locks     Locks     `cbor:"6,keyasint,omitzero"`
+	OnMiss    OnMiss    `cbor:"7,keyasint,omitzero"`
+	// NoPeerFetch keeps nodes from fetching contents from each other.
+	NoPeerFetch bool `cbor:"8,keyasint,omitzero"`
 
 	Access Access `cbor:"16,keyasint,omitzero"`
 }
@@ -105,6 +112,7 @@ func (s Settings) Validate() error {
 		oneOf("coherence", s.Coherence, Auto, VolumeCallbacks, FileCallbacks, ValidateOnOpen),
 		oneOf("onUpdate", s.OnUpdate, Invalidate, Push),
 		oneOf("writeMode", s.WriteMode, WriteBack, WriteThrough),
+		oneOf("onMiss", s.OnMiss, FailOnMiss, WaitOnMiss),
 		oneOf("locks", s.Locks, NodeLocks, ClusterLocks))
 }
 

@@ -136,7 +136,7 @@ func receive[Request, Reply any](
 
 // Volumes implements protocol.Admin.
 func (c *Client) Volumes(ctx context.Context) (volumes []protocol.Volume, err error) {
-	err = receive(ctx, c.vice.ListVolumes, &vicepb.Empty{}, func(d *decoder, m *vicepb.Volume) {
+	err = collect(ctx, c.vice.ListVolumes, &vicepb.Empty{}, func(d *decoder, m *vicepb.Volume) {
 		volumes = append(volumes, d.volume(m))
 	})
 	return volumes, err
@@ -145,38 +145,10 @@ func (c *Client) Volumes(ctx context.Context) (volumes []protocol.Volume, err er
 // Watch implements protocol.Service.
 func (c *Client) Watch(ctx context.Context, volume tree.ID, changed func(protocol.Volume)) error {
 	return c.callbackEnded(receive(ctx, c.vice.Watch, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Volume) {
-		if v := d.volume(m); d.err == nil {
+		if v := d.volumeOf(volume, m); d.err == nil {
 			changed(v)
 		}
 	}))
-}
-
-// Changes implements protocol.Service.
-func (c *Client) Changes(ctx context.Context, volume tree.ID, since, atLeast uint64) (changes protocol.Changes, err error) {
-	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast}
-	err = receive(ctx, c.vice.Changes, request, func(d *decoder, m *vicepb.ChangesReply) {
-		if m.GetVolume() != nil {
-			changes.Stamp, changes.Volume = m.GetStamp(), d.volume(m.GetVolume())
-		}
-		changes.Objects = append(changes.Objects, each(m.GetObjects(), d.object)...)
-	})
-	if err == nil && (changes.Volume.Stamp < atLeast || changes.Stamp <= since && changes.Volume.Stamp > since) {
-		err = fmt.Errorf("%s answered with older changes than were asked for", c.server)
-	}
-	return changes, err
-}
-
-// List implements protocol.Service.
-func (c *Client) List(ctx context.Context, volume, object tree.ID, atLeast uint64) (listing protocol.Listing, err error) {
-	request := &vicepb.ListRequest{Volume: volume[:], Object: object[:], AtLeast: atLeast}
-	err = receive(ctx, c.vice.List, request, func(d *decoder, m *vicepb.ListReply) {
-		listing.Stamp = m.GetStamp()
-		listing.Objects = append(listing.Objects, each(m.GetObjects(), d.object)...)
-	})
-	if err == nil && (len(listing.Objects) == 0 || listing.Objects[0].ID != object || listing.Stamp < atLeast) {
-		err = fmt.Errorf("%s answered with another listing than was asked for", c.server)
-	}
-	return listing, err
 }
 
 // Reintegrate implements protocol.Service.
@@ -189,14 +161,6 @@ func (c *Client) Reintegrate(ctx context.Context, volume tree.ID, batch protocol
 	var d decoder
 	outcome := d.outcome(m)
 	return outcome, d.err
-}
-
-// Conflicts implements protocol.Service.
-func (c *Client) Conflicts(ctx context.Context, volume tree.ID) (conflicts []protocol.Conflict, err error) {
-	err = receive(ctx, c.vice.ListConflicts, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Conflict) {
-		conflicts = append(conflicts, d.conflict(m))
-	})
-	return conflicts, err
 }
 
 // Resolve implements protocol.Service.

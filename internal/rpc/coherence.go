@@ -15,7 +15,7 @@ import (
 func (c *Client) WatchFiles(ctx context.Context, volume tree.ID, since uint64, objects []tree.ID, tell func(protocol.Break)) error {
 	request := &vicepb.WatchFilesRequest{Volume: volume[:], Since: since, Objects: each(objects, encodeID)}
 	return c.callbackEnded(receive(ctx, c.vice.WatchFiles, request, func(d *decoder, m *vicepb.Break) {
-		b := protocol.Break{Notice: coherence.Notice{Since: m.GetSince(), Quiet: m.GetQuiet(), Stamp: m.GetStamp()}, Volume: d.volume(m.GetVolume())}
+		b := protocol.Break{Notice: coherence.Notice{Since: m.GetSince(), Quiet: m.GetQuiet(), Stamp: m.GetStamp()}, Volume: d.volumeOf(volume, m.GetVolume())}
 		if d.err == nil {
 			tell(b)
 		}
@@ -40,35 +40,6 @@ func (s *server) WatchFiles(m *vicepb.WatchFilesRequest, stream grpc.ServerStrea
 		// A failure also ends the stream's context.
 		_ = stream.Send(&vicepb.Break{Since: b.Since, Quiet: b.Quiet, Stamp: b.Stamp, Volume: encodeVolume(b.Volume)})
 	}))
-}
-
-// Validate implements protocol.Service.
-func (c *Client) Validate(ctx context.Context, volume tree.ID, versions []protocol.Version, atLeast uint64) (changed protocol.Listing, err error) {
-	request := &vicepb.ValidateRequest{Volume: volume[:], AtLeast: atLeast, Versions: each(versions, func(v protocol.Version) *vicepb.ValidateRequest_Version {
-		return &vicepb.ValidateRequest_Version{Object: v.Object[:], Stamp: v.Stamp}
-	})}
-	err = receive(ctx, c.vice.Validate, request, func(d *decoder, m *vicepb.ListReply) {
-		changed.Stamp = m.GetStamp()
-		changed.Objects = append(changed.Objects, each(m.GetObjects(), d.object)...)
-	})
-	return changed, err
-}
-
-func (s *server) Validate(m *vicepb.ValidateRequest, stream grpc.ServerStreamingServer[vicepb.ListReply]) error {
-	var d decoder
-	volume, versions := d.id(m.GetVolume()), each(m.GetVersions(), func(v *vicepb.ValidateRequest_Version) protocol.Version {
-		return protocol.Version{Object: d.id(v.GetObject()), Stamp: v.GetStamp()}
-	})
-	if d.err != nil {
-		return toStatus(d.err)
-	}
-	changed, err := s.service.Validate(stream.Context(), volume, versions, m.GetAtLeast())
-	if err != nil {
-		return toStatus(err)
-	}
-	return sendObjects(changed.Objects, func(run []*vicepb.Object) error {
-		return stream.Send(&vicepb.ListReply{Stamp: changed.Stamp, Objects: run})
-	})
 }
 
 func encodeLock(l protocol.Lock) *vicepb.Lock {

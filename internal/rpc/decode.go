@@ -1,8 +1,11 @@
 package rpc
 
 import (
+	"errors"
 	"fmt"
 	"math"
+	"path/filepath"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -99,7 +102,8 @@ func (d *decoder) record(m *vicepb.Record) tree.Record {
 func decodeSettings(m *vicepb.Settings) protocol.Settings {
 	return protocol.Settings{
 		Capacity: m.GetCapacity(), Coherence: protocol.Coherence(m.GetCoherence()), OnUpdate: protocol.OnUpdate(m.GetOnUpdate()),
-		WriteMode: protocol.WriteMode(m.GetWriteMode()), Locks: protocol.Locks(m.GetLocks()), Access: decodeAccess(m.GetAccess()),
+		WriteMode: protocol.WriteMode(m.GetWriteMode()), Locks: protocol.Locks(m.GetLocks()),
+		OnMiss: protocol.OnMiss(m.GetOnMiss()), NoPeerFetch: m.GetNoPeerFetch(), Access: decodeAccess(m.GetAccess()),
 		Resolvers: each(m.GetResolvers(), func(r *vicepb.Settings_Rule) protocol.ResolverRule {
 			return protocol.ResolverRule{Glob: string(r.GetGlob()), Resolver: protocol.Resolver(r.GetResolver())}
 		}),
@@ -108,11 +112,23 @@ func decodeSettings(m *vicepb.Settings) protocol.Settings {
 
 func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 	d.check(protocol.CheckName("volume", m.GetName()))
+	if m.GetCaller() != "" {
+		d.check(protocol.CheckNode(m.GetCaller()))
+	}
 	return protocol.Volume{
 		ID: d.id(m.GetId()), Name: m.GetName(), Settings: decodeSettings(m.GetSettings()),
 		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(),
-		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(), Revoked: d.revocations(m.GetRevoked()),
+		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(), Revoked: d.revocations(m.GetRevoked()), Caller: m.GetCaller(),
 	}
+}
+
+// volumeOf is volume for an answer about one volume.
+func (d *decoder) volumeOf(id tree.ID, m *vicepb.Volume) protocol.Volume {
+	v := d.volume(m)
+	if v.ID != id {
+		d.check(errors.New("the answer is about another volume"))
+	}
+	return v
 }
 
 func (d *decoder) database(m *vicepb.Database) protocol.Database {
@@ -143,6 +159,16 @@ func (d *decoder) outcome(m *vicepb.Outcome) protocol.Outcome {
 }
 
 func (d *decoder) conflict(m *vicepb.Conflict) protocol.Conflict {
+	for _, c := range m.GetCompanions() {
+		if !slices.Contains(protocol.DatabaseSuffixes[:], c.GetSuffix()) {
+			d.check(fmt.Errorf("%.40q is not the suffix of a database's file", c.GetSuffix()))
+		}
+	}
+	for _, path := range [][]byte{m.GetPath(), m.GetKeptPath()} {
+		if len(path) > 0 && (!filepath.IsLocal(string(path)) || slices.Contains(path, 0)) {
+			d.check(fmt.Errorf("%.300q is not a path within a volume", path))
+		}
+	}
 	return protocol.Conflict{
 		ID: d.id(m.GetId()), Kind: protocol.ConflictKind(m.GetKind()), State: protocol.ConflictState(m.GetState()), Time: m.GetTime(),
 		Name: d.link(m.GetName()), Path: string(m.GetPath()), KeptName: d.link(m.GetKeptName()), KeptPath: string(m.GetKeptPath()),

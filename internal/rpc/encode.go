@@ -85,7 +85,7 @@ func encodeRecord(r tree.Record) *vicepb.Record {
 func encodeSettings(s protocol.Settings) *vicepb.Settings {
 	return &vicepb.Settings{
 		Capacity: s.Capacity, Coherence: string(s.Coherence), OnUpdate: string(s.OnUpdate), WriteMode: string(s.WriteMode), Locks: string(s.Locks),
-		Access: encodeAccess(s.Access),
+		OnMiss: string(s.OnMiss), NoPeerFetch: s.NoPeerFetch, Access: encodeAccess(s.Access),
 		Resolvers: each(s.Resolvers, func(r protocol.ResolverRule) *vicepb.Settings_Rule {
 			return &vicepb.Settings_Rule{Glob: []byte(r.Glob), Resolver: string(r.Resolver)}
 		}),
@@ -96,7 +96,7 @@ func encodeVolume(v protocol.Volume) *vicepb.Volume {
 	return &vicepb.Volume{
 		Id: encodeID(v.ID), Name: v.Name, Settings: encodeSettings(v.Settings),
 		Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts, Horizon: v.Horizon,
-		ReadOnly: v.ReadOnly, Origin: v.Origin, Revoked: each(v.Revoked, encodeRevocation),
+		ReadOnly: v.ReadOnly, Origin: v.Origin, Revoked: each(v.Revoked, encodeRevocation), Caller: v.Caller,
 	}
 }
 

@@ -4,14 +4,13 @@ package rpc
 
 import (
 	"context"
+	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
-	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 const (
@@ -21,23 +20,35 @@ const (
 	MaxMessage = 32 << 20
 	// Lists of objects are streamed in replies of about this size.
 	replyBytes = 256 << 10
+	// maxCalls bounds the calls on one connection, where more wait at the client.
+	// A node can have twice as many on all its connections together.
+	maxCalls = 2048
 )
 
-// NewServer returns a gRPC server that answers for service, which may also be
-// Gated and Replicated.
-func NewServer(service protocol.Service, security Security, options ...grpc.ServerOption) (*grpc.Server, error) {
+// Served is what a server answers for. It may also be Replicated.
+type Served interface {
+	protocol.Service
+	protocol.Streamer
+}
+
+// NewServer returns a gRPC server that answers for service.
+func NewServer(service Served, security Security, guard Guard, gates Gates, options ...grpc.ServerOption) (*grpc.Server, error) {
 	creds, err := security.Credentials(pki.Admin, pki.Member, pki.Node)
 	if err != nil {
 		return nil, err
 	}
-	s := grpc.NewServer(append(options, grpc.Creds(creds), grpc.MaxRecvMsgSize(MaxMessage), grpc.WaitForHandlers(true))...)
-	s.RegisterService(describe(service), &server{service: service})
+	s := grpc.NewServer(append(options,
+		grpc.Creds(&door{TransportCredentials: creds, guard: guard}), grpc.ConnectionTimeout(time.Minute),
+		grpc.InTapHandle(guard.admit), grpc.ChainStreamInterceptor(guard.streams()),
+		grpc.MaxConcurrentStreams(maxCalls), grpc.MaxHeaderListSize(64<<10), grpc.MaxRecvMsgSize(MaxMessage), grpc.ForceServerCodecV2(newCodec()),
+		grpc.WaitForHandlers(true))...)
+	s.RegisterService(gates.describe(), &server{service: service})
 	return s, nil
 }
 
 type server struct {
 	vicepb.UnimplementedViceServer
-	service protocol.Service
+	service Served
 }
 
 // Replicated is a service that can lose touch with the rest of its group.
@@ -71,18 +82,14 @@ func (s *server) DeleteVolume(ctx context.Context, m *vicepb.VolumeRequest) (*vi
 	return &vicepb.Empty{}, toStatus(s.service.DeleteVolume(ctx, m.GetName()))
 }
 
-func sendAll[M any](stream grpc.ServerStreamingServer[M], messages []*M, err error) error {
-	for _, m := range messages {
+func (s *server) ListVolumes(_ *vicepb.Empty, stream grpc.ServerStreamingServer[vicepb.Volume]) error {
+	volumes, err := s.service.Volumes(stream.Context())
+	for _, v := range volumes {
 		if err == nil {
-			err = stream.Send(m)
+			err = stream.Send(encodeVolume(v))
 		}
 	}
 	return toStatus(err)
-}
-
-func (s *server) ListVolumes(_ *vicepb.Empty, stream grpc.ServerStreamingServer[vicepb.Volume]) error {
-	volumes, err := s.service.Volumes(stream.Context())
-	return sendAll(stream, each(volumes, encodeVolume), err)
 }
 
 func (s *server) Watch(m *vicepb.VolumeID, stream grpc.ServerStreamingServer[vicepb.Volume]) error {
@@ -96,58 +103,6 @@ func (s *server) Watch(m *vicepb.VolumeID, stream grpc.ServerStreamingServer[vic
 	}))
 }
 
-// sendObjects hands send the objects in runs, at least one.
-func sendObjects(objects []tree.Object, send func([]*vicepb.Object) error) error {
-	var (
-		run  []*vicepb.Object
-		size int
-	)
-	for _, o := range objects {
-		if size > replyBytes {
-			if err := send(run); err != nil {
-				return err
-			}
-			run, size = nil, 0
-		}
-		run = append(run, encodeObject(o))
-		size += proto.Size(run[len(run)-1])
-	}
-	return send(run)
-}
-
-func (s *server) Changes(m *vicepb.ChangesRequest, stream grpc.ServerStreamingServer[vicepb.ChangesReply]) error {
-	var d decoder
-	volume := d.id(m.GetVolume())
-	if d.err != nil {
-		return toStatus(d.err)
-	}
-	changes, err := s.service.Changes(stream.Context(), volume, m.GetSince(), m.GetAtLeast())
-	if err != nil {
-		return toStatus(err)
-	}
-	reply := &vicepb.ChangesReply{Stamp: changes.Stamp, Volume: encodeVolume(changes.Volume)}
-	return sendObjects(changes.Objects, func(run []*vicepb.Object) error {
-		reply.Objects = run
-		defer func() { reply = &vicepb.ChangesReply{} }()
-		return stream.Send(reply)
-	})
-}
-
-func (s *server) List(m *vicepb.ListRequest, stream grpc.ServerStreamingServer[vicepb.ListReply]) error {
-	var d decoder
-	volume, object := d.id(m.GetVolume()), d.id(m.GetObject())
-	if d.err != nil {
-		return toStatus(d.err)
-	}
-	listing, err := s.service.List(stream.Context(), volume, object, m.GetAtLeast())
-	if err != nil {
-		return toStatus(err)
-	}
-	return sendObjects(listing.Objects, func(run []*vicepb.Object) error {
-		return stream.Send(&vicepb.ListReply{Stamp: listing.Stamp, Objects: run})
-	})
-}
-
 func (s *server) Reintegrate(ctx context.Context, m *vicepb.Batch) (*vicepb.Outcome, error) {
 	var d decoder
 	volume, batch := d.id(m.GetVolume()), d.batch(m)
@@ -156,16 +111,6 @@ func (s *server) Reintegrate(ctx context.Context, m *vicepb.Batch) (*vicepb.Outc
 	}
 	outcome, err := s.service.Reintegrate(ctx, volume, batch)
 	return encodeOutcome(outcome), toStatus(err)
-}
-
-func (s *server) ListConflicts(m *vicepb.VolumeID, stream grpc.ServerStreamingServer[vicepb.Conflict]) error {
-	var d decoder
-	volume := d.id(m.GetVolume())
-	if d.err != nil {
-		return toStatus(d.err)
-	}
-	conflicts, err := s.service.Conflicts(stream.Context(), volume)
-	return sendAll(stream, each(conflicts, encodeConflict), err)
 }
 
 func (s *server) Resolve(ctx context.Context, m *vicepb.Resolution) (*vicepb.Empty, error) {

@@ -299,6 +299,8 @@ type Settings struct {
 	OnUpdate      string                 `protobuf:"bytes,4,opt,name=on_update,json=onUpdate,proto3" json:"on_update,omitempty"`
 	WriteMode     string                 `protobuf:"bytes,5,opt,name=write_mode,json=writeMode,proto3" json:"write_mode,omitempty"`
 	Locks         string                 `protobuf:"bytes,6,opt,name=locks,proto3" json:"locks,omitempty"`
+	OnMiss        string                 `protobuf:"bytes,7,opt,name=on_miss,json=onMiss,proto3" json:"on_miss,omitempty"`
+	NoPeerFetch   bool                   `protobuf:"varint,8,opt,name=no_peer_fetch,json=noPeerFetch,proto3" json:"no_peer_fetch,omitempty"`
 	Access        *Access                `protobuf:"bytes,16,opt,name=access,proto3" json:"access,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -374,6 +376,20 @@ func (x *Settings) GetLocks() string {
 		return x.Locks
 	}
 	return ""
+}
+
+func (x *Settings) GetOnMiss() string {
+	if x != nil {
+		return x.OnMiss
+	}
+	return ""
+}
+
+func (x *Settings) GetNoPeerFetch() bool {
+	if x != nil {
+		return x.NoPeerFetch
+	}
+	return false
 }
 
 func (x *Settings) GetAccess() *Access {
@@ -508,6 +524,7 @@ type Volume struct {
 	ReadOnly      bool                   `protobuf:"varint,9,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
 	Origin        string                 `protobuf:"bytes,10,opt,name=origin,proto3" json:"origin,omitempty"`
 	Revoked       []*Revocation          `protobuf:"bytes,11,rep,name=revoked,proto3" json:"revoked,omitempty"`
+	Caller        string                 `protobuf:"bytes,12,opt,name=caller,proto3" json:"caller,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -617,6 +634,13 @@ func (x *Volume) GetRevoked() []*Revocation {
 		return x.Revoked
 	}
 	return nil
+}
+
+func (x *Volume) GetCaller() string {
+	if x != nil {
+		return x.Caller
+	}
+	return ""
 }
 
 type Ref struct {
@@ -1739,8 +1763,9 @@ func (x *ChangesReply) GetVolume() *Volume {
 type ListRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	Object        []byte                 `protobuf:"bytes,2,opt,name=object,proto3" json:"object,omitempty"`
+	Objects       [][]byte               `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
 	AtLeast       uint64                 `protobuf:"varint,3,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
+	More          uint32                 `protobuf:"varint,4,opt,name=more,proto3" json:"more,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1782,9 +1807,9 @@ func (x *ListRequest) GetVolume() []byte {
 	return nil
 }
 
-func (x *ListRequest) GetObject() []byte {
+func (x *ListRequest) GetObjects() [][]byte {
 	if x != nil {
-		return x.Object
+		return x.Objects
 	}
 	return nil
 }
@@ -1796,10 +1821,19 @@ func (x *ListRequest) GetAtLeast() uint64 {
 	return 0
 }
 
+func (x *ListRequest) GetMore() uint32 {
+	if x != nil {
+		return x.More
+	}
+	return 0
+}
+
 type ListReply struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Objects       []*Object              `protobuf:"bytes,1,rep,name=objects,proto3" json:"objects,omitempty"`
-	Stamp         uint64                 `protobuf:"varint,2,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Objects []*Object              `protobuf:"bytes,1,rep,name=objects,proto3" json:"objects,omitempty"`
+	Stamp   uint64                 `protobuf:"varint,2,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	// The places in objects at which a listing starts, in order.
+	Heads         []uint32 `protobuf:"varint,3,rep,packed,name=heads,proto3" json:"heads,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1846,6 +1880,13 @@ func (x *ListReply) GetStamp() uint64 {
 		return x.Stamp
 	}
 	return 0
+}
+
+func (x *ListReply) GetHeads() []uint32 {
+	if x != nil {
+		return x.Heads
+	}
+	return nil
 }
 
 type Database struct {
@@ -2918,7 +2959,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\"[\n" +
 	"\rVolumeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
-	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\xbf\x02\n" +
+	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\xfc\x02\n" +
 	"\bSettings\x12\x1a\n" +
 	"\bcapacity\x18\x01 \x01(\x03R\bcapacity\x12=\n" +
 	"\tresolvers\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Settings.RuleR\tresolvers\x12\x1c\n" +
@@ -2926,7 +2967,9 @@ const file_vice_proto_rawDesc = "" +
 	"\ton_update\x18\x04 \x01(\tR\bonUpdate\x12\x1d\n" +
 	"\n" +
 	"write_mode\x18\x05 \x01(\tR\twriteMode\x12\x14\n" +
-	"\x05locks\x18\x06 \x01(\tR\x05locks\x120\n" +
+	"\x05locks\x18\x06 \x01(\tR\x05locks\x12\x17\n" +
+	"\aon_miss\x18\a \x01(\tR\x06onMiss\x12\"\n" +
+	"\rno_peer_fetch\x18\b \x01(\bR\vnoPeerFetch\x120\n" +
 	"\x06access\x18\x10 \x01(\v2\x18.kubecoda.vice.v1.AccessR\x06access\x1a6\n" +
 	"\x04Rule\x12\x12\n" +
 	"\x04glob\x18\x01 \x01(\fR\x04glob\x12\x1a\n" +
@@ -2944,7 +2987,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x04time\x18\x02 \x01(\x10R\x04time\x12\x1e\n" +
 	"\n" +
 	"reinstated\x18\x03 \x01(\bR\n" +
-	"reinstated\"\xcf\x02\n" +
+	"reinstated\"\xe7\x02\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
@@ -2957,7 +3000,8 @@ const file_vice_proto_rawDesc = "" +
 	"\tread_only\x18\t \x01(\bR\breadOnly\x12\x16\n" +
 	"\x06origin\x18\n" +
 	" \x01(\tR\x06origin\x126\n" +
-	"\arevoked\x18\v \x03(\v2\x1c.kubecoda.vice.v1.RevocationR\arevoked\"C\n" +
+	"\arevoked\x18\v \x03(\v2\x1c.kubecoda.vice.v1.RevocationR\arevoked\x12\x16\n" +
+	"\x06caller\x18\f \x01(\tR\x06caller\"C\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x14\n" +
@@ -3052,14 +3096,16 @@ const file_vice_proto_rawDesc = "" +
 	"\fChangesReply\x122\n" +
 	"\aobjects\x18\x01 \x03(\v2\x18.kubecoda.vice.v1.ObjectR\aobjects\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\x120\n" +
-	"\x06volume\x18\x03 \x01(\v2\x18.kubecoda.vice.v1.VolumeR\x06volume\"X\n" +
+	"\x06volume\x18\x03 \x01(\v2\x18.kubecoda.vice.v1.VolumeR\x06volume\"n\n" +
 	"\vListRequest\x12\x16\n" +
-	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x16\n" +
-	"\x06object\x18\x02 \x01(\fR\x06object\x12\x19\n" +
-	"\bat_least\x18\x03 \x01(\x04R\aatLeast\"U\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x18\n" +
+	"\aobjects\x18\x02 \x03(\fR\aobjects\x12\x19\n" +
+	"\bat_least\x18\x03 \x01(\x04R\aatLeast\x12\x12\n" +
+	"\x04more\x18\x04 \x01(\rR\x04more\"k\n" +
 	"\tListReply\x122\n" +
 	"\aobjects\x18\x01 \x03(\v2\x18.kubecoda.vice.v1.ObjectR\aobjects\x12\x14\n" +
-	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\"\xe6\x01\n" +
+	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\x12\x14\n" +
+	"\x05heads\x18\x03 \x03(\rR\x05heads\"\xe6\x01\n" +
 	"\bDatabase\x12*\n" +
 	"\x04name\x18\x01 \x01(\v2\x16.kubecoda.vice.v1.LinkR\x04name\x125\n" +
 	"\x05files\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Database.FileR\x05files\x1aw\n" +

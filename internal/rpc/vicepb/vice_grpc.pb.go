@@ -62,6 +62,7 @@ type ViceClient interface {
 	Validate(ctx context.Context, in *ValidateRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
 	Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*Grant, error)
 	Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error)
+	// List carries Survey too.
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
 	Reintegrate(ctx context.Context, in *Batch, opts ...grpc.CallOption) (*Outcome, error)
 	// These end with the trailer coda-service: the microseconds of Vice's own work.
@@ -369,6 +370,7 @@ type ViceServer interface {
 	Validate(*ValidateRequest, grpc.ServerStreamingServer[ListReply]) error
 	Lease(context.Context, *LeaseRequest) (*Grant, error)
 	Changes(*ChangesRequest, grpc.ServerStreamingServer[ChangesReply]) error
+	// List carries Survey too.
 	List(*ListRequest, grpc.ServerStreamingServer[ListReply]) error
 	Reintegrate(context.Context, *Batch) (*Outcome, error)
 	// These end with the trailer coda-service: the microseconds of Vice's own work.

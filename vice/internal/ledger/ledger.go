@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/fxamacker/cbor/v2"
 
@@ -59,6 +60,7 @@ func (e Entry) Encode() []byte {
 type Ledger struct {
 	db      *kv.DB
 	changed func(subject tree.ID)
+	commits atomic.Int64
 
 	mu       sync.Mutex
 	position position
@@ -157,11 +159,17 @@ func (l *Ledger) Apply(index uint64, data []byte) error {
 	if stale {
 		return ErrStale
 	}
+	if len(entry.Changes) > 0 {
+		l.commits.Add(1)
+	}
 	for _, subject := range entry.Subjects {
 		l.changed(subject)
 	}
 	return nil
 }
+
+// Commits counts the entries that have changed rows since Open.
+func (l *Ledger) Commits() int64 { return l.commits.Load() }
 
 // IsStale reports whether Apply would refuse entry now.
 func (l *Ledger) IsStale(entry Entry) (stale bool) {

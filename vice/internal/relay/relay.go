@@ -4,24 +4,16 @@ package relay
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/admission"
 	"github.com/kubecoda/kubecoda/vice/internal/disk"
 	"github.com/kubecoda/kubecoda/vice/internal/replica"
 	"github.com/kubecoda/kubecoda/vice/internal/service"
 	"github.com/kubecoda/kubecoda/vice/internal/upkeep"
-)
-
-// Uploads and batches have a lane each, so that slow uploads hold up no commit.
-// Fetches wait in neither. A batch takes many times its size once decoded.
-// Least bounds how many run at once, which would keep Raft from the processors.
-var (
-	uploadLimits = admission.Limits{Total: 128 << 20, PerClient: 8<<20 + 512<<10, Least: 512 << 10, Waiting: 2048}
-	batchLimits  = admission.Limits{Total: 32 << 20, PerClient: 4 << 20, Least: 512 << 10, Waiting: 2048}
 )
 
 const handOverTimeout = 10 * time.Second
@@ -33,26 +25,19 @@ type Member struct {
 	keeper  *upkeep.Keeper
 	disk    *disk.Guard
 
-	uploads, batches *admission.Lane
+	revoked atomic.Pointer[revocations]
 }
 
 var (
-	_ protocol.Service    = (*Member)(nil)
+	_ rpc.Served          = (*Member)(nil)
 	_ protocol.Operations = (*Member)(nil)
-	_ rpc.Gated           = (*Member)(nil)
 	_ rpc.Replicated      = (*Member)(nil)
 )
 
 // New returns the member that has these parts.
 func New(volumes *service.Service, group *replica.Replica, keeper *upkeep.Keeper, guard *disk.Guard) *Member {
-	return &Member{
-		Service: volumes, replica: group, keeper: keeper, disk: guard,
-		uploads: admission.NewLane(uploadLimits), batches: admission.NewLane(batchLimits),
-	}
+	return &Member{Service: volumes, replica: group, keeper: keeper, disk: guard}
 }
-
-// Gates implements rpc.Gated.
-func (m *Member) Gates() (uploads, batches rpc.Gate) { return m.uploads.Enter, m.batches.Enter }
 
 // CutOff implements rpc.Replicated.
 func (m *Member) CutOff() bool { return m.replica.CutOff() }
@@ -93,7 +78,7 @@ func (m *Member) atLeader(ctx context.Context, call func(context.Context, leader
 	case rpc.IsRelayed(ctx):
 		err = protocol.Errorf(protocol.ErrUnavailable, "Vice's leader has just changed")
 	default:
-		err = call(current.Link.Relay(ctx))
+		err = call(current.Link.Relay(rpc.PassCaller(ctx)))
 	}
 	return replica.Explain(ctx, err)
 }

@@ -21,6 +21,9 @@ func (s *Service) find(ctx context.Context, name string) (id tree.ID, err error)
 	if err := protocol.CheckName("volume", name); err != nil {
 		return id, err
 	}
+	if who, _ := protocol.Caller(ctx); !who.Covers(name) { // whether or not it exists
+		return id, protocol.Denied(who)
+	}
 	if err := s.config.Log.Barrier(ctx); err != nil {
 		return id, err
 	}
@@ -107,7 +110,7 @@ func (s *Service) Volume(ctx context.Context, name string) (protocol.Volume, err
 	if err != nil {
 		return protocol.Volume{}, err
 	}
-	return s.state(id)
+	return s.state(ctx, id)
 }
 
 // Volumes implements protocol.Admin.
@@ -117,7 +120,9 @@ func (s *Service) Volumes(ctx context.Context) (all []protocol.Volume, err error
 	}
 	err = s.View(func(tx *kv.Tx) error {
 		for v := range volume.All(tx) {
-			all = append(all, v.State())
+			if mayRead(ctx, v.State()) == nil {
+				all = append(all, shown(ctx, v.State()))
+			}
 		}
 		return nil
 	})

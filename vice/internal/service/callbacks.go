@@ -57,9 +57,10 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 	)
 	for report := false; ; {
 		var concerned bool
-		err := s.read(id, func(v *volume.Volume) {
-			state = v.State()
+		err := s.read(ctx, id, func(v *volume.Volume) error {
+			state = shown(ctx, v.State())
 			concerned = watched == nil || v.Concerns(promise.Examined, watched)
+			return nil
 		})
 		if err != nil {
 			return err
@@ -84,18 +85,6 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 	}
 }
 
-// Validate implements protocol.Service.
-func (s *Service) Validate(ctx context.Context, id tree.ID, versions []protocol.Version, atLeast uint64) (changed protocol.Listing, err error) {
-	if len(versions) > protocol.MaxValidations {
-		return changed, protocol.Errorf(protocol.ErrInvalid, "a call validates at most %d objects", protocol.MaxValidations)
-	}
-	if err := s.await(ctx, id, atLeast); err != nil {
-		return changed, err
-	}
-	err = s.read(id, func(v *volume.Volume) { changed = v.Validate(versions) })
-	return changed, err
-}
-
 // KeptRemovals is the usual bound on a volume's history. A node that has missed
 // more removals than the volume has objects is better off validating those.
 func KeptRemovals(state protocol.Volume) int64 { return max(100_000, state.Objects) }
@@ -107,7 +96,10 @@ func (s *Service) TrimHistory(ctx context.Context, keep func(protocol.Volume) in
 	for _, state := range volumes {
 		var excess int64
 		if err == nil {
-			err = s.read(state.ID, func(v *volume.Volume) { excess = v.Removals() - keep(state) })
+			err = s.read(ctx, state.ID, func(v *volume.Volume) error {
+				excess = v.Removals() - keep(state)
+				return nil
+			})
 		}
 		for ; excess > 0 && err == nil; excess -= step {
 			err = s.write(ctx, state.ID, func(v *volume.Volume) error {

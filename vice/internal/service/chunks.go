@@ -2,8 +2,10 @@ package service
 
 import (
 	"context"
+	"errors"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
@@ -11,39 +13,57 @@ import (
 // Chunks implements protocol.Service.
 func (s *Service) Chunks(id tree.ID) content.Store { return volumeChunks{s, id} }
 
-// volumeChunks is the pool of a volume, for as long as the volume exists.
+// chunksOf returns v's chunks as the caller may see them. An admin reads every
+// volume anyway, so only from a node is anything hidden.
+func (s *Service) chunksOf(ctx context.Context, v *volume.Volume) content.Store {
+	pool, id := s.config.Chunks(v.Pool()), v.State().ID
+	if nodeOf(ctx) == "" || v.FillsPoolAlone() {
+		return pool
+	}
+	return share{service: s, volume: id, pool: pool, claims: s.config.Chunks(v.ClaimsPool())}
+}
+
+// volumeChunks is the chunks of a volume, for as long as the caller may use it.
 type volumeChunks struct {
 	service *Service
 	volume  tree.ID
 }
 
-func (c volumeChunks) pool(ctx context.Context) (pool content.Store, err error) {
-	if err = c.service.await(ctx, c.volume, 0); err == nil {
-		err = c.service.read(c.volume, func(v *volume.Volume) { pool = c.service.config.Chunks(v.Pool()) })
-	}
-	return pool, err
+func (c volumeChunks) open(ctx context.Context, toWrite bool) (store content.Store, err error) {
+	err = c.service.fetch(ctx, c.volume, 0, func(v *volume.Volume) error {
+		if store = c.service.chunksOf(ctx, v); toWrite {
+			return mayWrite(ctx, v.State())
+		}
+		return nil
+	})
+	return store, err
 }
 
 func (c volumeChunks) Has(ctx context.Context, refs []content.Ref) ([]bool, error) {
-	pool, err := c.pool(ctx)
+	store, err := c.open(ctx, false)
 	if err != nil {
 		return nil, err
 	}
-	return pool.Has(ctx, refs)
+	return store.Has(ctx, refs)
 }
 
 func (c volumeChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk, error) {
-	pool, err := c.pool(ctx)
+	store, err := c.open(ctx, false)
 	if err != nil {
 		return nil, err
 	}
-	return pool.Get(ctx, refs)
+	return store.Get(ctx, refs)
 }
 
 func (c volumeChunks) Put(ctx context.Context, chunks []content.Chunk) error {
-	pool, err := c.pool(ctx)
+	store, err := c.open(ctx, true)
+	if errors.Is(err, protocol.ErrDenied) { // this server may lag behind a grant
+		if err = c.service.config.Log.Barrier(ctx); err == nil {
+			store, err = c.open(ctx, true)
+		}
+	}
 	if err != nil {
 		return err
 	}
-	return pool.Put(ctx, chunks)
+	return store.Put(ctx, chunks)
 }

@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -10,18 +11,25 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
-// Lease implements protocol.Service.
+// abandonedAfter is when a lease that is not renewed goes although it blocks nobody.
+const abandonedAfter = 24 * time.Hour
+
+// Lease implements protocol.Service. A node that may only read gets only shared locks.
 func (s *Service) Lease(ctx context.Context, id tree.ID, want protocol.Lease) (grant protocol.Grant, err error) {
 	if err := want.Validate(); err != nil {
 		return grant, err
 	}
 	err = s.write(ctx, id, func(v *volume.Volume) error {
+		exclusive := slices.ContainsFunc(want.Locks, func(l protocol.Lock) bool { return l.Exclusive })
+		if err := mayWrite(ctx, v.State()); err != nil && exclusive && !want.Test {
+			return err
+		}
 		now := s.config.Now()
-		grant = v.Lease(want, func(request tree.ID) bool { return s.leases.age(want.File, request, now) >= protocol.LeaseTime })
-		if grant.Blocker == nil && !want.Test {
+		grant, err = v.Lease(want, nodeOf(ctx), func(request tree.ID) bool { return s.leases.age(want.File, request, now) >= protocol.LeaseTime })
+		if err == nil && grant.Blocker == nil && !want.Test {
 			s.leases.age(want.File, want.Request, now)
 		}
-		return nil
+		return err
 	})
 	return grant, err
 }

@@ -1,6 +1,7 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -15,6 +16,8 @@ import (
 
 // Reintegrate implements protocol.Service.
 func (s *Service) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (outcome protocol.Outcome, err error) {
+	from := volume.Sender{Node: nodeOf(ctx)}
+	batch.Node = cmp.Or(from.Node, batch.Node)
 	if err := batch.Validate(); err != nil {
 		return outcome, err
 	}
@@ -26,28 +29,28 @@ func (s *Service) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Ba
 	}
 	err = s.write(ctx, id, func(v *volume.Volume) error {
 		files := s.contents(ctx, v)
-		files.ask(stored)
-		outcome = v.Reintegrate(batch, files, s.now())
+		from.Refusal = ""
+		if err := mayWrite(ctx, v.State()); err != nil {
+			from.Refusal = err.Error()
+		} else {
+			files.ask(stored)
+		}
+		outcome = v.Reintegrate(batch, from, files, s.now())
 		return files.err
 	})
 	return outcome, err
 }
 
-// Conflicts implements protocol.Service.
-func (s *Service) Conflicts(ctx context.Context, id tree.ID) (all []protocol.Conflict, err error) {
-	if err := s.config.Log.Barrier(ctx); err != nil {
-		return nil, err
-	}
-	err = s.read(id, func(v *volume.Volume) { all = v.Conflicts() })
-	return all, err
-}
-
 // Resolve implements protocol.Service.
 func (s *Service) Resolve(ctx context.Context, id tree.ID, resolution protocol.Resolution) error {
-	if err := protocol.CheckName("node", resolution.Node); err != nil {
+	resolution.Node = cmp.Or(nodeOf(ctx), resolution.Node)
+	if err := protocol.CheckNode(resolution.Node); err != nil {
 		return err
 	}
 	return s.write(ctx, id, func(v *volume.Volume) error {
+		if err := mayWrite(ctx, v.State()); err != nil {
+			return err
+		}
 		files := s.contents(ctx, v)
 		if err := certify.Resolve(v, files, resolution, s.now()); files.err == nil {
 			return err
@@ -56,14 +59,15 @@ func (s *Service) Resolve(ctx context.Context, id tree.ID, resolution protocol.R
 	})
 }
 
-// ExpireConflicts removes from every volume the old conflict records, and the
-// old versions that were kept for merges. Call it now and then.
-func (s *Service) ExpireConflicts(ctx context.Context) error {
+// Expire removes from every volume the old conflict records, the old versions that
+// were kept for merges, and abandoned leases. Call it now and then.
+func (s *Service) Expire(ctx context.Context) error {
 	volumes, err := s.Volumes(ctx)
 	for _, state := range volumes {
 		err = errors.Join(err, s.write(ctx, state.ID, func(v *volume.Volume) error {
 			v.ExpireConflicts(s.now())
 			v.ExpireBases(s.now())
+			v.ExpireLeases(func(file, request tree.ID) bool { return s.leases.age(file, request, s.config.Now()) >= abandonedAfter })
 			return nil
 		}))
 	}
@@ -82,7 +86,7 @@ type contents struct {
 }
 
 func (s *Service) contents(ctx context.Context, v *volume.Volume) *contents {
-	return &contents{ctx: ctx, volume: v, chunks: s.config.Chunks(v.Pool()), has: map[content.Ref]bool{{}: true}}
+	return &contents{ctx: ctx, volume: v, chunks: s.chunksOf(ctx, v), has: map[content.Ref]bool{{}: true}}
 }
 
 // ask learns about many versions in few round trips.

@@ -13,6 +13,9 @@ import (
 
 // Revoke implements protocol.Revoker.
 func (s *Service) Revoke(ctx context.Context, holder string) error {
+	if who, known := protocol.Caller(ctx); known && who.String() == holder {
+		return protocol.Errorf(protocol.ErrInvalid, "%s cannot revoke itself; use the certificate of another admin", who)
+	}
 	return s.revoke(ctx, protocol.Revocation{Holder: holder, Time: s.now()})
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/callback"
 	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/reach"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
@@ -50,12 +51,13 @@ type Service struct {
 	// watched counts the objects that have file callbacks.
 	watched atomic.Int64
 	leases  leaseClock
+	reach   *reach.Sets
 }
 
 var _ protocol.Service = (*Service)(nil)
 
 // New returns a Service.
-func New(config Config) *Service { return &Service{config: config} }
+func New(config Config) *Service { return &Service{config: config, reach: reach.New(config.DB)} }
 
 func (s *Service) now() int64 { return s.config.Now().UnixNano() }
 
@@ -73,18 +75,29 @@ func checked(use func(*kv.Tx) error) func(*kv.Tx) error {
 	}
 }
 
-// read runs use on one moment's state of a volume.
-func (s *Service) read(id tree.ID, use func(*volume.Volume)) error {
-	return s.View(func(tx *kv.Tx) error {
+// open is the way to a volume for every call. It refuses a caller that may not
+// read the very state that use would get.
+func open(ctx context.Context, id tree.ID, use func(*volume.Volume) error) func(*kv.Tx) error {
+	return func(tx *kv.Tx) error {
 		return volume.With(tx, id, func(v *volume.Volume) error {
-			use(v)
-			return nil
+			if err := mayRead(ctx, v.State()); err != nil {
+				return err
+			}
+			return use(v)
 		})
-	})
+	}
 }
 
-func (s *Service) state(id tree.ID) (state protocol.Volume, err error) {
-	err = s.read(id, func(v *volume.Volume) { state = v.State() })
+// read runs use on one moment's state of a volume.
+func (s *Service) read(ctx context.Context, id tree.ID, use func(*volume.Volume) error) error {
+	return s.View(open(ctx, id, use))
+}
+
+func (s *Service) state(ctx context.Context, id tree.ID) (state protocol.Volume, err error) {
+	err = s.read(ctx, id, func(v *volume.Volume) error {
+		state = shown(ctx, v.State())
+		return nil
+	})
 	return state, err
 }
 
@@ -106,10 +119,10 @@ func (s *Service) commit(ctx context.Context, subjects []tree.ID, change func(*k
 	})
 }
 
-// write is commit for one volume.
+// write is commit for one volume that the caller may read. What more it needs is for change to check.
 func (s *Service) write(ctx context.Context, id tree.ID, change func(*volume.Volume) error) error {
 	if err := s.await(ctx, id, 0); err != nil {
 		return err
 	}
-	return s.commit(ctx, []tree.ID{id}, func(tx *kv.Tx) error { return volume.With(tx, id, change) })
+	return s.commit(ctx, []tree.ID{id}, open(ctx, id, change))
 }

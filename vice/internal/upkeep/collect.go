@@ -42,10 +42,10 @@ func (k *Keeper) collectIsDue(since time.Duration) bool {
 // tidy collects garbage. The leader first lets go of what the group no longer needs.
 func (k *Keeper) tidy(ctx context.Context) (err error) {
 	if k.config.Replica.Leads() {
-		err = errors.Join(k.config.Service.ExpireConflicts(ctx), k.config.Service.TrimHistory(ctx, service.KeptRemovals), k.config.Service.FoldLayers(ctx))
+		err = errors.Join(k.config.Service.Expire(ctx), k.config.Service.TrimHistory(ctx, service.KeptRemovals), k.config.Service.FoldLayers(ctx))
 	}
 	_, collectErr := k.collect(ctx)
-	return errors.Join(err, collectErr)
+	return errors.Join(err, collectErr, k.config.Service.TidyShares(ctx))
 }
 
 // collect frees this member's chunks that no volume needs.
@@ -99,7 +99,7 @@ func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
 func (k *Keeper) mark(ctx context.Context, pool tree.ID, collection *chunkstore.Collection) (used bool, err error) {
 	err = k.config.Service.View(func(tx *kv.Tx) error {
 		for v := range volume.All(tx) {
-			if v.Pool() != pool {
+			if used = used || v.ClaimsPool() == pool; v.Pool() != pool {
 				continue
 			}
 			used = true

@@ -16,8 +16,9 @@ const MaxLayers = 256
 // The tables of catalogScope. Functions that change them, or a frozen layer,
 // must not run at the same time as one another.
 const (
-	names    kv.Table[tree.ID] = 'n' // by name
-	lineages kv.Table[lineage] = 'l' // by ID
+	names    kv.Table[tree.ID]  = 'n' // by name
+	lineages kv.Table[lineage]  = 'l' // by ID
+	forks    kv.Table[struct{}] = 'k' // by pool: a writable clone has been made in it
 )
 
 var catalogScope = []byte{'c'}
@@ -118,6 +119,9 @@ func (v *Volume) Clone(id tree.ID, name string, readOnly bool) (protocol.Volume,
 	if len(shared) >= MaxLayers {
 		return state, protocol.Errorf(protocol.ErrInvalid, "volume %q has %d generations of snapshots and clones, which is the limit; delete some", state.Name, MaxLayers-1)
 	}
+	if !readOnly {
+		v.tx.In(catalogScope, func(tx *kv.Tx) { forks.Put(tx, v.lineage.Pool[:], struct{}{}) })
+	}
 	state.ID, state.Name, state.Origin, state.ReadOnly = id, name, state.Name, readOnly
 	state.Horizon, state.Conflicts = state.Stamp, 0
 	return state, register(v.tx, state, lineage{Pool: v.lineage.Pool, Layers: slices.Concat(stack{id}, shared)})
@@ -130,11 +134,15 @@ func (v *Volume) Delete() {
 		names.Delete(tx, []byte(v.state.Name))
 		lineages.Delete(tx, v.state.ID[:])
 	})
-	used := map[tree.ID]bool{}
+	used, pooled := map[tree.ID]bool{}, false
 	for _, other := range allLineages(v.tx) {
+		pooled = pooled || other.Pool == v.lineage.Pool
 		for _, layer := range other.Layers {
 			used[layer] = true
 		}
+	}
+	if !pooled {
+		v.tx.In(catalogScope, func(tx *kv.Tx) { forks.Delete(tx, v.lineage.Pool[:]) })
 	}
 	for _, layer := range v.lineage.Layers {
 		if !used[layer] {

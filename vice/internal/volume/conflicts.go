@@ -1,8 +1,7 @@
 package volume
 
 import (
-	"cmp"
-	"slices"
+	"iter"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -29,15 +28,16 @@ func (v *Volume) DeleteConflict(id tree.ID) {
 	}
 }
 
-// Conflicts returns the conflict records as they stand now, oldest first.
-func (v *Volume) Conflicts() (all []protocol.Conflict) {
-	for _, c := range conflicts.Scan(v.tx, nil, nil) {
-		all = append(all, certify.Current(v, c))
+// Conflicts yields the conflict records as they stand now.
+func (v *Volume) Conflicts() iter.Seq[protocol.Conflict] {
+	return func(yield func(protocol.Conflict) bool) {
+		for _, c := range conflicts.Scan(v.tx, nil, nil) {
+			if !yield(certify.Current(v, c)) {
+				return
+			}
+			clear(v.stored) // or else it would grow with the answer
+		}
 	}
-	slices.SortStableFunc(all, func(a, b protocol.Conflict) int {
-		return cmp.Or(cmp.Compare(a.Time, b.Time), cmp.Compare(a.Path, b.Path))
-	})
-	return all
 }
 
 // ExpireConflicts removes the records that have outlived protocol.ConflictRetention.

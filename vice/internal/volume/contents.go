@@ -21,6 +21,17 @@ type base struct {
 // Pool names the chunks that the volume shares with its snapshots and clones.
 func (v *Volume) Pool() tree.ID { return v.lineage.Pool }
 
+// FillsPoolAlone reports whether every chunk of the pool was uploaded to this volume.
+func (v *Volume) FillsPoolAlone() bool {
+	var forked bool
+	v.tx.In(catalogScope, func(tx *kv.Tx) { _, forked = forks.Get(tx, v.lineage.Pool[:]) })
+	return v.lineage.Pool == v.state.ID && !forked
+}
+
+// ClaimsPool names the notes of what was uploaded to a volume that does not fill
+// its pool alone. No file needs them.
+func (v *Volume) ClaimsPool() tree.ID { return v.state.ID.Derive("claims") }
+
 // KeepBase keeps a version for protocol.ConflictRetention after the next Flush.
 func (v *Volume) KeepBase(ref content.Ref) {
 	if !ref.IsZero() {

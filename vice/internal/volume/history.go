@@ -13,22 +13,32 @@ import (
 // that leaves a directory changes that too, so its new names are enough to look at.
 func (v *Volume) Concerns(since uint64, watched func(tree.ID) bool) bool {
 	page := v.Changes(since)
-	return since < v.state.Horizon || page.Stamp < v.state.Stamp || slices.ContainsFunc(page.Objects, func(o tree.Object) bool {
-		return watched(o.ID) || slices.ContainsFunc(o.Links, func(link tree.Link) bool { return watched(link.Dir) })
-	})
+	if since < v.state.Horizon || page.Stamp < v.state.Stamp {
+		return true
+	}
+	for o := range page.Objects {
+		if watched(o.ID) || slices.ContainsFunc(o.Links, func(link tree.Link) bool { return watched(link.Dir) }) {
+			return true
+		}
+	}
+	return false
 }
 
 // Validate returns the objects that are not at the given versions.
-func (v *Volume) Validate(versions []protocol.Version) protocol.Listing {
-	listing := protocol.Listing{Stamp: v.state.Stamp}
-	for _, version := range versions {
-		if o := v.storedObject(version.Object); !o.Exists() {
-			listing.Objects = append(listing.Objects, tree.Object{ID: version.Object, Stamp: v.state.Stamp})
-		} else if o.Stamp != version.Stamp {
-			listing.Objects = append(listing.Objects, o)
+func (v *Volume) Validate(versions []protocol.Version) protocol.Answer {
+	return protocol.Answer{Stamp: v.state.Stamp, Objects: func(yield func(tree.Object, bool) bool) {
+		for _, version := range versions {
+			o := v.storedObject(version.Object)
+			if !o.Exists() {
+				o = tree.Object{ID: version.Object, Stamp: v.state.Stamp}
+			} else if o.Stamp == version.Stamp {
+				continue
+			}
+			if !yield(o, false) {
+				return
+			}
 		}
-	}
-	return listing
+	}}
 }
 
 // Removals counts the removed objects that the history holds.

@@ -84,7 +84,7 @@ func (s *shelf) fold(limit int) (more bool) {
 
 func (s *shelf) wantFiles(v *Volume, want map[string]int64) {
 	got := map[string]int64{}
-	for _, o := range v.List(tree.Root).Objects[1:] {
+	for _, o := range v.Survey([]tree.ID{tree.Root}, 0).All()[1:] {
 		got[o.Links[0].Name] += o.Content.Size
 	}
 	var sizes []int64

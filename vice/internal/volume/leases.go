@@ -16,19 +16,22 @@ type lease struct {
 	// Request is the last one granted. It changes with each renewal.
 	Request tree.ID         `cbor:"1,keyasint"`
 	Locks   []protocol.Lock `cbor:"2,keyasint,omitempty"`
+	// Node is the one that was proven to ask, if any. No other can release the locks.
+	Node string `cbor:"3,keyasint,omitzero"`
 }
 
 // Lease decides a valid request. isOld reports whether a request was granted at
 // least protocol.LeaseTime ago: such a lease gives way to whoever it blocks.
-func (v *Volume) Lease(want protocol.Lease, isOld func(request tree.ID) bool) protocol.Grant {
+func (v *Volume) Lease(want protocol.Lease, node string, isOld func(request tree.ID) bool) (protocol.Grant, error) {
 	grant := protocol.Grant{Stamp: v.state.Stamp}
 	all, _ := leases.Get(v.tx, want.File[:])
 	var (
 		others []lease
 		own    lease
+		locks  = len(want.Locks)
 	)
 	for _, held := range all {
-		if held.Request.Session() == want.Request.Session() {
+		if held.Request.Session() == want.Request.Session() && held.Node == node {
 			own = held
 			continue
 		}
@@ -36,21 +39,39 @@ func (v *Volume) Lease(want protocol.Lease, isOld func(request tree.ID) bool) pr
 		if blocker >= 0 && isOld(held.Request) {
 			continue
 		}
+		locks += len(held.Locks)
 		if others = append(others, held); blocker >= 0 {
 			grant.Blocker = &held.Locks[blocker]
 		}
 	}
 	grant.Expired = want.Holding && own.Request.IsZero() && len(want.Locks) > 0
 	if grant.Blocker != nil || grant.Expired || want.Test || want.Request.Compare(own.Request) < 0 {
-		return grant
+		return grant, nil
+	}
+	if locks > protocol.MaxFileLocks {
+		return grant, protocol.Errorf(protocol.ErrNoSpace, "a file has at most %d locks", protocol.MaxFileLocks)
 	}
 	if len(want.Locks) > 0 {
-		others = append(others, lease{Request: want.Request, Locks: want.Locks})
+		others = append(others, lease{Request: want.Request, Locks: want.Locks, Node: node})
 	}
-	if len(others) == 0 {
-		leases.Delete(v.tx, want.File[:])
+	v.putLeases(want.File, others)
+	return grant, nil
+}
+
+func (v *Volume) putLeases(file tree.ID, all []lease) {
+	if len(all) == 0 {
+		leases.Delete(v.tx, file[:])
 	} else {
-		leases.Put(v.tx, want.File[:], others)
+		leases.Put(v.tx, file[:], all)
 	}
-	return grant
+}
+
+// ExpireLeases removes the leases that have been given up without a word.
+func (v *Volume) ExpireLeases(isAbandoned func(file, request tree.ID) bool) {
+	for key, all := range leases.Scan(v.tx, nil, nil) {
+		file, before := tree.ID(key), len(all)
+		if all = slices.DeleteFunc(all, func(l lease) bool { return isAbandoned(file, l.Request) }); len(all) < before {
+			v.putLeases(file, all)
+		}
+	}
 }

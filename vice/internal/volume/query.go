@@ -1,6 +1,8 @@
 package volume
 
 import (
+	"iter"
+
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -11,30 +13,78 @@ const pageObjects = 8192
 
 // Changes returns the first page of the objects changed after since. Its cost
 // depends on their number alone.
-func (v *Volume) Changes(since uint64) protocol.Changes {
-	page := protocol.Changes{Stamp: v.state.Stamp, Volume: v.state}
+func (v *Volume) Changes(since uint64) protocol.Answer {
+	var ids []tree.ID
+	page := protocol.Answer{Stamp: v.state.Stamp, Volume: v.state, Objects: func(yield func(tree.Object, bool) bool) {
+		for _, id := range ids {
+			if !yield(v.storedObject(id), false) {
+				return
+			}
+		}
+	}}
 	if since < v.state.Horizon {
 		return page
 	}
 	last := since
 	for key := range history.Scan(v.tx, nil, kv.Number(since+1)) {
 		stamp := kv.NumberOf(key)
-		if len(page.Objects) >= pageObjects && stamp != last {
+		if len(ids) >= pageObjects && stamp != last {
 			page.Stamp = last
 			break
 		}
-		page.Objects, last = append(page.Objects, v.storedObject(tree.ID(key[8:]))), stamp
+		ids, last = append(ids, tree.ID(key[8:])), stamp
 	}
 	return page
 }
 
-// List returns an object and the objects in it.
-func (v *Volume) List(id tree.ID) protocol.Listing {
-	o := v.Object(id)
-	o.ID = id
-	listing := protocol.Listing{Stamp: v.state.Stamp, Objects: []tree.Object{o}}
-	for child := range v.children(id) {
-		listing.Objects = append(listing.Objects, v.storedObject(child))
+// Survey lists directories as protocol.Service describes.
+func (v *Volume) Survey(dirs []tree.ID, more int) protocol.Answer {
+	more = min(more, protocol.SurveyObjects)
+	return protocol.Answer{Stamp: v.state.Stamp, Objects: func(yield func(tree.Object, bool) bool) {
+		var (
+			queue = dirs[:len(dirs):len(dirs)]
+			met   = map[tree.ID]bool{}
+			total int
+		)
+		for _, dir := range dirs {
+			met[dir] = true
+		}
+		for i := 0; i < len(queue) && total < protocol.SurveyObjects; i++ {
+			if i >= len(dirs) && !v.hasFewerChildren(queue[i], more-total) {
+				continue
+			}
+			for o, heads := range v.list(queue[i]) {
+				if total++; !yield(o, heads) {
+					return
+				}
+				if total < more && o.Kind == tree.Dir && !met[o.ID] {
+					queue, met[o.ID] = append(queue, o.ID), true
+				}
+			}
+		}
+	}}
+}
+
+// list yields an object, with true, and then the objects in it.
+func (v *Volume) list(id tree.ID) iter.Seq2[tree.Object, bool] {
+	return func(yield func(tree.Object, bool) bool) {
+		o := v.storedObject(id)
+		if o.ID = id; !yield(o, true) {
+			return
+		}
+		for child := range v.children(id) {
+			if !yield(v.storedObject(child), false) {
+				return
+			}
+		}
 	}
-	return listing
+}
+
+func (v *Volume) hasFewerChildren(dir tree.ID, than int) bool {
+	for range v.children(dir) {
+		if than--; than <= 0 {
+			break
+		}
+	}
+	return than > 0
 }

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/certify"
@@ -20,34 +21,47 @@ type receipt struct {
 	Outcome protocol.Outcome `cbor:"2,keyasint"`
 }
 
-func sessionKey(id tree.ID) []byte {
-	session := id.Session()
-	return session[:]
+// keptReceipts bounds the receipts of one node. It settles a session's last batch
+// before it sends another, so only copies of its cache need more than the newest.
+const keptReceipts = 32
+
+// Sender is where a batch comes from.
+type Sender struct {
+	// Node is the node that is proven to send it, if any. Each has its own rows, so
+	// that none can have another's records passed over as done.
+	Node string
+	// Refusal, unless empty, says why it may not write.
+	Refusal string
 }
+
+func (v *Volume) sessionKey(session tree.Session) []byte { return kv.Key(v.sender, session[:]) }
 
 // IsDone implements certify.Volume.
 func (v *Volume) IsDone(record tree.ID) bool {
-	f, _ := floors.Get(v.tx, sessionKey(record))
+	f, _ := floors.Get(v.tx, v.sessionKey(record.Session()))
 	if record.Compare(f.Through) <= 0 {
 		return true
 	}
 	if !f.HasMarks {
 		return false
 	}
-	_, marked := marks.Get(v.tx, record[:])
+	_, marked := marks.Get(v.tx, kv.Key(v.sender, record[:]))
 	return marked
 }
 
 // Reintegrate certifies a valid batch exactly once, and flushes.
-func (v *Volume) Reintegrate(batch protocol.Batch, contents certify.Contents, now int64) protocol.Outcome {
-	if v.state.ReadOnly {
-		return v.refuse(batch, "the volume is a read-only snapshot")
-	}
-	last, _ := receipts.Get(v.tx, sessionKey(batch.ID))
-	switch batch.ID.Compare(last.Batch) {
-	case 0:
+func (v *Volume) Reintegrate(batch protocol.Batch, from Sender, contents certify.Contents, now int64) protocol.Outcome {
+	v.sender = []byte(from.Node + "\x00")
+	node, session := kv.Key(v.sender, []byte(batch.Node+"\x00")), batch.ID.Session()
+	last, known := receipts.Get(v.tx, kv.Key(node, session[:]))
+	switch order := batch.ID.Compare(last.Batch); {
+	case order == 0:
 		return last.Outcome
-	case -1:
+	case v.state.ReadOnly:
+		return v.refuse(batch, "the volume is a read-only snapshot")
+	case from.Refusal != "":
+		return v.refuse(batch, from.Refusal)
+	case order < 0:
 		// The request was long on its way, or comes from an old copy of a node's cache.
 		return v.refuse(batch, "")
 	}
@@ -60,8 +74,29 @@ func (v *Volume) Reintegrate(batch protocol.Batch, contents certify.Contents, no
 	}
 	outcome.Stamp = v.Flush().Stamp
 	v.markDone(batch, outcome)
-	receipts.Put(v.tx, sessionKey(batch.ID), receipt{Batch: batch.ID, Outcome: outcome})
+	if !known {
+		v.makeRoomForReceipt(node)
+	}
+	receipts.Put(v.tx, kv.Key(node, session[:]), receipt{Batch: batch.ID, Outcome: outcome})
 	return outcome
+}
+
+// makeRoomForReceipt drops a node's oldest receipt if it has keptReceipts. The
+// floors stay, so that batch's records are still passed over.
+func (v *Volume) makeRoomForReceipt(node []byte) {
+	var (
+		oldest []byte
+		stamp  uint64
+		kept   int
+	)
+	for session, r := range receipts.Scan(v.tx, node, nil) {
+		if kept++; oldest == nil || r.Outcome.Stamp < stamp {
+			oldest, stamp = kv.Key(node, session), r.Outcome.Stamp
+		}
+	}
+	if kept >= keptReceipts {
+		receipts.Delete(v.tx, oldest)
+	}
 }
 
 // refuse refuses the records that are not done. It changes nothing.
@@ -89,7 +124,7 @@ func (v *Volume) markDone(batch protocol.Batch, outcome protocol.Outcome) {
 		}
 		f, known := touched[r.ID.Session()]
 		if !known {
-			f, _ = floors.Get(v.tx, sessionKey(r.ID))
+			f, _ = floors.Get(v.tx, v.sessionKey(r.ID.Session()))
 		}
 		switch {
 		case r.ID.Compare(f.Through) <= 0:
@@ -97,7 +132,7 @@ func (v *Volume) markDone(batch protocol.Batch, outcome protocol.Outcome) {
 			f.Through = r.ID
 		default:
 			f.HasMarks = true
-			marks.Put(v.tx, r.ID[:], struct{}{})
+			marks.Put(v.tx, kv.Key(v.sender, r.ID[:]), struct{}{})
 		}
 		touched[r.ID.Session()] = f
 	}
@@ -105,18 +140,18 @@ func (v *Volume) markDone(batch protocol.Batch, outcome protocol.Outcome) {
 		if f.HasMarks {
 			f.HasMarks = v.dropMarks(session, f.Through)
 		}
-		floors.Put(v.tx, session[:], f)
+		floors.Put(v.tx, v.sessionKey(session), f)
 	}
 }
 
 // dropMarks removes a session's marks up to through, and reports whether any remain.
 func (v *Volume) dropMarks(session tree.Session, through tree.ID) bool {
-	for counter := range marks.Scan(v.tx, session[:], nil) {
+	for counter := range marks.Scan(v.tx, v.sessionKey(session), nil) {
 		record := tree.ID(append(session[:], counter...))
 		if record.Compare(through) > 0 {
 			return true
 		}
-		marks.Delete(v.tx, record[:])
+		marks.Delete(v.tx, kv.Key(v.sender, record[:]))
 	}
 	return false
 }

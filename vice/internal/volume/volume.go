@@ -16,9 +16,9 @@ const (
 	states    kv.Table[protocol.Volume]   = 's' // one row
 	history   kv.Table[struct{}]          = 'h' // by stamp and ID: each object at its last change
 	conflicts kv.Table[protocol.Conflict] = 'c' // by ID
-	floors    kv.Table[floor]             = 'f' // by session
-	marks     kv.Table[struct{}]          = 'm' // by record: done, and above its session's floor
-	receipts  kv.Table[receipt]           = 'r' // by session
+	floors    kv.Table[floor]             = 'f' // by sender and session
+	marks     kv.Table[struct{}]          = 'm' // by sender and record: done, and above its session's floor
+	receipts  kv.Table[receipt]           = 'r' // by sender, node and session
 	bases     kv.Table[base]              = 'b' // by stamp and hash
 )
 
@@ -31,6 +31,8 @@ type Volume struct {
 	state   protocol.Volume
 	lineage lineage
 	changed bool
+	// sender starts the keys of the floors and marks of the batch in hand.
+	sender []byte
 	// stored holds the rows read so far, and pending the objects changed since.
 	stored, pending map[tree.ID]tree.Object
 }

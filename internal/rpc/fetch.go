@@ -1,0 +1,166 @@
+package rpc
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"google.golang.org/grpc"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// Changes implements protocol.Service.
+func (c *Client) Changes(ctx context.Context, volume tree.ID, since, atLeast uint64) (changes protocol.Changes, err error) {
+	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast}
+	err = collect(ctx, c.vice.Changes, request, func(d *decoder, m *vicepb.ChangesReply) {
+		if m.GetVolume() != nil {
+			changes.Stamp, changes.Volume = m.GetStamp(), d.volumeOf(volume, m.GetVolume())
+		}
+		changes.Objects = append(changes.Objects, each(m.GetObjects(), d.object)...)
+	})
+	if err == nil && (changes.Volume.ID != volume || changes.Volume.Stamp < atLeast || changes.Stamp > changes.Volume.Stamp ||
+		changes.Stamp <= since && changes.Volume.Stamp > since) {
+		err = fmt.Errorf("%s answered with other changes than were asked for", c.server)
+	}
+	return changes, err
+}
+
+func (s *server) Changes(m *vicepb.ChangesRequest, stream grpc.ServerStreamingServer[vicepb.ChangesReply]) error {
+	var d decoder
+	volume := d.id(m.GetVolume())
+	if d.err != nil {
+		return toStatus(d.err)
+	}
+	return toStatus(s.service.StreamChanges(stream.Context(), volume, m.GetSince(), m.GetAtLeast(), func(a protocol.Answer) error {
+		reply := &vicepb.ChangesReply{Stamp: a.Stamp, Volume: encodeVolume(a.Volume)}
+		return sendAnswer(a, func(run *vicepb.ListReply) error {
+			reply.Objects = run.GetObjects()
+			defer func() { reply = &vicepb.ChangesReply{} }()
+			return stream.Send(reply)
+		})
+	}))
+}
+
+// sendAnswer hands send the objects in runs, at least one.
+func sendAnswer(a protocol.Answer, send func(*vicepb.ListReply) error) error {
+	run, size := &vicepb.ListReply{Stamp: a.Stamp}, 0
+	for o, heads := range a.Objects {
+		if size > replyBytes {
+			if err := send(run); err != nil {
+				return err
+			}
+			run, size = &vicepb.ListReply{Stamp: a.Stamp}, 0
+		}
+		if heads {
+			run.Heads = append(run.Heads, uint32(len(run.Objects)))
+		}
+		m := encodeObject(o)
+		run.Objects, size = append(run.Objects, m), size+proto.Size(m)
+	}
+	return send(run)
+}
+
+// List implements protocol.Service.
+func (c *Client) List(ctx context.Context, volume, object tree.ID, atLeast uint64) (protocol.Listing, error) {
+	listings, err := c.Survey(ctx, volume, []tree.ID{object}, 0, atLeast)
+	if err != nil {
+		return protocol.Listing{}, err
+	}
+	return listings[0], nil
+}
+
+// Survey implements protocol.Service.
+func (c *Client) Survey(ctx context.Context, volume tree.ID, dirs []tree.ID, more int, atLeast uint64) (listings []protocol.Listing, err error) {
+	request := &vicepb.ListRequest{Volume: volume[:], Objects: each(dirs, encodeID), More: uint32(min(max(more, 0), protocol.SurveyObjects)), AtLeast: atLeast}
+	err = collect(ctx, c.vice.List, request, func(d *decoder, m *vicepb.ListReply) { listings = d.listings(listings, m) })
+	if err != nil {
+		return nil, err
+	}
+	sound := len(listings) > 0
+	for i, l := range listings {
+		sound = sound && l.Stamp >= atLeast && l.Stamp == listings[0].Stamp && (i >= len(dirs) || l.Objects[0].ID == dirs[i])
+	}
+	if !sound {
+		return nil, fmt.Errorf("%s answered with another listing than was asked for", c.server)
+	}
+	return listings, nil
+}
+
+// listings adds one reply to the listings so far.
+func (d *decoder) listings(listings []protocol.Listing, m *vicepb.ListReply) []protocol.Listing {
+	heads := m.GetHeads()
+	for i, o := range each(m.GetObjects(), d.object) {
+		if len(heads) > 0 && int(heads[0]) == i {
+			listings, heads = append(listings, protocol.Listing{Stamp: m.GetStamp(), Objects: []tree.Object{o}}), heads[1:]
+			continue
+		}
+		last := len(listings) - 1
+		if last < 0 || !slices.ContainsFunc(o.Links, func(l tree.Link) bool { return l.Dir == listings[last].Objects[0].ID }) {
+			d.check(errors.New("a listing has an object that is not in its directory"))
+			break
+		}
+		listings[last].Objects = append(listings[last].Objects, o)
+	}
+	return listings
+}
+
+func (s *server) List(m *vicepb.ListRequest, stream grpc.ServerStreamingServer[vicepb.ListReply]) error {
+	var d decoder
+	volume, dirs := d.id(m.GetVolume()), each(m.GetObjects(), d.id)
+	if d.err != nil {
+		return toStatus(d.err)
+	}
+	return toStatus(s.service.StreamSurvey(stream.Context(), volume, dirs, int(m.GetMore()), m.GetAtLeast(), func(a protocol.Answer) error {
+		return sendAnswer(a, stream.Send)
+	}))
+}
+
+// Validate implements protocol.Service.
+func (c *Client) Validate(ctx context.Context, volume tree.ID, versions []protocol.Version, atLeast uint64) (changed protocol.Listing, err error) {
+	request := &vicepb.ValidateRequest{Volume: volume[:], AtLeast: atLeast, Versions: each(versions, func(v protocol.Version) *vicepb.ValidateRequest_Version {
+		return &vicepb.ValidateRequest_Version{Object: v.Object[:], Stamp: v.Stamp}
+	})}
+	err = collect(ctx, c.vice.Validate, request, func(d *decoder, m *vicepb.ListReply) {
+		changed.Stamp = m.GetStamp()
+		if changed.Objects = append(changed.Objects, each(m.GetObjects(), d.object)...); len(changed.Objects) > len(versions) {
+			d.check(errors.New("more objects have changed than were asked about"))
+		}
+	})
+	return changed, err
+}
+
+func (s *server) Validate(m *vicepb.ValidateRequest, stream grpc.ServerStreamingServer[vicepb.ListReply]) error {
+	var d decoder
+	volume, versions := d.id(m.GetVolume()), each(m.GetVersions(), func(v *vicepb.ValidateRequest_Version) protocol.Version {
+		return protocol.Version{Object: d.id(v.GetObject()), Stamp: v.GetStamp()}
+	})
+	if d.err != nil {
+		return toStatus(d.err)
+	}
+	return toStatus(s.service.StreamValidate(stream.Context(), volume, versions, m.GetAtLeast(), func(a protocol.Answer) error {
+		return sendAnswer(a, stream.Send)
+	}))
+}
+
+// Conflicts implements protocol.Service.
+func (c *Client) Conflicts(ctx context.Context, volume tree.ID) (conflicts []protocol.Conflict, err error) {
+	err = collect(ctx, c.vice.ListConflicts, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Conflict) {
+		conflicts = append(conflicts, d.conflict(m))
+	})
+	protocol.SortConflicts(conflicts)
+	return conflicts, err
+}
+
+func (s *server) ListConflicts(m *vicepb.VolumeID, stream grpc.ServerStreamingServer[vicepb.Conflict]) error {
+	var d decoder
+	volume := d.id(m.GetVolume())
+	if d.err != nil {
+		return toStatus(d.err)
+	}
+	return toStatus(s.service.StreamConflicts(stream.Context(), volume, func(c protocol.Conflict) error { return stream.Send(encodeConflict(c)) }))
+}
