@@ -102,7 +102,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)),
 		// Fixed windows need no time to open, and no pings to measure the link.
 		grpc.WithStaticStreamWindowSize(2*content.MaxCallBytes), grpc.WithStaticConnWindowSize(8*content.MaxCallBytes),
-		grpc.WithChainUnaryInterceptor(compressUnary, c.paceBatches), grpc.WithStreamInterceptor(compressStream),
+		grpc.WithChainUnaryInterceptor(passFailpoints, compressUnary, c.paceBatches), grpc.WithStreamInterceptor(compressStream),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			// Vice's pings keep the connection alive, so TCP's would only cost.
 			conn, err := (&net.Dialer{KeepAlive: -1}).DialContext(ctx, "tcp", server)
