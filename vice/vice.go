@@ -66,7 +66,7 @@ func (s *Server) start(config Config) error {
 	if err != nil {
 		return err
 	}
-	data, err := openData(config.DataDir, config.Logger)
+	data, err := openServedData(&config, s.fail)
 	if err != nil {
 		return err
 	}

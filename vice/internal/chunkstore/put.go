@@ -10,6 +10,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/datadir"
+	"github.com/kubecoda/kubecoda/internal/failpoint"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
@@ -167,6 +168,7 @@ func (p *Pool) write(chunks []content.Chunk) (err error) {
 		}
 	}
 	if err == nil {
+		failpoint.Pass("wrote a pack")
 		err = file.Sync()
 	}
 	if err == nil && start == 0 {
