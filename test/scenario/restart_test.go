@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/control"
@@ -122,6 +123,36 @@ func TestClusterLocksOutliveVenus(t *testing.T) {
 	rig.Check(t, errors.Join(lockRange(held, unix.F_UNLCK, 0, 0), lockRange(remote, unix.F_WRLCK, 0, 0)))
 	want(t, "what the holder wrote", contentsOf(t, remote), "1")
 	rig.Check(t, errors.Join(flock(held, unix.LOCK_UN), <-waiter))
+}
+
+// With WriteThrough and a silent link each call has taken effect, and waits, when Venus dies.
+func TestCallsInFlightTakeEffectOnce(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		files := rig.Files{"mkdir/": "", "create/": "", "unlink/f": "", "link/f": "", "swap/x": "-> x", "swap/y": "-> y", "log": "0"}
+		nodes := rig.NewSite(t, "writeMode=WriteThrough").Nodes(2, files, append(flags, "--disconnect-after", "5m")...)
+		a, b := nodes[0], nodes[1]
+		log := a.Open("log", os.O_WRONLY|os.O_APPEND|unix.O_DSYNC)
+		a.Link.Silence()
+		var calls errgroup.Group
+		calls.Go(func() error { return unix.Mkdir(a.Path("mkdir/d"), 0o755) })
+		calls.Go(func() error { return unix.Unlink(a.Path("unlink/f")) })
+		calls.Go(func() error { return unix.Link(a.Path("link/f"), a.Path("link/g")) })
+		calls.Go(func() error { return unix.Renameat2(0, a.Path("swap/x"), 0, a.Path("swap/y"), unix.RENAME_EXCHANGE) })
+		calls.Go(func() error {
+			fd, err := unix.Open(a.Path("create/f"), unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o644)
+			return errors.Join(err, unix.Close(fd))
+		})
+		calls.Go(func() error {
+			_, err := log.WriteString("1")
+			return err
+		})
+		a.AwaitStatus(func(s control.Status) bool { return s.PendingRecords == 8 })
+		a.KillVenus()
+		a.Link.Restore()
+		rig.Check(t, calls.Wait())
+		b.Sync()
+		b.WantTree(rig.Files{"mkdir/d/": "", "create/f": "", "unlink/": "", "link/f": "", "link/g": "", "swap/x": "-> y", "swap/y": "-> x", "log": "01"})
+	})
 }
 
 func TestBothProcessesDie(t *testing.T) {

@@ -93,7 +93,7 @@ func fillAttr(out *fuse.Attr, attr volume.Attr) {
 	*out = fuse.Attr{
 		Ino: uint64(attr.Node), Mode: kindBits[attr.Kind] | attr.Mode, Nlink: attr.Links, Rdev: attr.Device,
 		Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
-		Size:  uint64(attr.Size), Blocks: uint64(attr.Size+511) / 512, Blksize: blockSize,
+		Size:  uint64(attr.Size), Blocks: uint64(attr.Bytes+511) / 512, Blksize: blockSize,
 	}
 	out.SetTimes(new(time.Unix(0, attr.Atime)), new(time.Unix(0, attr.Mtime)), new(time.Unix(0, attr.Ctime)))
 }

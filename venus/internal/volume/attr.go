@@ -15,10 +15,11 @@ import (
 type Attr struct {
 	tree.Traits
 
-	Node                Node
-	Kind                tree.Kind
-	Links               uint32
-	Size                int64
+	Node  Node
+	Kind  tree.Kind
+	Links uint32
+	// Bytes is the room that a file takes, which for one that is not cached is its Size.
+	Size, Bytes         int64
 	Atime, Mtime, Ctime int64
 	// Volatile says that the attributes, and the Node that the name leads to,
 	// may change without an invalidation.
@@ -49,22 +50,25 @@ func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
 	case e.IsStale() && v.isStuckWithCopy(e):
 		size, o.Mtime = e.Copy.Size, e.Copy.Mtime
 	}
-	attr, err := v.describe(e.Node, o, size)
+	attr, err := v.describe(e.Node, o, size, e.Copy)
 	attr.Volatile = e.IsStale() || v.validatesOnOpen()
 	return attr, err
 }
 
 // describe adds what a program has written to what the store knows.
-func (v *Volume) describe(node Node, o tree.Object, size int64) (Attr, error) {
-	attr := Attr{Traits: v.shown(o), Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
+func (v *Volume) describe(node Node, o tree.Object, size int64, held cache.Copy) (Attr, error) {
+	attr := Attr{Traits: v.shown(o), Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Bytes: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
+	if held.Exists() && held.Size == size {
+		attr.Bytes = held.Bytes
+	}
 	switch f := v.files[node]; {
 	case o.Kind == tree.Symlink:
 		attr.Size = int64(len(o.Target))
 	case o.Kind == tree.Dir:
-		attr.Size = 4096
+		attr.Size, attr.Bytes = 4096, 4096
 	case f != nil && (f.isWritten() || !o.Exists()):
 		state, err := f.reader.State()
-		if attr.Size = state.Size; state.Written {
+		if attr.Size, attr.Bytes = state.Size, state.Bytes; state.Written {
 			attr.Mtime, attr.Ctime = state.Mtime, max(attr.Ctime, state.Mtime)
 		}
 		return attr, err
@@ -84,9 +88,9 @@ func (v *Volume) attrByNode(c *cache.Cache, node Node) (Attr, error) {
 		if o.Object.Exists() {
 			o.Object.Mtime = o.Copy.Mtime
 		}
-		return v.describe(node, o.Object, o.Copy.Size)
+		return v.describe(node, o.Object, o.Copy.Size, o.Copy)
 	default:
-		return v.describe(node, o.Object, o.Object.Content.Size)
+		return v.describe(node, o.Object, o.Object.Content.Size, o.Copy)
 	}
 }
 

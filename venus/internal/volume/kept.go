@@ -51,6 +51,8 @@ type kept struct {
 	done map[uint64]receipt
 	// regrouped holds the objects that programs have given a group since SetGroup.
 	regrouped map[tree.ID]bool
+	// awaited holds the Nodes that stay until the kernel forgets them.
+	awaited map[Node]bool
 	// writes are to commit with the update that is under way.
 	writes []func(*kv.Tx)
 }
@@ -60,7 +62,7 @@ type kept struct {
 func (v *Volume) KeepMount() (token uint64, err error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.kept = kept{mountRow: mountRow{Token: rand.Uint64() | 1}}
+	v.kept = kept{mountRow: mountRow{Token: rand.Uint64() | 1}, awaited: map[Node]bool{}}
 	return v.kept.Token, v.UpdateKept(func(tx *kv.Tx) { mountRows.Put(tx, nil, v.kept.mountRow) })
 }
 

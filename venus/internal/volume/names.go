@@ -215,7 +215,7 @@ func (v *Volume) Remove(ctx context.Context, dir Node, name string, isDir bool) 
 		if err := needListing(e); err != nil {
 			return none, err
 		}
-		return e.ID(), v.perform(c, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
+		return e.ID(), v.takeName(c, e, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
 	})
 }
 
@@ -247,19 +247,20 @@ func (v *Volume) Rename(ctx context.Context, fromDir Node, fromName string, toDi
 		case other == e:
 			return none, nil
 		}
-		move := func(e *cache.Entry, from, to tree.Link, replaced tree.ID) error {
-			return v.perform(c, tree.Record{Op: tree.OpRename, Object: e.ID(), Kind: e.View().Kind, From: from, To: to, Replaced: replaced})
+		move := func(e *cache.Entry, from, to tree.Link, replaced tree.ID) tree.Record {
+			return tree.Record{Op: tree.OpRename, Object: e.ID(), Kind: e.View().Kind, From: from, To: to, Replaced: replaced}
 		}
 		switch {
 		case other == nil:
-			return e.ID(), move(e, from, to, tree.ID{})
+			return e.ID(), v.perform(c, move(e, from, to, none))
 		case mode == Exchange:
 			aside := tree.Link{Dir: to.Dir, Name: ".exchange-" + v.config.Mint.Next().String()}
-			return other.ID(), errors.Join(move(other, to, aside, tree.ID{}), move(e, from, to, tree.ID{}), move(other, aside, from, tree.ID{}))
+			return other.ID(), errors.Join(
+				v.perform(c, move(other, to, aside, none)), v.perform(c, move(e, from, to, none)), v.perform(c, move(other, aside, from, none)))
 		}
 		if err := needListing(other); err != nil {
 			return none, err
 		}
-		return e.ID(), move(e, from, to, other.ID())
+		return e.ID(), v.takeName(c, other, move(e, from, to, other.ID()))
 	})
 }

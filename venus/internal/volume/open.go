@@ -82,6 +82,10 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 	for takeStale := false; ; takeStale = true {
 		v.mu.Lock()
 		opened, err := v.openCached(node, access, takeStale)
+		// Only now that the file is here is it known to have holes.
+		if f := v.files[node]; takeStale && err == nil && f.counted < f.size {
+			v.tell(Invalidation{Nodes: []Placed{{Node: node}}})
+		}
 		v.mu.Unlock()
 		wanted, isMiss := errors.AsType[wantedError](err)
 		if !isMiss {

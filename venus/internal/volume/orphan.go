@@ -24,14 +24,27 @@ func (v *Volume) changeOrphan(o orphan) {
 	v.keepWith(func(tx *kv.Tx) { putOrphan(tx, o.Orphan) })
 }
 
+// takeName performs a record by which victim loses a name. Venus never hears that
+// a directory or a FIFO is in use, but the kernel has asked for this, so it knows
+// the Node and will say when it has forgotten it.
+func (v *Volume) takeName(c *cache.Cache, victim *cache.Entry, r tree.Record) error {
+	node := victim.Node
+	err := v.perform(c, r)
+	if o := victim.View(); err == nil && v.kept.Token != 0 && !o.Exists() && o.Kind != tree.File {
+		v.kept.awaited[node] = true
+	}
+	return err
+}
+
 // dropOrphans gives up the orphans from before the given time that are not open.
 // The caller holds v.mu.
 func (v *Volume) dropOrphans(before time.Time) error {
 	return v.UpdateKept(func(tx *kv.Tx) {
 		for node, o := range v.orphans {
-			if v.files[node] != nil || o.since.After(before) {
+			if v.files[node] != nil || o.since.After(before) || v.kept.awaited[node] && !o.since.IsZero() {
 				continue
 			}
+			delete(v.kept.awaited, node)
 			if delete(v.orphans, node); v.kept.Token != 0 {
 				orphanRows.Delete(tx, kv.Number(uint64(node)))
 			}

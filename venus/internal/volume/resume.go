@@ -66,7 +66,7 @@ func (v *Volume) resume() error {
 }
 
 func (v *Volume) loadKept(tx *kv.Tx) map[Node]renewal {
-	v.kept.done, v.kept.regrouped = map[uint64]receipt{}, map[tree.ID]bool{}
+	v.kept.done, v.kept.regrouped, v.kept.awaited = map[uint64]receipt{}, map[tree.ID]bool{}, map[Node]bool{}
 	for id := range regroupedRows.Scan(tx, nil, nil) {
 		v.kept.regrouped[tree.ID(id)] = true
 	}
@@ -76,6 +76,7 @@ func (v *Volume) loadKept(tx *kv.Tx) map[Node]renewal {
 	for key, row := range orphanRows.Scan(tx, nil, nil) {
 		node := Node(kv.NumberOf(key))
 		v.orphans[node] = orphan{Orphan: cache.Orphan{Node: node, Object: row.Object, Copy: row.Copy}, since: time.Now()}
+		v.kept.awaited[node] = row.Object.Kind != tree.File
 	}
 	for key, row := range untoldRows.Scan(tx, nil, nil) {
 		if v.kept.untold == 0 {
