@@ -10,6 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/priority"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -55,7 +56,7 @@ func (n *node) event(meanwhile func()) {
 	case "trim":
 		n.world.trimHistory(n.ID())
 	case "evict":
-		err = errors.Join(n.Evict(1<<40, 1<<60), n.Tick(time.Now().Add(10*time.Second)))
+		err = errors.Join(n.Evict(n.config.Space.Scale(), 1<<40, 1<<60, priority.Top), n.Tick(time.Now().Add(10*time.Second)))
 	}
 	if !errors.Is(err, protocol.ErrUnavailable) {
 		check(t, err)
