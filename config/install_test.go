@@ -4,6 +4,7 @@ package config_test
 
 import (
 	"bytes"
+	"maps"
 	"os"
 	"os/exec"
 	"slices"
@@ -27,11 +28,18 @@ func TestChartAndKustomizeAgree(t *testing.T) {
 	want := decode(t, run(t, "kustomize", "build", "default"))
 	delete(want, "Namespace/"+kubetest.Namespace)
 	const group = "VolumeStorageGroup/default"
-	want[group] = decode(t, run(t, "kustomize", "build", "samples"))[group]
+	want[group] = decode(t, []byte(podOf(t, want["Job/kubecoda-installer"]).Containers[0].Args[0]))[group]
+	maps.DeleteFunc(want, func(name string, _ *unstructured.Unstructured) bool { return strings.HasSuffix(name, "/kubecoda-installer") })
 	want[group].SetAnnotations(map[string]string{"helm.sh/resource-policy": "keep"})
 
 	if diff := cmp.Diff(want, decode(t, render(t, "--namespace", kubetest.Namespace))); diff != "" {
 		t.Errorf("(-kustomize +chart):\n%s", diff)
+	}
+
+	maps.Copy(want, decode(t, run(t, "kustomize", "build", "snapshots")))
+	withSnapshots := render(t, "--namespace", kubetest.Namespace, "--api-versions", "snapshot.storage.k8s.io/v1/VolumeSnapshotClass")
+	if diff := cmp.Diff(want, decode(t, withSnapshots)); diff != "" {
+		t.Errorf("with snapshots (-kustomize +chart):\n%s", diff)
 	}
 }
 
@@ -77,13 +85,14 @@ func TestValuesReachTheirObjects(t *testing.T) {
 	objects := decode(t, render(t, "--values", "testdata/values.yaml"))
 	operator := podOf(t, objects["Deployment/kubecoda-operator"])
 	node := podOf(t, objects["DaemonSet/kubecoda-node"])
+	controller := podOf(t, objects["Deployment/kubecoda-controller"])
 	wantArg(t, operator, "--vice-image=example.com:5000/coda:v2")
 	wantArg(t, operator, "--vice-image-pull-policy=Never")
 	wantArg(t, operator, "--vice-image-pull-secret=registry")
 	wantArg(t, node, "--state-dir=/data/coda")
 	wantArg(t, node, "--cache-size=20000000000")
 
-	for role, pod := range map[string]corev1.PodSpec{"operator": operator, "node": node} {
+	for role, pod := range map[string]corev1.PodSpec{"operator": operator, "node": node, "controller": controller} {
 		container := pod.Containers[0]
 		got := []string{
 			container.Image, string(container.ImagePullPolicy), pod.ImagePullSecrets[0].Name,
@@ -117,6 +126,7 @@ func TestAPIServerAcceptsChartAndSamples(t *testing.T) {
 	for _, manifests := range [][]byte{
 		render(t, "--namespace", "default"),
 		render(t, "--namespace", "default", "--values", "testdata/values.yaml"),
+		run(t, "kustomize", "build", "group"),
 		run(t, "kustomize", "build", "samples"),
 	} {
 		for name, object := range decode(t, manifests) {

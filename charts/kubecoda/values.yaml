@@ -1,4 +1,4 @@
-# One image runs the operator, Vice and the node plugin.
+# One image runs the operator, Vice, the CSI controller and the node plugin.
 image:
   repository: kubecoda
   # Empty means the chart's appVersion.
@@ -39,6 +39,42 @@ vice:
   nodeSelector: {}
   tolerations: []
 
+# The StorageClass for claims. Kubernetes refuses a change to its reclaimPolicy or
+# parameters: delete the class first, which leaves its volumes as they are.
+storageClass:
+  enabled: true
+  name: kubecoda
+  # Make it the cluster's default. Vice's own disks then need vice.storage.storageClassName.
+  default: false
+  # Delete or Retain: what becomes of a volume when its claim is deleted.
+  reclaimPolicy: Delete
+  # volumeStorageGroup, and volume settings such as resolvers: "*.log:Append".
+  parameters: {}
+  mountOptions: []
+
+# The VolumeSnapshotClass. It is left out while the cluster has no snapshot CRDs.
+volumeSnapshotClass:
+  enabled: true
+  name: kubecoda
+  deletionPolicy: Delete
+
+# The CSI controller, which serves claims and snapshots through the standard sidecars.
+controller:
+  # One leads; the others stand by.
+  replicas: 1
+  images:
+    provisioner: registry.k8s.io/sig-storage/csi-provisioner:v6.4.1
+    resizer: registry.k8s.io/sig-storage/csi-resizer:v2.3.1
+    snapshotter: registry.k8s.io/sig-storage/csi-snapshotter:v8.7.1
+  # For each of its four containers.
+  resources:
+    requests:
+      cpu: 10m
+      memory: 32Mi
+  # Keep the controller on nodes that stay connected.
+  nodeSelector: {}
+  tolerations: []
+
 # The CSI plugin, with Venus, on every node.
 node:
   # kubelet's --root-dir.
@@ -61,3 +97,11 @@ node:
   nodeSelector: {}
   tolerations:
   - operator: Exists
+
+monitoring:
+  # A PodMonitor and the alert rules, for a cluster that has the Prometheus Operator.
+  enabled: false
+  # For both, if Prometheus selects them by label.
+  labels: {}
+  # A ConfigMap that Grafana's sidecar loads.
+  dashboard: false

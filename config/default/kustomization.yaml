@@ -1,5 +1,4 @@
-# Installs what the chart installs, except for the group named default: that
-# needs its CRD first, and is in ../samples.
+# Installs what the chart installs. ../snapshots adds the VolumeSnapshotClass.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: kubecoda-system
@@ -8,7 +7,9 @@ resources:
 - ../crd
 - ../rbac
 - ../operator
+- ../controller
 - ../node
+- ../group
 images:
 - name: kubecoda
   newName: kubecoda

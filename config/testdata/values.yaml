@@ -19,3 +19,14 @@ node:
   resources: {limits: {memory: 1Gi}}
   nodeSelector: {role: node}
   tolerations: [{key: node, operator: Exists}]
+controller:
+  images: {resizer: example.com:5000/resizer:v3}
+  resources: {limits: {memory: 1Gi}}
+  nodeSelector: {role: controller}
+  tolerations: [{key: controller, operator: Exists}]
+storageClass:
+  name: edge
+  default: true
+  reclaimPolicy: Retain
+  parameters: {resolvers: "*.log:Append", peerFetch: false, capacity: 20000000000}
+  mountOptions: [noexec]

@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -12,7 +13,8 @@ import (
 // Namespace is where [Cluster.InstallChart] puts KubeCoda.
 const Namespace = "kubecoda-system"
 
-// BinDir holds a kubectl and a helm that act on this cluster as its administrator.
+// BinDir holds a kubectl, with the plugin coda, and a helm that act on this
+// cluster as its administrator.
 func (c *Cluster) BinDir() string { return filepath.Join(c.Dir(), "bin") }
 
 func (c *Cluster) writeClient(name string) error {
@@ -21,7 +23,11 @@ func (c *Cluster) writeClient(name string) error {
 	if err != nil {
 		return err
 	}
-	return os.Chmod(path, 0o700)
+	if name == "kubectl" {
+		// kubectl runs its plugin in its own network.
+		err = os.Symlink(filepath.Join(c.repo, "dist/kubecoda/usr/local/bin/coda"), path+"-coda")
+	}
+	return errors.Join(err, os.Chmod(path, 0o700))
 }
 
 // Command returns a kubectl or helm command for this cluster. Relative paths in
@@ -29,6 +35,7 @@ func (c *Cluster) writeClient(name string) error {
 func (c *Cluster) Command(ctx context.Context, client string, args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(ctx, filepath.Join(c.BinDir(), client), args...)
 	cmd.Dir = c.repo
+	cmd.Env = append(cmd.Environ(), "PATH="+c.BinDir()+":"+os.Getenv("PATH"))
 	return cmd
 }
 
@@ -45,14 +52,15 @@ func (c *Cluster) Apply(ctx context.Context, manifest string) error {
 	return err
 }
 
-// InstallChart installs or upgrades charts/kubecoda with the image that the nodes
-// hold and the operator on Core, and waits until it is ready. args go to helm.
+// InstallChart installs or upgrades the packaged chart, with the image that the nodes
+// hold and the controllers on Core, and waits until it is ready. args go to helm.
 func (c *Cluster) InstallChart(ctx context.Context, args ...string) error {
 	install := []string{
-		"upgrade", "--install", "kubecoda", "charts/kubecoda",
+		"upgrade", "--install", "kubecoda", "dist/kubecoda.tgz",
 		"--namespace=" + Namespace, "--create-namespace",
 		"--set=image.repository=kubecoda,image.tag=dev",
 		`--set=operator.nodeSelector.kubernetes\.io/hostname=` + c.Core.Name,
+		`--set=controller.nodeSelector.kubernetes\.io/hostname=` + c.Core.Name,
 		"--wait", "--timeout=" + patience.String(),
 	}
 	_, err := output(c.Command(ctx, "helm", append(install, args...)...))
@@ -65,6 +73,7 @@ func (c *Cluster) Usage() string {
 
   export PATH=%s:$PATH
   kubectl get pods --all-namespaces
+  kubectl coda status
   helm list --all-namespaces
 
 Remove it with: make cluster-down CLUSTER=%s`, c.Core.Name, c.Edge.Name, c.BinDir(), c.name)

@@ -1,0 +1,76 @@
+package config_test
+
+import (
+	"os"
+	"os/exec"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+
+	"github.com/kubecoda/kubecoda/test/kubetest"
+)
+
+func TestValuesShapeTheStorageClass(t *testing.T) {
+	t.Parallel()
+	want := map[string]any{
+		"apiVersion": "storage.k8s.io/v1", "kind": "StorageClass",
+		"metadata":    map[string]any{"name": "edge", "annotations": map[string]any{"storageclass.kubernetes.io/is-default-class": "true"}},
+		"provisioner": "csi.kubecoda.io", "reclaimPolicy": "Retain", "allowVolumeExpansion": true, "mountOptions": []any{"noexec"},
+		"parameters": map[string]any{"resolvers": "*.log:Append", "peerFetch": "false", "capacity": "20000000000"},
+	}
+	if diff := cmp.Diff(want, decode(t, render(t, "--values", "testdata/values.yaml"))["StorageClass/edge"].Object); diff != "" {
+		t.Errorf("(-want +got):\n%s", diff)
+	}
+}
+
+func TestBadValuesAreRefused(t *testing.T) {
+	t.Parallel()
+	render(t) // The test cannot run without helm.
+	for values, causes := range map[string][]string{
+		"vice.replicas=2,vice.replica=3,node.cache.size=10GB,vice.storage.size=0,node.kubeletDir=kubelet,node.disconnectAfter=30," +
+			"storageClass.reclaimPolicy=Recycle,storageClass.parameters.locks=Global": {
+			"/vice/replicas", "'replica' not allowed", "/node/cache/size", "/vice/storage/size", "/node/kubeletDir", "/node/disconnectAfter",
+			"/storageClass/reclaimPolicy", "/storageClass/parameters/locks",
+		},
+		"storageClass.default=true":              {"Vice cannot keep its disks"},
+		"vice.storage.storageClassName=kubecoda": {"Vice cannot keep its disks"},
+	} {
+		output, err := exec.CommandContext(t.Context(), kubetest.Path("bin/helm"), "template", chart, "--set", values).CombinedOutput()
+		for _, cause := range causes {
+			if err == nil || !strings.Contains(string(output), cause) {
+				t.Errorf("want a refusal with %q, got %v: %.1000s", cause, err, output)
+			}
+		}
+	}
+}
+
+// The end-to-end tests run the pinned source under the chart's names.
+func TestChartNamesThePinnedSidecars(t *testing.T) {
+	t.Parallel()
+	pins, err := os.ReadFile("../hack/tools/sidecars/go.mod")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, sidecar := range podOf(t, decode(t, render(t))["Deployment/kubecoda-controller"]).Containers[1:] {
+		pinned := regexp.MustCompile(`external-` + sidecar.Name + `/v\d+ (\S+)`).FindSubmatch(pins)[1]
+		if !strings.HasSuffix(sidecar.Image, "/csi-"+sidecar.Name+":"+string(pinned)) {
+			t.Errorf("the chart has %s, and hack/tools/sidecars %s", sidecar.Image, pinned)
+		}
+	}
+}
+
+func TestMonitoringIsInstalledOnRequest(t *testing.T) {
+	t.Parallel()
+	objects := decode(t, render(t, "--set", "monitoring.enabled=true,monitoring.dashboard=true,monitoring.labels.release=prometheus"))
+	groups, _, _ := unstructured.NestedSlice(objects["PrometheusRule/kubecoda"].Object, "spec", "groups")
+	if len(groups) == 0 || objects["PodMonitor/kubecoda"].GetLabels()["release"] != "prometheus" {
+		t.Errorf("got %v and %v", objects["PrometheusRule/kubecoda"], objects["PodMonitor/kubecoda"])
+	}
+	got, _, _ := unstructured.NestedString(objects["ConfigMap/kubecoda-dashboard"].Object, "data", "kubecoda.json")
+	if want, err := os.ReadFile(chart + "/monitoring/dashboard.json"); err != nil || got != string(want) {
+		t.Errorf("the ConfigMap has another dashboard (%v): %.200s", err, got)
+	}
+}
