@@ -56,9 +56,10 @@ verify: ## Check the coherence protocols exhaustively, and print the verdicts
 	go test -count=1 -v ./test/verify
 
 .PHONY: soak
-soak: ## Run 100,000 random histories for each property of the simulation, from SEED
+soak: ## Run 100,000 random histories for each property of the simulation, from SEED, and kill Venus 200 times
 	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling' \
 		-rapid.checks 100000 -rapid.seed $(SEED)
+	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
 
 .PHONY: envtest
 envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without
