@@ -78,8 +78,7 @@ type Copy struct {
 	// Unsent is set while a store record refers to the container.
 	Unsent bool `cbor:"6,keyasint,omitzero"`
 	// ReadStale is set once a program has opened the copy although it was stale.
-	ReadStale bool   `cbor:"7,keyasint,omitzero"`
-	Used      uint64 `cbor:"-"`
+	ReadStale bool `cbor:"7,keyasint,omitzero"`
 }
 
 // Exists reports whether there is a container.

@@ -153,6 +153,8 @@ type Suspect struct {
 	IsDeep bool `cbor:"2,keyasint,omitzero"`
 	// After is the offset up to which its entries have been marked since.
 	After uint64 `cbor:"3,keyasint,omitzero"`
+	// IsMoved is set if it has come, gone, moved or been listed.
+	IsMoved bool `cbor:"4,keyasint,omitzero"`
 }
 
 // Suspect adds to the queue of suspects.

@@ -47,7 +47,7 @@ func (c *Cache) reindex(changed []tree.ID) {
 			hoardedLinks.Delete(c.tx, id[:])
 		}
 		if c.isSuspect(was, now) {
-			c.Suspect(Suspect{Object: id, IsDeep: now.isListed})
+			c.Suspect(Suspect{Object: id, IsDeep: true, IsMoved: true})
 		}
 	}
 	c.restock(stocks)

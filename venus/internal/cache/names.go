@@ -19,12 +19,12 @@ type holders struct {
 // FirstOffset is the least offset of an entry; those below are for "." and "..".
 const FirstOffset = 3
 
-// offsetOf places a name in its directory. A listing can resume at an offset
+// OffsetOf places a name in its directory. A listing can resume at an offset
 // whatever has happened since, a restart included.
-func offsetOf(name string) uint64 { return max(xxhash.Sum64String(name)>>1, FirstOffset) }
+func OffsetOf(name string) uint64 { return max(xxhash.Sum64String(name)>>1, FirstOffset) }
 
 func nameKey(link tree.Link) []byte {
-	return kv.Key(link.Dir[:], kv.Number(offsetOf(link.Name)), []byte(link.Name))
+	return kv.Key(link.Dir[:], kv.Number(OffsetOf(link.Name)), []byte(link.Name))
 }
 
 func (c *Cache) holdersOf(link tree.Link) holders {

@@ -36,33 +36,6 @@ func (s *Space) Reserve(ctx context.Context, bytes int64) (release func(), err e
 	}
 }
 
-// ReserveAt is Reserve for what no program has asked for yet. It never waits, and
-// evicts only what ranks below rank, and only if that is enough.
-func (s *Space) ReserveAt(rank priority.Rank, bytes int64) (release func(), err error) {
-	if bytes > s.Report().Free-s.Headroom() && bytes > s.Affordable(rank) {
-		return nil, syscall.ENOSPC
-	}
-	if reserved, err := s.reserveNow(bytes, rank); err != nil {
-		return nil, err
-	} else if !reserved {
-		return nil, syscall.ENOSPC
-	}
-	return func() { s.release(bytes) }, nil
-}
-
-// Headroom is what ReserveAt leaves to programs. Without it, a hoard that fills
-// the cache would lose a file to each write and each miss, and fetch it again.
-func (s *Space) Headroom() int64 { return min(s.limit/32, 256<<20) }
-
-// Affordable returns the most that ReserveAt would grant.
-func (s *Space) Affordable(rank priority.Rank) int64 {
-	bytes, scale := s.Report().Free-s.Headroom(), s.Scale()
-	for _, t := range s.all() {
-		bytes += t.BytesBelow(scale, rank)
-	}
-	return bytes
-}
-
 // Trim evicts until the cache is within its size, or nothing more can go.
 func (s *Space) Trim() error {
 	_, err := s.reserveNow(0, priority.Top)
@@ -79,11 +52,14 @@ func (s *Space) release(bytes int64) {
 func (s *Space) take(bytes int64) (short int64, hopeless bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	r := s.report()
-	if bytes <= r.Free {
-		s.reserved += bytes
+	r, onDisk := s.report()
+	if bytes == 0 {
+		return -min(r.Limit-r.Used, onDisk), false // whoever has reserved has made room
 	}
-	return bytes - r.Free, bytes > 0 && bytes > r.Room
+	if bytes <= r.Free {
+		s.reserved, s.promised = s.reserved+bytes, onDisk-bytes
+	}
+	return bytes - r.Free, bytes > r.Room
 }
 
 func (s *Space) reserveNow(bytes int64, rank priority.Rank) (reserved bool, err error) {
@@ -93,10 +69,8 @@ func (s *Space) reserveNow(bytes int64, rank priority.Rank) (reserved bool, err 
 	s.evicting.Lock()
 	defer s.evicting.Unlock()
 	for {
-		for _, t := range s.all() {
-			if err := t.EmptyTrash(); err != nil {
-				return false, err
-			}
+		if err := s.emptyTrash(); err != nil {
+			return false, err
 		}
 		short, hopeless := s.take(bytes)
 		if short <= 0 || hopeless {
@@ -112,6 +86,15 @@ func (s *Space) reserveNow(bytes int64, rank priority.Rank) (reserved bool, err 
 			return false, err
 		}
 	}
+}
+
+func (s *Space) emptyTrash() error {
+	for _, t := range s.all() {
+		if err := t.EmptyTrash(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // lowest returns the tenant with the lowest copy below limit, and the rank below

@@ -1,6 +1,7 @@
 package space
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
@@ -14,6 +15,9 @@ type Listing struct {
 	Rank      priority.Rank
 	IsHoarded bool
 	Objects   int64
+	// Order is higher for a later listing. Among equals the latest goes first, so
+	// that listings do not take turns.
+	Order uint64
 	// Shed drops the entries and their copies, unless they have come into use.
 	Shed func() (bool, error)
 }
@@ -58,6 +62,6 @@ func (s *Space) listingsBelow(limit priority.Rank) (all []Listing, objects int64
 			}
 		}
 	}
-	slices.SortFunc(all, func(a, b Listing) int { return a.Rank.Compare(b.Rank) })
+	slices.SortFunc(all, func(a, b Listing) int { return cmp.Or(a.Rank.Compare(b.Rank), cmp.Compare(b.Order, a.Order)) })
 	return all, objects, nil
 }

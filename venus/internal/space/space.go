@@ -61,6 +61,8 @@ type Space struct {
 	mu       sync.Mutex
 	tenants  []Tenant
 	reserved int64
+	// promised is what the disk was to have left, as of the last reservation.
+	promised int64
 }
 
 // New returns the space of a cache in dir that may hold limit bytes.
@@ -90,6 +92,9 @@ func (s *Space) all() []Tenant {
 // IsDraining reports whether any tenant is.
 func (s *Space) IsDraining() bool { return slices.ContainsFunc(s.all(), Tenant.IsDraining) }
 
+// Limit returns the most bytes that the cache may hold.
+func (s *Space) Limit() int64 { return s.limit }
+
 // Use counts a use of the cache, and returns its number.
 func (s *Space) Use() uint64 { return s.uses.Add(1) }
 
@@ -108,11 +113,13 @@ type Report struct {
 func (s *Space) Report() Report {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.report()
+	r, _ := s.report()
+	return r
 }
 
-func (s *Space) report() Report {
-	r := Report{Limit: s.limit, MaxObjects: s.MaxObjects}
+// report also returns the room on the disk once all reservations have been used.
+func (s *Space) report() (r Report, onDisk int64) {
+	r = Report{Limit: s.limit, MaxObjects: s.MaxObjects}
 	var evictable int64
 	for _, t := range s.tenants {
 		usage := t.Usage()
@@ -120,14 +127,17 @@ func (s *Space) report() Report {
 		r.Objects += usage.Objects
 		evictable += usage.Bytes - usage.UnsentBytes
 	}
-	r.Free = s.limit - r.Used
+	r.Free = s.limit - r.Used - s.reserved
+	onDisk = s.limit
 	// The store cannot work on a full disk, so containers leave it a margin.
 	var disk unix.Statfs_t
 	if unix.Statfs(s.dir, &disk) == nil {
 		margin := min(max(int64(disk.Blocks)*disk.Bsize/8, 16<<20), 256<<20)
-		r.Free = min(r.Free, int64(disk.Bavail)*disk.Bsize-margin)
+		available := int64(disk.Bavail)*disk.Bsize - margin
+		// What a download has written so far is gone from the disk, and still reserved.
+		onDisk = max(available-s.reserved, min(available, s.promised))
 	}
-	r.Free -= s.reserved
+	r.Free = min(r.Free, onDisk)
 	r.Room = r.Free + evictable
-	return r
+	return r, onDisk
 }

@@ -38,7 +38,8 @@ func (v *Volume) withListings(ctx context.Context, run transactor, transaction f
 		}
 		err = v.serveMiss(ctx, unlisted.dir, func() error {
 			return v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
-				return v.survey(ctx, vice, []tree.ID{unlisted.dir}, 0)
+				dirs, more := v.surveyFor(unlisted.dir)
+				return v.survey(ctx, vice, dirs, more)
 			})
 		})
 		if err != nil {
@@ -72,6 +73,7 @@ func (v *Volume) call(ctx context.Context, work func(context.Context, protocol.S
 
 // fetchMissing is fetch for a program that cannot go on without the file.
 func (v *Volume) fetchMissing(ctx context.Context, id tree.ID) error {
+	defer v.noteMiss(id)()
 	return v.serveMiss(ctx, id, func() error { return v.fetch(ctx, id) })
 }
 

@@ -57,6 +57,7 @@ func (v *Volume) listingOf(c *cache.Cache, id tree.ID, scale priority.Scale) (li
 		}
 		listing.IsHoarded, nodes = listing.IsHoarded || e.Standing.Hoard > 0, append(nodes, e.Node)
 	}
+	listing.Order = uint64(slices.Max(nodes))
 	return listing, nodes
 }
 
@@ -78,7 +79,7 @@ func (v *Volume) shed(dir tree.ID, scale priority.Scale, rank priority.Rank) (do
 		kernel = v.kernel
 		return nil
 	})
-	if err != nil || nodes == nil || kernel != nil {
+	if err != nil || nodes == nil || kernel != nil && kernel.Shed(nodes) {
 		return false, err
 	}
 	v.mu.Lock()

@@ -27,6 +27,8 @@ type Status struct {
 	HeldFiles  int
 	HeldReason string
 	Cache      space.Report
+	// These count since the start.
+	Misses, OfflineMisses, FetchedBytes int64
 }
 
 // Status returns the state of the volume.
@@ -51,6 +53,7 @@ func (v *Volume) Status() (status Status, err error) {
 		return nil
 	})
 	status.Cache = v.config.Space.Report()
+	status.Misses, status.OfflineMisses, status.FetchedBytes = v.missed.Load(), v.missedOffline.Load(), v.fetched.Load()
 	return status, err
 }
 

@@ -10,6 +10,7 @@ import (
 // noteUse says that a program has opened a file. The caller holds v.mu.
 func (v *Volume) noteUse(node Node) {
 	v.used[node] = v.config.Space.Use()
+	v.noteHit(node)
 }
 
 // visits are the directories that programs have looked into since the store was told.

@@ -54,6 +54,8 @@ type Kernel interface {
 	Invalidate(Invalidation)
 	// Settle returns once the earlier invalidations have taken effect.
 	Settle(ctx context.Context) error
+	// Shed asks the kernel to let go of nodes, and reports whether it still holds the last.
+	Shed(nodes []Node) (held bool)
 }
 
 // Config is what a Volume works with.
@@ -107,6 +109,8 @@ type Volume struct {
 	// These mirror the totals, for callers that hold no lock.
 	bytes, unsentBytes, growth, objects atomic.Int64
 	sending                             atomic.Bool
+	// These count since the start.
+	missed, missedOffline, fetched atomic.Int64
 
 	mu        sync.RWMutex
 	totals    cache.Totals
@@ -123,6 +127,7 @@ type Volume struct {
 	outbox    outbox
 	arriving  map[tree.ID]*transfer
 	spies     []*spy
+	scanning  *scan
 }
 
 func scopeOf(id tree.ID) []byte { return append([]byte{'v'}, id[:]...) }
