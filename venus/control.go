@@ -64,6 +64,8 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 		return a.volume.Export(w)
 	})
 
+	v.routeHoard(mux)
+
 	remote(v, mux, control.ListConflicts, func(ctx context.Context, vice protocol.Service, id tree.ID, _ none) ([]protocol.Conflict, error) {
 		return vice.Conflicts(ctx, id)
 	})
@@ -119,12 +121,13 @@ func remote[Request, Answer any](
 func (v *Venus) status(a *attached) (control.Status, error) {
 	state, err := a.volume.Status()
 	status := control.Status{
-		Volume: a.name, Node: v.config.Node, State: control.Disconnected, Reason: state.HeldReason,
+		Volume: a.name, Node: v.config.Node, State: a.state(), Reason: state.HeldReason,
 		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Belief().IsValid(),
 		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
 		PendingSince: state.PendingSince, Usage: a.volume.Fullness(),
-		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
+		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, CacheObjects: state.Cache.Objects,
+		Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
 	}
 	connected, obstacle := a.session.State()
 	if obstacle != nil {
@@ -132,7 +135,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 	}
 	if connected {
 		link := a.session.Link().Status()
-		status.State, status.Server = control.Connected, link.Server
+		status.Server = link.Server
 		for _, m := range link.AVSG {
 			status.AVSG = append(status.AVSG, control.Member{Server: m.Server, RoundTripMs: float64(m.RoundTrip.Microseconds()) / 1000, HasQuorum: m.HasQuorum})
 		}

@@ -40,6 +40,16 @@ type Config struct {
 	CacheDir string
 	// CacheSize bounds the file contents in the cache, in bytes; 0 means 10 GiB.
 	CacheSize int64
+	// CacheObjects bounds the files and directories that it knows of; 0 means 2,000,000.
+	CacheObjects int64
+	// HoardWeight is how much being hoarded counts against having been used, from 0
+	// to 1; nil means 0.75.
+	HoardWeight *float64
+	// HoardCooling is the number of opens that cost every other file one of its 1000
+	// points for recent use; 0 means 16.
+	HoardCooling int
+	// HoardInterval is the longest time between hoard walks; 0 means 10 minutes.
+	HoardInterval time.Duration
 	// Node names this machine in conflicts; empty means its host name.
 	Node string
 	// TLSDir holds ca.crt, tls.crt and tls.key. Without it, Insecure must be set, or
@@ -92,6 +102,7 @@ func Start(config Config) (*Venus, error) {
 		config: config, dir: dir, space: space.New(dir.Path, config.CacheSize), mint: tree.NewMint(),
 		volumes: map[string]*attached{}, links: map[string]*link.Link{},
 	}
+	v.space.MaxObjects, v.space.Policy = config.CacheObjects, config.policy()
 	if err := v.start(); err != nil {
 		return nil, errors.Join(err, v.Close())
 	}
@@ -106,6 +117,9 @@ func (c *Config) complete() error {
 	}
 	if c.DisconnectAfter = cmp.Or(c.DisconnectAfter, defaultDisconnectAfter); c.DisconnectAfter < minDisconnectAfter {
 		return fmt.Errorf("%s is too short a silence to disconnect after: give %s or more", c.DisconnectAfter, minDisconnectAfter)
+	}
+	if err := c.completeHoarding(); err != nil {
+		return err
 	}
 	if c.Node == "" {
 		c.Node, _ = os.Hostname() // the next check refuses an empty one

@@ -17,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/fusefs"
+	"github.com/kubecoda/kubecoda/venus/internal/hoard"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/session"
@@ -66,6 +67,7 @@ type attached struct {
 	volume      *volume.Volume
 	session     *session.Session
 	locker      *locker.Locker
+	hoard       *hoard.Hoard
 	stopSession func()
 
 	// mounting is held while the mount changes.
@@ -113,7 +115,9 @@ func (v *Venus) attach(name string, known registration) error {
 	var running sync.WaitGroup
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
-	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, stopSession: func() {
+	hoarded := hoard.New(hoard.Config{Volume: opened, Uplink: s, Space: v.space, Interval: v.config.HoardInterval, Logger: logger})
+	running.Go(func() { hoarded.Run(ctx) })
+	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, hoard: hoarded, stopSession: func() {
 		cancel()
 		running.Wait()
 	}}

@@ -53,6 +53,7 @@ func newRootCommand() *cobra.Command {
 		newReconnectCommand(),
 		newLogCommand(),
 		newConflictsCommand(),
+		newHoardCommand(),
 		newOperatorCommand(),
 		newCSICommand(),
 	)

@@ -73,7 +73,7 @@ func printStatus(w io.Writer, s control.Status) error {
 		fmt.Fprintf(table, "Held back:\t%d files\n", s.HeldFiles)
 	}
 	fmt.Fprintf(table, "Conflicts:\t%d\n", s.Conflicts)
-	fmt.Fprintf(table, "Cache:\t%s of %s\n", byteCount(s.CacheBytes), byteCount(s.CacheLimit))
+	fmt.Fprintf(table, "Cache:\t%s of %s, %s\n", byteCount(s.CacheBytes), byteCount(s.CacheLimit), count(s.CacheObjects, "object"))
 	way := "through the page cache"
 	if s.Passthrough {
 		way = "with passthrough"

@@ -72,11 +72,12 @@ type Status struct {
 	// Usage is what statfs says of a mount.
 	Usage Usage `json:"usage"`
 
-	// CacheBytes and CacheLimit are those of all the node's volumes together.
-	CacheBytes  int64 `json:"cacheBytes"`
-	CacheLimit  int64 `json:"cacheLimit"`
-	Passthrough bool  `json:"passthrough"`
-	VenusPid    int   `json:"venusPid"`
+	// The cache's figures are those of all the node's volumes together.
+	CacheObjects int64 `json:"cacheObjects"`
+	CacheBytes   int64 `json:"cacheBytes"`
+	CacheLimit   int64 `json:"cacheLimit"`
+	Passthrough  bool  `json:"passthrough"`
+	VenusPid     int   `json:"venusPid"`
 }
 
 // Usage is how full a volume is.

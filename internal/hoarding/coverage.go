@@ -1,5 +1,7 @@
 package hoarding
 
+import "slices"
+
 // Reason says why something that is hoarded is not cached.
 type Reason string
 
@@ -19,12 +21,12 @@ const (
 // Tally counts the files that are hoarded, as far as they are known, and those
 // of them whose current versions are cached.
 type Tally struct {
-	WantedFiles int64 `json:"wantedFiles" cbor:"1,keyasint,omitzero"`
-	WantedBytes int64 `json:"wantedBytes" cbor:"2,keyasint,omitzero"`
-	CachedFiles int64 `json:"cachedFiles" cbor:"3,keyasint,omitzero"`
-	CachedBytes int64 `json:"cachedBytes" cbor:"4,keyasint,omitzero"`
+	WantedFiles int64 `json:"wantedFiles" cbor:"11,keyasint,omitzero"`
+	WantedBytes int64 `json:"wantedBytes" cbor:"12,keyasint,omitzero"`
+	CachedFiles int64 `json:"cachedFiles" cbor:"13,keyasint,omitzero"`
+	CachedBytes int64 `json:"cachedBytes" cbor:"14,keyasint,omitzero"`
 	// UnlistedDirs counts the directories whose files are not known yet.
-	UnlistedDirs int64 `json:"unlistedDirs" cbor:"5,keyasint,omitzero"`
+	UnlistedDirs int64 `json:"unlistedDirs" cbor:"15,keyasint,omitzero"`
 }
 
 // Plus returns t with times other added.
@@ -48,6 +50,24 @@ type Coverage struct {
 	Reason Reason `json:"reason,omitempty"`
 	// Detail says more, with a path as an example. It can hold any bytes.
 	Detail string `json:"detail,omitempty"`
+}
+
+// Percent returns the share of the wanted bytes that is cached: 100 only if everything is.
+func (c Coverage) Percent() int {
+	if c.Reason == "" {
+		return 100
+	}
+	return min(99, int(100*float64(c.CachedBytes)/float64(max(c.WantedBytes, 1))))
+}
+
+// With returns the sum of two coverages. It has the reason that most needs a person.
+func (c Coverage) With(other Coverage) Coverage {
+	order := []Reason{"", Fetching, Offline, Failed, NoSpace, NoSuchPath}
+	if slices.Index(order, other.Reason) > slices.Index(order, c.Reason) || other.Reason == c.Reason && other.Detail < c.Detail {
+		c.Reason, c.Detail = other.Reason, other.Detail
+	}
+	c.Tally = c.Plus(other.Tally, 1)
+	return c
 }
 
 // Report is the hoard of one volume on one node. Scripts depend on its JSON.

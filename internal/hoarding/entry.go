@@ -42,6 +42,13 @@ const (
 	Descendants Reach = "Descendants"
 )
 
+// ParseExpansion reads the thesis's name for a reach: c or d, with a + unless it is static.
+func ParseExpansion(text string) (reach Reach, isStatic, ok bool) {
+	letter, isDynamic := strings.CutSuffix(strings.ToLower(text), "+")
+	reach, ok = map[string]Reach{"c": Children, "d": Descendants}[letter]
+	return reach, ok && !isDynamic, ok
+}
+
 // Entry asks for a path to be cached.
 type Entry struct {
 	// Path is from the volume's root, which is ".". It need not exist.
@@ -57,6 +64,15 @@ type Entry struct {
 	// a slash, a path from Path.
 	Include []string `json:"include,omitempty" cbor:"5,keyasint,omitempty"`
 	Exclude []string `json:"exclude,omitempty" cbor:"6,keyasint,omitempty"`
+}
+
+// Expansion is the reverse of ParseExpansion. It is empty for Object.
+func (e Entry) Expansion() string {
+	letter := map[Reach]string{Children: "c", Descendants: "d"}[e.Reach]
+	if letter == "" || e.Static {
+		return letter
+	}
+	return letter + "+"
 }
 
 // Complete returns the entry with its defaults filled in and its path in plain
@@ -164,8 +180,9 @@ type Profile struct {
 
 // Complete is Entry.Complete for a profile.
 func (p Profile) Complete() (_ Profile, err error) {
-	if p.Scale = cmp.Or(p.Scale, FullScale); p.Scale < 1 || p.Scale > FullScale {
-		return p, fmt.Errorf("scale %d is not from 1 to %d per cent", p.Scale, FullScale)
+	p.Scale = cmp.Or(p.Scale, FullScale)
+	if err := CheckScale(p.Scale); err != nil {
+		return p, err
 	}
 	if len(p.Entries) > MaxEntries {
 		return p, fmt.Errorf("%d entries are more than the %d allowed", len(p.Entries), MaxEntries)
@@ -177,6 +194,14 @@ func (p Profile) Complete() (_ Profile, err error) {
 		}
 	}
 	return p, nil
+}
+
+// CheckScale refuses a scale that is out of range.
+func CheckScale(scale int) error {
+	if scale < 1 || scale > FullScale {
+		return fmt.Errorf("scale %d is not from 1 to %d per cent", scale, FullScale)
+	}
+	return nil
 }
 
 // Scaled returns what priority comes to in the profile, which must be complete.

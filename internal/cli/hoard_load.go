@@ -1,0 +1,141 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoarding/hoardfile"
+)
+
+func newHoardLoadCommand() *cobra.Command {
+	var (
+		convert bool
+		scale   int
+		profile profileFlags
+	)
+	cmd := &cobra.Command{
+		Use:   "load FILE DIR",
+		Short: "Add the entries of a classic hoard file or a HoardProfile, or convert them",
+		Long: `Add the entries of a classic hoard file or a HoardProfile to the volume at DIR.
+If a line is bad, nothing is added. FILE may be -, for standard input.
+
+A classic file has lines such as "a models 100:d+". Its paths start at the volume's
+root, or are absolute and lead into the mount.
+
+With --convert, print the entries as a HoardProfile instead. DIR then need not be
+mounted, and can be left out if no path is absolute and --volume is given.`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if convert && len(args) == 1 {
+				return nil
+			}
+			return arguments("FILE", "DIR")(cmd, args)
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
+			dir := append(args, "")[1]
+			mount, err := control.Locate(dir)
+			if err != nil && !convert {
+				return err
+			}
+			file, err := readHoardFile(cmd, args[0], locatorOf(dir, mount), scale)
+			if err != nil {
+				return fmt.Errorf("%s: %w", args[0], err)
+			}
+			if convert {
+				entries, err := hoarding.Apply(nil, file.Commands)
+				if err != nil {
+					return err
+				}
+				return profile.print(cmd, mount.Volume, entries)
+			}
+			venus := control.At(mount)
+			if _, err := control.EditHoard.Do(cmd.Context(), venus, file.Commands); err != nil || !file.Walk {
+				return err
+			}
+			return walkHoard(cmd, venus, 0)
+		},
+	}
+	cmd.Flags().BoolVar(&convert, "convert", false, "print a HoardProfile, and change nothing")
+	cmd.Flags().IntVar(&scale, "scale", hoarding.FullScale, "weigh the file's priorities, in per cent")
+	profile.register(cmd)
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		if !convert && (profile != profileFlags{}) {
+			return errors.New("--name and --volume are for the profile that --convert prints")
+		}
+		return hoarding.CheckScale(scale)
+	}
+	return cmd
+}
+
+func readHoardFile(cmd *cobra.Command, name string, locate hoardfile.Locator, scale int) (hoardfile.File, error) {
+	in := cmd.InOrStdin()
+	if name != "-" {
+		opened, err := os.Open(name)
+		if err != nil {
+			return hoardfile.File{}, errors.Unwrap(err)
+		}
+		defer opened.Close()
+		in = opened
+	}
+	file, err := hoardfile.Read(in, locate)
+	if err == nil && len(file.Commands) == 0 && !file.Walk {
+		err = errors.New("it has no entries")
+	}
+	for i := range file.Commands {
+		entry := &file.Commands[i].Entry
+		entry.Priority = hoarding.Profile{Scale: scale}.Scaled(entry.Priority)
+	}
+	return file, err
+}
+
+// locatorOf finds absolute paths in the volume at dir. If none is mounted there, dir
+// stands for its root.
+func locatorOf(dir string, mount control.Location) hoardfile.Locator {
+	root, err := filepath.Abs(dir)
+	hasRoot := err == nil && dir != ""
+	return func(absolute string) (string, bool) {
+		if below, isBelow := strings.CutPrefix(path.Clean(absolute)+"/", strings.TrimSuffix(root, "/")+"/"); hasRoot && isBelow && mount.Path == "" {
+			return path.Clean(below), true
+		}
+		if mount.Volume == "" {
+			return "", false
+		}
+		at, err := control.LocateName(absolute)
+		return cmp.Or(at.Path, "."), err == nil && at.CacheDir == mount.CacheDir && at.Volume == mount.Volume
+	}
+}
+
+// profileFlags name a HoardProfile that a command prints.
+type profileFlags struct{ name, volume string }
+
+func (p *profileFlags) register(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&p.name, "name", "", "the profile's `name` (default: the volume's)")
+	cmd.Flags().StringVar(&p.volume, "volume", "", "the `CodaVolume` that the profile names (default: the one that is mounted)")
+}
+
+var (
+	notInResourceName = regexp.MustCompile(`[^a-z0-9]+`)
+	// madeByOperator matches the name at Vice of a CodaVolume, and finds its namespace and name.
+	madeByOperator = regexp.MustCompile(`^([a-z0-9-]+)\.(.+)\.[0-9a-f]{12}$`)
+)
+
+func (p *profileFlags) print(cmd *cobra.Command, mounted string, entries []hoarding.Entry) error {
+	volume := cmp.Or(p.volume, strings.ToLower(strings.ReplaceAll(madeByOperator.ReplaceAllString(mounted, "$1/$2"), "_", "-")))
+	switch {
+	case volume == "":
+		return errors.New("say with --volume which CodaVolume the profile is for")
+	case len(entries) == 0:
+		return errors.New("there are no entries to make a profile of")
+	}
+	name := cmp.Or(p.name, strings.Trim(notInResourceName.ReplaceAllString(path.Base(volume), "-"), "-"))
+	return hoardfile.WriteProfile(cmd.OutOrStdout(), name, volume, entries)
+}

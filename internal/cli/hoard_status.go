@@ -1,0 +1,198 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
+
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/hoarding"
+)
+
+func newHoardWalkCommand() *cobra.Command {
+	var timeout time.Duration
+	cmd := &cobra.Command{
+		Use:   "walk DIR",
+		Short: "Wait until the hoard is cached, or say why it cannot be",
+		Long: `Wait until the hoard is cached, or say why it cannot be.
+
+The exit code is 0 only if every entry leads somewhere and the node has the current
+version of all its files. Venus goes on hoarding if this command is stopped.`,
+		Args: arguments("DIR"),
+		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
+			return walkHoard(cmd, venus, timeout)
+		}),
+	}
+	cmd.Flags().DurationVar(&timeout, "timeout", 0, "give up after this long (default: never)")
+	return cmd
+}
+
+func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration) error {
+	ctx, stop := context.WithCancel(cmd.Context())
+	defer stop()
+	if timeout > 0 {
+		defer time.AfterFunc(timeout, stop).Stop()
+	}
+	shown := make(chan struct{})
+	go func() {
+		defer close(shown)
+		showHoarding(ctx, cmd, venus)
+	}()
+	report, err := control.WalkHoard.Do(ctx, venus, control.None{})
+	// Another node may have changed something between the walk's end and its report.
+	for err == nil && report.Reason == hoarding.Fetching {
+		if report, err = control.WalkHoard.Do(ctx, venus, control.None{}); report.Reason == hoarding.Fetching {
+			time.Sleep(progressEvery)
+		}
+	}
+	stop()
+	<-shown
+	if errors.Is(err, context.Canceled) && cmd.Context().Err() == nil {
+		report, err = control.GetHoard.Do(cmd.Context(), venus, control.None{})
+	}
+	switch {
+	case err != nil:
+		return err
+	case report.Reason != "":
+		return fmt.Errorf("the hoard is not all cached (%s): %s", describeTally(report.Tally), describeReason(report.Coverage))
+	case len(report.Profiles) == 0:
+		_, err = fmt.Fprintln(cmd.OutOrStdout(), emptyHoard)
+	default:
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "The hoard is cached: %s.\n", describeTally(report.Tally))
+	}
+	return err
+}
+
+const progressEvery = 200 * time.Millisecond
+
+func newByteBar(w io.Writer, total int64) *progressbar.ProgressBar {
+	return progressbar.NewOptions64(total, progressbar.OptionSetWriter(w),
+		progressbar.OptionShowBytes(true), progressbar.OptionShowCount(), progressbar.OptionUseIECUnits(true), progressbar.OptionClearOnFinish())
+}
+
+// showHoarding keeps a progress bar on a terminal until ctx ends.
+func showHoarding(ctx context.Context, cmd *cobra.Command, venus *control.Client) {
+	if !isTerminalFile(cmd.ErrOrStderr()) {
+		return
+	}
+	bar := newByteBar(cmd.ErrOrStderr(), 1)
+	defer bar.Finish() //nolint:errcheck // it is only for show
+	for {
+		select {
+		case <-time.After(progressEvery):
+		case <-ctx.Done():
+			return
+		}
+		if report, err := control.GetHoard.Do(ctx, venus, control.None{}); err == nil {
+			bar.Describe(fmt.Sprintf("%d of %s", report.CachedFiles, count(report.WantedFiles, "file")))
+			bar.ChangeMax64(report.WantedBytes + 1) // a bar that has been full stays so
+			_ = bar.Set64(report.CachedBytes)       // it is only for show
+		}
+	}
+}
+
+func newHoardStatusCommand() *cobra.Command {
+	var output outputFlag
+	cmd := &cobra.Command{
+		Use:   "status DIR",
+		Short: "Show how much of each entry is cached, and why the rest is not",
+		Args:  arguments("DIR"),
+		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
+			report, err := control.GetHoard.Do(cmd.Context(), venus, control.None{})
+			switch {
+			case err != nil:
+				return err
+			case output.json:
+				return writeJSON(cmd.OutOrStdout(), printableReport(report))
+			case len(report.Profiles) == 0:
+				_, err = fmt.Fprintln(cmd.OutOrStdout(), emptyHoard)
+				return err
+			}
+			table := newTable(cmd.OutOrStdout())
+			hoardTree(venus.Volume, printableReport(report)).print(table, "", "")
+			return table.Flush()
+		}),
+	}
+	output.register(cmd)
+	return cmd
+}
+
+// branch is a line of `coda hoard status`, and those below it.
+type branch struct {
+	label, path, attributes string
+	coverage                hoarding.Coverage
+	below                   []*branch
+}
+
+// hoardTree puts each entry under the one whose path is above its own, or its profile.
+func hoardTree(volume string, report hoarding.Report) *branch {
+	root := &branch{label: volume, coverage: report.Coverage}
+	for _, profile := range report.Profiles {
+		top := root
+		if profile.Name != "" {
+			top = &branch{label: "profile " + profile.Name, coverage: profile.Coverage}
+			root.below = append(root.below, top)
+		}
+		key := func(e hoarding.EntryReport) []string { return strings.Split(e.Path, "/") }
+		above := []*branch{top}
+		for _, e := range slices.SortedStableFunc(slices.Values(profile.Entries), func(a, b hoarding.EntryReport) int { return slices.Compare(key(a), key(b)) }) {
+			for len(above) > 1 && !strings.HasPrefix(e.Path, above[len(above)-1].path+"/") {
+				above = above[:len(above)-1]
+			}
+			parent := above[len(above)-1]
+			priority := hoarding.Profile{Scale: profile.Scale}.Scaled(e.Priority)
+			b := &branch{label: strings.TrimPrefix(e.Path, parent.path+"/"), path: e.Path, attributes: fmt.Sprint(priority, " ", e.Expansion()), coverage: e.Coverage}
+			parent.below, above = append(parent.below, b), append(above, b)
+		}
+	}
+	return root
+}
+
+func (b *branch) print(w io.Writer, first, rest string) {
+	// A line says why only if no line below it does.
+	reason := string(b.coverage.Reason)
+	if !slices.ContainsFunc(b.below, func(below *branch) bool { return below.coverage.Reason == b.coverage.Reason }) {
+		reason = describeReason(b.coverage)
+	}
+	fmt.Fprintf(w, "%s%s\t%s\t%s\t%s\t%s\n", first, b.label, b.attributes, coverageBar(b.coverage), describeTally(b.coverage.Tally), reason)
+	for i, below := range b.below {
+		if i < len(b.below)-1 {
+			below.print(w, rest+"├─ ", rest+"│  ")
+		} else {
+			below.print(w, rest+"└─ ", rest+"   ")
+		}
+	}
+}
+
+func coverageBar(c hoarding.Coverage) string {
+	const width = 20
+	percent := c.Percent()
+	filled := percent * width / 100
+	return fmt.Sprintf("%s%s %3d%%", strings.Repeat("█", filled), strings.Repeat("░", width-filled), percent)
+}
+
+func describeTally(t hoarding.Tally) string {
+	if t.IsWhole() {
+		return fmt.Sprintf("%s, %s", count(t.WantedFiles, "file"), byteCount(t.WantedBytes))
+	}
+	text := fmt.Sprintf("%d of %s, %s of %s", t.CachedFiles, count(t.WantedFiles, "file"), byteCount(t.CachedBytes), byteCount(t.WantedBytes))
+	if t.UnlistedDirs > 0 {
+		text += fmt.Sprintf(", %s not listed", count(t.UnlistedDirs, "directory"))
+	}
+	return text
+}
+
+func describeReason(c hoarding.Coverage) string {
+	if c.Reason == "" {
+		return ""
+	}
+	return fmt.Sprintf("%s: %s", c.Reason, cmp.Or(c.Detail, "it is on its way"))
+}

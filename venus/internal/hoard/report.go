@@ -1,0 +1,109 @@
+package hoard
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+)
+
+// Report says how much of the hoard is cached. Its cost does not depend on the
+// number of files.
+func (h *Hoard) Report() (report hoarding.Report, err error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	// So that it need not call a hoard unsettled for a change that has just been made.
+	const patience = 4
+	isSettled := false
+	for i := 0; i < patience && !isSettled; i++ {
+		if isSettled, err = h.advance(); err != nil {
+			return report, err
+		}
+	}
+	isConnected := h.Uplink.IsConnected()
+	err = h.read(func(c *cache.Cache, b *book) error {
+		s := newSums(b)
+		for set, tally := range c.Tallies() {
+			s.add(set, hoarding.Coverage{Tally: tally})
+			if !tally.IsWhole() {
+				s.add(set, h.obstacle(b, set, isConnected))
+			}
+		}
+		for number, r := range b.rules {
+			set := cache.RulesOf([]uint32{number})
+			if s.add(set, r.problem); r.isUnlisted {
+				s.add(set, h.obstacle(b, set, isConnected))
+			}
+			if !isSettled {
+				s.add(set, hoarding.Coverage{Reason: hoarding.Fetching})
+			}
+		}
+		for _, id := range slices.SortedFunc(maps.Keys(h.failures), tree.ID.Compare) {
+			if e := c.Entry(id); e != nil && e.IsWanted() && len(e.View().Links) > 0 {
+				s.add(e.Rules, hoarding.Coverage{Reason: hoarding.Failed, Detail: fmt.Sprintf("%s: %v", tree.Path(c, e.View().Links[0]), h.failures[id].err)})
+			}
+		}
+		report = *s.report
+		return nil
+	})
+	return report, err
+}
+
+// obstacle says what keeps objects with the given rules from being cached.
+func (h *Hoard) obstacle(b *book, set cache.Rules, isConnected bool) hoarding.Coverage {
+	var top *rule
+	for number := range set.All() {
+		if r := b.rules[number]; r != nil && (top == nil || r.Priority > top.Priority) {
+			top = r
+		}
+	}
+	switch {
+	case top == nil:
+		return hoarding.Coverage{}
+	case h.short[top.Priority]:
+		return hoarding.Coverage{Reason: hoarding.NoSpace, Detail: fmt.Sprintf("%s: the cache has no more room at priority %d", top.Path, top.Priority)}
+	case !isConnected:
+		return hoarding.Coverage{Reason: hoarding.Offline, Detail: top.Path + ": Vice cannot be reached"}
+	default:
+		return hoarding.Coverage{Reason: hoarding.Fetching}
+	}
+}
+
+// sums adds up a report.
+type sums struct {
+	report *hoarding.Report
+	// parts holds for each rule the coverage of its entry and of its profile.
+	parts map[uint32][2]*hoarding.Coverage
+}
+
+func newSums(b *book) sums {
+	s := sums{report: &hoarding.Report{Profiles: make([]hoarding.ProfileReport, len(b.profiles))}, parts: map[uint32][2]*hoarding.Coverage{}}
+	for i, p := range b.profiles {
+		report := &s.report.Profiles[i]
+		*report = hoarding.ProfileReport{
+			Name: p.Profile.Name, Revision: p.Profile.Revision, Scale: p.Profile.Scale, Entries: make([]hoarding.EntryReport, len(p.Numbers)),
+		}
+		for j, number := range p.Numbers {
+			report.Entries[j].Entry = p.Profile.Entries[j]
+			s.parts[number] = [2]*hoarding.Coverage{&report.Entries[j].Coverage, &report.Coverage}
+		}
+	}
+	return s
+}
+
+// add counts more once for each entry and profile that has one of the rules, and
+// once for the whole.
+func (s sums) add(set cache.Rules, more hoarding.Coverage) {
+	var counted []*hoarding.Coverage
+	for number := range set.All() {
+		parts, exists := s.parts[number]
+		for _, sum := range append(parts[:], &s.report.Coverage) {
+			if exists && !slices.Contains(counted, sum) {
+				*sum, counted = sum.With(more), append(counted, sum)
+			}
+		}
+	}
+}
