@@ -36,6 +36,8 @@ type Contents interface {
 	Merge(resolver protocol.Resolver, versions merge.Versions) (merged content.Ref, ok bool)
 }
 
+const lacksContents = "Vice does not have the file's contents"
+
 // Batch applies a valid batch to v at the time now. The outcome lacks its stamp.
 func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protocol.Outcome {
 	c := &certifier{
@@ -72,6 +74,9 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 		blocked := backlog.Blocks(r)
 		if !blocked && reason == "" {
 			reason = c.admit(db.members(r.Object))
+		}
+		if !blocked && reason == "" && !contents.Has(r.Content) { // admit looks at a file's last store
+			reason = lacksContents
 		}
 		if blocked || reason != "" {
 			backlog.Hold(r, v)
@@ -117,7 +122,7 @@ func (c *certifier) admit(files []tree.ID) (reason string) {
 			continue
 		}
 		if !c.contents.Has(store.Content) {
-			return "Vice does not have the file's contents"
+			return lacksContents
 		}
 		state, growth := c.v.State(), c.growth(store)
 		if capacity := state.Settings.Capacity; capacity > 0 && growth > 0 && state.Bytes+c.reservedTotal+growth > capacity {
