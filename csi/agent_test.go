@@ -1,79 +1,174 @@
 package csi_test
 
 import (
-	"context"
+	"archive/tar"
 	"errors"
+	"fmt"
+	"io"
+	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
-	"github.com/google/go-cmp/cmp"
+	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/rest"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
-	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
-// The test plays the operator, and the plugin has only the rights that config/ gives it.
 func TestNodeFollowsTheAPIServer(t *testing.T) {
-	n, cluster, s := newNode(t), kubetest.Get(t), startServer(t, t.TempDir())
-	online, offline := cluster.As("kubecoda-node"), &rest.Config{Host: n.args.APIServer}
-	n.args.setAPIServer(online)
-	n.start()
-
-	group := &v1alpha1.VolumeStorageGroup{ObjectMeta: metav1.ObjectMeta{Name: "default"}}
-	volume := &v1alpha1.CodaVolume{ObjectMeta: metav1.ObjectMeta{Namespace: "default", Name: "data"}}
-	pending := &v1alpha1.CodaVolume{ObjectMeta: metav1.ObjectMeta{Namespace: "default", Name: "pending"}}
-	for _, obj := range []client.Object{group, pending, volume} {
-		must(t, cluster.Create(t.Context(), obj))
-		t.Cleanup(func() { must(t, client.IgnoreNotFound(cluster.Delete(context.Background(), obj))) })
-	}
-	group.Status.Servers, volume.Status.VolumeName = []string{s.addr}, "a"
-	known := catalog.Volumes{"default/data": s.create("a")}
-	must(t, cluster.Status().Update(t.Context(), group))
-	must(t, cluster.Status().Update(t.Context(), volume))
-	n.awaitCatalog(known)
-	must(t, n.unpublish(n.publish(n.inline("first", "default", "data"))))
+	t.Parallel()
+	s := newSite(t)
+	n, volume := s.join("a", nil), s.volume("data", v1alpha1.Access{})
+	n.startOnline()
+	must(t, n.unpublish(n.use("first", volume)))
 
 	t.Log("What the agent wrote is enough to start and publish offline.")
-	n.stop(syscall.SIGKILL)
-	s.stop()
-	n.args.setAPIServer(offline)
-	n.start()
-	target := n.publish(n.inline("second", "default", "data"))
+	n.crash()
+	s.server.stop()
+	n.startOffline()
+	target := n.publish(n.inline("second", s.name, "data"))
 	write(t, target, "unsent")
 	must(t, n.unpublish(target))
 	n.stop(syscall.SIGTERM)
-	n.awaitCatalog(known)
+
+	t.Log("The node reports what it holds, and that it cannot send it.")
+	n.startOnline()
+	report := n.awaitVolume(func(v v1alpha1.VolumeReport) bool { return strings.Contains(v.Reason, s.server.addr) })
+	if v := report.Volumes[0]; v.Name != keyOf(volume) || v.VolumeName != volume.Status.VolumeName || v.Link != v1alpha1.LinkDisconnected ||
+		v.Mounted || v.PendingBytes != 6 || v.PendingSince == nil || report.PendingBytes != 6 || report.Cache.UsedBytes == 0 {
+		t.Errorf("the report is %+v", report)
+	}
 
 	t.Log("Vice has moved, and the log follows it although no pod has the volume.")
-	s = startServer(t, s.dataDir)
-	group.Status.Servers = []string{s.addr}
-	must(t, cluster.Status().Update(t.Context(), group))
-	n.args.setAPIServer(online)
-	n.start()
-	s.awaitBytes("unsent")
+	s.server = startSecureServer(t, s.ca, s.server.dataDir, anyPort)
+	s.group.Status.Servers = []string{s.server.addr}
+	must(t, s.Status().Update(t.Context(), s.group))
+	s.server.awaitBytes(volume.Status.VolumeName, "unsent")
+	n.awaitReport(func(r v1alpha1.NodeReport) bool { return r.PendingRecords == 0 && len(r.Volumes) == 0 })
 
-	t.Log("A deleted volume goes to no new pod, and is unmounted after its last.")
-	target = n.publish(n.inline("third", "default", "data"))
-	must(t, cluster.Delete(t.Context(), volume))
-	n.awaitCatalog(catalog.Volumes{})
-	n.wantRefusal(n.inline("fourth", "default", "data"), codes.NotFound, "default/data")
-	must(t, holds(target, "unsent"))
-	must(t, n.unpublish(target))
-	kubetest.Eventually(t, func() error { return absent(filepath.Join(n.args.StateDir, "mounts", "a")) })
+	t.Log("Asked to sync, it answers once Vice has everything.")
+	write(t, n.use("third", volume), "synced at once")
+	s.patch(n.codaNode(), fmt.Sprintf(`{"metadata": {"annotations": {%q: "now"}}}`, v1alpha1.SyncAnnotation))
+	report = n.awaitReport(func(r v1alpha1.NodeReport) bool { return r.Sync != nil })
+	stored, err := s.server.admin.Volume(t.Context(), volume.Status.VolumeName)
+	if err != nil || stored.Bytes != 14 || *report.Sync != (v1alpha1.SyncReport{Request: "now"}) {
+		t.Errorf("the answer is %+v, and Vice has %d bytes (%v)", report.Sync, stored.Bytes, err)
+	}
+
+	t.Log("A CodaNode that is deleted comes back.")
+	must(t, s.Delete(t.Context(), n.codaNode()))
+	n.awaitVolume(func(v v1alpha1.VolumeReport) bool { return v.Writable && v.Link == v1alpha1.LinkConnected })
 }
 
-func (n *node) awaitCatalog(want catalog.Volumes) {
-	n.t.Helper()
-	kubetest.Eventually(n.t, func() error {
-		if diff := cmp.Diff(want, n.catalog().Volumes()); diff != "" {
-			return errors.New("the catalog (-want +got):\n" + diff)
+// K8.
+func TestDeletedVolumeLeavesAnArchive(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	n, volume := s.join("a", nil), s.volume("data", v1alpha1.Access{})
+	s.patch(volume, `{"metadata": {"finalizers": ["kubecoda.io/test"]}}`)
+	n.startOnline()
+	target := n.use("pod", volume)
+	s.server.stop()
+	write(t, target, "the only copy")
+
+	t.Log("While the deletion waits, no new pod gets the volume, and the node says why it should wait.")
+	must(t, s.Delete(t.Context(), volume))
+	n.awaitCatalog(volume, func(v catalog.Volume) bool { return v.Deleting })
+	n.wantRefusal(n.inline("new", s.name, "data"), codes.FailedPrecondition, "being deleted")
+	n.awaitVolume(func(v v1alpha1.VolumeReport) bool { return v.Writable })
+
+	t.Log("It is forced. The pod keeps the volume, and after it the node keeps an archive.")
+	s.patch(volume, `{"metadata": {"finalizers": null}}`)
+	n.awaitCatalog(volume, func(v catalog.Volume) bool { return v.Name == "" })
+	n.wantRefusal(n.inline("new", s.name, "data"), codes.NotFound, keyOf(volume))
+	must(t, holds(target, "the only copy"))
+	must(t, n.unpublish(target))
+	n.plugin.awaitLog("kept in an archive")
+	must(t, absent(filepath.Join(n.args.StateDir, "mounts", volume.Status.VolumeName)))
+	archives, err := filepath.Glob(filepath.Join(n.args.StateDir, "cache", "archives", "*.tar"))
+	if err != nil || len(archives) != 1 || !archiveHas(t, archives[0], "the only copy") {
+		t.Errorf("the file is not in the archives %q (%v)", archives, err)
+	}
+}
+
+func TestLostCatalogForgetsNoVolume(t *testing.T) {
+	t.Parallel()
+	n, s := servedNode(t)
+	target := n.publish(n.claim("pod", "shop/a"))
+	s.stop()
+	write(t, target, "unsent")
+	must(t, n.unpublish(target))
+	n.stop(syscall.SIGTERM)
+	must(t, os.WriteFile(filepath.Join(n.args.StateDir, "catalog.json"), nil, 0o600))
+
+	n.start()
+	startServerAt(t, s.dataDir, s.addr).awaitBytes("a", "unsent")
+}
+
+func archiveHas(t *testing.T, path, contents string) bool {
+	t.Helper()
+	file, err := os.Open(path)
+	must(t, err)
+	defer file.Close()
+	for archive := tar.NewReader(file); ; {
+		if _, err := archive.Next(); errors.Is(err, io.EOF) {
+			return false
 		}
-		return nil
-	})
+		got, err := io.ReadAll(archive)
+		must(t, err)
+		if string(got) == contents {
+			return true
+		}
+	}
+}
+
+func TestAccessHoldsOffline(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	n := s.join("a", map[string]string{"role": "till"})
+	volumes := map[string]v1alpha1.Access{
+		"own":       {},
+		"shared":    {Namespaces: []v1alpha1.NamespaceAccess{{Name: "partner"}, {Name: "*", Mode: v1alpha1.ReadOnly}}},
+		"pushed":    {Nodes: []v1alpha1.NodeAccess{{Selector: map[string]string{"role": "till"}, Mode: v1alpha1.ReadOnly}}},
+		"elsewhere": {Nodes: []v1alpha1.NodeAccess{{Name: "another"}}},
+	}
+	n.startOnline()
+	for name, access := range volumes {
+		volume := s.volume(name, access)
+		n.awaitCatalog(volume, func(v catalog.Volume) bool { return v.Name != "" })
+	}
+	n.plugin.awaitLog("Enrolled group=" + s.name)
+	n.crash()
+	n.startOffline()
+
+	for i, c := range []struct {
+		namespace, volume string
+		readOnly          bool
+		refusal           string
+	}{
+		{s.name, "own", false, ""},
+		{"partner", "own", true, `does not admit the namespace "partner"`},
+		{s.name, "shared", false, ""},
+		{"partner", "shared", false, ""},
+		{"stranger", "shared", true, ""},
+		{"stranger", "shared", false, `read-only for the namespace "stranger"`},
+		{s.name, "pushed", true, ""},
+		{s.name, "pushed", false, "read-only for this node"},
+		{s.name, "elsewhere", true, "does not admit this node"},
+	} {
+		key := s.name + "/" + c.volume
+		inline, claim := n.inline(fmt.Sprint("inline", i), c.namespace, key), n.claim(fmt.Sprint("claim", i), key)
+		claim.VolumeContext["csi.storage.k8s.io/pod.namespace"] = c.namespace
+		for _, req := range []*csipb.NodePublishVolumeRequest{inline, claim} {
+			if req.Readonly = c.readOnly; c.refusal == "" {
+				wantOptions(t, n.publish(req), map[bool]string{true: "ro", false: "rw"}[c.readOnly])
+			} else {
+				n.wantRefusal(req, codes.PermissionDenied, c.refusal)
+				must(t, absent(req.GetTargetPath()))
+			}
+		}
+	}
 }

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
@@ -18,10 +19,12 @@ import (
 
 	"github.com/kubecoda/kubecoda/csi"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/venus"
 )
 
 // The test binary runs itself again in two roles: as the tests, in a mount
-// namespace that takes every mount with it when they end, and as the plugin.
+// namespace that takes every mount with it when they end, and as the plugin
+// or its keeper.
 const (
 	isolatedVariable = "KUBECODA_TEST_ISOLATED"
 	pluginVariable   = "KUBECODA_TEST_PLUGIN"
@@ -73,14 +76,15 @@ func prepareNamespace() error {
 
 // pluginArgs is the part of csi.Config that differs between tests.
 type pluginArgs struct {
-	KubeletDir, StateDir string
-	APIServer, User      string
-	TLS                  struct{ CA, Cert, Key []byte }
-}
+	csi.Dirs
 
-func (a *pluginArgs) setAPIServer(config *rest.Config) {
-	a.APIServer, a.User = config.Host, config.Impersonate.UserName
-	a.TLS.CA, a.TLS.Cert, a.TLS.Key = config.CAData, config.CertData, config.KeyData
+	IsKeeper         bool
+	Node             string
+	APIServer, Token string
+	CA               []byte
+	Insecure         bool
+	AwaitSuccessor   time.Duration
+	MetricsAddress   string
 }
 
 func runPlugin(encoded string) error {
@@ -90,16 +94,15 @@ func runPlugin(encoded string) error {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()
+	if args.IsKeeper {
+		return csi.RunKeeper(ctx, args.Dirs, nil)
+	}
 	return csi.Run(ctx, csi.Config{
-		Kubernetes: &rest.Config{
-			Host:            args.APIServer,
-			Impersonate:     rest.ImpersonationConfig{UserName: args.User},
-			TLSClientConfig: rest.TLSClientConfig{CAData: args.TLS.CA, CertData: args.TLS.Cert, KeyData: args.TLS.Key},
-		},
-		Node:       "edge",
-		KubeletDir: args.KubeletDir,
-		StateDir:   args.StateDir,
-		CacheSize:  64 << 20,
-		Insecure:   true,
+		Dirs:           args.Dirs,
+		Kubernetes:     &rest.Config{Host: args.APIServer, BearerToken: args.Token, TLSClientConfig: rest.TLSClientConfig{CAData: args.CA}},
+		Node:           args.Node,
+		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure},
+		AwaitSuccessor: args.AwaitSuccessor,
+		MetricsAddress: args.MetricsAddress,
 	})
 }

@@ -3,12 +3,17 @@ package csi
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
+	"path/filepath"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/csi/internal/enrol"
+	"github.com/kubecoda/kubecoda/csi/internal/monitor"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 )
 
@@ -20,6 +25,9 @@ type nodeService struct {
 	name      string
 	podsDir   string
 	publisher *publisher.Publisher
+	catalog   *catalog.Catalog
+	enroller  *enrol.Enroller
+	monitor   *monitor.Monitor
 	log       *slog.Logger
 }
 
@@ -28,9 +36,20 @@ func (s *nodeService) NodeGetInfo(context.Context, *csipb.NodeGetInfoRequest) (*
 }
 
 // NodeGetCapabilities offers no staging: an inline volume is never staged, and
-// it shares Venus's mount with the claims that name the same CodaVolume.
+// it shares Venus's mount with the claims that name the same CodaVolume. Nor does
+// it offer expansion, since a new capacity reaches Venus from Vice.
 func (s *nodeService) NodeGetCapabilities(context.Context, *csipb.NodeGetCapabilitiesRequest) (*csipb.NodeGetCapabilitiesResponse, error) {
-	return &csipb.NodeGetCapabilitiesResponse{}, nil
+	response := new(csipb.NodeGetCapabilitiesResponse)
+	for _, capability := range []csipb.NodeServiceCapability_RPC_Type{
+		csipb.NodeServiceCapability_RPC_GET_VOLUME_STATS,
+		csipb.NodeServiceCapability_RPC_VOLUME_MOUNT_GROUP,
+		csipb.NodeServiceCapability_RPC_SINGLE_NODE_MULTI_WRITER,
+	} {
+		response.Capabilities = append(response.Capabilities, &csipb.NodeServiceCapability{
+			Type: &csipb.NodeServiceCapability_Rpc{Rpc: &csipb.NodeServiceCapability_RPC{Type: capability}},
+		})
+	}
+	return response, nil
 }
 
 func (s *nodeService) NodePublishVolume(ctx context.Context, req *csipb.NodePublishVolumeRequest) (*csipb.NodePublishVolumeResponse, error) {
@@ -39,6 +58,10 @@ func (s *nodeService) NodePublishVolume(ctx context.Context, req *csipb.NodePubl
 		return nil, status.Error(codes.InvalidArgument, err.Error())
 	}
 	if err := s.publisher.Publish(ctx, request); err != nil {
+		obstacle := s.enroller.Obstacle(s.catalog.Volumes()[request.CodaVolume].TLSDir)
+		if obstacle != nil && errors.Is(err, publisher.ErrCannotMount) {
+			err = fmt.Errorf("%w %q: %w", publisher.ErrCannotMount, request.CodaVolume, obstacle)
+		}
 		s.log.Warn("Cannot publish", "target", request.Target, "error", err)
 		return nil, statusOf(err)
 	}
@@ -59,11 +82,34 @@ func (s *nodeService) NodeUnpublishVolume(ctx context.Context, req *csipb.NodeUn
 	return &csipb.NodeUnpublishVolumeResponse{}, nil
 }
 
+// NodeGetVolumeStats never enters the mount, and needs no network. It gives no
+// figures for inodes, of which a volume has no set number.
+func (s *nodeService) NodeGetVolumeStats(ctx context.Context, req *csipb.NodeGetVolumeStatsRequest) (*csipb.NodeGetVolumeStatsResponse, error) {
+	if req.GetVolumeId() == "" || req.GetVolumePath() == "" {
+		return nil, status.Error(codes.InvalidArgument, "the volume id or the volume path is missing")
+	}
+	volume, isPublished := s.publisher.VolumeAt(filepath.Clean(req.GetVolumePath()))
+	if !isPublished {
+		return nil, status.Errorf(codes.NotFound, "no volume is published at %q", req.GetVolumePath())
+	}
+	state, err := s.monitor.Status(ctx, volume)
+	if err != nil {
+		return nil, status.Error(codes.Unavailable, err.Error())
+	}
+	return &csipb.NodeGetVolumeStatsResponse{Usage: []*csipb.VolumeUsage{{
+		Unit: csipb.VolumeUsage_BYTES, Total: state.Usage.TotalBytes, Used: state.Usage.UsedBytes, Available: state.Usage.AvailableBytes,
+	}}}, nil
+}
+
 func statusOf(err error) error {
 	code := codes.Internal
 	switch {
 	case errors.Is(err, publisher.ErrUnknownVolume):
 		code = codes.NotFound
+	case errors.Is(err, catalog.ErrDenied):
+		code = codes.PermissionDenied
+	case errors.Is(err, publisher.ErrDeleting):
+		code = codes.FailedPrecondition
 	case errors.Is(err, publisher.ErrTargetInUse):
 		code = codes.AlreadyExists
 	case errors.Is(err, publisher.ErrCannotMount):

@@ -4,8 +4,6 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
-	"strings"
-	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -17,17 +15,19 @@ import (
 
 // K1.
 func TestUnsentDataOutlivesTheLastPod(t *testing.T) {
+	t.Parallel()
 	n, s := servedNode(t)
 	target := n.publish(n.claim("pod", "shop/a"))
 	s.stop()
 	write(t, target, "unsent")
 	must(t, n.unpublish(target))
 
-	startServerAt(t, s.dataDir, s.addr).awaitBytes("unsent")
+	startServerAt(t, s.dataDir, s.addr).awaitBytes("a", "unsent")
 }
 
 // K2.
 func TestVolumeNeverMountedNeedsVice(t *testing.T) {
+	t.Parallel()
 	n, s := servedNode(t)
 	s.stop()
 	req := n.claim("pod", "shop/a")
@@ -39,10 +39,11 @@ func TestVolumeNeverMountedNeedsVice(t *testing.T) {
 }
 
 func TestSilentViceHoldsUpNoOtherVolume(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
 	n.learn(catalog.Volumes{
 		"shop/a":      startServer(t, t.TempDir()).create("a"),
-		"shop/silent": {Name: "silent", Servers: []string{silentAddress(t)}},
+		"shop/silent": openVolume("silent", silentAddress(t)),
 	})
 	n.start()
 
@@ -63,59 +64,46 @@ func TestSilentViceHoldsUpNoOtherVolume(t *testing.T) {
 }
 
 func TestRestartWithEverythingGone(t *testing.T) {
-	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-		t.Run(signal.String(), func(t *testing.T) {
-			n, s := servedNode(t)
-			readOnly := n.claim("reader", "shop/a")
-			readOnly.Readonly = true
-			writer, reader := n.publish(n.claim("writer", "shop/a")), n.publish(readOnly)
-			s.stop()
-			write(t, writer, "offline")
+	t.Parallel()
+	n, s := servedNode(t)
+	readOnly := n.claim("reader", "shop/a")
+	readOnly.Readonly = true
+	writer, reader := n.publish(n.claim("writer", "shop/a")), n.publish(readOnly)
+	s.stop()
+	write(t, writer, "offline")
 
-			n.stop(signal)
-			if err := os.Mkdir(filepath.Join(writer, "d"), 0o700); !errors.Is(err, unix.ENOTCONN) {
-				t.Fatalf("with no plugin, a write gives %v: the pod may have a local directory", err)
-			}
-
-			// A container that restarts finds a live mount, with no call from kubelet.
-			n.start()
-			kubetest.Eventually(t, func() error { return errors.Join(holds(writer, "offline"), holds(reader, "offline")) })
-			wantOptions(t, writer, "rw")
-			wantOptions(t, reader, "ro")
-			must(t, holds(n.publish(readOnly), "offline"))
-
-			newcomer := n.publish(n.inline("new", "shop", "a"))
-			write(t, newcomer, "still offline")
-			for _, target := range []string{writer, reader, newcomer} {
-				must(t, holds(target, "still offline"))
-				must(t, n.unpublish(target))
-				must(t, absent(target))
-			}
-			startServerAt(t, s.dataDir, s.addr).awaitBytes("still offline")
-		})
+	n.crash()
+	if err := os.Mkdir(filepath.Join(writer, "d"), 0o700); !errors.Is(err, unix.ENOTCONN) {
+		t.Fatalf("with no plugin and no keeper, a write gives %v: the pod may have a local directory", err)
 	}
+
+	// A container that restarts finds a live mount, with no call from kubelet.
+	n.start()
+	kubetest.Eventually(t, func() error { return errors.Join(holds(writer, "offline"), holds(reader, "offline")) })
+	wantOptions(t, writer, "rw")
+	wantOptions(t, reader, "ro")
+	must(t, holds(n.publish(readOnly), "offline"))
+
+	newcomer := n.publish(n.inline("new", "shop", "a"))
+	write(t, newcomer, "still offline")
+	for _, target := range []string{writer, reader, newcomer} {
+		must(t, holds(target, "still offline"))
+		must(t, n.unpublish(target))
+		must(t, absent(target))
+	}
+	startServerAt(t, s.dataDir, s.addr).awaitBytes("a", "still offline")
 }
 
 func TestRebootOffline(t *testing.T) {
+	t.Parallel()
 	n, s := servedNode(t)
 	target := n.publish(n.claim("pod", "shop/a"))
 	write(t, target, "before")
 	s.stop()
-	n.stop(syscall.SIGKILL)
+	n.crash()
 	must(t, unix.Unmount(target, unix.MNT_DETACH))
 	must(t, unix.Unmount(filepath.Join(n.args.StateDir, "mounts", "a"), unix.MNT_DETACH))
 
 	n.start()
 	must(t, holds(n.publish(n.claim("pod", "shop/a")), "before"))
-}
-
-func TestSecondPluginLeavesTheFirstAlone(t *testing.T) {
-	n, _ := servedNode(t)
-	write(t, n.publish(n.claim("one", "shop/a")), "first")
-
-	out, err := n.command().CombinedOutput()
-	if err == nil || !strings.Contains(string(out), n.args.StateDir) {
-		t.Errorf("the second plugin says %q (%v)", out, err)
-	}
-	must(t, holds(n.publish(n.claim("two", "shop/a")), "first"))
 }

@@ -5,156 +5,189 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
-	"net"
 	"os"
 	"path/filepath"
-
-	"time"
+	"slices"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
-	"k8s.io/client-go/rest"
-	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
+	"k8s.io/client-go/kubernetes"
 
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/agent"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/csi/internal/enrol"
+	"github.com/kubecoda/kubecoda/csi/internal/monitor"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
+	"github.com/kubecoda/kubecoda/csi/internal/report"
+	"github.com/kubecoda/kubecoda/csi/internal/shift"
+	"github.com/kubecoda/kubecoda/csi/internal/steward"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/version"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
-const driverName = "csi.kubecoda.io"
+// plugin joins the parts that run on a node.
+type plugin struct {
+	Config
 
-// Config configures the plugin. Its directories are absolute, and kubelet sees
-// them at the same paths.
-type Config struct {
-	// Kubernetes reaches the API server, when that can be reached.
-	Kubernetes *rest.Config
-	// Node is the name of this node.
-	Node string
-	// KubeletDir is kubelet's root directory.
-	KubeletDir string
-	// StateDir holds Venus's cache, the catalog and the volumes' mounts.
-	StateDir string
-	// These four are those of venus.Config.
-	CacheSize       int64
-	DisconnectAfter time.Duration
-	TLSDir          string
-	Insecure        bool
-	// Logger is slog's default if nil.
-	Logger *slog.Logger
+	venus     *venus.Venus
+	catalog   *catalog.Catalog
+	monitor   *monitor.Monitor
+	enroller  *enrol.Enroller
+	publisher *publisher.Publisher
+	steward   *steward.Steward
 }
 
-func (cfg Config) validate() error {
-	switch {
-	case cfg.Node == "":
-		return errors.New("the plugin needs the name of its node")
-	case !filepath.IsAbs(cfg.KubeletDir):
-		return fmt.Errorf("kubelet's directory %q is not an absolute path", cfg.KubeletDir)
-	case !filepath.IsAbs(cfg.StateDir):
-		return fmt.Errorf("the state directory %q is not an absolute path", cfg.StateDir)
-	}
-	if _, err := os.Stat(filepath.Dir(cfg.registrationSocket())); err != nil {
-		return fmt.Errorf("%s is not kubelet's root directory: %w", cfg.KubeletDir, err)
-	}
-	return nil
-}
-
-func (cfg Config) csiSocket() string {
-	return filepath.Join(cfg.KubeletDir, "plugins", driverName, "csi.sock")
-}
-
-func (cfg Config) registrationSocket() string {
-	return filepath.Join(cfg.KubeletDir, "plugins_registry", driverName+"-reg.sock")
-}
-
-// Run serves kubelet until ctx ends. It starts without the network. Pods' mounts
-// stay in place when it returns, dead until the next Run restores them.
+// Run serves kubelet until ctx ends. It starts without the network, and stands by
+// while another plugin has the state directory. Pods' mounts stay with the keeper
+// when it returns, and wait for the next Run.
 func Run(ctx context.Context, cfg Config) (err error) {
+	cfg.Logger, cfg.ReportInterval = cmp.Or(cfg.Logger, slog.Default()), cmp.Or(cfg.ReportInterval, DefaultReportInterval)
 	if err := cfg.validate(); err != nil {
 		return err
 	}
-	log := cmp.Or(cfg.Logger, slog.Default())
-	watcher, err := agent.New(ctx, cfg.Kubernetes, log)
+	turn, err := shift.Begin(ctx, cfg.StateDir, cfg.Logger)
+	if errors.Is(err, context.Canceled) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer turn.End()
+
+	p := &plugin{Config: cfg}
+	defer func() { err = errors.Join(err, p.close()) }()
+	if err := p.open(); err != nil {
+		return err
+	}
+	working, stop := context.WithCancel(context.WithoutCancel(ctx))
+	defer stop()
+	defer context.AfterFunc(ctx, func() {
+		if cfg.AwaitSuccessor > 0 {
+			cfg.Logger.Info("Serving this node's pods until a successor stands by", "atMost", cfg.AwaitSuccessor)
+		}
+		turn.AwaitRelief(cfg.AwaitSuccessor, p.isIdle)
+		stop()
+	})()
+	return p.run(working)
+}
+
+func (p *plugin) open() error {
+	clientset, err := kubernetes.NewForConfig(p.Kubernetes)
+	if err != nil {
+		return err
+	}
+	p.catalog = catalog.Open(filepath.Join(p.StateDir, "catalog.json"), p.Logger)
+	if err := makeTLSDirs(p.catalog.Volumes()); err != nil {
+		return err
+	}
+	config := p.Venus
+	config.CacheDir, config.KeeperSocket = filepath.Join(p.StateDir, "cache"), p.keeperSocket()
+	config.Node, config.Logger, config.TLSDir = p.Node, p.Logger, ""
+	if p.venus, err = venus.Start(config); err != nil {
+		return err
+	}
+	if p.publisher, err = publisher.New(p.StateDir, p.venus, p.catalog, p.Logger); err != nil {
+		return err
+	}
+	p.monitor = monitor.New(config.CacheDir)
+	p.steward = steward.New(steward.Config{Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
+	p.enroller = enrol.New(enrol.Config{
+		Kubernetes: clientset, Node: p.Node, Dir: filepath.Join(p.StateDir, "tls"),
+		IsRefused: p.isRefused, Enrolled: p.steward.Retry, Log: p.Logger,
+	})
+	return nil
+}
+
+func (p *plugin) run(ctx context.Context) error {
+	watcher, err := agent.New(ctx, agent.Config{
+		Kubernetes: p.Kubernetes, Node: p.Node, TLSDir: p.enroller.Dir, Insecure: p.Venus.Insecure, Log: p.Logger,
+	})
 	if err != nil {
 		return fmt.Errorf("start the node agent: %w", err)
 	}
-
-	// Venus locks its cache, so it goes first: all that follows would disturb a
-	// plugin that is already running.
-	v, err := venus.Start(venus.Config{
-		CacheDir:        filepath.Join(cfg.StateDir, "cache"),
-		CacheSize:       cfg.CacheSize,
-		DisconnectAfter: cfg.DisconnectAfter,
-		Node:            cfg.Node,
-		TLSDir:          cfg.TLSDir,
-		Insecure:        cfg.Insecure,
-		Logger:          log,
+	metrics := newNodeMetrics(p)
+	server := grpc.NewServer(grpc.WaitForHandlers(true), grpc.UnaryInterceptor(metrics.count))
+	csipb.RegisterIdentityServer(server, identityService{})
+	csipb.RegisterNodeServer(server, &nodeService{
+		name: p.Node, podsDir: filepath.Join(p.KubeletDir, "pods"),
+		publisher: p.publisher, catalog: p.catalog, enroller: p.enroller, monitor: p.monitor, log: p.Logger,
 	})
+	listener, err := listen(ctx, p.csiSocket())
 	if err != nil {
 		return err
-	}
-	defer func() { err = errors.Join(err, v.Close()) }()
-
-	known := catalog.Open(filepath.Join(cfg.StateDir, "catalog.json"), log)
-	mounts, err := publisher.New(cfg.StateDir, v, known, log)
-	if err != nil {
-		return err
-	}
-
-	csiServer := grpc.NewServer(grpc.WaitForHandlers(true))
-	csipb.RegisterIdentityServer(csiServer, identityService{})
-	csipb.RegisterNodeServer(csiServer, &nodeService{
-		name:      cfg.Node,
-		podsDir:   filepath.Join(cfg.KubeletDir, "pods"),
-		publisher: mounts,
-		log:       log,
-	})
-	registrationServer := grpc.NewServer()
-	registrationpb.RegisterRegistrationServer(registrationServer, registrationService{endpoint: cfg.csiSocket(), log: log})
-
-	// kubelet dials the first socket as soon as it sees the second.
-	csiListener, err := listen(ctx, cfg.csiSocket())
-	if err != nil {
-		return err
-	}
-	registrationListener, err := listen(ctx, cfg.registrationSocket())
-	if err != nil {
-		return errors.Join(err, csiListener.Close())
 	}
 
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return serve(ctx, csiServer, csiListener) })
-	group.Go(func() error { return serve(ctx, registrationServer, registrationListener) })
-	group.Go(func() error { mounts.Run(ctx); return nil })
+	group.Go(func() error { return serve(ctx, server, listener) })
+	group.Go(func() error { return metrics.serve(ctx, p.MetricsAddress) })
+	group.Go(func() error { p.publisher.Restore(ctx); return nil })
+	group.Go(func() error { p.steward.Run(ctx); return nil })
+	group.Go(func() error { p.enroller.Run(ctx); return nil })
+	group.Go(func() error { return watcher.Run(ctx, p.update) })
 	group.Go(func() error {
-		return watcher.Run(ctx, func(volumes catalog.Volumes) error {
-			defer mounts.Refresh()
-			return known.Replace(volumes)
+		return report.Run(ctx, report.Config{
+			Kubernetes: p.Kubernetes, Node: p.Node, Interval: p.ReportInterval, Log: p.Logger,
+			Peers: func([]v1alpha1.Peer) {},
+			Source: &report.Surveyor{
+				Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Steward: p.steward, Enroller: p.enroller, Monitor: p.monitor,
+				Constants: v1alpha1.NodeReport{Version: version.String(), Cache: v1alpha1.CacheReport{LimitBytes: p.Venus.CacheSize}},
+			},
 		})
 	})
 	return group.Wait()
 }
 
-// listen replaces the socket that a crash may have left at path.
-func listen(ctx context.Context, path string) (net.Listener, error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
-		return nil, err
-	}
-	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return nil, err
-	}
-	return new(net.ListenConfig).Listen(ctx, "unix", path)
+func (p *plugin) update(view agent.View) error {
+	p.enroller.Follow(view.Groups)
+	defer p.steward.Refresh()
+	return errors.Join(makeTLSDirs(view.Volumes), p.catalog.Replace(view.Volumes))
 }
 
-// serve returns once ctx has ended and the server has stopped.
-func serve(ctx context.Context, server *grpc.Server, listener net.Listener) error {
-	defer server.Stop()
-	defer context.AfterFunc(ctx, server.Stop)()
-	if err := server.Serve(listener); !errors.Is(err, grpc.ErrServerStopped) {
-		return err
+// makeTLSDirs is for Venus, which waits for a certificate only in a directory that exists.
+func makeTLSDirs(volumes catalog.Volumes) error {
+	for _, volume := range volumes {
+		if volume.TLSDir != "" {
+			if err := os.MkdirAll(volume.TLSDir, 0o700); err != nil {
+				return err
+			}
+		}
 	}
 	return nil
+}
+
+// isRefused asks about the volumes that use the certificate in tlsDir.
+func (p *plugin) isRefused(ctx context.Context, tlsDir string) bool {
+	cached := p.venus.Volumes()
+	for _, volume := range p.catalog.Volumes() {
+		if volume.TLSDir != tlsDir {
+			continue
+		}
+		if errors.Is(p.steward.Failure(volume.Name), protocol.ErrCertificate) {
+			return true
+		}
+		if slices.Contains(cached, volume.Name) {
+			if status, err := p.monitor.Status(ctx, volume.Name); err == nil && status.CertificateRefused {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (p *plugin) isIdle() bool { return len(p.publisher.Uses()) == 0 }
+
+// close leaves no mount behind unless a pod may have it.
+func (p *plugin) close() error {
+	switch {
+	case p.venus == nil:
+		return nil
+	case p.publisher != nil && p.isIdle():
+		return p.venus.Close()
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), handOverTimeout)
+	defer cancel()
+	return p.venus.Leave(ctx)
 }

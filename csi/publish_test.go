@@ -19,15 +19,16 @@ import (
 )
 
 func TestPodsShareAVolume(t *testing.T) {
+	t.Parallel()
 	n, s := servedNode(t)
 	inline := n.publish(n.inline("one", "shop", "a"))
-	claimed := n.publish(n.claim("two", "shop/a"))
+	claimed := n.publish(n.claim("two", "shop/a/pvc-1234"))
 	other := n.publish(n.inline("three", "shop", "b"))
 
 	write(t, inline, "hello")
 	must(t, holds(claimed, "hello"))
 	must(t, absent(filepath.Join(other, "f")))
-	s.awaitBytes("hello")
+	s.awaitBytes("a", "hello")
 
 	info, err := n.NodeGetInfo(t.Context(), &csipb.NodeGetInfoRequest{})
 	if err != nil || info.GetNodeId() != "edge" {
@@ -36,6 +37,7 @@ func TestPodsShareAVolume(t *testing.T) {
 }
 
 func TestMountOptions(t *testing.T) {
+	t.Parallel()
 	n, _ := servedNode(t)
 	writer := n.publish(n.claim("writer", "shop/a"))
 	wantOptions(t, writer, "rw", "nosuid", "nodev")
@@ -57,6 +59,7 @@ func TestMountOptions(t *testing.T) {
 }
 
 func TestPublishIsIdempotent(t *testing.T) {
+	t.Parallel()
 	n, _ := servedNode(t)
 	var calls errgroup.Group
 	for i := range 12 {
@@ -78,6 +81,7 @@ func TestPublishIsIdempotent(t *testing.T) {
 }
 
 func TestBadRequestsAreRefused(t *testing.T) {
+	t.Parallel()
 	type request = csipb.NodePublishVolumeRequest
 	n, _ := servedNode(t)
 	for cause, spoil := range map[string]func(*request){
@@ -88,9 +92,10 @@ func TestBadRequestsAreRefused(t *testing.T) {
 		`option "suid"`:         func(r *request) { r.GetVolumeCapability().GetMount().MountFlags = []string{"suid"} },
 		`attribute "namespace"`: func(r *request) { r.VolumeContext["namespace"] = "bank" },
 		"needs the attribute":   func(r *request) { delete(r.GetVolumeContext(), "volume") },
-		"own namespace":         func(r *request) { r.VolumeContext["volume"] = "bank/a" },
+		"NAME or NAMESPACE/":    func(r *request) { r.VolumeContext["volume"] = "shop/a/b" },
+		`fsGroup "-1"`:          func(r *request) { r.GetVolumeCapability().GetMount().VolumeMountGroup = "-1" },
 		"podInfoOnMount":        func(r *request) { delete(r.GetVolumeContext(), "csi.storage.k8s.io/pod.namespace") },
-		"NAMESPACE/NAME":        func(r *request) { r.VolumeContext = nil },
+		"volumeHandle":          func(r *request) { delete(r.GetVolumeContext(), "csi.storage.k8s.io/ephemeral") },
 		"Block": func(r *request) {
 			r.VolumeCapability.AccessType = &csipb.VolumeCapability_Block{Block: &csipb.VolumeCapability_BlockVolume{}}
 		},
@@ -105,8 +110,9 @@ func TestBadRequestsAreRefused(t *testing.T) {
 }
 
 func TestVolumeNameCannotLeaveTheMountsDirectory(t *testing.T) {
+	t.Parallel()
 	n := newNode(t)
-	n.learn(catalog.Volumes{"shop/a": {Name: "../escaped", Servers: []string{silentAddress(t)}}})
+	n.learn(catalog.Volumes{"shop/a": openVolume("../escaped", silentAddress(t))})
 	n.start()
 	n.wantRefusal(n.claim("pod", "shop/a"), codes.Unavailable, "cannot name a volume")
 	must(t, absent(filepath.Join(n.args.StateDir, "escaped")))
@@ -114,6 +120,7 @@ func TestVolumeNameCannotLeaveTheMountsDirectory(t *testing.T) {
 
 // K3.
 func TestUnpublishDeletesNothing(t *testing.T) {
+	t.Parallel()
 	n, _ := servedNode(t)
 	witness := n.publish(n.claim("witness", "shop/a"))
 	write(t, witness, "precious")

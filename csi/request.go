@@ -6,15 +6,17 @@ import (
 	"maps"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/bind"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 )
 
-// volumeAttribute is the one attribute of an inline volume: the name of a CodaVolume.
+// volumeAttribute is the one attribute of an inline volume. It names a CodaVolume.
 const volumeAttribute = "volume"
 
 // kubelet sets these attributes, over any that the pod's author wrote.
@@ -31,8 +33,11 @@ func parsePublish(req *csipb.NodePublishVolumeRequest, podsDir string) (request 
 	if request.Options, err = parseOptions(req); err != nil {
 		return request, err
 	}
+	if request.Pod, err = parsePod(req); err != nil {
+		return request, err
+	}
 	if req.GetVolumeContext()[inlineAttribute] == "true" {
-		request.CodaVolume, err = parseInline(req.GetVolumeContext())
+		request.CodaVolume, err = parseInline(request.Pod.Namespace, req.GetVolumeContext())
 	} else {
 		request.CodaVolume, err = parseHandle(req.GetVolumeId())
 	}
@@ -87,30 +92,39 @@ func parseOptions(req *csipb.NodePublishVolumeRequest) (bind.Options, error) {
 	return options, nil
 }
 
-// parseInline trusts the pod's author with a name only. The namespace is the pod's.
-func parseInline(attributes map[string]string) (string, error) {
+func parsePod(req *csipb.NodePublishVolumeRequest) (publisher.Pod, error) {
+	pod := publisher.Pod{Namespace: req.GetVolumeContext()[namespaceAttribute], ReadOnly: req.GetReadonly()}
+	if pod.Namespace == "" {
+		return pod, errors.New("kubelet did not name the pod's namespace; the CSIDriver needs podInfoOnMount")
+	}
+	if text := req.GetVolumeCapability().GetMount().GetVolumeMountGroup(); text != "" {
+		group, err := strconv.ParseUint(text, 10, 31)
+		if err != nil {
+			return pod, fmt.Errorf("fsGroup %q is not the number of a group", text)
+		}
+		pod.Group, pod.HasGroup = uint32(group), true
+	}
+	return pod, nil
+}
+
+// parseInline returns the CodaVolume that a pod of the given namespace names.
+func parseInline(namespace string, attributes map[string]string) (string, error) {
 	for _, key := range slices.Sorted(maps.Keys(attributes)) {
 		if key != volumeAttribute && !strings.HasPrefix(key, kubeletPrefix) {
 			return "", fmt.Errorf("unknown volume attribute %q: the only one is %q", key, volumeAttribute)
 		}
 	}
-	namespace, name := attributes[namespaceAttribute], attributes[volumeAttribute]
-	switch {
-	case name == "":
-		return "", fmt.Errorf("an inline volume needs the attribute %q: the name of a CodaVolume in the pod's namespace", volumeAttribute)
-	case strings.Contains(name, "/"):
-		return "", fmt.Errorf("%q is not a plain name: an inline volume can only be a CodaVolume in the pod's own namespace", name)
-	case namespace == "":
-		return "", errors.New("kubelet did not name the pod's namespace; the CSIDriver needs podInfoOnMount")
+	key := v1alpha1.VolumeKey(namespace, attributes[volumeAttribute])
+	if key.Namespace == "" || key.Name == "" || strings.Contains(key.Name, "/") {
+		return "", fmt.Errorf("an inline volume needs the attribute %q: the NAME or NAMESPACE/NAME of a CodaVolume", volumeAttribute)
 	}
-	return namespace + "/" + name, nil
+	return key.String(), nil
 }
 
-// parseHandle accepts any namespace: only an administrator writes PersistentVolumes.
 func parseHandle(handle string) (string, error) {
-	namespace, name, _ := strings.Cut(handle, "/")
-	if namespace == "" || name == "" || strings.Contains(name, "/") {
+	key, ok := v1alpha1.HandleKey(handle)
+	if !ok {
 		return "", fmt.Errorf("volumeHandle %q is not the NAMESPACE/NAME of a CodaVolume", handle)
 	}
-	return handle, nil
+	return key.String(), nil
 }

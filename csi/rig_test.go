@@ -1,19 +1,14 @@
 package csi_test
 
 import (
-	"context"
-	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
-	"time"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sys/unix"
@@ -21,14 +16,12 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
-	"k8s.io/client-go/rest"
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
+	"github.com/kubecoda/kubecoda/csi"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
-	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/kubetest"
-	"github.com/kubecoda/kubecoda/vice"
 )
 
 var quiet = slog.New(slog.DiscardHandler)
@@ -38,9 +31,9 @@ var quiet = slog.New(slog.DiscardHandler)
 type node struct {
 	csipb.NodeClient
 
-	t      *testing.T
-	args   pluginArgs
-	plugin *exec.Cmd
+	t              *testing.T
+	args           pluginArgs
+	plugin, keeper *process
 }
 
 // newNode makes a node whose API server never answers.
@@ -58,11 +51,12 @@ func newNode(t *testing.T) *node {
 		must(t, os.RemoveAll(root))
 	})
 
-	n := &node{t: t, args: pluginArgs{KubeletDir: filepath.Join(root, "kubelet"), StateDir: filepath.Join(root, "state #1")}}
-	must(t, os.MkdirAll(filepath.Join(n.args.KubeletDir, "plugins_registry"), 0o700))
-	must(t, os.Mkdir(n.args.StateDir, 0o700))
-	n.args.setAPIServer(&rest.Config{Host: "http://" + silentAddress(t)})
-	t.Cleanup(func() { n.stop(syscall.SIGKILL) })
+	// K6: kubelet's root is not the usual one.
+	dirs := csi.Dirs{KubeletDir: filepath.Join(root, "kubelet"), StateDir: filepath.Join(root, "state #1")}
+	n := &node{t: t, args: pluginArgs{Dirs: dirs, Node: "edge", Insecure: true, APIServer: "https://" + silentAddress(t)}}
+	must(t, os.MkdirAll(filepath.Join(dirs.KubeletDir, "plugins_registry"), 0o700))
+	must(t, os.Mkdir(filepath.Join(dirs.KubeletDir, "pods"), 0o700))
+	must(t, os.Mkdir(dirs.StateDir, 0o700))
 	return n
 }
 
@@ -79,7 +73,12 @@ func servedNode(t *testing.T) (*node, *server) {
 // silentAddress takes connections, and says nothing.
 func silentAddress(t *testing.T) string {
 	t.Helper()
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
+	return silentAddressAt(t, anyPort)
+}
+
+func silentAddressAt(t *testing.T, addr string) string {
+	t.Helper()
+	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", addr)
 	must(t, err)
 	t.Cleanup(func() { must(t, listener.Close()) })
 	return listener.Addr().String()
@@ -89,37 +88,51 @@ func (n *node) catalog() *catalog.Catalog {
 	return catalog.Open(filepath.Join(n.args.StateDir, "catalog.json"), quiet)
 }
 
+func (n *node) venus(volume string) *control.Client {
+	return control.At(control.Location{CacheDir: filepath.Join(n.args.StateDir, "cache"), Volume: volume})
+}
+
 // learn leaves volumes on the disk, as an earlier plugin's agent would have.
 func (n *node) learn(volumes catalog.Volumes) { must(n.t, n.catalog().Replace(volumes)) }
 
-func (n *node) command() *exec.Cmd {
-	args, err := json.Marshal(n.args)
-	must(n.t, err)
-	cmd := self(context.Background(), pluginVariable+"="+string(args))
-	cmd.SysProcAttr.Cloneflags = unix.CLONE_NEWNS
-	return cmd
+func (n *node) startKeeper() {
+	n.keeper = startProcess(n.t, pluginArgs{Dirs: n.args.Dirs, IsKeeper: true})
 }
 
-// start runs the plugin, and finds it the way that kubelet does.
+// start runs the plugin, and its keeper unless that is running.
 func (n *node) start() {
 	n.t.Helper()
-	n.plugin = n.command()
-	n.plugin.Stderr = n.t.Output()
-	must(n.t, n.plugin.Start())
+	if n.keeper == nil {
+		n.startKeeper()
+	}
+	n.plugin = startProcess(n.t, n.args)
+	n.connect()
+}
 
+func (n *node) registrationSocket() string {
+	return filepath.Join(n.args.KubeletDir, "plugins_registry", "csi.kubecoda.io-reg.sock")
+}
+
+// connect finds the plugin the way that kubelet does.
+func (n *node) connect() {
+	n.t.Helper()
+	var identity *csipb.GetPluginInfoResponse
 	var info *registrationpb.PluginInfo
 	kubetest.Eventually(n.t, func() (err error) {
-		conn := n.dial(filepath.Join(n.args.KubeletDir, "plugins_registry", "csi.kubecoda.io-reg.sock"))
+		conn := n.dial(n.registrationSocket())
 		defer conn.Close()
 		info, err = registrationpb.NewRegistrationClient(conn).GetInfo(n.t.Context(), &registrationpb.InfoRequest{})
+		return err
+	})
+	kubetest.Eventually(n.t, func() (err error) {
+		conn := n.dial(info.GetEndpoint())
+		defer conn.Close()
+		identity, err = csipb.NewIdentityClient(conn).GetPluginInfo(n.t.Context(), &csipb.GetPluginInfoRequest{})
 		return err
 	})
 	conn := n.dial(info.GetEndpoint())
 	n.t.Cleanup(func() { must(n.t, conn.Close()) })
 	n.NodeClient = csipb.NewNodeClient(conn)
-
-	identity, err := csipb.NewIdentityClient(conn).GetPluginInfo(n.t.Context(), &csipb.GetPluginInfoRequest{})
-	must(n.t, err)
 	if info.GetType() != registrationpb.CSIPlugin || info.GetName() != "csi.kubecoda.io" || identity.GetName() != info.GetName() {
 		n.t.Fatalf("the plugin registers as %v, and calls itself %v", info, identity)
 	}
@@ -131,18 +144,18 @@ func (n *node) dial(socket string) *grpc.ClientConn {
 	return conn
 }
 
-// stop ends the plugin. After SIGTERM it must exit cleanly within kubelet's grace period.
+// stop ends the plugin, and leaves the keeper.
 func (n *node) stop(signal syscall.Signal) {
 	n.t.Helper()
-	plugin := n.plugin
-	if n.plugin = nil; plugin == nil {
-		return
-	}
-	must(n.t, plugin.Process.Signal(signal))
-	defer time.AfterFunc(30*time.Second, func() { _ = plugin.Process.Signal(syscall.SIGQUIT) }).Stop()
-	if err := plugin.Wait(); err != nil && signal != syscall.SIGKILL {
-		n.t.Fatal("the plugin:", err)
-	}
+	n.plugin.stop(signal)
+}
+
+// crash kills the plugin and the keeper.
+func (n *node) crash() {
+	n.t.Helper()
+	n.keeper.stop(syscall.SIGKILL)
+	n.plugin.stop(syscall.SIGKILL)
+	n.keeper = nil
 }
 
 // claim is what kubelet sends for a pod's PersistentVolume.
@@ -156,7 +169,7 @@ func (n *node) claim(pod, handle string) *csipb.NodePublishVolumeRequest {
 			AccessType: &csipb.VolumeCapability_Mount{Mount: &csipb.VolumeCapability_MountVolume{}},
 			AccessMode: &csipb.VolumeCapability_AccessMode{Mode: csipb.VolumeCapability_AccessMode_MULTI_NODE_MULTI_WRITER},
 		},
-		VolumeContext: map[string]string{"csi.storage.k8s.io/ephemeral": "false", "csi.storage.k8s.io/pod.namespace": "elsewhere"},
+		VolumeContext: map[string]string{"csi.storage.k8s.io/ephemeral": "false", "csi.storage.k8s.io/pod.namespace": "shop"},
 	}
 }
 
@@ -190,50 +203,6 @@ func (n *node) wantRefusal(req *csipb.NodePublishVolumeRequest, code codes.Code,
 func (n *node) unpublish(target string) error {
 	_, err := n.NodeUnpublishVolume(n.t.Context(), &csipb.NodeUnpublishVolumeRequest{VolumeId: "any", TargetPath: target})
 	return err
-}
-
-// server is a real Vice.
-type server struct {
-	t             *testing.T
-	dataDir, addr string
-	admin         *rpc.Client
-	stop          func()
-}
-
-func startServer(t *testing.T, dataDir string) *server {
-	t.Helper()
-	return startServerAt(t, dataDir, "127.0.0.1:0")
-}
-
-func startServerAt(t *testing.T, dataDir, addr string) *server {
-	t.Helper()
-	v, err := vice.Start(vice.Config{DataDir: dataDir, Listen: addr, Insecure: true, Logger: quiet})
-	must(t, err)
-	s := &server{t: t, dataDir: dataDir, addr: v.Addr(), stop: sync.OnceFunc(func() { must(t, v.Close()) })}
-	t.Cleanup(s.stop)
-	s.admin, err = rpc.Dial(t.Context(), []string{s.addr}, rpc.Security{Insecure: true})
-	must(t, err)
-	t.Cleanup(func() { must(t, s.admin.Close()) })
-	return s
-}
-
-func (s *server) create(name string) catalog.Volume {
-	s.t.Helper()
-	_, err := s.admin.CreateVolume(s.t.Context(), name, protocol.Settings{})
-	must(s.t, err)
-	return catalog.Volume{Name: name, Servers: []string{s.addr}}
-}
-
-// awaitBytes waits until the files of volume "a" at Vice are as large as contents.
-func (s *server) awaitBytes(contents string) {
-	s.t.Helper()
-	kubetest.Eventually(s.t, func() error {
-		volume, err := s.admin.Volume(s.t.Context(), "a")
-		if err == nil && volume.Bytes != int64(len(contents)) {
-			err = fmt.Errorf("the volume has %d bytes at Vice, want %d", volume.Bytes, len(contents))
-		}
-		return err
-	})
 }
 
 func write(t *testing.T, dir, contents string) {

@@ -85,10 +85,28 @@ node:
     size: 10Gi
   # The silence after which Vice counts as unreachable, such as 30s. Empty means 9s.
   disconnectAfter: ""
-  # Replacing the plugin breaks the mounts of the containers that run on its
-  # node, so by default an upgrade waits until you delete the plugin's pod.
+  # The longest time between a node's reports in its CodaNode. Empty means 5m.
+  reportInterval: ""
+  # With surge, the new plugin stands by before the old one stops, and nodes
+  # that are offline do not hold up the others.
   updateStrategy:
-    type: OnDelete
+    type: RollingUpdate
+    rollingUpdate:
+      maxSurge: 10%
+      maxUnavailable: 0
+  # How long a plugin that is told to stop serves its node's pods while the next
+  # one pulls its image.
+  awaitSuccessorSeconds: 3600
+  # It holds the mounts while the plugin restarts, and runs wherever that does.
+  keeper:
+    # Replacing it is safe while the plugin runs. A rolling update would stop
+    # both at once on a node that returns from an outage.
+    updateStrategy:
+      type: OnDelete
+    resources:
+      requests:
+        cpu: 5m
+        memory: 32Mi
   priorityClassName: system-node-critical
   resources:
     requests:

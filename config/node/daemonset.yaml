@@ -7,9 +7,12 @@ metadata:
     app.kubernetes.io/name: kubecoda
     app.kubernetes.io/component: node
 spec:
-  # Replacing the plugin breaks the mounts of the containers that run on its node.
   updateStrategy:
-    type: OnDelete
+    rollingUpdate:
+      maxSurge: 10%
+      maxUnavailable: 0
+    type: RollingUpdate
+  minReadySeconds: 5
   selector:
     matchLabels:
       app.kubernetes.io/name: kubecoda
@@ -21,6 +24,7 @@ spec:
         app.kubernetes.io/component: node
     spec:
       serviceAccountName: kubecoda-node
+      terminationGracePeriodSeconds: 3720
       priorityClassName: system-node-critical
       nodeSelector:
         kubernetes.io/os: linux
@@ -36,7 +40,12 @@ spec:
         - --kubelet-dir=/var/lib/kubelet
         - --state-dir=/var/lib/kubecoda
         - --cache-size=10Gi
+        - --await-successor=3600s
+        - --metrics-listen=:9243
         - --insecure
+        ports:
+        - name: metrics
+          containerPort: 9243
         env:
         - name: NODE_NAME
           valueFrom:
@@ -55,8 +64,6 @@ spec:
           mountPropagation: Bidirectional
         - name: plugin
           mountPath: /var/lib/kubelet/plugins/csi.kubecoda.io
-        - name: registry
-          mountPath: /var/lib/kubelet/plugins_registry
         - name: state
           mountPath: /var/lib/kubecoda
           mountPropagation: Bidirectional
@@ -69,10 +76,6 @@ spec:
         hostPath:
           path: /var/lib/kubelet/plugins/csi.kubecoda.io
           type: DirectoryOrCreate
-      - name: registry
-        hostPath:
-          path: /var/lib/kubelet/plugins_registry
-          type: Directory
       - name: state
         hostPath:
           path: /var/lib/kubecoda

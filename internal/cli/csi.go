@@ -9,16 +9,15 @@ import (
 func newCSICommand() *cobra.Command {
 	var (
 		cfg       csi.Config
-		transport transportFlags
 		cacheSize = sizeFlag(10 << 30)
 	)
 	cmd := &cobra.Command{
 		Use:   "csi --node NAME",
 		Short: "Run the CSI node plugin",
-		Long:  "Run Venus on a Kubernetes node, and give its volumes to the node's pods.",
+		Long:  "Run Venus on a Kubernetes node, and give its volumes to the node's pods. It needs `coda csi keeper` beside it.",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			cfg.CacheSize, cfg.TLSDir, cfg.Insecure = int64(cacheSize), transport.TLSDir, transport.Insecure
+			cfg.Venus.CacheSize = max(int64(cacheSize), 1)
 			if cfg.Kubernetes, err = connectKubernetes(); err != nil {
 				return err
 			}
@@ -27,11 +26,31 @@ func newCSICommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&cfg.Node, "node", "", "name of this node in Kubernetes")
-	flags.StringVar(&cfg.KubeletDir, "kubelet-dir", "/var/lib/kubelet", "kubelet's root directory")
-	flags.StringVar(&cfg.StateDir, "state-dir", "/var/lib/kubecoda", "directory for the cache, the catalog of volumes and their mounts")
+	registerNodeDirs(cmd, &cfg.Dirs)
 	flags.Var(&cacheSize, "cache-size", "most that the cache may hold")
-	registerDisconnectAfter(cmd, &cfg.DisconnectAfter)
-	transport.register(cmd)
-	cmd.AddCommand(newCSIControllerCommand())
+	registerDisconnectAfter(cmd, &cfg.Venus.DisconnectAfter)
+	flags.BoolVar(&cfg.Venus.Insecure, "insecure", false, "use plaintext with a group that has no CA")
+	flags.DurationVar(&cfg.ReportInterval, "report-interval", csi.DefaultReportInterval, "longest time between reports in the CodaNode")
+	flags.DurationVar(&cfg.AwaitSuccessor, "await-successor", 0, "how long to go on serving pods after SIGTERM, unless another plugin stands by")
+	flags.StringVar(&cfg.MetricsAddress, "metrics-listen", "", "`HOST:PORT` of /metrics")
+	cmd.AddCommand(newCSIKeeperCommand(), newCSIControllerCommand())
 	return cmd
+}
+
+func newCSIKeeperCommand() *cobra.Command {
+	var dirs csi.Dirs
+	cmd := &cobra.Command{
+		Use:   "keeper",
+		Short: "Hold the node plugin's mounts",
+		Long:  "Hold a node's mounts and its registration with kubelet, so that both outlive the node plugin.",
+		Args:  cobra.NoArgs,
+		RunE:  func(cmd *cobra.Command, _ []string) error { return csi.RunKeeper(cmd.Context(), dirs, nil) },
+	}
+	registerNodeDirs(cmd, &dirs)
+	return cmd
+}
+
+func registerNodeDirs(cmd *cobra.Command, dirs *csi.Dirs) {
+	cmd.Flags().StringVar(&dirs.KubeletDir, "kubelet-dir", "/var/lib/kubelet", "kubelet's root directory")
+	cmd.Flags().StringVar(&dirs.StateDir, "state-dir", "/var/lib/kubecoda", "directory for the cache, the node's keys, the catalog of volumes and their mounts")
 }

@@ -3,6 +3,10 @@
 {{- if not (and (isAbs $kubelet) (isAbs $state)) }}
 {{- fail "node.kubeletDir and node.cache.path must be absolute paths" }}
 {{- end }}
+{{- /* Without surge, no successor comes while the old pod is there. */}}
+{{- $strategy := .Values.node.updateStrategy }}
+{{- $surges := and (eq $strategy.type "RollingUpdate") (not (has (dig "rollingUpdate" "maxSurge" 0 $strategy | toString) (list "0" "0%"))) }}
+{{- $await := ternary (int .Values.node.awaitSuccessorSeconds) 0 $surges }}
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -12,7 +16,8 @@ metadata:
     {{- include "kubecoda.labels" "node" | nindent 4 }}
 spec:
   updateStrategy:
-    {{- toYaml .Values.node.updateStrategy | nindent 4 }}
+    {{- toYaml $strategy | nindent 4 }}
+  minReadySeconds: 5
   selector:
     matchLabels:
       {{- include "kubecoda.labels" "node" | nindent 6 }}
@@ -22,6 +27,7 @@ spec:
         {{- include "kubecoda.labels" "node" | nindent 8 }}
     spec:
       serviceAccountName: kubecoda-node
+      terminationGracePeriodSeconds: {{ add $await 120 }}
       priorityClassName: {{ quote .Values.node.priorityClassName }}
       {{- include "kubecoda.placement" .Values.node | nindent 6 }}
       {{- include "kubecoda.pullSecrets" . | nindent 6 }}
@@ -38,7 +44,15 @@ spec:
         {{- with .Values.node.disconnectAfter }}
         - {{ print "--disconnect-after=" . | quote }}
         {{- end }}
+        {{- with .Values.node.reportInterval }}
+        - {{ print "--report-interval=" . | quote }}
+        {{- end }}
+        - --await-successor={{ $await }}s
+        - --metrics-listen=:9243
         - --insecure
+        ports:
+        - name: metrics
+          containerPort: 9243
         env:
         - name: NODE_NAME
           valueFrom:
@@ -55,8 +69,6 @@ spec:
           mountPropagation: Bidirectional
         - name: plugin
           mountPath: {{ print $kubelet "/plugins/csi.kubecoda.io" | quote }}
-        - name: registry
-          mountPath: {{ print $kubelet "/plugins_registry" | quote }}
         - name: state
           mountPath: {{ quote $state }}
           mountPropagation: Bidirectional
@@ -69,10 +81,6 @@ spec:
         hostPath:
           path: {{ print $kubelet "/plugins/csi.kubecoda.io" | quote }}
           type: DirectoryOrCreate
-      - name: registry
-        hostPath:
-          path: {{ print $kubelet "/plugins_registry" | quote }}
-          type: Directory
       - name: state
         hostPath:
           path: {{ quote $state }}

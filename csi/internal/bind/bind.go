@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"golang.org/x/sys/unix"
 )
@@ -79,11 +80,13 @@ func Remove(dir string) error {
 	return nil
 }
 
-// Clear applies Remove to every directory in dir.
-func Clear(dir string) error {
+// Clear applies Remove to every directory in dir but those named in keep.
+func Clear(dir string, keep ...string) error {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
-		err = errors.Join(err, Remove(filepath.Join(dir, entry.Name())))
+		if !slices.Contains(keep, entry.Name()) {
+			err = errors.Join(err, Remove(filepath.Join(dir, entry.Name())))
+		}
 	}
 	return err
 }

@@ -14,20 +14,11 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/statefile"
 )
 
-// Volume is all that Venus needs to mount a CodaVolume.
-type Volume struct {
-	// Name is the volume's name at Vice.
-	Name    string   `json:"name"`
-	Servers []string `json:"servers"`
-}
-
-// Volumes holds volumes by the NAMESPACE/NAME of their CodaVolume.
-type Volumes map[string]Volume
-
 // Catalog is safe for concurrent use. Reading it never waits for the disk.
 type Catalog struct {
 	path    string
 	volumes atomic.Pointer[Volumes]
+	current atomic.Bool
 
 	mu    sync.Mutex // Serializes Replace.
 	saved bool
@@ -53,11 +44,23 @@ func Open(path string, log *slog.Logger) *Catalog {
 // Volumes returns the current contents, which the caller must not change.
 func (c *Catalog) Volumes() Volumes { return *c.volumes.Load() }
 
+// IsCurrent reports whether Replace has been called. Until then, a volume that
+// the catalog lacks may exist all the same.
+func (c *Catalog) IsCurrent() bool { return c.current.Load() }
+
 // Replace makes volumes the contents, and writes them unless the disk has them.
-// They take effect even if the write fails; the next call writes again.
+// They take effect even if the write fails; the next call writes again. A volume
+// whose group names no servers for now keeps those that it had.
 func (c *Catalog) Replace(volumes Volumes) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	defer c.current.Store(true)
+	for key, volume := range volumes {
+		if old := c.Volumes()[key]; len(volume.Servers) == 0 && old.Name == volume.Name {
+			volume.Place = old.Place
+			volumes[key] = volume
+		}
+	}
 	if c.saved && reflect.DeepEqual(volumes, c.Volumes()) {
 		return nil
 	}

@@ -13,7 +13,7 @@ import (
 
 var (
 	quiet  = slog.New(slog.DiscardHandler)
-	sample = catalog.Volumes{"shop/models": {Name: "shop.models.1f", Servers: []string{"127.0.0.1:7243"}}}
+	sample = catalog.Volumes{"shop/models": {Place: catalog.Place{Name: "shop.models.1f", Servers: []string{"127.0.0.1:7243"}}}}
 )
 
 // Nodes upgrade while offline, so what one plugin wrote, every later one must read.
@@ -63,6 +63,16 @@ func TestFailedWriteTakesEffectAndIsRetried(t *testing.T) {
 	must(t, os.Mkdir(filepath.Dir(path), 0o700))
 	must(t, c.Replace(sample))
 	wantVolumes(t, catalog.Open(path, quiet), sample)
+}
+
+func TestVolumeKeepsItsLastServers(t *testing.T) {
+	c := catalog.Open(filepath.Join(t.TempDir(), "catalog.json"), quiet)
+	must(t, c.Replace(sample))
+	must(t, c.Replace(catalog.Volumes{"shop/models": {Place: catalog.Place{Name: "shop.models.1f"}}}))
+	wantVolumes(t, c, sample)
+
+	must(t, c.Replace(catalog.Volumes{"shop/models": {Place: catalog.Place{Name: "another"}}}))
+	wantVolumes(t, c, catalog.Volumes{"shop/models": {Place: catalog.Place{Name: "another"}}})
 }
 
 func wantVolumes(t *testing.T, c *catalog.Catalog, want catalog.Volumes) {

@@ -21,7 +21,7 @@ import (
 type publication struct {
 	Request
 
-	Volume catalog.Volume `json:"volume"`
+	Volume catalog.Place `json:"volume"`
 }
 
 // ledger remembers publications across restarts. Each has a file of its own, so

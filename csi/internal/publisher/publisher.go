@@ -11,9 +11,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"os"
 	"path/filepath"
-	"sync"
+	"slices"
 	"time"
 
 	"github.com/kubecoda/kubecoda/csi/internal/bind"
@@ -26,11 +27,12 @@ import (
 // that the pod's Event holds the cause.
 const mountTimeout = 20 * time.Second
 
-// Errors that Publish wraps.
+// Errors that Publish wraps, besides catalog.ErrDenied.
 var (
 	ErrUnknownVolume = errors.New("this node knows no CodaVolume")
 	ErrCannotMount   = errors.New("cannot mount CodaVolume")
 	ErrTargetInUse   = errors.New("the target already holds another volume, or has other options")
+	ErrDeleting      = errors.New("it is being deleted")
 )
 
 // Request asks for a volume at a path.
@@ -39,6 +41,17 @@ type Request struct {
 	CodaVolume string       `json:"codaVolume"`
 	Target     string       `json:"target"`
 	Options    bind.Options `json:"options"`
+	Pod        Pod          `json:"pod"`
+}
+
+// Pod is what kubelet says of the pod that is to get a volume.
+type Pod struct {
+	Namespace string `json:"namespace"`
+	// ReadOnly is set if its containers get read-only mounts, whatever the Options.
+	ReadOnly bool `json:"readOnly"`
+	// Group is its fsGroup, if HasGroup.
+	Group    uint32 `json:"group"`
+	HasGroup bool   `json:"hasGroup"`
 }
 
 // Publisher is safe for concurrent use, and no volume waits for another.
@@ -53,9 +66,6 @@ type Publisher struct {
 
 	// A target's lock is taken before a volume's.
 	targets, volumes locks
-	// mounted holds the names of the volumes that Venus has mounted.
-	mounted sync.Map
-	changed chan struct{}
 }
 
 // New prepares dir, and removes the dead mounts that an earlier process left in it.
@@ -66,7 +76,6 @@ func New(dir string, v *venus.Venus, known *catalog.Catalog, log *slog.Logger) (
 		log:        log,
 		mountsDir:  filepath.Join(dir, "mounts"),
 		scratchDir: filepath.Join(dir, "scratch"),
-		changed:    make(chan struct{}, 1),
 	}
 	ledgerDir := filepath.Join(dir, "published")
 	for _, sub := range []string{p.mountsDir, p.scratchDir, ledgerDir} {
@@ -74,7 +83,8 @@ func New(dir string, v *venus.Venus, known *catalog.Catalog, log *slog.Logger) (
 			return nil, err
 		}
 	}
-	if err := errors.Join(bind.Clear(p.scratchDir), bind.Clear(p.mountsDir)); err != nil {
+	resumed := slices.Collect(maps.Keys(v.Mounts()))
+	if err := errors.Join(bind.Clear(p.scratchDir), bind.Clear(p.mountsDir, resumed...)); err != nil {
 		log.Warn("Cannot clear old mounts", "error", err)
 	}
 	var err error
@@ -106,7 +116,10 @@ func (p *Publisher) Publish(ctx context.Context, req Request) error {
 		return fmt.Errorf("%w %q: check that it exists and is Ready, and that the node has reached the API server since",
 			ErrUnknownVolume, req.CodaVolume)
 	}
-	return p.attach(ctx, publication{req, volume})
+	if volume.Deleting {
+		return fmt.Errorf("CodaVolume %q: %w", req.CodaVolume, ErrDeleting)
+	}
+	return p.attach(ctx, publication{req, volume.Place})
 }
 
 // attach puts a live mount at the target, whose lock the caller holds.
@@ -120,7 +133,10 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 	defer unlock()
 
 	if current := p.catalog.Volumes()[pub.CodaVolume]; current.Name == pub.Volume.Name {
-		pub.Volume = current // Its servers may have moved.
+		if err := current.Admit(pub.Pod.Namespace, pub.Pod.ReadOnly); err != nil {
+			return fmt.Errorf("CodaVolume %q: %w", pub.CodaVolume, err)
+		}
+		pub.Volume = current.Place // Its servers may have moved.
 	}
 	source, err := p.mount(ctx, pub.Volume)
 	if err != nil {
@@ -134,6 +150,11 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 	if recorded && device == source {
 		return nil
 	}
+	if pub.Pod.HasGroup && !pub.Options.ReadOnly {
+		if err := p.venus.SetGroup(ctx, pub.Volume.Name, pub.Pod.Group); err != nil {
+			return fmt.Errorf("%w %q for group %d: %w", ErrCannotMount, pub.CodaVolume, pub.Pod.Group, err)
+		}
+	}
 	// The record comes first: a mount without one would not be restored.
 	if !recorded {
 		if err := p.ledger.add(pub); err != nil {
@@ -144,7 +165,7 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 }
 
 // mount has Venus mount the volume, whose lock the caller holds.
-func (p *Publisher) mount(ctx context.Context, volume catalog.Volume) (bind.Device, error) {
+func (p *Publisher) mount(ctx context.Context, volume catalog.Place) (bind.Device, error) {
 	// The name becomes a path, and comes from a status that others may have written.
 	if err := protocol.CheckName("volume", volume.Name); err != nil {
 		return bind.None, err
@@ -153,10 +174,9 @@ func (p *Publisher) mount(ctx context.Context, volume catalog.Volume) (bind.Devi
 	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, os.ErrExist) {
 		return bind.None, err
 	}
-	if err := p.venus.Mount(ctx, venus.Volume{Name: volume.Name, Servers: volume.Servers}, dir); err != nil {
+	if err := p.venus.Mount(ctx, volume.ForVenus(), dir); err != nil {
 		return bind.None, err
 	}
-	p.mounted.Store(volume.Name, nil)
 	device, err := bind.DeviceAt(dir)
 	if err == nil && device == bind.None {
 		err = fmt.Errorf("something has unmounted %s", dir)
@@ -177,6 +197,5 @@ func (p *Publisher) Unpublish(ctx context.Context, target string) error {
 	if err := bind.Remove(target); err != nil {
 		return err
 	}
-	defer p.Refresh()
 	return p.ledger.remove(target)
 }

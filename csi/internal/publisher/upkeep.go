@@ -6,36 +6,19 @@ import (
 	"slices"
 
 	"github.com/kubecoda/kubecoda/csi/internal/bind"
-	"github.com/kubecoda/kubecoda/venus"
 )
 
-// Run restores what an earlier process published, then keeps Venus in step with
-// the catalog until ctx ends.
-func (p *Publisher) Run(ctx context.Context) {
+// Restore sees to what an earlier process published. Mounts that the keeper has
+// held need nothing.
+func (p *Publisher) Restore(ctx context.Context) {
 	for _, pub := range p.ledger.all() {
 		if err := p.restore(ctx, pub.Target); err != nil && ctx.Err() == nil {
 			p.log.Error("Cannot restore a pod's mount", "target", pub.Target, "error", err)
 		}
 	}
-	for {
-		p.follow(ctx)
-		select {
-		case <-p.changed:
-		case <-ctx.Done():
-			return
-		}
-	}
 }
 
-// Refresh tells Run that the catalog may have changed. It does not wait.
-func (p *Publisher) Refresh() {
-	select {
-	case p.changed <- struct{}{}:
-	default:
-	}
-}
-
-// restore covers the dead mount at target with a live one. kubelet does not
+// restore covers a dead mount at target with a live one. kubelet does not
 // publish again when it restarts a container, so nobody else would.
 func (p *Publisher) restore(ctx context.Context, target string) error {
 	unlock, err := p.targets.lock(ctx, target)
@@ -57,34 +40,42 @@ func (p *Publisher) restore(ctx context.Context, target string) error {
 	return p.attach(ctx, pub)
 }
 
-// follow gives Venus the catalog's addresses, also for volumes that no pod uses
-// and that may have a log to send, and unmounts those that have left the catalog.
-func (p *Publisher) follow(ctx context.Context) {
-	listed := make(map[string]bool)
-	for _, volume := range p.catalog.Volumes() {
-		listed[volume.Name] = true
-		if err := p.venus.SetServers(venus.Volume{Name: volume.Name, Servers: volume.Servers}); err != nil {
-			p.log.Error("Cannot set a volume's servers", "volume", volume.Name, "error", err)
-		}
+// Use is a CodaVolume that pods have, and its name at Vice.
+type Use struct{ CodaVolume, Volume string }
+
+// Uses returns the volumes that pods have, and whether any of them can write.
+func (p *Publisher) Uses() map[Use]bool {
+	uses := make(map[Use]bool)
+	for _, pub := range p.ledger.all() {
+		use := Use{pub.CodaVolume, pub.Volume.Name}
+		uses[use] = uses[use] || !pub.Pod.ReadOnly
 	}
-	for key := range p.mounted.Range {
-		if name, _ := key.(string); !listed[name] {
-			if err := p.unmountIfUnused(ctx, name); err != nil && ctx.Err() == nil {
-				p.log.Error("Cannot unmount a deleted volume", "volume", name, "error", err)
-			}
-		}
-	}
+	return uses
 }
 
-func (p *Publisher) unmountIfUnused(ctx context.Context, name string) error {
+// VolumeAt returns the name at Vice of the volume that is published at target.
+func (p *Publisher) VolumeAt(target string) (name string, isPublished bool) {
+	pub, isPublished := p.ledger.get(target)
+	return pub.Volume.Name, isPublished
+}
+
+// ErrVolumeInUse is how Withdraw refuses.
+var ErrVolumeInUse = errors.New("a pod has the volume")
+
+// Withdraw unmounts a volume that no pod has, and calls then before any can get it.
+func (p *Publisher) Withdraw(ctx context.Context, name string, then func() error) error {
 	unlock, err := p.volumes.lock(ctx, name)
 	if err != nil {
 		return err
 	}
 	defer unlock()
 	if slices.ContainsFunc(p.ledger.all(), func(pub publication) bool { return pub.Volume.Name == name }) {
-		return nil
+		return ErrVolumeInUse
 	}
-	p.mounted.Delete(name)
-	return errors.Join(p.venus.Unmount(p.mountPoint(name)), bind.Remove(p.mountPoint(name)))
+	if dir, isMounted := p.venus.Mounts()[name]; isMounted {
+		if err := errors.Join(p.venus.Unmount(dir), bind.Remove(dir)); err != nil {
+			return err
+		}
+	}
+	return then()
 }

@@ -1,0 +1,58 @@
+{{- $kubelet := clean .Values.node.kubeletDir }}
+{{- $state := clean .Values.node.cache.path }}
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: kubecoda-keeper
+  namespace: {{ quote .Release.Namespace }}
+  labels:
+    {{- include "kubecoda.labels" "keeper" | nindent 4 }}
+spec:
+  updateStrategy:
+    {{- toYaml .Values.node.keeper.updateStrategy | nindent 4 }}
+  selector:
+    matchLabels:
+      {{- include "kubecoda.labels" "keeper" | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- include "kubecoda.labels" "keeper" | nindent 8 }}
+    spec:
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 120
+      priorityClassName: {{ quote .Values.node.priorityClassName }}
+      {{- include "kubecoda.placement" .Values.node | nindent 6 }}
+      {{- include "kubecoda.pullSecrets" . | nindent 6 }}
+      containers:
+      - name: keeper
+        image: {{ include "kubecoda.image" . | quote }}
+        imagePullPolicy: {{ .Values.image.pullPolicy }}
+        command: [/usr/local/bin/coda, csi, keeper]
+        args:
+        - {{ print "--kubelet-dir=" $kubelet | quote }}
+        - {{ print "--state-dir=" $state | quote }}
+        resources:
+          {{- toYaml .Values.node.keeper.resources | nindent 10 }}
+        # It is root only to make its two sockets in the node's directories.
+        securityContext:
+          runAsUser: 0
+          allowPrivilegeEscalation: false
+          readOnlyRootFilesystem: true
+          capabilities:
+            drop: [ALL]
+          seLinuxOptions:
+            type: spc_t
+        volumeMounts:
+        - name: registry
+          mountPath: {{ print $kubelet "/plugins_registry" | quote }}
+        - name: socket
+          mountPath: {{ print $state "/keeper" | quote }}
+      volumes:
+      - name: registry
+        hostPath:
+          path: {{ print $kubelet "/plugins_registry" | quote }}
+          type: Directory
+      - name: socket
+        hostPath:
+          path: {{ print $state "/keeper" | quote }}
+          type: DirectoryOrCreate

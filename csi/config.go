@@ -1,0 +1,84 @@
+package csi
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"k8s.io/client-go/rest"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/venus"
+)
+
+const driverName = "csi.kubecoda.io"
+
+// DefaultReportInterval is the longest time between a node's reports, unless Config says otherwise.
+const DefaultReportInterval = v1alpha1.DefaultReportIntervalSeconds * time.Second
+
+// Dirs are the directories that the plugin and its keeper share. They are
+// absolute, and kubelet sees them at the same paths.
+type Dirs struct {
+	// KubeletDir is kubelet's root directory.
+	KubeletDir string
+	// StateDir holds Venus's cache, the catalog, the node's keys and the volumes' mounts.
+	StateDir string
+}
+
+// Config configures the plugin.
+type Config struct {
+	Dirs
+	// Kubernetes reaches the API server, when that can be reached.
+	Kubernetes *rest.Config
+	// Node is the name of this node.
+	Node string
+	// Venus tunes the cache manager. The plugin sets its directories, node, keeper
+	// and logger. Insecure applies only to groups that have no CA.
+	Venus venus.Config
+	// ReportInterval is the longest time between reports in the CodaNode; 0 means
+	// DefaultReportInterval.
+	ReportInterval time.Duration
+	// AwaitSuccessor is how long a plugin that is told to stop goes on serving pods,
+	// unless another is ready to take over.
+	AwaitSuccessor time.Duration
+	// MetricsAddress, unless empty, is where /metrics is served.
+	MetricsAddress string
+	// Logger is slog's default if nil.
+	Logger *slog.Logger
+}
+
+func (cfg Config) validate() error {
+	switch {
+	case cfg.Node == "":
+		return errors.New("the plugin needs the name of its node")
+	case cfg.ReportInterval < time.Second || cfg.ReportInterval > time.Hour:
+		return fmt.Errorf("the report interval %s is not from 1s to 1h", cfg.ReportInterval)
+	case cfg.AwaitSuccessor < 0:
+		return fmt.Errorf("the wait for a successor, %s, is negative", cfg.AwaitSuccessor)
+	}
+	return cfg.check("pods")
+}
+
+// check also wants kubelet's root to have the given subdirectory.
+func (d Dirs) check(subdirectory string) error {
+	switch {
+	case !filepath.IsAbs(d.KubeletDir):
+		return fmt.Errorf("kubelet's directory %q is not an absolute path", d.KubeletDir)
+	case !filepath.IsAbs(d.StateDir):
+		return fmt.Errorf("the state directory %q is not an absolute path", d.StateDir)
+	}
+	if _, err := os.Stat(filepath.Join(d.KubeletDir, subdirectory)); err != nil {
+		return fmt.Errorf("%s is not kubelet's root directory: %w", d.KubeletDir, err)
+	}
+	return nil
+}
+
+func (d Dirs) csiSocket() string {
+	return filepath.Join(d.KubeletDir, "plugins", driverName, "csi.sock")
+}
+
+// keeperSocket has a directory to itself, so the keeper's pod sees no mount and no key.
+func (d Dirs) keeperSocket() string { return filepath.Join(d.StateDir, "keeper", "keeper.sock") }

@@ -1,0 +1,184 @@
+// Package steward keeps Venus in step with the catalog, whether or not pods use
+// its volumes: their addresses, their hoards, and their end.
+package steward
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"reflect"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/csi/internal/chores"
+	"github.com/kubecoda/kubecoda/csi/internal/monitor"
+	"github.com/kubecoda/kubecoda/csi/internal/publisher"
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/venus"
+)
+
+const (
+	attachTimeout = time.Minute
+	lastRetry     = time.Minute
+	// inUseInterval is how often it looks whether a deleted volume has lost its last pod.
+	inUseInterval = time.Second
+)
+
+// Config holds what a steward works with.
+type Config struct {
+	Venus     *venus.Venus
+	Catalog   *catalog.Catalog
+	Publisher *publisher.Publisher
+	Monitor   *monitor.Monitor
+	Log       *slog.Logger
+}
+
+// Steward is safe for concurrent use, and no volume waits for another.
+type Steward struct {
+	Config
+
+	queue *chores.Queue
+
+	mu sync.Mutex
+	// wishes are by the names that volumes have at Vice.
+	wishes map[string]wish
+	// isCurrent is set if the wishes are the API server's, and not only the disk's.
+	isCurrent bool
+}
+
+// wish is what the catalog asks of one volume of Venus.
+type wish struct {
+	place    catalog.Place
+	profiles []hoarding.Profile
+	// refused says why Venus cannot take other profiles, by their names.
+	refused map[string]string
+}
+
+// New returns a steward that starts from the catalog's present contents.
+func New(cfg Config) *Steward {
+	s := &Steward{Config: cfg, queue: chores.New(lastRetry)}
+	s.Refresh()
+	return s
+}
+
+// Refresh takes note of a change to the catalog. It does not wait.
+func (s *Steward) Refresh() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	old := s.wishes
+	s.isCurrent = s.Catalog.IsCurrent()
+	s.wishes = wishesOf(s.Catalog.Volumes())
+	for name, wish := range s.wishes {
+		if !reflect.DeepEqual(wish, old[name]) {
+			s.queue.Add(name)
+		}
+	}
+	for _, name := range slices.Concat(s.Venus.Volumes(), slices.Collect(maps.Keys(old))) {
+		if _, listed := s.wishes[name]; !listed {
+			s.queue.Add(name)
+		}
+	}
+}
+
+// Retry is for when what has failed may succeed. It does not wait.
+func (s *Steward) Retry() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for name := range s.wishes {
+		s.queue.Add(name)
+	}
+}
+
+// wishesOf leaves out each profile that would make Venus refuse them all.
+func wishesOf(volumes catalog.Volumes) map[string]wish {
+	wishes, entries := make(map[string]wish), make(map[string]int)
+	for _, key := range slices.Sorted(maps.Keys(volumes)) {
+		volume := volumes[key]
+		w, exists := wishes[volume.Name]
+		if !exists {
+			w = wish{place: volume.Place, refused: make(map[string]string)}
+		}
+		for _, profile := range volume.Profiles {
+			if _, err := profile.Complete(); err != nil {
+				w.refused[profile.Name] = err.Error()
+			} else if entries[volume.Name]+len(profile.Entries) > hoarding.MaxEntries {
+				w.refused[profile.Name] = fmt.Sprintf("the volume's profiles have over %d entries together on this node", hoarding.MaxEntries)
+			} else {
+				entries[volume.Name] += len(profile.Entries)
+				w.profiles = append(w.profiles, profile)
+			}
+		}
+		wishes[volume.Name] = w
+	}
+	return wishes
+}
+
+// Failure says why Venus is not in step with the catalog about a volume.
+func (s *Steward) Failure(volume string) error { return s.queue.Failure(volume) }
+
+// Refusal says why a profile of a volume is not given to Venus, or is empty.
+func (s *Steward) Refusal(volume, profile string) string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.wishes[volume].refused[profile]
+}
+
+// Run works until ctx ends.
+func (s *Steward) Run(ctx context.Context) {
+	s.queue.Run(ctx, s.tend, func(volume string, err error) {
+		s.Log.Warn("Cannot bring a volume up to date; will try again", "volume", volume, "error", err)
+	})
+}
+
+func (s *Steward) tend(ctx context.Context, name string) (again time.Duration, err error) {
+	s.mu.Lock()
+	wish, listed := s.wishes[name]
+	isCurrent := s.isCurrent
+	s.mu.Unlock()
+	switch {
+	case listed:
+		return 0, s.grant(ctx, wish)
+	case isCurrent:
+		return s.retire(ctx, name)
+	}
+	return 0, nil
+}
+
+func (s *Steward) grant(ctx context.Context, w wish) error {
+	isKnown := slices.Contains(s.Venus.Volumes(), w.place.Name)
+	var err error
+	switch {
+	case !isKnown && len(w.profiles) == 0:
+		return nil
+	case !isKnown:
+		ctx, cancel := context.WithTimeout(ctx, attachTimeout)
+		defer cancel()
+		err = s.Venus.Attach(ctx, w.place.ForVenus())
+	case len(w.place.Servers) > 0:
+		err = s.Venus.SetServers(w.place.ForVenus())
+	}
+	if err == nil {
+		_, err = control.SetProfiles.Do(ctx, s.Monitor.Client(w.place.Name), w.profiles)
+	}
+	return err
+}
+
+// retire clears a deleted volume out of the cache, once no pod has it.
+func (s *Steward) retire(ctx context.Context, name string) (again time.Duration, err error) {
+	err = s.Publisher.Withdraw(ctx, name, func() error {
+		archive, err := s.Venus.Forget(name)
+		if archive != "" {
+			s.Log.Warn("A volume was deleted with changes unsent; they are kept in an archive", "volume", name, "archive", archive)
+		}
+		return err
+	})
+	if errors.Is(err, publisher.ErrVolumeInUse) {
+		return inUseInterval, nil
+	}
+	return 0, err
+}

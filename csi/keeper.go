@@ -1,0 +1,53 @@
+package csi
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"time"
+
+	"google.golang.org/grpc"
+	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
+
+	"github.com/kubecoda/kubecoda/venus"
+)
+
+// handOverTimeout is how long the plugin or the keeper, as it stops, waits for the
+// other to hold the mounts. Their pods' grace periods are longer.
+const handOverTimeout = 100 * time.Second
+
+const registryDir = "plugins_registry"
+
+// RunKeeper holds what must outlive the plugin until ctx ends: Venus's mounts, and
+// the registration with kubelet, which an offline node could not make again.
+// logger is slog's default if nil.
+func RunKeeper(ctx context.Context, dirs Dirs, logger *slog.Logger) (err error) {
+	if err := dirs.check(registryDir); err != nil {
+		return err
+	}
+	log := cmp.Or(logger, slog.Default())
+	if err := os.MkdirAll(filepath.Dir(dirs.keeperSocket()), 0o700); err != nil {
+		return err
+	}
+	// A second keeper is refused here, before it can take the first one's registration.
+	keeper, err := venus.StartKeeper(dirs.keeperSocket(), log)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), handOverTimeout)
+		defer cancel()
+		err = errors.Join(err, keeper.Stop(ctx))
+	}()
+
+	listener, err := listen(ctx, filepath.Join(dirs.KubeletDir, registryDir, driverName+"-reg.sock"))
+	if err != nil {
+		return err
+	}
+	server := grpc.NewServer()
+	registrationpb.RegisterRegistrationServer(server, registrationService{endpoint: dirs.csiSocket(), log: log})
+	return serve(ctx, server, listener)
+}

@@ -1,0 +1,114 @@
+package csi_test
+
+import (
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+)
+
+// workload is what a container has of a volume: a subPath, and an open file in it.
+type workload struct {
+	t       *testing.T
+	subPath string
+	file    *os.File
+	written string
+}
+
+func startWorkload(n *node) *workload {
+	t := n.t
+	t.Helper()
+	target := n.publish(n.claim("pod", "shop/a"))
+	w := &workload{t: t, subPath: filepath.Join(filepath.Dir(target), "subpath")}
+	must(t, os.Mkdir(filepath.Join(target, "sub"), 0o700))
+	must(t, os.Mkdir(w.subPath, 0o700))
+	must(t, unix.Mount(filepath.Join(target, "sub"), w.subPath, "", unix.MS_BIND, ""))
+	var err error
+	w.file, err = os.Create(filepath.Join(w.subPath, "f"))
+	must(t, err)
+	return w
+}
+
+// step writes through the open file, and does what only a live Venus can answer.
+func (w *workload) step(name string) {
+	w.t.Helper()
+	_, err := w.file.WriteString(name)
+	must(w.t, err)
+	must(w.t, w.file.Sync())
+	must(w.t, os.Mkdir(filepath.Join(w.subPath, name), 0o700))
+	w.written += name
+	must(w.t, holds(w.subPath, w.written))
+}
+
+// K7.
+func TestPodOutlivesThePlugin(t *testing.T) {
+	t.Parallel()
+	n, s := servedNode(t)
+	w := startWorkload(n)
+	registration, err := os.Stat(n.registrationSocket())
+	must(t, err)
+	s.stop()
+
+	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
+		n.stop(signal)
+		n.start()
+		w.step(signal.String())
+	}
+	if now, err := os.Stat(n.registrationSocket()); err != nil || !os.SameFile(now, registration) {
+		t.Errorf("the registration has not outlived the plugin (%v)", err)
+	}
+	if got := len(mountsAt(t, n.publish(n.claim("pod", "shop/a")))); got != 1 {
+		t.Errorf("the target has %d mounts", got)
+	}
+
+	t.Log("The keeper is replaced, and then the plugin.")
+	n.keeper.stop(syscall.SIGTERM)
+	w.step("no keeper")
+	n.startKeeper()
+	n.stop(syscall.SIGTERM)
+	n.start()
+	w.step("both new")
+
+	must(t, w.file.Close())
+	startServerAt(t, s.dataDir, s.addr).awaitBytes("a", w.written)
+}
+
+func TestPluginServesUntilItsSuccessorStandsBy(t *testing.T) {
+	t.Parallel()
+	n, _ := servedNode(t)
+	n.stop(syscall.SIGTERM)
+	n.args.AwaitSuccessor = time.Hour
+	n.start()
+	w := startWorkload(n)
+
+	t.Log("A second plugin leaves the first alone, and may go again.")
+	second := startProcess(t, n.args)
+	second.awaitLog("Standing by")
+	write(t, n.publish(n.claim("two", "shop/b")), "by the first")
+	second.stop(syscall.SIGTERM)
+
+	t.Log("Told to stop, the first goes on until there is another.")
+	first := n.plugin
+	must(t, first.cmd.Process.Signal(syscall.SIGTERM))
+	first.awaitLog("until a successor")
+	w.step("told to stop")
+	must(t, holds(n.publish(n.claim("three", "shop/b")), "by the first"))
+	n.plugin = startProcess(t, n.args)
+	must(t, first.wait())
+	w.step("relieved")
+	must(t, w.file.Close())
+
+	t.Log("One without pods waits for nobody, and leaves no mount.")
+	n.connect()
+	must(t, unix.Unmount(w.subPath, 0))
+	for _, pod := range []string{"pod", "two", "three"} {
+		must(t, n.unpublish(n.claim(pod, "").GetTargetPath()))
+	}
+	n.stop(syscall.SIGTERM)
+	if left := mountsAt(t, filepath.Join(n.args.StateDir, "mounts", "a")); len(left) > 0 {
+		t.Errorf("%s is still mounted", left[0].Mountpoint)
+	}
+}
