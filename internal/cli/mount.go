@@ -41,6 +41,7 @@ only see a pause.`,
 	flags.StringVar(&config.CacheDir, "cache", "", "`directory` for cached files and unsent changes")
 	flags.Var(&cacheSize, "cache-size", "most that the cached files may take")
 	flags.StringVar(&config.Node, "node", "", "`name` of this machine in conflicts (default: its host name)")
+	registerCacheFlags(cmd, &config)
 	registerDisconnectAfter(cmd, &config.DisconnectAfter)
 	flags.BoolVar(&config.NoPassthrough, "no-passthrough", false, "serve files through the page cache, as before Linux 6.9")
 	_ = cmd.MarkFlagRequired("cache") // the flag exists
