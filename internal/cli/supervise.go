@@ -74,7 +74,8 @@ func runVenus(ctx context.Context, program, socket string) (wasKilled bool, err 
 		program = "/proc/self/exe"
 	}
 	cmd := &exec.Cmd{
-		Path: program, Args: os.Args, Env: append(os.Environ(), keeperVariable+"="+socket),
+		// With PWD, finding the working directory could mean asking the mount.
+		Path: program, Args: os.Args, Env: append(os.Environ(), keeperVariable+"="+socket, "PWD="),
 		Stdout: os.Stdout, Stderr: os.Stderr, ExtraFiles: []*os.File{reporter},
 		// Venus would otherwise hold the cache against the next `coda mount`.
 		SysProcAttr: &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL},

@@ -5,7 +5,10 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"strconv"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -109,20 +112,27 @@ func TestClusterLocksOutliveVenus(t *testing.T) {
 	a, b := rig.TwoNodes(t, rig.Files{"f": "0"}, "locks=Cluster")
 	held, neighbour, remote := a.Open("f", os.O_RDWR), a.Open("f", os.O_RDWR), b.Open("f", os.O_RDWR)
 	rig.Check(t, errors.Join(flock(held, unix.LOCK_EX), lockRange(held, unix.F_WRLCK, 0, 10)))
-	waiter := make(chan error, 1)
-	go func() { waiter <- flock(neighbour, unix.LOCK_EX) }()
+	const waiters = 24 // more than the journal keeps memory for
+	served := make(chan error, waiters)
+	for range waiters {
+		file := a.Open("f", os.O_RDONLY)
+		go func() { served <- errors.Join(flock(file, unix.LOCK_SH), file.Close()) }()
+	}
 	for range 2 {
 		a.KillVenus()
 		wantError(t, "the range from this node", lockRange(neighbour, unix.F_RDLCK, 5, 1), syscall.EAGAIN)
 		wantError(t, "the range from another", lockRange(remote, unix.F_RDLCK, 5, 1), syscall.EAGAIN)
 	}
-	want(t, "waiters that have got the lock", len(waiter), 0)
+	want(t, "waiters that have got the lock", len(served), 0)
 
 	// Only the same holder can give a lease up before it expires.
 	overwrite(t, held, "1", 0)
 	rig.Check(t, errors.Join(lockRange(held, unix.F_UNLCK, 0, 0), lockRange(remote, unix.F_WRLCK, 0, 0)))
 	want(t, "what the holder wrote", contentsOf(t, remote), "1")
-	rig.Check(t, errors.Join(flock(held, unix.LOCK_UN), <-waiter))
+	rig.Check(t, flock(held, unix.LOCK_UN))
+	for range waiters {
+		rig.Check(t, <-served)
+	}
 }
 
 // With WriteThrough and a silent link each call has taken effect, and waits, when Venus dies.
@@ -179,4 +189,40 @@ func TestMountEndsCleanlyWhileVenusIsDown(t *testing.T) {
 	rig.Check(t, syscall.Kill(a.Status().VenusPid, syscall.SIGKILL))
 	a.Process.Stop()
 	rig.Check(t, os.Remove(a.Dir)) // which a mount would prevent
+}
+
+func TestMountGivesUpOnAVenusThatCannotStart(t *testing.T) {
+	t.Parallel()
+	a := rig.NewSite(t).Node("a")
+	venus := a.Status().VenusPid
+	rig.Check(t, errors.Join(os.WriteFile(filepath.Join(a.Cache, "FORMAT"), []byte("kubecoda cache 999\n"), 0o600), syscall.Kill(venus, syscall.SIGKILL)))
+	<-a.Process.Exited()
+	want(t, "the cause is named", strings.Contains(a.Process.AwaitLine("Error: "), "format 999"), true)
+	wantError(t, "using the mount", unix.Statfs(a.Dir, new(unix.Statfs_t)), syscall.ENOTCONN)
+}
+
+// The user gets a FUSE device of its own, in a mount namespace of its own.
+func TestMountOfAnOrdinaryUserOutlivesVenus(t *testing.T) {
+	t.Parallel()
+	rig.NeedRoot(t)
+	_, err := exec.LookPath("fusermount3")
+	rig.Need(t, "fuse3", err)
+	site, coda := rig.NewSite(t), rig.Command()
+	home := filepath.Join(site.Dir, "home")
+	rig.Check(t, os.Mkdir(home, 0o755))
+	const (
+		asRoot = `mount -t tmpfs -o mode=777 home "$0"; cd "$0"; mknod -m 666 fuse c 10 229; mount --bind fuse /dev/fuse
+			touch coda; mount --bind "$1" coda; exec setpriv --reuid 65534 --regid 65534 --clear-groups sh -ec "$2" "$3" "$4"`
+		asUser = `./coda mount "$0" m --server "$1" --insecure --cache cache --node a >&2 & trap 'kill $!' EXIT
+			until mountpoint -q m; do kill -0 $!; sleep 0.05; done
+			exec 3>m/f; printf before >&3
+			kill -9 $(./coda status m -o json | sed -n 's/.*"venusPid": *\([0-9]*\).*/\1/p')
+			printf ' after' >&3; cat m/f; ./coda sync m >&2
+			trap - EXIT; kill $!; wait $!; rmdir m`
+	)
+	cmd := exec.Command("unshare", "--mount", "sh", "-ec", asRoot, home, coda.Path, asUser, rig.VolumeName, site.Address)
+	cmd.Env = coda.Env
+	output, err := rig.Run(cmd)
+	rig.Check(t, err)
+	want(t, "the file", output, "before after")
 }
