@@ -125,6 +125,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Belief().IsValid(),
 		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
+		Damage:       v.db.trouble(),
 		PendingSince: state.PendingSince, Usage: a.volume.Fullness(),
 		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, CacheObjects: state.Cache.Objects,
 		Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),

@@ -9,12 +9,10 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
-	"path/filepath"
 	"sync"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/datadir"
-	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -74,13 +72,12 @@ type Config struct {
 type Venus struct {
 	config Config
 	dir    *datadir.Dir
-	db     *kv.DB
+	db     *store
 	space  *space.Space
 	mint   *tree.Mint
 
 	mounts      keeping
 	stopControl func() error
-	stopBallast func()
 
 	mu      sync.Mutex
 	closed  bool
@@ -153,41 +150,20 @@ func (v *Venus) start() (err error) {
 			v.config.NoPassthrough = true
 		}
 	}
-	ballast := kv.NewBallast(filepath.Join(v.dir.Path, "ballast"))
-	if v.db, err = kv.OpenWithBallast(filepath.Join(v.dir.Path, "store"), ballast, v.config.Logger); err != nil {
+	if v.db, err = openStore(v.dir, v.config.Logger); err != nil {
 		return err
 	}
-	v.stopBallast = keepFull(ballast, v.config.Logger)
 	if err := v.fetchMounts(); err != nil {
 		return err
 	}
 	if err := v.resumeVolumes(); err != nil {
 		return err
 	}
+	if err := v.db.run(v.hasSentAll); err != nil {
+		return err
+	}
 	v.stopControl, err = v.serveControl()
 	return err
-}
-
-// keepFull refills the ballast now and then, until stop is called.
-func keepFull(ballast *kv.Ballast, logger *slog.Logger) (stop func()) {
-	refill := func() {
-		if err := ballast.Refill(); err != nil {
-			logger.Warn("cannot set disk space aside", "error", err)
-		}
-	}
-	refill()
-	stopping := make(chan struct{})
-	go func() {
-		for {
-			select {
-			case <-time.After(30 * time.Second):
-				refill()
-			case <-stopping:
-				return
-			}
-		}
-	}()
-	return func() { stopping <- struct{}{} }
 }
 
 // Close unmounts all volumes and closes the cache. What Vice has yet to get stays in it.
@@ -222,7 +198,6 @@ func (v *Venus) close(endMount func(*attached) error, closeVolume func(*volume.V
 		l.Close()
 	}
 	if v.db != nil {
-		v.stopBallast()
 		err = errors.Join(err, v.db.Close())
 	}
 	return errors.Join(err, v.dir.Release())

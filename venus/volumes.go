@@ -102,8 +102,8 @@ func (v *Venus) attach(name string, known registration) error {
 	}
 	opened, err := volume.Open(volume.Config{
 		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(),
-		ID: known.ID, Node: v.config.Node, DB: v.db, Space: v.space, Mint: v.mint, Uplink: s, Logger: logger,
-		Containers: container.Dir(filepath.Join(v.dir.Path, "files", known.ID.String())),
+		ID: known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Logger: logger,
+		Containers: container.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())),
 	})
 	if err != nil {
 		return err
@@ -268,7 +268,7 @@ func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing,
 		return current, nil
 	}
 	known := registrationOf(state.ID, want)
-	if err := volume.Init(v.db, state, root); err != nil {
+	if err := volume.Init(v.db.DB, state, root); err != nil {
 		return nil, err
 	}
 	if err := v.register(want.Name, known); err != nil {

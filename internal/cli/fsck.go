@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"fmt"
 	"io"
 	"log/slog"
@@ -9,49 +10,84 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/printable"
+	"github.com/kubecoda/kubecoda/venus"
 	"github.com/kubecoda/kubecoda/vice"
 )
 
+// findings are what a check has to say, of whichever directory.
+type findings struct {
+	report   any
+	problems []string
+	unlisted int64
+	summary  string
+}
+
 func newFsckCommand() *cobra.Command {
 	var (
-		dataDir string
-		output  outputFlag
+		dataDir, cacheDir string
+		output            outputFlag
 	)
 	cmd := &cobra.Command{
-		Use:   "fsck --data DIR",
-		Short: "Check the data of a stopped server; exit with 0 if it is sound",
+		Use:   "fsck --data DIR | --cache DIR",
+		Short: "Check the data of a stopped server, or the cache of a stopped node; exit with 0 if it is sound",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			report, err := vice.Check(cmd.Context(), dataDir, slog.Default())
+			check, dir := checkData, dataDir
+			if cmd.Flags().Changed("cache") {
+				check, dir = checkCache, cacheDir
+			}
+			found, err := check(cmd.Context(), dir)
 			if err != nil {
 				return err
 			}
-			out, problems := cmd.OutOrStdout(), int64(len(report.Problems))+report.Unlisted
+			out := cmd.OutOrStdout()
 			if output.json {
-				err = writeJSON(out, report)
+				err = writeJSON(out, found.report)
 			} else {
-				writeProblems(out, report)
-				_, err = fmt.Fprintf(out, "Checked %s, %s and %s; digest %s.\n",
-					count(report.Volumes, "volume"), count(report.Objects, "object"), count(report.Chunks, "chunk"), report.Digest)
+				found.write(out)
+				_, err = fmt.Fprintln(out, found.summary)
 			}
-			if problems > 0 {
-				return fmt.Errorf("%q has %s", dataDir, count(problems, "problem"))
+			if problems := int64(len(found.problems)) + found.unlisted; problems > 0 {
+				return fmt.Errorf("%q has %s", dir, count(problems, "problem"))
 			}
 			return err
 		},
 	}
 	cmd.Flags().StringVar(&dataDir, "data", "", "a server's data `directory`")
-	_ = cmd.MarkFlagRequired("data") // the flag exists
+	cmd.Flags().StringVar(&cacheDir, "cache", "", "a node's cache `directory`")
+	cmd.MarkFlagsOneRequired("data", "cache")
+	cmd.MarkFlagsMutuallyExclusive("data", "cache")
 	output.register(cmd)
 	return cmd
 }
 
+func checkData(ctx context.Context, dir string) (findings, error) {
+	r, err := vice.Check(ctx, dir, slog.Default())
+	summary := fmt.Sprintf("Checked %s, %s and %s; digest %s.", count(r.Volumes, "volume"), count(r.Objects, "object"), count(r.Chunks, "chunk"), r.Digest)
+	return findings{r, r.Problems, r.Unlisted, summary}, err
+}
+
+func checkCache(ctx context.Context, dir string) (findings, error) {
+	r, err := venus.Check(ctx, dir, slog.Default())
+	summary := fmt.Sprintf("Checked %s, %s, %s and %s.",
+		count(r.Volumes, "volume"), count(r.Objects, "object"), count(r.Files, "cached file"), count(r.PendingRecords, "unsent change"))
+	if r.Unsettled > 0 {
+		summary += fmt.Sprintf(" A crash has left %s for the next start to see to.", count(r.Unsettled, "file"))
+	}
+	return findings{r, r.Problems, r.Unlisted, summary}, err
+}
+
 func writeProblems(w io.Writer, report vice.Report) {
-	for _, problem := range report.Problems {
+	findings{problems: report.Problems, unlisted: report.Unlisted}.write(w)
+}
+
+// write lists the problems.
+func (f findings) write(w io.Writer) {
+	for _, problem := range f.problems {
 		fmt.Fprintln(w, printable.Line(problem))
 	}
-	if report.Unlisted > 0 {
-		fmt.Fprintf(w, "… and %d more\n", report.Unlisted)
+	if f.unlisted > 0 {
+		fmt.Fprintf(w, "… and %d more\n", f.unlisted)
 	}
 }
 

@@ -50,6 +50,9 @@ func printStatus(w io.Writer, s control.Status) error {
 	table := newTable(w)
 	fmt.Fprintf(table, "Volume:\t%s, on node %s\n", s.Volume, s.Node)
 	fmt.Fprintf(table, "State:\t%s\n", s.State)
+	if s.Damage != "" {
+		fmt.Fprintf(table, "Damage:\t%s\n", printable.Line(s.Damage))
+	}
 	if s.Reason != "" {
 		fmt.Fprintf(table, "Reason:\t%s\n", printable.Line(s.Reason))
 	}

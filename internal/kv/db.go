@@ -208,9 +208,3 @@ func (l pebbleLogger) Errorf(format string, args ...any) {
 	l.logger.Error(fmt.Sprintf(format, args...))
 }
 func (l pebbleLogger) Fatalf(format string, args ...any) { panic(fmt.Sprintf(format, args...)) }
-
-// OpenWithBallast is Open for a store that shares its disk with writers that it
-// cannot hold back.
-func OpenWithBallast(dir string, ballast *Ballast, logger *slog.Logger) (*DB, error) {
-	return open(dir, ballastedFS{vfs.Default, ballast}, nil, logger)
-}

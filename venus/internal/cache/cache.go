@@ -27,7 +27,6 @@ const (
 	pins      kv.Table[changelog.Seq] = 'p' // by object: local states that no record holds
 	trash     kv.Table[int64]         = 'x' // by container: its bytes
 	watched   kv.Table[struct{}]      = 'c' // by object: those that file callbacks must name
-	writing   kv.Table[struct{}]      = 'w' // by Node: may hold writes that the log lacks
 )
 
 // Node is the kernel's number for an object, and its inode number. It lasts

@@ -11,6 +11,9 @@ func (c *Cache) SetCopy(e *Entry, held Copy) {
 	if old := e.Copy; old.Exists() && old.Container != held.Container {
 		c.Discard(old.Container, old.Bytes)
 	}
+	if old := e.Copy; held.Exists() && (old.Container != held.Container || !old.Unsent && old.Content != held.Content) {
+		c.effects.Filled = append(c.effects.Filled, held.Container)
+	}
 	c.moveCopy(e, held)
 }
 
@@ -86,22 +89,4 @@ func (c *Cache) Trash() (containers []uint64) {
 		containers = append(containers, kv.NumberOf(key))
 	}
 	return containers
-}
-
-// SetWriting marks or unmarks a file whose container a program may write
-// behind the log's back. After a crash the marks say where to look.
-func (c *Cache) SetWriting(node Node, marked bool) {
-	if marked {
-		writing.Put(c.tx, node.key(), struct{}{})
-	} else {
-		writing.Delete(c.tx, node.key())
-	}
-}
-
-// Writing returns the marked files.
-func (c *Cache) Writing() (marked []Node) {
-	for key := range writing.Scan(c.tx, nil, nil) {
-		marked = append(marked, Node(kv.NumberOf(key)))
-	}
-	return marked
 }

@@ -10,6 +10,8 @@ type Effects struct {
 	Orphans []Orphan
 	// Discarded are the containers that have gone to the trash.
 	Discarded []uint64
+	// Filled are those that hold a version which they did not before.
+	Filled []uint64
 	// Outdated are the files that had a copy here, and now have a newer version.
 	Outdated []tree.ID
 	// Grown is set if more entries are Watched.

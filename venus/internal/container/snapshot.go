@@ -37,9 +37,6 @@ func (d Dir) Snapshot(number uint64) (*Snapshot, error) {
 	return &Snapshot{dir: d, file: file, size: state.Size, kept: map[int64]bool{}}, nil
 }
 
-// Size returns the length that the container had.
-func (s *Snapshot) Size() int64 { return s.size }
-
 // Bytes returns the room that the snapshot takes.
 func (s *Snapshot) Bytes() int64 {
 	s.mu.RLock()
@@ -47,16 +44,18 @@ func (s *Snapshot) Bytes() int64 {
 	return int64(len(s.kept)) * snapshotBlock
 }
 
-// Preserve keeps the bytes from one offset up to another. If it cannot, reads
-// fail from then on: the change must not suffer for that.
-func (s *Snapshot) Preserve(from, to int64) {
+// Preserve keeps the bytes from one offset up to another, and returns the room that
+// this takes. If it cannot, reads fail from then on: the change must not suffer.
+func (s *Snapshot) Preserve(from, to int64) (bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	before := len(s.kept)
 	for block := from - from%snapshotBlock; block < min(to, s.size) && s.failed == nil; block += snapshotBlock {
 		if !s.kept[block] {
 			s.failed = s.keep(block)
 		}
 	}
+	return int64(len(s.kept)-before) * snapshotBlock
 }
 
 func (s *Snapshot) keep(block int64) (err error) {

@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"bytes"
 	"slices"
 	"strings"
 
@@ -14,8 +13,6 @@ import (
 // A SQLite database is a main file and the companions named after it. They only
 // make sense as the set that one node had at one moment.
 
-var sqliteHeader = []byte("SQLite format 3\x00")
-
 // mainName returns the name of the database that name would belong to, and
 // whether name is that of a companion.
 func mainName(name tree.Link) (main tree.Link, isCompanion bool) {
@@ -25,21 +22,6 @@ func mainName(name tree.Link) (main tree.Link, isCompanion bool) {
 		}
 	}
 	return name, false
-}
-
-// isSQLite reports whether e, which may be nil, has a copy of a database's main file.
-func (v *Volume) isSQLite(e *cache.Entry) bool {
-	if e == nil || !e.Copy.Exists() {
-		return false
-	}
-	file, err := v.config.Containers.Open(e.Copy.Container)
-	if err != nil {
-		return false
-	}
-	defer file.Close()
-	header := make([]byte, len(sqliteHeader))
-	_, err = file.ReadAt(header, 0)
-	return err == nil && bytes.Equal(header, sqliteHeader)
 }
 
 // setOf returns file, and after it the other files of its database if it has one.
@@ -61,24 +43,21 @@ func (v *Volume) setOf(c *cache.Cache, file *cache.Entry) []*cache.Entry {
 }
 
 // isBound reports whether a file must stay as it is, neither evicted nor
-// updated, because this node is changing another file of its database.
+// updated, because this node is using another file of its database.
 func (v *Volume) isBound(c *cache.Cache, file *cache.Entry) bool {
-	return slices.ContainsFunc(v.setOf(c, file)[1:], func(other *cache.Entry) bool {
+	return v.isHeldOpen(c, file) || slices.ContainsFunc(v.setOf(c, file)[1:], func(other *cache.Entry) bool {
 		return (other.Copy.Unsent || v.files[other.Node].isAhead()) && !isScratch(other)
 	})
 }
 
 // isForeign reports whether file is another node's companion of a database that
-// this node has changed. Applying it here would wreck both.
+// this node has changed, or has open at an older version. Applying it here would
+// wreck both.
 func (v *Volume) isForeign(c *cache.Cache, file *cache.Entry) bool {
 	main, isCompanion := mainName(file.View().Links[0])
 	isTheirs := !file.Copy.Exists() && file.Local == nil && file.Base.Author != v.config.Node
-	return isCompanion && isTheirs && !isScratch(file) && v.isSQLite(c.Find(main)) && c.Find(main).Copy.Unsent
-}
-
-// isScratch reports whether a file of a database is the one that holds no data.
-func isScratch(file *cache.Entry) bool {
-	return strings.HasSuffix(file.View().Links[0].Name, protocol.DatabaseSuffixes[len(protocol.DatabaseSuffixes)-1])
+	return isCompanion && isTheirs && !isScratch(file) && v.isSQLite(c.Find(main)) &&
+		(c.Find(main).Copy.Unsent || c.Find(main).IsStale() && v.isHeldOpen(c, file))
 }
 
 // databases describes the databases that records change. One whose files they

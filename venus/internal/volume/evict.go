@@ -22,7 +22,7 @@ func (v *Volume) adopt(effects cache.Effects) {
 		v.orphans[o.Node] = orphan{Orphan: o, since: time.Now()}
 	}
 	for _, number := range effects.Discarded {
-		v.discarded[number] = true
+		v.discard(number)
 	}
 }
 

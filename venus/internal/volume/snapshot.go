@@ -1,11 +1,35 @@
 package volume
 
 import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+// A busy database never stays still for long enough to be read. So Venus sees its
+// writes, and keeps what they overwrite until it has shipped one moment's state.
+//
+// Any moment would do for the set of files, as SQLite survives a crash. Venus
+// waits for one at which the main file is sound by itself too.
+
+const (
+	// quietAfter is how long a main file must be left alone to count as between two changes.
+	quietAfter = 200 * time.Millisecond
+	// stalledAfter is how long a transaction must be, to be shipped halfway with its journal.
+	stalledAfter = 10 * time.Second
+	// A small parcel holds up its round while it waits for a moment; a large one does not.
+	smallPatience, bulkPatience = 500 * time.Millisecond, 10 * time.Second
 )
 
 // snapshots are the files of the databases that are being shipped.
@@ -14,15 +38,210 @@ type snapshots struct {
 	changing sync.RWMutex
 	live     map[uint64]*container.Snapshot // by container
 	// wanted is guarded by Volume.mu, and waiting mirrors its length.
-	wanted  map[*Parcel]chan struct{}
+	wanted  []*snapshot
 	waiting atomic.Int32
 }
 
-// databaseUse is what an openFile has to do with SQLite.
-type databaseUse struct {
-	// cached is set if the kernel is not given the container, so that Venus sees every write.
-	cached bool
-	// likeSQLite is set once a handle has been opened as SQLite would.
-	likeSQLite, isCompanion bool
-	changed                 atomic.Pointer[time.Time]
+// snapshot is the files of a parcel at one moment.
+type snapshot struct {
+	parcel *Parcel
+	main   tree.ID
+	// done is closed once the rest is set. With no error and no files, there can be no snapshot.
+	done       chan struct{}
+	err        error
+	files      map[tree.ID]io.ReaderAt
+	containers []uint64
+}
+
+// snapshot returns the files of a database's parcel, until release is called. It
+// returns none for other parcels, and if a program writes one behind Venus's back.
+func (v *Volume) snapshot(ctx context.Context, parcel *Parcel) (files map[tree.ID]io.ReaderAt, release func(), err error) {
+	s := &snapshot{parcel: parcel, done: make(chan struct{})}
+	release = func() { v.releaseSnapshot(s) }
+	if s.main, err = v.mainOf(parcel); err != nil || s.main.IsZero() {
+		return nil, release, err
+	}
+	patience := smallPatience
+	if parcel.size > bulkAbove {
+		patience = bulkPatience
+	}
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.setWanted(append(v.snapshots.wanted, s))
+	for deadline := time.Now().Add(patience); slices.Contains(v.snapshots.wanted, s); {
+		isLate := time.Now().After(deadline) || ctx.Err() != nil
+		if v.trySnapshot(s, nil, isLate) {
+			break
+		} else if isLate {
+			v.endWait(s, content.ErrChanged)
+			break
+		}
+		v.mu.Unlock()
+		select {
+		case <-s.done:
+		case <-ctx.Done():
+		case <-time.After(quietAfter / 4):
+		}
+		v.mu.Lock()
+	}
+	return s.files, release, s.err
+}
+
+// mainOf returns the main file of a parcel's database, or zero.
+func (v *Volume) mainOf(parcel *Parcel) (main tree.ID, err error) {
+	err = v.read(func(c *cache.Cache) error {
+		for _, file := range parcel.files {
+			// Most files are too short, or of the wrong length, to be worth a look.
+			if e := c.Entry(file.object); e != nil && e.View().Exists() && (len(parcel.files) > 1 || mayBeSQLite(file.held.Size)) && v.isSQLite(e) {
+				main = file.object
+			}
+		}
+		return nil
+	})
+	return main, err
+}
+
+func (v *Volume) setWanted(wanted []*snapshot) {
+	v.snapshots.wanted = wanted
+	v.snapshots.waiting.Store(int32(len(wanted)))
+}
+
+func (v *Volume) endWait(s *snapshot, err error) {
+	s.err = err
+	v.setWanted(slices.DeleteFunc(slices.Clone(v.snapshots.wanted), func(other *snapshot) bool { return other == s }))
+	close(s.done)
+}
+
+// trySnapshot ends the wait for s if this is a moment for it. starting, if not
+// nil, is about to be written from its start. The caller holds v.mu.
+func (v *Volume) trySnapshot(s *snapshot, starting *openFile, isLate bool) (ended bool) {
+	var set []*cache.Entry
+	err := v.view(func(c *cache.Cache) error {
+		if main := c.Entry(s.main); main != nil && main.View().Exists() {
+			set = v.setOf(c, main)
+		}
+		return nil
+	})
+	isUnseen := func(e *cache.Entry) bool {
+		return v.files[e.Node].isWritten() && !v.files[e.Node].cached && !isScratch(e)
+	}
+	if err != nil || set == nil || slices.ContainsFunc(set, isUnseen) {
+		v.endWait(s, err)
+		return true
+	}
+	if starting != nil && !slices.ContainsFunc(set, func(e *cache.Entry) bool { return v.files[e.Node] == starting }) {
+		return false
+	}
+	v.snapshots.changing.Lock()
+	defer v.snapshots.changing.Unlock()
+	if !v.isBetweenChanges(set, starting != nil, isLate) {
+		return false
+	}
+	if err = v.checkSet(s.parcel); err == nil {
+		err = v.view(func(c *cache.Cache) error { return v.take(c, s) })
+	}
+	v.endWait(s, err)
+	return true
+}
+
+// isBetweenChanges reports whether this is a moment to ship a database, whose main
+// file is the first of set. SQLite starts a transaction's journal, a new round of
+// its log and a checkpoint each by writing a file from its start.
+func (v *Volume) isBetweenChanges(set []*cache.Entry, isStarting, isLate bool) bool {
+	main := v.files[set[0].Node]
+	if !main.isWritten() || v.totals.Volume.Settings.WriteMode == protocol.WriteThrough { // where each fsync waits for this
+		return true
+	}
+	hasLog := false
+	for _, e := range set[1:] {
+		if hasLog = hasLog || hasSuffix(e, logSuffix); v.isHotJournal(e) {
+			return min(main.idleFor(), v.files[e.Node].idleFor()) > stalledAfter
+		}
+	}
+	return isStarting || !main.isAhead() || main.idleFor() > quietAfter || isLate && hasLog
+}
+
+// take starts the snapshots of a parcel's files. The caller holds changing.
+func (v *Volume) take(c *cache.Cache, s *snapshot) (err error) {
+	s.files = map[tree.ID]io.ReaderAt{}
+	for _, file := range s.parcel.files {
+		e, number := c.Entry(file.object), file.held.Container
+		switch removed := e == nil || !e.View().Exists(); {
+		case removed && file.seq != 0: // what it held has gone into the main file, or been given up
+			s.files[file.object] = bytes.NewReader(nil)
+		case removed || e.Copy.Container != number || v.snapshots.live[number] != nil:
+			return content.ErrChanged
+		case isScratch(e):
+			s.files[file.object], err = v.readScratch(number)
+		default:
+			var taken *container.Snapshot
+			if taken, err = v.config.Containers.Snapshot(number); err == nil {
+				v.snapshots.live[number], s.files[file.object], s.containers = taken, taken, append(s.containers, number)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readScratch reads the file that SQLite maps. It is small, and is made anew at the next start.
+func (v *Volume) readScratch(number uint64) (io.ReaderAt, error) {
+	file, err := v.config.Containers.Open(number)
+	if err != nil {
+		return nil, err
+	}
+	err = file.ArmMappings()
+	data, readErr := io.ReadAll(io.LimitReader(file, bulkAbove))
+	return bytes.NewReader(data), errors.Join(err, readErr, file.Close())
+}
+
+func (v *Volume) releaseSnapshot(s *snapshot) {
+	if len(s.containers) == 0 {
+		return
+	}
+	defer v.config.Space.Changed.Raise()
+	v.snapshots.changing.Lock()
+	defer v.snapshots.changing.Unlock()
+	for _, number := range s.containers {
+		v.growth.Add(-v.snapshots.live[number].Bytes())
+		_ = v.snapshots.live[number].Close() // nothing in it is needed
+		delete(v.snapshots.live, number)
+	}
+	s.containers = nil
+}
+
+// offerSnapshots must come before a write to f at offset, with no lock held.
+func (v *Volume) offerSnapshots(f *openFile, offset int64) {
+	if offset == 0 && v.snapshots.waiting.Load() > 0 {
+		v.mu.Lock()
+		defer v.mu.Unlock()
+		for _, s := range v.snapshots.wanted {
+			v.trySnapshot(s, f, false)
+		}
+	}
+}
+
+// preserving runs a change to the bytes of f from one offset up to another.
+func (v *Volume) preserving(f *openFile, from, to int64, change func() error) error {
+	if !f.cached {
+		return change()
+	}
+	v.snapshots.changing.RLock()
+	defer v.snapshots.changing.RUnlock()
+	if taken := v.snapshots.live[f.container]; taken != nil {
+		v.growth.Add(taken.Preserve(from, to))
+	}
+	defer f.changed.Store(new(time.Now()))
+	return change()
+}
+
+// spoilSnapshot must come before a program can write a file that is not cached.
+func (v *Volume) spoilSnapshot(f *openFile) {
+	v.snapshots.changing.RLock()
+	defer v.snapshots.changing.RUnlock()
+	if taken := v.snapshots.live[f.container]; taken != nil {
+		taken.Spoil(content.ErrChanged)
+	}
 }

@@ -65,10 +65,12 @@ type Config struct {
 	Node       string
 	DB         *kv.DB
 	Containers container.Dir
-	Space      *space.Space
-	Mint       *tree.Mint
-	Uplink     Uplink
-	Logger     *slog.Logger
+	// Unsynced is what DB syncs first. It may be nil.
+	Unsynced *container.Unsynced
+	Space    *space.Space
+	Mint     *tree.Mint
+	Uplink   Uplink
+	Logger   *slog.Logger
 	// Patience is how long a program that waits for a commit puts up with a
 	// Vice that answers but cannot commit.
 	Patience time.Duration
@@ -120,6 +122,7 @@ type Volume struct {
 	files     map[Node]*openFile
 	orphans   map[Node]orphan
 	discarded map[uint64]bool  // containers in the trash that no fetch is filling
+	spared    map[uint64]bool  // containers in the trash that a loss of power would bring back
 	used      map[Node]uint64  // uses that the store has yet to hear of
 	outdated  map[tree.ID]bool // files whose new versions are to be fetched unasked
 	belief    coherence.Belief
@@ -128,6 +131,8 @@ type Volume struct {
 	arriving  map[tree.ID]*transfer
 	spies     []*spy
 	scanning  *scan
+	doubts    doubts
+	snapshots snapshots
 }
 
 func scopeOf(id tree.ID) []byte { return append([]byte{'v'}, id[:]...) }
@@ -149,7 +154,9 @@ func Open(config Config) (*Volume, error) {
 		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
 		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
 		used: map[Node]uint64{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{},
+		spared: map[uint64]bool{}, doubts: doubts{cleared: map[uint64]bool{}}, snapshots: snapshots{live: map[uint64]*container.Snapshot{}},
 	}
+	v.lifetime, v.end = context.WithCancel(context.Background())
 	err := config.DB.View(v.scope, func(tx *kv.Tx) error {
 		var found bool
 		if v.totals, found = cache.ReadTotals(tx); !found {
@@ -166,8 +173,10 @@ func Open(config Config) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	v.lifetime, v.end = context.WithCancel(context.Background())
 	v.leave = config.Space.Join(v, v.totals.LastUsed)
+	if v.doubts.upTo.Load() != 0 {
+		go v.checkAllCopies()
+	}
 	return v, nil
 }
 
@@ -277,6 +286,7 @@ func (v *Volume) update(write func(*cache.Cache) error) error {
 			return err
 		}
 		effects = c.Flush()
+		v.track(effects)
 		v.keep(tx, effects)
 		totals, extent = c.Totals, c.Log.Extent()
 		return nil
@@ -326,5 +336,6 @@ func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
 	if victim, _ := r.Victim(); c.Entry(victim) != nil {
 		r.Seen.Content = v.seen(c.Entry(victim))
 	}
+	v.secureRenamed(c, r)
 	return c.Perform(r)
 }

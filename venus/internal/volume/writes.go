@@ -5,13 +5,15 @@ import (
 	"io/fs"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
-// shipOpenAfter is how long writes to a file that stays open can go unlogged.
-const shipOpenAfter = 25 * time.Second
+// shipOpenAfter is how long writes to a file that stays open can go unlogged. The
+// next sync of the store makes them durable before they are 30 s old.
+const shipOpenAfter = 20 * time.Second
 
 // hasUnloggedWrites reports whether the container has changed since its writes were logged.
 func (f *openFile) hasUnloggedWrites(state container.State) bool {
@@ -23,7 +25,7 @@ func (f *openFile) hasUnloggedWrites(state container.State) bool {
 // isDrafting reports whether a program is halfway through changing a file.
 func (v *Volume) isDrafting(node Node) bool {
 	f := v.files[node]
-	return f != nil && f.draft && f.isAhead()
+	return f != nil && f.draft && f.isAhead() && !f.isDatabase()
 }
 
 // isAhead is hasUnloggedWrites for the container as it is now. f may be nil.
@@ -85,7 +87,7 @@ func (v *Volume) note(node Node, f *openFile, last bool) error {
 }
 
 func (v *Volume) logStore(c *cache.Cache, e *cache.Entry, f *openFile, state container.State) error {
-	if f.draft {
+	if v.secure(f); f.draft {
 		v.outbox.spoil(e.ID())
 	}
 	r := tree.Record{Op: tree.OpStore, Object: e.ID(), Kind: tree.File, Seen: tree.Seen{Content: e.Copy.Content}}
@@ -117,8 +119,15 @@ func (v *Volume) reviewMappings(node Node, f *openFile) error {
 		// Without leases the kernel is not given the container, so cannot map it.
 		mapped, _ = f.reader.HasWriters()
 	}
+	if mapped {
+		return v.publish(node, f)
+	}
 	defer v.endDraft(f)
-	return v.note(node, f, !mapped)
+	err := v.note(node, f, true)
+	if f.published = false; err == nil {
+		v.releasePrevious(f)
+	}
+	return err
 }
 
 func (v *Volume) endDraft(f *openFile) {
@@ -134,7 +143,18 @@ func (v *Volume) publish(node Node, f *openFile) error {
 		return nil
 	}
 	defer v.endDraft(f)
-	return v.noteWrites(node, f)
+	if err := v.noteWrites(node, f); err != nil || f.published {
+		return err
+	}
+	err := v.update(func(c *cache.Cache) error {
+		v.secure(f)
+		c.SetMark(node, cache.Mark{Published: true})
+		return nil
+	})
+	if f.published = err == nil; f.published {
+		v.releasePrevious(f)
+	}
+	return err
 }
 
 // tendWriters measures the files being written, ships those that stay open, and
@@ -163,15 +183,29 @@ func (v *Volume) tendWriters(now time.Time) (err error) {
 
 // recover picks up after the last run, however that ended.
 func (v *Volume) recover() error {
-	marked := map[Node]cache.Copy{}
-	err := v.update(func(c *cache.Cache) error {
-		for _, number := range c.Trash() {
-			v.discarded[number] = true
-		}
+	err := v.view(func(c *cache.Cache) error {
 		if frozen, found := c.Log.Frozen(); found {
 			v.outbox.claim(frozen.Seqs)
 		}
+		return nil
+	})
+	if err == nil && v.config.DB.LastRun() == kv.PowerLost {
+		err = v.recoverFromPowerLoss()
+	}
+	if err != nil {
+		return err
+	}
+	marked := map[Node]cache.Copy{}
+	err = v.update(func(c *cache.Cache) error {
+		v.doubts.upTo.Store(c.Doubted())
+		for _, number := range c.Trash() {
+			v.discarded[number] = true
+		}
 		for _, node := range c.Writing() {
+			if f, previous := v.files[node], c.Mark(node).Previous; f.isWritten() && previous != 0 {
+				f.previous, v.spared[previous] = previous, true
+				delete(v.discarded, previous)
+			}
 			if e := c.ByNode(node); e != nil && e.Copy.Exists() {
 				marked[node] = e.Copy
 			} else {
@@ -202,7 +236,7 @@ func (v *Volume) recoverWrites(node Node, held cache.Copy) error {
 	}
 	held.Unsent = true // it need not match its version
 	f, err := v.openContainer(node, held)
-	if errors.Is(err, fs.ErrNotExist) { // the power failed before it reached the disk
+	if errors.Is(err, fs.ErrNotExist) { // the disk has lost it
 		return v.update(func(c *cache.Cache) error {
 			c.SetWriting(node, false)
 			return nil

@@ -1,0 +1,168 @@
+package volume
+
+import (
+	"errors"
+	"io/fs"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+// A loss of power takes the store back to its last sync, when the containers of
+// all unsent copies were on the disk. So what can be wrong afterwards is a
+// container that was written in place since, or a clean one: see doubts.go.
+
+// secure has the next sync of the store sync an open file first.
+func (v *Volume) secure(f *openFile) { v.config.Unsynced.Logged(v.config.Containers, f.container) }
+
+// track tells Unsynced of a transaction's new containers, before it commits.
+func (v *Volume) track(effects cache.Effects) {
+	for _, number := range effects.Filled {
+		v.config.Unsynced.Filled(v.config.Containers, number)
+	}
+}
+
+// secureRenamed keeps a file whole that is renamed while it is open for writing.
+// The kernel may report a close after the rename that followed it.
+func (v *Volume) secureRenamed(c *cache.Cache, r tree.Record) {
+	if r.Op != tree.OpRename {
+		return
+	}
+	if e := c.Entry(r.Object); e != nil && v.files[e.Node].isWritten() {
+		v.secure(v.files[e.Node])
+		c.SetMark(e.Node, cache.Mark{Published: true})
+	}
+}
+
+// sparePrevious gives a file that is about to be emptied a new container, so that
+// a loss of power finds the old version or the new. It cannot if the file is open,
+// and does not if room is short.
+func (v *Volume) sparePrevious(node Node, f *openFile) error {
+	if _, isOrphan := v.orphans[node]; isOrphan || f.handles > 0 || f.mappable || f.counted == 0 || f.counted > v.config.Space.Report().Room/4 {
+		return nil
+	}
+	var (
+		held   cache.Copy
+		reader *container.File
+	)
+	f.previous = f.container
+	err := v.update(func(c *cache.Cache) (err error) {
+		e := c.ByNode(node)
+		held = e.Copy
+		held.Container, held.Bytes = c.NextNumber(), 0
+		if reader, err = v.config.Containers.Create(held.Container); err == nil {
+			err = reader.Close()
+		}
+		if err == nil {
+			reader, err = v.config.Containers.Open(held.Container)
+		}
+		c.SetCopy(e, held)
+		c.SetMark(node, cache.Mark{Previous: f.previous})
+		v.spared[f.previous] = true
+		return err
+	})
+	if err != nil {
+		delete(v.spared, f.previous)
+		f.previous = 0
+		if reader != nil {
+			_ = reader.Close() // it was never used
+		}
+		return err
+	}
+	f.container, f.reader, reader, f.counted = held.Container, reader, f.reader, 0
+	return reader.Close()
+}
+
+// discard lets a container in the trash be deleted, unless it is spared.
+func (v *Volume) discard(number uint64) {
+	if !v.spared[number] {
+		v.discarded[number] = true
+		v.config.Unsynced.Forget(v.config.Containers, number)
+	}
+}
+
+func (v *Volume) releasePrevious(f *openFile) {
+	if f.previous != 0 {
+		delete(v.spared, f.previous)
+		v.discard(f.previous)
+		f.previous = 0
+	}
+}
+
+// recoverFromPowerLoss leaves marks on the files that are to be logged as they
+// are found, and has all others doubted.
+func (v *Volume) recoverFromPowerLoss() error {
+	var (
+		known    = map[uint64]bool{}
+		suspects = map[tree.ID]cache.Mark{}
+	)
+	err := v.update(func(c *cache.Cache) error {
+		c.SetDoubted(c.Totals.LastNumber)
+		for _, number := range c.Trash() {
+			known[number] = true
+		}
+		for id, held := range c.Copies(tree.ID{}) {
+			if known[held.Container] = true; held.Unsent && !v.isAsLogged(held) {
+				suspects[id] = cache.Mark{}
+			}
+		}
+		for _, node := range c.Writing() {
+			if e := c.ByNode(node); e != nil && e.Copy.Exists() {
+				suspects[e.ID()] = c.Mark(node)
+			}
+		}
+		return nil
+	})
+	if err == nil {
+		err = v.config.Containers.Prune(known)
+	}
+	for id, mark := range suspects {
+		if err == nil {
+			err = v.update(func(c *cache.Cache) error { return v.mend(c, c.Entry(id), mark) })
+		}
+	}
+	return err
+}
+
+func (v *Volume) isAsLogged(held cache.Copy) bool {
+	state, err := v.config.Containers.State(held.Container)
+	return err == nil && !state.Written && state.Size == held.Size
+}
+
+// mend decides what a file is that may have been written when the power failed.
+func (v *Volume) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error {
+	held, containers := e.Copy, v.config.Containers
+	if previous, err := containers.State(mark.Previous); err == nil {
+		held.Container, held.Bytes = mark.Previous, previous.Bytes
+		c.Untrash(held.Container)
+		c.SetCopy(e, held)
+	}
+	state, err := containers.State(held.Container)
+	isMissing := errors.Is(err, fs.ErrNotExist)
+	if err != nil && !isMissing {
+		return err
+	}
+	// SQLite's journals make whatever is found of its files whole again.
+	inDatabase := !isMissing && (v.isSQLite(e) || len(v.setOf(c, e)) > 1)
+	switch {
+	case !held.Unsent:
+		keep := inDatabase && state.Written || mark.Published && !isMissing && (inDatabase || state.Size >= held.Size)
+		if keep = keep && !holdsVersion(v.lifetime, containers, held, state.Size); !keep {
+			c.SetWriting(e.Node, false)
+			return nil
+		}
+	case state.Size == 0 && held.Size > 0 && !inDatabase && !e.Base.Content.IsZero():
+		v.config.Logger.Warn("a file was empty after a loss of power, so it goes back to the version that Vice has", "path", tree.Path(c, e.View().Links[0]))
+		c.Log.CancelStore(e.ID())
+		c.SetCopy(e, cache.Copy{})
+		c.SetWriting(e.Node, false)
+		return nil
+	case v.isAsLogged(held):
+		c.SetWriting(e.Node, false)
+		return nil
+	}
+	c.SetMark(e.Node, cache.Mark{Published: true})
+	v.config.Unsynced.Logged(containers, held.Container)
+	return containers.Unseal(held.Container)
+}
