@@ -26,7 +26,8 @@ func newNodeMetrics(p *plugin) nodeMetrics {
 		Name: "kubecoda_csi_calls_total", Help: "Calls from kubelet, by method and gRPC code.",
 	}, []string{"method", "code"})}
 	m.registry.MustRegister(
-		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}), m.calls,
+		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}),
+		p.venus.Metrics(), m.calls,
 		prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 			Name: "kubecoda_csi_published_volumes", Help: "CodaVolumes that pods on this node have.",
 		}, func() float64 { return float64(len(p.publisher.Uses())) }),

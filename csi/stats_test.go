@@ -164,6 +164,7 @@ func TestMetricsAreServed(t *testing.T) {
 	for _, want := range []string{
 		`kubecoda_csi_calls_total{code="OK",method="NodePublishVolume"} 1`,
 		`kubecoda_csi_calls_total{code="NotFound",method="NodePublishVolume"} 1`,
+		`kubecoda_venus_pending_records{volume="a"} 0`,
 		"kubecoda_csi_published_volumes 1",
 		"kubecoda_csi_certificate_expiry_timestamp_seconds +Inf",
 	} {

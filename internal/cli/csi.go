@@ -28,6 +28,7 @@ func newCSICommand() *cobra.Command {
 	flags.StringVar(&cfg.Node, "node", "", "name of this node in Kubernetes")
 	registerNodeDirs(cmd, &cfg.Dirs)
 	flags.Var(&cacheSize, "cache-size", "most that the cache may hold")
+	registerCacheFlags(cmd, &cfg.Venus)
 	registerDisconnectAfter(cmd, &cfg.Venus.DisconnectAfter)
 	flags.BoolVar(&cfg.Venus.Insecure, "insecure", false, "use plaintext with a group that has no CA")
 	flags.DurationVar(&cfg.ReportInterval, "report-interval", csi.DefaultReportInterval, "longest time between reports in the CodaNode")
