@@ -38,6 +38,12 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
+// once runs a history that leaves nothing to chance.
+func once(t *testing.T, history func(*rapid.T)) {
+	t.Parallel()
+	rapid.MakeFuzz(history)(t, make([]byte, 1024))
+}
+
 // repeat runs step up to limit times, in a way that shrinks well.
 func repeat(t *rapid.T, limit int, step func()) {
 	for range rapid.IntRange(0, limit).Draw(t, "steps") {

@@ -62,8 +62,7 @@ func (n *node) reconnect() string {
 }
 
 func TestReconnectionCostsWhatChanged(t *testing.T) {
-	t.Parallel()
-	rapid.MakeFuzz(func(t *rapid.T) {
+	once(t, func(t *rapid.T) {
 		w := newWorld(t)
 		state := w.newVolume("v")
 		writer, away := w.newNode("writer", state), w.newNode("away", state)
@@ -96,5 +95,5 @@ func TestReconnectionCostsWhatChanged(t *testing.T) {
 		w.trimHistory(state.ID)
 		want("Watch:0 Changes:0 Validate:3 List:2")
 		converge(t, writer, away)
-	})(t, make([]byte, 1024)) // one history is enough
+	})
 }

@@ -25,8 +25,8 @@ import (
 var ctx = context.Background()
 
 func check(t *rapid.T, err error) {
-	t.Helper()
 	if err != nil {
+		t.Helper()
 		t.Fatalf("%v", err)
 	}
 }

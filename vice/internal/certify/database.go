@@ -86,13 +86,10 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 	names := protocol.DatabaseNames(db.Name)
 	hasMain := !db.Files[0].Object.IsZero()
 	c.scratch[names[dataFiles]] = hasMain
-	if c.startsAfresh(db) {
-		return false
-	}
 
 	var (
-		localChanged, serverChanged, differ, companions bool
-		other                                           tree.Object
+		localChanged, serverChanged, companions bool
+		other                                   tree.Object
 	)
 	for i, file := range db.Files[:dataFiles] {
 		server := c.v.Lookup(names[i])
@@ -100,29 +97,24 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 		if _, stored := c.stores[file.Object]; !c.contents.Has(file.Local) || stored && !hasMain {
 			return false
 		}
+		companions = companions || i > 0 && file.Local.Size+server.Content.Size > 0
+
+		// What both sides have done is a change of neither: it cannot mix their sets.
+		if file.Local == server.Content {
+			continue
+		}
+		if !server.Exists() && slices.Contains(db.created, file.Object) {
+			file.Seen = tree.Seen{} // both have removed the file that the node had seen
+		}
 		if !file.Seen.Covers(server) {
 			serverChanged, other = true, server
 		}
 		localChanged = localChanged || file.Local != file.Seen.Content
-		differ = differ || file.Local != server.Content
-		companions = companions || i > 0 && file.Local.Size+server.Content.Size > 0
 	}
-	if db.diverted = localChanged && serverChanged && differ && companions; db.diverted {
+	if db.diverted = localChanged && serverChanged && companions; db.diverted {
 		c.keepDatabase(db, r, other)
 	}
 	return db.diverted
-}
-
-// startsAfresh reports whether all the node's files are new and all their names
-// are free. Then nothing can be mixed, whatever had those names before.
-func (c *certifier) startsAfresh(db *database) bool {
-	for i, name := range protocol.DatabaseNames(db.Name) {
-		id := db.Files[i].Object
-		if c.v.Lookup(name).Exists() || !id.IsZero() && !slices.Contains(db.created, id) {
-			return false
-		}
-	}
-	return true
 }
 
 // keepDatabase stores the node's files under a name of their own. other is a
