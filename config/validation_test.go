@@ -10,12 +10,14 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
 const (
-	group  = "VolumeStorageGroup"
-	volume = "CodaVolume"
+	group   = "VolumeStorageGroup"
+	volume  = "CodaVolume"
+	profile = "HoardProfile"
 )
 
 func TestDefaults(t *testing.T) {
@@ -31,6 +33,18 @@ func TestDefaults(t *testing.T) {
 		if diff := cmp.Diff(want, object.Object["spec"]); diff != "" {
 			t.Errorf("%s (-want +got):\n%s", kind, diff)
 		}
+	}
+}
+
+func TestProfileDefaults(t *testing.T) {
+	object := newObject(t, profile, "plain", "{volume: v, entries: [{path: a}]}")
+	if err := kubetest.Get(t).Create(t.Context(), object, client.DryRunAll); err != nil {
+		t.Fatal(err)
+	}
+	entry := map[string]any{"path": "a", "priority": int64(hoarding.DefaultPriority), "reach": string(hoarding.Descendants)}
+	want := map[string]any{"volume": "v", "scale": int64(hoarding.FullScale), "entries": []any{entry}}
+	if diff := cmp.Diff(want, object.Object["spec"]); diff != "" {
+		t.Errorf("-want +got:\n%s", diff)
 	}
 }
 
@@ -62,6 +76,36 @@ func TestValidationOnCreate(t *testing.T) {
 		{volume, "a", `{resolvers: [{glob: "*", resolver: Append}]}`, ""},
 		{volume, "a", `{resolvers: [{glob: "*", resolver: Guess}]}`, `supported values: "KeepBoth"`},
 		{volume, "a", `{resolvers: [{resolver: Append}]}`, "glob: Required"},
+		{group, "a", `{external: {secretName: hub}, revokedNodes: [a]}`, ""},
+		{group, "a", `{external: {secretName: hub}, replicas: 3}`, "runs at its hub"},
+		{group, "a", `{external: {secretName: hub}, caSecretName: own}`, "runs at its hub"},
+		{group, "a", `{caSecretName: own, caGeneration: 1}`, "change its Secret"},
+		{group, "a", `{revokedNodes: [a, a@ship, "*@ship"]}`, ""},
+		{group, "a", `{revokedNodes: ["*"]}`, "spec.revokedNodes"},
+		{group, "a", `{revokedNodes: ["admin:kubecoda-operator"]}`, "spec.revokedNodes"},
+		{group, "a", `{expose: {nodePort: 30000}}`, "needs type NodePort"},
+		{volume, "a", `{access: {namespaces: [{name: "*", mode: ReadOnly}], nodes: [{name: "*@ship"}, {selector: {a: b}}]}}`, ""},
+		{volume, "a", `{access: {namespaces: [{name: "team-*"}]}}`, "or '*' for all"},
+		{volume, "a", `{access: {nodes: [{name: "shop-*"}]}}`, "give the name of a node"},
+		{volume, "a", `{access: {nodes: [{mode: ReadOnly}]}}`, "either a name or a selector"},
+		{volume, "a", `{access: {nodes: [{name: a, mode: None}]}}`, `supported values: "ReadOnly", "ReadWrite"`},
+		{volume, "a", `{access: {nodes: []}}`, "at least 1"},
+		{volume, "a", `{onMiss: Hang}`, `supported values: "Fail", "Wait"`},
+		{volume, "a", `{source: team/b, snapshot: true}`, ""},
+		{volume, "a", `{source: a/b/c}`, "NAME or NAMESPACE/NAME"},
+		{volume, "a", `{snapshot: true}`, "needs a source"},
+		{volume, "a", `{externalName: team/b, peerFetch: false}`, ""},
+		{volume, "a", `{externalName: team/b, capacity: 1Gi}`, "the hub decides"},
+		{volume, "a", `{externalName: team/b, locks: Cluster}`, "the hub decides"},
+		{profile, "a", `{volume: v, scale: 1, entries: [{path: a..b, priority: 1000, reach: Children, static: true, include: ["*.onnx"]}]}`, ""},
+		{profile, "a", `{claimName: c, entries: [{path: ., reach: Object}]}`, ""},
+		{profile, "a", `{entries: [{path: a}]}`, "either a volume or a claimName"},
+		{profile, "a", `{volume: v, entries: []}`, "at least 1"},
+		{profile, "a", `{volume: v, scale: 101, entries: [{path: a}]}`, "less than or equal to 100"},
+		{profile, "a", `{volume: v, entries: [{path: a, priority: 0}]}`, "greater than or equal to 1"},
+		{profile, "a", `{volume: v, entries: [{path: a, priority: 1001}]}`, "less than or equal to 1000"},
+		{profile, "a", `{volume: v, entries: [{path: ../a}]}`, "cannot contain '..'"},
+		{profile, "a", `{volume: v, entries: [{path: a, reach: Object, exclude: [b]}]}`, "need the reach Children or Descendants"},
 	} {
 		err := cluster.Create(t.Context(), newObject(t, c.kind, c.name, c.spec), client.DryRunAll)
 		wantRefusal(t, fmt.Sprint(c), err, c.refusal)
@@ -85,6 +129,10 @@ func TestValidationOnUpdate(t *testing.T) {
 		{group, `{"storage": {"storageClassName": "fast"}}`, "storageClassName cannot be changed"},
 		{volume, `{"capacity": "2Gi"}`, ""},
 		{volume, `{"volumeStorageGroup": "other"}`, "cannot move to another group"},
+		{volume, `{"source": "other"}`, "source cannot be changed"},
+		{volume, `{"snapshot": true}`, "snapshot cannot be changed"},
+		{volume, `{"externalName": "other"}`, "externalName cannot be changed"},
+		{group, `{"external": {"secretName": "hub"}}`, "cannot become external"},
 	} {
 		patch := client.RawPatch(types.MergePatchType, []byte(`{"spec": `+c.spec+`}`))
 		err := cluster.Patch(t.Context(), objects[c.kind].DeepCopy(), patch, client.DryRunAll)

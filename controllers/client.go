@@ -10,7 +10,6 @@ import (
 	"k8s.io/client-go/tools/events"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
-	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
@@ -20,19 +19,11 @@ import (
 // is gone from Vice.
 const finalizer = "kubecoda.io/volume-data"
 
-const groupIndex = "spec.volumeStorageGroup"
-
-// apiClient is what both reconcilers ask of the API server. Reads come from a cache.
+// apiClient is what the reconcilers ask of the API server. Reads come from a cache.
 type apiClient struct {
 	client.Client
 
 	events events.EventRecorder
-}
-
-func indexVolumesByGroup(ctx context.Context, mgr manager.Manager) error {
-	return mgr.GetFieldIndexer().IndexField(ctx, &v1alpha1.CodaVolume{}, groupIndex, func(obj client.Object) []string {
-		return []string{groupOf(obj)}
-	})
 }
 
 // groupOf returns the group that a CodaVolume names.
@@ -47,6 +38,14 @@ func (c apiClient) volumesOf(ctx context.Context, group string) ([]v1alpha1.Coda
 	var volumes v1alpha1.CodaVolumeList
 	err := c.List(ctx, &volumes, client.MatchingFields{groupIndex: group})
 	return volumes.Items, err
+}
+
+// save creates obj or, if it was read from the API server, updates it.
+func (c apiClient) save(ctx context.Context, obj client.Object) error {
+	if obj.GetResourceVersion() == "" {
+		return c.Create(ctx, obj)
+	}
+	return c.Update(ctx, obj)
 }
 
 // hold adds the finalizer to obj, unless it is there.
@@ -82,7 +81,7 @@ func (c apiClient) announce(obj client.Object, before, after []metav1.Condition)
 // fault, into a quiet retry.
 func retryIfStale(result reconcile.Result, err error) (reconcile.Result, error) {
 	switch {
-	case apierrors.IsConflict(err):
+	case apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err):
 		return reconcile.Result{RequeueAfter: 100 * time.Millisecond}, nil
 	case err != nil:
 		return reconcile.Result{}, err

@@ -31,12 +31,16 @@ const groupWorkers = 4
 type groupReconciler struct {
 	api apiClient
 	// live reads past the cache, for decisions that a stale answer would make unsafe.
-	live    client.Reader
-	applier *applier
-	vice    viceDialer
-	servers workload.Builder
-	poll    time.Duration
+	live      client.Reader
+	applier   *applier
+	vice      viceDialer
+	servers   workload.Builder
+	lifetimes lifetimes
+	poll      time.Duration
 }
+
+// lifetimes are those of what the operator signs.
+type lifetimes struct{ ca, certificate time.Duration }
 
 func (r *groupReconciler) register(mgr manager.Manager) error {
 	return builder.ControllerManagedBy(mgr).
@@ -44,6 +48,7 @@ func (r *groupReconciler) register(mgr manager.Manager) error {
 		Owns(&appsv1.StatefulSet{}).
 		Owns(&policyv1.PodDisruptionBudget{}).
 		Watches(&corev1.Service{}, handler.EnqueueRequestsFromMapFunc(labeledGroup)).
+		Watches(&corev1.Secret{}, handler.EnqueueRequestsFromMapFunc(r.groupsUsing)).
 		Watches(&v1alpha1.CodaVolume{}, handler.EnqueueRequestsFromMapFunc(r.deletedGroupOf)).
 		WithOptions(controller.Options{MaxConcurrentReconciles: groupWorkers}).
 		Complete(r)
@@ -55,6 +60,19 @@ func labeledGroup(_ context.Context, service client.Object) []reconcile.Request 
 		return []reconcile.Request{{NamespacedName: client.ObjectKey{Name: name}}}
 	}
 	return nil
+}
+
+// groupsUsing wakes the groups that a Secret belongs to, or that name it.
+func (r *groupReconciler) groupsUsing(ctx context.Context, secret client.Object) (requests []reconcile.Request) {
+	var groups v1alpha1.VolumeStorageGroupList
+	_ = r.api.List(ctx, &groups) // Their next poll would do.
+	for _, group := range groups.Items {
+		spec, name := group.Spec, secret.GetName()
+		if secret.GetLabels()[workload.GroupLabel] == group.Name || spec.CASecretName == name || spec.External != nil && spec.External.SecretName == name {
+			requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKey{Name: group.Name}})
+		}
+	}
+	return requests
 }
 
 // deletedGroupOf wakes a group that is waiting for its volumes to go.
@@ -99,12 +117,31 @@ func (r *groupReconciler) reconcile(ctx context.Context, group *v1alpha1.VolumeS
 		setCondition(&status.Conditions, group.Generation, deletionBlockedBy(volumes))
 	}
 
+	if group.Spec.External != nil {
+		next.RequeueAfter = hubPoll(r.poll, r.followHub(ctx, group, status))
+	} else if next.RequeueAfter, err = r.runServers(ctx, group, status); err != nil {
+		return next, err
+	}
+	return next, r.report(ctx, group, status)
+}
+
+// runServers makes a pass over a group of this cluster, and returns when the next is due.
+func (r *groupReconciler) runServers(ctx context.Context, group *v1alpha1.VolumeStorageGroup, status *v1alpha1.VolumeStorageGroupStatus) (time.Duration, error) {
+	security, err := r.secure(ctx, group, status)
+	if err != nil {
+		return 0, err
+	}
 	c, err := r.findMembers(ctx, group)
 	if err != nil {
-		return next, err
+		return 0, err
 	}
 	applyErr := r.applyObjects(ctx, c)
 	r.survey(ctx, c)
+	if err := r.revoke(ctx, c, status); err != nil {
+		security = notSecured(v1alpha1.ReasonRevocationPending, "Vice has not been told of the change to revokedNodes: %v", err)
+	}
+	setCondition(&status.Conditions, group.Generation, security)
+
 	var progress metav1.Condition
 	if applyErr != nil {
 		progress = notProgressing(v1alpha1.ReasonApplyFailed, applyErr.Error())
@@ -113,11 +150,10 @@ func (r *groupReconciler) reconcile(ctx context.Context, group *v1alpha1.VolumeS
 	}
 	c.describe(status, progress)
 
-	next.RequeueAfter = r.poll
 	if progress.Status == metav1.ConditionTrue || !c.serves() {
-		next.RequeueAfter = min(r.poll, viceRetry)
+		return min(r.poll, viceRetry), nil
 	}
-	return next, r.report(ctx, group, status)
+	return r.poll, nil
 }
 
 // step moves the group towards its spec, and returns its Progressing condition.

@@ -179,15 +179,10 @@ func notProgressing(reason, message string) metav1.Condition {
 }
 
 func deletionBlockedBy(volumes []v1alpha1.CodaVolume) metav1.Condition {
-	const shown = 5
 	names := make([]string, len(volumes))
 	for i := range volumes {
 		names[i] = client.ObjectKeyFromObject(&volumes[i]).String()
 	}
-	slices.Sort(names)
-	if len(names) > shown {
-		names = append(names[:shown], fmt.Sprintf("and %d more", len(names)-shown))
-	}
 	return newCondition(v1alpha1.ConditionDeletionBlocked, metav1.ConditionTrue, v1alpha1.ReasonVolumesRemain,
-		"deletion waits for these CodaVolumes to be deleted: "+strings.Join(names, ", "))
+		"deletion waits for these CodaVolumes to be deleted: "+abridge(names))
 }

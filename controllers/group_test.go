@@ -77,7 +77,7 @@ func TestGroupRunsVice(t *testing.T) {
 		}
 	}
 
-	pod.Volumes = []corev1.Volume{{Name: "data"}}
+	pod.Volumes = append(pod.Volumes, corev1.Volume{Name: "data"})
 	if err := r.Create(t.Context(), &corev1.Pod{ObjectMeta: r.child("-vice-0"), Spec: pod}, client.DryRunAll); err != nil {
 		t.Errorf("a restricted namespace refuses the pod: %v", err)
 	}

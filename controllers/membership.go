@@ -21,7 +21,7 @@ func (m *member) isEmpty() bool {
 }
 
 func (r *groupReconciler) found(ctx context.Context, c *census) error {
-	return r.vice.call(ctx, []string{c.members[0].address}, func(ctx context.Context, vice *rpc.Client) error {
+	return r.vice.call(ctx, c.group, []string{c.members[0].address}, func(ctx context.Context, vice *rpc.Client) error {
 		return vice.FoundGroup(ctx, c.wantedAddresses())
 	})
 }
@@ -65,7 +65,7 @@ func (c *census) newcomersInTheWay(revision string) []*member {
 
 // changeMembers is idempotent. The leader does the rest, one safe step at a time.
 func (r *groupReconciler) changeMembers(ctx context.Context, c *census) error {
-	return r.vice.call(ctx, []string{c.leader.address}, func(ctx context.Context, vice *rpc.Client) error {
+	return r.vice.call(ctx, c.group, []string{c.leader.address}, func(ctx context.Context, vice *rpc.Client) error {
 		return vice.SetMembers(ctx, c.wantedAddresses())
 	})
 }

@@ -12,11 +12,13 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/wait"
 	corev1ac "k8s.io/client-go/applyconfigurations/core/v1"
 	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers/internal/workload"
 )
 
@@ -48,9 +50,26 @@ func (r *groupReconciler) applyObjects(ctx context.Context, c *census) error {
 		r.applier.apply(ctx, group.Name, r.servers.HeadlessService(group), new(corev1.Service)),
 		r.applier.apply(ctx, group.Name, r.servers.DisruptionBudget(group), new(policyv1.PodDisruptionBudget)),
 		r.applier.apply(ctx, group.Name, r.servers.StatefulSet(group, len(c.members)-len(c.waiting)), &set),
+		r.expose(ctx, group),
 	)
 	if set.Status.ObservedGeneration == set.Generation {
 		c.revision = set.Status.UpdateRevision
+	}
+	return err
+}
+
+// expose keeps the Service for other clusters for as long as the spec asks for it.
+func (r *groupReconciler) expose(ctx context.Context, group *v1alpha1.VolumeStorageGroup) error {
+	var service corev1.Service
+	if group.Spec.Expose != nil && !r.servers.Insecure {
+		return r.applier.apply(ctx, group.Name, r.servers.ExternalService(group), &service)
+	}
+	err := r.api.Get(ctx, client.ObjectKey{Namespace: r.servers.Namespace, Name: workload.ExternalName(group)}, &service)
+	if err == nil && metav1.IsControlledBy(&service, group) {
+		err = r.api.Delete(ctx, &service)
+	}
+	if err = client.IgnoreNotFound(err); err == nil && group.Spec.Expose != nil {
+		return errors.New("the group is not exposed, because the operator runs with --insecure")
 	}
 	return err
 }

@@ -6,16 +6,16 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
 	"time"
 
 	"github.com/go-logr/logr"
 	appsv1 "k8s.io/api/apps/v1"
+	certificatesv1 "k8s.io/api/certificates/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/util/validation"
 	"k8s.io/client-go/rest"
-	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/config"
 	"sigs.k8s.io/controller-runtime/pkg/healthz"
@@ -24,14 +24,17 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers/internal/workload"
-	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/pki"
 )
 
 // operatorName names the lease, the owner of applied fields and the source of Events.
 const operatorName = "kubecoda-operator"
 
-// DefaultPollInterval is the PollInterval of a Config that has none.
-const DefaultPollInterval = 10 * time.Second
+// The defaults of Config.
+const (
+	DefaultPollInterval = 10 * time.Second
+	DefaultSiteLabel    = corev1.LabelTopologyZone
+)
 
 // Config configures the operator.
 type Config struct {
@@ -45,10 +48,17 @@ type Config struct {
 	ImagePullPolicy string
 	// ImagePullSecrets name Secrets in Namespace.
 	ImagePullSecrets []string
-	// Insecure must be set: the servers that the operator runs speak plaintext.
+	// Insecure runs the servers in plaintext, with nobody authenticated.
 	Insecure bool
+	// CALifetime is that of the CAs that the operator makes, and CertificateLifetime
+	// that of what it signs; ten years and one if zero. Each is renewed after two thirds.
+	CALifetime, CertificateLifetime time.Duration
+	// SiteLabel has the same value on the Nodes that are to fetch from each other.
+	SiteLabel string
 	// ProbeAddress serves /healthz and /readyz; nothing does if it is empty.
 	ProbeAddress string
+	// MetricsAddress does so for /metrics.
+	MetricsAddress string
 	// PollInterval is how often Vice is asked about each group and volume.
 	PollInterval time.Duration
 	// Logger is slog's default if nil.
@@ -66,21 +76,26 @@ func Run(ctx context.Context, cfg Config) error {
 	if err != nil {
 		return fmt.Errorf("start the operator: %w", err)
 	}
-	if err := indexVolumesByGroup(ctx, mgr); err != nil {
-		return fmt.Errorf("look up CodaVolumes (are the CRDs installed?): %w", err)
+	siteLabel := cmp.Or(cfg.SiteLabel, DefaultSiteLabel)
+	if err := index(ctx, mgr.GetFieldIndexer(), siteLabel); err != nil {
+		return err
 	}
 
 	api := apiClient{
 		Client: client.WithFieldOwner(mgr.GetClient(), operatorName),
 		events: mgr.GetEventRecorder(operatorName),
 	}
-	vice := viceDialer{rpc.Security{Insecure: cfg.Insecure}}
+	live, vice, metrics := mgr.GetAPIReader(), viceDialer{api, servers}, newFleetMetrics(api)
 	poll := cmp.Or(cfg.PollInterval, DefaultPollInterval)
-	groups := &groupReconciler{api: api, live: mgr.GetAPIReader(), applier: &applier{api: api}, vice: vice, servers: servers, poll: poll}
-	volumes := &volumeReconciler{api: api, vice: vice, poll: poll}
+	lives := lifetimes{cmp.Or(cfg.CALifetime, pki.AuthorityLifetime), cmp.Or(cfg.CertificateLifetime, pki.CertificateLifetime)}
 	err = errors.Join(
-		groups.register(mgr),
-		volumes.register(mgr),
+		(&groupReconciler{api: api, live: live, applier: &applier{api: api}, vice: vice, servers: servers, lifetimes: lives, poll: poll}).register(mgr),
+		(&volumeReconciler{api: api, vice: vice, namespace: cfg.Namespace, poll: poll}).register(mgr),
+		(&profileReconciler{api: api, poll: poll, written: make(map[client.ObjectKey]time.Time)}).register(mgr),
+		(&nodeReconciler{api: api, live: live, siteLabel: siteLabel, poll: poll}).register(mgr),
+		(&signer{api: api, live: live, servers: servers, lifetime: lives.certificate, poll: poll, metrics: metrics}).register(mgr),
+		(&evictionWarner{api: api, poll: poll}).register(mgr),
+		mgr.Add(metrics),
 		mgr.AddHealthzCheck("ping", healthz.Ping),
 		mgr.AddReadyzCheck("cache", cacheIsFilled(mgr.GetCache())),
 	)
@@ -97,10 +112,9 @@ func (cfg Config) builder() (workload.Builder, error) {
 		Image:       cfg.Image,
 		PullPolicy:  cmp.Or(corev1.PullPolicy(cfg.ImagePullPolicy), corev1.PullIfNotPresent),
 		PullSecrets: cfg.ImagePullSecrets,
+		Insecure:    cfg.Insecure,
 	}
 	switch {
-	case !cfg.Insecure:
-		return b, errors.New("the operator runs Vice without TLS; allow that with --insecure")
 	case b.Namespace == "":
 		return b, errors.New("the operator needs a namespace to run Vice in")
 	case b.Image == "":
@@ -109,43 +123,32 @@ func (cfg Config) builder() (workload.Builder, error) {
 		return b, fmt.Errorf("image pull policy %q is none of IfNotPresent, Always and Never", b.PullPolicy)
 	case cfg.PollInterval < 0:
 		return b, fmt.Errorf("poll interval %v is negative", cfg.PollInterval)
+	case cfg.CALifetime < 0 || cfg.CertificateLifetime < 0:
+		return b, errors.New("a lifetime cannot be negative")
+	case cfg.SiteLabel != "" && len(validation.IsQualifiedName(cfg.SiteLabel)) > 0:
+		return b, fmt.Errorf("the site label %q is not the key of a label", cfg.SiteLabel)
 	}
 	return b, nil
 }
 
 func newManager(cfg Config) (manager.Manager, error) {
 	scheme := runtime.NewScheme()
-	err := errors.Join(corev1.AddToScheme(scheme), appsv1.AddToScheme(scheme), policyv1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme))
+	err := errors.Join(corev1.AddToScheme(scheme), appsv1.AddToScheme(scheme), policyv1.AddToScheme(scheme),
+		certificatesv1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme))
 	if err != nil {
 		return nil, err
 	}
-	ownNamespace := cache.ByObject{Namespaces: map[string]cache.Config{cfg.Namespace: {}}}
 	return manager.New(cfg.Kubernetes, manager.Options{
 		Scheme: scheme,
 		Logger: logr.FromSlogHandler(cmp.Or(cfg.Logger, slog.Default()).Handler()),
-		Cache: cache.Options{ByObject: map[client.Object]cache.ByObject{
-			&appsv1.StatefulSet{}:           ownNamespace,
-			&corev1.Service{}:               ownNamespace,
-			&policyv1.PodDisruptionBudget{}: ownNamespace,
-		}},
+		Cache:  cacheOptions(cfg.Namespace),
 		// Names are otherwise unique to the process, and Run could be called only once.
 		Controller:                    config.Controller{SkipNameValidation: new(true)},
-		Metrics:                       metricsserver.Options{BindAddress: "0"},
+		Metrics:                       metricsserver.Options{BindAddress: cmp.Or(cfg.MetricsAddress, "0")},
 		HealthProbeBindAddress:        cfg.ProbeAddress,
 		LeaderElection:                true,
 		LeaderElectionID:              operatorName,
 		LeaderElectionNamespace:       cfg.Namespace,
 		LeaderElectionReleaseOnCancel: true,
 	})
-}
-
-func cacheIsFilled(c cache.Cache) healthz.Checker {
-	return func(req *http.Request) error {
-		ctx, cancel := context.WithTimeout(req.Context(), time.Second)
-		defer cancel()
-		if !c.WaitForCacheSync(ctx) {
-			return errors.New("the API server has not answered yet")
-		}
-		return nil
-	}
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"maps"
+	"net"
 	"path/filepath"
 	"slices"
 	"strconv"
@@ -15,9 +16,6 @@ import (
 	"sync"
 	"time"
 
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/health/grpc_health_v1"
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
@@ -26,6 +24,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/test/kubetest"
@@ -47,6 +46,9 @@ type pods struct {
 	// draining says that a drain has used up the disruption budget. Otherwise the
 	// budget allows anything, so that it cannot hide a mistake of the operator's.
 	draining bool
+	// projected is what the pods have of their Secret. While frozen, it stays as it is.
+	projected pki.Files
+	frozen    bool
 }
 
 // slot is one ordinal.
@@ -131,6 +133,25 @@ func (p *pods) setDraining(draining bool) {
 	})
 }
 
+// freezeSecret plays a kubelet that is slow to notice changes to a Secret.
+func (p *pods) freezeSecret(frozen bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.frozen = frozen
+}
+
+func (p *pods) project(volumes []corev1.Volume) error {
+	if len(volumes) == 0 || p.frozen {
+		return nil
+	}
+	files, err := p.r.secret(strings.TrimPrefix(volumes[0].Secret.SecretName, p.r.id))
+	if err != nil || files.Equal(p.projected) {
+		return err
+	}
+	p.projected = files
+	return files.Write(filepath.Join(p.disks, volumes[0].Name))
+}
+
 func (p *pods) endings() []ending {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -169,7 +190,7 @@ func (p *pods) sync(ctx context.Context) error {
 	defer p.mu.Unlock()
 	set := &appsv1.StatefulSet{ObjectMeta: p.r.child("-vice")}
 	budget := &policyv1.PodDisruptionBudget{ObjectMeta: p.r.child("-vice")}
-	if err := errors.Join(p.get(ctx, set), p.get(ctx, budget)); err != nil {
+	if err := errors.Join(p.get(ctx, set), p.get(ctx, budget), p.project(set.Spec.Template.Spec.Volumes)); err != nil {
 		return err
 	}
 	template, err := json.Marshal(set.Spec.Template)
@@ -232,7 +253,7 @@ func (p *pods) syncSlot(ctx context.Context, set *appsv1.StatefulSet, revision s
 		}
 	}
 	probe := pod.Spec.Containers[0].ReadinessProbe
-	if s.server != nil && passes(ctx, probe, s.server) {
+	if s.server != nil && passes(ctx, probe.HTTPGet, s.server) {
 		s.passed = time.Now()
 	}
 	if ready := time.Since(s.passed) < time.Duration(probe.FailureThreshold*probe.PeriodSeconds)*time.Second; ready != s.ready {
@@ -267,7 +288,7 @@ func (p *pods) end(ctx context.Context, i int) {
 // roleOf asks the first server that runs, which no scaling removes.
 func (p *pods) roleOf(ctx context.Context, i int) protocol.Role {
 	asked := slices.IndexFunc(p.slots[:], func(s slot) bool { return s.server != nil })
-	server, err := rpc.Dial(ctx, []string{p.slots[asked].server.Addr()}, rpc.Security{Insecure: true})
+	server, err := rpc.Dial(ctx, []string{p.slots[asked].server.Addr()}, p.r.admin())
 	if err != nil {
 		return protocol.Role(err.Error())
 	}
@@ -288,7 +309,7 @@ func (p *pods) roleOf(ctx context.Context, i int) protocol.Role {
 func (p *pods) createPod(ctx context.Context, set *appsv1.StatefulSet, revision string, s *slot, pod *corev1.Pod) error {
 	claim := set.Spec.VolumeClaimTemplates[0].DeepCopy()
 	pod.Spec, pod.Labels = set.Spec.Template.Spec, maps.Clone(set.Spec.Template.Labels)
-	pod.Spec.Volumes = []corev1.Volume{{Name: claim.Name}}
+	pod.Spec.Volumes = append(slices.Clone(pod.Spec.Volumes), corev1.Volume{Name: claim.Name})
 	pod.Labels[appsv1.StatefulSetRevisionLabel] = revision
 
 	claim.Namespace, claim.Name, claim.Spec.VolumeName = pod.Namespace, claim.Name+"-"+pod.Name, pod.Name
@@ -317,20 +338,23 @@ func (p *pods) startServer(ctx context.Context, s *slot, pod *corev1.Pod) error 
 	value := func(flag string) string {
 		return strings.ReplaceAll(args[slices.Index(args, flag)+1], "$(POD_NAME)", pod.Name)
 	}
-	server, err := vice.Start(vice.Config{
+	cfg := vice.Config{
 		DataDir: p.dataDir(s), Listen: service.Spec.ClusterIP + value("--listen"), ID: value("--id"),
-		Join: slices.Contains(args, "--join"), Insecure: slices.Contains(args, "--insecure"), Logger: slog.New(slog.DiscardHandler),
-	})
+		MetricsListen: service.Spec.ClusterIP + value("--metrics-listen"),
+		Join:          slices.Contains(args, "--join"), Insecure: slices.Contains(args, "--insecure"), Logger: slog.New(slog.DiscardHandler),
+	}
+	for _, mount := range pod.Spec.Containers[0].VolumeMounts {
+		if mount.MountPath == value("--tls-dir") {
+			cfg.TLSDir = filepath.Join(p.disks, mount.Name)
+		}
+	}
+	server, err := vice.Start(cfg)
 	s.server = server
 	return err
 }
 
-func passes(ctx context.Context, probe *corev1.Probe, server *vice.Server) bool {
-	conn, err := grpc.NewClient("passthrough:///"+server.Addr(), grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithNoProxy())
-	if err != nil {
-		return false
-	}
-	defer conn.Close()
-	reply, err := grpc_health_v1.NewHealthClient(conn).Check(ctx, &grpc_health_v1.HealthCheckRequest{Service: *probe.GRPC.Service})
-	return err == nil && reply.GetStatus() == grpc_health_v1.HealthCheckResponse_SERVING
+func passes(ctx context.Context, probe *corev1.HTTPGetAction, server *vice.Server) bool {
+	host, _, _ := net.SplitHostPort(server.Addr())
+	_, err := fetch(ctx, "http://"+net.JoinHostPort(host, probe.Port.String())+probe.Path)
+	return err == nil
 }

@@ -37,7 +37,7 @@ func (r *groupReconciler) relieve(ctx context.Context, c *census, m *member) err
 	if m != c.leader || len(heirs) == 0 {
 		return nil
 	}
-	err := r.vice.call(ctx, []string{m.address}, func(ctx context.Context, vice *rpc.Client) error {
+	err := r.vice.call(ctx, c.group, []string{m.address}, func(ctx context.Context, vice *rpc.Client) error {
 		return vice.HandOver(ctx, heirs[0].name)
 	})
 	if err == nil {

@@ -1,6 +1,7 @@
 package controllers_test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -14,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	corev1 "k8s.io/api/core/v1"
 	eventsv1 "k8s.io/api/events/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -24,6 +26,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers"
+	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
@@ -46,8 +49,13 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	t.Helper()
+	return newRigWith(t, func(*controllers.Config) {})
+}
+
+func newRigWith(t *testing.T, adjust func(*controllers.Config)) *rig {
+	t.Helper()
 	r := &rig{Cluster: kubetest.Get(t), t: t, id: "t" + rand.String(8)}
-	r.stopOperator = r.startOperator(func(*controllers.Config) {})
+	r.stopOperator = r.startOperator(adjust)
 	return r
 }
 
@@ -56,7 +64,6 @@ func (r *rig) startOperator(adjust func(*controllers.Config)) (stop func()) {
 		Kubernetes:   r.As("kubecoda-operator"),
 		Namespace:    kubetest.Namespace,
 		Image:        "kubecoda:test",
-		Insecure:     true,
 		PollInterval: 100 * time.Millisecond,
 		Logger:       slog.New(slog.DiscardHandler),
 	}
@@ -122,6 +129,10 @@ func (r *rig) awaitReason(obj client.Object, reason string) (found metav1.Condit
 		switch obj := obj.(type) {
 		case *v1alpha1.CodaVolume:
 			conditions, observed = obj.Status.Conditions, obj.Status.ObservedGeneration
+		case *v1alpha1.HoardProfile:
+			conditions, observed = obj.Status.Conditions, obj.Status.ObservedGeneration
+		case *v1alpha1.CodaNode:
+			conditions, observed = obj.Status.Conditions, obj.Generation
 		case *v1alpha1.VolumeStorageGroup:
 			conditions, observed = obj.Status.Conditions, obj.Status.ObservedGeneration
 		}
@@ -194,6 +205,13 @@ func (r *rig) awaitEvent(obj client.Object, reason string) (found eventsv1.Event
 	return found
 }
 
+func (r *rig) wantMessage(got metav1.Condition, text string) {
+	r.t.Helper()
+	if !strings.Contains(got.Message, text) {
+		r.t.Errorf("the message %q lacks %q", got.Message, text)
+	}
+}
+
 func (r *rig) patch(obj client.Object, json string) {
 	r.t.Helper()
 	r.must(r.Patch(r.t.Context(), obj, client.RawPatch(types.MergePatchType, []byte(json))))
@@ -216,8 +234,13 @@ func (r *rig) createGroup(spec v1alpha1.VolumeStorageGroupSpec) *v1alpha1.Volume
 
 func (r *rig) createVolume(name string, spec v1alpha1.CodaVolumeSpec) *v1alpha1.CodaVolume {
 	r.t.Helper()
-	spec.VolumeStorageGroup = r.id
-	volume := &v1alpha1.CodaVolume{ObjectMeta: metav1.ObjectMeta{Namespace: "default", Name: r.id + "-" + name}, Spec: spec}
+	return r.createVolumeIn("default", name, spec)
+}
+
+func (r *rig) createVolumeIn(namespace, name string, spec v1alpha1.CodaVolumeSpec) *v1alpha1.CodaVolume {
+	r.t.Helper()
+	spec.VolumeStorageGroup = cmp.Or(spec.VolumeStorageGroup, r.id)
+	volume := &v1alpha1.CodaVolume{ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: r.id + "-" + name}, Spec: spec}
 	r.create(volume)
 	return volume
 }
@@ -228,7 +251,7 @@ func (r *rig) create(obj client.Object) {
 	r.must(r.Create(r.t.Context(), obj))
 	r.t.Cleanup(func() {
 		ctx := context.Background()
-		r.must(client.IgnoreNotFound(r.Delete(ctx, obj)))
+		r.must(client.IgnoreNotFound(r.Delete(ctx, obj, client.GracePeriodSeconds(0))))
 		r.must(client.IgnoreNotFound(r.Patch(ctx, obj, client.RawPatch(types.MergePatchType, []byte(`{"metadata":{"finalizers":null}}`)))))
 	})
 }
@@ -242,11 +265,28 @@ func (r *rig) servingGroup(replicas int32) (*v1alpha1.VolumeStorageGroup, *pods)
 	return group, running
 }
 
-// dial returns a client of any of servers.
-func (r *rig) dial(servers ...string) (vice *rpc.Client) {
+// secret returns the files that one of the Secrets of the rig's group has now.
+func (r *rig) secret(suffix string) (pki.Files, error) {
+	secret := &corev1.Secret{ObjectMeta: r.child(suffix)}
+	err := r.Get(context.Background(), client.ObjectKeyFromObject(secret), secret)
+	return pki.FromData(secret.Data), err
+}
+
+// admin is the security of an administrator of the rig's group.
+func (r *rig) admin() rpc.Security {
+	return rpc.Security{Keyring: pki.NewKeyring(func() (pki.Files, error) { return r.secret("-admin") })}
+}
+
+// dial returns an administrator's client of any of servers.
+func (r *rig) dial(servers ...string) *rpc.Client {
+	r.t.Helper()
+	return r.dialWith(r.admin(), servers...)
+}
+
+func (r *rig) dialWith(security rpc.Security, servers ...string) (vice *rpc.Client) {
 	r.t.Helper()
 	kubetest.Eventually(r.t, func() (err error) {
-		vice, err = rpc.Dial(r.t.Context(), servers, rpc.Security{Insecure: true})
+		vice, err = rpc.Dial(r.t.Context(), servers, security)
 		return err
 	})
 	r.t.Cleanup(func() { r.must(vice.Close()) })

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"strings"
 
+	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
@@ -21,13 +22,17 @@ func viceName(volume *v1alpha1.CodaVolume) string {
 	return name[:min(len(name), maxLength-len(suffix))] + suffix
 }
 
-// viceSettings translates spec, and fails if Vice would refuse the result.
-func viceSettings(spec v1alpha1.CodaVolumeSpec) (protocol.Settings, error) {
+// viceSettings translates a spec, and fails if Vice would refuse the result.
+func viceSettings(volume *v1alpha1.CodaVolume, nodes []corev1.Node) (protocol.Settings, error) {
+	spec := volume.Spec
 	settings := protocol.Settings{
-		Coherence: protocol.Coherence(spec.Coherence),
-		OnUpdate:  protocol.OnUpdate(spec.OnUpdate),
-		WriteMode: protocol.WriteMode(spec.WriteMode),
-		Locks:     protocol.Locks(spec.Locks),
+		Coherence:   protocol.Coherence(spec.Coherence),
+		OnUpdate:    protocol.OnUpdate(spec.OnUpdate),
+		WriteMode:   protocol.WriteMode(spec.WriteMode),
+		Locks:       protocol.Locks(spec.Locks),
+		OnMiss:      protocol.OnMiss(spec.OnMiss),
+		NoPeerFetch: !allowsPeerFetch(spec),
+		Access:      viceAccess(volume, nodes),
 	}
 	if spec.Capacity != nil {
 		settings.Capacity = spec.Capacity.Value()
@@ -39,6 +44,10 @@ func viceSettings(spec v1alpha1.CodaVolumeSpec) (protocol.Settings, error) {
 	return settings, settings.Validate()
 }
 
+func allowsPeerFetch(spec v1alpha1.CodaVolumeSpec) bool {
+	return spec.PeerFetch == nil || *spec.PeerFetch
+}
+
 // sameSettings takes a default that is left out and one that is spelled out as equal.
 func sameSettings(a, b protocol.Settings) bool {
 	for _, s := range []*protocol.Settings{&a, &b} {
@@ -46,6 +55,7 @@ func sameSettings(a, b protocol.Settings) bool {
 		s.OnUpdate = cmp.Or(s.OnUpdate, protocol.Invalidate)
 		s.WriteMode = cmp.Or(s.WriteMode, protocol.WriteBack)
 		s.Locks = cmp.Or(s.Locks, protocol.NodeLocks)
+		s.OnMiss = cmp.Or(s.OnMiss, protocol.FailOnMiss)
 	}
 	return equality.Semantic.DeepEqual(a, b)
 }

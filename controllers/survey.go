@@ -73,7 +73,7 @@ func named[T any, Object interface {
 // its leader, it waits for the election.
 func (r *groupReconciler) survey(ctx context.Context, c *census) {
 	for deadline := time.Now().Add(electionTime); ; {
-		r.askMembers(ctx, c.members)
+		r.askMembers(ctx, c)
 		c.elect()
 		if electing := c.group.Status.Leader != "" && c.view.ID != "" && !c.serves(); !electing || time.Now().After(deadline) {
 			return
@@ -86,15 +86,15 @@ func (r *groupReconciler) survey(ctx context.Context, c *census) {
 	}
 }
 
-func (r *groupReconciler) askMembers(ctx context.Context, members []*member) {
+func (r *groupReconciler) askMembers(ctx context.Context, c *census) {
 	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	var calls sync.WaitGroup
-	for _, m := range members {
+	for _, m := range c.members {
 		m.answer = nil
 		calls.Go(func() {
 			// Whatever the error, the member counts as silent.
-			_ = r.vice.call(ctx, []string{m.address}, func(ctx context.Context, vice *rpc.Client) error {
+			_ = r.vice.call(ctx, c.group, []string{m.address}, func(ctx context.Context, vice *rpc.Client) error {
 				answer, err := vice.Group(ctx)
 				if err == nil {
 					m.answer = &answer

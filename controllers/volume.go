@@ -31,13 +31,16 @@ const volumeWorkers = 8
 type volumeReconciler struct {
 	api  apiClient
 	vice viceDialer
-	poll time.Duration
+	// namespace is the operator's.
+	namespace string
+	poll      time.Duration
 }
 
 func (r *volumeReconciler) register(mgr manager.Manager) error {
 	return builder.ControllerManagedBy(mgr).
-		For(&v1alpha1.CodaVolume{}, builder.WithPredicates(predicate.GenerationChangedPredicate{})).
+		For(&v1alpha1.CodaVolume{}, builder.WithPredicates(predicate.Or[client.Object](predicate.GenerationChangedPredicate{}, predicate.AnnotationChangedPredicate{}))).
 		Watches(&v1alpha1.VolumeStorageGroup{}, handler.EnqueueRequestsFromMapFunc(r.volumesOf)).
+		Watches(&corev1.Node{}, handler.EnqueueRequestsFromMapFunc(r.volumesSelectingNodes), builder.WithPredicates(predicate.LabelChangedPredicate{})).
 		WithOptions(controller.Options{MaxConcurrentReconciles: volumeWorkers}).
 		Complete(r)
 }
@@ -54,6 +57,17 @@ func (r *volumeReconciler) volumesOf(ctx context.Context, group client.Object) [
 	return requests
 }
 
+func (r *volumeReconciler) volumesSelectingNodes(ctx context.Context, _ client.Object) (requests []reconcile.Request) {
+	var volumes v1alpha1.CodaVolumeList
+	_ = r.api.List(ctx, &volumes, client.UnsafeDisableDeepCopy) // Their next poll would do.
+	for i := range volumes.Items {
+		if volume := &volumes.Items[i]; selectsNodes(volume) {
+			requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(volume)})
+		}
+	}
+	return requests
+}
+
 // Reconcile implements reconcile.Reconciler. Trouble with Vice is not an error
 // here: it goes into the Ready condition, and the next poll tries again.
 func (r *volumeReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
@@ -61,16 +75,18 @@ func (r *volumeReconciler) Reconcile(ctx context.Context, req reconcile.Request)
 	if err := r.api.Get(ctx, req.NamespacedName, &volume); err != nil {
 		return reconcile.Result{}, client.IgnoreNotFound(err)
 	}
+	group, err := r.groupOf(ctx, &volume)
+	if err != nil {
+		return reconcile.Result{}, err
+	}
 	status := volume.Status.DeepCopy()
-	status.ObservedGeneration = volume.Generation
 
 	var condition metav1.Condition
-	var err error
 	if volume.DeletionTimestamp.IsZero() {
-		condition, err = r.provide(ctx, &volume, status)
+		condition, err = r.provide(ctx, &volume, group, status)
 	} else {
 		var removed bool
-		if condition, removed, err = r.remove(ctx, &volume); removed {
+		if condition, removed, err = r.remove(ctx, &volume, group, status); removed {
 			return retryIfStale(reconcile.Result{}, client.IgnoreNotFound(r.api.release(ctx, &volume)))
 		}
 	}
@@ -79,21 +95,21 @@ func (r *volumeReconciler) Reconcile(ctx context.Context, req reconcile.Request)
 	}
 
 	next := reconcile.Result{RequeueAfter: r.poll}
-	if condition.Reason == v1alpha1.ReasonViceError {
+	switch {
+	case volume.Spec.ExternalName != "":
+		next.RequeueAfter = hubPoll(r.poll, condition.Status == metav1.ConditionTrue && volume.DeletionTimestamp.IsZero())
+	case condition.Reason == v1alpha1.ReasonViceError || condition.Reason == v1alpha1.ReasonSourceNotReady:
 		next.RequeueAfter = min(r.poll, viceRetry)
 	}
+	status.ObservedGeneration = volume.Generation
 	setCondition(&status.Conditions, volume.Generation, condition)
 	return retryIfStale(next, r.report(ctx, &volume, status))
 }
 
 // provide makes the volume exist with its settings, notes in status what Vice
-// says of it, and returns its Ready condition.
-func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVolume, status *v1alpha1.CodaVolumeStatus) (metav1.Condition, error) {
-	group, err := r.groupOf(ctx, volume)
-	if err != nil {
-		return metav1.Condition{}, err
-	}
-	settings, invalid := viceSettings(volume.Spec)
+// says of it, and returns its Ready condition. The group is nil if there is none.
+func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVolume, group *v1alpha1.VolumeStorageGroup, status *v1alpha1.CodaVolumeStatus) (metav1.Condition, error) {
+	_, invalid := viceSettings(volume, nil)
 	switch {
 	case invalid != nil:
 		return notReady(v1alpha1.ReasonInvalidSettings, "%v", invalid), nil
@@ -101,6 +117,10 @@ func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVol
 		return notReady(v1alpha1.ReasonGroupNotFound, "there is no VolumeStorageGroup %q", volume.Spec.VolumeStorageGroup), nil
 	case !group.DeletionTimestamp.IsZero() && !controllerutil.ContainsFinalizer(volume, finalizer):
 		return notReady(v1alpha1.ReasonGroupDeleted, "VolumeStorageGroup %q is being deleted and takes no new volumes", group.Name), nil
+	case group.Spec.External != nil:
+		return r.attach(ctx, volume, group, status)
+	case volume.Spec.ExternalName != "":
+		return notReady(v1alpha1.ReasonInvalidSettings, "externalName is for an external group, and VolumeStorageGroup %q is not one", group.Name), nil
 	case readyReason(group) == v1alpha1.ReasonDataLost && status.VolumeName != "":
 		return volumeLost(group, status.VolumeName), nil
 	case readyReason(group) != v1alpha1.ReasonServing:
@@ -113,54 +133,61 @@ func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVol
 		return metav1.Condition{}, err
 	}
 	var found protocol.Volume
-	err = r.vice.call(ctx, group.Status.Servers, func(ctx context.Context, vice *rpc.Client) (err error) {
-		found, err = ensureVolume(ctx, vice, volume, settings)
+	err := r.vice.call(ctx, group, group.Status.Servers, func(ctx context.Context, vice *rpc.Client) (err error) {
+		found, err = r.ensure(ctx, vice, volume)
 		return err
 	})
+	var unfit sourceError
 	switch {
-	case errors.Is(err, protocol.ErrNoVolume):
+	case errors.As(err, &unfit):
+		return unfit.Condition, nil
+	case apierrors.IsConflict(err):
+		return metav1.Condition{}, err
+	case errors.Is(err, protocol.ErrNoVolume) && status.VolumeName != "":
 		return volumeLost(group, status.VolumeName), nil
 	case err != nil:
 		return viceError(group, err), nil
 	}
+	if status.VolumeName == "" {
+		status.SourceBytes = found.Bytes // No node knows of it yet.
+	}
 	status.VolumeName, status.Conflicts = found.Name, found.Conflicts
-	return ready(v1alpha1.ReasonAvailable, "the volume is on VolumeStorageGroup %q", group.Name), nil
+	return available(group), nil
 }
 
-// ensureVolume creates the volume or brings its settings up to date. One that
-// once existed is never created again: pods would take it for their own, emptied.
-func ensureVolume(ctx context.Context, vice *rpc.Client, volume *v1alpha1.CodaVolume, settings protocol.Settings) (protocol.Volume, error) {
+// ensure creates the volume or brings its settings up to date. One that once
+// existed is never created again: pods would take it for their own, emptied.
+func (r *volumeReconciler) ensure(ctx context.Context, vice *rpc.Client, volume *v1alpha1.CodaVolume) (protocol.Volume, error) {
 	name := viceName(volume)
 	found, err := vice.Volume(ctx, name)
-	switch {
-	case errors.Is(err, protocol.ErrNoVolume) && volume.Status.VolumeName == "":
-		return vice.CreateVolume(ctx, name, settings)
-	case err == nil && !sameSettings(found.Settings, settings):
-		return vice.UpdateVolume(ctx, name, settings)
+	isNew := errors.Is(err, protocol.ErrNoVolume) && volume.Status.VolumeName == ""
+	if isNew && volume.Spec.Source != "" {
+		found, err = r.clone(ctx, vice, volume)
+		isNew = false
 	}
-	return found, err
-}
-
-// remove deletes the volume at Vice. If it cannot yet, the condition says why.
-func (r *volumeReconciler) remove(ctx context.Context, volume *v1alpha1.CodaVolume) (why metav1.Condition, removed bool, err error) {
-	group, err := r.groupOf(ctx, volume)
+	if err != nil && !isNew {
+		return found, err
+	}
+	settings, err := r.settingsOf(ctx, volume)
 	switch {
 	case err != nil:
-		return why, false, err
-	case group == nil || !controllerutil.ContainsFinalizer(volume, finalizer):
-		return why, true, nil
-	case readyReason(group) == v1alpha1.ReasonDataLost:
-		return why, true, nil // No Vice will ever answer.
-	case readyReason(group) != v1alpha1.ReasonServing:
-		return groupNotReady(group), false, nil
+		return found, err
+	case isNew:
+		return vice.CreateVolume(ctx, name, settings)
+	case !sameSettings(found.Settings, settings):
+		return vice.UpdateVolume(ctx, name, settings)
 	}
-	err = r.vice.call(ctx, group.Status.Servers, func(ctx context.Context, vice *rpc.Client) error {
-		return vice.DeleteVolume(ctx, viceName(volume))
-	})
-	if err != nil && !errors.Is(err, protocol.ErrNoVolume) {
-		return viceError(group, err), false, nil
+	return found, nil
+}
+
+func (r *volumeReconciler) settingsOf(ctx context.Context, volume *v1alpha1.CodaVolume) (protocol.Settings, error) {
+	var nodes corev1.NodeList
+	if selectsNodes(volume) {
+		if err := r.api.List(ctx, &nodes, client.UnsafeDisableDeepCopy); err != nil {
+			return protocol.Settings{}, err
+		}
 	}
-	return why, true, nil
+	return viceSettings(volume, nodes.Items)
 }
 
 // groupOf returns the volume's group, or nil if there is none.
@@ -171,6 +198,10 @@ func (r *volumeReconciler) groupOf(ctx context.Context, volume *v1alpha1.CodaVol
 		group, err = nil, nil
 	}
 	return group, err
+}
+
+func available(group *v1alpha1.VolumeStorageGroup) metav1.Condition {
+	return ready(v1alpha1.ReasonAvailable, "the volume is on VolumeStorageGroup %q", group.Name)
 }
 
 func groupNotReady(group *v1alpha1.VolumeStorageGroup) metav1.Condition {

@@ -2,6 +2,7 @@ package v1alpha1
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 
 	"k8s.io/apimachinery/pkg/labels"
@@ -19,7 +20,7 @@ type Access struct {
 	Namespaces []NamespaceAccess `json:"namespaces,omitempty"`
 
 	// Nodes are the only ones that Vice serves the volume to. Left out, every node
-	// may read and write.
+	// may read and write; a copy is given the rules that its source has then.
 	// +optional
 	// +listType=atomic
 	// +kubebuilder:validation:MinItems=1
@@ -43,10 +44,11 @@ type NamespaceAccess struct {
 //
 // +kubebuilder:validation:XValidation:rule="has(self.name) != has(self.selector)",message="give either a name or a selector"
 type NodeAccess struct {
-	// Name is a node, or "*" for all.
+	// Name is a node, or "*" for all. At a hub, NODE@SITE and *@SITE name the nodes
+	// of an edge cluster.
 	// +optional
 	// +kubebuilder:validation:MaxLength=253
-	// +kubebuilder:validation:XValidation:rule="self == '*' || self.matches('^[a-z0-9][a-z0-9.-]*$')",message="give the name of a node, or '*' for all"
+	// +kubebuilder:validation:XValidation:rule="self.matches('^([*]|[a-z0-9][a-z0-9.-]*)(@[A-Za-z0-9][A-Za-z0-9._-]*)?$')",message="give the name of a node or '*', with @SITE for the nodes of an edge cluster"
 	Name string `json:"name,omitempty"`
 
 	// Selector holds labels that a node must have. A node can give itself any label
@@ -93,9 +95,10 @@ func (v *CodaVolume) NodeAccess(node string, nodeLabels map[string]string) Acces
 	if len(v.Spec.Access.Nodes) == 0 {
 		return v.grant(ReadWrite)
 	}
+	_, site, _ := strings.Cut(node, "@")
 	for _, rule := range v.Spec.Access.Nodes {
 		selected := len(rule.Selector) > 0 && labels.SelectorFromValidatedSet(rule.Selector).Matches(labels.Set(nodeLabels))
-		if selected || rule.Name == node || rule.Name == everyone {
+		if selected || rule.Name != "" && slices.Contains([]string{node, everyone, everyone + "@" + site}, rule.Name) {
 			return v.grant(rule.Mode)
 		}
 	}

@@ -40,7 +40,7 @@ const ForceDeleteAnnotation = "kubecoda.io/force-delete"
 // +kubebuilder:validation:XValidation:rule="(has(self.snapshot) && self.snapshot) == (has(oldSelf.snapshot) && oldSelf.snapshot)",message="snapshot cannot be changed; to write to a snapshot, make a volume with it as the source"
 // +kubebuilder:validation:XValidation:rule="!has(self.snapshot) || !self.snapshot || has(self.source)",message="a snapshot needs a source"
 // +kubebuilder:validation:XValidation:rule="has(self.externalName) == has(oldSelf.externalName) && (!has(self.externalName) || self.externalName == oldSelf.externalName)",message="externalName cannot be changed"
-// +kubebuilder:validation:XValidation:rule="!has(self.externalName) || !has(self.source)",message="a volume of an external group cannot have a source; copy it at the hub"
+// +kubebuilder:validation:XValidation:rule="!has(self.externalName) || !has(self.source) && !has(self.capacity) && !has(self.resolvers) && self.coherence == 'Auto' && self.onUpdate == 'Invalidate' && self.writeMode == 'WriteBack' && self.locks == 'Node' && self.onMiss == 'Fail'",message="the hub decides the source, capacity and settings of a volume that has an externalName; set them there"
 type CodaVolumeSpec struct {
 	// VolumeStorageGroup names the group that holds the volume. It cannot be changed.
 	// +optional
@@ -50,8 +50,9 @@ type CodaVolumeSpec struct {
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a volume cannot move to another group"
 	VolumeStorageGroup string `json:"volumeStorageGroup,omitempty"`
 
-	// ExternalName is the volume's name at the hub, if the group is external. The hub
-	// decides such a volume's capacity and settings, and keeps it when this is deleted.
+	// ExternalName names the volume at the hub, if the group is external: by its
+	// CodaVolume's NAMESPACE/NAME there, or by its name at Vice. The hub decides its
+	// capacity and settings, and keeps it when this is deleted.
 	// +optional
 	// +kubebuilder:validation:MinLength=1
 	// +kubebuilder:validation:MaxLength=255
@@ -64,7 +65,7 @@ type CodaVolumeSpec struct {
 	// +kubebuilder:validation:XValidation:rule="self.matches('^([a-z0-9-]+/)?[a-z0-9.-]+$')",message="name a CodaVolume, as NAME or NAMESPACE/NAME"
 	Source string `json:"source,omitempty"`
 
-	// Snapshot keeps the volume as its source was, settings included. Nobody can write to it.
+	// Snapshot keeps the volume as its source was. Nobody can write to it.
 	// +optional
 	Snapshot bool `json:"snapshot,omitempty"`
 

@@ -33,7 +33,10 @@ const (
 	ReasonFounding = "Founding"
 	ReasonNoQuorum = "NoQuorum"
 	ReasonDataLost = "DataLost"
-	ReasonExternal = "External"
+
+	// Of Ready, for an external group.
+	ReasonExternal       = "External"
+	ReasonHubUnreachable = "HubUnreachable"
 
 	// Of Degraded.
 	ReasonMembersHealthy  = "MembersHealthy"

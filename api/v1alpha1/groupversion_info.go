@@ -14,6 +14,9 @@ import (
 // GroupVersion is the group and version of every kind in this package.
 var GroupVersion = schema.GroupVersion{Group: "kubecoda.io", Version: "v1alpha1"}
 
+// DriverName is the name of KubeCoda's CSI driver.
+const DriverName = "csi.kubecoda.io"
+
 // AddToScheme registers this package's kinds.
 func AddToScheme(scheme *runtime.Scheme) error {
 	scheme.AddKnownTypes(GroupVersion,

@@ -38,7 +38,8 @@ type VolumeStorageGroup struct {
 // VolumeStorageGroupSpec says how a group's servers run.
 //
 // +kubebuilder:validation:XValidation:rule="has(self.external) == has(oldSelf.external)",message="a group cannot become external, or cease to be"
-// +kubebuilder:validation:XValidation:rule="!has(self.external) || self.replicas == 1 && !has(self.placement) && !has(self.resources) && !has(self.expose) && !has(self.caSecretName)",message="an external group runs at its hub: leave out replicas, placement, resources, expose and caSecretName"
+// +kubebuilder:validation:XValidation:rule="!has(self.external) || self.replicas == 1 && !has(self.placement) && !has(self.resources) && !has(self.expose) && !has(self.caSecretName) && !has(self.caGeneration) && !has(self.caOverlapSeconds)",message="an external group runs at its hub: leave out replicas, placement, resources, expose and the CA's settings"
+// +kubebuilder:validation:XValidation:rule="!has(self.caSecretName) || !has(self.caGeneration)",message="caGeneration is for the operator's own CA; to replace yours, change its Secret"
 type VolumeStorageGroupSpec struct {
 	// External says that the servers run in another cluster, the hub.
 	// +optional
@@ -75,13 +76,26 @@ type VolumeStorageGroupSpec struct {
 	// +kubebuilder:validation:MaxLength=253
 	CASecretName string `json:"caSecretName,omitempty"`
 
+	// CAGeneration, when raised, makes the operator replace its CA now.
+	// +optional
+	// +kubebuilder:validation:Minimum=0
+	CAGeneration int64 `json:"caGeneration,omitempty"`
+
+	// CAOverlapSeconds is how long a CA stays trusted after it has been replaced.
+	// Left out, that is until it expires.
+	// +optional
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=1000000000
+	CAOverlapSeconds *int64 `json:"caOverlapSeconds,omitempty"`
+
 	// RevokedNodes names nodes that the group serves no longer, on open connections
-	// too, and that get no new certificate.
+	// too, and that get no new certificate. At a hub, NODE@SITE and *@SITE name the
+	// nodes of an edge cluster.
 	// +optional
 	// +listType=set
 	// +kubebuilder:validation:MaxItems=1024
 	// +kubebuilder:validation:items:MaxLength=253
-	// +kubebuilder:validation:items:Pattern=`^[a-z0-9][a-z0-9.-]*$`
+	// +kubebuilder:validation:items:Pattern=`^([a-z0-9][a-z0-9.-]*|([*]|[a-z0-9][a-z0-9.-]*)@[A-Za-z0-9][A-Za-z0-9._-]*)$`
 	RevokedNodes []string `json:"revokedNodes,omitempty"`
 }
 
@@ -186,6 +200,15 @@ type VolumeStorageGroupStatus struct {
 	// whose certificate is from another asks for a new one.
 	// +optional
 	Issuer string `json:"issuer,omitempty"`
+
+	// CAExpiry is when that CA expires.
+	// +optional
+	CAExpiry *metav1.Time `json:"caExpiry,omitempty"`
+
+	// RevokedNodes are those of the spec that Vice has been told of.
+	// +optional
+	// +listType=atomic
+	RevokedNodes []string `json:"revokedNodes,omitempty"`
 
 	// Leader names the member that orders commits, if there is one.
 	// +optional

@@ -815,6 +815,11 @@ func (in *VolumeStorageGroupSpec) DeepCopyInto(out *VolumeStorageGroupSpec) {
 		*out = new(Expose)
 		(*in).DeepCopyInto(*out)
 	}
+	if in.CAOverlapSeconds != nil {
+		in, out := &in.CAOverlapSeconds, &out.CAOverlapSeconds
+		*out = new(int64)
+		**out = **in
+	}
 	if in.RevokedNodes != nil {
 		in, out := &in.RevokedNodes, &out.RevokedNodes
 		*out = make([]string, len(*in))
@@ -837,6 +842,15 @@ func (in *VolumeStorageGroupStatus) DeepCopyInto(out *VolumeStorageGroupStatus) 
 	*out = *in
 	if in.Servers != nil {
 		in, out := &in.Servers, &out.Servers
+		*out = make([]string, len(*in))
+		copy(*out, *in)
+	}
+	if in.CAExpiry != nil {
+		in, out := &in.CAExpiry, &out.CAExpiry
+		*out = (*in).DeepCopy()
+	}
+	if in.RevokedNodes != nil {
+		in, out := &in.RevokedNodes, &out.RevokedNodes
 		*out = make([]string, len(*in))
 		copy(*out, *in)
 	}

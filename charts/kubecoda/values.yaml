@@ -11,6 +11,8 @@ image:
 operator:
   # One leads; the others stand by.
   replicas: 1
+  # Nodes that have the same value of this label fetch contents from each other.
+  siteLabel: topology.kubernetes.io/zone
   resources:
     requests:
       cpu: 10m

@@ -35,8 +35,8 @@ spec:
         args:
         - --vice-image=kubecoda:dev
         - --vice-image-pull-policy=IfNotPresent
+        - --site-label=topology.kubernetes.io/zone
         - --namespace=$(POD_NAMESPACE)
-        - --insecure
         env:
         - name: POD_NAMESPACE
           valueFrom:
@@ -45,6 +45,8 @@ spec:
         ports:
         - name: probes
           containerPort: 8081
+        - name: metrics
+          containerPort: 8080
         livenessProbe:
           httpGet:
             path: /healthz

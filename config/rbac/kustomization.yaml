@@ -4,6 +4,7 @@ resources:
 - controller_account.yaml
 - controller_role.yaml
 - node_account.yaml
+- node_policy.yaml
 - node_role.yaml
 - operator_account.yaml
 - operator_role.yaml

@@ -5,6 +5,46 @@ metadata:
   name: kubecoda-operator
 rules:
 - apiGroups:
+  - ""
+  resources:
+  - nodes
+  verbs:
+  - get
+  - list
+  - watch
+- apiGroups:
+  - ""
+  resources:
+  - persistentvolumeclaims
+  - persistentvolumes
+  - pods
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - certificates.k8s.io
+  resources:
+  - certificatesigningrequests
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - certificates.k8s.io
+  resources:
+  - certificatesigningrequests/approval
+  - certificatesigningrequests/status
+  verbs:
+  - update
+- apiGroups:
+  - certificates.k8s.io
+  resourceNames:
+  - kubecoda.io/node
+  resources:
+  - signers
+  verbs:
+  - approve
+  - sign
+- apiGroups:
   - events.k8s.io
   resources:
   - events
@@ -14,10 +54,23 @@ rules:
 - apiGroups:
   - kubecoda.io
   resources:
+  - codanodes
+  verbs:
+  - delete
+  - list
+  - watch
+- apiGroups:
+  - kubecoda.io
+  resources:
+  - codanodes/status
+  verbs:
+  - patch
+- apiGroups:
+  - kubecoda.io
+  resources:
   - codavolumes
   - volumestoragegroups
   verbs:
-  - get
   - list
   - patch
   - watch
@@ -25,9 +78,17 @@ rules:
   - kubecoda.io
   resources:
   - codavolumes/status
+  - hoardprofiles/status
   - volumestoragegroups/status
   verbs:
   - update
+- apiGroups:
+  - kubecoda.io
+  resources:
+  - hoardprofiles
+  verbs:
+  - list
+  - watch
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -45,16 +106,9 @@ rules:
 - apiGroups:
   - ""
   resources:
-  - persistentvolumeclaims
-  verbs:
-  - list
-- apiGroups:
-  - ""
-  resources:
   - pods
   verbs:
   - delete
-  - list
 - apiGroups:
   - ""
   resources:
@@ -64,10 +118,20 @@ rules:
 - apiGroups:
   - ""
   resources:
-  - services
+  - secrets
   verbs:
   - create
   - get
+  - list
+  - update
+  - watch
+- apiGroups:
+  - ""
+  resources:
+  - services
+  verbs:
+  - create
+  - delete
   - list
   - patch
   - watch
@@ -77,7 +141,6 @@ rules:
   - statefulsets
   verbs:
   - create
-  - get
   - list
   - patch
   - watch
@@ -95,7 +158,6 @@ rules:
   - poddisruptionbudgets
   verbs:
   - create
-  - get
   - list
   - patch
   - watch

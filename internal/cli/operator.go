@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
 	"log/slog"
 
@@ -13,23 +12,18 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/kubecoda/kubecoda/controllers"
+	"github.com/kubecoda/kubecoda/internal/pki"
 )
 
 func newOperatorCommand() *cobra.Command {
-	var (
-		cfg       controllers.Config
-		transport transportFlags
-	)
+	var cfg controllers.Config
 	cmd := &cobra.Command{
-		Use:   "operator --namespace NAME --vice-image IMAGE --insecure",
+		Use:   "operator --namespace NAME --vice-image IMAGE",
 		Short: "Run the Kubernetes operator",
-		Long:  "Run the Vice servers of each VolumeStorageGroup, and keep a volume on them for each CodaVolume.",
-		Args:  cobra.NoArgs,
+		Long: "Run the Vice servers of each VolumeStorageGroup, keep a volume on them for each CodaVolume,\n" +
+			"sign the nodes' certificates, and sum up their reports.",
+		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
-			if transport.TLSDir != "" {
-				return errors.New("the operator cannot run Vice with TLS; give --insecure instead of --tls-dir")
-			}
-			cfg.Insecure = transport.Insecure
 			if cfg.Kubernetes, err = connectKubernetes(); err != nil {
 				return err
 			}
@@ -43,7 +37,11 @@ func newOperatorCommand() *cobra.Command {
 	flags.StringArrayVar(&cfg.ImagePullSecrets, "vice-image-pull-secret", nil, "Secret to pull that image with (repeatable)")
 	flags.StringVar(&cfg.ProbeAddress, "probe-listen", ":8081", "address of /healthz and /readyz")
 	flags.DurationVar(&cfg.PollInterval, "poll-interval", controllers.DefaultPollInterval, "how often to ask Vice about each group and volume")
-	transport.register(cmd)
+	flags.StringVar(&cfg.MetricsAddress, "metrics-listen", ":8080", "address of /metrics")
+	flags.StringVar(&cfg.SiteLabel, "site-label", controllers.DefaultSiteLabel, "label whose value is the same on the nodes that fetch from each other")
+	flags.DurationVar(&cfg.CALifetime, "ca-lifetime", pki.AuthorityLifetime, "lifetime of the CAs that the operator makes")
+	flags.DurationVar(&cfg.CertificateLifetime, "certificate-lifetime", pki.CertificateLifetime, "lifetime of the certificates of nodes, members and the operator")
+	flags.BoolVar(&cfg.Insecure, "insecure", false, "run Vice in plaintext, with nobody authenticated")
 	cmd.AddCommand(newCreateGroupCommand())
 	return cmd
 }

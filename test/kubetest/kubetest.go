@@ -82,6 +82,13 @@ func (c *Cluster) As(account string) *rest.Config {
 	return config
 }
 
+// WithToken returns a configuration with only a token to show.
+func (c *Cluster) WithToken(token string) *rest.Config {
+	config := rest.AnonymousClientConfig(c.config)
+	config.BearerToken = token
+	return config
+}
+
 // Eventually waits until check returns nil.
 func Eventually(t *testing.T, check func() error) {
 	t.Helper()

@@ -107,7 +107,7 @@ spec:
                   nodes:
                     description: |-
                       Nodes are the only ones that Vice serves the volume to. Left out, every node
-                      may read and write.
+                      may read and write; a copy is given the rules that its source has then.
                     items:
                       description: NodeAccess admits nodes, by name or by their labels.
                       properties:
@@ -119,12 +119,15 @@ spec:
                           - ReadWrite
                           type: string
                         name:
-                          description: Name is a node, or "*" for all.
+                          description: |-
+                            Name is a node, or "*" for all. At a hub, NODE@SITE and *@SITE name the nodes
+                            of an edge cluster.
                           maxLength: 253
                           type: string
                           x-kubernetes-validations:
-                          - message: give the name of a node, or '*' for all
-                            rule: self == '*' || self.matches('^[a-z0-9][a-z0-9.-]*$')
+                          - message: give the name of a node or '*', with @SITE for
+                              the nodes of an edge cluster
+                            rule: self.matches('^([*]|[a-z0-9][a-z0-9.-]*)(@[A-Za-z0-9][A-Za-z0-9._-]*)?$')
                         selector:
                           additionalProperties:
                             type: string
@@ -169,8 +172,9 @@ spec:
                 type: string
               externalName:
                 description: |-
-                  ExternalName is the volume's name at the hub, if the group is external. The hub
-                  decides such a volume's capacity and settings, and keeps it when this is deleted.
+                  ExternalName names the volume at the hub, if the group is external: by its
+                  CodaVolume's NAMESPACE/NAME there, or by its name at Vice. The hub decides its
+                  capacity and settings, and keeps it when this is deleted.
                 maxLength: 255
                 minLength: 1
                 type: string
@@ -236,8 +240,8 @@ spec:
                 type: array
                 x-kubernetes-list-type: atomic
               snapshot:
-                description: Snapshot keeps the volume as its source was, settings
-                  included. Nobody can write to it.
+                description: Snapshot keeps the volume as its source was. Nobody can
+                  write to it.
                 type: boolean
               source:
                 description: |-
@@ -281,9 +285,12 @@ spec:
             - message: externalName cannot be changed
               rule: has(self.externalName) == has(oldSelf.externalName) && (!has(self.externalName)
                 || self.externalName == oldSelf.externalName)
-            - message: a volume of an external group cannot have a source; copy it
-                at the hub
-              rule: '!has(self.externalName) || !has(self.source)'
+            - message: the hub decides the source, capacity and settings of a volume
+                that has an externalName; set them there
+              rule: '!has(self.externalName) || !has(self.source) && !has(self.capacity)
+                && !has(self.resolvers) && self.coherence == ''Auto'' && self.onUpdate
+                == ''Invalidate'' && self.writeMode == ''WriteBack'' && self.locks
+                == ''Node'' && self.onMiss == ''Fail'''
           status:
             description: CodaVolumeStatus is what the operator last saw of a volume.
             properties:

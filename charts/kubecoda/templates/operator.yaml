@@ -35,8 +35,8 @@ spec:
         {{- range .Values.image.pullSecrets }}
         - --vice-image-pull-secret={{ . }}
         {{- end }}
+        - --site-label={{ .Values.operator.siteLabel }}
         - --namespace=$(POD_NAMESPACE)
-        - --insecure
         env:
         - name: POD_NAMESPACE
           valueFrom:
@@ -45,6 +45,8 @@ spec:
         ports:
         - name: probes
           containerPort: 8081
+        - name: metrics
+          containerPort: 8080
         livenessProbe:
           httpGet:
             path: /healthz

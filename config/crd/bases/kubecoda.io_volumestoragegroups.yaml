@@ -78,6 +78,20 @@ spec:
             default: {}
             description: VolumeStorageGroupSpec says how a group's servers run.
             properties:
+              caGeneration:
+                description: CAGeneration, when raised, makes the operator replace
+                  its CA now.
+                format: int64
+                minimum: 0
+                type: integer
+              caOverlapSeconds:
+                description: |-
+                  CAOverlapSeconds is how long a CA stays trusted after it has been replaced.
+                  Left out, that is until it expires.
+                format: int64
+                maximum: 1000000000
+                minimum: 0
+                type: integer
               caSecretName:
                 description: |-
                   CASecretName names a TLS Secret in the operator's namespace that holds the CA
@@ -219,10 +233,11 @@ spec:
               revokedNodes:
                 description: |-
                   RevokedNodes names nodes that the group serves no longer, on open connections
-                  too, and that get no new certificate.
+                  too, and that get no new certificate. At a hub, NODE@SITE and *@SITE name the
+                  nodes of an edge cluster.
                 items:
                   maxLength: 253
-                  pattern: ^[a-z0-9][a-z0-9.-]*$
+                  pattern: ^([a-z0-9][a-z0-9.-]*|([*]|[a-z0-9][a-z0-9.-]*)@[A-Za-z0-9][A-Za-z0-9._-]*)$
                   type: string
                 maxItems: 1024
                 type: array
@@ -262,9 +277,13 @@ spec:
             - message: a group cannot become external, or cease to be
               rule: has(self.external) == has(oldSelf.external)
             - message: 'an external group runs at its hub: leave out replicas, placement,
-                resources, expose and caSecretName'
+                resources, expose and the CA''s settings'
               rule: '!has(self.external) || self.replicas == 1 && !has(self.placement)
-                && !has(self.resources) && !has(self.expose) && !has(self.caSecretName)'
+                && !has(self.resources) && !has(self.expose) && !has(self.caSecretName)
+                && !has(self.caGeneration) && !has(self.caOverlapSeconds)'
+            - message: caGeneration is for the operator's own CA; to replace yours,
+                change its Secret
+              rule: '!has(self.caSecretName) || !has(self.caGeneration)'
           status:
             description: VolumeStorageGroupStatus is what the operator last saw of
               a group.
@@ -272,6 +291,10 @@ spec:
               caBundle:
                 description: CABundle holds, as PEM, the CAs that the group's servers
                   and nodes trust.
+                type: string
+              caExpiry:
+                description: CAExpiry is when that CA expires.
+                format: date-time
                 type: string
               conditions:
                 description: Conditions are Ready, Degraded, Progressing, Secured
@@ -396,6 +419,13 @@ spec:
                 description: ReadyReplicas is the number of members that are ready.
                 format: int32
                 type: integer
+              revokedNodes:
+                description: RevokedNodes are those of the spec that Vice has been
+                  told of.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: atomic
               servers:
                 description: |-
                   Servers are the addresses that clients dial, as IP:PORT, so that a node

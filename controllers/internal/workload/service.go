@@ -21,6 +21,17 @@ func (b Builder) HeadlessService(group *v1alpha1.VolumeStorageGroup) *corev1ac.S
 	return service
 }
 
+// ExternalService is the ClientService of other clusters. The group must be exposed.
+func (b Builder) ExternalService(group *v1alpha1.VolumeStorageGroup) *corev1ac.ServiceApplyConfiguration {
+	expose := group.Spec.Expose
+	service := b.service(group, ExternalName(group)).WithOwnerReferences(owner(group)).WithAnnotations(expose.Annotations)
+	service.Spec.WithType(expose.Type)
+	if expose.NodePort != 0 {
+		service.Spec.Ports[0].WithNodePort(expose.NodePort)
+	}
+	return service
+}
+
 // MemberService gives one server, ready or not, an address that outlasts its pods
 // and needs no DNS. The members' disks remember that address, so the Service has
 // no owner: like the claims, it outlives the group.

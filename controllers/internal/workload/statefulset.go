@@ -5,6 +5,7 @@ import (
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/util/intstr"
 	appsv1ac "k8s.io/client-go/applyconfigurations/apps/v1"
 	corev1ac "k8s.io/client-go/applyconfigurations/core/v1"
 
@@ -15,7 +16,9 @@ const (
 	claimName = "data"
 	mountPath = "/var/lib/kubecoda"
 	// dataDir is below the disk's root, which may hold lost+found.
-	dataDir = mountPath + "/vice"
+	dataDir   = mountPath + "/vice"
+	tlsVolume = "tls"
+	tlsDir    = "/etc/kubecoda/tls"
 	// nonRoot is the user and group that Vice runs as.
 	nonRoot = 65532
 )
@@ -59,6 +62,12 @@ func (b Builder) pod(group *v1alpha1.VolumeStorageGroup) *corev1ac.PodSpecApplyC
 			WithFSGroupChangePolicy(corev1.FSGroupChangeOnRootMismatch).
 			WithSeccompProfile(corev1ac.SeccompProfile().WithType(corev1.SeccompProfileTypeRuntimeDefault))).
 		WithContainers(b.container(spec.Resources))
+	if !b.Insecure {
+		// kubelet keeps the files current, and Vice rereads them.
+		pod.WithVolumes(corev1ac.Volume().WithName(tlsVolume).WithSecret(corev1ac.SecretVolumeSource().
+			WithSecretName(b.MemberSecret(group).Name).
+			WithDefaultMode(0o440)))
+	}
 	for _, t := range spec.Placement.Tolerations {
 		toleration := corev1ac.Toleration().WithKey(t.Key).WithOperator(t.Operator).WithValue(t.Value).WithEffect(t.Effect)
 		toleration.TolerationSeconds = t.TolerationSeconds
@@ -80,19 +89,21 @@ func (b Builder) container(resources v1alpha1.Resources) *corev1ac.ContainerAppl
 	if len(resources.Limits) > 0 {
 		requirements.WithLimits(resources.Limits)
 	}
-	return corev1ac.Container().
+	container := corev1ac.Container().
 		WithName("vice").
 		WithImage(b.Image).
 		WithImagePullPolicy(b.PullPolicy).
 		WithCommand("/usr/local/bin/coda", "vice").
 		// With --join, a server that has lost its disk cannot found a group of its own.
-		WithArgs("--data", dataDir, "--listen", ":"+strconv.Itoa(Port), "--id", "$(POD_NAME)", "--join", "--insecure").
+		WithArgs("--data", dataDir, "--listen", ":"+strconv.Itoa(Port), "--id", "$(POD_NAME)", "--join").
+		WithArgs("--metrics-listen", ":"+strconv.Itoa(metricsPort)).
 		WithEnv(corev1ac.EnvVar().WithName("POD_NAME").WithValueFrom(corev1ac.EnvVarSource().
 			WithFieldRef(corev1ac.ObjectFieldSelector().WithFieldPath("metadata.name")))).
 		WithPorts(corev1ac.ContainerPort().WithName(portName).WithProtocol(corev1.ProtocolTCP).WithContainerPort(Port)).
+		WithPorts(corev1ac.ContainerPort().WithName("metrics").WithProtocol(corev1.ProtocolTCP).WithContainerPort(metricsPort)).
 		// Vice passes once it has caught up. The failures allowed outlast an election.
 		WithReadinessProbe(corev1ac.Probe().
-			WithGRPC(corev1ac.GRPCAction().WithPort(Port)).
+			WithHTTPGet(corev1ac.HTTPGetAction().WithPath("/readyz").WithPort(intstr.FromInt32(metricsPort))).
 			WithPeriodSeconds(2).
 			WithTimeoutSeconds(3).
 			WithFailureThreshold(4)).
@@ -102,6 +113,11 @@ func (b Builder) container(resources v1alpha1.Resources) *corev1ac.ContainerAppl
 			WithAllowPrivilegeEscalation(false).
 			WithReadOnlyRootFilesystem(true).
 			WithCapabilities(corev1ac.Capabilities().WithDrop("ALL")))
+	if b.Insecure {
+		return container.WithArgs("--insecure")
+	}
+	return container.WithArgs("--tls-dir", tlsDir).
+		WithVolumeMounts(corev1ac.VolumeMount().WithName(tlsVolume).WithMountPath(tlsDir).WithReadOnly(true))
 }
 
 func claim(storage v1alpha1.Storage) *corev1ac.PersistentVolumeClaimApplyConfiguration {

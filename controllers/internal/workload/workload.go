@@ -11,8 +11,11 @@ import (
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
 
-// Port carries all of Vice's traffic, health checks included.
+// Port carries all of Vice's traffic.
 const Port = 7243
+
+// metricsPort speaks plain HTTP, because kubelet's probes have no certificate.
+const metricsPort = 8080
 
 // MaxMembers is the size of the largest group.
 const MaxMembers = 5
@@ -28,6 +31,8 @@ type Builder struct {
 	Image       string
 	PullPolicy  corev1.PullPolicy
 	PullSecrets []string
+	// Insecure runs the servers in plaintext.
+	Insecure bool
 }
 
 // Name is the name of a group's StatefulSet, client Service and disruption budget.
@@ -40,6 +45,9 @@ func MemberName(group *v1alpha1.VolumeStorageGroup, ordinal int) string {
 
 // ClaimName is the name of a member's PersistentVolumeClaim.
 func ClaimName(member string) string { return claimName + "-" + member }
+
+// ExternalName is the name of the Service that exposes a group.
+func ExternalName(group *v1alpha1.VolumeStorageGroup) string { return Name(group) + "-external" }
 
 func headlessName(group *v1alpha1.VolumeStorageGroup) string { return Name(group) + "-members" }
 

@@ -1,0 +1,152 @@
+package controllers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/internal/pki"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+)
+
+// serversKey holds the hub's addresses in a site's Secret, between commas.
+const serversKey = "servers"
+
+// site is what a hub has given this cluster.
+type site struct {
+	ca      *pki.Authority
+	servers []string
+}
+
+func loadSite(ctx context.Context, api client.Reader, namespace string, group *v1alpha1.VolumeStorageGroup) (site, error) {
+	name := group.Spec.External.SecretName
+	ca, data, err := loadCA(ctx, api, namespace, name)
+	if err != nil {
+		return site{}, err
+	}
+	if _, volumes := ca.Site(); len(volumes) == 0 {
+		return site{}, fmt.Errorf("the CA in Secret %q is not a site's; print one at the hub with coda pki site", name)
+	}
+	servers := strings.Fields(strings.ReplaceAll(string(data[serversKey]), ",", " "))
+	if err := rpc.CheckServers(servers); err != nil {
+		return site{}, fmt.Errorf("the key %q of Secret %q: %w", serversKey, name, err)
+	}
+	return site{ca, servers}, nil
+}
+
+// hubPoll is the wait before the hub is asked again, over a link that may be metered.
+func hubPoll(poll time.Duration, answered bool) time.Duration {
+	if answered {
+		return 60 * poll
+	}
+	return 3 * poll
+}
+
+// followHub fills in the status of an external group, and reports whether the hub
+// answers. What status has of the hub stays if the Secret goes bad: nodes need it.
+func (r *groupReconciler) followHub(ctx context.Context, group *v1alpha1.VolumeStorageGroup, status *v1alpha1.VolumeStorageGroupStatus) (answered bool) {
+	set := func(condition metav1.Condition) { setCondition(&status.Conditions, group.Generation, condition) }
+	hub, err := loadSite(ctx, r.api, r.servers.Namespace, group)
+	if err != nil {
+		set(notSecured(v1alpha1.ReasonInvalidCA, "%v", err))
+		set(notReady(v1alpha1.ReasonHubUnreachable, "%v", err))
+		return false
+	}
+	status.Servers = hub.servers
+	publishCA(status, hub.ca)
+	name, volumes := hub.ca.Site()
+	if len(group.Spec.RevokedNodes) == 0 {
+		set(securedBy(hub.ca))
+	} else {
+		set(notSecured(v1alpha1.ReasonRevocationPending, "revoked nodes get no new certificate, but only the hub can refuse "+
+			"the ones they have: add NODE@%s to its revokedNodes, and then take NODE from these", name))
+	}
+	if err := r.vice.call(ctx, group, hub.servers, justConnect); err != nil {
+		set(notReady(v1alpha1.ReasonHubUnreachable, "%v", err))
+		return false
+	}
+	set(ready(v1alpha1.ReasonExternal, "the hub answers site %q, which may use %s", name, abridge(volumes)))
+	return true
+}
+
+// attach is provide for a volume that a hub keeps. It names the volume in status
+// without asking the hub, so that it can be declared during an outage.
+func (r *volumeReconciler) attach(ctx context.Context, volume *v1alpha1.CodaVolume, group *v1alpha1.VolumeStorageGroup, status *v1alpha1.CodaVolumeStatus) (metav1.Condition, error) {
+	hub, err := loadSite(ctx, r.api, r.namespace, group)
+	if err != nil {
+		return groupNotReady(group), nil //nolint:nilerr // The group's status has the cause.
+	}
+	_, granted := hub.ca.Site()
+	name := grantedName(volume, granted)
+	if name == "" {
+		return notReady(v1alpha1.ReasonNotGranted, "the hub lets this cluster use only these volumes, and spec.externalName must name one: %s", abridge(granted)), nil
+	}
+	siblings, err := r.api.volumesOf(ctx, group.Name)
+	if err != nil {
+		return metav1.Condition{}, err
+	}
+	// With two, a namespace could get round the other's access rules.
+	for _, other := range siblings {
+		if other.UID != volume.UID && grantedName(&other, granted) == name && precedes(&other, volume) {
+			status.VolumeName = ""
+			return notReady(v1alpha1.ReasonNotGranted, "CodaVolume %s stands for that volume; share it through its spec.access", client.ObjectKeyFromObject(&other)), nil
+		}
+	}
+	if err := r.api.hold(ctx, volume); err != nil {
+		return metav1.Condition{}, err
+	}
+	status.VolumeName = name
+	if readyReason(group) != v1alpha1.ReasonExternal {
+		return groupNotReady(group), nil
+	}
+	err = r.vice.call(ctx, group, hub.servers, func(ctx context.Context, vice *rpc.Client) error {
+		found, err := vice.Volume(ctx, name)
+		if err == nil {
+			status.Conflicts = found.Conflicts
+		}
+		return err
+	})
+	switch {
+	case errors.Is(err, protocol.ErrNoVolume) || errors.Is(err, protocol.ErrDenied):
+		return notReady(v1alpha1.ReasonNotGranted, "the hub has no volume %q, or its access does not admit the whole site", name), nil
+	case err != nil:
+		return viceError(group, err), nil
+	}
+	return available(group), nil
+}
+
+// nameAtHub matches what viceName makes.
+var nameAtHub = regexp.MustCompile(`^([^.]+)\.(.+)\.[0-9a-f]{12}$`)
+
+// grantedName returns the one of granted that a CodaVolume stands for, if any.
+// Once it has stood for one, it never moves to a successor by the same name.
+func grantedName(volume *v1alpha1.CodaVolume, granted []string) string {
+	i := slices.IndexFunc(granted, func(name string) bool {
+		return (name == volume.Spec.ExternalName || nameAtHub.ReplaceAllString(name, "$1/$2") == volume.Spec.ExternalName) &&
+			(name == volume.Status.VolumeName || volume.Status.VolumeName == "")
+	})
+	if i < 0 {
+		return ""
+	}
+	return granted[i]
+}
+
+// precedes reports whether a has more right than b to the hub's volume that both name.
+func precedes(a, b *v1alpha1.CodaVolume) bool {
+	if inUse := a.Status.VolumeName != ""; inUse != (b.Status.VolumeName != "") {
+		return inUse
+	}
+	if !a.CreationTimestamp.Equal(&b.CreationTimestamp) {
+		return a.CreationTimestamp.Before(&b.CreationTimestamp)
+	}
+	return a.UID < b.UID
+}

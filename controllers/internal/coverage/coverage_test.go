@@ -1,0 +1,65 @@
+package coverage
+
+import (
+	"encoding/json"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+)
+
+func TestOnlyACurrentAndCompleteReportCounts(t *testing.T) {
+	now := time.Now()
+	profile := &v1alpha1.HoardProfile{ObjectMeta: metav1.ObjectMeta{UID: "u", Generation: 2}}
+	type status = v1alpha1.CodaNodeStatus
+	for what, c := range map[string]struct {
+		spoil func(*status)
+		want  string
+	}{
+		"complete":           {func(*status) {}, v1alpha1.CoverageHoarded},
+		"earlier generation": {func(s *status) { s.Profiles[0].Generation = 1 }, v1alpha1.CoveragePending},
+		"earlier profile":    {func(s *status) { s.Profiles[0].UID = "old" }, v1alpha1.CoveragePending},
+		"earlier volume":     {func(s *status) { s.Profiles[0].VolumeName = "old" }, v1alpha1.CoveragePending},
+		"no report":          {func(s *status) { *s = status{} }, v1alpha1.CoveragePending},
+		"a reason":           {func(s *status) { s.Profiles[0].Reason = "NoSuchPath" }, v1alpha1.CoverageIncomplete},
+		"a missing file":     {func(s *status) { s.Profiles[0].WantedFiles = 1 }, v1alpha1.CoverageIncomplete},
+		"not listed":         {func(s *status) { s.Profiles[0].UnlistedDirs = 1 }, v1alpha1.CoverageIncomplete},
+		"overdue":            {func(s *status) { s.LastReport.Time = now.Add(-11 * time.Minute) }, v1alpha1.CoverageSilent},
+	} {
+		var node v1alpha1.CodaNode
+		node.Status.LastReport.Time = now.Add(-9 * time.Minute)
+		node.Status.Profiles = []v1alpha1.ProfileReport{{UID: "u", Generation: 2, VolumeName: "v"}}
+		c.spoil(&node.Status)
+		got := Of(profile, "v", "n", &node, now)
+		hoarded := Sum([]v1alpha1.NodeCoverage{got}, new(v1alpha1.HoardProfileStatus)).Status == metav1.ConditionTrue
+		if got.State != c.want || hoarded != (what == "complete") {
+			t.Errorf("%s: the node is %s, and Hoarded is %v", what, got.State, hoarded)
+		}
+	}
+}
+
+func TestStatusStaysSmallAndNamesTheWorst(t *testing.T) {
+	for lacking, want := range map[int]string{1: "99%", 1000: "50%"} {
+		nodes := make([]v1alpha1.NodeCoverage, 1000)
+		for i := range nodes {
+			nodes[i] = v1alpha1.NodeCoverage{Name: fmt.Sprintf("shop-%04d", i), State: v1alpha1.CoverageHoarded}
+			if i >= len(nodes)-lacking {
+				nodes[i].State = v1alpha1.CoverageIncomplete
+				nodes[i].Coverage = v1alpha1.Coverage{WantedBytes: 2 << 40, CachedBytes: 1 << 40, Reason: "NoSpace", Detail: strings.Repeat("x", 256)}
+			}
+		}
+		var status v1alpha1.HoardProfileStatus
+		status.Conditions = append(status.Conditions, Sum(nodes, &status))
+		text, err := json.Marshal(status)
+		if err != nil || len(text) > 5000 {
+			t.Errorf("the status has %d bytes (%v)", len(text), err)
+		}
+		if status.Coverage != want || int(status.HoardedNodes) != 1000-lacking || status.Nodes[0].Name != fmt.Sprintf("shop-%04d", 1000-lacking) {
+			t.Errorf("with %d nodes lacking files, the status is %s", lacking, text)
+		}
+	}
+}

@@ -1,0 +1,58 @@
+package controllers
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+)
+
+// revoke tells Vice which nodes the spec revokes, and notes them in status. It
+// reinstates only those that it has noted, not those that an admin revoked at Vice.
+func (r *groupReconciler) revoke(ctx context.Context, c *census, status *v1alpha1.VolumeStorageGroupStatus) error {
+	wanted := slices.Sorted(slices.Values(c.group.Spec.RevokedNodes))
+	if r.servers.Insecure || len(wanted)+len(status.RevokedNodes) == 0 {
+		return nil
+	}
+	err := errors.New("the group has no leader")
+	if c.leader != nil {
+		err = r.vice.call(ctx, c.group, []string{c.leader.address}, func(ctx context.Context, vice *rpc.Client) error {
+			return syncRevocations(ctx, vice, wanted, status.RevokedNodes)
+		})
+	}
+	if err != nil && !slices.Equal(wanted, status.RevokedNodes) {
+		return err
+	}
+	status.RevokedNodes = wanted
+	return nil
+}
+
+func syncRevocations(ctx context.Context, vice protocol.Revoker, wanted, noted []string) error {
+	all, err := vice.Revocations(ctx)
+	if err != nil {
+		return err
+	}
+	revoked := make(map[string]bool)
+	for _, revocation := range all {
+		revoked[revocation.Holder] = !revocation.Reinstated
+	}
+	for _, node := range wanted {
+		if !revoked[node] {
+			err = errors.Join(err, vice.Revoke(ctx, node))
+		}
+	}
+	for _, node := range noted {
+		if revoked[node] && !slices.Contains(wanted, node) {
+			err = errors.Join(err, vice.Reinstate(ctx, node))
+		}
+	}
+	return err
+}
+
+// isRevoked holds from when the spec names a node until Vice has reinstated it.
+func isRevoked(group *v1alpha1.VolumeStorageGroup, node string) bool {
+	return slices.Contains(group.Spec.RevokedNodes, node) || slices.Contains(group.Status.RevokedNodes, node)
+}
