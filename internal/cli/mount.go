@@ -63,6 +63,8 @@ func mount(ctx context.Context, config venus.Config, volume venus.Volume, dir st
 	select {
 	case <-ctx.Done():
 	case <-v.Unmounted(dir):
+	case damage := <-v.Failed():
+		return errors.Join(damage, v.Leave(ctx)) // the next Venus mounts anew
 	}
 	return nil
 }

@@ -17,7 +17,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/failpoint"
 )
 
@@ -86,11 +85,6 @@ func (d Dir) Remove(number uint64) error {
 		return &fs.PathError{Op: "remove", Path: d.path(number), Err: err}
 	}
 	return nil
-}
-
-// SyncName makes a container's existence safe against loss of power.
-func (d Dir) SyncName(number uint64) error {
-	return errors.Join(datadir.Sync(filepath.Dir(d.path(number))), datadir.Sync(string(d)), datadir.Sync(filepath.Dir(string(d))))
 }
 
 // Prune deletes the containers that are not known.

@@ -30,7 +30,10 @@ type backing struct {
 
 func accessOf(flags uint32) volume.Access {
 	mode, truncate := flags&syscall.O_ACCMODE, flags&syscall.O_TRUNC != 0
-	return volume.Access{Read: mode != syscall.O_WRONLY, Write: mode != syscall.O_RDONLY || truncate, Append: flags&syscall.O_APPEND != 0, Truncate: truncate}
+	return volume.Access{
+		Read: mode != syscall.O_WRONLY, Write: mode != syscall.O_RDONLY || truncate,
+		Append: flags&syscall.O_APPEND != 0, Truncate: truncate, NoFollow: flags&syscall.O_NOFOLLOW != 0,
+	}
 }
 
 func heldAccess(h journal.Handle) volume.Access {
@@ -109,12 +112,16 @@ func (fs *fileSystem) useBacking(node volume.Node, opened volume.Opened) (id int
 	defer fs.mu.Unlock()
 	b := fs.backings[node]
 	if b == nil {
-		b = &backing{id: fs.register(opened.Descriptor)}
+		if b = new(backing); !opened.Cached {
+			b.id = fs.register(opened.Descriptor)
+		}
 		fs.backings[node] = b
 	}
 	if b.handles++; b.id == 0 {
 		keepPages = fs.pages[node] == opened.Container
 		fs.pages[node] = opened.Container
+	} else {
+		delete(fs.pages, node) // it may be written behind the page cache
 	}
 	return b.id, keepPages
 }

@@ -69,7 +69,7 @@ func (k *Kept) Resumed() (resumed volume.Resumed) {
 	}
 	resumed.Token = k.journal.Mount.Token
 	for _, h := range k.journal.Handles() {
-		resumed.Handles = append(resumed.Handles, volume.Handle{Node: volume.Node(h.Node), Access: heldAccess(h)})
+		resumed.Handles = append(resumed.Handles, volume.Handle{Node: volume.Node(h.Node), Access: heldAccess(h), Cached: h.Backing == 0})
 	}
 	return resumed
 }

@@ -14,9 +14,10 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
-// doubts are the clean copies from before a loss of power. Length and seal may
-// have reached the disk without the bytes, or the reverse, so each is compared
-// with its hash: in the background, and at the latest when it is opened.
+// doubts are the clean copies from before a loss of power, or a check that found
+// damage. Length and seal may have reached the disk without the bytes, or the
+// reverse, so each is compared with its hash: in the background, and at the latest
+// when it is opened.
 type doubts struct {
 	// upTo is the last container in doubt, or 0.
 	upTo     atomic.Uint64
@@ -64,7 +65,7 @@ func (v *Volume) checkCopy(find func(*cache.Cache) *cache.Entry) error {
 				}
 				v.doubts.cleared[held.Container] = true
 			default:
-				v.config.Logger.Warn("dropping a copy that a loss of power has torn", "path", tree.Path(c, e.View().Links[0]))
+				v.config.Logger.Warn("dropping a damaged copy", "path", tree.Path(c, e.View().Links[0]))
 				c.Watch()
 				c.SetCopy(e, cache.Copy{})
 			}

@@ -59,7 +59,7 @@ func (v *Volume) Length(node Node) (int64, error) {
 
 // WriteAt writes to an open file, if the cache has room.
 func (v *Volume) WriteAt(ctx context.Context, node Node, p []byte, offset int64) error {
-	return v.grow(ctx, node, offset, int64(len(p)), func(writer *container.File) error {
+	return v.grow(ctx, node, offset, offset+int64(len(p)), int64(len(p)), func(writer *container.File) error {
 		_, err := writer.WriteAt(p, offset)
 		return err
 	})
@@ -71,13 +71,13 @@ func (v *Volume) Allocate(ctx context.Context, node Node, mode uint32, offset, l
 	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
 		needed = 0
 	}
-	return v.grow(ctx, node, offset, needed, func(writer *container.File) error {
+	return v.grow(ctx, node, offset, offset+length, needed, func(writer *container.File) error {
 		return unix.Fallocate(writer.Descriptor(), mode, offset, length)
 	})
 }
 
-// grow runs a change that may fill length bytes of a file at offset.
-func (v *Volume) grow(ctx context.Context, node Node, offset, length int64, change func(*container.File) error) error {
+// grow runs a change to a file from offset up to end, which may fill length bytes there.
+func (v *Volume) grow(ctx context.Context, node Node, offset, end, length int64, change func(*container.File) error) error {
 	v.mu.Lock()
 	f := v.files[node]
 	writer, err := v.writerOf(f)
@@ -100,7 +100,8 @@ func (v *Volume) grow(ctx context.Context, node Node, offset, length int64, chan
 		}
 		defer release()
 	}
-	if err := change(writer); err != nil {
+	v.offerSnapshots(f, offset)
+	if err := v.preserving(f, offset, end, func() error { return change(writer) }); err != nil {
 		return err
 	}
 	v.mu.Lock()
@@ -124,7 +125,7 @@ func (v *Volume) writerOf(f *openFile) (_ *container.File, err error) {
 func (v *Volume) resize(f *openFile, size int64) error {
 	writer, err := v.writerOf(f)
 	if err == nil {
-		err = writer.Truncate(size)
+		err = v.preserving(f, size, content.MaxSize, func() error { return writer.Truncate(size) })
 	}
 	if err != nil {
 		return err
@@ -145,17 +146,8 @@ func (v *Volume) Fsync(ctx context.Context, node Node) error {
 	}
 	v.mu.Lock()
 	err = v.publish(node, f)
-	nameIsSynced := f.nameIsSynced
+	v.secure(f)
 	v.mu.Unlock()
-	if err == nil {
-		err = f.reader.Sync()
-	}
-	if err == nil && !nameIsSynced {
-		err = v.config.Containers.SyncName(f.container)
-		v.mu.Lock()
-		f.nameIsSynced = err == nil
-		v.mu.Unlock()
-	}
 	if err == nil {
 		err = v.FsyncNames()
 	}
@@ -165,5 +157,5 @@ func (v *Volume) Fsync(ctx context.Context, node Node) error {
 	return err
 }
 
-// FsyncNames makes every earlier update, but for contents, safe against loss of power.
+// FsyncNames makes every update that has been logged safe against loss of power.
 func (v *Volume) FsyncNames() error { return v.config.DB.Sync() }

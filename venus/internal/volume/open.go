@@ -15,6 +15,8 @@ import (
 // Access is what a program opens a file for. Truncate needs Write.
 type Access struct {
 	Read, Write, Append, Truncate bool
+	// NoFollow is O_NOFOLLOW, by which SQLite gives itself away.
+	NoFollow bool
 }
 
 // Opened is an open file. It stays open until Release.
@@ -26,6 +28,8 @@ type Opened struct {
 	// Meter says that writes must come through WriteAt: because room is short, or
 	// because the file is a log, which may stay open until it is.
 	Meter bool
+	// Cached says that the kernel must not be given the container. It too stays the same.
+	Cached bool
 }
 
 // meterBelow is the room in the cache below which each write is checked.
@@ -48,7 +52,6 @@ type openFile struct {
 	// size is the length last logged. counted is the space that the store knows
 	// of, and growth what has come on top.
 	size, counted, growth int64
-	nameIsSynced          bool
 	// published and previous are as in the file's cache.Mark.
 	published bool
 	previous  uint64
@@ -79,7 +82,10 @@ func (wantedError) Error() string { return "a file is not cached" }
 // OpenFile opens a file, and fetches its contents if need be. If they cannot be
 // had, an older copy serves.
 func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened, error) {
-	for takeStale := false; ; takeStale = true {
+	if err := v.checkBeforeOpen(node, access); err != nil {
+		return Opened{}, err
+	}
+	for takeStale := v.fetchDatabase(ctx, node, access); ; takeStale = true {
 		v.mu.Lock()
 		opened, err := v.openCached(node, access, takeStale)
 		// Only now that the file is here is it known to have holes.
@@ -105,12 +111,12 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 
 // Create makes a file and opens it.
 func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.Traits, access Access) (attr Attr, opened Opened, err error) {
-	access.Truncate = false
 	r, isRepeat, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
 		attr, opened, err = v.createAndOpen(ctx, dir, name, traits, access, sign)
 		return err
 	})
 	if isRepeat {
+		access.Truncate = false
 		if attr, err = v.GetAttr(r.Node); err == nil {
 			opened, err = v.OpenFile(ctx, r.Node, access)
 		}
@@ -184,6 +190,11 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, e
 	if err != nil {
 		return Opened{}, err
 	}
+	if access.Truncate {
+		if err := v.sparePrevious(node, f); err != nil {
+			return Opened{}, errors.Join(err, v.closeIfUnused(node))
+		}
+	}
 	opened := v.addHandle(node, f, access)
 	if access.Truncate {
 		f.draft = !f.overdue
@@ -224,9 +235,12 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 		return nil, wantedError{file: e.ID(), hasStale: e.Copy.Exists()}
 	}
 	if !fromEmpty && v.files[node] == nil {
-		if _, err := v.openContainer(node, e.Copy); errors.Is(err, errTorn) {
+		switch _, err := v.openContainer(node, e.Copy); {
+		case access.Truncate && (errors.Is(err, errTorn) || errors.Is(err, fs.ErrNotExist)):
+			fromEmpty = true
+		case errors.Is(err, errTorn):
 			return nil, v.dropTorn(node)
-		} else if err != nil {
+		case err != nil:
 			return nil, err
 		}
 	}
@@ -299,9 +313,10 @@ func (v *Volume) dropTorn(node Node) error {
 }
 
 func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
+	v.recognize(node, f, access)
 	f.handles++
 	v.noteUse(node)
-	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor()}
+	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor(), Cached: f.cached}
 	if access.Write {
 		if f.writers == 0 {
 			f.draft, f.overdue, f.noted = !access.Append, false, time.Now()

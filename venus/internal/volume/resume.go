@@ -22,6 +22,8 @@ type Resumed struct {
 type Handle struct {
 	Node   Node
 	Access Access
+	// Cached is set if the kernel has not been given the container.
+	Cached bool
 }
 
 // IsResumed reports whether Open has taken up Config.Resumed. It has not if this
@@ -106,6 +108,7 @@ func (v *Volume) reopen(h Handle) error {
 	f, err := v.openContainer(h.Node, held)
 	if err == nil {
 		v.addHandle(h.Node, f, h.Access)
+		f.cached = h.Cached
 		delete(v.used, h.Node) // that use has been counted
 		v.kept.backlog.Nodes = append(v.kept.backlog.Nodes, Placed{Node: h.Node})
 	}

@@ -64,7 +64,7 @@ func (v *Volume) recognize(node Node, f *openFile, access Access) {
 		})
 	}
 	if isFirst && !isScratch && (inPlace || !access.Write) {
-		f.cached = f.isCompanion || mayBeSQLite(f.size) && hasSQLiteHeader(f.reader)
+		f.cached = f.isCompanion || inPlace && access.NoFollow && f.size == 0 || mayBeSQLite(f.size) && hasSQLiteHeader(f.reader)
 	}
 	switch {
 	case access.Write && f.cached:
@@ -130,7 +130,7 @@ const fetchRounds = 16
 // fetchDatabase brings a main file that SQLite is about to open, and its log, to
 // versions that belong together, and reports whether it has. isHeldOpen keeps them so.
 func (v *Volume) fetchDatabase(ctx context.Context, node Node, access Access) (fetched bool) {
-	if access.Truncate {
+	if !access.NoFollow || access.Truncate {
 		return false
 	}
 	for range fetchRounds {
