@@ -76,6 +76,9 @@ func LoadAuthority(files Files) (*Authority, error) {
 	return a, err
 }
 
+// Format implements fmt.Formatter, and shows no key.
+func (a *Authority) Format(f fmt.State, _ rune) { _, _ = fmt.Fprint(f, a.chain[0].Subject) }
+
 // Files returns what LoadAuthority takes. CA is the bundle that peers should trust.
 func (a *Authority) Files() Files { return a.files }
 

@@ -47,6 +47,9 @@ func OpenDir(dir string) *Keyring {
 	})
 }
 
+// Format implements fmt.Formatter, and shows no key.
+func (*Keyring) Format(f fmt.State, _ rune) { _, _ = fmt.Fprint(f, "(keyring)") }
+
 // Identity returns the holder, also if its certificate has expired.
 func (k *Keyring) Identity() (Identity, error) {
 	l, err := k.load(0)

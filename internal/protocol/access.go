@@ -120,12 +120,12 @@ func Caller(ctx context.Context) (who pki.Identity, known bool) {
 // Revocation refuses the certificates of a holder.
 type Revocation struct {
 	// Holder is NAME, NAME@SITE, *@SITE or admin:NAME.
-	Holder string `cbor:"1,keyasint" json:"holder"`
+	Holder string `cbor:"1,keyasint"`
 	// Time is that of the revocation, in nanoseconds by Vice's clock.
-	Time int64 `cbor:"2,keyasint" json:"time"`
+	Time int64 `cbor:"2,keyasint"`
 	// Reinstated lets in the certificates that were issued after Time. The older
 	// ones stay refused for good.
-	Reinstated bool `cbor:"3,keyasint,omitzero" json:"reinstated"`
+	Reinstated bool `cbor:"3,keyasint,omitzero"`
 }
 
 // CheckHolder refuses what cannot be revoked.

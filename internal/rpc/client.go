@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -27,6 +28,7 @@ type Client struct {
 	heard    atomic.Int64 // time from started until bytes last arrived
 	received atomic.Int64
 	cutOff   atomic.Bool
+	rules    sync.Map // the last that were heard, by volume
 }
 
 var _ protocol.Service = (*Client)(nil)
@@ -144,8 +146,9 @@ func (c *Client) Volumes(ctx context.Context) (volumes []protocol.Volume, err er
 
 // Watch implements protocol.Service.
 func (c *Client) Watch(ctx context.Context, volume tree.ID, changed func(protocol.Volume)) error {
-	return c.callbackEnded(receive(ctx, c.vice.Watch, &vicepb.VolumeID{Volume: volume[:]}, func(d *decoder, m *vicepb.Volume) {
-		if v := d.volumeOf(volume, m); d.err == nil {
+	states := c.states(volume)
+	return c.callbackEnded(receive(ctx, c.vice.Watch, &vicepb.VolumeID{Volume: volume[:], KnownRules: states.digest}, func(d *decoder, m *vicepb.Volume) {
+		if v := states.decode(d, m); d.err == nil {
 			changed(v)
 		}
 	}))

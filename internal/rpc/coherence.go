@@ -13,9 +13,10 @@ import (
 
 // WatchFiles implements protocol.Service.
 func (c *Client) WatchFiles(ctx context.Context, volume tree.ID, since uint64, objects []tree.ID, tell func(protocol.Break)) error {
-	request := &vicepb.WatchFilesRequest{Volume: volume[:], Since: since, Objects: each(objects, encodeID)}
+	states := c.states(volume)
+	request := &vicepb.WatchFilesRequest{Volume: volume[:], Since: since, Objects: each(objects, encodeID), KnownRules: states.digest}
 	return c.callbackEnded(receive(ctx, c.vice.WatchFiles, request, func(d *decoder, m *vicepb.Break) {
-		b := protocol.Break{Notice: coherence.Notice{Since: m.GetSince(), Quiet: m.GetQuiet(), Stamp: m.GetStamp()}, Volume: d.volumeOf(volume, m.GetVolume())}
+		b := protocol.Break{Notice: coherence.Notice{Since: m.GetSince(), Quiet: m.GetQuiet(), Stamp: m.GetStamp()}, Volume: states.decode(d, m.GetVolume())}
 		if d.err == nil {
 			tell(b)
 		}
@@ -36,9 +37,10 @@ func (s *server) WatchFiles(m *vicepb.WatchFilesRequest, stream grpc.ServerStrea
 	if m.Objects = nil; d.err != nil { // the message lives as long as the callback
 		return toStatus(d.err)
 	}
+	known := rules{digest: m.GetKnownRules()}
 	return toStatus(s.service.WatchFiles(stream.Context(), volume, m.GetSince(), objects, func(b protocol.Break) {
 		// A failure also ends the stream's context.
-		_ = stream.Send(&vicepb.Break{Since: b.Since, Quiet: b.Quiet, Stamp: b.Stamp, Volume: encodeVolume(b.Volume)})
+		_ = stream.Send(&vicepb.Break{Since: b.Since, Quiet: b.Quiet, Stamp: b.Stamp, Volume: known.encode(b.Volume)})
 	}))
 }
 

@@ -1,7 +1,6 @@
 package rpc
 
 import (
-	"errors"
 	"fmt"
 	"math"
 	"path/filepath"
@@ -120,15 +119,6 @@ func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(),
 		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(), Revoked: d.revocations(m.GetRevoked()), Caller: m.GetCaller(),
 	}
-}
-
-// volumeOf is volume for an answer about one volume.
-func (d *decoder) volumeOf(id tree.ID, m *vicepb.Volume) protocol.Volume {
-	v := d.volume(m)
-	if v.ID != id {
-		d.check(errors.New("the answer is about another volume"))
-	}
-	return v
 }
 
 func (d *decoder) database(m *vicepb.Database) protocol.Database {

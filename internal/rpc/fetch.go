@@ -16,10 +16,11 @@ import (
 
 // Changes implements protocol.Service.
 func (c *Client) Changes(ctx context.Context, volume tree.ID, since, atLeast uint64) (changes protocol.Changes, err error) {
-	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast}
+	states := c.states(volume)
+	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast, KnownRules: states.digest}
 	err = collect(ctx, c.vice.Changes, request, func(d *decoder, m *vicepb.ChangesReply) {
 		if m.GetVolume() != nil {
-			changes.Stamp, changes.Volume = m.GetStamp(), d.volumeOf(volume, m.GetVolume())
+			changes.Stamp, changes.Volume = m.GetStamp(), states.decode(d, m.GetVolume())
 		}
 		changes.Objects = append(changes.Objects, each(m.GetObjects(), d.object)...)
 	})
@@ -36,8 +37,9 @@ func (s *server) Changes(m *vicepb.ChangesRequest, stream grpc.ServerStreamingSe
 	if d.err != nil {
 		return toStatus(d.err)
 	}
+	known := rules{digest: m.GetKnownRules()}
 	return toStatus(s.service.StreamChanges(stream.Context(), volume, m.GetSince(), m.GetAtLeast(), func(a protocol.Answer) error {
-		reply := &vicepb.ChangesReply{Stamp: a.Stamp, Volume: encodeVolume(a.Volume)}
+		reply := &vicepb.ChangesReply{Stamp: a.Stamp, Volume: known.encode(a.Volume)}
 		return sendAnswer(a, func(run *vicepb.ListReply) error {
 			reply.Objects = run.GetObjects()
 			defer func() { reply = &vicepb.ChangesReply{} }()

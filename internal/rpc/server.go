@@ -98,8 +98,9 @@ func (s *server) Watch(m *vicepb.VolumeID, stream grpc.ServerStreamingServer[vic
 	if d.err != nil {
 		return toStatus(d.err)
 	}
+	known := rules{digest: m.GetKnownRules()}
 	return toStatus(s.service.Watch(stream.Context(), volume, func(v protocol.Volume) {
-		_ = stream.Send(encodeVolume(v)) // a failure also ends the stream's context
+		_ = stream.Send(known.encode(v)) // a failure also ends the stream's context
 	}))
 }
 

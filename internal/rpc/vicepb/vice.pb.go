@@ -196,8 +196,10 @@ func (x *ProbeReply) GetCutOff() bool {
 }
 
 type VolumeID struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Volume []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	// For Watch: see Volume.same_rules.
+	KnownRules    []byte `protobuf:"bytes,2,opt,name=known_rules,json=knownRules,proto3" json:"known_rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -235,6 +237,13 @@ func (*VolumeID) Descriptor() ([]byte, []int) {
 func (x *VolumeID) GetVolume() []byte {
 	if x != nil {
 		return x.Volume
+	}
+	return nil
+}
+
+func (x *VolumeID) GetKnownRules() []byte {
+	if x != nil {
+		return x.KnownRules
 	}
 	return nil
 }
@@ -512,19 +521,23 @@ func (x *Revocation) GetReinstated() bool {
 }
 
 type Volume struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	Settings      *Settings              `protobuf:"bytes,3,opt,name=settings,proto3" json:"settings,omitempty"`
-	Stamp         uint64                 `protobuf:"varint,4,opt,name=stamp,proto3" json:"stamp,omitempty"`
-	Bytes         int64                  `protobuf:"varint,5,opt,name=bytes,proto3" json:"bytes,omitempty"`
-	Objects       int64                  `protobuf:"varint,6,opt,name=objects,proto3" json:"objects,omitempty"`
-	Conflicts     int64                  `protobuf:"varint,7,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
-	Horizon       uint64                 `protobuf:"varint,8,opt,name=horizon,proto3" json:"horizon,omitempty"`
-	ReadOnly      bool                   `protobuf:"varint,9,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
-	Origin        string                 `protobuf:"bytes,10,opt,name=origin,proto3" json:"origin,omitempty"`
-	Revoked       []*Revocation          `protobuf:"bytes,11,rep,name=revoked,proto3" json:"revoked,omitempty"`
-	Caller        string                 `protobuf:"bytes,12,opt,name=caller,proto3" json:"caller,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Id        []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name      string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Settings  *Settings              `protobuf:"bytes,3,opt,name=settings,proto3" json:"settings,omitempty"`
+	Stamp     uint64                 `protobuf:"varint,4,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	Bytes     int64                  `protobuf:"varint,5,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Objects   int64                  `protobuf:"varint,6,opt,name=objects,proto3" json:"objects,omitempty"`
+	Conflicts int64                  `protobuf:"varint,7,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
+	Horizon   uint64                 `protobuf:"varint,8,opt,name=horizon,proto3" json:"horizon,omitempty"`
+	ReadOnly  bool                   `protobuf:"varint,9,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	Origin    string                 `protobuf:"bytes,10,opt,name=origin,proto3" json:"origin,omitempty"`
+	Revoked   []*Revocation          `protobuf:"bytes,11,rep,name=revoked,proto3" json:"revoked,omitempty"`
+	Caller    string                 `protobuf:"bytes,12,opt,name=caller,proto3" json:"caller,omitempty"`
+	// Settings and revoked are left out. They are as in the call's last state or,
+	// for its first, as the request's known_rules says: the first 16 bytes of the
+	// BLAKE3 of a Volume that has only those two fields.
+	SameRules     bool `protobuf:"varint,13,opt,name=same_rules,json=sameRules,proto3" json:"same_rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -641,6 +654,13 @@ func (x *Volume) GetCaller() string {
 		return x.Caller
 	}
 	return ""
+}
+
+func (x *Volume) GetSameRules() bool {
+	if x != nil {
+		return x.SameRules
+	}
+	return false
 }
 
 type Ref struct {
@@ -1244,6 +1264,7 @@ type WatchFilesRequest struct {
 	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	Since         uint64                 `protobuf:"varint,2,opt,name=since,proto3" json:"since,omitempty"`
 	Objects       [][]byte               `protobuf:"bytes,3,rep,name=objects,proto3" json:"objects,omitempty"`
+	KnownRules    []byte                 `protobuf:"bytes,4,opt,name=known_rules,json=knownRules,proto3" json:"known_rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1295,6 +1316,13 @@ func (x *WatchFilesRequest) GetSince() uint64 {
 func (x *WatchFilesRequest) GetObjects() [][]byte {
 	if x != nil {
 		return x.Objects
+	}
+	return nil
+}
+
+func (x *WatchFilesRequest) GetKnownRules() []byte {
+	if x != nil {
+		return x.KnownRules
 	}
 	return nil
 }
@@ -1644,6 +1672,7 @@ type ChangesRequest struct {
 	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
 	Since         uint64                 `protobuf:"varint,2,opt,name=since,proto3" json:"since,omitempty"`
 	AtLeast       uint64                 `protobuf:"varint,3,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
+	KnownRules    []byte                 `protobuf:"bytes,4,opt,name=known_rules,json=knownRules,proto3" json:"known_rules,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1697,6 +1726,13 @@ func (x *ChangesRequest) GetAtLeast() uint64 {
 		return x.AtLeast
 	}
 	return 0
+}
+
+func (x *ChangesRequest) GetKnownRules() []byte {
+	if x != nil {
+		return x.KnownRules
+	}
+	return nil
 }
 
 // One page comes in several replies; the first has the stamp and the volume.
@@ -2954,9 +2990,11 @@ const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"ProbeReply\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\rR\brevision\x12\x17\n" +
-	"\acut_off\x18\x02 \x01(\bR\x06cutOff\"\"\n" +
+	"\acut_off\x18\x02 \x01(\bR\x06cutOff\"C\n" +
 	"\bVolumeID\x12\x16\n" +
-	"\x06volume\x18\x01 \x01(\fR\x06volume\"[\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x1f\n" +
+	"\vknown_rules\x18\x02 \x01(\fR\n" +
+	"knownRules\"[\n" +
 	"\rVolumeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
 	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\xfc\x02\n" +
@@ -2987,7 +3025,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x04time\x18\x02 \x01(\x10R\x04time\x12\x1e\n" +
 	"\n" +
 	"reinstated\x18\x03 \x01(\bR\n" +
-	"reinstated\"\xe7\x02\n" +
+	"reinstated\"\x86\x03\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
@@ -3001,7 +3039,9 @@ const file_vice_proto_rawDesc = "" +
 	"\x06origin\x18\n" +
 	" \x01(\tR\x06origin\x126\n" +
 	"\arevoked\x18\v \x03(\v2\x1c.kubecoda.vice.v1.RevocationR\arevoked\x12\x16\n" +
-	"\x06caller\x18\f \x01(\tR\x06caller\"C\n" +
+	"\x06caller\x18\f \x01(\tR\x06caller\x12\x1d\n" +
+	"\n" +
+	"same_rules\x18\r \x01(\bR\tsameRules\"C\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x14\n" +
@@ -3056,11 +3096,13 @@ const file_vice_proto_rawDesc = "" +
 	"\x03was\x18\f \x01(\v2\x17.kubecoda.vice.v1.ValueR\x03was\x12-\n" +
 	"\x05value\x18\r \x01(\v2\x17.kubecoda.vice.v1.ValueR\x05value\x12/\n" +
 	"\acontent\x18\x0e \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12*\n" +
-	"\x04seen\x18\x0f \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\"[\n" +
+	"\x04seen\x18\x0f \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\"|\n" +
 	"\x11WatchFilesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x18\n" +
-	"\aobjects\x18\x03 \x03(\fR\aobjects\"{\n" +
+	"\aobjects\x18\x03 \x03(\fR\aobjects\x12\x1f\n" +
+	"\vknown_rules\x18\x04 \x01(\fR\n" +
+	"knownRules\"{\n" +
 	"\x05Break\x12\x14\n" +
 	"\x05since\x18\x01 \x01(\x04R\x05since\x12\x14\n" +
 	"\x05quiet\x18\x02 \x01(\x04R\x05quiet\x12\x14\n" +
@@ -3088,11 +3130,13 @@ const file_vice_proto_rawDesc = "" +
 	"\x05Grant\x120\n" +
 	"\ablocker\x18\x01 \x01(\v2\x16.kubecoda.vice.v1.LockR\ablocker\x12\x18\n" +
 	"\aexpired\x18\x02 \x01(\bR\aexpired\x12\x14\n" +
-	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"Y\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"z\n" +
 	"\x0eChangesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x19\n" +
-	"\bat_least\x18\x03 \x01(\x04R\aatLeast\"\x8a\x01\n" +
+	"\bat_least\x18\x03 \x01(\x04R\aatLeast\x12\x1f\n" +
+	"\vknown_rules\x18\x04 \x01(\fR\n" +
+	"knownRules\"\x8a\x01\n" +
 	"\fChangesReply\x122\n" +
 	"\aobjects\x18\x01 \x03(\v2\x18.kubecoda.vice.v1.ObjectR\aobjects\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\x120\n" +
