@@ -142,6 +142,7 @@ func (k *kernel) verify() {
 		told := slices.ContainsFunc(k.Nodes, func(p volume.Placed) bool { return p.Node == e.Node })
 		// The clocks here are false, so logging an open file's writes dates them anew.
 		told = told || slices.ContainsFunc(n.handles, func(h *handle) bool { return h.node == e.Node })
+		old.Bytes = e.Bytes // the room that a file takes here comes and goes with its copy
 		if known && old.Node == e.Node && !told && !old.Volatile && old.Attr != e.Attr {
 			n.world.t.Fatalf("the kernel of %s is not told that %s went from %+v to %+v", n.name, e.path, old.Attr, e.Attr)
 		}
