@@ -12,6 +12,10 @@ import (
 // lookBack is how far before its end a version is searched for a line.
 const lookBack = 1 << 20
 
+// maxAppend is the size of the largest version that Append takes. A few chunks
+// that list each other again and again can stand for a file of any size.
+const maxAppend = 16 << 30
+
 // mergeAppend adds to the server's version what local added to base. It needs
 // no chunk of base, and reads little more than what was added.
 //
@@ -19,6 +23,9 @@ const lookBack = 1 << 20
 // that local goes on with. That beginning is then taken out of the server's
 // version, and the line is added whole.
 func mergeAppend(ctx context.Context, chunks content.Store, v Versions) (content.Ref, error) {
+	if max(v.Server.Size, v.Local.Size) > maxAppend {
+		return content.Ref{}, ErrCannot
+	}
 	local, err := content.Open(ctx, chunks, v.Local)
 	if err != nil {
 		return content.Ref{}, err

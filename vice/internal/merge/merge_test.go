@@ -137,3 +137,11 @@ func TestAppendEndsWithEachLineOnceAndWhole(t *testing.T) {
 		}
 	})
 }
+
+func TestAHugeVersionIsNotRead(t *testing.T) {
+	for size, want := range map[int64]error{maxAppend: content.ErrMissing, maxAppend + 1: ErrCannot} {
+		if _, err := Run(t.Context(), new(content.Memory), protocol.Append, Versions{Local: content.Ref{Size: size, Level: 4}}); !errors.Is(err, want) {
+			t.Errorf("%d bytes gave %v; want %v", size, err, want)
+		}
+	}
+}
