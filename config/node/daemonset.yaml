@@ -42,7 +42,6 @@ spec:
         - --cache-size=10Gi
         - --await-successor=3600s
         - --metrics-listen=:9243
-        - --insecure
         ports:
         - name: metrics
           containerPort: 9243

@@ -14,11 +14,18 @@ import (
 type Pod struct {
 	node            *Node
 	namespace, name string
+	// nameLabel is the label of containerd's that holds name.
+	nameLabel string
 }
 
 // Pod returns a handle on a pod of this node, which need not exist yet.
 func (n *Node) Pod(namespace, name string) *Pod {
-	return &Pod{node: n, namespace: namespace, name: name}
+	return &Pod{node: n, namespace: namespace, name: name, nameLabel: "io.kubernetes.pod.name"}
+}
+
+// PodWith is like [Node.Pod], for whichever pod runs the container of a given name.
+func (n *Node) PodWith(namespace, container string) *Pod {
+	return &Pod{node: n, namespace: namespace, name: container, nameLabel: "io.kubernetes.container.name"}
 }
 
 // Run runs a script with `sh -e` and returns what it prints. If the script fails,
@@ -49,6 +56,14 @@ func (p *Pod) Restarts(ctx context.Context) (n int, err error) {
 	return n, err
 }
 
+// Kill ends the container with SIGKILL, as the kernel does when memory runs out.
+func (p *Pod) Kill(ctx context.Context) error {
+	return p.withContainer(ctx, func(runtime cri.RuntimeServiceClient, container *cri.Container) error {
+		_, err := runtime.StopContainer(ctx, &cri.StopContainerRequest{ContainerId: container.GetId()})
+		return err
+	})
+}
+
 func (p *Pod) withContainer(ctx context.Context, use func(cri.RuntimeServiceClient, *cri.Container) error) error {
 	conn, err := grpc.NewClient(fmt.Sprintf("unix:///proc/%d/root%s", p.node.machine.pid, containerdSocket),
 		grpc.WithTransportCredentials(insecure.NewCredentials()))
@@ -59,7 +74,7 @@ func (p *Pod) withContainer(ctx context.Context, use func(cri.RuntimeServiceClie
 	runtime := cri.NewRuntimeServiceClient(conn)
 	list, err := runtime.ListContainers(ctx, &cri.ListContainersRequest{Filter: &cri.ContainerFilter{
 		State:         &cri.ContainerStateValue{State: cri.ContainerState_CONTAINER_RUNNING},
-		LabelSelector: map[string]string{"io.kubernetes.pod.namespace": p.namespace, "io.kubernetes.pod.name": p.name},
+		LabelSelector: map[string]string{"io.kubernetes.pod.namespace": p.namespace, p.nameLabel: p.name},
 	}})
 	if err != nil {
 		return err

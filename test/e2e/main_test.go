@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/kubecoda/kubecoda/test/cluster"
@@ -57,6 +58,18 @@ func kubectl(t *testing.T, c *cluster.Cluster, args ...string) string {
 	out, err := c.Kubectl(t.Context(), args...)
 	must(t, err)
 	return out
+}
+
+// awaitOutput waits until kubectl prints text, among whatever else.
+func awaitOutput(t *testing.T, c *cluster.Cluster, text string, args ...string) {
+	t.Helper()
+	must(t, c.Eventually(t.Context(), fmt.Sprintf("kubectl %s prints %q", args, text), func(ctx context.Context) error {
+		out, err := c.Kubectl(ctx, args...)
+		if err == nil && !strings.Contains(out, text) {
+			err = fmt.Errorf("it printed %.2000q", out)
+		}
+		return err
+	}))
 }
 
 func must(t *testing.T, err error) {

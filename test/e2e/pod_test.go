@@ -38,6 +38,31 @@ func readyPod(t *testing.T, c *cluster.Cluster, node *cluster.Node, name string)
 	return &pod{t: t, cluster: c, name: name, shell: node.Pod("default", name)}
 }
 
+// podWith returns the pod that runs a container of the given name, once one does.
+func podWith(t *testing.T, c *cluster.Cluster, node *cluster.Node, namespace, container string) *pod {
+	t.Helper()
+	p := &pod{t: t, cluster: c, name: container, shell: node.PodWith(namespace, container)}
+	p.await("true")
+	return p
+}
+
+// output returns what script prints.
+func (p *pod) output(script string) string {
+	p.t.Helper()
+	out, err := p.shell.Run(p.t.Context(), script)
+	must(p.t, err)
+	return strings.TrimSpace(out)
+}
+
+// await waits until script succeeds.
+func (p *pod) await(script string) {
+	p.t.Helper()
+	must(p.t, p.cluster.Eventually(p.t.Context(), "pod "+p.name+" can run: "+script, func(ctx context.Context) error {
+		_, err := p.shell.Run(ctx, script)
+		return err
+	}))
+}
+
 // run runs script in each of dirs.
 func (p *pod) run(script string, dirs ...string) {
 	p.t.Helper()

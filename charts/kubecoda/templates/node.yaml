@@ -49,7 +49,6 @@ spec:
         {{- end }}
         - --await-successor={{ $await }}s
         - --metrics-listen=:9243
-        - --insecure
         ports:
         - name: metrics
           containerPort: 9243

@@ -8,6 +8,8 @@ authentication:
 resolvConf: ""
 # Renewed every 5 s, to go with the control plane's short patience.
 nodeLeaseDurationSeconds: 20
+# How soon a change to a Secret reaches its pods.
+syncFrequency: 20s
 
 # The host is borrowed: take it as it is, and leave it so.
 cgroupDriver: cgroupfs

@@ -1,0 +1,12 @@
+# Models pushed to shops. A job in the data centre writes them, and every shop has
+# them before its link fails, whether or not a pod there has read them.
+#
+#   kubectl label node NODE example.com/kind=shop
+#   kubectl apply -k config/samples/shops
+#   kubectl wait --namespace shops --for=condition=Hoarded hoardprofile/models --timeout=5m
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+- volume.yaml
+- trainer.yaml
+- till.yaml
