@@ -2,6 +2,7 @@ package controllers_test
 
 import (
 	"bytes"
+	"crypto"
 	"encoding/hex"
 	"errors"
 	"strings"
@@ -10,6 +11,7 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/util/cert"
+	"k8s.io/client-go/util/keyutil"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers"
@@ -17,9 +19,9 @@ import (
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
-func (r *rig) newCA(lifetime time.Duration) *pki.Authority {
+func (r *rig) newCA() *pki.Authority {
 	r.t.Helper()
-	ca, err := pki.NewAuthority(lifetime)
+	ca, err := pki.NewAuthority(pki.AuthorityLifetime)
 	r.must(err)
 	return ca
 }
@@ -81,7 +83,7 @@ func TestCAChangesWithoutARestart(t *testing.T) {
 	works(second)
 
 	pods.freezeSecret(true)
-	issuer, own := group.Status.Issuer, r.newCA(pki.AuthorityLifetime)
+	issuer, own := group.Status.Issuer, r.newCA()
 	secret := r.createSecret("-own", own.Files().Data())
 	r.patch(group, `{"spec":{"caGeneration":null,"caSecretName":"`+secret.Name+`"}}`)
 	r.awaitReason(group, v1alpha1.ReasonRotatingCA)
@@ -125,7 +127,7 @@ func TestUnusableCAIsReportedAndTheLastGoodOneStays(t *testing.T) {
 	r.must(n.plugin.Create(t.Context(), request))
 	r.awaitEvent(request, "Waiting")
 
-	own := r.newCA(pki.AuthorityLifetime)
+	own := r.newCA()
 	careless := own.Files()
 	careless.CA = append(careless.CA, careless.Key...)
 	secret := r.createSecret("-own", careless.Data())
@@ -146,4 +148,18 @@ func TestUnusableCAIsReportedAndTheLastGoodOneStays(t *testing.T) {
 	members := &corev1.Secret{ObjectMeta: r.child("-vice-tls")}
 	r.must(r.Delete(t.Context(), members))
 	r.await(members, func() bool { return own.Signed(members.Data[pki.CertName]) })
+
+	// This one is not of our making, and 25 of its 35 years are over.
+	key, err := keyutil.MakeEllipticPrivateKeyPEM()
+	r.must(err)
+	private, err := keyutil.ParsePrivateKeyPEM(key)
+	r.must(err)
+	signer, _ := private.(crypto.Signer)
+	aged, err := cert.NewSelfSignedCACert(cert.Config{CommonName: "aged", NotBefore: time.Now().AddDate(-25, 0, 0)}, signer)
+	r.must(err)
+	text, err := cert.EncodeCertificates(aged)
+	r.must(err)
+	secret.Data = map[string][]byte{pki.CertName: text, pki.KeyName: key}
+	r.must(r.Update(t.Context(), secret))
+	r.awaitMessage(group, v1alpha1.ReasonCAExpiring, aged.NotAfter.Format(time.DateOnly))
 }

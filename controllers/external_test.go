@@ -51,6 +51,8 @@ func TestEdgeUsesTheVolumesThatItsHubGrants(t *testing.T) {
 		r.must(r.Delete(t.Context(), refused))
 	}
 
+	r.awaitReason(r.createVolume("misplaced", v1alpha1.CodaVolumeSpec{ExternalName: private.Status.VolumeName}), v1alpha1.ReasonInvalidSettings)
+
 	n := r.addNode("a", nil)
 	own := n.enrol(edge)
 	r.must(r.mkdir(r.dialWith(holding(own), edge.Status.Servers...), n.Name, volume, "log"))

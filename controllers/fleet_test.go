@@ -150,9 +150,9 @@ func (r *rig) read(files pki.Files, group *v1alpha1.VolumeStorageGroup, volume *
 }
 
 // declaredVolume returns a volume that has a name, on a group with no servers.
-func (r *rig) declaredVolume(name string, spec v1alpha1.CodaVolumeSpec) *v1alpha1.CodaVolume {
+func (r *rig) declaredVolume(name string) *v1alpha1.CodaVolume {
 	r.t.Helper()
-	volume := r.createVolume(name, spec)
+	volume := r.createVolume(name, v1alpha1.CodaVolumeSpec{})
 	patch := fmt.Appendf(nil, `{"status":{"volumeName":%q}}`, volume.UID)
 	r.must(r.Status().Patch(r.t.Context(), volume, client.RawPatch(types.MergePatchType, patch)))
 	return volume

@@ -13,7 +13,7 @@ import (
 
 func TestNodeIsShownByItsReportUntilItGoesSilent(t *testing.T) {
 	r := newRig(t)
-	volume, n, overdue := r.declaredVolume("v", v1alpha1.CodaVolumeSpec{}), r.addNode("a", nil), r.addNode("b", nil)
+	volume, n, overdue := r.declaredVolume("v"), r.addNode("a", nil), r.addNode("b", nil)
 	overdue.report(v1alpha1.NodeReport{ReportIntervalSeconds: 1})
 	for _, link := range []v1alpha1.Link{v1alpha1.LinkDisconnected, v1alpha1.LinkWeak, v1alpha1.LinkConnected} {
 		n.uses(volume, v1alpha1.VolumeReport{Link: link})
@@ -36,7 +36,7 @@ func TestNodeIsShownByItsReportUntilItGoesSilent(t *testing.T) {
 
 func TestCodaNodeOutlivesItsNodeOnlyWithChanges(t *testing.T) {
 	r := newRig(t)
-	volume := r.declaredVolume("v", v1alpha1.CodaVolumeSpec{})
+	volume := r.declaredVolume("v")
 	for name, state := range map[string]v1alpha1.VolumeReport{
 		"backlog": {Backlog: v1alpha1.Backlog{PendingRecords: 1}}, "writer": {Mounted: true, Writable: true},
 	} {
@@ -51,13 +51,13 @@ func TestCodaNodeOutlivesItsNodeOnlyWithChanges(t *testing.T) {
 
 func TestPeersAreTheSitesNodesThatMayShare(t *testing.T) {
 	r := newRig(t)
-	group, volume := r.createGroup(v1alpha1.VolumeStorageGroupSpec{}), r.declaredVolume("v", v1alpha1.CodaVolumeSpec{})
+	group, volume := r.createGroup(v1alpha1.VolumeStorageGroupSpec{}), r.declaredVolume("v")
 	site := map[string]string{corev1.LabelTopologyZone: r.id}
 	a, b, c, d := r.addNode("a", site), r.addNode("b", site), r.addNode("c", site), r.addNode("d", site)
 	for _, n := range []*node{a, b, c, d, r.addNode("elsewhere", nil)} {
 		n.uses(volume, v1alpha1.VolumeReport{})
 	}
-	r.addNode("other-volume", site).uses(r.declaredVolume("w", v1alpha1.CodaVolumeSpec{}), v1alpha1.VolumeReport{})
+	r.addNode("other-volume", site).uses(r.declaredVolume("w"), v1alpha1.VolumeReport{})
 	awaitPeers := func(want ...*node) {
 		t.Helper()
 		r.await(a.coda, func() bool {

@@ -37,7 +37,7 @@ func TestProfileSumsUpItsNodes(t *testing.T) {
 	r := newRig(t)
 	profile := r.createProfile("default", v1alpha1.HoardProfileSpec{Volume: r.id + "-v"})
 	r.awaitReason(profile, v1alpha1.ReasonVolumeNotReady)
-	volume := r.declaredVolume("v", v1alpha1.CodaVolumeSpec{})
+	volume := r.declaredVolume("v")
 	r.awaitReason(profile, v1alpha1.ReasonNoNodes)
 
 	selected := map[string]string{"kind": r.id}
@@ -77,7 +77,7 @@ func TestProfileSumsUpItsNodes(t *testing.T) {
 
 func TestFiguresAloneDoNotRewriteAProfile(t *testing.T) {
 	r := newRigWith(t, func(cfg *controllers.Config) { cfg.PollInterval = 2 * time.Second })
-	volume, n := r.declaredVolume("v", v1alpha1.CodaVolumeSpec{}), r.addNode("a", map[string]string{"kind": r.id})
+	volume, n := r.declaredVolume("v"), r.addNode("a", map[string]string{"kind": r.id})
 	profile := r.createProfile("default", v1alpha1.HoardProfileSpec{Volume: volume.Name})
 	n.hoards(profile, volume, whole)
 	r.awaitReason(profile, v1alpha1.ReasonComplete)
@@ -113,7 +113,7 @@ func (r *rig) bindClaim(namespace, name, driver, handle string) *corev1.Persiste
 
 func TestProfileFollowsAClaimWhereAccessAllows(t *testing.T) {
 	r := newRig(t)
-	volume, n := r.declaredVolume("v", v1alpha1.CodaVolumeSpec{}), r.addNode("a", map[string]string{"kind": r.id})
+	volume, n := r.declaredVolume("v"), r.addNode("a", map[string]string{"kind": r.id})
 	profile := r.createProfile("kube-public", v1alpha1.HoardProfileSpec{ClaimName: r.id})
 	r.wantMessage(r.awaitReason(profile, v1alpha1.ReasonVolumeNotReady), "not found")
 

@@ -30,7 +30,7 @@ type CodaVolume struct {
 	Status CodaVolumeStatus `json:"status,omitzero"`
 }
 
-// ForceDeleteAnnotation, set to "true" on a CodaVolume, lets its deletion go on
+// ForceDeleteAnnotation with the value "true" lets a CodaVolume's deletion go on
 // although nodes may have unsent changes. They keep those as an archive.
 const ForceDeleteAnnotation = "kubecoda.io/force-delete"
 

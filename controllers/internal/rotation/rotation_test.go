@@ -37,11 +37,14 @@ func TestOwnCAIsReplacedWhenDueAndForgottenWhenExpired(t *testing.T) {
 	var state State
 	start := time.Now()
 	for _, step := range []struct {
-		years, lifetime time.Duration
-		isNew           bool
-		trusted         int
-	}{{0, 9, true, 1}, {5, 9, false, 1}, {7, 90, true, 2}, {8, 90, false, 2}, {10, 90, false, 1}} {
-		next, _, err := state.Next(Wish{Lifetime: step.lifetime * year}, start.Add(step.years*year), always)
+		at, lifetime time.Duration
+		isNew        bool
+		trusted      int
+	}{
+		{0, 9 * year, true, 1}, {5 * year, 9 * year, false, 1},
+		{7 * year, 90 * year, true, 2}, {8 * year, 90 * year, false, 2}, {10 * year, 90 * year, false, 1},
+	} {
+		next, _, err := state.Next(Wish{Lifetime: step.lifetime}, start.Add(step.at), always)
 		if err != nil {
 			t.Fatal(err)
 		}
