@@ -126,7 +126,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
 		Damage:       v.db.trouble(),
-		PendingSince: state.PendingSince, Usage: a.volume.Fullness(),
+		PendingSince: state.PendingSince, Usage: a.volume.Fullness(), Misses: state.Misses,
 		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, CacheObjects: state.Cache.Objects,
 		Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
 	}

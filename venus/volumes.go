@@ -101,7 +101,7 @@ func (v *Venus) attach(name string, known registration) error {
 		s.SetPaused(true)
 	}
 	opened, err := volume.Open(volume.Config{
-		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(),
+		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(), FollowsScans: true,
 		ID: known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Logger: logger,
 		Containers: container.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())),
 	})

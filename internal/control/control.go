@@ -71,6 +71,9 @@ type Status struct {
 	HeldFiles int   `json:"heldFiles"`
 	Conflicts int64 `json:"conflicts"`
 
+	// Misses counts the files and listings that programs have needed from Vice since Venus started.
+	Misses int64 `json:"misses"`
+
 	// Usage is what statfs says of a mount.
 	Usage Usage `json:"usage"`
 

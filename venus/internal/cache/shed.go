@@ -7,14 +7,14 @@ import (
 )
 
 // Sheddable returns the entries of a listed directory, if Vice has them all as they
-// are here, no program has one open, and none is listed itself.
+// are here, no program has one open, and none has entries of its own here.
 func (c *Cache) Sheddable(dir *Entry) (children []*Entry, ok bool) {
 	if dir == nil || !dir.Listed || dir.Local != nil || dir.LocalNames > 0 || dir.ID() == tree.Root {
 		return nil, false
 	}
 	for _, h := range names.Scan(c.tx, dir.Base.ID[:], nil) {
 		child := c.Entry(h.Base)
-		if child == nil || child.Local != nil || child.Listed || child.LocalNames > 0 || c.usage(child.Node) != Unused {
+		if child == nil || child.Local != nil || child.LocalNames > 0 || child.Listed && !c.IsEmpty(child.ID()) || c.usage(child.Node) != Unused {
 			return nil, false
 		}
 		children = append(children, child)

@@ -46,8 +46,8 @@ func (b *book) matches(c *cache.Cache, e *cache.Entry) (all []match) {
 	return all
 }
 
-// mark gives an object the rules that take it in, and reports whether it has or had any.
-func (b *book) mark(c *cache.Cache, e *cache.Entry) (isOrWasHoarded bool) {
+// mark gives an object the rules that take it in, and reports whether it had others.
+func (b *book) mark(c *cache.Cache, e *cache.Entry) (changed bool) {
 	var (
 		numbers  []uint32
 		priority int
@@ -59,10 +59,10 @@ func (b *book) mark(c *cache.Cache, e *cache.Entry) (isOrWasHoarded bool) {
 		priority = max(priority, way.Priority)
 	}
 	slices.Sort(numbers)
-	isOrWasHoarded = e.Rules != "" || len(numbers) > 0
+	before := e.Rules
 	c.SetRules(e, cache.RulesOf(slices.Compact(numbers)), priority)
-	b.mustRebind = b.mustRebind || isOrWasHoarded && e.View().Kind == tree.Symlink
-	return isOrWasHoarded
+	b.mustRebind = b.mustRebind || before+e.Rules != "" && e.View().Kind == tree.Symlink
+	return e.Rules != before
 }
 
 // isSettled reports whether the marks are right.
@@ -77,7 +77,11 @@ func (b *book) markSome(c *cache.Cache) {
 		s := c.TakeSuspect()
 		e := c.Entry(s.Object)
 		b.mustRebind = b.mustRebind || s.IsMoved && b.dependsOn(s.Object, e)
-		if e == nil || !(b.mark(c, e) || s.After > 0) || !s.IsDeep || e.View().Kind != tree.Dir {
+		if e == nil {
+			continue
+		}
+		// What is below a directory gets rules from it only if it has them itself.
+		if descend := b.mark(c, e) || s.IsDeep && e.Rules != "" || s.After > 0; !descend || e.View().Kind != tree.Dir {
 			continue
 		}
 		for child := range c.Children(s.Object, s.After) {

@@ -70,20 +70,16 @@ func (w *walker) rankOf(hoard int) priority.Rank {
 	return w.Space.Scale().Rank(priority.Standing{Hoard: hoard})
 }
 
-// shed is Space.Shed, which takes a look at every cached object: after one in
-// vain it rests for much longer than that took.
+// shed is Space.Shed, which takes a look at every cached object: so after one in
+// vain, a large cache has a rest.
 func (w *walker) shed(objects int64, limit priority.Rank) (hasRoom bool, err error) {
-	if r := w.Space.Report(); r.Objects+objects <= r.MaxObjects {
-		return true, nil
+	const large, restPerObject = 10_000, 100 * time.Microsecond
+	r := w.Space.Report()
+	if hasRoom = r.Objects+objects <= r.MaxObjects; hasRoom || time.Now().Before(w.shedAfter[limit]) {
+		return hasRoom, nil
 	}
-	started := time.Now()
-	if started.Before(w.shedAfter) {
-		return false, nil
-	}
-	if hasRoom, err = w.Space.Shed(objects, limit); !hasRoom {
-		if took := time.Since(started); took > gather {
-			w.shedAfter = time.Now().Add(50 * took)
-		}
+	if hasRoom, err = w.Space.Shed(objects, limit); !hasRoom && r.Objects >= large {
+		w.shedAfter[limit] = time.Now().Add(time.Duration(r.Objects) * restPerObject)
 	}
 	return hasRoom, err
 }
@@ -170,16 +166,23 @@ func (w *walker) startFetching(short map[int]bool) error {
 func (w *walker) fill(k kind, level int) error {
 	isLower := func(j *job) bool { return j.kind != listDirs && j.priority < level }
 	for !w.isFull(k) || slices.ContainsFunc(w.jobs, isLower) {
-		picks, err := w.batch(k, level)
+		picks, err := w.batch(k, level, 1)
 		if err != nil || len(picks) == 0 {
 			return err
 		}
-		_, cost := fitting(picks, max(batchBytes, picks[0].Cost))
-		room, err := w.Space.Affordable(w.rankOf(level), cost)
+		most := max(batchBytes, picks[0].Cost)
+		room, err := w.Space.Affordable(w.rankOf(level), most)
 		if err != nil {
 			return err
+		} else if room < max(picks[0].Cost, 1) {
+			return syscall.ENOSPC
 		}
-		n, cost := fitting(picks, min(room, cost))
+		if k == fetchSmall {
+			if picks, err = w.batch(k, level, batchFiles); err != nil || len(picks) == 0 {
+				return err
+			}
+		}
+		n, cost := fitting(picks, min(room, most))
 		if n == 0 {
 			return syscall.ENOSPC
 		}
@@ -200,10 +203,10 @@ func (w *walker) fill(k kind, level int) error {
 }
 
 // batch returns the next files of one priority for a job of the kind.
-func (w *walker) batch(k kind, level int) ([]pick, error) {
-	from, most := cache.Want{IsFile: true, Priority: level}, batchFiles
+func (w *walker) batch(k kind, level, most int) ([]pick, error) {
+	from := cache.Want{IsFile: true, Priority: level}
 	if k == fetchLarge {
-		from.Cost, most = volume.SmallFile+1, 1
+		from.Cost = volume.SmallFile + 1
 	}
 	picks, err := w.candidates(from, most)
 	picks = slices.DeleteFunc(picks, func(p pick) bool { return p.Priority != level || k == fetchSmall && p.Cost > volume.SmallFile })

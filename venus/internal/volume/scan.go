@@ -115,7 +115,7 @@ func (v *Volume) noteHit(node Node) {
 // earn adds to a scan's credit, and has it spent once there is enough for a batch.
 func (v *Volume) earn(s *scan, cost int64) {
 	s.credit = min(s.credit+scanGain*cost, scanWindow, v.config.Space.Limit()/8)
-	if s.misses >= scanFrom && !s.isFetching && !s.isSpent && s.credit-s.unreadBytes > s.credit/4 {
+	if v.config.FollowsScans && s.misses >= scanFrom && !s.isFetching && !s.isSpent && s.credit-s.unreadBytes > s.credit/4 {
 		s.isFetching = true
 		v.speculate(func(ctx context.Context, vice protocol.Service) error { return v.lookAhead(ctx, vice, s) }, func() { s.isFetching = false })
 	}
@@ -235,7 +235,7 @@ func (v *Volume) surveyFor(dir tree.ID) (dirs []tree.ID, more int) {
 	room := v.config.Space.Report()
 	v.mu.Lock()
 	s := v.currentScan()
-	if s.listings++; s.listings >= scanFrom {
+	if s.listings++; v.config.FollowsScans && s.listings >= scanFrom {
 		more = int(min(usualEntries<<min(2*(s.listings-scanFrom), 8), room.MaxObjects-room.Objects))
 	}
 	v.mu.Unlock()

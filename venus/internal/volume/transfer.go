@@ -41,31 +41,20 @@ func (v *Volume) endTransferLocked(t *transfer) {
 // takeOver begins a transfer for a program, in the place of one in the background.
 func (v *Volume) takeOver(ctx context.Context, file tree.ID) *transfer {
 	v.mu.Lock()
-	defer v.mu.Unlock()
-	for {
-		other := v.arriving[file]
-		if other == nil {
-			return v.beginTransfer(file)
+	other := v.arriving[file]
+	own := v.beginTransfer(file)
+	v.mu.Unlock()
+	switch {
+	case other == nil:
+	case other.yield != nil:
+		other.yield()
+		<-other.done
+	default:
+		select {
+		case <-other.done:
+		case <-time.After(other.patience):
+		case <-ctx.Done():
 		}
-		v.mu.Unlock()
-		isOver := other.await(ctx)
-		if v.mu.Lock(); !isOver && v.arriving[file] == other {
-			return v.beginTransfer(file)
-		}
 	}
-}
-
-func (t *transfer) await(ctx context.Context) (isOver bool) {
-	if t.yield != nil {
-		t.yield()
-		<-t.done
-		return true
-	}
-	select {
-	case <-t.done:
-		return true
-	case <-time.After(t.patience):
-	case <-ctx.Done():
-	}
-	return false
+	return own
 }

@@ -80,6 +80,8 @@ type Config struct {
 	IsFenced func() bool
 	// Clock gives the times of updates, in Unix nanoseconds. Nil means the system's.
 	Clock func() int64
+	// FollowsScans has files and listings fetched ahead of a program that goes through a tree.
+	FollowsScans bool
 	// Resumed is the mount that an earlier process has left, if any.
 	Resumed Resumed
 }
