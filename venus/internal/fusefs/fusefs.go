@@ -60,6 +60,8 @@ func (fs *fileSystem) status(err error) fuse.Status {
 	switch {
 	case errors.Is(err, protocol.ErrUnavailable), errors.Is(err, protocol.ErrNoVolume):
 		return fuse.Status(syscall.ETIMEDOUT)
+	case errors.Is(err, protocol.ErrDenied):
+		return fuse.EACCES
 	case errors.Is(err, context.Canceled):
 		return fuse.EINTR
 	case isErrno && !isDiskFault(err, errno):
