@@ -57,7 +57,6 @@ func (v *Venus) routeHoard(mux *http.ServeMux) {
 		return none{}, v.db.Sync()
 	})
 	local(v, mux, control.WalkHoard, func(ctx context.Context, a *attached, _ none) (hoarding.Report, error) {
-		a.session.AwaitVerdict(ctx)
 		if err := a.hoard.Walk(ctx); err != nil {
 			return hoarding.Report{}, err
 		}

@@ -48,7 +48,8 @@ func (v *Volume) StopSpy(id tree.ID) (uses hoarding.Uses, err error) {
 		if i < 0 {
 			return errors.New("the recording is lost: Venus has restarted, or too many others have been started since")
 		}
-		ended, v.spies = v.spies[i], slices.Delete(v.spies, i, i+1)
+		ended = v.spies[i]
+		v.spies = slices.Delete(v.spies, i, i+1)
 		return nil
 	})
 	if err != nil {
