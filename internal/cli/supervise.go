@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"os/signal"
 	"runtime"
 	"syscall"
 	"time"
@@ -36,6 +37,7 @@ const (
 // supervised runs serve in a second process with the same arguments, for which
 // this one is the keeper. It starts that again for as long as it leaves a mount.
 func supervised(ctx context.Context, serve func(ctx context.Context, keeperSocket string) error) error {
+	signal.Ignore(syscall.SIGPIPE) // a mount must outlast whatever reads its log
 	if socket := os.Getenv(keeperVariable); socket != "" {
 		return beSupervised(ctx, func(ctx context.Context) error { return serve(ctx, socket) })
 	}

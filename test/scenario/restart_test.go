@@ -191,6 +191,23 @@ func TestMountEndsCleanlyWhileVenusIsDown(t *testing.T) {
 	rig.Check(t, os.Remove(a.Dir)) // which a mount would prevent
 }
 
+func TestMountOutlastsTheReaderOfItsLog(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a := rig.NewNode(t, site.Dir, "a", site.Address)
+	cmd := rig.Command(a.MountArgs()...)
+	log, err := cmd.StderrPipe()
+	rig.Check(t, errors.Join(err, log.Close(), cmd.Start()))
+	defer func() { rig.Check(t, errors.Join(cmd.Process.Signal(syscall.SIGTERM), cmd.Wait())) }()
+	rig.Eventually(t, func() error {
+		_, err := control.Locate(a.Dir)
+		return err
+	})
+	a.Write("f", "") // by now the keeper has the mount
+	a.KillVenus()
+	a.WantTree(rig.Files{"f": ""})
+}
+
 func TestMountGivesUpOnAVenusThatCannotStart(t *testing.T) {
 	t.Parallel()
 	a := rig.NewSite(t).Node("a")
