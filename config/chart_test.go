@@ -74,3 +74,23 @@ func TestMonitoringIsInstalledOnRequest(t *testing.T) {
 		t.Errorf("the ConfigMap has another dashboard (%v): %.200s", err, got)
 	}
 }
+
+func TestReleaseNamesItsImage(t *testing.T) {
+	t.Parallel()
+	run(t, "kustomize", "version") // make would build what is missing.
+	run(t, "helm", "version")
+	dir := t.TempDir()
+	release := exec.CommandContext(t.Context(), "make", "-C", "..", "dist-manifests", "RELEASE="+dir, "VERSION=1.2.3", "REPOSITORY=example.com:5000/coda")
+	if output, err := release.CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	install, err := os.ReadFile(dir + "/install.yaml")
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, manifests := range []string{string(install), string(run(t, "helm", "template", dir+"/kubecoda-1.2.3.tgz"))} {
+		if strings.Contains(manifests, "kubecoda:dev") || !strings.Contains(manifests, "--vice-image=example.com:5000/coda:1.2.3") {
+			t.Errorf("the images are %q", regexp.MustCompile(`image[:=].*`).FindAllString(manifests, -1))
+		}
+	}
+}

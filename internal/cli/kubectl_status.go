@@ -15,6 +15,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/cli/fleet"
+	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -124,8 +125,8 @@ func coverageOf(c *v1alpha1.Coverage) string {
 	case c.Reason == "":
 		return "100%"
 	}
-	share := float64(c.CachedBytes) / float64(max(c.WantedBytes, 1))
-	return fmt.Sprintf("%d%% (%s)", int(min(100*share, 99)), printable.Line(c.Reason))
+	partial := hoarding.Coverage{Tally: hoarding.Tally{WantedBytes: c.WantedBytes, CachedBytes: c.CachedBytes}, Reason: hoarding.Reason(c.Reason)}
+	return fmt.Sprintf("%d%% (%s)", partial.Percent(), printable.Line(c.Reason))
 }
 
 // ago allows for a clock that is ahead of this one.

@@ -24,14 +24,14 @@ groups:
     annotations:
       summary: HoardProfile {{ $labels.profile }} is not complete on every node that it selects.
       description: Such a node lacks files when it goes offline. `kubectl coda hoard status -A` says which, and why.
-  # A cache is meant to be full. The trouble is what cannot be evicted.
+  # A cache is meant to be full. Its room counts all that can be evicted, and its disk.
   - alert: KubeCodaCacheNearlyFull
-    expr: kubecoda_venus_unevictable_bytes / kubecoda_venus_cache_limit_bytes > 0.8
+    expr: kubecoda_venus_cache_room_bytes / kubecoda_venus_cache_limit_bytes < 0.1
     for: 5m
     labels: {severity: warning}
     annotations:
-      summary: Unsent changes take {{ $value | humanizePercentage }} of the cache on node {{ $labels.node }}.
-      description: When they fill it, writes fail with ENOSPC. Restore the link, or raise node.cache.size.
+      summary: Only {{ $value | humanizePercentage }} of the cache on node {{ $labels.node }} is left for writes.
+      description: Then they fail with ENOSPC. Restore the link, free room on its disk, or raise node.cache.size.
   - alert: KubeCodaNoQuorum
     expr: kubecoda_operator_group_ready == 0
     for: 5m
@@ -53,6 +53,13 @@ groups:
     annotations:
       summary: The disk of {{ $labels.pod }} has {{ $value | humanizePercentage }} left.
       description: When it is full, changes wait on the nodes. Expand its claim, or delete snapshots.
+  - alert: KubeCodaDataLost
+    expr: kubecoda_vice_lost_versions > 0
+    for: 15m
+    labels: {severity: critical}
+    annotations:
+      summary: "{{ $labels.pod }} knows of {{ $value }} file versions that no member has whole."
+      description: Find them with `coda fsck`, and write them again or restore them from a backup.
   - alert: KubeCodaConflicts
     expr: kubecoda_operator_volume_conflicts > 0
     for: 15m

@@ -92,7 +92,7 @@ func (f *Fleet) locate(ctx context.Context, reference string) (key client.Object
 	if err := f.api.Get(ctx, client.ObjectKey{Name: pvc.Spec.VolumeName}, &pv); err != nil {
 		return key, err
 	}
-	if source := pv.Spec.CSI; source != nil && source.Driver == "csi.kubecoda.io" {
+	if source := pv.Spec.CSI; source != nil && source.Driver == v1alpha1.DriverName {
 		if key, ok := v1alpha1.HandleKey(source.VolumeHandle); ok {
 			return key, nil
 		}
