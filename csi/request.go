@@ -36,6 +36,9 @@ func parsePublish(req *csipb.NodePublishVolumeRequest, podsDir string) (request 
 	if request.Pod, err = parsePod(req); err != nil {
 		return request, err
 	}
+	if req.GetVolumeCapability().GetAccessMode().GetMode() == csipb.VolumeCapability_AccessMode_SINGLE_NODE_SINGLE_WRITER {
+		request.Exclusive = req.GetVolumeId()
+	}
 	if req.GetVolumeContext()[inlineAttribute] == "true" {
 		request.CodaVolume, err = parseInline(request.Pod.Namespace, req.GetVolumeContext())
 	} else {

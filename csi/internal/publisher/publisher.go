@@ -17,6 +17,8 @@ import (
 	"slices"
 	"time"
 
+	"k8s.io/apimachinery/pkg/util/wait"
+
 	"github.com/kubecoda/kubecoda/csi/internal/bind"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -33,6 +35,7 @@ var (
 	ErrCannotMount   = errors.New("cannot mount CodaVolume")
 	ErrTargetInUse   = errors.New("the target already holds another volume, or has other options")
 	ErrDeleting      = errors.New("it is being deleted")
+	ErrTaken         = errors.New("its claim is ReadWriteOncePod, and another pod has it")
 )
 
 // Request asks for a volume at a path.
@@ -42,6 +45,8 @@ type Request struct {
 	Target     string       `json:"target"`
 	Options    bind.Options `json:"options"`
 	Pod        Pod          `json:"pod"`
+	// Exclusive, unless empty, is a volume handle that only one target may have.
+	Exclusive string `json:"exclusive,omitempty"`
 }
 
 // Pod is what kubelet says of the pod that is to get a volume.
@@ -111,7 +116,7 @@ func (p *Publisher) Publish(ctx context.Context, req Request) error {
 		}
 		return p.attach(ctx, old)
 	}
-	volume, ok := p.catalog.Volumes()[req.CodaVolume]
+	volume, ok := p.lookUp(ctx, req.CodaVolume)
 	if !ok {
 		return fmt.Errorf("%w %q: check that it exists and is Ready, and that the node has reached the API server since",
 			ErrUnknownVolume, req.CodaVolume)
@@ -120,6 +125,26 @@ func (p *Publisher) Publish(ctx context.Context, req Request) error {
 		return fmt.Errorf("CodaVolume %q: %w", req.CodaVolume, ErrDeleting)
 	}
 	return p.attach(ctx, publication{req, volume.Place})
+}
+
+// lookUp waits a moment for a volume that is so new that word of it is still on its way.
+func (p *Publisher) lookUp(ctx context.Context, key string) (volume catalog.Volume, ok bool) {
+	_ = wait.PollUntilContextTimeout(ctx, 20*time.Millisecond, time.Second, true, func(context.Context) (bool, error) {
+		volume, ok = p.catalog.Volumes()[key]
+		return ok, nil
+	}) // ok tells how it ended.
+	return volume, ok
+}
+
+// isTaken reports whether another target has the exclusive handle that pub wants.
+func (p *Publisher) isTaken(pub publication) bool {
+	return pub.Exclusive != "" && slices.ContainsFunc(p.ledger.all(), func(other publication) bool {
+		if other.Exclusive != pub.Exclusive || other.Target == pub.Target {
+			return false
+		}
+		device, err := bind.DeviceAt(other.Target) // A record outlasts a reboot.
+		return err == nil && device != bind.None
+	})
 }
 
 // attach puts a live mount at the target, whose lock the caller holds.
@@ -149,6 +174,9 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 	recorded := p.ledger.has(pub)
 	if recorded && device == source {
 		return nil
+	}
+	if !recorded && p.isTaken(pub) {
+		return fmt.Errorf("CodaVolume %q: %w", pub.CodaVolume, ErrTaken)
 	}
 	if pub.Pod.HasGroup && !pub.Options.ReadOnly {
 		if err := p.venus.SetGroup(ctx, pub.Volume.Name, pub.Pod.Group); err != nil {
