@@ -47,13 +47,19 @@ fuse-packages:
 # The tests that use these skip without them, so only CI insists.
 .PHONY: test-packages
 test-packages:
-	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs $(if $(filter true,$(CI)),,|| true)
+	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs rsync=rsync $(if $(filter true,$(CI)),,|| true)
 
 ##@ Develop
 
 .PHONY: verify
 verify: ## Check the coherence protocols exhaustively, and print the verdicts
 	go test -count=1 -v ./test/verify
+
+.PHONY: bench
+bench: fuse-packages ## Count the bytes at full size, and time the benchmarks beside their references
+	@hack/require.sh rsync=rsync
+	go test -count=1 -timeout 0 -v ./test/uplink -full -parallel 1
+	go test -run '^$$' -bench . -benchtime 3x -timeout 0 ./test/bench
 
 .PHONY: soak
 soak: ## Run 100,000 random histories for each property of the simulation, from SEED, and kill Venus 200 times

@@ -134,6 +134,9 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 	if obstacle != nil {
 		status.Reason, status.CertificateRefused = obstacle.Error(), errors.Is(obstacle, protocol.ErrCertificate)
 	}
+	estimate := a.session.Link().Estimate()
+	status.UploadRate, status.DownloadRate = estimate.Up, estimate.Down
+	status.Peers, status.PeerBytes = a.peers.Report()
 	if connected {
 		link := a.session.Link().Status()
 		status.Server = link.Server

@@ -56,10 +56,13 @@ func (v *Venus) mountConfig(a *attached) fusefs.Config {
 
 // state takes no lock that is held while a mount waits for its calls.
 func (a *attached) state() control.State {
-	if connected, _ := a.session.State(); connected {
-		return control.Connected
+	if connected, _ := a.session.State(); !connected {
+		return control.Disconnected
 	}
-	return control.Disconnected
+	if a.session.Link().Estimate().IsWeak {
+		return control.Weak
+	}
+	return control.Connected
 }
 
 // Mounts returns where volumes are mounted, by name.

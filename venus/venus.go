@@ -57,6 +57,15 @@ type Config struct {
 	// DisconnectAfter is how long Vice may stay silent before the node takes itself
 	// for disconnected. It bounds how stale the cache can be unawares; 0 means 9 s.
 	DisconnectAfter time.Duration
+	// UploadLimit and DownloadLimit bound the node's traffic with Vice, in bytes a
+	// second; 0 means no limit.
+	UploadLimit, DownloadLimit int64
+	// Ageing is how long changes wait on a weak link for others that cancel them; 0 means 30 s.
+	Ageing time.Duration
+	// PeerListen is where to serve the other nodes of the site, as HOST:PORT; empty
+	// means nowhere. Peers are where they do, for the volumes that SetPeers does not name.
+	PeerListen string
+	Peers      []string
 	// NoPassthrough has the page cache serve files even where the kernel could
 	// read and write them in the cache by itself.
 	NoPassthrough bool
@@ -75,6 +84,7 @@ type Venus struct {
 	db     *store
 	space  *space.Space
 	mint   *tree.Mint
+	uplink uplink
 
 	mounts      keeping
 	stopControl func() error
@@ -144,6 +154,9 @@ func (v *Venus) start() (err error) {
 	if err := os.Chmod(v.dir.Path, 0o700); err != nil {
 		return err
 	}
+	if err := v.openUplink(); err != nil {
+		return err
+	}
 	if !v.config.NoPassthrough {
 		if reason := container.CheckTracking(v.dir.Path, datadir.StampName); reason != nil {
 			v.config.Logger.Warn("passthrough is off", "reason", reason)
@@ -200,5 +213,5 @@ func (v *Venus) close(endMount func(*attached) error, closeVolume func(*volume.V
 	if v.db != nil {
 		err = errors.Join(err, v.db.Close())
 	}
-	return errors.Join(err, v.dir.Release())
+	return errors.Join(err, v.uplink.close(), v.dir.Release())
 }

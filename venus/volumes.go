@@ -20,6 +20,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/hoard"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
+	"github.com/kubecoda/kubecoda/venus/internal/peers"
 	"github.com/kubecoda/kubecoda/venus/internal/session"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
@@ -68,6 +69,7 @@ type attached struct {
 	session     *session.Session
 	locker      *locker.Locker
 	hoard       *hoard.Hoard
+	peers       *peers.Group
 	stopSession func()
 
 	// mounting is held while the mount changes.
@@ -94,7 +96,8 @@ func (v *Venus) resumeVolumes() error {
 // attach opens a volume of the cache and starts its session. The caller holds v.mu.
 func (v *Venus) attach(name string, known registration) error {
 	logger := v.config.Logger.With("volume", name)
-	s := session.New(v.linkTo(known), logger)
+	s := session.New(v.linkTo(known), v.config.Ageing, logger)
+	group := v.uplink.site.Group(known.ID, s.Security)
 	locks := locker.New(s, logger)
 	kept := v.mounts.kept[name]
 	if kept.IsPaused() {
@@ -102,7 +105,7 @@ func (v *Venus) attach(name string, known registration) error {
 	}
 	opened, err := volume.Open(volume.Config{
 		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(), FollowsScans: true,
-		ID: known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Logger: logger,
+		ID: known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Neighbours: group, Logger: logger,
 		Containers: container.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())),
 	})
 	if err != nil {
@@ -113,11 +116,13 @@ func (v *Venus) attach(name string, known registration) error {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
+	leavePeers := v.joinPeers(name, group, opened)
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
 	hoarded := hoard.New(hoard.Config{Volume: opened, Uplink: s, Space: v.space, Interval: v.config.HoardInterval, Logger: logger})
 	running.Go(func() { hoarded.Run(ctx) })
-	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, hoard: hoarded, stopSession: func() {
+	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, hoard: hoarded, peers: group, stopSession: func() {
+		leavePeers()
 		cancel()
 		running.Wait()
 	}}
@@ -130,7 +135,7 @@ func (v *Venus) linkTo(known registration) *link.Link {
 	if v.links[key] == nil {
 		v.links[key] = link.Start(link.Config{
 			Servers: known.Servers, Security: v.config.security(known.TLSDir),
-			Logger: v.config.Logger, IsBusy: v.space.IsDraining, DeadAfter: v.config.DisconnectAfter,
+			Logger: v.config.Logger, IsBusy: v.space.IsDraining, DeadAfter: v.config.DisconnectAfter, Limits: v.uplink.limits,
 		})
 	}
 	return v.links[key]

@@ -43,6 +43,7 @@ only see a pause.`,
 	flags.StringVar(&config.Node, "node", "", "`name` of this machine in conflicts (default: its host name)")
 	registerCacheFlags(cmd, &config)
 	registerDisconnectAfter(cmd, &config.DisconnectAfter)
+	registerUplink(cmd, &config)
 	flags.BoolVar(&config.NoPassthrough, "no-passthrough", false, "serve files through the page cache, as before Linux 6.9")
 	_ = cmd.MarkFlagRequired("cache") // the flag exists
 	return cmd

@@ -70,6 +70,7 @@ func printStatus(w io.Writer, s control.Status) error {
 	if len(members) > 0 {
 		fmt.Fprintf(table, "Servers:\t%s\n", strings.Join(members, ", "))
 	}
+	printUplink(table, s)
 	fmt.Fprintf(table, "Callback:\t%s, at version %d\n", s.Callback, s.Stamp)
 	fmt.Fprintf(table, "Unsent:\t%d records, %s\n", s.PendingRecords, byteCount(s.PendingBytes))
 	if s.HeldFiles > 0 {

@@ -59,7 +59,7 @@ func (m *metered) Get(ctx context.Context, refs []Ref) ([]Chunk, error) {
 func download(t *testing.T, source Source, root Ref) []byte {
 	t.Helper()
 	out := must(os.Create(filepath.Join(t.TempDir(), "out")))
-	if err := errors.Join(Download(ctx, source, root, out, File{}), out.Truncate(root.Size), out.Close()); err != nil {
+	if err := errors.Join(Download(ctx, source, root, out), out.Truncate(root.Size), out.Close()); err != nil {
 		t.Fatal(err)
 	}
 	return must(os.ReadFile(out.Name()))

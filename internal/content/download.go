@@ -92,7 +92,7 @@ func FetchLeaves(ctx context.Context, source Source, leaves []Leaf, use func(lea
 }
 
 // Download writes the file root to out, as WriteSparse does.
-func Download(ctx context.Context, source Source, root Ref, out io.WriterAt, _ File) error {
+func Download(ctx context.Context, source Source, root Ref, out io.WriterAt) error {
 	leaves, err := Leaves(ctx, source, root, 0, root.Size)
 	if err != nil {
 		return err

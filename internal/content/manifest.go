@@ -25,7 +25,21 @@ type Manifest struct {
 	// The bytes before start were not read, and older has the indexes that list only those.
 	start int64
 	older Source
+	// replaced are the chunks at the end of the version that the scan went on from.
+	replaced []Ref
 }
+
+// ManifestOf returns the manifest of a file that is one chunk, or whose root lists leaves.
+func ManifestOf(root Ref, leaves []Ref) *Manifest {
+	if root.Level == 0 {
+		return &Manifest{Root: root}
+	}
+	return &Manifest{Root: root, indexes: map[Ref][]Ref{root: leaves}}
+}
+
+// Replaced returns the chunks that the scan has taken apart to go on from a
+// prefix, and none if it has read the whole file.
+func (m *Manifest) Replaced() []Ref { return m.replaced }
 
 // children returns the chunks that the index ref lists.
 func (m *Manifest) children(ctx context.Context, ref Ref) (children []Ref, err error) {
@@ -74,8 +88,6 @@ type builder struct {
 	// open holds, by level, the chunks that no index lists yet.
 	open [MaxLevel + 1][]Ref
 	size int64
-	// replaced are the chunks of an earlier version that resume has taken apart.
-	replaced []Ref
 }
 
 func newBuilder() *builder { return &builder{Manifest: &Manifest{indexes: map[Ref][]Ref{}}} }
@@ -109,14 +121,21 @@ func resume(ctx context.Context, source Source, root Ref, keep int64) (*builder,
 	return b, nil
 }
 
-// Edge returns the chunks that hold the last byte of the file root. They are all
-// that appending to it replaces.
-func Edge(ctx context.Context, source Source, root Ref) ([]Ref, error) {
-	b, err := resume(ctx, source, root, root.Size)
-	if err != nil {
-		return nil, err
+// SharedStart reports whether the file longer has the chunks of shorter at its
+// start, apart from the last, which it returns. It fetches a few indexes.
+func SharedStart(ctx context.Context, source Source, shorter, longer Ref) (last Leaf, isShared bool, err error) {
+	if shorter.IsZero() {
+		return last, true, nil
 	}
-	return b.replaced, nil
+	a, err := resume(ctx, source, shorter, shorter.Size)
+	if err != nil {
+		return last, false, err
+	}
+	b, err := resume(ctx, source, longer, a.start+1)
+	if err != nil {
+		return last, false, err
+	}
+	return Leaf{a.replaced[len(a.replaced)-1], a.start}, slices.EqualFunc(a.open[:], b.open[:], slices.Equal), nil
 }
 
 var errTooLarge = errors.New("the file is too large")

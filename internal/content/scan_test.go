@@ -64,7 +64,7 @@ func TestHolesCostNothing(t *testing.T) {
 	file, store := newFile(t, size, map[int64][]byte{1 << 20: data, 100 << 30: data[1:]}), new(metered)
 	root := must(File{Manifest: must(ScanFile(ctx, file, MaxSize, Ref{}, nil)), Data: file}.Save(ctx, store))
 	out := newFile(t, size, nil)
-	if err := Download(ctx, store, root, out, File{}); err != nil {
+	if err := Download(ctx, store, root, out); err != nil {
 		t.Fatal(err)
 	}
 	got := make([]byte, len(data)-1)

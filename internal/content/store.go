@@ -95,6 +95,33 @@ func Fetch(ctx context.Context, source Source, refs []Ref, use func(ref Ref, pla
 	return ctx.Err()
 }
 
+// Complete gets those of chunks that have no bytes from source, in one call.
+func Complete(ctx context.Context, source Source, chunks []Chunk) error {
+	var (
+		refs   []Ref
+		places []int
+	)
+	for i, chunk := range chunks {
+		if chunk.Packed == nil {
+			refs, places = append(refs, chunk.Ref), append(places, i)
+		}
+	}
+	if len(refs) == 0 {
+		return nil
+	}
+	found, err := source.Get(ctx, refs)
+	if err != nil {
+		return err
+	}
+	if len(found) != len(refs) {
+		return fmt.Errorf("asked for %d chunks and got %d", len(refs), len(found))
+	}
+	for i, chunk := range found {
+		chunks[places[i]].Packed = chunk.Packed
+	}
+	return nil
+}
+
 // get fetches refs in one call and hands each checked chunk to use, in order.
 func get(ctx context.Context, source Source, refs []Ref, use func(Ref, []byte) error) error {
 	if err := ctx.Err(); err != nil || len(refs) == 0 {

@@ -40,6 +40,8 @@ type State string
 const (
 	Connected    State = "Connected"
 	Disconnected State = "Disconnected"
+	// Weak is connected, over a link so slow that changes age before they are sent.
+	Weak State = "Weak"
 )
 
 // Status is what `coda status` prints. Scripts depend on its JSON.
@@ -56,6 +58,12 @@ type Status struct {
 	// Server is the member in use, and AVSG all that the node can reach.
 	Server string   `json:"server,omitempty"`
 	AVSG   []Member `json:"avsg"`
+	// UploadRate and DownloadRate are what the link carries, in bytes a second, or 0 if that is unknown.
+	UploadRate   int64 `json:"uploadRate"`
+	DownloadRate int64 `json:"downloadRate"`
+	// Peers counts the neighbours that answer, and PeerBytes what they have given since Venus started.
+	Peers     int   `json:"peers"`
+	PeerBytes int64 `json:"peerBytes"`
 	// Stamp is the volume's version as far as this node has seen it.
 	Stamp uint64 `json:"stamp"`
 	// Callback is the kind that the node holds: Volume, Files or None.

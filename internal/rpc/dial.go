@@ -111,7 +111,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 				return nil, err
 			}
 			if pacer != nil {
-				conn = pacer.Limits.Apply(conn)
+				conn = pacer.Connect(conn)
 			}
 			return &heardConn{Conn: conn, client: c}, nil
 		}))

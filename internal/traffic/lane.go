@@ -16,6 +16,8 @@ const (
 	weakAfter  = 1500 * time.Millisecond
 	// leastSample is the size below which a call's time says nothing about the rate.
 	leastSample = 4 << 10
+	// leastSpan is the shortest part of a steady flow from which the rate is taken.
+	leastSpan = time.Second
 )
 
 // lane is what is known of one direction. It has no clock of its own.
@@ -34,6 +36,10 @@ type lane struct {
 	isWeak    bool
 	// isFresh is set from an idle moment until the next call ends.
 	isFresh bool
+	// arrived counts the bytes that have arrived since a time, at which the lane may have been idle.
+	arrived int64
+	since   time.Time
+	wasIdle bool
 }
 
 func newLane() lane { return lane{window: firstWindow, shrinkage: 1} }
@@ -52,8 +58,17 @@ type sample struct {
 	wire, load int64
 	// overhead is how much of latency it would have taken on an endless link.
 	latency, overhead time.Duration
-	// isFresh is set if it was in the first flight after an idle moment.
-	isFresh bool
+	// isFresh is set if it was in the first flight after an idle moment, and isLast if it leaves the lane idle.
+	isFresh, isLast bool
+	now             time.Time
+}
+
+// start takes in a call of a class.
+func (l *lane) start(class Class, bytes int64, now time.Time) {
+	if l.load(Hoard) == 0 {
+		l.isFresh, l.wasIdle, l.since, l.arrived = true, true, now, 0
+	}
+	l.inFlight[class] += bytes
 }
 
 func (l *lane) learn(s sample) {
@@ -75,19 +90,36 @@ func (l *lane) learn(s sample) {
 	}
 	l.window = min(max(l.window, minWindow), maxWindow)
 
-	// A call that has not queued only shows what the link can do at the least.
-	if s.wire < leastSample || rate < l.rate && queued < s.overhead/4+10*time.Millisecond {
+	l.measure(s)
+}
+
+// measure takes the rate from all that has arrived since the lane was idle, or
+// since it was last taken.
+func (l *lane) measure(s sample) {
+	l.arrived += s.wire
+	span := s.now.Sub(l.since)
+	if !s.isLast && (span < leastSpan || l.isProven && span < 2*s.latency) {
 		return
 	}
+	bytes := l.arrived
+	if l.wasIdle {
+		span = max(span-s.overhead, span/8)
+	}
+	l.since, l.arrived, l.wasIdle = s.now, 0, false
+	// Calls that have not queued only show what the link can do at the least.
+	rate, hasQueued := float64(bytes)/max(span, time.Microsecond).Seconds(), s.latency > s.overhead*5/4+10*time.Millisecond
+	if bytes < leastSample || rate < l.rate && !hasQueued {
+		return
+	}
+	weight := min(0.7, float64(bytes)/float64(l.window))
 	if !l.isProven {
 		weight = 1
 	}
 	l.rate, l.isProven = l.rate+(rate-l.rate)*weight, true
-	switch {
-	case rate >= weakRate:
+	if rate >= weakRate {
 		l.slowFor, l.isWeak = 0, l.isWeak && l.rate < strongRate
-	case queued > s.overhead/4:
-		l.slowFor += time.Duration(float64(queued) * float64(s.wire) / float64(max(s.load, s.wire)))
+	} else if hasQueued {
+		l.slowFor += span
 		l.isWeak = l.isWeak || l.slowFor >= weakAfter && l.rate < weakRate
 	}
 }

@@ -39,8 +39,7 @@ func (l Limits) of(direction Direction) float64 {
 	return float64(l.limiters[direction].Limit())
 }
 
-// Apply returns conn under the limits.
-func (l Limits) Apply(conn net.Conn) net.Conn {
+func (l Limits) apply(conn net.Conn) net.Conn {
 	if l == (Limits{}) {
 		return conn
 	}

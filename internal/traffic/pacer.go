@@ -3,6 +3,7 @@ package traffic
 import (
 	"cmp"
 	"context"
+	"net"
 	"slices"
 	"sync"
 	"time"
@@ -34,17 +35,18 @@ const (
 // Pacer admits the calls to one storage group, and learns from them what the way
 // there carries. It is safe for concurrent use.
 type Pacer struct {
-	Limits Limits
+	limits Limits
 
-	mu        sync.Mutex
-	lanes     [directions]lane
-	roundTrip time.Duration
-	waiting   []*Call // by class, and then by arrival
+	mu                  sync.Mutex
+	lanes               [directions]lane
+	roundTrip           time.Duration
+	progress, connected time.Time
+	waiting             []*Call // by class, and then by arrival
 }
 
 // NewPacer returns a pacer that knows nothing yet but limits.
 func NewPacer(limits Limits) *Pacer {
-	return &Pacer{Limits: limits, lanes: [directions]lane{newLane(), newLane()}}
+	return &Pacer{limits: limits, lanes: [directions]lane{newLane(), newLane()}}
 }
 
 // Call is a transfer that a Pacer has admitted. End, Fail or Leave must follow.
@@ -92,9 +94,9 @@ func (p *Pacer) admit() {
 		if l.load(c.class) >= l.window || c.class == Hoard && p.isWeak() && p.lanes[Up].load(Log) > 0 {
 			return false
 		}
-		l.isFresh = l.isFresh || l.load(Hoard) == 0
-		l.inFlight[c.class] += c.bytes
-		c.started, c.load, c.isFresh = time.Now(), l.load(Hoard), l.isFresh
+		c.started = time.Now()
+		l.start(c.class, c.bytes, c.started)
+		c.load, c.isFresh = l.load(Hoard), l.isFresh
 		close(c.admitted)
 		return true
 	})
@@ -129,18 +131,43 @@ func (c *Call) End(wire, plain int64, service time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l, latency := &p.lanes[c.direction], time.Since(c.started)
-	p.roundTrip = min(p.roundTrip, max(latency-service, 0))
+	if p.roundTrip = min(p.roundTrip, max(latency-service, 0)); plain > 0 {
+		p.progress = time.Now()
+	}
 	overhead := p.roundTrip + service
-	if c.direction == Up && wire > streamWindow {
+	// A slow link is still busy with the first part when Vice's consent comes.
+	if c.direction == Up && wire > streamWindow && latency < overhead+3*p.roundTrip {
 		overhead += p.roundTrip
 	}
 	// The other calls' sizes were guessed as well as this one's.
 	load := max(c.load, l.load(Hoard)) * wire / c.bytes
-	l.learn(sample{wire: wire, load: load, latency: latency, overhead: overhead, isFresh: c.isFresh})
+	l.learn(sample{wire: wire, load: load, latency: latency, overhead: overhead, isFresh: c.isFresh, isLast: l.load(Hoard) == c.bytes, now: time.Now()})
 	if plain >= leastSample {
 		l.shrinkage = (l.shrinkage + min(max(float64(wire)/float64(plain), 1.0/8), 1)) / 2
 	}
 	c.leave()
+}
+
+// Connect returns a new connection to the group, under the limits.
+func (p *Pacer) Connect(conn net.Conn) net.Conn {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.connected = time.Now()
+	return p.limits.apply(conn)
+}
+
+// LastConnected returns when Connect was last called.
+func (p *Pacer) LastConnected() time.Time {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.connected
+}
+
+// LastProgress returns when bytes of files last got through.
+func (p *Pacer) LastProgress() time.Time {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.progress
 }
 
 // SetRoundTrip gives the round-trip time of the connection in use.
@@ -197,7 +224,7 @@ func (p *Pacer) Estimate() Estimate {
 }
 
 func (p *Pacer) rate(direction Direction) float64 {
-	rate, limit := p.lanes[direction].rate, p.Limits.of(direction)
+	rate, limit := p.lanes[direction].rate, p.limits.of(direction)
 	if limit > 0 && (rate == 0 || rate > limit) {
 		return limit
 	}
@@ -206,7 +233,7 @@ func (p *Pacer) rate(direction Direction) float64 {
 
 func (p *Pacer) isWeak() bool {
 	for direction := range directions {
-		if limit := p.Limits.of(direction); p.lanes[direction].isWeak || limit > 0 && limit < weakRate {
+		if limit := p.limits.of(direction); p.lanes[direction].isWeak || limit > 0 && limit < weakRate {
 			return true
 		}
 	}

@@ -17,6 +17,8 @@ type Link struct {
 	// Up and Down count the bytes of TCP payload that have been put on the wire,
 	// also those that a reset then kept from arriving.
 	Up, Down atomic.Int64
+	// Packets counts the pieces in which they came, either way.
+	Packets atomic.Int64
 
 	target  string
 	running sync.WaitGroup
@@ -210,6 +212,7 @@ func (l *Link) pump(from, to net.Conn, up bool) {
 			return
 		}
 		count.Add(int64(n))
+		l.Packets.Add(1)
 		next, arrival := way.send(n)
 		travelling <- packet{bytes.Clone(buffer[:n]), arrival}
 		time.Sleep(time.Until(next))

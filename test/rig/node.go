@@ -29,11 +29,7 @@ type Node struct {
 // Node mounts the site's volume on a new node. flags go to `coda mount`.
 func (s *Site) Node(name string, flags ...string) *Node {
 	s.t.Helper()
-	link := NewLink(s.t, s.Address)
-	n := NewNode(s.t, s.Dir, name, link.Address, flags...)
-	n.Link = link
-	n.Mount()
-	return n
+	return s.NodeBehind(NewLink(s.t, s.Address), name, flags...)
 }
 
 // NewNode returns a node that keeps its files in dir, and has yet to Mount.

@@ -62,3 +62,20 @@ func (w *wire) send(size int) (next, arrival time.Time) {
 	}
 	return w.free.Add(-queue), w.free.Add(w.delay)
 }
+
+// ShapedNode is Node behind a link that has its Shape from the start.
+func (s *Site) ShapedNode(name string, roundTrip time.Duration, rate int64, flags ...string) *Node {
+	s.t.Helper()
+	link := NewLink(s.t, s.Address)
+	link.Shape(roundTrip, rate)
+	return s.NodeBehind(link, name, flags...)
+}
+
+// NodeBehind is Node behind a link to the site's Vice, which other nodes may share.
+func (s *Site) NodeBehind(link *Link, name string, flags ...string) *Node {
+	s.t.Helper()
+	n := NewNode(s.t, s.Dir, name, link.Address, flags...)
+	n.Link = link
+	n.Mount()
+	return n
+}

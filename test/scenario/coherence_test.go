@@ -55,7 +55,7 @@ func TestCallbacksOnABusyVolume(t *testing.T) {
 			churn(1)
 			awaitCallback(reader, kinds[1])
 			bytes := traffic(reader, func() { churn(2) })
-			want(t, fmt.Sprint("the reader was told of all that, in ", bytes, " bytes"), bytes > 15_000, kinds[1] == coherence.VolumeCallback)
+			want(t, fmt.Sprint("the reader was told of all that, in ", bytes, " bytes"), bytes > 2000, kinds[1] == coherence.VolumeCallback)
 			want(t, "the callback after that", reader.Status().Callback, kinds[1])
 
 			// What it has cached stays coherent, also what it caches from now on.

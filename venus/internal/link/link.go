@@ -93,12 +93,52 @@ func (l *Link) Use(ctx context.Context, call Call) error {
 
 // Do is Use for a call that is safe to repeat, and that someone waits for. It
 // keeps its connection while that works, and then goes on with another, if any.
+// While transfers get somewhere it outlasts any number of short outages.
 func (l *Link) Do(ctx context.Context, call Call) error {
 	l.waiting.Add(1)
 	defer l.waiting.Add(-1)
+	began := time.Now()
 	for attempts := len(l.members) + 1; ; attempts-- {
-		if tried, err := l.use(ctx, call, false); !tried || attempts == 1 || !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
+		attempted := time.Now()
+		tried, err := l.use(ctx, call, false)
+		if !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
 			return err
+		}
+		// The last progress, or the start, is what a series of resets is timed from.
+		progress := l.LastProgress()
+		deadline := slices.MaxFunc([]time.Time{began, progress}, time.Time.Compare).Add(l.config.DeadAfter)
+		if tried && l.hasLostSince(ctx, attempted) && time.Now().Before(deadline) {
+			attempts++
+		}
+		if attempts == 1 || !tried && (progress.Before(began) || !l.awaitUp(ctx, deadline)) {
+			return err
+		}
+	}
+}
+
+// LastProgress returns when a transfer last succeeded.
+func (l *Link) LastProgress() time.Time { return l.pacer.LastProgress() }
+
+// hasLostSince reports whether a connection has been lost since the given time,
+// once that is known. If none has, Vice itself has failed the call.
+func (l *Link) hasLostSince(ctx context.Context, since time.Time) bool {
+	_, _, err := l.acquire(ctx) // which waits while the connection is doubted
+	return err != nil || l.pacer.LastConnected().After(since)
+}
+
+// awaitUp reports whether there is a connection by the deadline.
+func (l *Link) awaitUp(ctx context.Context, deadline time.Time) bool {
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	for {
+		changed := l.Changed.Next()
+		if l.IsUp() {
+			return true
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return false
 		}
 	}
 }
@@ -194,6 +234,9 @@ func (l *Link) change(edit func()) {
 	}
 	l.Changed.Raise()
 }
+
+// Security returns how the link's connections are protected.
+func (l *Link) Security() rpc.Security { return l.config.Security }
 
 // Estimate returns what the link is known to carry.
 func (l *Link) Estimate() traffic.Estimate { return l.pacer.Estimate() }

@@ -25,7 +25,7 @@ const (
 	lateAfter = time.Second
 
 	checkEvery = 100 * time.Millisecond
-	// redialGrace is how long calls wait for a connection that was reset.
+	// redialGrace is how long calls wait for a connection that was reset, besides its round trips.
 	redialGrace = time.Second
 	firstRedial = 50 * time.Millisecond
 	lastRedial  = 2 * time.Second
@@ -100,7 +100,7 @@ func (m *member) run(ctx context.Context) {
 		}
 		started := time.Now()
 		m.serve(ctx, client)
-		if time.Since(started) > lastRedial {
+		if time.Since(started) > lastRedial || l.LastProgress().After(started) {
 			delay = 0
 		}
 	}
@@ -128,7 +128,7 @@ func (m *member) serve(ctx context.Context, client *rpc.Client) {
 		end(lost)
 		m.connection, m.failure, m.undecided = nil, lost, wasReset
 	})
-	time.AfterFunc(redialGrace, func() { l.change(func() { m.undecided = false }) })
+	time.AfterFunc(redialGrace+min(4*c.roundTrip, l.config.DeadAfter*2/3), func() { l.change(func() { m.undecided = false }) })
 	_ = client.Close() // it is broken already
 }
 

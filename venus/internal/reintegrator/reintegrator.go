@@ -6,12 +6,12 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -34,56 +34,67 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 		current()
 	})
 	group.Go(func() error { return follow(ctx, v, vice, announce) })
-	group.Go(func() error { return fetchOutdated(ctx, v, vice) })
-
-	var bulkBusy atomic.Bool
-	r := Rounds{Volume: v, Vice: vice, IsBulkBusy: bulkBusy.Load}
-	r.Background = func(isBulk bool, work func() error) {
-		if isBulk {
-			bulkBusy.Store(true)
-		}
-		group.Go(func() error {
-			if isBulk {
-				defer v.Changed.Raise()
-				defer bulkBusy.Store(false)
-			}
-			return work()
-		})
-	}
+	group.Go(func() error { return fetchOutdated(traffic.With(ctx, traffic.Hoard), v, vice) })
 	group.Go(func() error {
 		// A Vice that has lost commits must not get a batch: its stamps would mean other things.
-		select {
-		case <-checked:
-			return drain(ctx, r)
-		case <-ctx.Done():
-			return nil
+		if await(ctx, checked) != nil {
+			return nil //nolint:nilerr // the group has the cause
+		}
+		for {
+			if err := send(traffic.With(ctx, traffic.Log), v, vice); !errors.Is(err, errOverloaded) {
+				return err
+			}
+			if err := v.Abandon(); err != nil {
+				return err
+			}
 		}
 	})
 	return errors.Join(group.Wait(), v.Abandon())
 }
 
-func drain(ctx context.Context, r Rounds) error {
+// errOverloaded has files picked anew, for a slower link. Their uploads resume.
+var errOverloaded = errors.New("the link is slower than was thought")
+
+// send drains the log until something fails.
+func send(ctx context.Context, v *volume.Volume, vice protocol.Service) error {
+	group, ctx := errgroup.WithContext(ctx)
+	overloaded := v.Overloaded.Next()
+	group.Go(func() error {
+		select {
+		case <-overloaded:
+			return errOverloaded
+		case <-ctx.Done():
+			return nil
+		}
+	})
+	group.Go(func() error { return drain(ctx, &Rounds{Volume: v, Vice: vice, Background: group.Go}) })
+	return group.Wait()
+}
+
+func drain(ctx context.Context, r *Rounds) error {
+	v := r.Volume
 	for gather := firstGather; ; gather = min(2*gather, lastGather) {
-		changed := r.Volume.Changed.Next()
+		changed := v.Changed.Next()
 		more, err := r.Next(ctx)
 		if err != nil {
 			return err
 		}
-		if more && r.Volume.Pending() >= plenty {
+		if more && (v.Pending() >= plenty || len(r.shipments) > 0) {
 			continue
 		}
-		if !more || r.Volume.Pending() == 0 {
-			if !r.IsBulkBusy() {
-				r.Volume.Rest(changed)
-			}
+		if !more || v.Pending() == 0 {
+			v.Rest(changed)
 			select {
 			case <-changed:
+			case <-v.Urged():
+				v.Urge() // for the wait below
 			case <-ctx.Done():
 			}
 			gather = firstGather
 		}
 		select {
-		case <-r.Volume.Urged():
+		case <-v.Urged():
+			v.Ripen()
 		case <-time.After(gather):
 		case <-ctx.Done():
 			return ctx.Err()

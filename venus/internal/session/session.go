@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
@@ -29,6 +30,7 @@ var errPaused = protocol.Errorf(protocol.ErrUnavailable, "disconnected by comman
 // Session implements volume.Uplink.
 type Session struct {
 	logger  *slog.Logger
+	ageing  time.Duration
 	changed signal.Signal
 
 	mu   sync.Mutex
@@ -43,9 +45,9 @@ type Session struct {
 	failure error
 }
 
-// New returns a session on l. Run makes it work.
-func New(l *link.Link, logger *slog.Logger) *Session {
-	s := &Session{link: l, logger: logger}
+// New returns a session on l, where updates wait for ageing while it is weak. Run makes it work.
+func New(l *link.Link, ageing time.Duration, logger *slog.Logger) *Session {
+	s := &Session{link: l, ageing: ageing, logger: logger}
 	s.online, s.goOffline = context.WithCancel(context.Background())
 	return s
 }
@@ -130,6 +132,8 @@ func (s *Session) through(ctx context.Context, way func(*link.Link, context.Cont
 
 // Run keeps v in step with Vice, and does its housekeeping, until ctx ends.
 func (s *Session) Run(ctx context.Context, v *volume.Volume) {
+	s.suit(time.Now(), v)
+	v.Ripen() // what the last run has left has waited
 	var ticking sync.WaitGroup
 	defer ticking.Wait()
 	ticking.Go(func() { s.tick(ctx, v) })
@@ -140,7 +144,7 @@ func (s *Session) Run(ctx context.Context, v *volume.Volume) {
 		err := s.through(ctx, (*link.Link).Use, func(ctx context.Context, vice protocol.Service) error {
 			return reintegrator.Run(ctx, v, vice, func() { s.change(func() { s.current, s.failure = true, nil }) })
 		})
-		if time.Since(started) > lastRetry {
+		if time.Since(started) > lastRetry || errors.Is(err, protocol.ErrUnavailable) && s.Link().LastProgress().After(started) {
 			delay = firstRetry
 		}
 		s.report(ctx, err)
@@ -214,6 +218,7 @@ func (s *Session) tick(ctx context.Context, v *volume.Volume) {
 	for last := ""; ; {
 		select {
 		case now := <-ticker.C:
+			s.suit(now, v)
 			if err := v.Tick(now); err != nil && err.Error() != last {
 				last = err.Error()
 				s.logger.Error("housekeeping failed", "error", err)
@@ -223,6 +228,17 @@ func (s *Session) tick(ctx context.Context, v *volume.Volume) {
 		}
 	}
 }
+
+func (s *Session) suit(now time.Time, v *volume.Volume) {
+	if link := s.Link().Estimate(); link.IsWeak {
+		v.Suit(now, link.Up, s.ageing)
+	} else {
+		v.Suit(now, link.Up, 0)
+	}
+}
+
+// Security returns how the volume's connections are protected.
+func (s *Session) Security() rpc.Security { return s.Link().Security() }
 
 // State says whether the volume is in step with Vice, and what stands in the
 // way of that or of reintegration.
@@ -271,7 +287,13 @@ func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 		return err
 	}
 	for delay := firstRetry; ; delay = min(2*delay, lastRetry) {
-		if err := s.Do(ctx, v.CatchUp); !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
+		err := s.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
+			if err := v.Confirm(ctx, vice); err != nil {
+				return err
+			}
+			return v.CatchUp(ctx, vice)
+		})
+		if !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
 			if err == nil {
 				s.change(func() { s.current, s.failure = true, nil })
 			}

@@ -132,10 +132,7 @@ func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Servi
 func (n *node) round() (err error) {
 	var later []func() error
 	err = n.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
-		_, err = reintegrator.Rounds{
-			Volume: n.Volume, Vice: vice, IsBulkBusy: func() bool { return false },
-			Background: func(_ bool, work func() error) { later = append(later, work) },
-		}.Next(ctx)
+		_, err = (&reintegrator.Rounds{Volume: n.Volume, Vice: vice, Background: func(work func() error) { later = append(later, work) }}).Next(ctx)
 		return err
 	})
 	for _, work := range later {

@@ -98,7 +98,7 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 	}
 	spool, err := v.config.Containers.Create(r.Spool)
 	if err == nil {
-		err = errors.Join(content.Download(ctx, vice.Chunks(v.config.ID), version, spool, content.File{}), spool.Truncate(version.Size), spool.Close())
+		err = errors.Join(content.Download(ctx, v.chunks(vice), version, spool), spool.Truncate(version.Size), spool.Close())
 	}
 	v.mu.Lock()
 	defer v.mu.Unlock()

@@ -47,7 +47,7 @@ func (v *Volume) FetchAhead(ctx context.Context, files []tree.ID, room *space.Gr
 	failed = map[tree.ID]error{}
 	err = v.call(ctx, func(ctx context.Context, vice protocol.Service) error {
 		// One bad chunk fails a batch, so what is left of it is tried file by file.
-		if err := v.fetchBatch(ctx, vice.Chunks(v.config.ID), files, forethought{room: room}); isCutShort(ctx, err) {
+		if err := v.fetchBatch(ctx, v.chunks(vice), files, forethought{room: room}); isCutShort(ctx, err) {
 			return err
 		}
 		var mu sync.Mutex

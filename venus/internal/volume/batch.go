@@ -109,7 +109,8 @@ func (v *Volume) fillParcels(ctx context.Context, chunks content.Source, parcels
 	)
 	for _, p := range parcels {
 		var offset int64
-		for _, leaf := range leaves[p.fresh.Content] {
+		p.leaves = leaves[p.fresh.Content]
+		for _, leaf := range p.leaves {
 			if places[leaf] == nil {
 				needed = append(needed, leaf)
 			}

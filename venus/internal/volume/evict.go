@@ -40,6 +40,7 @@ func (v *Volume) Forget(node Node) {
 func (v *Volume) Tick(now time.Time) error {
 	v.mu.Lock()
 	err := errors.Join(v.tendWriters(now), v.flushUses())
+	v.expirePartials(now)
 	v.liftHolds(func(h hold) bool { return now.After(h.until) })
 	v.mu.Unlock()
 	// Writes with passthrough take their room without asking.
@@ -47,7 +48,10 @@ func (v *Volume) Tick(now time.Time) error {
 }
 
 // EmptyTrash implements space.Tenant.
-func (v *Volume) EmptyTrash() error { return v.emptyTrash(time.Now()) }
+func (v *Volume) EmptyTrash() error {
+	v.pressPartials()
+	return v.emptyTrash(time.Now())
+}
 
 // emptyTrash deletes the containers that no program can reach, giving up the
 // orphans from before the given time.
@@ -85,7 +89,7 @@ func (v *Volume) emptyTrash(before time.Time) error {
 	}
 	return v.update(func(c *cache.Cache) error {
 		for number := range doomed {
-			c.Untrash(number)
+			v.forgetContainer(c, number)
 		}
 		return nil
 	})

@@ -54,7 +54,7 @@ func (v *Volume) Freeze() (batch protocol.Batch, more bool, err error) {
 			c.Log.Freeze(frozen)
 			batch = frozen.Batch
 		}
-		if more = (len(s.torn) > 0 || len(s.taken) == 0) && v.unpickOutdated(c, s); !more && len(s.taken) == 0 && s.stoppedAt > resume {
+		if more = (len(s.torn) > 0 || len(s.taken) == 0) && v.reviewLeftOut(c, s); !more && len(s.taken) == 0 && s.stoppedAt > resume {
 			v.outbox.resume, more = s.stoppedAt, true
 		}
 		return nil
@@ -62,13 +62,17 @@ func (v *Volume) Freeze() (batch protocol.Batch, more bool, err error) {
 	return batch, more, err
 }
 
-// unpickOutdated gives up the parcels that were left out and have changed since
-// they were shipped, and reports whether there were any. What they wait for may
-// need newer stores of their files, which cannot be picked until they have gone.
-func (v *Volume) unpickOutdated(c *cache.Cache, s *selection) (found bool) {
+// reviewLeftOut sees to it that no shipped file which was left out keeps what it
+// waits for from being picked. It gives up the parcels that have changed since,
+// marks the other files as stranded, and reports whether any of that is news.
+func (v *Volume) reviewLeftOut(c *cache.Cache, s *selection) (found bool) {
 	c.Watch()
 	for _, file := range v.outbox.files {
-		if !file.shipped || s.taken[file.seq] || v.isCurrent(c, file) {
+		if !file.shipped || s.taken[file.seq] {
+			continue
+		}
+		if v.isCurrent(c, file) {
+			found, file.stranded = found || !file.stranded, true
 			continue
 		}
 		found = true
@@ -126,11 +130,15 @@ func (s *selection) consider(c *cache.Cache, entry changelog.Entry) (more bool) 
 		return true
 	}
 	verdict := s.judge(c, entry)
-	if s.isFull() || len(s.needs) == 0 && (len(s.taken) >= batchRecords || s.bytes >= batchBytes) {
+	if s.isFull() || len(s.needs) == 0 && (len(s.taken) >= s.v.outbox.ration.records() || s.bytes >= batchBytes) {
 		verdict = stop
 	}
-	if verdict != take && s.firstLeft == 0 {
+	isYoung := entry.Seq > s.v.outbox.horizon && len(s.needs) == 0
+	if (verdict != take || isYoung) && s.firstLeft == 0 {
 		s.firstLeft = entry.Seq
+	}
+	if isYoung {
+		return false
 	}
 	switch verdict {
 	case take:
@@ -154,8 +162,10 @@ func (s *selection) judge(c *cache.Cache, entry changelog.Entry) verdict {
 	file := box.files[r.Object]
 	_, held := box.holds[r.Object]
 	switch e := c.Entry(r.Object); {
-	case s.torn[r.Object] || file != nil && !file.shipped || file == nil && held:
+	case s.torn[r.Object] || file != nil && !file.shipped && file.parcel.isBulk() || file == nil && held:
 		return overtake
+	case box.isOnItsWay(r.Object):
+		return stop
 	case file != nil && file.seq == entry.Seq:
 		return take
 	case e != nil && s.v.isDrafting(e.Node):
@@ -195,7 +205,7 @@ func (s *selection) take(c *cache.Cache, entry changelog.Entry) {
 	if file != nil {
 		s.add(file.seq)
 		for _, other := range file.parcel.files {
-			if s.v.outbox.files[other.object] == other {
+			if picked := s.v.outbox.files[other.object]; picked != nil && picked.seq == other.seq {
 				need(other.seq)
 			}
 		}

@@ -94,11 +94,17 @@ func (v *Volume) grow(ctx context.Context, node Node, offset, end, length int64,
 	}
 	// Overwriting takes no room, unless there are holes to fill.
 	if length > 0 && (offset+length > state.Size || state.Bytes < state.Size) {
+		v.slowDown(ctx, length)
 		release, err := v.config.Space.Reserve(ctx, length+objectCost)
 		if err != nil {
 			return err
 		}
 		defer release()
+	}
+	if offset < state.Size {
+		v.mu.Lock()
+		v.noteRewrite(f)
+		v.mu.Unlock()
 	}
 	v.offerSnapshots(f, offset)
 	if err := v.preserving(f, offset, end, func() error { return change(writer) }); err != nil {
@@ -125,6 +131,7 @@ func (v *Volume) writerOf(f *openFile) (_ *container.File, err error) {
 func (v *Volume) resize(f *openFile, size int64) error {
 	writer, err := v.writerOf(f)
 	if err == nil {
+		v.noteRewrite(f)
 		err = v.preserving(f, size, content.MaxSize, func() error { return writer.Truncate(size) })
 	}
 	if err != nil {

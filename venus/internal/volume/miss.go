@@ -37,10 +37,10 @@ func (v *Volume) withListings(ctx context.Context, run transactor, transaction f
 			return err
 		}
 		err = v.serveMiss(ctx, unlisted.dir, func() error {
-			return v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
+			return v.orBorrow(ctx, unlisted.dir, v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
 				dirs, more := v.surveyFor(unlisted.dir)
 				return v.survey(ctx, vice, dirs, more)
-			})
+			}))
 		})
 		if err != nil {
 			return err
@@ -68,7 +68,7 @@ func (v *Volume) call(ctx context.Context, work func(context.Context, protocol.S
 	if err := v.lifetime.Err(); err != nil {
 		return err
 	}
-	return v.config.Uplink.Do(ctx, work)
+	return v.ask(ctx, work)
 }
 
 // fetchMissing is fetch for a program that cannot go on without the file.

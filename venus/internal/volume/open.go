@@ -44,6 +44,8 @@ type openFile struct {
 	// mappable is set once a handle could make a writable mapping, and until no
 	// such mapping is left.
 	mappable bool
+	// rewrites is set once one of the present writers may have done more than append.
+	rewrites bool
 	// draft is set while a program may be halfway through making a new version.
 	// Other nodes are not to see that, unless the program takes long.
 	// It is then overdue, and goes as it is, until it has been shipped.
@@ -318,12 +320,13 @@ func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 	v.noteUse(node)
 	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor(), Cached: f.cached}
 	if access.Write {
+		v.noteWriter(node, f, access)
 		if f.writers == 0 {
 			f.draft, f.overdue, f.noted = !access.Append, false, time.Now()
 		}
 		f.writers++
 		f.mappable = f.mappable || access.Read
-		opened.Meter = access.Append || v.config.Space.Report().Room < meterBelow
+		opened.Meter = access.Append || v.config.Space.Report().Room < meterBelow || v.pressure() > 0
 	}
 	return opened
 }

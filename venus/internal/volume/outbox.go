@@ -20,7 +20,7 @@ import (
 // Programs go on working throughout. Only Ship may run beside the other steps.
 
 const (
-	// batchRecords is the size at which a batch ends, if it can.
+	// batchRecords is the size at which a batch ends on a good link, if it can.
 	batchRecords = 2048
 	// scanStep is the number of entries that a scan reads in one hold of the lock.
 	scanStep = 256
@@ -39,10 +39,22 @@ type outbox struct {
 	resume changelog.Seq
 	// failing is when rounds began to fail, and zero if the last one did not.
 	failing time.Time
+
+	// bulk are the parcels that are being shipped in the background.
+	bulk map[*Parcel]bool
+	// ahead is where PickAhead is to go on, or 0 if all has been picked.
+	ahead changelog.Seq
+	// horizon is the last record that the round may send.
+	horizon  changelog.Seq
+	ration   ration
+	prefixes map[uint64]*prefix // by container
 }
 
 func newOutbox() outbox {
-	return outbox{claims: changelog.Claims{}, files: map[tree.ID]*outgoing{}, holds: map[tree.ID]hold{}, passed: map[tree.ID]bool{}}
+	return outbox{
+		claims: changelog.Claims{}, files: map[tree.ID]*outgoing{}, holds: map[tree.ID]hold{}, passed: map[tree.ID]bool{},
+		bulk: map[*Parcel]bool{}, prefixes: map[uint64]*prefix{},
+	}
 }
 
 // outgoing is one file's contents on their way to Vice.
@@ -60,6 +72,8 @@ type outgoing struct {
 	shipped  bool
 	contents content.Ref
 	isSQLite bool
+	// stranded is set once a batch has had to leave it out although it was shipped.
+	stranded bool
 }
 
 // hold keeps a file back until the time is up or the volume has more room.
@@ -112,14 +126,18 @@ func (v *Volume) wake() {
 }
 
 // Rest says that a round has found nothing to do, unless changed, which was
-// taken from Changed before it, says otherwise. Writers then stop waiting for room.
+// taken from Changed before it, says otherwise. Writers then stop waiting for room,
+// unless a large file is on its way or updates are ageing.
 func (v *Volume) Rest(changed <-chan struct{}) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	select {
 	case <-changed:
 	default:
-		v.sending.Store(false)
+		if len(v.outbox.bulk) > 0 {
+			return
+		}
+		v.sending.Store(v.isAgeing())
 		v.outbox.failing = time.Time{}
 		v.config.Space.Changed.Raise()
 	}
@@ -142,7 +160,8 @@ func (v *Volume) Abandon() error {
 			}
 		}
 		clear(v.outbox.files)
-		if v.outbox.resume = 0; v.outbox.failing.IsZero() {
+		clear(v.outbox.bulk)
+		if v.outbox.resume, v.outbox.ahead = 0, 0; v.outbox.failing.IsZero() {
 			v.outbox.failing = time.Now()
 		}
 		v.config.Space.Changed.Raise()

@@ -13,11 +13,11 @@ import (
 )
 
 const (
-	// bulkAbove is the size from which a parcel goes in the background, and
-	// later changes overtake it.
+	// bulkAbove is the size from which a parcel is bulk on any link.
 	bulkAbove = 8 << 20
-	// roundBytes bounds the other parcels of a round, which are read into memory.
-	roundBytes = 24 << 20
+	// bulkRatio is how much smaller than the bulk parcels on their way another must
+	// be to go beside them.
+	bulkRatio = 4
 	// fullRetry is how long a file waits for room in the volume, if none is reported.
 	fullRetry = time.Minute
 )
@@ -26,45 +26,92 @@ const (
 // file, or those of a database.
 type Parcel struct {
 	files []*outgoing
-	size  int64
+	// size is about how much must be sent, and bulkAbove what counted as bulk when it was picked.
+	size, bulkAbove int64
 	// effort is how long it took to read them.
 	effort time.Duration
 }
 
-// Pick claims the stores that the next batch needs. If wantBulk, it also claims
-// the first large one.
-func (v *Volume) Pick(wantBulk bool) (small []*Parcel, bulk *Parcel, err error) {
+// Pick claims the stores that the next batch needs, and the first large one that
+// need not wait for another.
+func (v *Volume) Pick() (small []*Parcel, bulk *Parcel, err error) {
+	horizon, err := v.findHorizon()
 	v.mu.Lock()
 	start, empty := v.outbox.resume, v.extent.Count == 0
-	if start == 0 {
+	if v.outbox.horizon = horizon; start == 0 {
 		clear(v.outbox.passed)
 	}
 	v.mu.Unlock()
-	if empty {
-		return nil, nil, nil
+	if empty || err != nil {
+		return nil, nil, err
 	}
-	var records, bytes int64
+	return v.pickFrom(start, false)
+}
+
+// PickAhead claims small stores for a later batch, after those picked so far.
+func (v *Volume) PickAhead() ([]*Parcel, error) {
+	v.mu.Lock()
+	start := v.outbox.ahead
+	v.outbox.ahead = 0
+	v.mu.Unlock()
+	if start == 0 {
+		return nil, nil
+	}
+	small, _, err := v.pickFrom(start, true)
+	return small, err
+}
+
+func (v *Volume) pickFrom(start changelog.Seq, isAhead bool) (small []*Parcel, bulk *Parcel, err error) {
+	var (
+		box            = &v.outbox
+		records, bytes int64
+	)
 	err = v.scan(start, func(c *cache.Cache, entry changelog.Entry) bool {
 		id := entry.Record.Object
-		if needsContents(entry.Record) && v.outbox.files[id] == nil && !v.outbox.passed[id] {
+		// The round ends at what has been picked ahead and is still on its way.
+		if entry.Seq > box.horizon || !isAhead && box.isOnItsWay(id) && !slices.Contains(small, box.files[id].parcel) {
+			return false
+		}
+		if needsContents(entry.Record) && box.files[id] == nil && !box.passed[id] {
 			switch parcel := v.parcelOf(c, id); {
 			case parcel == nil:
-			case !v.isReady(c, parcel) || parcel.size > bulkAbove && (!wantBulk || bulk != nil):
+			case !v.isReady(c, parcel) || parcel.isBulk() && (isAhead || bulk != nil || !box.hasLaneFor(parcel)):
 				v.pass(parcel)
-			case parcel.size > bulkAbove:
-				bulk = v.claimParcel(parcel)
+			case parcel.isBulk():
+				bulk, box.bulk[parcel] = v.claimParcel(parcel), true
 				v.pass(parcel)
 			default:
 				small = append(small, v.claimParcel(parcel))
 				bytes += parcel.size
 			}
 		}
-		if !v.outbox.passed[id] {
+		if !box.passed[id] {
 			records++
 		}
-		return records < batchRecords && bytes < roundBytes
+		isFull := records >= int64(box.ration.records()) || bytes >= box.ration.bytes()
+		if isFull {
+			box.ahead = max(box.ahead, entry.Seq+1)
+		}
+		return !isFull
 	})
 	return small, bulk, err
+}
+
+func (p *Parcel) isBulk() bool { return p.size > p.bulkAbove }
+
+// isOnItsWay reports whether a file is being shipped, and is not bulk.
+func (o *outbox) isOnItsWay(id tree.ID) bool {
+	file := o.files[id]
+	return file != nil && !file.shipped && !file.parcel.isBulk()
+}
+
+func (o *outbox) hasLaneFor(parcel *Parcel) bool {
+	for other := range o.bulk {
+		if parcel.size*bulkRatio > other.size {
+			return false
+		}
+	}
+	return true
 }
 
 // parcelOf returns the parcel that a file's store would go in, or nil if it has none.
@@ -72,11 +119,11 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 	if ledger := c.Log.Ledger(id); ledger.Store == 0 || ledger.Removal != 0 {
 		return nil
 	}
-	parcel := &Parcel{}
+	parcel := &Parcel{bulkAbove: v.outbox.ration.bulkAbove()}
 	for _, e := range v.setOf(c, c.Entry(id)) {
 		file := &outgoing{object: e.ID(), seq: c.Log.Ledger(e.ID()).Store, held: e.Copy, parcel: parcel}
 		if file.seq != 0 {
-			parcel.size += e.Copy.Size
+			parcel.size += v.unsentSize(e.Copy)
 		}
 		if e.Copy.Exists() || file.seq != 0 {
 			parcel.files = append(parcel.files, file)
@@ -85,11 +132,16 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 	return parcel
 }
 
+// isReady reports whether a parcel can be picked. So that the log always drains,
+// it waits only for what ends without the log's help: a hold, a draft, a shipment.
+// Parcels can overlap, through hard links, so it takes over a stranded file, which
+// may be waiting for it.
 func (v *Volume) isReady(c *cache.Cache, parcel *Parcel) bool {
 	return !slices.ContainsFunc(parcel.files, func(file *outgoing) bool {
 		e := c.Entry(file.object)
 		_, held := v.outbox.holds[file.object]
-		return held || v.outbox.files[file.object] != nil || v.isDrafting(e.Node) && (file.seq != 0 || !isScratch(e)) ||
+		picked := v.outbox.files[file.object]
+		return held || picked != nil && (!picked.stranded || picked.seq != file.seq) || v.isDrafting(e.Node) && (file.seq != 0 || !isScratch(e)) ||
 			file.seq != 0 && !v.fits(c, file)
 	})
 }

@@ -152,7 +152,7 @@ func (v *Volume) lookAhead(ctx context.Context, vice protocol.Service, s *scan) 
 					return err
 				}
 				defer room.Release()
-				return v.fetchBatch(ctx, vice.Chunks(v.config.ID), files, forethought{room: room, patience: scanPatience, used: now})
+				return v.fetchBatch(ctx, v.chunks(vice), files, forethought{room: room, patience: scanPatience, used: now})
 			}, func() {})
 		}
 		if len(dirs) == 0 {

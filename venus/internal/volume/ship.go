@@ -29,6 +29,8 @@ type reading struct {
 	*outgoing
 	content.File
 	container *container.File
+	// prefix is nil for a small file, and for one that may be rewritten at any time.
+	prefix *prefix
 }
 
 // Ship reads parcels and uploads what Vice lacks of them. A parcel that cannot
@@ -51,10 +53,17 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 		}
 		started := time.Now()
 		read, err := v.readAtOnce(ctx, parcel, wanted)
+		if ctx.Err() != nil {
+			closeReadings(read)
+			return ctx.Err()
+		}
 		failures[parcel], parcel.effort = err, time.Since(started)
 		for _, r := range read {
 			readings, files = append(readings, r), append(files, r.File)
 		}
+	}
+	if err := v.chartScans(slices.DeleteFunc(slices.Clone(readings), func(r reading) bool { return r.prefix != nil })); err != nil {
+		return err
 	}
 	failed, err := content.Upload(ctx, chunks, files)
 	if err != nil && !errors.Is(err, protocol.ErrNoSpace) || ctx.Err() != nil {
@@ -72,8 +81,11 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 	defer v.mu.Unlock()
 	defer v.wake()
 	for _, r := range readings {
-		r.contents, r.shipped = r.Manifest.Root, failures[r.parcel] == nil
+		if r.contents, r.shipped = r.Manifest.Root, failures[r.parcel] == nil; r.shipped && r.prefix != nil {
+			r.prefix.sent = r.contents.Size
+		}
 	}
+	delete(v.outbox.bulk, parcels[0]) // a bulk parcel goes alone
 	return v.update(func(c *cache.Cache) error {
 		c.Watch()
 		for _, r := range readings {
@@ -122,7 +134,7 @@ func (v *Volume) putBack(c *cache.Cache, parcel *Parcel, failure error) {
 			v.hold(file.object, changedRetry, "")
 		case !errors.Is(failure, content.ErrChanged):
 			v.hold(file.object, failedRetry, failure.Error())
-		case parcel.size <= bulkAbove:
+		case file.held.Size <= bulkAbove:
 			v.hold(file.object, changedRetry, "")
 		default:
 			v.hold(file.object, min(restFactor*parcel.effort, time.Minute), "it keeps changing while it is read; it will be sent when its writer pauses")
@@ -165,7 +177,7 @@ func (v *Volume) readAtOnce(ctx context.Context, parcel *Parcel, files []*outgoi
 	for pass := 1; ; pass++ {
 		if disturbed, err := v.wereDisturbed(parcel, readings); err != nil {
 			return readings, err
-		} else if !disturbed || pass == 2 {
+		} else if !disturbed || pass == 2 || v.hasOnlyGrown(readings) {
 			break
 		}
 		if err := readAgain(ctx, readings); err != nil {
@@ -181,13 +193,21 @@ func (v *Volume) readAtOnce(ctx context.Context, parcel *Parcel, files []*outgoi
 }
 
 func (v *Volume) readFirst(ctx context.Context, r *reading) error {
-	var mappable bool
-	err := v.read(func(c *cache.Cache) error {
-		if e := c.Entry(r.object); e != nil && v.files[e.Node] != nil {
-			mappable = v.files[e.Node].mappable
+	var (
+		mappable bool
+		from     content.Ref
+	)
+	v.mu.Lock()
+	err := v.view(func(c *cache.Cache) error {
+		if e := c.Entry(r.object); e != nil && e.Copy.Container == r.held.Container {
+			f := v.files[e.Node]
+			if mappable, r.prefix = f != nil && f.mappable, v.prefixOf(r.held, f); r.prefix != nil {
+				from = r.prefix.version
+			}
 		}
 		return nil
 	})
+	v.mu.Unlock()
 	if err == nil && mappable {
 		err = r.container.ArmMappings()
 	}
@@ -196,7 +216,7 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 	}
 	// A small file is kept in memory, so it may change again while it is uploaded.
 	r.Data = r.container
-	if r.held.Size <= bulkAbove {
+	if r.held.Size <= bulkAbove && from.IsZero() {
 		buffer := bytes.NewBuffer(make([]byte, 0, r.held.Size+bytes.MinRead))
 		if n, err := buffer.ReadFrom(io.LimitReader(r.container, bulkAbove+1)); err != nil {
 			return err
@@ -204,7 +224,7 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 			r.Data = bytes.NewReader(buffer.Bytes())
 		}
 	}
-	if r.Manifest, err = scanFile(ctx, r.Data, content.MaxSize); err != nil {
+	if err := v.scanFrom(ctx, r, from); err != nil {
 		return err
 	}
 	header := make([]byte, len(sqliteHeader))
@@ -221,7 +241,7 @@ func readAgain(ctx context.Context, readings []reading) error {
 		if i < len(readings)-1 {
 			size++
 		}
-		again, err := scanFile(ctx, r.container, size)
+		again, err := content.ScanFile(ctx, r.container, size, content.Ref{}, nil)
 		if err != nil {
 			return err
 		}
@@ -232,20 +252,12 @@ func readAgain(ctx context.Context, readings []reading) error {
 	return nil
 }
 
-func scanFile(ctx context.Context, data io.ReaderAt, limit int64) (*content.Manifest, error) {
-	return content.Scan(interruptible{ctx, io.NewSectionReader(data, 0, limit)})
-}
-
-type interruptible struct {
-	ctx context.Context
-	io.Reader
-}
-
-func (r interruptible) Read(p []byte) (int, error) {
-	if err := r.ctx.Err(); err != nil {
-		return 0, err
-	}
-	return r.Reader.Read(p)
+// hasOnlyGrown reports whether readings are one file, none of whose bytes has
+// changed since it began to be read.
+func (v *Volume) hasOnlyGrown(readings []reading) bool {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	return len(readings) == 1 && readings[0].prefix != nil && v.outbox.prefixes[readings[0].held.Container] == readings[0].prefix
 }
 
 // wereDisturbed reports whether any of the files was written since it was

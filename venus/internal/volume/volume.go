@@ -71,6 +71,8 @@ type Config struct {
 	Mint     *tree.Mint
 	Uplink   Uplink
 	Logger   *slog.Logger
+	// Neighbours may be nil.
+	Neighbours Neighbours
 	// Patience is how long a program that waits for a commit puts up with a
 	// Vice that answers but cannot commit.
 	Patience time.Duration
@@ -90,6 +92,8 @@ type Config struct {
 type Volume struct {
 	// Changed is raised when the log, or what can be sent of it, may have changed.
 	Changed signal.Signal
+	// Overloaded is raised when the files on their way were picked for a much faster link.
+	Overloaded signal.Signal
 	// Doubted is raised when there may be something to fetch, or another callback to get.
 	Doubted signal.Signal
 	// Stirred is raised when a hoard walk may have something to do.
@@ -130,6 +134,7 @@ type Volume struct {
 	belief    coherence.Belief
 	choice    choice
 	outbox    outbox
+	partials  []*partial
 	arriving  map[tree.ID]*transfer
 	spies     []*spy
 	scanning  *scan
@@ -171,6 +176,9 @@ func Open(config Config) (*Volume, error) {
 	}
 	if err == nil {
 		err = v.recover()
+	}
+	if err == nil {
+		err = v.resumePartials()
 	}
 	if err != nil {
 		return nil, err

@@ -1,0 +1,179 @@
+package uplink
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/pki"
+	"github.com/kubecoda/kubecoda/internal/pki/pkitest"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/test/rig"
+	"github.com/kubecoda/kubecoda/venus"
+	"github.com/kubecoda/kubecoda/vice"
+)
+
+// One chunk takes longer than the silence after which Vice is given up. The quick
+// run has the same link three times as fast.
+func TestSlowLinkIsNotTakenForDead(t *testing.T) {
+	t.Parallel()
+	speed := sized[int64](3, 1)
+	site, patience := rig.NewSite(t), (9 * time.Second / time.Duration(speed)).String()
+	near := site.Node("near")
+	far := site.ShapedNode("far", 1500*time.Millisecond/time.Duration(speed), 64*rig.Kbit*speed, "--disconnect-after", patience)
+	files := rig.Files{"up": rig.Noise(1, 100*kib), "d/small": "text", "down": rig.Noise(2, sized(20*kib, 300*kib))}
+	near.Write("down", files["down"])
+	near.Sync()
+	far.Write("up", files["up"])
+	far.Write("d/small", files["d/small"])
+	rig.Converge(t, far, near)
+	far.WantTree(files)
+	status := far.Status()
+	if rate := 8000 * speed; status.State != control.Weak || status.UploadRate < rate/2 || status.UploadRate > 2*rate {
+		t.Errorf("at %d bytes a second the node is %s and estimates %d", rate, status.State, status.UploadRate)
+	}
+	if strings.Contains(far.Process.Output(), "lost a Vice server") {
+		t.Error("the node has given Vice up")
+	}
+	wantAtMost(t, "100 KiB up", far.Link.Up.Load(), 120*kib)
+}
+
+func TestChangesAgeOnAWeakLink(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a, b := site.Node("a", "--upload-limit", "100Ki", "--ageing", "1h"), site.Node("b")
+	a.AwaitState(control.Weak)
+	last := ""
+	cost := a.Link.Cost(func() {
+		for i := range 10 {
+			last = rig.Noise(uint64(i), 20*kib)
+			a.Save("document", last)
+			a.Write("scratch", rig.Noise(uint64(100+i), 20*kib))
+			a.Status() // gives a node that does not wait the time to send
+		}
+		a.Remove("scratch")
+		a.Sync()
+	})
+	wantAtMost(t, "ten versions of 20 KiB, and scratch files", cost, 26*kib)
+	b.Sync()
+	b.WantTree(rig.Files{"document": last})
+}
+
+// However often a file is rewritten, it goes once its oldest change has aged.
+func TestAgedChangesGoByThemselves(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a, b := site.Node("a", "--upload-limit", "100Ki", "--ageing", "1s"), site.Node("b")
+	a.Write("busy", "first")
+	b.AwaitTree(rig.Files{"busy": "first"})
+	rig.Eventually(t, func() error {
+		a.Save("busy", "later")
+		return b.HasTree(rig.Files{"busy": "later"})
+	})
+}
+
+func TestLargeUploadsHoldNothingBack(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a, b := site.ShapedNode("a", 20*time.Millisecond, 500*rig.Kbit, "--ageing", "0s"), site.Node("b")
+	arrives := func(name string) {
+		rig.Eventually(t, func() error {
+			_, err := os.Stat(b.Path(name))
+			return err
+		})
+	}
+	// Either would take minutes. The second is picked before the link is known.
+	a.Write("huge", rig.Noise(1, 40*mib))
+	a.Write("large", rig.Noise(2, 7*mib))
+	awaitBytes(t, &a.Link.Up, 16*kib)
+	a.Write("small", "text")
+	arrives("small")
+	wantAtMost(t, "before a small file", a.Link.Up.Load(), 3*mib)
+}
+
+func TestMissesGoBeforeTheHoard(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	near := site.Node("near")
+	files := rig.Files{"hoarded/a": rig.Noise(1, 8*mib), "hoarded/b": rig.Noise(2, 8*mib), "wanted": rig.Noise(3, mib)}
+	near.WriteAll(files)
+	near.Sync()
+	far := site.ShapedNode("far", 20*time.Millisecond, 4*rig.Mbit)
+	rig.Coda(t, "hoard", "add", far.Path("hoarded"))
+	awaitBytes(t, &far.Link.Down, 256*kib)
+	file := far.Path("wanted")
+	wantAtMost(t, "while 1 MiB was missed", far.Link.Cost(func() {
+		opened, err := os.OpenFile(file, os.O_RDWR, 0)
+		rig.Check(t, err)
+		far.Link.Silence() // the hoard must not go on while this process waits for a processor
+		rig.Check(t, opened.Close())
+	}), 2*mib)
+}
+
+// A limit is a least time, which no load on the machine can shorten.
+func TestLimitsHoldEitherWay(t *testing.T) {
+	t.Parallel()
+	site, data := rig.NewSite(t), rig.Noise(1, mib)
+	a, b := site.Node("a", "--upload-limit", "512Ki"), site.Node("b", "--download-limit", "512Ki")
+	for _, transfer := range []func(){func() { a.Write("f", data); a.Sync() }, func() { b.Sync(); wantFile(b, "f", data) }} {
+		started := time.Now()
+		if transfer(); time.Since(started) < 1900*time.Millisecond {
+			t.Errorf("1 MiB at 512 KiB a second took %s", time.Since(started))
+		}
+	}
+	rig.WantRefusal(t, rig.Command(rig.NewNode(t, site.Dir, "c", site.Address, "--upload-limit", "10").MountArgs()...), "too low a limit")
+}
+
+func TestWritersAreSlowedBeforeTheCacheFills(t *testing.T) {
+	t.Parallel()
+	const cache = 4 * mib
+	a := rig.NewSite(t).ShapedNode("a", 0, 12*rig.Mbit, "--cache-size", fmt.Sprint(cache))
+	var most int64
+	for i := range 48 {
+		a.Write(fmt.Sprint(i), rig.Noise(uint64(i), 128*kib))
+		if i%2 == 1 {
+			most = max(most, a.Status().PendingBytes)
+		}
+	}
+	wantAtMost(t, "unsent at once", most, cache*15/16)
+	a.Sync()
+}
+
+// The quick run has Vice give signs of life nine times as often, and so stands for
+// nine times as long. Both count 52 bytes of TCP and IP for each packet and its answer.
+func TestIdleNodeCostsLittleWhateverItsVolumes(t *testing.T) {
+	t.Parallel()
+	speed, watched := sized[time.Duration](9, 1), sized(4*time.Second, 2*time.Minute)
+	ca, quiet := pkitest.New(t), slog.New(slog.DiscardHandler)
+	server, err := vice.Start(vice.Config{DataDir: t.TempDir(), Listen: "127.0.0.1:0", TLSDir: ca.Dir(pki.Member, "vice"), Logger: quiet})
+	rig.Check(t, err)
+	defer server.Close()
+	admin, err := rpc.Dial(t.Context(), []string{server.Addr()}, rpc.Security{TLSDir: ca.Dir(pki.Admin, "admin")})
+	rig.Check(t, err)
+	defer admin.Close()
+	node, err := venus.Start(venus.Config{CacheDir: t.TempDir(), Node: "a", TLSDir: ca.Dir(pki.Node, "a"), DisconnectAfter: 9 * time.Second / speed, Logger: quiet})
+	rig.Check(t, err)
+	defer node.Close()
+	link := rig.NewLink(t, server.Addr())
+	for i := range sized(10, 100) {
+		volume, err := admin.CreateVolume(t.Context(), fmt.Sprint("v", i), protocol.Settings{})
+		rig.Check(t, err)
+		rig.Check(t, node.Attach(t.Context(), venus.Volume{Name: volume.Name, Servers: []string{link.Address}}))
+	}
+	// A machine so loaded that the node loses Vice for a moment is not idle: it gets another try.
+	var hourly int64
+	rig.Within(t, rig.Patience, func() error {
+		started, packets := time.Now(), link.Packets.Load()
+		cost := link.Cost(func() { time.Sleep(watched) }) + 2*52*(link.Packets.Load()-packets)
+		if hourly = cost * int64(time.Hour/time.Millisecond) / (time.Since(started) * speed).Milliseconds(); hourly > 250_000 {
+			return fmt.Errorf("an idle hour costs %d bytes", hourly)
+		}
+		return nil
+	})
+	wantAtMost(t, "an idle hour", hourly, 250_000)
+}

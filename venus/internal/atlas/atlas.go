@@ -1,0 +1,163 @@
+// Package atlas says where in a volume's containers each chunk lies, and keeps
+// the indexes above those. So a node fetches no chunk that it has in any file,
+// and can hand its chunks to its neighbours.
+//
+// Its rows are only hints. Programs change containers at any time, and every
+// chunk is checked against its hash as it is read.
+package atlas
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+// The atlas's tables. They share a scope with the cache's.
+const (
+	places   kv.Table[place]    = 'Y' // by chunk and container
+	contents kv.Table[struct{}] = 'Z' // by container and chunk
+)
+
+// place is the offset of a chunk of file bytes, or else an index's bytes.
+type place struct {
+	Offset int64  `cbor:"1,keyasint,omitzero"`
+	Index  []byte `cbor:"2,keyasint,omitempty"`
+}
+
+// keyOf is short, since a collision only makes a wrong hint.
+func keyOf(ref content.Ref) []byte { return ref.Hash[:12] }
+
+func note(tx *kv.Tx, number uint64, ref content.Ref, at place) {
+	places.Put(tx, kv.Key(keyOf(ref), kv.Number(number)), at)
+	contents.Put(tx, kv.Key(kv.Number(number), keyOf(ref)), struct{}{})
+}
+
+func erase(tx *kv.Tx, number uint64, key []byte) {
+	places.Delete(tx, kv.Key(key, kv.Number(number)))
+	contents.Delete(tx, kv.Key(kv.Number(number), key))
+}
+
+// NoteLeaf says that a container has a chunk of file bytes.
+func NoteLeaf(tx *kv.Tx, number uint64, leaf content.Leaf) {
+	note(tx, number, leaf.Ref, place{Offset: leaf.Offset})
+}
+
+// NoteIndex keeps an index for as long as a container lasts.
+func NoteIndex(tx *kv.Tx, number uint64, ref content.Ref, plain []byte) {
+	note(tx, number, ref, place{Index: plain})
+}
+
+// NoteScan is NoteManifest for a container that may have had other chunks before.
+func NoteScan(tx *kv.Tx, number uint64, m *content.Manifest) {
+	if len(m.Replaced()) == 0 {
+		Forget(tx, number)
+	}
+	for _, ref := range m.Replaced() {
+		erase(tx, number, keyOf(ref))
+	}
+	NoteManifest(tx, number, m)
+}
+
+// NoteManifest says that a container has the chunks of m.
+func NoteManifest(tx *kv.Tx, number uint64, m *content.Manifest) {
+	for ref, plain := range m.Indexes() {
+		NoteIndex(tx, number, ref, plain)
+	}
+	for leaf := range m.Leaves() {
+		NoteLeaf(tx, number, leaf)
+	}
+}
+
+// Forget drops all that is known of a container.
+func Forget(tx *kv.Tx, number uint64) {
+	for key := range contents.Scan(tx, kv.Number(number), nil) {
+		erase(tx, number, key)
+	}
+}
+
+// Atlas reads the chunks of one volume. It is a content.Source.
+type Atlas struct {
+	DB         *kv.DB
+	Scope      []byte
+	Containers container.Dir
+}
+
+// Lists reports which of refs the containers seem to have. It reads none of them.
+func (a Atlas) Lists(refs []content.Ref) ([]bool, error) {
+	listed := make([]bool, len(refs))
+	return listed, a.DB.View(a.Scope, func(tx *kv.Tx) error {
+		for i, ref := range refs {
+			for range places.Scan(tx, keyOf(ref), nil) {
+				listed[i] = true
+				break
+			}
+		}
+		return nil
+	})
+}
+
+// Find returns the chunks that refs name. Those that it lacks have no bytes.
+func (a Atlas) Find(refs []content.Ref) ([]content.Chunk, error) {
+	r := reader{dir: a.Containers}
+	defer r.close()
+	chunks := make([]content.Chunk, len(refs))
+	return chunks, a.DB.View(a.Scope, func(tx *kv.Tx) error {
+		for i, ref := range refs {
+			chunks[i].Ref = ref
+			for key, at := range places.Scan(tx, keyOf(ref), nil) {
+				if plain := r.read(kv.NumberOf(key), ref, at); plain != nil {
+					chunks[i] = content.Loose(ref, plain)
+					break
+				}
+			}
+		}
+		return nil
+	})
+}
+
+// Get implements content.Source.
+func (a Atlas) Get(_ context.Context, refs []content.Ref) ([]content.Chunk, error) {
+	chunks, err := a.Find(refs)
+	for _, chunk := range chunks {
+		if err == nil && chunk.Packed == nil {
+			err = fmt.Errorf("%w in the cache: %s", content.ErrMissing, chunk.Ref.Hash)
+		}
+	}
+	return chunks, err
+}
+
+// reader keeps the last container open.
+type reader struct {
+	dir    container.Dir
+	number uint64
+	file   *container.File
+}
+
+// read returns nil if the hint is wrong, or the container cannot be read.
+func (r *reader) read(number uint64, ref content.Ref, at place) []byte {
+	if ref.Level > 0 {
+		if !ref.Matches(at.Index) {
+			return nil
+		}
+		return at.Index
+	}
+	if number != r.number {
+		r.close()
+		r.number = number
+		r.file, _ = r.dir.Open(number)
+	}
+	if r.file == nil {
+		return nil
+	}
+	plain, _ := content.Leaf{Ref: ref, Offset: at.Offset}.Read(r.file)
+	return plain
+}
+
+func (r *reader) close() {
+	if r.file != nil {
+		_ = r.file.Close() // it was only read
+	}
+}

@@ -1,0 +1,242 @@
+package volume
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/atlas"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/container"
+)
+
+const (
+	// A partial waits this long for its download to go on.
+	partialPatience = 7 * 24 * time.Hour
+	// If room is short, it comes before cached files for only this long.
+	pressedPatience = 10 * time.Minute
+)
+
+// partialRows holds the partials by container.
+const partialRows kv.Table[partialRow] = 'P'
+
+type partialRow struct {
+	File    tree.ID     `cbor:"1,keyasint"`
+	Version content.Ref `cbor:"2,keyasint"`
+}
+
+// partial is a container that has some chunks of a version, each in its place. It
+// is in the trash, but spared so that its download can resume. The atlas knows
+// its chunks, also after a restart.
+type partial struct {
+	partialRow
+	container uint64
+	exists    bool
+	// bytes is its space as the trash counts it.
+	bytes int64
+	// idleSince is zero while a download has it.
+	idleSince time.Time
+	// written are the offsets of the chunks that this process has put in it.
+	written sync.Map
+}
+
+// resumePartials spares the partials of the last run.
+func (v *Volume) resumePartials() error {
+	var found []*partial
+	err := v.update(func(c *cache.Cache) error {
+		for key, row := range partialRows.Scan(c.Tx(), nil, nil) {
+			p := &partial{partialRow: row, container: kv.NumberOf(key), idleSince: time.Now()}
+			v.recount(c, p)
+			found = append(found, p)
+		}
+		return nil
+	})
+	for _, p := range found {
+		delete(v.discarded, p.container)
+	}
+	v.partials = found
+	return err
+}
+
+// recount has the trash count the space that p takes. That discards it.
+func (v *Volume) recount(c *cache.Cache, p *partial) {
+	state, err := v.config.Containers.State(p.container)
+	p.bytes, p.exists = state.Bytes, err == nil
+	c.Untrash(p.container)
+	c.Discard(p.container, p.bytes)
+}
+
+// claimPartial returns the container in which to collect a version of a file.
+// The caller must admit it, or else put it aside.
+func (v *Volume) claimPartial(c *cache.Cache, file tree.ID, version content.Ref) *partial {
+	row := partialRow{File: file, Version: version}
+	for _, p := range v.partials {
+		if p.partialRow == row && !p.idleSince.IsZero() {
+			p.idleSince = time.Time{}
+			return p
+		}
+	}
+	p := &partial{partialRow: row, container: c.NextNumber()}
+	if c.Reserve(p.container); version.Level > 0 {
+		partialRows.Put(c.Tx(), kv.Number(p.container), row)
+		v.partials = append(v.partials, p)
+	}
+	return p
+}
+
+// closePartial ends p's time as a partial. Those of its file that wait are of no more use.
+func (v *Volume) closePartial(c *cache.Cache, p *partial) {
+	partialRows.Delete(c.Tx(), kv.Number(p.container))
+	v.partials = slices.DeleteFunc(v.partials, func(other *partial) bool { return other == p })
+	v.dropPartials(func(other *partial) bool { return other.File == p.File })
+}
+
+// putAside ends the use of p. It is kept if failure has only interrupted its download.
+func (v *Volume) putAside(p *partial, failure error) error {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	keep := slices.Contains(v.partials, p) &&
+		(errors.Is(failure, protocol.ErrUnavailable) || errors.Is(failure, context.Canceled) || errors.Is(failure, errNoExtension))
+	err := v.update(func(c *cache.Cache) error {
+		if v.recount(c, p); !keep {
+			v.closePartial(c, p)
+		}
+		return nil
+	})
+	if keep {
+		v.dropPartials(func(other *partial) bool { return other.File == p.File && other.bytes <= p.bytes })
+		delete(v.discarded, p.container)
+		p.idleSince = time.Now()
+	}
+	return err
+}
+
+// Arrived returns the disk space of what interrupted downloads have got of a file.
+func (v *Volume) Arrived(file tree.ID) (bytes int64) {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	for _, p := range v.partials {
+		if p.File == file && !p.idleSince.IsZero() {
+			bytes += p.bytes
+		}
+	}
+	return bytes
+}
+
+// dropPartials gives up those idle partials that drop picks. The caller holds v.mu.
+func (v *Volume) dropPartials(drop func(*partial) bool) {
+	v.partials = slices.DeleteFunc(v.partials, func(p *partial) bool {
+		if p.idleSince.IsZero() || !drop(p) {
+			return false
+		}
+		v.discarded[p.container] = true
+		return true
+	})
+}
+
+// expirePartials gives up the partials that have waited too long. The caller holds v.mu.
+func (v *Volume) expirePartials(now time.Time) {
+	v.dropPartials(func(p *partial) bool { return now.Sub(p.idleSince) > partialPatience })
+}
+
+// pressPartials is expirePartials for a cache that is short of room.
+func (v *Volume) pressPartials() {
+	v.mu.RLock()
+	hasAny := len(v.partials) > 0
+	v.mu.RUnlock()
+	if !hasAny {
+		return
+	}
+	_, canEvict := v.Lowest(v.config.Space.Scale())
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.dropPartials(func(p *partial) bool { return !canEvict || time.Since(p.idleSince) > pressedPatience })
+}
+
+// forgetContainer drops what is known of a container that has been deleted.
+func (v *Volume) forgetContainer(c *cache.Cache, number uint64) {
+	c.Untrash(number)
+	atlas.Forget(c.Tx(), number)
+	partialRows.Delete(c.Tx(), kv.Number(number))
+	delete(v.outbox.prefixes, number)
+}
+
+// collect puts into p the chunks that have any of the bytes from one offset up to
+// another. The room for them is reserved until release is called.
+func (v *Volume) collect(ctx context.Context, chunks content.Source, p *partial, from, to int64, reserve reserver) (release func(), err error) {
+	leaves, bytes, err := v.leavesOf(ctx, charting{chunks, v, p.container}, p.Version, from, to)
+	if err != nil {
+		return nil, err
+	}
+	if release, err = reserve(ctx, max(bytes-p.bytes, 0)); err != nil {
+		return nil, err
+	}
+	leaves = slices.DeleteFunc(leaves, func(leaf content.Leaf) bool {
+		_, isWritten := p.written.Load(leaf.Offset)
+		return isWritten
+	})
+	if err := v.writeLeaves(ctx, chunks, p, leaves); err != nil {
+		release()
+		return nil, err
+	}
+	return release, nil
+}
+
+// leavesOf returns the chunks of a part of a version, and the space that they may
+// take. It gives up on a part that no eviction could make room for.
+func (v *Volume) leavesOf(ctx context.Context, chunks content.Source, version content.Ref, from, to int64) (leaves []content.Leaf, bytes int64, err error) {
+	const step = 8 << 30
+	for from < to {
+		found, err := content.Leaves(ctx, chunks, version, from, min(step, to-from))
+		if err != nil {
+			return nil, 0, err
+		}
+		from += step
+		for _, leaf := range found {
+			bytes, from = bytes+leaf.Size, max(from, leaf.Offset+leaf.Size)
+		}
+		if leaves = append(leaves, found...); from < to && bytes > v.config.Space.Report().Limit {
+			return nil, 0, syscall.ENOSPC
+		}
+	}
+	return leaves, bytes, nil
+}
+
+// openPartial opens p for writing. At first it makes it empty, and as long as its
+// version, so that zeros at the end of a chunk can be read.
+func (v *Volume) openPartial(p *partial) (*container.File, error) {
+	if p.exists {
+		return v.config.Containers.OpenToWrite(p.container)
+	}
+	file, err := v.config.Containers.Create(p.container)
+	if err != nil {
+		return nil, err
+	}
+	if err := file.Truncate(p.Version.Size); err != nil {
+		return nil, errors.Join(err, file.Close())
+	}
+	p.exists = true
+	return file, nil
+}
+
+func (v *Volume) writeLeaves(ctx context.Context, chunks content.Source, p *partial, leaves []content.Leaf) error {
+	file, err := v.openPartial(p)
+	if err != nil {
+		return err
+	}
+	err = content.FetchLeaves(ctx, chunks, leaves, func(leaf content.Leaf, plain []byte) error {
+		if err := content.WriteSparse(file, plain, leaf.Offset); err != nil || p.Version.Level == 0 {
+			return err
+		}
+		p.written.Store(leaf.Offset, true)
+		return v.chart(func(tx *kv.Tx) { atlas.NoteLeaf(tx, p.container, leaf) })
+	})
+	return errors.Join(err, file.Close())
+}
