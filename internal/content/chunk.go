@@ -162,7 +162,7 @@ func encodeIndex(children []Ref) []byte {
 }
 
 func decodeIndex(ref Ref, plain []byte) ([]Ref, error) {
-	if len(plain)%childSize != 0 {
+	if len(plain)%childSize != 0 || len(plain) > ref.Cost() {
 		return nil, fmt.Errorf("%w %s: not an index", ErrCorrupt, ref.Hash)
 	}
 	var (

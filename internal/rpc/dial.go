@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"strconv"
-	"strings"
 	"sync/atomic"
 	"time"
 
@@ -14,7 +13,6 @@ import (
 	"google.golang.org/grpc/credentials"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 )
@@ -50,7 +48,7 @@ func DialPaced(ctx context.Context, servers []string, security Security, pacer *
 	if err := CheckServers(servers); err != nil {
 		return nil, err
 	}
-	creds, err := security.Credentials()
+	creds, err := security.forDialling()
 	if err != nil {
 		return nil, err
 	}
@@ -69,12 +67,12 @@ func DialPaced(ctx context.Context, servers []string, security Security, pacer *
 	}
 	var (
 		first    *Client
-		failures []string
+		failures []error
 	)
 	for range servers {
 		switch a := <-attempts; {
 		case a.err != nil:
-			failures = append(failures, a.err.Error())
+			failures = append(failures, a.err)
 		case first == nil && a.client.CutOff():
 			first = a.client
 			defer time.AfterFunc(cutOffPatience, cancel).Stop()
@@ -89,7 +87,7 @@ func DialPaced(ctx context.Context, servers []string, security Security, pacer *
 		}
 	}
 	if first == nil {
-		return nil, protocol.Errorf(protocol.ErrUnavailable, "cannot reach Vice at %s", strings.Join(failures, ", nor at "))
+		return nil, unreachable(failures)
 	}
 	return first, nil
 }
@@ -99,7 +97,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 	var dialErr atomic.Pointer[error]
 	conn, err := grpc.NewClient("passthrough:///"+server,
 		grpc.WithTransportCredentials(creds),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage), grpc.ForceCodecV2(newCodec())),
 		// Fixed windows need no time to open, and no pings to measure the link.
 		grpc.WithStaticStreamWindowSize(2*content.MaxCallBytes), grpc.WithStaticConnWindowSize(8*content.MaxCallBytes),
 		grpc.WithChainUnaryInterceptor(passFailpoints, compressUnary, c.paceBatches), grpc.WithStreamInterceptor(compressStream),
@@ -130,7 +128,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 	case failed != nil && errors.As(*failed, &opErr):
 		return nil, fmt.Errorf("%s (%w)", server, opErr.Err)
 	default:
-		return nil, fmt.Errorf("%s (it is not Vice, or differs about TLS: %w)", server, err)
+		return nil, explainProbe(server, err)
 	}
 }
 

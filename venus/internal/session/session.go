@@ -100,7 +100,7 @@ func (s *Session) SetPaused(paused bool) {
 func (s *Session) IsConnected() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return !s.paused && !errors.Is(s.failure, protocol.ErrNoVolume) && s.link.IsUp()
+	return !s.paused && !errors.Is(s.failure, protocol.ErrNoVolume) && !errors.Is(s.failure, protocol.ErrDenied) && s.link.IsUp()
 }
 
 // IsLate implements volume.Uplink.

@@ -66,7 +66,7 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 		return err
 	}
 	failed, err := content.Upload(ctx, chunks, files)
-	if err != nil && !errors.Is(err, protocol.ErrNoSpace) || ctx.Err() != nil {
+	if err != nil && !errors.Is(err, protocol.ErrNoSpace) && !errors.Is(err, protocol.ErrDenied) || ctx.Err() != nil {
 		return errors.Join(err, ctx.Err())
 	}
 	for i, r := range readings {
