@@ -9,6 +9,9 @@ const (
 	// leastLatency is what a call may always take before the window shrinks.
 	leastLatency = 250 * time.Millisecond
 
+	// For shakyFor after a reset the window has little slack, since the next one loses it.
+	shakyFor = 30 * time.Second
+
 	// A direction is weak once weakAfter of transfers have all been below weakRate.
 	// It stays so until one is above strongRate.
 	weakRate   = 1e6 / 8
@@ -40,6 +43,8 @@ type lane struct {
 	arrived int64
 	since   time.Time
 	wasIdle bool
+	// measured is when the rate was last taken, and failed when a call was last cut off.
+	measured, failed time.Time
 }
 
 func newLane() lane { return lane{window: firstWindow, shrinkage: 1} }
@@ -83,6 +88,9 @@ func (l *lane) learn(s sample) {
 	weight := min(1, 2*float64(s.wire)/float64(l.window))
 
 	target := max(s.overhead*3/2+50*time.Millisecond, leastLatency)
+	if s.now.Sub(l.failed) < shakyFor {
+		target = s.overhead*5/4 + 40*time.Millisecond
+	}
 	if ideal := min(rate*target.Seconds(), float64(8*s.load)); s.latency > target && ideal < float64(l.window) {
 		l.window += int64((ideal - float64(l.window)) * weight)
 	} else {
@@ -93,19 +101,24 @@ func (l *lane) learn(s sample) {
 	l.measure(s)
 }
 
-// measure takes the rate from all that has arrived since the lane was idle, or
-// since it was last taken.
+// measure takes the rate from all that has arrived since the lane was idle. Calls
+// end in bunches, so in a steady flow it starts anew only after several latencies.
 func (l *lane) measure(s sample) {
 	l.arrived += s.wire
 	span := s.now.Sub(l.since)
-	if !s.isLast && (span < leastSpan || l.isProven && span < 2*s.latency) {
+	isLong := span >= max(leastSpan, 3*s.latency)
+	if !s.isLast && !isLong && (l.isProven || span < leastSpan) {
 		return
 	}
-	bytes := l.arrived
-	if l.wasIdle {
+	bytes, fresh := l.arrived, min(span, s.now.Sub(l.measured))
+	if l.measured = s.now; l.wasIdle {
 		span = max(span-s.overhead, span/8)
+	} else {
+		span = max(span, s.latency)
 	}
-	l.since, l.arrived, l.wasIdle = s.now, 0, false
+	if isLong {
+		l.since, l.arrived, l.wasIdle = s.now, 0, false
+	}
 	// Calls that have not queued only show what the link can do at the least.
 	rate, hasQueued := float64(bytes)/max(span, time.Microsecond).Seconds(), s.latency > s.overhead*5/4+10*time.Millisecond
 	if bytes < leastSample || rate < l.rate && !hasQueued {
@@ -119,10 +132,12 @@ func (l *lane) measure(s sample) {
 	if rate >= weakRate {
 		l.slowFor, l.isWeak = 0, l.isWeak && l.rate < strongRate
 	} else if hasQueued {
-		l.slowFor += span
+		l.slowFor += min(span, fresh)
 		l.isWeak = l.isWeak || l.slowFor >= weakAfter && l.rate < weakRate
 	}
 }
 
 // fail takes in that a call was cut off. The next connection may be another link.
-func (l *lane) fail() { l.window, l.isProven = min(l.window, firstWindow), false }
+func (l *lane) fail(now time.Time) {
+	l.window, l.isProven, l.failed = min(l.window, firstWindow), false, now
+}

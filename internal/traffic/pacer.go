@@ -120,7 +120,7 @@ func (c *Call) Leave() {
 func (c *Call) Fail() {
 	c.pacer.mu.Lock()
 	defer c.pacer.mu.Unlock()
-	c.pacer.lanes[c.direction].fail()
+	c.pacer.lanes[c.direction].fail(time.Now())
 	c.leave()
 }
 

@@ -95,6 +95,21 @@ func TestWeaknessFollowsTheLinkAndNotTheServer(t *testing.T) {
 	})
 }
 
+// Calls that share a link evenly end together.
+func TestCallsThatEndTogetherShowTheTrueRate(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := newWire(64e3, time.Second).pacer
+		first, _ := p.Begin(t.Context(), Up, 40_000)
+		second, _ := p.Begin(t.Context(), Up, 40_000)
+		time.Sleep(11 * time.Second)
+		first.End(40_000, 0, 0)
+		second.End(40_000, 0, 0)
+		if got := p.Estimate(); got.Up < 6000 || got.Up > 9000 {
+			t.Errorf("8000 bytes a second are estimated as %+v", got)
+		}
+	})
+}
+
 func TestUrgentCallsGoFirst(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p, admitted := NewPacer(Limits{}), make(chan Class, classes)
