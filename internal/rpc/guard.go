@@ -86,7 +86,7 @@ func PassCaller(ctx context.Context) context.Context {
 	if !known {
 		return ctx
 	}
-	text, _ := json.Marshal(who) // its times come from certificates, and so are in range
+	text, _ := json.Marshal(who) // a time that is out of range leaves it empty, which is refused
 	return metadata.AppendToOutgoingContext(ctx, callerHeader, string(text))
 }
 

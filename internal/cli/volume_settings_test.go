@@ -1,0 +1,44 @@
+package cli
+
+import (
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/kubecoda/kubecoda/internal/protocol"
+)
+
+func TestSetAccess(t *testing.T) {
+	for text, want := range map[string]string{
+		"":                                "*:ReadWrite",
+		"b:ReadOnly, a@ship : ReadWrite":  "a@ship:ReadWrite,b:ReadOnly,*:None",
+		"*:ReadOnly,*@ship:None":          "*@ship:None,*:ReadOnly",
+		"a":                               "gives no permission",
+		"a:ReadOnly,":                     "gives no permission",
+		"a:readonly":                      "choose from [ReadWrite ReadOnly None]",
+		"*:Everything":                    "choose from",
+		"a:ReadOnly,a:ReadWrite":          "listed twice",
+		"shop-*:ReadOnly":                 "cannot name a node",
+		"a@ship@hub:ReadOnly,b:ReadWrite": "cannot name a site",
+	} {
+		flag := settingsFlag{}
+		if err := flag.Set("access=" + text); err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%q gave %v; want %q", text, err, want)
+		} else if got := formatAccess(flag.apply(protocol.Settings{}).Access); err == nil && got != want {
+			t.Errorf("%q gave %q; want %q", text, got, want)
+		}
+	}
+}
+
+func TestSetOnMissAndPeerFetch(t *testing.T) {
+	flag := settingsFlag{}
+	for _, bad := range []string{"onMiss=Never", "peerFetch=no", "peerFetch="} {
+		if flag.Set(bad) == nil {
+			t.Errorf("%s was accepted", bad)
+		}
+	}
+	if flag.Set("onMiss=Wait") != nil || flag.Set("peerFetch=false") != nil ||
+		!reflect.DeepEqual(flag.apply(protocol.Settings{}), protocol.Settings{OnMiss: protocol.WaitOnMiss, NoPeerFetch: true}) {
+		t.Errorf("the settings are %+v", flag.apply(protocol.Settings{}))
+	}
+}
