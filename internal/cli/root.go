@@ -43,6 +43,7 @@ func newRootCommand() *cobra.Command {
 	root.AddCommand(
 		newViceCommand(),
 		newVolumeCommand(),
+		newPKICommand(),
 		newFsckCommand(),
 		newDoctorCommand(),
 		newDemoCommand(),

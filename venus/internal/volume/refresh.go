@@ -40,7 +40,7 @@ func (v *Volume) believe(learn func(*cache.Cache, *coherence.Belief)) error {
 		v.belief = belief
 		return err
 	}
-	if after := v.totals.Volume; after.Bytes < before.Bytes || after.Settings.Capacity != before.Settings.Capacity {
+	if after := v.totals.Volume; after.Bytes < before.Bytes || after.Settings.Capacity != before.Settings.Capacity || before.ReadOnly && !after.ReadOnly {
 		v.liftHolds(func(hold) bool { return true })
 	}
 	v.Doubted.Raise()

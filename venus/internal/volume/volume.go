@@ -336,7 +336,8 @@ func (v *Volume) write(write func(*cache.Cache) error) error {
 
 // perform applies and logs one update. r needs no ID, and no Time if it is now.
 func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
-	if c.Totals.Volume.ReadOnly {
+	// A file that was open to write when the volume became read-only has its bytes already.
+	if c.Totals.Volume.ReadOnly && r.Op != tree.OpStore {
 		return syscall.EROFS
 	}
 	r.ID = v.config.Mint.Next()
