@@ -7,7 +7,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation"
 )
 
-// VolumeAnnotation, on a PersistentVolumeClaim, names an existing CodaVolume for
+// VolumeAnnotation on a PersistentVolumeClaim names an existing CodaVolume for
 // the claim to use, as NAME or NAMESPACE/NAME. The volume outlives the claim.
 const VolumeAnnotation = "kubecoda.io/volume"
 
