@@ -1,30 +1,57 @@
 package simulation
 
 import (
+	"strings"
 	"testing"
 
 	"pgregory.net/rapid"
 )
 
-func TestDatabaseThatBothRemovedIsMadeAgainWithoutConflict(t *testing.T) {
+// run performs ops such as "write a; rename a b", all of which must work.
+func (n *node) run(script string) {
+	for text := range strings.SplitSeq(script, "; ") {
+		words := append(strings.Fields(text), "")
+		check(n.world.t, n.try(op{verb: words[0], path: words[1], to: words[2], number: n.world.versions.next()}))
+	}
+}
+
+// Each history starts from a tree that two nodes share. Then they work apart,
+// and the server's side is the first to send.
+func TestDatabaseHistoriesEndWithoutConflict(t *testing.T) {
 	t.Parallel()
-	rapid.MakeFuzz(func(t *rapid.T) {
-		w := newWorld(t)
-		state := w.newVolume("v")
-		first, second := w.newNode("first", state), w.newNode("second", state)
-		check(t, first.write("db", w.versions.next()))
-		converge(t, first, second)
+	for name, history := range map[string]struct{ shared, server, local string }{
+		"both remove it, and one makes it again": {
+			"write db", "remove db", "remove db; write db-wal; write db",
+		},
+		"both remove the main file, and one makes it again": {
+			"write db; write db-wal", "remove db", "remove db; write db",
+		},
+		"both remove the log, and one starts another": {
+			"write db; write db-wal", "remove db-wal", "remove db-wal; write db-wal; write db",
+		},
+		"a file that is also its log lies between two renames over it": {
+			"write db; write db-wal; write other", "read db", "rename db-wal db; link other db-wal; write other; save db",
+		},
+		"the log of its log lies between two renames over it": {
+			"write db; write db-wal; write new", "read db", "rename new db-wal-wal; link db-wal new; write db-wal; save db-wal-wal",
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			once(t, func(t *rapid.T) {
+				w := newWorld(t)
+				state := w.newVolume("v")
+				first, second := w.newNode("first", state), w.newNode("second", state)
+				first.run(history.shared)
+				converge(t, first, second)
 
-		second.online = false
-		first.do(op{verb: "remove", path: "db"})
-		first.sync()
-		second.do(op{verb: "remove", path: "db"})
-		check(t, second.write("db-wal", w.versions.next()))
-		check(t, second.write("db", w.versions.next()))
-
-		tree, _ := converge(t, second, first)
-		if conflicts := w.conflicts(state.ID); len(conflicts) > 0 {
-			t.Fatalf("the volume holds %v, with conflicts: %+v", tree, conflicts)
-		}
-	})(t, make([]byte, 1024)) // one history is enough
+				second.online = false
+				first.run(history.server)
+				second.run(history.local)
+				tree, _ := converge(t, first, second)
+				if conflicts := w.conflicts(state.ID); len(conflicts) > 0 {
+					t.Fatalf("the volume holds %v, with conflicts: %+v", tree, conflicts)
+				}
+			})
+		})
+	}
 }

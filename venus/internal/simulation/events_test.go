@@ -16,7 +16,7 @@ import (
 
 var events = rapid.SampledFrom([]string{
 	"round", "round", "round", "refresh", "refresh", "look", "flap", "flap",
-	"lossy round", "lossy round", "busy round", "busy round", "restart", "crash", "evict", "trim",
+	"lossy round", "lossy round", "busy round", "busy round", "restart", "crash", "evict", "trim", "age",
 })
 
 // event lets something happen to a node that none of its programs has asked
@@ -53,6 +53,9 @@ func (n *node) event(meanwhile func()) {
 	case "restart", "crash":
 		k.lose()
 		n.restart(event == "crash")
+	case "age": // as on a weak link: the updates so far are due, and later ones must wait
+		n.Suit(time.Now(), 0, time.Hour)
+		n.Ripen()
 	case "trim":
 		n.world.trimHistory(n.ID())
 	case "evict":

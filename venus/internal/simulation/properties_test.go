@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"syscall"
 	"testing"
 
@@ -26,6 +27,7 @@ func TestMain(m *testing.M) {
 			panic(err)
 		}
 	}
+	debug.SetGCPercent(800) // little survives a history
 	syscall.Umask(0o022)
 	var err error
 	if scratch, err = os.MkdirTemp("/dev/shm", "simulation-"); err != nil || unix.Setxattr(scratch, string(noteAttribute), nil, 0) != nil {

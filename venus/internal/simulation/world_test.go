@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"pgregory.net/rapid"
@@ -74,6 +75,8 @@ type node struct {
 	sent     []protocol.Batch
 	outcomes []protocol.Outcome
 	handles  []*handle
+	// complaints are the warnings and errors that it has logged. There must be none.
+	complaints strings.Builder
 }
 
 func (w *world) newNode(name string, state protocol.Volume) *node {
@@ -81,7 +84,8 @@ func (w *world) newNode(name string, state protocol.Volume) *node {
 	// Clocks are decades apart, and some run backwards.
 	now, step := rapid.SampledFrom([]int64{1e18, 1.8e18, 4.1e18}).Draw(w.t, "clock"), rapid.SampledFrom([]int64{1, -1}).Draw(w.t, "direction")
 	n.config = volume.Config{
-		ID: state.ID, Node: name, DB: openStore(w.t), Uplink: n, Logger: slog.New(slog.DiscardHandler),
+		ID: state.ID, Node: name, DB: openStore(w.t), Uplink: n,
+		Logger:     slog.New(slog.NewTextHandler(&n.complaints, &slog.HandlerOptions{Level: slog.LevelWarn})),
 		Containers: container.Dir(filepath.Join(w.dir, name+state.Name)), Space: space.New(w.dir, 1<<30),
 		Clock: func() int64 { now += step; return now },
 	}
@@ -130,9 +134,13 @@ func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Servi
 
 // round runs a round of reintegration.
 func (n *node) round() (err error) {
-	var later []func() error
+	var (
+		later   []func() error
+		more    bool
+		changed = n.Changed.Next()
+	)
 	err = n.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
-		_, err = (&reintegrator.Rounds{Volume: n.Volume, Vice: vice, Background: func(work func() error) { later = append(later, work) }}).Next(ctx)
+		more, err = (&reintegrator.Rounds{Volume: n.Volume, Vice: vice, Background: func(work func() error) { later = append(later, work) }}).Next(ctx)
 		return err
 	})
 	for _, work := range later {
@@ -140,6 +148,12 @@ func (n *node) round() (err error) {
 	}
 	if err != nil {
 		check(n.world.t, n.Abandon())
+	} else if !more {
+		n.Rest(changed)
+	}
+	if n.complaints.Len() > 0 {
+		unsent, _ := n.Unsent()
+		n.world.t.Fatalf("%s complains: %s%+v", n.name, &n.complaints, unsent)
 	}
 	return err
 }
@@ -152,6 +166,7 @@ func (n *node) refresh() error {
 func (n *node) sync() {
 	t := n.world.t
 	n.online = true
+	n.Suit(time.Now(), 0, 0)
 	for len(n.handles) > 0 {
 		n.handles[0].close()
 	}
