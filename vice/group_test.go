@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"os"
 	"strings"
 	"testing"
-
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -104,7 +102,7 @@ func TestMemberWithoutQuorumServesFetchesAndFailsTheRest(t *testing.T) {
 	wantError(t, err, protocol.ErrUnavailable, "no quorum")
 	_, err = save(t.Context(), last.Chunks(v.ID), "new")
 	wantError(t, err, protocol.ErrUnavailable, "quorum")
-	if last.health("") || !last.health(livenessService) {
+	if last.health("/readyz") || !last.health("/healthz") {
 		t.Error("the member should be alive and not ready")
 	}
 
@@ -117,17 +115,15 @@ func TestMemberWithoutQuorumServesFetchesAndFailsTheRest(t *testing.T) {
 	}
 }
 
-func (m *member) health(service string) bool {
-	conn := must(grpc.NewClient("passthrough:///"+m.config.Listen, grpc.WithNoProxy(), grpc.WithTransportCredentials(must(insecure.Credentials())(m.t))))(m.t)
-	defer conn.Close()
-	reply := must(grpc_health_v1.NewHealthClient(conn).Check(m.t.Context(), &grpc_health_v1.HealthCheckRequest{Service: service}))(m.t)
-	return reply.GetStatus() == grpc_health_v1.HealthCheckResponse_SERVING
+func (m *member) health(path string) bool {
+	status, _ := m.get(path)
+	return status == http.StatusOK
 }
 
 func (m *member) awaitReady() {
 	m.t.Helper()
 	eventually(m.t, "the member is ready", func() error {
-		if !m.health("") {
+		if !m.health("/readyz") {
 			return errors.New("it is not")
 		}
 		return nil
@@ -209,7 +205,7 @@ func TestEmptyMembersNeitherFoundNorVote(t *testing.T) {
 		_, err := m.Volumes(t.Context())
 		wantError(t, err, protocol.ErrUnavailable, "")
 	}
-	if state := must(g[0].Group(t.Context()))(t); state.ID != "" || state.Leader != "" || g[0].health("") {
+	if state := must(g[0].Group(t.Context()))(t); state.ID != "" || state.Leader != "" || g[0].health("/readyz") {
 		t.Errorf("the empty member is in a group: %+v", state)
 	}
 	g[1].start()
@@ -239,7 +235,7 @@ func TestScaling(t *testing.T) {
 		m.config.Peers, m.config.Join = nil, true
 		m.start()
 	}
-	if g[0].health("") {
+	if g[0].health("/readyz") {
 		t.Fatal("a member founded a group despite --join")
 	}
 	check(t, g[1].FoundGroup(t.Context(), g[:1].addresses()))
@@ -256,7 +252,7 @@ func TestScaling(t *testing.T) {
 		current = next
 	}
 	v := g[0].volume("v")
-	if g[4].awaitNotReady(); g[3].health("") {
+	if g[4].awaitNotReady(); g[3].health("/readyz") {
 		t.Error("a member that was removed is ready")
 	}
 	current.wantIdentical()
@@ -266,7 +262,7 @@ func TestScaling(t *testing.T) {
 func (m *member) awaitNotReady() {
 	m.t.Helper()
 	eventually(m.t, "the member is not ready", func() error {
-		if m.health("") {
+		if m.health("/readyz") {
 			return errors.New("it is")
 		}
 		return nil

@@ -94,7 +94,7 @@ func freeAddress(t testing.TB) string {
 func newMember(t testing.TB, name string) *member {
 	t.Helper()
 	logger := slog.New(slog.NewTextHandler(t.Output(), nil)).With("at", name)
-	m := &member{t: t, config: Config{DataDir: t.TempDir(), Listen: freeAddress(t), Insecure: true, ID: name, Logger: logger}}
+	m := &member{t: t, config: Config{DataDir: t.TempDir(), Listen: freeAddress(t), MetricsListen: freeAddress(t), Insecure: true, ID: name, Logger: logger}}
 	t.Cleanup(m.stop)
 	return m
 }

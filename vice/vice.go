@@ -129,8 +129,6 @@ func (s *Server) run(server *grpc.Server, listener net.Listener, keeper *upkeep.
 	if err := s.replica.Start(ctx); err != nil {
 		return err
 	}
-	health := registerHealth(server, func() bool { return s.replica.Greeting().Ready })
-	running.Go(func() { health.run(ctx) })
 	running.Go(func() { keeper.Run(ctx) })
 	running.Go(func() {
 		if err := server.Serve(listener); err != nil && ctx.Err() == nil {
@@ -138,7 +136,6 @@ func (s *Server) run(server *grpc.Server, listener net.Listener, keeper *upkeep.
 		}
 	})
 	s.onClose(func() error {
-		health.Shutdown()
 		s.replica.Resign(ctx)
 		return nil
 	})
