@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -55,7 +56,7 @@ func (v *Volume) isBound(c *cache.Cache, file *cache.Entry) bool {
 // wreck both.
 func (v *Volume) isForeign(c *cache.Cache, file *cache.Entry) bool {
 	main, isCompanion := mainName(file.View().Links[0])
-	isTheirs := !file.Copy.Exists() && file.Local == nil && file.Base.Author != v.config.Node
+	isTheirs := !file.Copy.Exists() && file.Local == nil && file.Base.Author != v.author()
 	return isCompanion && isTheirs && !isScratch(file) && v.isSQLite(c.Find(main)) &&
 		(c.Find(main).Copy.Unsent || c.Find(main).IsStale() && v.isHeldOpen(c, file))
 }
@@ -114,7 +115,7 @@ func (v *Volume) databaseFile(c *cache.Cache, name tree.Link, records []tree.Rec
 			file.Object, file.Seen = atVice.ID(), ledger.Seen
 		case atVice.Copy.Exists():
 			file.Object, file.Seen.Content = atVice.ID(), atVice.Copy.Content
-		case atVice.Base.Author == v.config.Node:
+		case atVice.Base.Author == v.author():
 			file.Object, file.Seen.Content = atVice.ID(), atVice.Base.Content
 		default: // another node's, which was never opened here
 		}
@@ -144,3 +145,6 @@ func (v *Volume) databaseFile(c *cache.Cache, name tree.Link, records []tree.Rec
 	}
 	return file, true
 }
+
+// author is the name that Vice puts on this node's changes. The caller holds v.mu.
+func (v *Volume) author() string { return cmp.Or(v.totals.Volume.Caller, v.config.Node) }
