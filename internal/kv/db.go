@@ -52,8 +52,9 @@ func OpenBeside(dir string, neighbors Neighbors, logger *slog.Logger) (*DB, erro
 
 // OpenMemory returns an empty store that lives in memory.
 func OpenMemory() (_ *DB, err error) {
-	db := &DB{}
-	db.pebble, err = pebble.Open("", optionsFor(vfs.NewMem(), 128<<10, slog.New(slog.DiscardHandler)))
+	db, options := &DB{}, optionsFor(vfs.NewMem(), 128<<10, slog.New(slog.DiscardHandler))
+	options.DisableWAL = true // nothing could replay it
+	db.pebble, err = pebble.Open("", options)
 	return db, err
 }
 
@@ -175,7 +176,7 @@ func (db *DB) Update(scope []byte, write func(*Tx) error) error {
 		}
 		failpoint.Pass("about to commit")
 		defer failpoint.Pass("committed")
-		return batch.Commit(pebble.Sync)
+		return batch.Commit(&pebble.WriteOptions{Sync: db.wal != nil})
 	})
 }
 
