@@ -40,6 +40,9 @@ func (r *Rounds) Next(ctx context.Context) (more bool, err error) {
 	if err != nil || len(batch.Records) == 0 {
 		return more || len(r.shipments) > 0, err
 	}
+	// A node that a loss of power had taken back behind Vice would conflict with
+	// itself. If the disk fails, sending matters all the more; the upkeep reports that.
+	_ = v.FsyncNames()
 	outcome, err := r.Vice.Reintegrate(ctx, v.ID(), batch)
 	if err != nil {
 		return false, err

@@ -153,7 +153,7 @@ func (s *selection) consider(c *cache.Cache, entry changelog.Entry) (more bool) 
 
 func (s *selection) judge(c *cache.Cache, entry changelog.Entry) verdict {
 	r, box := entry.Record, &s.v.outbox
-	if s.backlog.Blocks(r) {
+	if s.backlog.Blocks(r) || s.awaitsMain(c, entry) {
 		return overtake
 	}
 	if !needsContents(r) {
@@ -188,6 +188,7 @@ func (s *selection) judge(c *cache.Cache, entry changelog.Entry) verdict {
 func (s *selection) take(c *cache.Cache, entry changelog.Entry) {
 	r := entry.Record
 	s.add(entry.Seq)
+	s.needDatabase(c, entry)
 	s.bytes += len(r.Value.Bytes) + len(r.Was.Bytes) + len(r.Traits.Target) + len(c.Object(r.Object).Links)*tree.MaxName
 	if !needsContents(r) {
 		return

@@ -30,6 +30,8 @@ type Parcel struct {
 	size, bulkAbove int64
 	// effort is how long it took to read them.
 	effort time.Duration
+	// readAt is where the log ended when they were.
+	readAt changelog.Seq
 }
 
 // Pick claims the stores that the next batch needs, and the first large one that

@@ -52,7 +52,8 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 			return err
 		}
 		started := time.Now()
-		read, err := v.readAtOnce(ctx, parcel, wanted)
+		read, release, err := v.readParcel(ctx, parcel, wanted)
+		defer release()
 		if ctx.Err() != nil {
 			closeReadings(read)
 			return ctx.Err()
@@ -227,9 +228,7 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 	if err := v.scanFrom(ctx, r, from); err != nil {
 		return err
 	}
-	header := make([]byte, len(sqliteHeader))
-	_, _ = r.Data.ReadAt(header, 0) // a short file is no database
-	r.isSQLite = bytes.Equal(header, sqliteHeader)
+	r.isSQLite = hasSQLiteHeader(r.Data)
 	return nil
 }
 
@@ -287,30 +286,4 @@ func (v *Volume) wereDisturbed(parcel *Parcel, readings []reading) (disturbed bo
 		return nil
 	})
 	return disturbed, err
-}
-
-// checkSet fails with content.ErrChanged if a database has gained a file, or has
-// changed one that its parcel takes to be unchanged. That change is logged now,
-// so that the next parcel has it.
-func (v *Volume) checkSet(parcel *Parcel) error {
-	var others []*cache.Entry
-	err := v.view(func(c *cache.Cache) error {
-		if e := c.Entry(parcel.files[0].object); e != nil {
-			others = v.setOf(c, e)[1:]
-		}
-		return nil
-	})
-	for _, e := range others {
-		i := slices.IndexFunc(parcel.files, func(file *outgoing) bool { return file.object == e.ID() })
-		if i >= 0 && parcel.files[i].seq != 0 || !e.Copy.Exists() || isScratch(e) {
-			continue
-		}
-		f := v.files[e.Node]
-		if i < 0 || e.Copy.Unsent || e.Copy.Content != parcel.files[i].held.Content || f.isAhead() {
-			if err = errors.Join(err, content.ErrChanged); f.isWritten() && !f.draft {
-				err = errors.Join(err, v.noteWrites(e.Node, f))
-			}
-		}
-	}
-	return err
 }

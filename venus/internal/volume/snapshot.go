@@ -163,7 +163,7 @@ func (v *Volume) isBetweenChanges(set []*cache.Entry, isStarting, isLate bool) b
 
 // take starts the snapshots of a parcel's files. The caller holds changing.
 func (v *Volume) take(c *cache.Cache, s *snapshot) (err error) {
-	s.files = map[tree.ID]io.ReaderAt{}
+	s.files, s.parcel.readAt = map[tree.ID]io.ReaderAt{}, c.Log.Extent().Last
 	for _, file := range s.parcel.files {
 		e, number := c.Entry(file.object), file.held.Container
 		switch removed := e == nil || !e.View().Exists(); {
