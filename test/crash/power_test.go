@@ -1,0 +1,188 @@
+package crash
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+const absent = "absent"
+
+var v1, v2, v3 = rig.Noise(1, 200<<10), rig.Noise(2, 200<<10), rig.Noise(3, 200<<10)
+
+func describe(contents string) string {
+	if i := slices.Index([]string{v1, v2, v3}, contents); i >= 0 {
+		return fmt.Sprint("version ", i+1)
+	}
+	return fmt.Sprintf("%d bytes %.12q", len(contents), contents)
+}
+
+// wantOneOf checks that each file is in one of its states. A file that is not
+// cached is let off if mayMiss says so.
+func wantOneOf(t *testing.T, f rig.Folder, states map[string][]string, mayMiss ...string) {
+	t.Helper()
+	for name, allowed := range states {
+		data, err := os.ReadFile(f.Path(name))
+		if errors.Is(err, syscall.ENOENT) {
+			data, err = []byte(absent), nil
+		}
+		if errors.Is(err, syscall.ETIMEDOUT) && slices.Contains(mayMiss, name) {
+			continue
+		}
+		if err != nil || !slices.Contains(allowed, string(data)) {
+			t.Errorf("%s has %s (%v)", f.Path(name), describe(string(data)), err)
+		}
+	}
+}
+
+// flushAllButContents does the worst that the kernel may: it writes the store's
+// log and the file system's journal, and only the second block of each container.
+func flushAllButContents(t *testing.T, disk *rig.Disk) {
+	t.Helper()
+	for _, path := range containers(t, disk.Dir) {
+		if file, err := os.Open(path); err == nil { // or Venus has just deleted it
+			rig.Check(t, errors.Join(unix.SyncFileRange(int(file.Fd()), 4096, 4096, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT), file.Close()))
+		}
+	}
+	disk.Shell("sync store/*.log || true; echo x >commit; sync commit")
+}
+
+func TestPowerLossLeavesWholeVersions(t *testing.T) {
+	t.Parallel()
+	for name, flags := range map[string][]string{"passthrough": nil, "page cache": {"--no-passthrough"}} {
+		for _, lastSyncs := range []bool{false, true} {
+			t.Run(fmt.Sprint(name, ", last syncs ", lastSyncs), func(t *testing.T) {
+				t.Parallel()
+				testPowerLoss(t, lastSyncs, flags)
+			})
+		}
+	}
+}
+
+func testPowerLoss(t *testing.T, lastSyncs bool, flags []string) {
+	site := rig.NewSite(t)
+	a, disk := nodeOnDisk(t, site, flags...)
+	b := site.Node("b")
+	a.WriteAll(rig.Files{"rewritten": v1, "twice": v1, "saved": v1, "patched": v1, "log": v1, "halfway": v1, "emptied": v1, "removed": v1})
+	b.WriteAll(rig.Files{"fetched": v1, "overwritten": v3[:9000]})
+	rig.Converge(t, b, a)
+	a.Link.Cut()
+	rig.Check(t, os.Truncate(containerOf(t, a.Cache, v3[:9000]), 0))
+	for _, name := range []string{"synced", "twice", "halfway"} {
+		rig.Check(t, write(a.Path(name), os.O_TRUNC, v2, true))
+	}
+	emptied, database := a.Open("emptied", os.O_WRONLY), a.Open("database", os.O_RDWR|os.O_CREATE)
+	for _, file := range []*os.File{emptied, database} {
+		_, err := file.WriteString(v2)
+		rig.Check(t, errors.Join(err, file.Sync()))
+	}
+
+	a.WriteAll(rig.Files{"rewritten": v2, "twice": v3, "new": v2})
+	a.Save("saved", v2)
+	a.Append("log", v2)
+	a.Remove("removed")
+	halfway, patched := a.Open("halfway", os.O_WRONLY|os.O_TRUNC), a.Open("patched", os.O_WRONLY)
+	_, err := halfway.WriteString(v3[:9000])
+	_, err2 := patched.WriteString(v2)
+	rig.Check(t, errors.Join(err, err2, emptied.Truncate(0)))
+	states := map[string][]string{
+		"synced": {v2}, "database": {v2}, "fetched": {v1}, "halfway": {v2}, "patched": {v1}, "emptied": {v1},
+		"rewritten": {v2, v1}, "twice": {v3, v2}, "saved": {v2, v1}, "log": {v1 + v2, v1}, "new": {v2, "", absent}, "removed": {absent, v1},
+	}
+	if lastSyncs {
+		rig.Check(t, write(a.Path("last"), 0, "synced", true))
+		states["last"], states["saved"], states["removed"] = []string{"synced"}, []string{v2}, []string{absent}
+	}
+	flushAllButContents(t, disk)
+	rig.Check(t, disk.Fail())
+	reboot(t, a, disk, emptied, database, halfway, patched)
+
+	a.Write("overwritten", v3) // which needs no server, whatever became of the copy
+	states["overwritten"] = []string{v3}
+	wantOneOf(t, a.Folder, states, "fetched", "patched", "emptied")
+	rig.Converge(t, a, b)
+	wantOneOf(t, b.Folder, states)
+	wantNoConflicts(t, b)
+	a.Process.Stop()
+	wantSound(t, "--cache", a.Cache)
+}
+
+func TestChangesOlderThan30sSurviveAPowerLoss(t *testing.T) {
+	site := rig.NewSite(t)
+	a, disk := nodeOnDisk(t, site)
+	b := site.Node("b")
+	b.WriteAll(rig.Files{"fetched": v1, "rewritten": v1, "patched": v1, "gone": v1})
+	rig.Converge(t, b, a)
+	a.Link.Cut()
+	a.WriteAll(rig.Files{"rewritten": v2, "d/new": v2})
+	a.Remove("gone")
+	a.KillVenus() // the next one must see to what this one has left unsynced
+	open := []*os.File{a.Open("log", os.O_WRONLY|os.O_CREATE|os.O_APPEND), a.Open("patched", os.O_RDWR)}
+	for _, file := range open {
+		_, err := file.WriteString(v3)
+		rig.Check(t, err)
+	}
+	failed := make(chan error, 1)
+	time.AfterFunc(30*time.Second, func() { failed <- disk.Fail() })
+	t.Parallel() // only now, so that other tests use that time
+	rig.Check(t, <-failed)
+	reboot(t, a, disk, open...)
+	want := rig.Files{"fetched": v1, "rewritten": v2, "d/new": v2, "log": v3, "patched": v3}
+	a.WantTree(want)
+	rig.Converge(t, a, b)
+	b.WantTree(want)
+}
+
+// What a node has sent, it remembers: its next write is no conflict with that.
+func TestNodeIsNeverBehindWhatItHasSent(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a, disk := nodeOnDisk(t, site)
+	b := site.Node("b")
+	rig.Check(t, write(a.Path("state"), 0, v1, true))
+	a.Sync()
+	a.Write("state", v2)
+	b.AwaitTree(rig.Files{"state": v2})
+	rig.Check(t, disk.Fail())
+	a.Link.Cut()
+	reboot(t, a, disk)
+	a.WantTree(rig.Files{"state": v2})
+	a.Write("state", v3)
+	rig.Converge(t, a, b)
+	b.WantTree(rig.Files{"state": v3})
+}
+
+func TestSQLiteKeepsItsCommitsThroughAPowerLoss(t *testing.T) {
+	t.Parallel()
+	rig.NeedPrograms(t, "sqlite3")
+	site := rig.NewSite(t)
+	a, disk := nodeOnDisk(t, site)
+	b := site.Node("b")
+	a.Shell(`for mode in wal delete; do sqlite3 $mode "pragma journal_mode=$mode" "create table t (x)"; done`)
+	a.Sync()
+	a.Link.Cut()
+	// Each program dies in a transaction that has spilled out of its memory.
+	a.Shell(`for mode in wal delete; do
+		sqlite3 $mode "pragma synchronous=extra" "pragma cache_size=1" "insert into t values ('committed')" "begin" "update t set x = 'torn'" \
+			"insert into t select randomblob(4000) from generate_series(1, 200)" '.shell kill -9 $PPID' || true
+	done`)
+	flushAllButContents(t, disk)
+	rig.Check(t, disk.Fail())
+	reboot(t, a, disk)
+	for _, n := range []*rig.Node{a, b} {
+		got := n.Shell(`for mode in wal delete; do sqlite3 $mode "pragma integrity_check" "select * from t"; done`)
+		if want := "ok\ncommitted\nok\ncommitted\n"; got != want {
+			t.Errorf("node %s has %q, want %q", n.Name, got, want)
+		}
+		rig.Converge(t, a, b)
+	}
+	wantNoConflicts(t, b)
+}

@@ -1,0 +1,135 @@
+package scenario
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"strconv"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+// Each transaction changes pages all over the database, and keeps its sum.
+const (
+	busySchema = `create table t (id integer primary key, n, filler); create index i on t (n); create table commits (n); insert into commits values (0);
+		insert into t select value, 0, zeroblob(3000) from generate_series(0, %d - 1);`
+	busyTransaction = `begin; update commits set n = n + 1;
+		update t set n = n + 1, filler = randomblob(3000) where id in (select (value * %[1]d / 8 + (select n * 37 from commits)) %% %[1]d from generate_series(0, 7));
+		commit;
+`
+	busyCheck = `sqlite3 db "pragma integrity_check" "select sum(n) - 8 * (select n from commits) from t" "select n from commits"`
+)
+
+// keepWriting runs transactions without pause until stop is called.
+func keepWriting(t *testing.T, path, pragmas string, rows int) (stop func()) {
+	t.Helper()
+	cmd := exec.Command("sqlite3", "-bail", path)
+	input, err := cmd.StdinPipe()
+	rig.Check(t, err)
+	ended, stopping := make(chan error, 1), make(chan struct{})
+	go func() {
+		_, err := rig.Run(cmd)
+		ended <- err
+	}()
+	go func() {
+		defer input.Close()
+		for text := pragmas + fmt.Sprintf(busySchema, rows); ; text = fmt.Sprintf(busyTransaction, rows) {
+			select {
+			case <-stopping:
+				return
+			default:
+				if _, err := io.WriteString(input, text); err != nil {
+					return
+				}
+			}
+		}
+	}()
+	return func() {
+		close(stopping)
+		if err := <-ended; err != nil {
+			t.Errorf("the writer has failed: %v", err)
+		}
+	}
+}
+
+// copyDatabase copies a database's files, opening them as SQLite does.
+func copyDatabase(from, to rig.Folder, suffixes ...string) error {
+	for _, suffix := range suffixes {
+		file, err := os.OpenFile(from.Path("db"+suffix), os.O_RDONLY|syscall.O_NOFOLLOW, 0)
+		if suffix != "" && errors.Is(err, syscall.ENOENT) {
+			continue
+		} else if err != nil {
+			return err
+		}
+		defer file.Close()
+		data, err := io.ReadAll(file)
+		if err != nil {
+			return err
+		}
+		to.Write("db"+suffix, string(data))
+	}
+	return nil
+}
+
+// commitsIn checks a copy of a database, and returns the number of its last commit.
+func commitsIn(t *testing.T, f rig.Folder) int {
+	t.Helper()
+	if f.Shell(`sqlite3 db "select count(*) from sqlite_master"`) != "3\n" {
+		return 0 // it is still being set up
+	}
+	said := strings.Fields(f.Shell(busyCheck))
+	if len(said) < 2 || said[0] != "ok" || len(said) == 3 && said[1] != "0" {
+		t.Fatalf("the check and the difference from the sum are %.300q", said)
+	}
+	commits, _ := strconv.Atoi(said[len(said)-1])
+	return commits
+}
+
+func TestBusyDatabaseKeepsArrivingWhole(t *testing.T) {
+	t.Parallel()
+	rig.NeedPrograms(t, "sqlite3")
+	for name, db := range map[string]struct {
+		pragmas string
+		rows    int // of 4 KiB
+	}{
+		"large, wal":      {"pragma journal_mode=wal; pragma synchronous=normal; pragma wal_autocheckpoint=200;", 2400},
+		"large, rollback": {"pragma journal_mode=delete;", 2400},
+		"small, persist":  {"pragma journal_mode=persist;", 200},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a, b := rig.TwoNodes(t, nil)
+			stop := keepWriting(t, a.Path("db"), db.pragmas, db.rows)
+			func() {
+				defer stop()
+				last := 0
+				for version := range 3 {
+					rig.Eventually(t, func() error {
+						set, alone := rig.Folder{T: t, Dir: t.TempDir()}, rig.Folder{T: t, Dir: t.TempDir()}
+						defer func() { _, _ = os.RemoveAll(set.Dir), os.RemoveAll(alone.Dir) }()
+						if err := copyDatabase(b.Folder, set, "", "-wal", "-journal"); err != nil {
+							return err
+						}
+						rig.Check(t, copyDatabase(set, alone, ""))
+						commits := max(commitsIn(t, alone), commitsIn(t, set))
+						if commits <= last {
+							return fmt.Errorf("after %d versions b is still at commit %d, and a says %+v", version, last, a.Status())
+						}
+						last = commits
+						return nil
+					})
+					if version == 0 {
+						a.KillVenus() // the next must know that it sees the writes
+					}
+				}
+			}()
+			rig.Converge(t, a, b)
+			wantConflicts(t, b)
+		})
+	}
+}
