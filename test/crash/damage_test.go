@@ -23,7 +23,12 @@ func glob(t *testing.T, dir, pattern string) []string {
 	return paths
 }
 
-func containers(t *testing.T, cache string) []string { return glob(t, cache, "files/*/??/*") }
+func containers(t *testing.T, cache string) []string {
+	t.Helper()
+	paths, err := filepath.Glob(filepath.Join(cache, "files/*/??/*"))
+	rig.Check(t, err)
+	return paths
+}
 
 // containerOf returns the container in a cache that has the given contents.
 func containerOf(t *testing.T, cache, contents string) string {
