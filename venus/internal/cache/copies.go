@@ -48,6 +48,16 @@ func (c *Cache) Supersede(e *Entry) {
 	c.setNode(e, Node(c.NextNumber()))
 }
 
+// Renumber gives a file a new Node, and leaves the old one to programs that see the
+// file as last, with no copy.
+func (c *Cache) Renumber(e *Entry, last tree.Object) {
+	held := e.Copy
+	c.moveCopy(e, Copy{})
+	c.retire(e, last)
+	c.setNode(e, Node(c.NextNumber()))
+	c.moveCopy(e, held)
+}
+
 // retire takes an entry's Node and copy out of use. last is how the object
 // looks to programs that still have it open.
 func (c *Cache) retire(e *Entry, last tree.Object) {

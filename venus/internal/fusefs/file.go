@@ -128,7 +128,7 @@ func (fs *fileSystem) useBacking(node volume.Node, opened volume.Opened) (id int
 
 // register hands a container to the kernel, and returns its backing id or 0.
 func (fs *fileSystem) register(descriptor int) int32 {
-	if !fs.passthrough {
+	if !fs.passthrough || descriptor == volume.NoDescriptor {
 		return 0
 	}
 	id, err := fs.device.openBacking(descriptor)
@@ -178,8 +178,10 @@ func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Statu
 	return fs.status(fs.volume.Flush(ctx, node))
 }
 
-func (fs *fileSystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
-	n, err := fs.volume.ReadAt(nodeOf(&in.InHeader), buffer[:in.Size], int64(in.Offset))
+func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	n, err := fs.volume.Read(ctx, nodeOf(&in.InHeader), buffer[:in.Size], int64(in.Offset))
 	return fuse.ReadResultData(buffer[:n]), fs.status(err)
 }
 

@@ -210,5 +210,8 @@ func (w *walker) batch(k kind, level, most int) ([]pick, error) {
 	}
 	picks, err := w.candidates(from, most)
 	picks = slices.DeleteFunc(picks, func(p pick) bool { return p.Priority != level || k == fetchSmall && p.Cost > volume.SmallFile })
+	if k == fetchLarge && len(picks) > 0 {
+		picks[0].Cost -= min(picks[0].Cost, w.Volume.Arrived(picks[0].object))
+	}
 	return picks, err
 }

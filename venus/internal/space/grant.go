@@ -20,9 +20,12 @@ type Grant struct {
 // Grant makes room for bytes. It never waits, and evicts only what ranks below rank,
 // and only if that is enough: otherwise it fails with ENOSPC.
 func (s *Space) Grant(rank priority.Rank, bytes int64) (*Grant, error) {
-	g := &Grant{space: s, rank: rank}
+	g := s.EmptyGrant(rank)
 	return g, g.grow(bytes)
 }
+
+// EmptyGrant returns a grant that makes room only as it is reserved.
+func (s *Space) EmptyGrant(rank priority.Rank) *Grant { return &Grant{space: s, rank: rank} }
 
 func (g *Grant) grow(bytes int64) error {
 	room, err := g.space.Affordable(g.rank, bytes)

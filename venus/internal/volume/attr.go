@@ -61,7 +61,9 @@ func (v *Volume) describe(node Node, o tree.Object, size int64, held cache.Copy)
 	if held.Exists() && held.Size == size {
 		attr.Bytes = held.Bytes
 	}
-	switch f := v.files[node]; {
+	switch f, s := v.files[node], v.streams[node]; {
+	case s != nil && s.object.Content != o.Content:
+		attr.Size, attr.Bytes, attr.Mtime = s.object.Content.Size, s.object.Content.Size, s.object.Mtime
 	case o.Kind == tree.Symlink:
 		attr.Size = int64(len(o.Target))
 	case o.Kind == tree.Dir:

@@ -40,6 +40,9 @@ func (v *Volume) ReadAt(node Node, p []byte, offset int64) (int, error) {
 
 // Seek finds the next data or hole of an open file, as lseek does.
 func (v *Volume) Seek(node Node, offset int64, whence int) (int64, error) {
+	if found, err := v.seekStream(node, offset, whence); !errors.Is(err, syscall.EBADF) {
+		return found, err
+	}
 	f, err := v.openFile(node)
 	if err != nil {
 		return 0, err
@@ -147,6 +150,9 @@ func (v *Volume) resize(f *openFile, size int64) error {
 // Fsync makes an open file, and every earlier update, safe against loss of
 // power, and has the file shipped. Only WriteThrough waits for that.
 func (v *Volume) Fsync(ctx context.Context, node Node) error {
+	if v.isStream(node) {
+		return v.FsyncNames()
+	}
 	f, err := v.openFile(node)
 	if err != nil {
 		return err

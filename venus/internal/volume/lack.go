@@ -18,10 +18,15 @@ const lacked kv.Table[tree.Kind] = 'A'
 // missRetry is how often a program that waits for Vice tries anyway.
 const missRetry = time.Second
 
-// serveMiss runs fetch for a program that lacks an object. If Vice cannot be reached
-// it notes the miss, and then fails or waits, as the volume's onMiss says.
+// serveMiss runs fetch for a program that lacks an object.
 func (v *Volume) serveMiss(ctx context.Context, id tree.ID, fetch func() error) error {
 	v.missed.Add(1)
+	return v.awaitVice(ctx, id, fetch)
+}
+
+// awaitVice runs fetch. If Vice cannot be reached it notes that the object is lacking,
+// and then fails or waits, as the volume's onMiss says.
+func (v *Volume) awaitVice(ctx context.Context, id tree.ID, fetch func() error) error {
 	for isNoted := false; ; isNoted = true {
 		heard := v.Doubted.Next()
 		err := fetch()

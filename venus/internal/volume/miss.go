@@ -61,27 +61,26 @@ func (v *Volume) share(ctx context.Context, key string, call func(context.Contex
 	}
 }
 
-// call runs work against Vice. Closing the volume waits for it.
+// call runs work against Vice.
 func (v *Volume) call(ctx context.Context, work func(context.Context, protocol.Service) error) error {
+	return v.whileOpen(func() error { return v.ask(ctx, work) })
+}
+
+// whileOpen runs work unless the volume is closed. Closing waits for it, so it must not nest.
+func (v *Volume) whileOpen(work func() error) error {
 	v.working.RLock()
 	defer v.working.RUnlock()
 	if err := v.lifetime.Err(); err != nil {
 		return err
 	}
-	return v.ask(ctx, work)
-}
-
-// fetchMissing is fetch for a program that cannot go on without the file.
-func (v *Volume) fetchMissing(ctx context.Context, id tree.ID) error {
-	defer v.noteMiss(id)()
-	return v.serveMiss(ctx, id, func() error { return v.fetch(ctx, id) })
+	return work()
 }
 
 // fetch gives a file a copy of its current version, unless programs are writing
 // the copy that it has.
 func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
 	return v.share(ctx, "fetch"+string(id[:]), func(ctx context.Context, vice protocol.Service) error {
-		t := v.takeOver(ctx, id)
+		t := v.takeOver(ctx, id, nil)
 		defer v.endTransfer(t)
 		return v.fetchOne(ctx, vice, id, func(ctx context.Context, bytes int64) (func(), error) {
 			release, err := v.config.Space.Reserve(ctx, bytes)

@@ -95,18 +95,20 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 			v.tell(Invalidation{Nodes: []Placed{{Node: node}}})
 		}
 		v.mu.Unlock()
-		wanted, isMiss := errors.AsType[wantedError](err)
-		if !isMiss {
+		var isOpen bool
+		switch wanted, isMiss := errors.AsType[wantedError](err); {
+		case errors.Is(err, errStreamOutdated):
+			err = v.reviewStream(ctx, node)
+		case !isMiss:
 			return opened, err
-		}
-		if wanted.hasStale {
+		case wanted.hasStale:
 			_ = v.fetchOrGiveUp(ctx, wanted.file) // the old copy serves
 			err = ctx.Err()
-		} else {
-			err = v.fetchMissing(ctx, wanted.file)
+		default:
+			opened, isOpen, err = v.openMissing(ctx, node, wanted.file, access)
 		}
-		if err != nil {
-			return Opened{}, err
+		if isOpen || err != nil {
+			return opened, err
 		}
 	}
 }
@@ -178,8 +180,9 @@ func (v *Volume) startEmpty(c *cache.Cache, e *cache.Entry, seal bool) error {
 
 func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, error) {
 	f := v.files[node]
-	var err error
+	err := v.checkStream(node)
 	switch o, isOrphan := v.orphans[node]; {
+	case err != nil:
 	case access.Write && v.totals.Volume.ReadOnly:
 		err = syscall.EROFS
 	case isOrphan && (!o.Copy.Exists() || access.Write && o.Object.Exists()):
@@ -316,7 +319,7 @@ func (v *Volume) dropTorn(node Node) error {
 
 func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 	v.recognize(node, f, access)
-	f.handles++
+	f.handles += 1 + v.endStream(node)
 	v.noteUse(node)
 	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor(), Cached: f.cached}
 	if access.Write {
@@ -341,7 +344,7 @@ func (v *Volume) Release(node Node, access Access) error {
 func (v *Volume) release(node Node, access Access, note bool) (err error) {
 	f := v.files[node]
 	if f == nil {
-		return syscall.EBADF
+		return v.releaseStream(node)
 	}
 	f.handles--
 	if access.Write {

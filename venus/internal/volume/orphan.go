@@ -41,7 +41,7 @@ func (v *Volume) takeName(c *cache.Cache, victim *cache.Entry, r tree.Record) er
 func (v *Volume) dropOrphans(before time.Time) error {
 	return v.UpdateKept(func(tx *kv.Tx) {
 		for node, o := range v.orphans {
-			if v.files[node] != nil || o.since.After(before) || v.kept.awaited[node] && !o.since.IsZero() {
+			if v.files[node] != nil || v.streams[node] != nil || o.since.After(before) || v.kept.awaited[node] && !o.since.IsZero() {
 				continue
 			}
 			delete(v.kept.awaited, node)

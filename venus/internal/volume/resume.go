@@ -94,14 +94,15 @@ func (v *Volume) loadKept(tx *kv.Tx) map[Node]renewal {
 }
 
 func (v *Volume) reopen(h Handle) error {
-	held := v.orphans[h.Node].Copy
+	held, isStream := v.orphans[h.Node].Copy, false
 	err := v.view(func(c *cache.Cache) error {
+		isStream = v.resumeStream(c, h.Node)
 		if e := c.ByNode(h.Node); e != nil {
 			held = e.Copy
 		}
 		return nil
 	})
-	if err != nil {
+	if err != nil || isStream {
 		return err
 	}
 	held.Unsent = true // it need not match its version

@@ -39,10 +39,11 @@ func (v *Volume) endTransferLocked(t *transfer) {
 }
 
 // takeOver begins a transfer for a program, in the place of one in the background.
-func (v *Volume) takeOver(ctx context.Context, file tree.ID) *transfer {
+func (v *Volume) takeOver(ctx context.Context, file tree.ID, yield func()) *transfer {
 	v.mu.Lock()
 	other := v.arriving[file]
 	own := v.beginTransfer(file)
+	own.yield = yield
 	v.mu.Unlock()
 	switch {
 	case other == nil:

@@ -137,6 +137,7 @@ type Volume struct {
 	partials  []*partial
 	arriving  map[tree.ID]*transfer
 	spies     []*spy
+	streams   map[Node]*stream
 	scanning  *scan
 	doubts    doubts
 	snapshots snapshots
@@ -160,7 +161,7 @@ func Open(config Config) (*Volume, error) {
 	v := &Volume{
 		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
 		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
-		used: map[Node]uint64{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{},
+		used: map[Node]uint64{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{}, streams: map[Node]*stream{},
 		spared: map[uint64]bool{}, doubts: doubts{cleared: map[uint64]bool{}}, snapshots: snapshots{live: map[uint64]*container.Snapshot{}},
 	}
 	v.lifetime, v.end = context.WithCancel(context.Background())
@@ -179,6 +180,9 @@ func Open(config Config) (*Volume, error) {
 	}
 	if err == nil {
 		err = v.resumePartials()
+	}
+	if err == nil {
+		err = v.startStreams()
 	}
 	if err != nil {
 		return nil, err
@@ -255,6 +259,9 @@ func (v *Volume) Detach() (err error) {
 	defer v.mu.Unlock()
 	v.kernel, v.choice.kernelCaches = nil, false
 	err = v.forgetMount()
+	for node := range v.streams {
+		v.endStream(node)
+	}
 	for node, f := range v.files {
 		written := f.isWritten()
 		if f.handles, f.writers, f.mappable = 0, 0, written; written {
