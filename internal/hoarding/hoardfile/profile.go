@@ -34,6 +34,12 @@ type entry struct {
 // readProfiles reads the entries of HoardProfiles, with their priorities scaled. The
 // volume and the nodes that they name do not matter: the command says where.
 func (p *parser) readProfiles(text string) {
+	for i, line := range strings.Split(text, "\n") {
+		if !utf8.ValidString(line) {
+			p.fault(i+1, errors.New("this is not UTF-8; save the file in that encoding"))
+			return
+		}
+	}
 	for documents := yaml.NewDecoder(strings.NewReader(text)); ; {
 		var document yaml.Node
 		if err := documents.Decode(&document); errors.Is(err, io.EOF) {

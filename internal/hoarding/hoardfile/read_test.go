@@ -122,6 +122,7 @@ func TestBadLinesAreNamed(t *testing.T) {
 		profile + "  - {path: f, reach: d+}":                   `line 14: reach cannot be "d+"`,
 		profile + "  - {path: f, include: ['[']}":              `line 14: "[" is not a glob`,
 		profile + "  - {path: f, reach: Object, static: true}": "line 14: static, include",
+		profile + "  - {path: caf\xe9}":                        "line 14: this is not UTF-8",
 		profile + "  - f":                                      "line 14: expected fields",
 		profile + "  scale: 0":                                 "scale 0 is not",
 		profile + "\t- {path: f}":                              "line 14",
