@@ -115,7 +115,7 @@ func (h *Hoard) outlook() (wait time.Duration, isShort bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	wait = h.Interval
-	if r := h.Space.Report(); r.Objects > r.MaxObjects {
+	if h.Space.HasTooManyObjects() {
 		wait = min(wait, firstRetry)
 	}
 	for _, f := range h.failures {

@@ -22,6 +22,15 @@ type Listing struct {
 	Shed func() (bool, error)
 }
 
+// HasTooManyObjects reports whether Shed is due. A tenant may call it with its lock held.
+func (s *Space) HasTooManyObjects() bool {
+	var objects int64
+	for _, t := range s.all() {
+		objects += t.Usage().Objects
+	}
+	return objects > s.MaxObjects
+}
+
 // Shed drops listings that rank below limit, lowest first, until the cache has room
 // for objects more. For a limit below Top it drops none unless that can be reached.
 func (s *Space) Shed(objects int64, limit priority.Rank) (hasRoom bool, err error) {

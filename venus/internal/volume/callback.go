@@ -97,7 +97,7 @@ func (v *Volume) heed(effects cache.Effects) {
 	if effects.Grown || len(effects.Outdated) > 0 {
 		v.Doubted.Raise()
 	}
-	if effects.Stirred || v.totals.Objects > v.config.Space.MaxObjects {
+	if effects.Stirred || v.config.Space.HasTooManyObjects() {
 		v.Stirred.Raise()
 	}
 }
