@@ -47,7 +47,8 @@ fuse-packages:
 # The tests that use these skip without them, so only CI insists.
 .PHONY: test-packages
 test-packages:
-	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs rsync=rsync $(if $(filter true,$(CI)),,|| true)
+	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate \
+		rsync=rsync $(if $(filter true,$(CI)),,|| true)
 
 ##@ Develop
 
@@ -66,6 +67,8 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling' \
 		-rapid.checks 100000 -rapid.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
+	go test -count=1 -timeout 0 -v ./test/crash -run EachStep -every-point
+	go test -count=1 -timeout 0 -v ./test/scenario -run SystemCalls -calls.seeds 500
 
 .PHONY: envtest
 envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without
