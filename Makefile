@@ -48,7 +48,7 @@ fuse-packages:
 .PHONY: test-packages
 test-packages:
 	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate \
-		rsync=rsync $(if $(filter true,$(CI)),,|| true)
+		$(if $(filter true,$(CI)),,|| true)
 
 ##@ Develop
 
