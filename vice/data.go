@@ -144,7 +144,3 @@ func (d *data) close() (err error) {
 	}
 	return errors.Join(err, d.dir.Release())
 }
-
-func openData(path string, logger *slog.Logger) (*data, error) {
-	return openServedData(&Config{DataDir: path, Logger: logger}, func(error) {})
-}
