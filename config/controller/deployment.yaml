@@ -102,6 +102,7 @@ spec:
         - --timeout=30s
         - --retry-interval-max=30s
         - --extra-create-metadata
+        - --feature-gates=CSIVolumeGroupSnapshot=false
         resources:
           requests:
             cpu: 10m

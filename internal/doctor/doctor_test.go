@@ -38,6 +38,7 @@ func TestKernelAndFUSE(t *testing.T) {
 	want(t, checkKernel("6.9.0", false), Warning, "Mount as root")
 	want(t, checkKernel("6.8.0-45-generic", true), Warning, "6.9 or later")
 	want(t, checkKernel("5.15.0", true), Warning, "no FUSE passthrough")
+	want(t, checkKernel("4.19.0", true), Warning, "do not survive")
 	want(t, checkFUSE(filepath.Join(t.TempDir(), "fuse"), true), Failed, "modprobe fuse")
 	t.Setenv("PATH", t.TempDir())
 	want(t, checkFUSE(os.DevNull, false), Failed, "Install the package fuse3")

@@ -26,9 +26,10 @@ func checkKernel(release string, root bool) Finding {
 	switch _, err := fmt.Sscanf(release, "%d.%d", &major, &minor); {
 	case err != nil:
 		return kernel.found(Warning, "Use Linux 6.9 or later.", "%q is no version of Linux", release)
+	case major < 4 || major == 4 && minor < 20:
+		return kernel.found(Warning, "Use Linux 6.9 or later.", "on Linux %s, mounts do not survive a restart of Venus", release)
 	case major < 6 || major == 6 && minor < 9:
-		return kernel.found(Warning, "Use Linux 6.9 or later.",
-			"Linux %s has no FUSE passthrough, so reads and writes are slower, and a crash of Venus can fail calls in progress", release)
+		return kernel.found(Warning, "Use Linux 6.9 or later.", "Linux %s has no FUSE passthrough, so reads and writes are slower", release)
 	case !root:
 		return kernel.found(Warning, "Mount as root for the disk's own speed.", "Linux %s gives FUSE passthrough only to root", release)
 	}

@@ -64,6 +64,9 @@ spec:
         {{- else }}
         - --extra-create-metadata
         {{- end }}
+        {{- if eq $name "snapshotter" }}
+        - --feature-gates=CSIVolumeGroupSnapshot=false
+        {{- end }}
         {{- include "kubecoda.controllerContainer" $ | nindent 8 }}
       {{- end }}
       volumes:
