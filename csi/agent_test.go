@@ -16,6 +16,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
 func TestNodeFollowsTheAPIServer(t *testing.T) {
@@ -171,4 +172,23 @@ func TestAccessHoldsOffline(t *testing.T) {
 			}
 		}
 	}
+}
+
+func TestPodGetsItsVolumeBackAfterTheCacheIsDamaged(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	n, volume := s.join("a", nil), s.volume("data", v1alpha1.Access{})
+	n.startOnline()
+	target := n.use("pod", volume)
+	write(t, target, "sent")
+	s.server.awaitBytes(volume.Status.VolumeName, "sent")
+	s.server.stop()
+	n.stop(syscall.SIGKILL)
+	must(t, os.RemoveAll(filepath.Join(n.args.StateDir, "cache", "store")))
+
+	n.startOnline()
+	n.plugin.awaitLog("Cannot restore a pod's mount")
+	startSecureServer(t, s.ca, s.server.dataDir, s.server.addr)
+	kubetest.Eventually(t, func() error { return holds(target, "sent") })
+	n.awaitVolume(func(v v1alpha1.VolumeReport) bool { return strings.Contains(v.Reason, "damaged") })
 }

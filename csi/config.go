@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"os"
 	"path/filepath"
 	"time"
@@ -36,7 +37,8 @@ type Config struct {
 	// Node is the name of this node.
 	Node string
 	// Venus tunes the cache manager. The plugin sets its directories, node, keeper
-	// and logger. Insecure applies only to groups that have no CA.
+	// and logger. Insecure applies only to groups that have no CA. PeerListen is
+	// also the address that other nodes are told.
 	Venus venus.Config
 	// ReportInterval is the longest time between reports in the CodaNode; 0 means
 	// DefaultReportInterval.
@@ -60,6 +62,19 @@ func (cfg Config) validate() error {
 		return fmt.Errorf("the wait for a successor, %s, is negative", cfg.AwaitSuccessor)
 	}
 	return cfg.check("pods")
+}
+
+// peerAddress returns PeerListen as other nodes are to dial it. A manifest cannot
+// know whether its pod's IP address needs brackets, so any may have them.
+func (cfg Config) peerAddress() (string, error) {
+	if cfg.Venus.PeerListen == "" {
+		return "", nil
+	}
+	host, port, err := net.SplitHostPort(cfg.Venus.PeerListen)
+	if ip := net.ParseIP(host); err != nil || ip == nil || ip.IsUnspecified() || port == "0" {
+		return "", fmt.Errorf("other nodes cannot dial %q: give this node's IP address and a port", cfg.Venus.PeerListen)
+	}
+	return net.JoinHostPort(host, port), nil
 }
 
 // check also wants kubelet's root to have the given subdirectory.

@@ -85,6 +85,7 @@ type pluginArgs struct {
 	Insecure         bool
 	AwaitSuccessor   time.Duration
 	MetricsAddress   string
+	PeerListen       string
 }
 
 func runPlugin(encoded string) error {
@@ -101,7 +102,7 @@ func runPlugin(encoded string) error {
 		Dirs:           args.Dirs,
 		Kubernetes:     &rest.Config{Host: args.APIServer, BearerToken: args.Token, TLSClientConfig: rest.TLSClientConfig{CAData: args.CA}},
 		Node:           args.Node,
-		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure},
+		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure, PeerListen: args.PeerListen},
 		AwaitSuccessor: args.AwaitSuccessor,
 		MetricsAddress: args.MetricsAddress,
 	})

@@ -20,6 +20,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
 	"github.com/kubecoda/kubecoda/csi/internal/enrol"
 	"github.com/kubecoda/kubecoda/csi/internal/monitor"
+	"github.com/kubecoda/kubecoda/csi/internal/peers"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 	"github.com/kubecoda/kubecoda/csi/internal/report"
 	"github.com/kubecoda/kubecoda/csi/internal/shift"
@@ -47,6 +48,9 @@ type plugin struct {
 func Run(ctx context.Context, cfg Config) (err error) {
 	cfg.Logger, cfg.ReportInterval = cmp.Or(cfg.Logger, slog.Default()), cmp.Or(cfg.ReportInterval, DefaultReportInterval)
 	if err := cfg.validate(); err != nil {
+		return err
+	}
+	if cfg.Venus.PeerListen, err = cfg.peerAddress(); err != nil {
 		return err
 	}
 	turn, err := shift.Begin(ctx, cfg.StateDir, cfg.Logger)
@@ -126,18 +130,31 @@ func (p *plugin) run(ctx context.Context) error {
 	group.Go(func() error { p.publisher.Restore(ctx); return nil })
 	group.Go(func() error { p.steward.Run(ctx); return nil })
 	group.Go(func() error { p.enroller.Run(ctx); return nil })
+	group.Go(func() error { return p.awaitFailure(ctx) })
 	group.Go(func() error { return watcher.Run(ctx, p.update) })
 	group.Go(func() error {
 		return report.Run(ctx, report.Config{
 			Kubernetes: p.Kubernetes, Node: p.Node, Interval: p.ReportInterval, Log: p.Logger,
-			Peers: func([]v1alpha1.Peer) {},
+			Peers: peers.Open(filepath.Join(p.StateDir, "peers.json"), p.venus, p.Logger).Replace,
 			Source: &report.Surveyor{
 				Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Steward: p.steward, Enroller: p.enroller, Monitor: p.monitor,
-				Constants: v1alpha1.NodeReport{Version: version.String(), Cache: v1alpha1.CacheReport{LimitBytes: p.Venus.CacheSize}},
+				Constants: v1alpha1.NodeReport{
+					Version: version.String(), PeerAddress: p.Venus.PeerListen, Cache: v1alpha1.CacheReport{LimitBytes: p.Venus.CacheSize},
+				},
 			},
 		})
 	})
 	return group.Wait()
+}
+
+// awaitFailure ends the plugin if its cache turns out damaged. The next one sets that aside.
+func (p *plugin) awaitFailure(ctx context.Context) error {
+	select {
+	case err := <-p.venus.Failed():
+		return err
+	case <-ctx.Done():
+		return nil
+	}
 }
 
 func (p *plugin) update(view agent.View) error {

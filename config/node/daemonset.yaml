@@ -40,9 +40,12 @@ spec:
         - --kubelet-dir=/var/lib/kubelet
         - --state-dir=/var/lib/kubecoda
         - --cache-size=10Gi
+        - --peer-listen=[$(POD_IP)]:7244
         - --await-successor=3600s
         - --metrics-listen=:9243
         ports:
+        - name: peers
+          containerPort: 7244
         - name: metrics
           containerPort: 9243
         env:
@@ -50,6 +53,10 @@ spec:
           valueFrom:
             fieldRef:
               fieldPath: spec.nodeName
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
         resources:
           requests:
             cpu: 50m

@@ -1,32 +1,18 @@
-# A pod that reaches a CodaVolume through a claim, which may be in any namespace.
-apiVersion: v1
-kind: PersistentVolume
-metadata:
-  name: shared
-spec:
-  accessModes: [ReadWriteMany]
-  capacity:
-    storage: 1Gi
-  storageClassName: ""
-  claimRef:
-    namespace: default
-    name: shared
-  csi:
-    driver: csi.kubecoda.io
-    volumeHandle: default/shared # The CodaVolume's NAMESPACE/NAME.
----
+# A pod that reaches a CodaVolume through a claim. Without the annotation, the
+# claim would get a new volume.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:
   name: shared
   namespace: default
+  annotations:
+    kubecoda.io/volume: shared
 spec:
+  storageClassName: kubecoda
   accessModes: [ReadWriteMany]
   resources:
     requests:
       storage: 1Gi
-  storageClassName: ""
-  volumeName: shared
 ---
 apiVersion: v1
 kind: Pod

@@ -29,6 +29,7 @@ func newCSICommand() *cobra.Command {
 	registerNodeDirs(cmd, &cfg.Dirs)
 	flags.Var(&cacheSize, "cache-size", "most that the cache may hold")
 	registerCacheFlags(cmd, &cfg.Venus)
+	registerUplink(cmd, &cfg.Venus)
 	registerDisconnectAfter(cmd, &cfg.Venus.DisconnectAfter)
 	flags.BoolVar(&cfg.Venus.Insecure, "insecure", false, "use plaintext with a group that has no CA")
 	flags.DurationVar(&cfg.ReportInterval, "report-interval", csi.DefaultReportInterval, "longest time between reports in the CodaNode")

@@ -47,9 +47,21 @@ spec:
         {{- with .Values.node.reportInterval }}
         - {{ print "--report-interval=" . | quote }}
         {{- end }}
+        {{- with .Values.node.uploadLimit }}
+        - --upload-limit={{ include "kubecoda.quantity" . }}
+        {{- end }}
+        {{- with .Values.node.downloadLimit }}
+        - --download-limit={{ include "kubecoda.quantity" . }}
+        {{- end }}
+        - --peer-listen=[$(POD_IP)]:7244
         - --await-successor={{ $await }}s
         - --metrics-listen=:9243
+        {{- range .Values.node.extraArgs }}
+        - {{ quote . }}
+        {{- end }}
         ports:
+        - name: peers
+          containerPort: 7244
         - name: metrics
           containerPort: 9243
         env:
@@ -57,6 +69,10 @@ spec:
           valueFrom:
             fieldRef:
               fieldPath: spec.nodeName
+        - name: POD_IP
+          valueFrom:
+            fieldRef:
+              fieldPath: status.podIP
         resources:
           {{- toYaml .Values.node.resources | nindent 10 }}
         securityContext:

@@ -4,18 +4,27 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/kubecoda/kubecoda/csi/internal/bind"
+	"github.com/kubecoda/kubecoda/csi/internal/chores"
 )
 
-// Restore sees to what an earlier process published. Mounts that the keeper has
-// held need nothing.
+// lastRetry bounds how long a pod keeps a dead mount that could be restored.
+const lastRetry = 30 * time.Second
+
+// Restore sees to what an earlier process published, and goes on trying until ctx
+// ends. Mounts that the keeper has held need nothing.
 func (p *Publisher) Restore(ctx context.Context) {
+	targets := chores.New(lastRetry)
 	for _, pub := range p.ledger.all() {
-		if err := p.restore(ctx, pub.Target); err != nil && ctx.Err() == nil {
-			p.log.Error("Cannot restore a pod's mount", "target", pub.Target, "error", err)
-		}
+		targets.Add(pub.Target)
 	}
+	targets.Run(ctx,
+		func(ctx context.Context, target string) (time.Duration, error) { return 0, p.restore(ctx, target) },
+		func(target string, err error) {
+			p.log.Warn("Cannot restore a pod's mount; will try again", "target", target, "error", err)
+		})
 }
 
 // restore covers a dead mount at target with a live one. kubelet does not

@@ -122,7 +122,7 @@ func (s *Surveyor) volume(volume catalog.Volume, status control.Status) v1alpha1
 		}
 	}
 	return v1alpha1.VolumeReport{
-		VolumeName: volume.Name, Link: link, Reason: clip(reason, maxReason),
+		VolumeName: volume.Name, Link: link, Reason: clip(cmp.Or(reason, status.Damage), maxReason),
 		Backlog: backlogOf(status), Conflicts: status.Conflicts,
 	}
 }

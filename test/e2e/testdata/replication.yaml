@@ -13,6 +13,7 @@ metadata:
   name: records
 spec:
   volumeStorageGroup: elastic
+  peerFetch: false
 ---
 apiVersion: v1
 kind: Pod
