@@ -3,6 +3,9 @@ package csi_test
 import (
 	"bytes"
 	"errors"
+	"fmt"
+	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -11,6 +14,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
@@ -72,6 +76,57 @@ func TestCertificatesAreRenewedUnderAPod(t *testing.T) {
 		}
 		return err
 	})
+}
+
+func TestExpiredNodeWorksAndEnrolsAgain(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	n, volume := s.join("ship", nil), s.volume("data", v1alpha1.Access{})
+	n.startOnline()
+	target := n.use("pod", volume)
+	n.stop(syscall.SIGTERM)
+	s.ca.Write(n.tlsDir(), pki.Identity{Role: pki.Node, Name: n.args.Node}, -90*24*time.Hour)
+
+	t.Log("It works locally, and says why it waits.")
+	n.startOffline()
+	write(t, target, "months of work")
+	kubetest.Eventually(t, func() error {
+		status, err := control.GetStatus.Do(t.Context(), n.venus(volume.Status.VolumeName), control.None{})
+		if err == nil && !strings.Contains(status.Reason, "expired") {
+			err = fmt.Errorf("the reason is %q", status.Reason)
+		}
+		return err
+	})
+
+	t.Log("The operator denies its request, and the CodaNode says so.")
+	s.signWith(func([]byte, string) ([]byte, error) { return nil, errors.New("not today") })
+	n.stop(syscall.SIGTERM)
+	n.startOnline()
+	n.awaitVolume(func(v v1alpha1.VolumeReport) bool {
+		return strings.Contains(v.Reason, "expired") && strings.Contains(v.Reason, "not today") && v.PendingRecords > 0
+	})
+
+	s.useCA(s.ca.Authority, pki.CertificateLifetime)
+	s.server.awaitBytes(volume.Status.VolumeName, "months of work")
+}
+
+func TestNodeEnrolsAgainAfterARevocationThatItMissed(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	n, volume := s.join("found", nil), s.volume("data", v1alpha1.Access{})
+	n.startOnline()
+	target := n.use("pod", volume)
+	n.stop(syscall.SIGTERM)
+	must(t, s.server.admin.Revoke(t.Context(), n.args.Node))
+	must(t, s.server.admin.Reinstate(t.Context(), n.args.Node))
+
+	n.startOnline()
+	write(t, target, "back again")
+	s.server.awaitBytes(volume.Status.VolumeName, "back again")
+
+	t.Log("A node that hears of its revocation gives up its key.")
+	s.patch(s.group, fmt.Sprintf(`{"spec": {"revokedNodes": [%q]}}`, n.args.Node))
+	kubetest.Eventually(t, func() error { return absent(filepath.Join(n.tlsDir(), pki.KeyName)) })
 }
 
 func TestEachGroupHasItsOwnCA(t *testing.T) {

@@ -193,12 +193,16 @@ func (l *Link) failure() error {
 		return nil
 	}
 	var reasons []string
+	kind := protocol.ErrUnavailable
 	for _, m := range l.members {
 		if m.failure != nil {
 			reasons = append(reasons, m.failure.Error())
 		}
+		if errors.Is(m.failure, protocol.ErrCertificate) {
+			kind = protocol.ErrCertificate
+		}
 	}
-	return protocol.Errorf(protocol.ErrUnavailable, "%s", cmp.Or(strings.Join(reasons, "; "), "connecting to Vice"))
+	return protocol.Errorf(kind, "%s", cmp.Or(strings.Join(reasons, "; "), "connecting to Vice"))
 }
 
 // change runs edit under the lock, and then chooses the connection to use.
