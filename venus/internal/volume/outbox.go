@@ -137,6 +137,7 @@ func (v *Volume) Rest(changed <-chan struct{}) {
 		if len(v.outbox.bulk) > 0 {
 			return
 		}
+		v.reportStall()
 		v.sending.Store(v.isAgeing())
 		v.outbox.failing = time.Time{}
 		v.config.Space.Changed.Raise()
