@@ -87,6 +87,11 @@ node:
     size: 10Gi
   # The silence after which Vice counts as unreachable, such as 30s. Empty means 9s.
   disconnectAfter: ""
+  # Most bytes a second to and from Vice, such as 250k. null means no limit.
+  uploadLimit: null
+  downloadLimit: null
+  # Further flags of `coda csi`, such as --hoard-interval=1h.
+  extraArgs: []
   # The longest time between a node's reports in its CodaNode. Empty means 5m.
   reportInterval: ""
   # With surge, the new plugin stands by before the old one stops, and nodes
