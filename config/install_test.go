@@ -29,7 +29,9 @@ func TestChartAndKustomizeAgree(t *testing.T) {
 	delete(want, "Namespace/"+kubetest.Namespace)
 	const group = "VolumeStorageGroup/default"
 	want[group] = decode(t, []byte(podOf(t, want["Job/kubecoda-installer"]).Containers[0].Args[0]))[group]
-	maps.DeleteFunc(want, func(name string, _ *unstructured.Unstructured) bool { return strings.HasSuffix(name, "/kubecoda-installer") })
+	maps.DeleteFunc(want, func(name string, _ *unstructured.Unstructured) bool {
+		return strings.HasSuffix(name, "/kubecoda-installer")
+	})
 	want[group].SetAnnotations(map[string]string{"helm.sh/resource-policy": "keep"})
 
 	if diff := cmp.Diff(want, decode(t, render(t, "--namespace", kubetest.Namespace))); diff != "" {

@@ -89,7 +89,7 @@ func printFleet(w io.Writer, status fleet.Status) error {
 		return table.Flush()
 	}
 
-	var notes string
+	var notes bytes.Buffer
 	fmt.Fprintln(table, "\nNODE\tLINK\tLAST CONTACT\tBACKLOG\tOLDEST\tCACHE\tHOARD\tCONFLICTS")
 	for _, node := range status.Nodes {
 		figures := "?\t?\t?\t?\t?"
@@ -99,13 +99,13 @@ func printFleet(w io.Writer, status fleet.Status) error {
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", node.Name, node.State, ago(node.LastContact, "never"), figures)
 		if node.LastReport != nil {
-			notes += fmt.Sprintf("\n%s: its present state is unknown; when it last reported, its backlog was %s", node.Name, backlogOf(node.LastReport))
+			fmt.Fprintf(&notes, "\n%s: its present state is unknown; when it last reported, its backlog was %s", node.Name, backlogOf(node.LastReport))
 		} else if node.Reason != "" {
-			notes += fmt.Sprintf("\n%s: %s", node.Name, printable.Line(node.Reason))
+			fmt.Fprintf(&notes, "\n%s: %s", node.Name, printable.Line(node.Reason))
 		}
 	}
-	if notes != "" {
-		fmt.Fprintln(table, notes)
+	if notes.Len() > 0 {
+		fmt.Fprintln(table, &notes)
 	}
 	return table.Flush()
 }

@@ -107,7 +107,10 @@ func TestServers(t *testing.T) {
 
 	node := issue(t, ca, pki.Node)
 	// The first is asked until it has elected itself.
-	for deadline := time.Now().Add(time.Minute); checkServer(t.Context(), serving, node).Result != OK && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); {
+		if checkServer(t.Context(), serving, node).Result == OK {
+			break
+		}
 	}
 	found := checkServers(t.Context(), []string{serving, alone, closed.Addr().String(), "vice"}, node)
 	want(t, found[0], OK, "has a quorum")

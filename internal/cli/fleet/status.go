@@ -74,7 +74,7 @@ func (f *Fleet) Watch(ctx context.Context, show func(Status) error) error {
 	for tick := time.Tick(time.Second); ; {
 		status, err := readStatus(ctx, objects)
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // Being stopped is how a watch ends.
+			return nil // Being stopped is how a watch ends.
 		}
 		if err != nil {
 			return err
