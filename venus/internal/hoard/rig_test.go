@@ -140,10 +140,8 @@ func (w wireChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Chun
 func (n *node) sync() {
 	for n.Pending() > 0 {
 		var later []func() error
-		_, err := reintegrator.Rounds{
-			Volume: n.Volume, Vice: n.vice, IsBulkBusy: func() bool { return false },
-			Background: func(_ bool, work func() error) { later = append(later, work) },
-		}.Next(ctx)
+		rounds := reintegrator.Rounds{Volume: n.Volume, Vice: n.vice, Background: func(work func() error) { later = append(later, work) }}
+		_, err := rounds.Next(ctx)
 		for _, work := range later {
 			err = errors.Join(err, work())
 		}
