@@ -67,7 +67,7 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 		return err
 	}
 	failed, err := content.Upload(ctx, chunks, files)
-	if err != nil && !errors.Is(err, protocol.ErrNoSpace) && !errors.Is(err, protocol.ErrDenied) || ctx.Err() != nil {
+	if endsRound(err) || ctx.Err() != nil {
 		return errors.Join(err, ctx.Err())
 	}
 	for i, r := range readings {
@@ -101,6 +101,11 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 		}
 		return nil
 	})
+}
+
+// endsRound reports whether an upload has failed for more than Vice's refusal of its chunks.
+func endsRound(err error) bool {
+	return err != nil && !errors.Is(err, protocol.ErrNoSpace) && !errors.Is(err, protocol.ErrDenied)
 }
 
 // unsentFiles returns the files of a parcel that must be read. Vice may need a
