@@ -67,7 +67,7 @@ mounted, and can be left out if no path is absolute and --volume is given.`,
 	cmd.Flags().BoolVar(&convert, "convert", false, "print a HoardProfile, and change nothing")
 	cmd.Flags().IntVar(&scale, "scale", hoarding.FullScale, "weigh the file's priorities, in per cent")
 	profile.register(cmd)
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if !convert && (profile != profileFlags{}) {
 			return errors.New("--name and --volume are for the profile that --convert prints")
 		}

@@ -267,7 +267,7 @@ func TestKeysAreNeverPrinted(t *testing.T) {
 	_, err := Files{Cert: files.Cert, Key: bytes.ReplaceAll(files.Key, []byte("PRIVATE KEY"), files.Key[28:60])}.Identity()
 	fmt.Fprint(&out, err)
 	secret := []byte(files.Key)[28:60]
-	for _, form := range []string{string(secret), fmt.Sprintf("%x", secret), strings.Trim(fmt.Sprint(secret), "[]"), "PrivateKey"} {
+	for _, form := range []string{string(secret), fmt.Sprintf("%x", secret), strings.Trim(fmt.Sprintf("%d", secret), "[]"), "PrivateKey"} {
 		if strings.Contains(out.String(), form) {
 			t.Errorf("the output has %q", form)
 		}

@@ -13,6 +13,7 @@ import (
 )
 
 func seed(f *testing.F, messages ...proto.Message) {
+	f.Helper()
 	for _, m := range messages {
 		data := must(proto.Marshal(m))
 		f.Add(data)

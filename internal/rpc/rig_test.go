@@ -33,6 +33,7 @@ func wantError(t testing.TB, err, kind error, text string) {
 
 // newVice returns the real service, in memory, with one volume.
 func newVice(t testing.TB) (Served, protocol.Volume) {
+	t.Helper()
 	db := must(kv.OpenMemory())
 	t.Cleanup(func() { _ = db.Close() })
 	vice, _ := vicetest.New(db, time.Now).(Served)
@@ -50,6 +51,7 @@ func openGuard() Guard {
 
 // listen runs server on loopback, and returns its address.
 func listen(t testing.TB, server *grpc.Server) []string {
+	t.Helper()
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(server.Stop)
@@ -59,11 +61,13 @@ func listen(t testing.TB, server *grpc.Server) []string {
 var plaintext = Security{Insecure: true}
 
 func connect(t testing.TB, servers []string, security Security) *Client {
+	t.Helper()
 	client := must(Dial(t.Context(), servers, security))
 	t.Cleanup(func() { _ = client.Close() })
 	return client
 }
 
 func serve(t testing.TB, vice Served) *Client {
+	t.Helper()
 	return connect(t, listen(t, must(NewServer(vice, plaintext, openGuard(), openGates()))), plaintext)
 }

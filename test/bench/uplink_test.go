@@ -17,6 +17,7 @@ const (
 )
 
 func shapedRsync(b *testing.B) *rig.Rsync {
+	b.Helper()
 	rsync := rig.NewRsync(b)
 	rsync.Link.Shape(roundTrip, rate)
 	return rsync
@@ -40,6 +41,7 @@ func BenchmarkReintegrateSources(b *testing.B) {
 
 // coldNodes returns a way to make nodes that have cached nothing of files.
 func coldNodes(b *testing.B, files rig.Files) func() *rig.Node {
+	b.Helper()
 	site, count := rig.NewSite(b), 0
 	writer := site.Node("writer")
 	writer.WriteAll(files)
@@ -52,6 +54,7 @@ func coldNodes(b *testing.B, files rig.Files) func() *rig.Node {
 }
 
 func rsyncPull(b *testing.B, files rig.Files) contender {
+	b.Helper()
 	rsync := shapedRsync(b)
 	rsync.WriteAll(files)
 	return contender{"rsync", func() func() {

@@ -173,7 +173,7 @@ func (o *ordeal) endure(w *work) {
 		select {
 		case at := <-o.trap.caught:
 			o.crashes = append(o.crashes, at.Name)
-			o.crash(at, func() { <-done; working = false })
+			o.crash(at, func() { _, working = <-done, false })
 			o.trap.arm(working)
 		case err := <-done:
 			if o.trap.arm(false); len(o.trap.caught) > 0 {

@@ -30,7 +30,7 @@ type plugin struct {
 
 func newPlugin(t *testing.T, site *rig.Site) *plugin {
 	p := &plugin{Node: rig.NewNode(t, site.Dir, "plugin", site.Address), volume: venus.Volume{Name: rig.VolumeName, Servers: []string{site.Address}}}
-	sockets, err := os.MkdirTemp("", "keeper") // the test's own directory has too long a path
+	sockets, err := os.MkdirTemp("", "keeper") //nolint:usetesting // the test's own directory has too long a path
 	rig.Check(t, err)
 	p.config = venus.Config{
 		CacheDir: p.Cache, Node: p.Name, Insecure: true, KeeperSocket: filepath.Join(sockets, "keeper.sock"),

@@ -148,7 +148,7 @@ func TestWritersAreSlowedBeforeTheCacheFills(t *testing.T) {
 // nine times as long. Both count 52 bytes of TCP and IP for each packet and its answer.
 func TestIdleNodeCostsLittleWhateverItsVolumes(t *testing.T) {
 	t.Parallel()
-	speed, watched := sized[time.Duration](9, 1), sized(4*time.Second, 2*time.Minute)
+	speed, watched := sized[int64](9, 1), sized(4*time.Second, 2*time.Minute)
 	ca, quiet := pkitest.New(t), slog.New(slog.DiscardHandler)
 	server, err := vice.Start(vice.Config{DataDir: t.TempDir(), Listen: "127.0.0.1:0", TLSDir: ca.Dir(pki.Member, "vice"), Logger: quiet})
 	rig.Check(t, err)
@@ -156,7 +156,7 @@ func TestIdleNodeCostsLittleWhateverItsVolumes(t *testing.T) {
 	admin, err := rpc.Dial(t.Context(), []string{server.Addr()}, rpc.Security{TLSDir: ca.Dir(pki.Admin, "admin")})
 	rig.Check(t, err)
 	defer admin.Close()
-	node, err := venus.Start(venus.Config{CacheDir: t.TempDir(), Node: "a", TLSDir: ca.Dir(pki.Node, "a"), DisconnectAfter: 9 * time.Second / speed, Logger: quiet})
+	node, err := venus.Start(venus.Config{CacheDir: t.TempDir(), Node: "a", TLSDir: ca.Dir(pki.Node, "a"), DisconnectAfter: 9 * time.Second / time.Duration(speed), Logger: quiet})
 	rig.Check(t, err)
 	defer node.Close()
 	link := rig.NewLink(t, server.Addr())
@@ -170,7 +170,7 @@ func TestIdleNodeCostsLittleWhateverItsVolumes(t *testing.T) {
 	rig.Within(t, rig.Patience, func() error {
 		started, packets := time.Now(), link.Packets.Load()
 		cost := link.Cost(func() { time.Sleep(watched) }) + 2*52*(link.Packets.Load()-packets)
-		if hourly = cost * int64(time.Hour/time.Millisecond) / (time.Since(started) * speed).Milliseconds(); hourly > 250_000 {
+		if hourly = cost * int64(time.Hour/time.Millisecond) / (time.Since(started).Milliseconds() * speed); hourly > 250_000 {
 			return fmt.Errorf("an idle hour costs %d bytes", hourly)
 		}
 		return nil

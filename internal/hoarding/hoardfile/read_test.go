@@ -114,7 +114,7 @@ func TestBadLinesAreNamed(t *testing.T) {
 		strings.Repeat("?\n", 30):                              "and 20 more",
 		strings.Repeat("#", MaxSize+1):                         "over the 4 MiB",
 		"\x7fELF\x02\x01\x00":                                  "not text",
-		"\xff\xfea\x00 ":                                       "cut short",
+		"\xff\xfea\x00b":                                       "cut short",
 		profile + "  - {path: f, priorty: 5}":                  `line 14: "priorty" is not a field`,
 		profile + "  - {path: f, priority: 0}":                 "line 14: priority 0",
 		profile + "  - {path: f, priority: x}":                 "line 14: cannot unmarshal",

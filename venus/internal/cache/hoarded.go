@@ -35,7 +35,10 @@ func RulesOf(numbers []uint32) Rules {
 // All yields the numbers in the set.
 func (r Rules) All() iter.Seq[uint32] {
 	return func(yield func(uint32) bool) {
-		for rest := []byte(r); len(rest) > 0 && yield(binary.BigEndian.Uint32(rest)); rest = rest[4:] {
+		for rest := []byte(r); len(rest) > 0; rest = rest[4:] {
+			if !yield(binary.BigEndian.Uint32(rest)) {
+				return
+			}
 		}
 	}
 }

@@ -40,7 +40,7 @@ func (v *Volume) Acquire(ctx context.Context, vice protocol.Service, locked Node
 	outdated := map[Node]content.Ref{}
 	err := v.read(func(c *cache.Cache) error {
 		for node, f := range v.files {
-			if _, current, is := v.outdatedOpen(c, node); is && (node == locked || f.isWritten()) {
+			if current, is := v.outdatedOpen(c, node); is && (node == locked || f.isWritten()) {
 				outdated[node] = current.Content
 			}
 		}
@@ -58,18 +58,19 @@ func (v *Volume) Acquire(ctx context.Context, vice protocol.Service, locked Node
 }
 
 // outdatedOpen reports whether node is open on an old version that nobody has
-// written, and returns its copy and the file as it is now.
-func (v *Volume) outdatedOpen(c *cache.Cache, node Node) (held cache.Copy, current tree.Object, is bool) {
+// written, and returns the file as it is now.
+func (v *Volume) outdatedOpen(c *cache.Cache, node Node) (current tree.Object, is bool) {
+	var held cache.Copy
 	f := v.files[node]
 	if f == nil {
-		return held, current, false
+		return current, false
 	}
 	if e := c.ByNode(node); e != nil {
 		held, current = e.Copy, e.View()
 	} else if o := v.orphans[node]; o.Object.Exists() {
 		held, current = o.Copy, c.Object(o.Object.ID)
 	}
-	return held, current, current.Exists() && !held.Unsent && held.Content != current.Content && !f.isAhead()
+	return current, current.Exists() && !held.Unsent && held.Content != current.Content && !f.isAhead()
 }
 
 // renewal is a new version on its way into an open container. Programs go on
@@ -108,7 +109,7 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 	var outdated bool
 	// Without its mark, a container that the power tears is dropped rather than logged.
 	err = v.update(func(c *cache.Cache) error {
-		if _, r.File, outdated = v.outdatedOpen(c, node); outdated {
+		if r.File, outdated = v.outdatedOpen(c, node); outdated {
 			r.File.Content = version
 			c.SetWriting(node, false)
 			v.keepWith(func(tx *kv.Tx) { renewalRows.Put(tx, kv.Number(uint64(node)), r) })

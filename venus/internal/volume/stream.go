@@ -312,7 +312,7 @@ func (v *Volume) reviewStream(ctx context.Context, node Node) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	decide := func(c *cache.Cache) error {
+	decide := func(c *cache.Cache) {
 		switch e := c.ByNode(node); {
 		case e == nil || v.streams[node] != s:
 		case follows:
@@ -323,9 +323,13 @@ func (v *Volume) reviewStream(ctx context.Context, node Node) error {
 			c.Watch()
 			c.Renumber(e, have)
 		}
-		return nil
 	}
-	return v.whileOpen(func() error { return v.write(decide) })
+	return v.whileOpen(func() error {
+		return v.write(func(c *cache.Cache) error {
+			decide(c)
+			return nil
+		})
+	})
 }
 
 // checkExtension returns nil if the version to starts with all of from.

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -42,7 +43,7 @@ func (v *Volume) Survey(dirs []tree.ID, more int) protocol.Answer {
 	more = min(more, protocol.SurveyObjects)
 	return protocol.Answer{Stamp: v.state.Stamp, Objects: func(yield func(tree.Object, bool) bool) {
 		var (
-			queue = dirs[:len(dirs):len(dirs)]
+			queue = slices.Clip(dirs)
 			met   = map[tree.ID]bool{}
 			total int
 		)
