@@ -9,6 +9,8 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/kubecoda/kubecoda/internal/conflicts"
 	"github.com/kubecoda/kubecoda/internal/control"
 )
@@ -57,6 +59,12 @@ func (n *Node) Mount() {
 	n.T.Helper()
 	n.Process = Start(n.T, "node "+n.Name, n.MountArgs()...)
 	n.Process.AwaitLine("mounted")
+	// Go polls each file that it opens, in a way that stops the whole test for as long
+	// as Venus does. The kernel asks only once, and go-fuse answers for this name.
+	if fd, err := unix.Open(n.Path(".go-fuse-epoll-hack"), unix.O_RDONLY|unix.O_CLOEXEC, 0); err == nil {
+		_, _ = unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}, 0)
+		Check(n.T, unix.Close(fd))
+	}
 }
 
 // Restart stops the node cleanly and starts it again.

@@ -51,7 +51,8 @@ func TestTransfersOutlastRestartsOfEitherSide(t *testing.T) {
 	t.Parallel()
 	const size = 12 * mib
 	data, site := rig.Noise(1, size), rig.NewSite(t)
-	a, b := site.ShapedNode("a", 0, 30*rig.Mbit), site.ShapedNode("b", 0, 30*rig.Mbit)
+	// Each cut loses what is in flight, which at this rate is far less than a third.
+	a, b := site.ShapedNode("a", 0, 12*rig.Mbit), site.ShapedNode("b", 0, 12*rig.Mbit)
 	// The link holds still at each point, so that the restart is sure to come midway.
 	interrupt := func(n *rig.Node, count *atomic.Int64) {
 		for i, restart := range []func(){n.KillVenus, func() { site.Vice.Kill(); site.StartVice() }} {
