@@ -69,6 +69,8 @@ type node struct {
 	name   string
 	config volume.Config
 	online bool
+	// refreshing is set while during runs within a refresh.
+	refreshing bool
 	// during runs before and after each call to Vice, and fails it by returning an error.
 	during func() error
 	// sent collects the batches that Vice has got, and outcomes its answers.
@@ -126,7 +128,7 @@ func (n *node) IsConnected() bool { return n.online }
 func (n *node) IsLate() bool      { return false }
 
 func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Service) error) error {
-	if !n.online {
+	if !n.online || n.refreshing {
 		return errLinkDown
 	}
 	return call(ctx, wire{n.world.vice, n})
@@ -209,16 +211,26 @@ func travel[Answer any](n *node, call func() (Answer, error)) (answer Answer, er
 	return answer, nil
 }
 
+// travelRefreshing is travel for a call that a refresh may make. A miss meanwhile
+// can wait for that refresh, which here waits for the miss; so it fails instead.
+func travelRefreshing[Answer any](n *node, call func() (Answer, error)) (Answer, error) {
+	if n.during != nil {
+		n.refreshing = true
+		defer func() { n.refreshing = false }()
+	}
+	return travel(n, call)
+}
+
 func (w wire) Changes(ctx context.Context, id tree.ID, since, atLeast uint64) (protocol.Changes, error) {
-	return travel(w.node, func() (protocol.Changes, error) { return w.Service.Changes(ctx, id, since, atLeast) })
+	return travelRefreshing(w.node, func() (protocol.Changes, error) { return w.Service.Changes(ctx, id, since, atLeast) })
 }
 
 func (w wire) List(ctx context.Context, id, object tree.ID, atLeast uint64) (protocol.Listing, error) {
-	return travel(w.node, func() (protocol.Listing, error) { return w.Service.List(ctx, id, object, atLeast) })
+	return travelRefreshing(w.node, func() (protocol.Listing, error) { return w.Service.List(ctx, id, object, atLeast) })
 }
 
 func (w wire) Validate(ctx context.Context, id tree.ID, versions []protocol.Version, atLeast uint64) (protocol.Listing, error) {
-	return travel(w.node, func() (protocol.Listing, error) { return w.Service.Validate(ctx, id, versions, atLeast) })
+	return travelRefreshing(w.node, func() (protocol.Listing, error) { return w.Service.Validate(ctx, id, versions, atLeast) })
 }
 
 func (w wire) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (protocol.Outcome, error) {
