@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -83,6 +84,9 @@ func commitsIn(t *testing.T, f rig.Folder) int {
 		return 0 // it is still being set up
 	}
 	said := strings.Fields(f.Shell(busyCheck))
+	if slices.Equal(said, []string{"ok"}) {
+		return 0 // its tables are still empty
+	}
 	if len(said) < 2 || said[0] != "ok" || len(said) == 3 && said[1] != "0" {
 		t.Fatalf("the check and the difference from the sum are %.300q", said)
 	}

@@ -78,7 +78,7 @@ func (v *Volume) openMissing(ctx context.Context, node Node, file tree.ID, acces
 	defer v.noteMiss(file)()
 	err = v.serveMiss(ctx, file, func() (err error) {
 		if !access.Write {
-			s, opened, err = v.openStream(ctx, node)
+			s, opened, err = v.openStream(ctx, node, access)
 		}
 		if s == nil && err == nil {
 			return v.fetch(ctx, file)
@@ -89,7 +89,7 @@ func (v *Volume) openMissing(ctx context.Context, node Node, file tree.ID, acces
 }
 
 // openStream returns no stream if the file is not to be read as one.
-func (v *Volume) openStream(ctx context.Context, node Node) (s *stream, opened Opened, err error) {
+func (v *Volume) openStream(ctx context.Context, node Node, access Access) (s *stream, opened Opened, err error) {
 	room, isDraining, isConnected := v.config.Space.Report(), v.config.Space.IsDraining(), v.config.Uplink.IsConnected()
 	var o tree.Object
 	v.mu.Lock()
@@ -100,8 +100,9 @@ func (v *Volume) openStream(ctx context.Context, node Node) (s *stream, opened O
 		return nil
 	})
 	size := o.Content.Size
-	// A lock across nodes promises its holder the latest version, which takes a container.
-	isWorthIt := size > streamAbove && len(v.streams) < maxStreams && v.totals.Volume.Settings.Locks != protocol.ClusterLocks
+	// It takes a container to give a lock's holder the latest version, or to keep a database's files a set.
+	needsContainer := v.totals.Volume.Settings.Locks == protocol.ClusterLocks || access.NoFollow && mayBeSQLite(size)
+	isWorthIt := size > streamAbove && len(v.streams) < maxStreams && !needsContainer
 	isTooLarge := size > room.Limit || size > max(room.Room, 0) && !isDraining
 	isNew := err == nil && s == nil && isConnected && (isWorthIt || isTooLarge)
 	if isNew {
@@ -273,10 +274,13 @@ func (v *Volume) checkStream(node Node) error {
 		return nil
 	}
 	return v.view(func(c *cache.Cache) error {
-		if c.ByNode(node) == nil {
+		switch e := c.ByNode(node); {
+		case e == nil:
 			return syscall.ESTALE // the kernel looks the name up again
-		} else if v.isStreamOutdated(c, node) {
+		case v.isStreamOutdated(c, node):
 			return errStreamOutdated
+		case e.IsStale(): // an earlier download has ended; these readers must not fall back on it
+			return wantedError{file: e.ID()}
 		}
 		return nil
 	})
