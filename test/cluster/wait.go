@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// patience bounds every wait. It suits a busy two-core host.
-const patience = 3 * time.Minute
+// patience bounds every wait. It suits a two-core host on which all the tests start at once.
+const patience = 6 * time.Minute
 
 // Eventually calls check until it returns nil. It gives up, with check's last
 // complaint, after a few minutes or when one of the cluster's daemons exits.

@@ -18,6 +18,7 @@ func TestPodSeesNoErrorWhenVenusIsKilledOrUpgraded(t *testing.T) {
 	kiosk := addNode(t, c, "kiosk", nil)
 	kubectl(t, c, "apply", "--filename=test/e2e/testdata/upgrade.yaml")
 	worker := readyPod(t, c, kiosk, "worker")
+	worker.await("[ -e /tmp/log ]")
 	goesOn := func() {
 		t.Helper()
 		worker.await("[ $(wc -l < /tmp/log) -gt $((" + worker.output("wc -l < /tmp/log") + " + 2)) ]")
