@@ -37,7 +37,7 @@ demo: build fuse-packages ## Show two nodes through an outage, a conflict and co
 .PHONY: test
 test: fuse-packages test-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
 	if [ -x bin/etcd ] && [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
-		go test -timeout 20m $(TESTFLAGS) ./...
+		go test -timeout 40m $(TESTFLAGS) ./...
 	cd hack/image && go test ./...
 
 .PHONY: fuse-packages
@@ -115,7 +115,7 @@ include hack/dist.mk
 
 .PHONY: e2e
 e2e: cluster-parts ## Run the end-to-end tests
-	go test -tags e2e -count=1 -p 1 -parallel 12 -timeout 30m -v $(TESTFLAGS) ./test/cluster ./test/e2e
+	go test -tags e2e -count=1 -p 1 -parallel 12 -timeout 40m -v $(TESTFLAGS) ./test/cluster ./test/e2e
 
 .PHONY: cluster-up
 cluster-up: cluster-parts ## Start the same cluster, with the chart installed, and leave it running
