@@ -141,7 +141,6 @@ func TestCallsInFlightTakeEffectOnce(t *testing.T) {
 		files := rig.Files{"mkdir/": "", "create/": "", "unlink/f": "", "link/f": "", "swap/x": "-> x", "swap/y": "-> y", "log": "0"}
 		nodes := rig.NewSite(t, "writeMode=WriteThrough").Nodes(2, files, append(flags, "--disconnect-after", "5m")...)
 		a, b := nodes[0], nodes[1]
-		log := a.Open("log", os.O_WRONLY|os.O_APPEND|unix.O_DSYNC)
 		a.Link.Silence()
 		var calls errgroup.Group
 		calls.Go(func() error { return unix.Mkdir(a.Path("mkdir/d"), 0o755) })
@@ -152,10 +151,10 @@ func TestCallsInFlightTakeEffectOnce(t *testing.T) {
 			fd, err := unix.Open(a.Path("create/f"), unix.O_CREAT|unix.O_EXCL|unix.O_CLOEXEC, 0o644)
 			return errors.Join(err, unix.Close(fd))
 		})
-		calls.Go(func() error {
-			_, err := log.WriteString("1")
-			return err
-		})
+		// Were the log open here, each program that the tests start would close it, and wait for Vice.
+		write := exec.Command("dd", "of="+a.Path("log"), "oflag=append,dsync", "conv=notrunc")
+		write.Stdin = strings.NewReader("1")
+		calls.Go(write.Run)
 		a.AwaitStatus(func(s control.Status) bool { return s.PendingRecords == 8 })
 		a.KillVenus()
 		a.Link.Restore()
