@@ -75,13 +75,14 @@ func (p *pod) run(script string, dirs ...string) {
 // untar unpacks archive into each of dirs.
 func (p *pod) untar(archive []byte, dirs ...string) {
 	p.t.Helper()
-	// kubectl gives up on a reader that falls a minute behind, so the pod gets a copy first.
-	cmd := p.cluster.Command(p.t.Context(), "kubectl", "exec", "--stdin", p.name, "--", "sh", "-c", "cat >/tmp/archive.tar")
-	cmd.Stdin = bytes.NewReader(archive)
-	if out, err := cmd.CombinedOutput(); err != nil {
-		p.t.Fatalf("copying an archive into pod %s: %v: %s", p.name, err, out)
+	for _, dir := range dirs {
+		cmd := p.cluster.Command(p.t.Context(), "kubectl", "exec", "--stdin", p.name, "--", "tar", "-x", "-C", dir)
+		// Over WebSockets, kubectl gives up on a reader that falls a minute behind.
+		cmd.Stdin, cmd.Env = bytes.NewReader(archive), append(cmd.Environ(), "KUBECTL_REMOTE_COMMAND_WEBSOCKETS=false")
+		if out, err := cmd.CombinedOutput(); err != nil {
+			p.t.Fatalf("unpacking into %s of pod %s: %v: %s", dir, p.name, err, out)
+		}
 	}
-	p.run("tar -x -f /tmp/archive.tar", dirs...)
 }
 
 // exitAndAwaitRestart makes the container exit, and waits for the next one.
