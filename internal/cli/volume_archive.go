@@ -100,8 +100,7 @@ func (m *transferMeter) show(p vice.Progress) {
 		return
 	case isTerminalFile(m.out):
 		if m.bar == nil {
-			m.bar = progressbar.NewOptions64(cmp.Or(p.Total, -1), progressbar.OptionSetWriter(m.out),
-				progressbar.OptionShowBytes(true), progressbar.OptionShowCount(), progressbar.OptionUseIECUnits(true), progressbar.OptionClearOnFinish())
+			m.bar = newByteBar(m.out, cmp.Or(p.Total, -1))
 		}
 		_ = m.bar.Set64(p.Bytes) // only for show
 	case elapsed < 5*time.Second:

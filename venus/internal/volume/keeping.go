@@ -7,11 +7,9 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
@@ -63,10 +61,7 @@ func (k *keeping) keep(v *Volume, leaf content.Leaf, plain []byte) {
 	}
 	if release, err := k.room.Reserve(v.lifetime, leaf.Size); err == nil {
 		k.releases = append(k.releases, release)
-		if content.WriteSparse(k.file, plain, leaf.Offset) == nil {
-			k.partial.written.Store(leaf.Offset, true)
-			_ = v.chart(func(tx *kv.Tx) { atlas.NoteLeaf(tx, k.partial.container, leaf) })
-		}
+		_ = v.writeLeaf(k.file, k.partial, leaf, plain)
 	}
 }
 

@@ -231,12 +231,15 @@ func (v *Volume) writeLeaves(ctx context.Context, chunks content.Source, p *part
 	if err != nil {
 		return err
 	}
-	err = content.FetchLeaves(ctx, chunks, leaves, func(leaf content.Leaf, plain []byte) error {
-		if err := content.WriteSparse(file, plain, leaf.Offset); err != nil || p.Version.Level == 0 {
-			return err
-		}
-		p.written.Store(leaf.Offset, true)
-		return v.chart(func(tx *kv.Tx) { atlas.NoteLeaf(tx, p.container, leaf) })
-	})
+	err = content.FetchLeaves(ctx, chunks, leaves, func(leaf content.Leaf, plain []byte) error { return v.writeLeaf(file, p, leaf, plain) })
 	return errors.Join(err, file.Close())
+}
+
+// writeLeaf puts a chunk in its place in file, which is p's container.
+func (v *Volume) writeLeaf(file *container.File, p *partial, leaf content.Leaf, plain []byte) error {
+	if err := content.WriteSparse(file, plain, leaf.Offset); err != nil || p.Version.Level == 0 {
+		return err
+	}
+	p.written.Store(leaf.Offset, true)
+	return v.chart(func(tx *kv.Tx) { atlas.NoteLeaf(tx, p.container, leaf) })
 }
