@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/test/rig"
@@ -120,6 +122,44 @@ func TestHoardSaysWhyFilesAreMissing(t *testing.T) {
 	rig.WantRefusal(t, rig.Command("hoard", "add", a.Path("d"), "--priority", "0"), "from 1 to 1000")
 	rig.WantRefusal(t, rig.Command("hoard", "add", a.Path("d"), "--reach", "e+"), "d+")
 	rig.WantRefusal(t, rig.Command("hoard", "add", a.Path("../outside")), "outside")
+}
+
+func TestHoardWeightDecidesAgainstUse(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	usual, _ := coldNode(t, site, rig.Files{"used": rig.Noise(1, 600<<10), "hoarded": rig.Noise(2, 600<<10)}, "--cache-size", "1Mi")
+	weightless := site.Node("weightless", "--cache-size", "1Mi", "--hoard-weight", "0")
+	for _, n := range []*rig.Node{usual, weightless} {
+		n.Read("used")
+		rig.Coda(t, "hoard", "add", n.Path("hoarded"))
+	}
+	awaitHoarded(usual, rig.Patience, 1)
+	rig.WantRefusal(t, rig.Command("hoard", "walk", weightless.Dir), "NoSpace")
+}
+
+func TestHoardWalkShowsProgressOnATerminal(t *testing.T) {
+	t.Parallel()
+	a, _ := coldNode(t, rig.NewSite(t), rig.Files{"f": rig.Noise(1, 4<<20)})
+	a.Link.Shape(0, rig.Mbit/8)
+	rig.Coda(t, "hoard", "add", a.Path("f"))
+	screen, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
+	rig.Need(t, "a terminal", err)
+	defer screen.Close()
+	rig.Check(t, unix.IoctlSetPointerInt(int(screen.Fd()), unix.TIOCSPTLCK, 0))
+	number, err := unix.IoctlGetInt(int(screen.Fd()), unix.TIOCGPTN)
+	rig.Check(t, err)
+	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
+	rig.Need(t, "a terminal", err)
+	walk := rig.Command("hoard", "walk", a.Dir, "--timeout", rig.Patience.String())
+	walk.Stderr = terminal
+	rig.Check(t, errors.Join(walk.Start(), terminal.Close()))
+	defer func() { _, _ = walk.Process.Kill(), walk.Wait() }()
+	for shown, more := "", make([]byte, 4096); !strings.Contains(shown, "0 of 1 file ") || !strings.Contains(shown, "% |"); {
+		n, err := screen.Read(more)
+		if shown += string(more[:n]); err != nil {
+			t.Fatalf("the terminal shows %q: %v", shown, err)
+		}
+	}
 }
 
 func TestHoardFileIsLoadedWholeOrNotAtAll(t *testing.T) {

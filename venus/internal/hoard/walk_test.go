@@ -235,6 +235,46 @@ func TestHoardLargerThanTheCacheIsFetchedOnce(t *testing.T) {
 	}
 }
 
+// Nothing announces that a file has gone cold, so only the clock can start this walk.
+func TestPeriodicWalkTakesTheRoomOfWhatHasCooled(t *testing.T) {
+	t.Parallel()
+	writer, n := newNodes(t, 64<<10)
+	writer.writeAll(map[string]string{"hot": strings.Repeat("h", 40<<10), "hoarded": strings.Repeat("x", 40<<10)})
+	n.sync()
+	use := func(times int) {
+		for range times {
+			n.config.Space.Use()
+		}
+	}
+	for range 2 {
+		check(t, n.open("hot"))
+		n.entries()
+		use(100)
+	}
+	n.add(hoarding.Entry{Path: "hoarded"})
+	if report := n.walk(); report.Reason != hoarding.NoSpace {
+		t.Fatalf("beside a hot file the report is %+v", report.Coverage)
+	}
+	n.hoard.mu.Lock()
+	n.hoard.short, n.hoard.Interval = nil, 50*time.Millisecond
+	n.hoard.mu.Unlock()
+	running, stop := context.WithCancel(ctx)
+	var walker sync.WaitGroup
+	walker.Go(func() { n.hoard.Run(running) })
+	defer walker.Wait()
+	defer stop()
+	await := func(want hoarding.Reason) {
+		for deadline := time.Now().Add(time.Minute); n.report().Reason != want; time.Sleep(5 * time.Millisecond) {
+			if time.Now().After(deadline) {
+				t.Fatalf("the report is %+v, want the reason %q", n.report().Coverage, want)
+			}
+		}
+	}
+	await(hoarding.NoSpace) // Run's first walk is over
+	use(20_000)
+	await("")
+}
+
 func TestObjectsBoundTheCache(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 64<<20)
