@@ -74,8 +74,9 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without
 
 .PHONY: generate
-generate: manifests bin/buf bin/protoc-gen-go bin/protoc-gen-go-grpc ## Regenerate protobuf code, CRDs and RBAC
+generate: manifests bin/buf bin/protoc-gen-go bin/protoc-gen-go-grpc ## Regenerate protobuf code, CRDs, RBAC and the manual's references
 	bin/buf generate
+	go run ./hack/reference
 
 include config/generate.mk
 

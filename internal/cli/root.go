@@ -28,6 +28,9 @@ func Main() int {
 	return 0
 }
 
+// Programs returns the commands of coda and of the kubectl plugin, for the manual.
+func Programs() []*cobra.Command { return []*cobra.Command{newRootCommand(), newKubectlCommand()} }
+
 func newRootCommand() *cobra.Command {
 	var level slog.Level
 	root := &cobra.Command{
