@@ -13,9 +13,9 @@ import (
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
-func (m *member) wantRefusal(text string, args ...string) {
-	m.t.Helper()
-	rig.WantRefusal(m.t, rig.Command(m.at(args...)...), text)
+func wantRefusal(m *rig.Member, text string, args ...string) {
+	m.T.Helper()
+	rig.WantRefusal(m.T, rig.Command(m.At(args...)...), text)
 }
 
 func wantIn(t *testing.T, output string, texts ...string) {
@@ -28,41 +28,41 @@ func wantIn(t *testing.T, output string, texts ...string) {
 }
 
 func TestVolumeCommands(t *testing.T) {
-	m := newMember(t, "a").start()
-	m.coda("volume", "create", "models", "--set", "capacity=1Gi", "--set", "resolvers=*.log:Append, *.{md,txt}:MergeText,[,:]*:PreferLocal")
-	m.coda("volume", "set", "models", "--set", "capacity=2Ki")
-	m.coda("volume", "snapshot", "models", "monday")
-	m.coda("volume", "clone", "monday", "trial")
-	m.coda("volume", "set", "trial", "--set", "resolvers=")
-	wantIn(t, m.coda("volume", "list"), "2.0 KiB", "snapshot of models", "clone of monday")
-	m.coda("volume", "delete", "monday")
+	m := rig.NewMember(t, "a").Start()
+	m.Coda("volume", "create", "models", "--set", "capacity=1Gi", "--set", "resolvers=*.log:Append, *.{md,txt}:MergeText,[,:]*:PreferLocal")
+	m.Coda("volume", "set", "models", "--set", "capacity=2Ki")
+	m.Coda("volume", "snapshot", "models", "monday")
+	m.Coda("volume", "clone", "monday", "trial")
+	m.Coda("volume", "set", "trial", "--set", "resolvers=")
+	wantIn(t, m.Coda("volume", "list"), "2.0 KiB", "snapshot of models", "clone of monday")
+	m.Coda("volume", "delete", "monday")
 	var volumes []struct {
 		Name, Resolvers string
 		Capacity        int64
 	}
-	rig.Check(t, json.Unmarshal([]byte(m.coda("volume", "list", "-o", "json")), &volumes))
+	rig.Check(t, json.Unmarshal([]byte(m.Coda("volume", "list", "-o", "json")), &volumes))
 	if len(volumes) != 2 || volumes[0].Capacity != 2048 || volumes[0].Resolvers != "*.log:Append,*.{md,txt}:MergeText,[,:]*:PreferLocal" || volumes[1].Resolvers != "" {
 		t.Errorf("the volumes are %+v", volumes)
 	}
 
-	m.wantRefusal(`volume "modls" is not on `+m.address+"; it has: models, trial", "volume", "delete", "modls")
-	m.wantRefusal("exists already", "volume", "create", "models")
-	m.wantRefusal("cannot name a volume", "volume", "create", "a/b")
-	m.wantRefusal("the settings are: ", "volume", "create", "v", "--set", "size=1Gi")
-	m.wantRefusal("is not a size", "volume", "create", "v", "--set", "capacity=much")
-	m.wantRefusal(`unknown resolver "Merge"`, "volume", "create", "v", "--set", "resolvers=*:Merge")
-	m.wantRefusal("names no resolver", "volume", "create", "v", "--set", "resolvers=*.log")
-	rig.WantRefusal(t, rig.Command(m.args()...), "another process is using it")
-	rig.WantRefusal(t, rig.Command("fsck", "--data", m.data), "another process is using it")
-	rig.WantRefusal(t, rig.Command(append(newMember(t, "b").args(), "--peers", "b=h:1,b=h:2")...), "listed twice")
+	wantRefusal(m, `volume "modls" is not on `+m.Address+"; it has: models, trial", "volume", "delete", "modls")
+	wantRefusal(m, "exists already", "volume", "create", "models")
+	wantRefusal(m, "cannot name a volume", "volume", "create", "a/b")
+	wantRefusal(m, "the settings are: ", "volume", "create", "v", "--set", "size=1Gi")
+	wantRefusal(m, "is not a size", "volume", "create", "v", "--set", "capacity=much")
+	wantRefusal(m, `unknown resolver "Merge"`, "volume", "create", "v", "--set", "resolvers=*:Merge")
+	wantRefusal(m, "names no resolver", "volume", "create", "v", "--set", "resolvers=*.log")
+	rig.WantRefusal(t, rig.Command(m.Args()...), "another process is using it")
+	rig.WantRefusal(t, rig.Command("fsck", "--data", m.Data), "another process is using it")
+	rig.WantRefusal(t, rig.Command(append(rig.NewMember(t, "b").Args(), "--peers", "b=h:1,b=h:2")...), "listed twice")
 	m.Stop()
-	m.wantRefusal("cannot reach Vice at "+m.address, "volume", "list")
+	wantRefusal(m, "cannot reach Vice at "+m.Address, "volume", "list")
 }
 
 func TestBackupWithTar(t *testing.T) {
 	_, err := exec.LookPath("tar")
 	rig.Need(t, "tar", err)
-	m := newMember(t, "a").start()
+	m := rig.NewMember(t, "a").Start()
 	in, out := rig.Folder{T: t, Dir: t.TempDir()}, rig.Folder{T: t, Dir: t.TempDir()}
 	files := rig.Files{"d/big": rig.Noise(1, 1<<20), "odd\xff name": "x", strings.Repeat("long/", 40) + "f": "y"}
 	in.WriteAll(files)
@@ -72,64 +72,64 @@ func TestBackupWithTar(t *testing.T) {
 	stream, err := os.Open(backup)
 	rig.Check(t, err)
 	defer stream.Close()
-	cmd := rig.Command(m.at("volume", "import", "v")...)
+	cmd := rig.Command(m.At("volume", "import", "v")...)
 	cmd.Stdin = stream
 	said, err := cmd.CombinedOutput()
 	rig.Check(t, err)
 	wantIn(t, string(said), "Imported 45 entries and 1.0 MiB")
 
-	m.coda("volume", "export", "v", backup)
-	m.wantRefusal(`volume "w" is not on`, "volume", "export", "w", backup) // and leaves the file alone
+	m.Coda("volume", "export", "v", backup)
+	wantRefusal(m, `volume "w" is not on`, "volume", "export", "w", backup) // and leaves the file alone
 	out.Shell(`tar xf "$1"`, backup)
 	out.WantTree(files)
 }
 
 func TestGrowShrinkAndRecoverCommands(t *testing.T) {
-	g := group{newMember(t, "a"), newMember(t, "b"), newMember(t, "c")}
+	g := rig.Group{rig.NewMember(t, "a"), rig.NewMember(t, "b"), rig.NewMember(t, "c")}
 	var list []string
 	for _, m := range g {
-		m.flags, list = []string{"--join"}, append(list, m.name+"="+m.address)
-		m.start()
+		m.Flags, list = []string{"--join"}, append(list, m.Name+"="+m.Address)
+		m.Start()
 	}
-	g[0].coda("vice", "members", "found", list[0])
-	g[0].coda("volume", "create", "v")
-	wantIn(t, g[0].coda("vice", "members", "set", strings.Join(list, ",")), "Leader", "Voter")
-	g.settle()
-	g[0].coda("vice", "hand-over", "b")
+	g[0].Coda("vice", "members", "found", list[0])
+	g[0].Coda("volume", "create", "v")
+	wantIn(t, g[0].Coda("vice", "members", "set", strings.Join(list, ",")), "Leader", "Voter")
+	g.Settle()
+	g[0].Coda("vice", "hand-over", "b")
 	var state protocol.Group
-	rig.Check(t, json.Unmarshal([]byte(g[1].coda("vice", "members", "-o", "json")), &state))
+	rig.Check(t, json.Unmarshal([]byte(g[1].Coda("vice", "members", "-o", "json")), &state))
 	if state.Leader != "b" || len(state.Members) != 3 {
 		t.Errorf("the group is %+v", state)
 	}
-	g[0].coda("vice", "members", "set", list[2]) // asks a member that leaves
-	g[2].coda("vice", "members", "set", strings.Join(list, ","))
-	g.settle()
+	g[0].Coda("vice", "members", "set", list[2]) // asks a member that leaves
+	g[2].Coda("vice", "members", "set", strings.Join(list, ","))
+	g.Settle()
 
 	for _, m := range g {
 		m.Kill()
 	}
-	rig.WantRefusal(t, rig.Command("vice", "recover", "--data", g[1].data), "--accept-loss")
-	wantIn(t, rig.Coda(t, "vice", "recover", "--data", g[1].data, "--accept-loss"), "Recovered 1 volume.")
-	wantIn(t, g[1].start().coda("vice", "members"), "it does not answer")
-	g[1].coda("volume", "create", "w")
-	for _, m := range g.without(g[1]) {
-		rig.Check(t, os.RemoveAll(m.data))
-		m.start()
+	rig.WantRefusal(t, rig.Command("vice", "recover", "--data", g[1].Data), "--accept-loss")
+	wantIn(t, rig.Coda(t, "vice", "recover", "--data", g[1].Data, "--accept-loss"), "Recovered 1 volume.")
+	wantIn(t, g[1].Start().Coda("vice", "members"), "it does not answer")
+	g[1].Coda("volume", "create", "w")
+	for _, m := range g.Without(g[1]) {
+		rig.Check(t, os.RemoveAll(m.Data))
+		m.Start()
 	}
-	g.wantIdentical()
+	wantIdentical(g)
 }
 
 func TestFsckFindsDamage(t *testing.T) {
 	for _, victim := range []string{"chunks/packs/*/*.pack", "store/*.sst", "chunks/index/*.sst"} {
-		m := newMember(t, "a").start()
+		m := rig.NewMember(t, "a").Start()
 		source := rig.Folder{T: t, Dir: t.TempDir()}
 		source.Write("f", rig.Noise(1, 1<<20))
 		source.Shell("tar cf in.tar f")
-		m.coda("volume", "import", "v", source.Path("in.tar"))
+		m.Coda("volume", "import", "v", source.Path("in.tar"))
 		m.Stop()
-		wantIn(t, rig.Coda(t, "fsck", "--data", m.data), "Checked 1 volume, 2 objects")
+		wantIn(t, rig.Coda(t, "fsck", "--data", m.Data), "Checked 1 volume, 2 objects")
 
-		paths, err := filepath.Glob(filepath.Join(m.data, victim))
+		paths, err := filepath.Glob(filepath.Join(m.Data, victim))
 		rig.Check(t, err)
 		for _, path := range paths {
 			file, err := os.OpenFile(path, os.O_WRONLY, 0)
@@ -137,7 +137,7 @@ func TestFsckFindsDamage(t *testing.T) {
 			_, err = file.WriteAt([]byte("damage"), 100)
 			rig.Check(t, errors.Join(err, file.Close()))
 		}
-		if _, err := rig.Run(rig.Command("fsck", "--data", m.data)); err == nil || !strings.Contains(err.Error(), "corrupt") {
+		if _, err := rig.Run(rig.Command("fsck", "--data", m.Data)); err == nil || !strings.Contains(err.Error(), "corrupt") {
 			t.Errorf("with damage in %s, fsck gave %v", victim, err)
 		}
 	}

@@ -28,53 +28,53 @@ var (
 
 // A fault strikes a member and returns its cure. In between, the group must go
 // on committing.
-var faults = map[string]func(g group, victim *member, random *rand.Rand) (cure func()){
-	"kill -9": func(_ group, victim *member, _ *rand.Rand) func() {
+var faults = map[string]func(g rig.Group, victim *rig.Member, random *rand.Rand) (cure func()){
+	"kill -9": func(_ rig.Group, victim *rig.Member, _ *rand.Rand) func() {
 		victim.Kill()
-		return func() { victim.start() }
+		return func() { victim.Start() }
 	},
-	"kill -9 of all, but one returns late": func(g group, victim *member, _ *rand.Rand) func() {
+	"kill -9 of all, but one returns late": func(g rig.Group, victim *rig.Member, _ *rand.Rand) func() {
 		for _, m := range g {
 			m.Signal(syscall.SIGKILL)
 		}
-		for _, m := range g.without(victim) {
+		for _, m := range g.Without(victim) {
 			m.Kill()
-			m.start()
+			m.Start()
 		}
 		victim.Kill()
-		return func() { victim.start() }
+		return func() { victim.Start() }
 	},
-	"pause": func(_ group, victim *member, _ *rand.Rand) func() {
+	"pause": func(_ rig.Group, victim *rig.Member, _ *rand.Rand) func() {
 		victim.Signal(syscall.SIGSTOP)
 		return func() { victim.Signal(syscall.SIGCONT) }
 	},
-	"partition":            func(g group, victim *member, _ *rand.Rand) func() { return partition(g, victim, true, true) },
-	"partition, calls out": func(g group, victim *member, _ *rand.Rand) func() { return partition(g, victim, true, false) },
-	"partition, calls in":  func(g group, victim *member, _ *rand.Rand) func() { return partition(g, victim, false, true) },
-	"wiped disk": func(_ group, victim *member, _ *rand.Rand) func() {
+	"partition":            func(g rig.Group, victim *rig.Member, _ *rand.Rand) func() { return partition(g, victim, true, true) },
+	"partition, calls out": func(g rig.Group, victim *rig.Member, _ *rand.Rand) func() { return partition(g, victim, true, false) },
+	"partition, calls in":  func(g rig.Group, victim *rig.Member, _ *rand.Rand) func() { return partition(g, victim, false, true) },
+	"wiped disk": func(_ rig.Group, victim *rig.Member, _ *rand.Rand) func() {
 		victim.Kill()
-		rig.Check(victim.t, os.RemoveAll(victim.data))
-		victim.start()
+		rig.Check(victim.T, os.RemoveAll(victim.Data))
+		victim.Start()
 		return func() {}
 	},
-	"flipped bytes": func(_ group, victim *member, random *rand.Rand) func() {
+	"flipped bytes": func(_ rig.Group, victim *rig.Member, random *rand.Rand) func() {
 		for range 20 {
-			packs := victim.packs()
-			flip(victim.t, packs[random.IntN(len(packs))], random)
+			packs := packsOf(victim)
+			flip(victim.T, packs[random.IntN(len(packs))], random)
 		}
 		return func() { scrub(victim) }
 	},
 }
 
 // partition makes the packets of victim's calls to the others vanish, or of theirs to it.
-func partition(g group, victim *member, out, in bool) (cure func()) {
+func partition(g rig.Group, victim *rig.Member, out, in bool) (cure func()) {
 	var links []*rig.Link
-	for _, other := range g.without(victim) {
+	for _, other := range g.Without(victim) {
 		if out {
-			links = append(links, victim.links[other])
+			links = append(links, victim.Links[other])
 		}
 		if in {
-			links = append(links, other.links[victim])
+			links = append(links, other.Links[victim])
 		}
 	}
 	for _, link := range links {
@@ -101,12 +101,12 @@ func flip(t testing.TB, path string, random *rand.Rand) {
 	rig.Check(t, err)
 }
 
-func scrub(m *member) {
-	rig.Eventually(m.t, func() error {
-		output, err := rig.Run(rig.Command(m.at("vice", "scrub", "-o", "json")...))
+func scrub(m *rig.Member) {
+	rig.Eventually(m.T, func() error {
+		output, err := rig.Run(rig.Command(m.At("vice", "scrub", "-o", "json")...))
 		var found protocol.Scrub
 		if json.Unmarshal([]byte(output), &found) == nil && found.Lost > 0 {
-			m.t.Fatalf("%s could not repair its chunks: %+v", m.name, found)
+			m.T.Fatalf("%s could not repair its chunks: %+v", m.Name, found)
 		}
 		return err
 	})
@@ -157,13 +157,13 @@ type load struct {
 	end     func()
 }
 
-func startLoad(t testing.TB, g group) *load {
+func startLoad(t testing.TB, g rig.Group) *load {
 	t.Helper()
-	g[0].coda("volume", "create", "register")
-	client, err := rpc.Dial(t.Context(), g.addresses(), insecure)
+	g[0].Coda("volume", "create", "register")
+	client, err := rpc.Dial(t.Context(), g.Addresses(), insecure)
 	rig.Check(t, err)
 	defer client.Close()
-	l := &load{t: t, history: &history{t: t, servers: g.addresses(), began: time.Now()}}
+	l := &load{t: t, history: &history{t: t, servers: g.Addresses(), began: time.Now()}}
 	l.history.volume, err = client.Volume(t.Context(), "register")
 	rig.Check(t, err)
 	l.first, err = l.history.read(t.Context(), client)
@@ -172,7 +172,7 @@ func startLoad(t testing.TB, g group) *load {
 	var running sync.WaitGroup
 	stop := make(chan struct{})
 	for i, name := range []string{"x", "y"} {
-		w := &writer{node: g.mount(name), files: rig.Files{}}
+		w := &writer{node: g.Mount(name), files: rig.Files{}}
 		l.writers = append(l.writers, w)
 		running.Go(func() { w.run(stop, rand.New(rand.NewPCG(*seed, uint64(10+i)))) })
 	}
@@ -211,7 +211,7 @@ func TestFaults(t *testing.T) {
 	rig.NeedFUSE(t)
 	t.Logf("seed %d", *seed)
 	random := rand.New(rand.NewPCG(*seed, 0))
-	g := startGroup(t)
+	g := rig.StartLinkedGroup(t)
 	work := startLoad(t, g)
 	work.awaitProgress()
 
@@ -219,11 +219,11 @@ func TestFaults(t *testing.T) {
 	random.Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
 	for i, name := range names {
 		// Two faults in three strike the leader.
-		victim, role := g.settle(), "the leader"
+		victim, role := g.Settle(), "the leader"
 		if i%3 == 2 {
-			victim, role = g.without(victim)[random.IntN(2)], "a follower"
+			victim, role = g.Without(victim)[random.IntN(2)], "a follower"
 		}
-		t.Logf("%s: %s, %s", name, victim.name, role)
+		t.Logf("%s: %s, %s", name, victim.Name, role)
 		cure := faults[name](g, victim, rand.New(rand.NewPCG(*seed, random.Uint64())))
 		func() {
 			defer cure()
@@ -238,12 +238,12 @@ func TestFaults(t *testing.T) {
 		maps.Copy(want, w.files)
 		w.node.Process.Stop()
 	}
-	g.settle()
-	witness := g.mount("witness")
+	g.Settle()
+	witness := g.Mount("witness")
 	witness.Sync()
 	witness.WantTree(want)
 	witness.Process.Stop()
-	g.wantIdentical()
+	wantIdentical(g)
 
 	t.Logf("%d files, %d operations", len(want), work.history.length())
 	if result := porcupine.CheckOperationsTimeout(registerModel(work.first), work.history.operations, rig.Patience); result != porcupine.Ok {
@@ -254,18 +254,18 @@ func TestFaults(t *testing.T) {
 // BenchmarkFailover measures from the death of the leader to the next synced write.
 func BenchmarkFailover(b *testing.B) {
 	rig.NeedFUSE(b)
-	g := startGroup(b)
-	node := g.mount("x")
+	g := rig.StartGroup(b)
+	node := g.Mount("x")
 	for b.Loop() {
 		b.StopTimer()
-		leader := g.settle()
+		leader := g.Settle()
 		node.Sync()
 		b.StartTimer()
 		leader.Kill()
 		node.Append("f", "more")
 		node.Sync()
 		b.StopTimer()
-		leader.start()
+		leader.Start()
 		b.StartTimer()
 	}
 }

@@ -41,12 +41,12 @@ func increment(path string) error {
 }
 
 func TestCounterUnderFlockAcrossALeaderChange(t *testing.T) {
-	g := startGroup(t)
-	g[0].coda("volume", "set", rig.VolumeName, "--set", "locks=Cluster")
-	nodes := []*rig.Node{g.mount("x"), g.mount("y"), g.mount("z")}
+	g := rig.StartGroup(t)
+	g[0].Coda("volume", "set", rig.VolumeName, "--set", "locks=Cluster")
+	nodes := []*rig.Node{g.Mount("x"), g.Mount("y"), g.Mount("z")}
 	nodes[0].Write("counter", "0")
 	rig.Converge(t, nodes...)
-	leader := g.settle()
+	leader := g.Settle()
 	var (
 		counting sync.WaitGroup
 		done     atomic.Int32
@@ -70,12 +70,12 @@ func TestCounterUnderFlockAcrossALeaderChange(t *testing.T) {
 }
 
 // linkedNode mounts a node that reaches each member through a link of its own.
-func linkedNode(t *testing.T, g group, flags ...string) (*rig.Node, map[string]*rig.Link) {
+func linkedNode(t *testing.T, g rig.Group, flags ...string) (*rig.Node, map[string]*rig.Link) {
 	t.Helper()
 	links := map[string]*rig.Link{}
 	var addresses []string
 	for _, m := range g {
-		link := rig.NewLink(t, m.address)
+		link := rig.NewLink(t, m.Address)
 		links[link.Address], addresses = link, append(addresses, link.Address)
 	}
 	node := rig.NewNode(t, t.TempDir(), "linked", strings.Join(addresses, ","), flags...)
@@ -85,8 +85,8 @@ func linkedNode(t *testing.T, g group, flags ...string) (*rig.Node, map[string]*
 }
 
 func TestNodeLeavesASilentMemberAndKeepsItsCache(t *testing.T) {
-	g := startGroup(t)
-	other := g.mount("other")
+	g := rig.StartGroup(t)
+	other := g.Mount("other")
 	node, links := linkedNode(t, g)
 	files := rig.Files{"cached": rig.Noise(1, 1<<20)}
 	other.WriteAll(files)
@@ -114,7 +114,7 @@ func TestNodeLeavesASilentMemberAndKeepsItsCache(t *testing.T) {
 }
 
 func TestNodePrefersTheNearestMember(t *testing.T) {
-	node, links := linkedNode(t, startGroup(t))
+	node, links := linkedNode(t, rig.StartGroup(t))
 	for nearest := range links {
 		for address, link := range links {
 			link.SetDelay(map[bool]time.Duration{false: 150 * time.Millisecond}[address == nearest])
@@ -128,29 +128,29 @@ func TestNodePrefersTheNearestMember(t *testing.T) {
 }
 
 func TestWithoutAQuorumNodesFetchAndLog(t *testing.T) {
-	g := startGroup(t)
-	writer, node := g.mount("writer"), g.mount("node")
+	g := rig.StartGroup(t)
+	writer, node := g.Mount("writer"), g.Mount("node")
 	writer.Write("d/f", "on every member")
 	writer.Sync()
 	node.Sync()
-	g.settle()
+	g.Settle()
 	g[0].Kill()
 	g[1].Kill()
 	node.Write("logged", "for later")
 	node.AwaitStatus(func(s control.Status) bool { return len(s.AVSG) == 1 && !s.AVSG[0].HasQuorum && s.PendingRecords > 0 })
 	files := rig.Files{"d/f": "on every member", "logged": "for later"}
 	node.WantTree(files)
-	g[0].start()
+	g[0].Start()
 	writer.AwaitTree(files)
 }
 
 func TestNodeSendsEachByteOnce(t *testing.T) {
 	const size = 4 << 20
-	g := startGroup(t)
+	g := rig.StartGroup(t)
 	node, links := linkedNode(t, g)
 	node.Write("f", rig.Noise(1, size))
 	node.Sync()
-	g.settle()
+	g.Settle()
 	var sent int64
 	for _, link := range links {
 		sent += link.Up.Load()
@@ -161,7 +161,7 @@ func TestNodeSendsEachByteOnce(t *testing.T) {
 }
 
 func TestStampIsCheckedAgainWhenAMemberComes(t *testing.T) {
-	node, links := linkedNode(t, startGroup(t), "--disconnect-after", "1h")
+	node, links := linkedNode(t, rig.StartGroup(t), "--disconnect-after", "1h")
 	addresses := slices.Sorted(maps.Keys(links))
 	used, coming := links[addresses[0]], links[addresses[1]]
 	coming.Cut()

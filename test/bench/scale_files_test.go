@@ -1,0 +1,183 @@
+package bench
+
+import (
+	"flag"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+var cachedFiles = flag.Int("cached-files", 1_000_000, "files in BenchmarkScaleFiles's cache, a multiple of 10,000")
+
+const (
+	filesPerDir = 1000
+	// idleFor is how long Venus is left alone before it counts as idle.
+	idleFor = 15 * time.Second
+)
+
+func BenchmarkScaleFiles(b *testing.B) {
+	for b.Loop() {
+		count := *cachedFiles
+		what := humanize.Comma(int64(count)) + " cached files: "
+		site := rig.NewSite(b)
+		n := directNode(b, site, "all")
+		fresh, _ := resident(b, n.Status().VenusPid)
+		figure(b, "idle Venus, with an empty cache", fresh, 64, " MiB")
+		n.Process.Stop()
+
+		// The node to compare with sees the volume only at a tenth of its size.
+		plant(b, site, 0, count/10)
+		tenth := site.Node("tenth")
+		hoardAll(b, tenth, count/10)
+		tenth.Link.Cut()
+		tenth.Process.Stop()
+		started := time.Now()
+		plant(b, site, count/10, count)
+		b.ReportMetric(float64(count-count/10)/time.Since(started).Seconds(), "committed-files/s")
+		n.Mount()
+		started = time.Now()
+		hoardAll(b, n, count)
+		b.ReportMetric(busyFor(b, n.Status().VenusPid).Seconds(), "venus-cpu-s")
+		b.ReportMetric(busyFor(b, site.Vice.Pid()).Seconds(), "vice-cpu-s")
+		b.ReportMetric(float64(count)/time.Since(started).Seconds(), "hoarded-files/s")
+
+		time.Sleep(idleFor)
+		idle, peak := resident(b, n.Status().VenusPid)
+		figure(b, what+"idle Venus, after fetching them", idle, 64, " MiB")
+		_, vicePeak := resident(b, site.Vice.Pid())
+		b.ReportMetric(vicePeak, "vice-MiB")
+		b.ReportMetric(stored(n.Cache)/float64(count), "venus-B/file")
+		b.ReportMetric(stored(filepath.Join(site.Dir, "vice"))/float64(count), "vice-B/file")
+
+		// Each figure of peak is that of one process, before it ends.
+		notePeak := func() {
+			_, last := resident(b, n.Status().VenusPid)
+			peak = max(peak, last)
+		}
+		n.Process.Stop()
+		figure(b, what+"serving again after a stop", timeToServe(n, "1", n.Mount), 2, " s")
+
+		tenth.Mount()
+		compareCosts(b, what, [2]*rig.Node{tenth, n}, [2]int{count / 10, count})
+		notePeak()
+		figure(b, what+"serving again after kill -9", timeToServe(n, "2", n.KillVenus), 2, " s")
+		awaitCalm(b, n.Status().VenusPid)
+		notePeak()
+		figure(b, what+"Venus at its peak", peak, 256, " MiB")
+	}
+}
+
+// plant commits the files with the numbers from one up to another, through the protocol.
+func plant(b *testing.B, site *rig.Site, from, to int) {
+	b.Helper()
+	const senders = 2 // one uploads while the other commits
+	client, volume := rig.Dial(b, rig.VolumeName, site.Address)
+	var sending errgroup.Group
+	for sender := range senders {
+		sending.Go(func() (err error) {
+			mint := tree.NewMint()
+			for dir := from/filesPerDir + sender; dir < to/filesPerDir && err == nil; dir += senders {
+				_, err = rig.NewBacklog(mint, "planter", fmt.Sprint(dir), filesPerDir).Send(b.Context(), client, volume.ID)
+			}
+			return err
+		})
+	}
+	rig.Check(b, sending.Wait())
+}
+
+func hoardAll(b *testing.B, n *rig.Node, files int) {
+	b.Helper()
+	patiently(n, "sync")
+	rig.Coda(b, "hoard", "add", n.Dir)
+	patiently(n, "hoard", "walk")
+	if bytes := n.Status().CacheBytes; bytes < int64(files)*512 {
+		b.Fatalf("%d files take only %d bytes of the cache", files, bytes)
+	}
+}
+
+// timeToServe returns the seconds from the call of restart until a file has been read.
+func timeToServe(n *rig.Node, file string, restart func()) float64 {
+	n.T.Helper()
+	started := time.Now()
+	restart()
+	rig.Check(n.T, readPlanted(n, "0/"+file))
+	return time.Since(started).Seconds()
+}
+
+func readPlanted(n *rig.Node, name string) error {
+	data, err := os.ReadFile(n.Path(name))
+	if err == nil && string(data) != name {
+		err = fmt.Errorf("%s holds %q", name, data)
+	}
+	return err
+}
+
+// operations each get the name of a planted file.
+var operations = []struct {
+	name string
+	do   func(n *rig.Node, name string) error
+}{
+	{"stat", func(n *rig.Node, name string) error { return syscall.Lstat(n.Path(name), new(syscall.Stat_t)) }},
+	{"read", readPlanted},
+	{"create", func(n *rig.Node, name string) error { return os.WriteFile(n.Path(name+".new"), []byte(name), 0o644) }},
+	{"remove", func(n *rig.Node, name string) error { return syscall.Unlink(n.Path(name)) }},
+}
+
+// compareCosts has two new mounts do each operation in turns, on files from all over
+// their caches that the kernel has not heard of. They are disconnected, so all is cached.
+func compareCosts(b *testing.B, what string, nodes [2]*rig.Node, files [2]int) {
+	b.Helper()
+	const rounds = 9
+	each := min(200, files[0]/rounds/len(operations)-1)
+	var (
+		unused [2][]int
+		times  = make([][2][]float64, len(operations))
+	)
+	for i, n := range nodes {
+		n.Disconnect()
+		for dir := range files[i] / filesPerDir {
+			n.Stat(fmt.Sprint(dir))
+		}
+		unused[i] = slices.DeleteFunc(rand.Perm(files[i]), func(number int) bool { return number < 10 }) // timeToServe's
+	}
+	for range rounds {
+		for o, operation := range operations {
+			for i, n := range nodes {
+				started := time.Now()
+				for _, number := range unused[i][:each] {
+					rig.Check(b, operation.do(n, fmt.Sprint(number/filesPerDir, "/", number%filesPerDir)))
+				}
+				times[o][i], unused[i] = append(times[o][i], time.Since(started).Seconds()/float64(each)), unused[i][each:]
+			}
+		}
+	}
+	for o, operation := range operations {
+		few, many := slices.Sorted(slices.Values(times[o][0]))[rounds/2], slices.Sorted(slices.Values(times[o][1]))[rounds/2]
+		b.ReportMetric(many*1e6, operation.name+"-µs")
+		figure(b, what+"cold "+operation.name+", against a tenth as many", many/few, 1.2, "×")
+	}
+}
+
+// awaitCalm returns once a process has used no more than a twentieth of a core for a second.
+func awaitCalm(b *testing.B, pid int) {
+	b.Helper()
+	rig.Eventually(b, func() error {
+		before := busyFor(b, pid)
+		time.Sleep(time.Second)
+		if used := busyFor(b, pid) - before; used > time.Second/20 {
+			return fmt.Errorf("process %d is still busy for %s a second", pid, used)
+		}
+		return nil
+	})
+}

@@ -1,0 +1,63 @@
+package bench
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+// resident returns a process's resident memory in MiB, its program's pages
+// included: now, and at its peak.
+func resident(b *testing.B, pid int) (now, peak float64) {
+	b.Helper()
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	rig.Check(b, err)
+	field := func(name string) (kiB float64) {
+		_, rest, _ := strings.Cut(string(status), name)
+		_, err := fmt.Sscan(rest, &kiB)
+		rig.Check(b, err)
+		return kiB
+	}
+	return field("VmRSS:") / 1024, field("VmHWM:") / 1024
+}
+
+// busyFor returns the processor time that a process has used.
+func busyFor(b *testing.B, pid int) time.Duration {
+	b.Helper()
+	var used unix.Timespec
+	rig.Check(b, unix.ClockGettime(int32(^pid<<3|2), &used)) // as clock_getcpuclockid(3) numbers it
+	return time.Duration(used.Nano())
+}
+
+// stored adds up the lengths of a store's tables, whose files come and go meanwhile.
+func stored(dir string) (bytes float64) {
+	_ = filepath.Walk(dir, func(path string, info fs.FileInfo, err error) error {
+		if err == nil && filepath.Ext(path) == ".sst" {
+			bytes += float64(info.Size())
+		}
+		return nil
+	})
+	return bytes
+}
+
+// directNode mounts a site's volume with no Link in between.
+func directNode(b *testing.B, site *rig.Site, name string, flags ...string) *rig.Node {
+	b.Helper()
+	n := rig.NewNode(b, site.Dir, name, site.Address, flags...)
+	n.Mount()
+	return n
+}
+
+// patiently runs a command on a node's mount that may take longer than rig.Patience.
+func patiently(n *rig.Node, args ...string) {
+	n.T.Helper()
+	rig.Coda(n.T, append(args, n.Dir, "--timeout", "20m")...)
+}
