@@ -6,7 +6,12 @@ import (
 )
 
 // CodaNode is what a node last said of itself. The node makes it, under its own
-// name, and may write no other.
+// name, and may write no other. It goes when its Node does, if the node has nothing
+// unsent and no pod that can write.
+//
+// A change of link, of a profile's reason or of conflicts, a volume's first or last
+// pod, and a backlog that is over 30 s old or has no pod are reported within a second
+// or so; after 20 in a row, every 30 s. Mere figures wait a fifth of the report interval.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:scope=Cluster,categories=kubecoda
@@ -35,13 +40,20 @@ const SyncAnnotation = "kubecoda.io/sync"
 type CodaNodeStatus struct {
 	NodeReport `json:",inline"`
 
-	// Peers are the nodes of the same site that this one shares contents with.
+	// Peers are the nodes of the same site that this one shares contents with:
+	// those that have one of its volumes and may read it. A site of more than 17
+	// nodes is cut into cells.
 	// +optional
 	// +listType=atomic
 	// +kubebuilder:validation:MaxItems=16
 	Peers []Peer `json:"peers,omitempty"`
 
-	// Conditions holds Ready.
+	// Conditions holds Ready, whose reason is the node's state. True: Connected, Weak,
+	// Idle (it has no volume). False: Disconnected (from Vice, for some volume), Revoked.
+	// Unknown: Silent (since its report, Kubernetes has lost the Node, or twice the
+	// interval has passed by the API server's clock; only a new report ends that),
+	// NodeGone (the Node is deleted and may have unsent changes; delete the CodaNode
+	// to give them up).
 	// +optional
 	// +listType=map
 	// +listMapKey=type
@@ -101,12 +113,15 @@ type NodeReport struct {
 
 // Backlog measures the changes that have not reached Vice.
 type Backlog struct {
+	// PendingRecords counts the changes that have not reached Vice.
 	// +optional
 	PendingRecords int64 `json:"pendingRecords"`
+
+	// PendingBytes adds up the lengths of the files with such changes.
 	// +optional
 	PendingBytes int64 `json:"pendingBytes,omitempty"`
 
-	// PendingSince is when the oldest of them was made.
+	// PendingSince is when the oldest such change was made.
 	// +optional
 	PendingSince *metav1.Time `json:"pendingSince,omitempty"`
 }
@@ -159,8 +174,11 @@ const (
 
 // CacheReport measures the one cache that a node has for all its volumes.
 type CacheReport struct {
+	// UsedBytes is the disk space of the cached files.
 	// +optional
 	UsedBytes int64 `json:"usedBytes"`
+
+	// LimitBytes is the most that they may take.
 	// +optional
 	LimitBytes int64 `json:"limitBytes"`
 }
@@ -171,11 +189,13 @@ type ProfileReport struct {
 	// +kubebuilder:validation:MaxLength=317
 	Name string `json:"name"`
 
-	// UID and Generation are those of the profile that the figures are for.
-	UID        types.UID `json:"uid"`
-	Generation int64     `json:"generation"`
+	// UID is that of the profile that the figures are for.
+	UID types.UID `json:"uid"`
 
-	// VolumeName is the name at Vice of the volume that they are for.
+	// Generation is that of the same profile.
+	Generation int64 `json:"generation"`
+
+	// VolumeName is the name at Vice of the volume that the figures are for.
 	// +kubebuilder:validation:MaxLength=255
 	VolumeName string `json:"volumeName"`
 

@@ -6,7 +6,11 @@ import (
 )
 
 // CodaVolume is a file tree that pods on many nodes share, and that keeps
-// working on a node that is offline. Deleting it deletes its files.
+// working on a node that is offline. Its root has mode 0777.
+//
+// Deleting it deletes its files, but not its copies. That waits while a node's last
+// report shows unsent changes or a pod that can write; the volume is still served
+// meanwhile, but to no new pod. The annotation `kubecoda.io/force-delete: "true"` ends the wait.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:categories=kubecoda
@@ -52,14 +56,18 @@ type CodaVolumeSpec struct {
 
 	// ExternalName names the volume at the hub, if the group is external: by its
 	// CodaVolume's NAMESPACE/NAME there, or by its name at Vice. The hub decides its
-	// capacity and settings, and keeps it when this is deleted.
+	// capacity and settings, and keeps it when this is deleted. The first CodaVolume to
+	// name it gets it, in whichever namespace. Others share it through that one's
+	// access, which only this cluster's nodes enforce.
 	// +optional
 	// +kubebuilder:validation:MinLength=1
 	// +kubebuilder:validation:MaxLength=255
 	ExternalName string `json:"externalName,omitempty"`
 
 	// Source names a CodaVolume of the same group whose files this one starts with:
-	// NAME, or NAMESPACE/NAME of one whose access admits this namespace.
+	// NAME, or NAMESPACE/NAME of one whose access admits this namespace. The copy has
+	// what has reached Vice, and once it is Ready does not need its source. This cannot
+	// be changed.
 	// +optional
 	// +kubebuilder:validation:MaxLength=317
 	// +kubebuilder:validation:XValidation:rule="self.matches('^([a-z0-9-]+/)?[a-z0-9.-]+$')",message="name a CodaVolume, as NAME or NAMESPACE/NAME"
@@ -174,11 +182,13 @@ type CodaVolumeStatus struct {
 	// +optional
 	SourceBytes int64 `json:"sourceBytes,omitempty"`
 
-	// Conflicts is the number of open conflicts.
+	// Conflicts is the number of open conflicts. New ones raise the Event NewConflicts
+	// within about 10 s.
 	// +optional
 	Conflicts int64 `json:"conflicts"`
 
-	// Conditions are Ready and DeletionBlocked.
+	// Conditions are Ready, whose message says why it is not, and DeletionBlocked,
+	// which names the nodes that a deletion waits for.
 	// +optional
 	// +listType=map
 	// +listMapKey=type

@@ -11,6 +11,9 @@ import (
 // HoardProfile says which files of a volume some nodes keep in their caches, so
 // that they have them when they go offline. No pod has to mount the volume.
 //
+// Every node is sent every change to a profile, so only a new reason is written to the
+// status at once. Counts and coverage wait up to 30 s, and other figures up to 5 minutes.
+//
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:shortName=hoard,categories=kubecoda
 // +kubebuilder:subresource:status
@@ -146,7 +149,9 @@ type HoardProfileStatus struct {
 	// +listType=atomic
 	Nodes []NodeCoverage `json:"nodes,omitempty"`
 
-	// Conditions holds Hoarded.
+	// Conditions holds Hoarded. True, as Complete, when every selected node has a current
+	// report that it has cached all of this generation. Unknown: NodesPending, NodesSilent.
+	// False: Incomplete, NoNodes, VolumeNotReady, AccessDenied, InvalidEntries.
 	// +optional
 	// +listType=map
 	// +listMapKey=type
@@ -175,12 +180,19 @@ const (
 
 // Coverage compares what a profile wants with what a node has cached.
 type Coverage struct {
+	// WantedFiles counts the files that the profile takes in.
 	// +optional
 	WantedFiles int64 `json:"wantedFiles"`
+
+	// WantedBytes adds up the lengths of the wanted files.
 	// +optional
 	WantedBytes int64 `json:"wantedBytes"`
+
+	// CachedFiles counts the wanted files whose current versions the node has.
 	// +optional
 	CachedFiles int64 `json:"cachedFiles"`
+
+	// CachedBytes adds up the lengths of the cached files.
 	// +optional
 	CachedBytes int64 `json:"cachedBytes"`
 

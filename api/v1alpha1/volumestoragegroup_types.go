@@ -11,6 +11,18 @@ import (
 // waits until no CodaVolume names it, and leaves its members' PersistentVolumeClaims
 // and Services, and its CA, in place.
 //
+// A group whose claims exist already takes over the data on them. It is founded anew
+// only if all its members answer and are empty. The group NAME has:
+//
+//   - the StatefulSet NAME-vice, whose pods are Ready when their members are;
+//   - the Services NAME-vice for any ready member, NAME-vice-members for names in DNS,
+//     and NAME-vice-0, -1, … for one member each. The disks remember those addresses,
+//     so a deleted Service is made again with the same one, if that is free;
+//   - the PodDisruptionBudget NAME-vice, by which a drain takes one member, and only
+//     while all the others are ready. It does take the member of a group of 1;
+//   - the Secrets NAME-vice-ca, NAME-vice-tls for the members, and NAME-admin for the
+//     operator and `kubectl coda`.
+//
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:scope=Cluster,shortName=vsg,categories=kubecoda
 // +kubebuilder:subresource:status
@@ -46,7 +58,11 @@ type VolumeStorageGroupSpec struct {
 	External *External `json:"external,omitempty"`
 
 	// Replicas is the number of servers. A group of 3 survives the loss of one, and
-	// a group of 5 the loss of two. It can be changed while the group serves.
+	// a group of 5 the loss of two. It can be changed while the group has a quorum, with
+	// no restart. New members start while the present ones are ready and up to date, join
+	// once all of them run, and vote once they have copied everything. One that leaves
+	// keeps its pod until the group has settled, and its claim and Service until you
+	// delete them.
 	// +optional
 	// +kubebuilder:default=1
 	// +kubebuilder:validation:XValidation:rule="self in [1, 3, 5]",message="a group has 1, 3 or 5 servers"
@@ -57,7 +73,8 @@ type VolumeStorageGroupSpec struct {
 	// +kubebuilder:default={}
 	Storage Storage `json:"storage,omitzero"`
 
-	// Placement says which nodes the servers may run on.
+	// Placement says which nodes the servers may run on. They are spread over nodes,
+	// and as evenly over zones as the scheduler can.
 	// +optional
 	Placement Placement `json:"placement,omitzero"`
 
@@ -65,12 +82,14 @@ type VolumeStorageGroupSpec struct {
 	// +optional
 	Resources Resources `json:"resources,omitzero"`
 
-	// Expose makes the group reachable from other clusters.
+	// Expose makes the group reachable from other clusters, through the Service
+	// NAME-vice-external.
 	// +optional
 	Expose *Expose `json:"expose,omitempty"`
 
 	// CASecretName names a TLS Secret in the operator's namespace that holds the CA
-	// to sign with. Left out, the operator makes a CA and renews it.
+	// to sign with. Left out, the operator makes a CA and renews it. A new CA signs once
+	// the members trust it. While the Secret is unusable, the last good CA goes on.
 	// +optional
 	// +kubebuilder:validation:MinLength=1
 	// +kubebuilder:validation:MaxLength=253
@@ -82,7 +101,8 @@ type VolumeStorageGroupSpec struct {
 	CAGeneration int64 `json:"caGeneration,omitempty"`
 
 	// CAOverlapSeconds is how long a CA stays trusted after it has been replaced.
-	// Left out, that is until it expires.
+	// Left out, that is until it expires. It never ends before the members have moved on.
+	// Connections that were opened under that CA then close, which may cause an election.
 	// +optional
 	// +kubebuilder:validation:Minimum=0
 	// +kubebuilder:validation:Maximum=1000000000
@@ -90,7 +110,9 @@ type VolumeStorageGroupSpec struct {
 
 	// RevokedNodes names nodes that the group serves no longer, on open connections
 	// too, and that get no new certificate. At a hub, NODE@SITE and *@SITE name the
-	// nodes of an edge cluster.
+	// nodes of an edge cluster, whose certificates only the hub can refuse. A revoked
+	// node holds up no volume's deletion. Taken off the list, it can enrol again; its old
+	// certificate stays refused.
 	// +optional
 	// +listType=set
 	// +kubebuilder:validation:MaxItems=1024
@@ -113,6 +135,7 @@ type External struct {
 //
 // +kubebuilder:validation:XValidation:rule="!has(self.nodePort) || self.type == 'NodePort'",message="nodePort needs type NodePort"
 type Expose struct {
+	// Type is that of the Service.
 	// +optional
 	// +kubebuilder:default=LoadBalancer
 	// +kubebuilder:validation:Enum=LoadBalancer;NodePort
@@ -223,7 +246,13 @@ type VolumeStorageGroupStatus struct {
 	// +optional
 	ReadyReplicas int32 `json:"readyReplicas"`
 
-	// Conditions are Ready, Degraded, Progressing, Secured and DeletionBlocked.
+	// Conditions are these, with the reasons for true, and then for false.
+	// Ready: Serving, External; Founding, NoQuorum, DataLost, HubUnreachable.
+	// Degraded: MembersImpaired; MembersHealthy.
+	// Progressing: Scaling, Updating, Replacing; Settled, ApplyFailed.
+	// Secured: MutualTLS, RotatingCA (kubelet has yet to update the members' files),
+	// CAExpiring (yours, or a site's, is in its last third); InvalidCA, RevocationPending, Insecure.
+	// DeletionBlocked: VolumesRemain.
 	// +optional
 	// +listType=map
 	// +listMapKey=type

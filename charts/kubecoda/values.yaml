@@ -50,11 +50,15 @@ storageClass:
   default: false
   # Delete or Retain: what becomes of a volume when its claim is deleted.
   reclaimPolicy: Delete
-  # volumeStorageGroup, and volume settings such as resolvers: "*.log:Append".
+  # volumeStorageGroup, and a CodaVolume's coherence, onUpdate, writeMode, locks, onMiss,
+  # peerFetch and resolvers, the last as "*.log:Append,*.md:MergeText". capacity is the
+  # least that a volume gets, however little its claim asks for. Any other is refused.
   parameters: {}
+  # ro or noexec.
   mountOptions: []
 
-# The VolumeSnapshotClass. It is left out while the cluster has no snapshot CRDs.
+# The VolumeSnapshotClass. It is left out while the cluster has no snapshot CRDs;
+# once it has them, `helm upgrade` adds it.
 volumeSnapshotClass:
   enabled: true
   name: kubecoda
@@ -102,7 +106,8 @@ node:
       maxSurge: 10%
       maxUnavailable: 0
   # How long a plugin that is told to stop serves its node's pods while the next
-  # one pulls its image.
+  # one pulls its image. If that takes longer, programs wait in their next call. Where
+  # links are that poor, load images beforehand, or set updateStrategy.type to OnDelete.
   awaitSuccessorSeconds: 3600
   # It holds the mounts while the plugin restarts, and runs wherever that does.
   keeper:
@@ -123,10 +128,12 @@ node:
   tolerations:
   - operator: Exists
 
+# Without these, load monitoring/alerts.yaml as a rule file and import monitoring/dashboard.json.
+# Scrape the ports named metrics with honor_labels: true, and label each target with pod and node.
 monitoring:
   # A PodMonitor and the alert rules, for a cluster that has the Prometheus Operator.
   enabled: false
   # For both, if Prometheus selects them by label.
   labels: {}
-  # A ConfigMap that Grafana's sidecar loads.
+  # A ConfigMap labelled grafana_dashboard, which Grafana's sidecar loads.
   dashboard: false

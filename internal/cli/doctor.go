@@ -20,8 +20,16 @@ func newDoctorCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "doctor [--cache DIR] [--server ADDR[,ADDR…]] [--tls-dir DIR]",
 		Short: "Check that this machine can mount volumes, and say what to do if not",
-		Long: "Check the kernel and FUSE and, given the flags of `coda mount`, the cache's disk, the certificates and each\n" +
-			"server. The exit status is 1 if a check fails; a warning is not a failure.",
+		Long: `Check that this machine can mount volumes, and say what to do if not. A check whose
+flag is missing is skipped. The exit status is 1 if one fails; a warning is not a failure.
+
+  kernel       warns without FUSE passthrough: before Linux 6.9, or without root
+  fuse         fails if /dev/fuse does not open, or this user cannot mount
+  disk         fails if the cache's disk is remote, read-only, or out of room or inodes;
+               warns if it is in memory, in a container's own files, or below --cache-size
+  certificate  fails if it has expired, or does not match its key or its CA;
+               warns in the last third of its life, and with --insecure
+  server       fails if one is out of reach or refuses the certificate; warns without a quorum`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			findings := doctor.Examine(cmd.Context(), doctor.Config{

@@ -30,7 +30,16 @@ func newFsckCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "fsck --data DIR | --cache DIR",
 		Short: "Check the data of a stopped server, or the cache of a stopped node; exit with 0 if it is sound",
-		Args:  cobra.NoArgs,
+		Long: `Check the data of a stopped server, or the cache of a stopped node. The exit status is 0
+if it is sound, which it is after a crash or a loss of power.
+
+--data checks the log, every volume's tree, every chunk, and that each file's contents are
+there. Members in the same state print the same digest. If no member has a file's
+contents, writing the same bytes to the volume again repairs it.
+
+--cache checks the store's indexes and the change log against each other, each clean copy
+against its hash, and each unsent one against its length.`,
+		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			check, dir := checkData, dataDir
 			if cmd.Flags().Changed("cache") {

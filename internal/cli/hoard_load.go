@@ -27,10 +27,16 @@ func newHoardLoadCommand() *cobra.Command {
 		Use:   "load FILE DIR",
 		Short: "Add the entries of a classic hoard file or a HoardProfile, or convert them",
 		Long: `Add the entries of a classic hoard file or a HoardProfile to the volume at DIR.
-If a line is bad, nothing is added. FILE may be -, for standard input.
+If a line is bad, it is named and nothing is added. FILE may be -, for standard input.
 
-A classic file has lines such as "a models 100:d+". Its paths start at the volume's
-root, or are absolute and lead into the mount.
+A classic file, as for Coda's hoard program, has lines such as:
+
+  a models 500:d+               # a PATH [PRIORITY] [c|c+|d|d+], attributes in any order
+  a "/mnt/shop/price lists" c+  # from the volume's root, or absolute and into the mount
+  a bin/till                    # with no reach, only the object itself
+
+Its commands are add, delete PATH, clear and walk, or their first letters, in either case.
+It may be UTF-8 or UTF-16, with any line ends, up to 4 MiB. Other bytes are taken as they are.
 
 With --convert, print the entries as a HoardProfile instead. DIR then need not be
 mounted, and can be left out if no path is absolute and --volume is given.`,

@@ -30,7 +30,10 @@ func newHoardSpyCommand() *cobra.Command {
 		Short: "Record the files that programs open, and print a HoardProfile of them",
 		Long: `Record the files that any program on this node opens in the volume, and print a
 HoardProfile of them. It records while COMMAND runs, or for --duration, or else
-until it is interrupted. COMMAND's output goes to standard error.`,
+until it is interrupted. COMMAND's output goes to standard error.
+
+It keeps 100,000 files. A directory becomes one entry if at least three files, and half of
+all, were used in it.`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if dash := cmd.ArgsLenAtDash(); dash == 1 && len(args) > 1 {
 				return nil
@@ -88,7 +91,9 @@ func newHoardMissesCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "misses DIR",
 		Short: "Print a HoardProfile of what programs have lacked while offline",
-		Args:  arguments("DIR"),
+		Long: `Print a HoardProfile of what programs have lacked while offline, up to 10,000 paths.
+Directories become entries as for "coda hoard spy".`,
+		Args: arguments("DIR"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			venus, err := control.Dial(args[0])
 			if err != nil {

@@ -25,7 +25,10 @@ func newHoardWalkCommand() *cobra.Command {
 		Long: `Wait until the hoard is cached, or say why it cannot be.
 
 The exit code is 0 only if every entry leads somewhere and the node has the current
-version of all its files. Venus goes on hoarding if this command is stopped.`,
+version of all its files. Venus goes on hoarding if this command is stopped.
+
+A walk knows what the node's callback has told it. To be sure of a commit that another
+node has only just made, run "coda sync" first.`,
 		Args: arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
 			return walkHoard(cmd, venus, timeout)

@@ -36,8 +36,12 @@ type plugin struct{ fleet.Options }
 func newKubectlCommand() *cobra.Command {
 	p := new(plugin)
 	root := &cobra.Command{
-		Use:               "kubectl-coda",
-		Short:             "See and manage the KubeCoda nodes and volumes of a cluster",
+		Use:   "kubectl-coda",
+		Short: "See and manage the KubeCoda nodes and volumes of a cluster",
+		Long: `See and manage the KubeCoda nodes and volumes of a cluster.
+
+This is the coda binary under the name kubectl-coda. It needs only a kubeconfig, and never
+connects to a node. For completion, link it as kubectl_complete-coda too.`,
 		Annotations:       map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl coda"},
 		SilenceErrors:     true,
 		SilenceUsage:      true,

@@ -100,7 +100,9 @@ func printHoardEntries(table io.Writer, h fleet.Hoard) {
 func (p *plugin) newHoardEdit(verb, short string, edit func(cmd *cobra.Command, cluster *fleet.Fleet, target fleet.Target, path string) error) *cobra.Command {
 	var profile string
 	cmd := &cobra.Command{
-		Use: verb + " VOLUME PATH", Short: short, Long: short + ". PATH starts at the volume's root.\n" + volumeHelp,
+		Use: verb + " VOLUME PATH", Short: short,
+		Long: short + ". PATH starts at the volume's root.\n" +
+			"The first path makes the HoardProfile, and it goes with the last.\n" + volumeHelp,
 		Args: arguments("VOLUME", "PATH"), ValidArgsFunction: p.completeVolume,
 		RunE: p.on(func(cmd *cobra.Command, cluster *fleet.Fleet, args []string) error {
 			path, err := hoarding.CleanPath(args[1])

@@ -27,7 +27,11 @@ func (p *plugin) newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show every node's link, backlog, cache, hoard and conflicts",
-		Args:  cobra.NoArgs,
+		Long: `Show every node's link, backlog, cache, hoard and conflicts, from its CodaNode. LINK is
+the worst of the node's volumes, or another state of the CodaNode, such as Silent.
+
+With -o json, a node's figures are under "current", or under "lastReport" if it is silent.`,
+		Args: cobra.NoArgs,
 		RunE: p.on(func(cmd *cobra.Command, cluster *fleet.Fleet, _ []string) error {
 			if watch {
 				return cluster.Watch(cmd.Context(), showChanges(cmd.OutOrStdout(), output))

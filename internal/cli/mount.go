@@ -20,13 +20,18 @@ func newMountCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "mount VOLUME DIR --server ADDR[,ADDR…] --cache DIR",
 		Short: "Mount a volume, and serve it until stopped",
-		Long: `Mount a volume, and serve it until SIGTERM or SIGINT unmounts it.
+		Long: `Mount a volume, and serve it until SIGTERM, SIGINT or umount ends that. A dead mount at DIR
+is cleared first.
 
 A volume that this cache has seen before mounts without a server. Changes that
 Vice has yet to get stay in the cache, and are sent at the next mount.
 
 Venus runs in a second process. If that dies, it is started again, and programs
-only see a pause.`,
+only see a pause. After 20 failures in a row the command gives up, and the mount is dead.
+
+Root's mounts are open to all users, under the files' own modes. Anyone else needs
+fusermount3, and gets a private mount without passthrough. Commands that take a DIR accept
+any path in the mount, and must run as its user.`,
 		Args: arguments("VOLUME", "DIR"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			config.CacheSize, config.TLSDir, config.Insecure = max(int64(cacheSize), 1), server.TLSDir, server.Insecure

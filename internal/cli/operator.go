@@ -36,7 +36,7 @@ func newOperatorCommand() *cobra.Command {
 	flags.StringVar(&cfg.ImagePullPolicy, "vice-image-pull-policy", "IfNotPresent", "pull policy of that image")
 	flags.StringArrayVar(&cfg.ImagePullSecrets, "vice-image-pull-secret", nil, "Secret to pull that image with (repeatable)")
 	flags.StringVar(&cfg.ProbeAddress, "probe-listen", ":8081", "address of /healthz and /readyz")
-	flags.DurationVar(&cfg.PollInterval, "poll-interval", controllers.DefaultPollInterval, "how often to ask Vice about each group and volume")
+	flags.DurationVar(&cfg.PollInterval, "poll-interval", controllers.DefaultPollInterval, "how often to ask Vice about each group and volume; a hub is asked at 60 times this interval, or 3 times while that fails")
 	flags.StringVar(&cfg.MetricsAddress, "metrics-listen", ":8080", "address of /metrics")
 	flags.StringVar(&cfg.SiteLabel, "site-label", controllers.DefaultSiteLabel, "label whose value is the same on the nodes that fetch from each other")
 	flags.DurationVar(&cfg.CALifetime, "ca-lifetime", pki.AuthorityLifetime, "lifetime of the CAs that the operator makes")

@@ -93,8 +93,12 @@ func newPKIIssueCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "issue admin|member|node NAME --ca DIR --out DIR",
 		Short: "Make a key and a certificate, or renew them",
-		Long: "Make a directory for --tls-dir. A member is a Vice server, a node mounts volumes, and an admin manages them.\n" +
-			"Issuing into the same directory again renews it; a program that runs on it needs no restart.",
+		Long: `Make a directory for --tls-dir, laid out like a Kubernetes TLS Secret. A member is a Vice
+server, a node mounts volumes, and an admin manages them. Members can share a certificate.
+
+Issuing into the same directory again renews it, with no restart: programs reread it for each
+new connection, and every second while one is open, and keep the last good files while it is
+half written. A connection closes when its peer's certificate expires or its CA leaves ca.crt.`,
 		Args: arguments("ROLE", "NAME"),
 	}
 	source.register(cmd)

@@ -17,7 +17,10 @@ func newPKIRevokeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "revoke NODE|NODE@SITE|*@SITE|admin:NAME --server ADDR",
 		Short: "Refuse all certificates of a holder, at once and on open connections too",
-		Args:  arguments("HOLDER"),
+		Long: `Refuse all certificates of a holder. None of its batches commits after this has returned.
+Each member refuses its calls from the moment that it has applied the revocation, and closes
+its connections within 5 s. Nodes learn of it with a volume's state, and refuse it as a peer.`,
+		Args: arguments("HOLDER"),
 	}
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
 		if err := client.Revoke(ctx, args[0]); err != nil {

@@ -29,7 +29,28 @@ func newStatusCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "status DIR",
 		Short: "Show a mounted volume's link, backlog, conflicts and cache",
-		Args:  arguments("DIR"),
+		Long: `Show a mounted volume's link, backlog, conflicts and cache. Paths that are not plain text
+are quoted, with Go's escapes, in JSON too. The fields of -o json are:
+
+  state                     Connected, Weak or Disconnected
+  reason                    why it is disconnected, or why its log is not draining
+  certificateRefused        whether that is for want of a certificate
+  damage                    that the cache is damaged, or that a damaged one was set aside
+  server, avsg              the member in use, and all within reach, with their round trips
+  uploadRate, downloadRate  what the link carries, in bytes a second; 0 if unknown
+  peers, peerBytes          the peers that answer, and what they have given
+  stamp, callback           the volume's version here, and the kind of callback held
+  current                   whether a callback vouches for all that is cached
+  pendingRecords            the records in the log; pendingSince is the time of the oldest
+  pendingBytes              the lengths of the files with unsent changes
+  heldFiles                 the files that cannot be sent for now
+  conflicts                 the volume's open conflicts
+  misses                    the files and listings that programs have had to wait for
+  usage                     what statfs says
+  cacheBytes, cacheObjects  the cache's use by all volumes; cacheLimit is its size
+  passthrough               whether the kernel reads the cache by itself
+  venusPid                  Venus's process`,
+		Args: arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
 			status, err := control.GetStatus.Do(cmd.Context(), venus, control.None{})
 			switch {

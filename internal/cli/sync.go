@@ -16,7 +16,9 @@ func newSyncCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sync DIR",
 		Short: "Wait until Vice has this node's changes, and this node has seen the others'",
-		Args:  arguments("DIR"),
+		Long: `Exit with 0 once Vice has every write so far, also those to files that are still open,
+and this node sees every earlier commit.`,
+		Args: arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
 			if timeout <= 0 {
 				return errors.New("--timeout must be above zero")

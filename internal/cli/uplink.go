@@ -15,12 +15,12 @@ import (
 // registerUplink adds the flags that spare a node's uplink.
 func registerUplink(cmd *cobra.Command, config *venus.Config) {
 	flags := cmd.Flags()
-	flags.Var((*sizeFlag)(&config.UploadLimit), "upload-limit", "most bytes a second to send to Vice (default: no limit)")
-	flags.Var((*sizeFlag)(&config.DownloadLimit), "download-limit", "most bytes a second to get from Vice (default: no limit)")
+	flags.Var((*sizeFlag)(&config.UploadLimit), "upload-limit", "most bytes a second to send to Vice, for all volumes together; at least 4k (default: no limit)")
+	flags.Var((*sizeFlag)(&config.DownloadLimit), "download-limit", "most bytes a second to get from Vice, for all volumes together; at least 4k (default: no limit)")
 	config.Ageing = 30 * time.Second
-	flags.Var((*ageingFlag)(&config.Ageing), "ageing", "how long changes wait on a weak link for others that cancel them")
+	flags.Var((*ageingFlag)(&config.Ageing), "ageing", "how long changes wait on a weak link for others that cancel them; 0s for not at all")
 	flags.StringVar(&config.PeerListen, "peer-listen", "", "`HOST:PORT` at which to serve the other nodes of the site")
-	flags.StringSliceVar(&config.Peers, "peers", nil, "the --peer-listen addresses of the site's nodes, as `HOST:PORT,…`")
+	flags.StringSliceVar(&config.Peers, "peers", nil, "the --peer-listen addresses of up to 64 nodes of the site, which may include this one, as `HOST:PORT,…`")
 }
 
 // ageingFlag is a duration of which 0 means none, whereas to Venus it means the default.

@@ -20,8 +20,21 @@ func newViceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "vice --data DIR --listen HOST:PORT [--id NAME --peers NAME=HOST:PORT,…]",
 		Short: "Run a file server, or manage a group of them",
-		Long: "Run one member of a volume storage group, in the foreground. Without --peers it is a group of one.\n" +
-			"Three or five members that are started with the same --peers form a group by themselves.",
+		Long: `Run one member of a volume storage group, in the foreground. On SIGTERM a leader hands
+over before it stops. An empty member founds a group:
+
+  with neither flag  of one, at once
+  with --peers       when all the listed members answer, and all are empty
+  with --join        only on "coda vice members found", under the same condition
+
+Otherwise it waits for a leader to admit it. Start every member of a larger group with one
+of these flags, or it would found a new group after losing its disk.
+
+--peers never changes who is in a group that exists. A member dials another at the address
+in its own --peers, or else at the one that the group has agreed on.
+
+/healthz gives 200 once the store is open, and /readyz while the member votes, hears a
+leader and is at most 10 s behind, contents included. Both answer without a quorum.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			config.TLSDir, config.Insecure = transport.TLSDir, transport.Insecure
@@ -43,10 +56,10 @@ func newViceCommand() *cobra.Command {
 	flags.StringVar(&config.DataDir, "data", "", "`directory` that holds the volumes")
 	flags.StringVar(&config.Listen, "listen", ":7243", "`HOST:PORT` for nodes and for other members")
 	flags.StringVar(&config.MetricsListen, "metrics-listen", "", "`HOST:PORT` for /metrics, /readyz and /healthz, over plain HTTP")
-	flags.StringVar(&config.ID, "id", "", "this member's `name`")
+	flags.StringVar(&config.ID, "id", "", "this member's `name`, which a restart can change (default: vice)")
 	flags.StringVar(&peers, "peers", "", "all members, this one too, as `NAME=HOST:PORT,…`")
 	flags.BoolVar(&config.Join, "join", false, "if empty, wait to be admitted instead of founding a group")
-	flags.DurationVar(&config.UploadGrace, "upload-grace", vice.DefaultUploadGrace, "how long to keep contents that no file has, for uploads to finish")
+	flags.DurationVar(&config.UploadGrace, "upload-grace", vice.DefaultUploadGrace, "running time for which to keep contents that no file has, so that slow uploads can finish")
 	flags.DurationVar(&config.ScrubInterval, "scrub-interval", vice.DefaultScrubInterval, "how often to check all data")
 	transport.register(cmd)
 	cmd.AddCommand(newViceMembersCommand(), newViceHandOverCommand(), newViceScrubCommand(), newViceRecoverCommand())
@@ -80,8 +93,16 @@ func newViceRecoverCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "recover --data DIR --accept-loss",
 		Short: "Recover a group from its one surviving member",
-		Long: "Make a stopped member the only voter of its group, when a majority of the members is lost for good.\n" +
-			"Commits that this member never got are lost. Members that then start with empty disks join by themselves.",
+		Long: `Make a stopped member the only voter of its group, when a majority is lost for good. Then
+start it as before, and the others with empty directories: they join by themselves.
+
+Commits that this member never got are lost, although nodes had synced them. The command
+names the files whose contents it lacks, which cannot be read until they are written again.
+Every node then checks its whole cache, drops what this member had not got, and sends what
+is still in its log.
+
+A member from before the recovery that does return stops as soon as it reaches this one,
+and leaves its data alone.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if !confirmed {

@@ -20,7 +20,19 @@ import (
 
 func newViceMembersCommand() *cobra.Command {
 	var output outputFlag
-	cmd := &cobra.Command{Use: "members --server ADDR", Short: "Show a group's members, its leader and their lag", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "members --server ADDR",
+		Short: "Show a group's members, its leader and their lag",
+		Long: `Show a group's members, its leader and their lag: the commits that a member lacks, or
+lacks the contents for.
+
+After "members set" the leader takes one safe step at a time, across restarts and elections,
+while writes go on. A new member is a Learner until it has all metadata and contents, and
+then a Voter. One that is not wanted leaves when all the wanted ones vote and a majority of
+them has caught up; a leader hands over first. It keeps running as an Outsider, and can be
+added again with the data that it has.`,
+		Args: cobra.NoArgs,
+	}
 	output.register(cmd)
 	cmd.AddCommand(
 		newMembersChangeCommand("set", "Change a group to exactly these 1, 3 or 5 members", (*rpc.Client).SetMembers),
@@ -124,7 +136,18 @@ func newViceHandOverCommand() *cobra.Command {
 
 func newViceScrubCommand() *cobra.Command {
 	var output outputFlag
-	cmd := &cobra.Command{Use: "scrub --server ADDR", Short: "Check, repair and tidy one member's data now", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "scrub --server ADDR",
+		Short: "Check, repair and tidy one member's data now",
+		Long: `Check, repair and tidy one member's data now. By itself, a member verifies each chunk that
+it stores or reads, and reads all its data once every --scrub-interval, at 32 MiB/s. With a
+quorum it collects garbage hourly, and after a volume has been deleted.
+
+Collection keeps the contents of files, snapshots and conflict records; for 30 days, the
+earlier versions of files whose resolver is MergeText; and, while there is room, whatever was
+uploaded or asked about within --upload-grace.`,
+		Args: cobra.NoArgs,
+	}
 	output.register(cmd)
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, _ []string) error {
 		scrub, err := client.Scrub(ctx)

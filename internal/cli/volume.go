@@ -47,7 +47,19 @@ func (s *serverFlags) connect(cmd *cobra.Command, run viceAction) *cobra.Command
 
 func newVolumeCreateCommand() *cobra.Command {
 	var changes settingsFlag
-	cmd := &cobra.Command{Use: "create NAME --server ADDR", Short: "Create an empty volume", Args: cobra.ExactArgs(1)}
+	cmd := &cobra.Command{
+		Use:   "create NAME --server ADDR",
+		Short: "Create an empty volume",
+		Long: `Create an empty volume. The settings are those of a CodaVolume's spec, written like this:
+
+  --set capacity=10Gi
+  --set 'resolvers=*.log:Append,docs/**/*.md:MergeText'
+  --set 'access=gpu-1:ReadWrite,*@ship-1:ReadOnly,*:None'
+
+access names nodes as NAME, NAME@SITE, *@SITE or *, and the most exact entry counts. Without
+*, the others have no access; without a list, every node may read and write.`,
+		Args: cobra.ExactArgs(1),
+	}
 	changes.register(cmd)
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
 		if _, err := client.CreateVolume(ctx, args[0], changes.apply(protocol.Settings{})); err != nil {
@@ -88,7 +100,15 @@ func newVolumeDeleteCommand() *cobra.Command {
 }
 
 func newVolumeCloneCommand(verb, short string, readOnly bool) *cobra.Command {
-	cmd := &cobra.Command{Use: verb + " SOURCE NAME --server ADDR", Short: short, Args: cobra.ExactArgs(2)}
+	cmd := &cobra.Command{
+		Use:   verb + " SOURCE NAME --server ADDR",
+		Short: short,
+		Long: short + `.
+
+It is a volume like any other, with SOURCE's files, settings and access list but not its
+conflict records. They share their chunks on disk, and can be deleted in any order.`,
+		Args: cobra.ExactArgs(2),
+	}
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
 		if _, err := client.CloneVolume(ctx, args[0], args[1], readOnly); err != nil {
 			return err

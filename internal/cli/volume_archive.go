@@ -24,7 +24,11 @@ func newVolumeExportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "export NAME [FILE] --server ADDR", Args: cobra.RangeArgs(1, 2),
 		Short: "Write a volume, as it is at one moment, as a tar stream",
-		Long:  "Write a volume, as it is at one moment, as a tar stream: to FILE once it is complete, or to standard output.",
+		Long: `Write a volume, as it is at one moment, as a PAX tar stream: to FILE once it is complete, or
+to standard output. It keeps modes, owners, modification times, hard links, devices and
+extended attributes, and leaves out sockets and the volume's settings.
+
+If the command is killed, delete its temporary snapshot, NAME.export-….`,
 	}
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
 		out, finish, err := openExport(cmd, args[1:])
@@ -62,7 +66,11 @@ func newVolumeImportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "import NAME [FILE] --server ADDR", Args: cobra.RangeArgs(1, 2),
 		Short: "Fill a new or empty volume from a tar stream",
-		Long:  "Fill a new or empty volume from a tar stream: from FILE, or from standard input.",
+		Long: `Fill a new or empty volume from a tar stream: from FILE, or from standard input. Each file
+over 8 MiB passes through $TMPDIR.
+
+It refuses a stream that is cut short, and an entry whose path is absolute, has "..", or lies
+below a symlink.`,
 	}
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
 		in := cmd.InOrStdin()

@@ -1,6 +1,11 @@
 // Package traffic shares a node's uplink among its transfers. It estimates what
 // the link carries, keeps little more than that in flight, and lets the most
 // urgent transfers go first.
+//
+// About a quarter of a second of traffic is in flight, or one and a half round trips,
+// and at least one chunk: that is all that an urgent call queues behind. A call is a
+// quarter of that, so a broken connection loses little. An estimate leaves out Vice's
+// time, and stands until a later transfer shows another.
 package traffic
 
 import "context"

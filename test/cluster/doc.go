@@ -11,5 +11,9 @@
 // Mounts, links and firewall rules exist only inside machines and vanish with
 // them. The host holds one directory and one cgroup, which [Down] removes.
 //
+// [Node.Cut] drops a node's packets at the router until [Node.Restore], and [Node.Refuse]
+// resets its connections; after 25 s it counts as unreachable. [Node.Reboot] keeps its
+// disk. [Pod.Run] goes through containerd, so it works meanwhile.
+//
 // A program that calls [Up] must call [Init] first thing in main or TestMain.
 package cluster

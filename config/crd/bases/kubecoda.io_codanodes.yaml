@@ -45,7 +45,12 @@ spec:
       openAPIV3Schema:
         description: |-
           CodaNode is what a node last said of itself. The node makes it, under its own
-          name, and may write no other.
+          name, and may write no other. It goes when its Node does, if the node has nothing
+          unsent and no pod that can write.
+
+          A change of link, of a profile's reason or of conflicts, a volume's first or last
+          pod, and a backlog that is over 30 s old or has no pod are reported within a second
+          or so; after 20 in a row, every 30 s. Mere figures wait a fifth of the report interval.
         properties:
           apiVersion:
             description: |-
@@ -74,9 +79,11 @@ spec:
                   all its volumes.
                 properties:
                   limitBytes:
+                    description: LimitBytes is the most that they may take.
                     format: int64
                     type: integer
                   usedBytes:
+                    description: UsedBytes is the disk space of the cached files.
                     format: int64
                     type: integer
                 type: object
@@ -86,7 +93,13 @@ spec:
                 format: date-time
                 type: string
               conditions:
-                description: Conditions holds Ready.
+                description: |-
+                  Conditions holds Ready, whose reason is the node's state. True: Connected, Weak,
+                  Idle (it has no volume). False: Disconnected (from Vice, for some volume), Revoked.
+                  Unknown: Silent (since its report, Kubernetes has lost the Node, or twice the
+                  interval has passed by the API server's clock; only a new report ends that),
+                  NodeGone (the Node is deleted and may have unsent changes; delete the CodaNode
+                  to give them up).
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -156,8 +169,10 @@ spec:
                 maxLength: 64
                 type: string
               peers:
-                description: Peers are the nodes of the same site that this one shares
-                  contents with.
+                description: |-
+                  Peers are the nodes of the same site that this one shares contents with:
+                  those that have one of its volumes and may read it. A site of more than 17
+                  nodes is cut into cells.
                 items:
                   description: Peer is a neighbour of a node.
                   properties:
@@ -184,13 +199,17 @@ spec:
                 type: array
                 x-kubernetes-list-type: atomic
               pendingBytes:
+                description: PendingBytes adds up the lengths of the files with such
+                  changes.
                 format: int64
                 type: integer
               pendingRecords:
+                description: PendingRecords counts the changes that have not reached
+                  Vice.
                 format: int64
                 type: integer
               pendingSince:
-                description: PendingSince is when the oldest of them was made.
+                description: PendingSince is when the oldest such change was made.
                 format: date-time
                 type: string
               profiles:
@@ -200,9 +219,12 @@ spec:
                   description: ProfileReport is how far a node has come with one HoardProfile.
                   properties:
                     cachedBytes:
+                      description: CachedBytes adds up the lengths of the cached files.
                       format: int64
                       type: integer
                     cachedFiles:
+                      description: CachedFiles counts the wanted files whose current
+                        versions the node has.
                       format: int64
                       type: integer
                     detail:
@@ -210,6 +232,7 @@ spec:
                       maxLength: 256
                       type: string
                     generation:
+                      description: Generation is that of the same profile.
                       format: int64
                       type: integer
                     name:
@@ -223,8 +246,8 @@ spec:
                       maxLength: 32
                       type: string
                     uid:
-                      description: UID and Generation are those of the profile that
-                        the figures are for.
+                      description: UID is that of the profile that the figures are
+                        for.
                       type: string
                     unlistedDirs:
                       description: |-
@@ -234,13 +257,16 @@ spec:
                       type: integer
                     volumeName:
                       description: VolumeName is the name at Vice of the volume that
-                        they are for.
+                        the figures are for.
                       maxLength: 255
                       type: string
                     wantedBytes:
+                      description: WantedBytes adds up the lengths of the wanted files.
                       format: int64
                       type: integer
                     wantedFiles:
+                      description: WantedFiles counts the files that the profile takes
+                        in.
                       format: int64
                       type: integer
                   required:
@@ -307,13 +333,18 @@ spec:
                       maxLength: 317
                       type: string
                     pendingBytes:
+                      description: PendingBytes adds up the lengths of the files with
+                        such changes.
                       format: int64
                       type: integer
                     pendingRecords:
+                      description: PendingRecords counts the changes that have not
+                        reached Vice.
                       format: int64
                       type: integer
                     pendingSince:
-                      description: PendingSince is when the oldest of them was made.
+                      description: PendingSince is when the oldest such change was
+                        made.
                       format: date-time
                       type: string
                     reason:

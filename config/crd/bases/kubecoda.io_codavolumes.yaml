@@ -48,7 +48,11 @@ spec:
       openAPIV3Schema:
         description: |-
           CodaVolume is a file tree that pods on many nodes share, and that keeps
-          working on a node that is offline. Deleting it deletes its files.
+          working on a node that is offline. Its root has mode 0777.
+
+          Deleting it deletes its files, but not its copies. That waits while a node's last
+          report shows unsent changes or a pod that can write; the volume is still served
+          meanwhile, but to no new pod. The annotation `kubecoda.io/force-delete: "true"` ends the wait.
         properties:
           apiVersion:
             description: |-
@@ -174,7 +178,9 @@ spec:
                 description: |-
                   ExternalName names the volume at the hub, if the group is external: by its
                   CodaVolume's NAMESPACE/NAME there, or by its name at Vice. The hub decides its
-                  capacity and settings, and keeps it when this is deleted.
+                  capacity and settings, and keeps it when this is deleted. The first CodaVolume to
+                  name it gets it, in whichever namespace. Others share it through that one's
+                  access, which only this cluster's nodes enforce.
                 maxLength: 255
                 minLength: 1
                 type: string
@@ -246,7 +252,9 @@ spec:
               source:
                 description: |-
                   Source names a CodaVolume of the same group whose files this one starts with:
-                  NAME, or NAMESPACE/NAME of one whose access admits this namespace.
+                  NAME, or NAMESPACE/NAME of one whose access admits this namespace. The copy has
+                  what has reached Vice, and once it is Ready does not need its source. This cannot
+                  be changed.
                 maxLength: 317
                 type: string
                 x-kubernetes-validations:
@@ -295,7 +303,9 @@ spec:
             description: CodaVolumeStatus is what the operator last saw of a volume.
             properties:
               conditions:
-                description: Conditions are Ready and DeletionBlocked.
+                description: |-
+                  Conditions are Ready, whose message says why it is not, and DeletionBlocked,
+                  which names the nodes that a deletion waits for.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -355,7 +365,9 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               conflicts:
-                description: Conflicts is the number of open conflicts.
+                description: |-
+                  Conflicts is the number of open conflicts. New ones raise the Event NewConflicts
+                  within about 10 s.
                 format: int64
                 type: integer
               observedGeneration:

@@ -46,6 +46,9 @@ spec:
         description: |-
           HoardProfile says which files of a volume some nodes keep in their caches, so
           that they have them when they go offline. No pod has to mount the volume.
+
+          Every node is sent every change to a profile, so only a new reason is written to the
+          status at once. Counts and coverage wait up to 30 s, and other figures up to 5 minutes.
         properties:
           apiVersion:
             description: |-
@@ -182,7 +185,10 @@ spec:
             description: HoardProfileStatus sums up the reports of the selected nodes.
             properties:
               conditions:
-                description: Conditions holds Hoarded.
+                description: |-
+                  Conditions holds Hoarded. True, as Complete, when every selected node has a current
+                  report that it has cached all of this generation. Unknown: NodesPending, NodesSilent.
+                  False: Incomplete, NoNodes, VolumeNotReady, AccessDenied, InvalidEntries.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -259,9 +265,12 @@ spec:
                   description: NodeCoverage is how far one node has come with a profile.
                   properties:
                     cachedBytes:
+                      description: CachedBytes adds up the lengths of the cached files.
                       format: int64
                       type: integer
                     cachedFiles:
+                      description: CachedFiles counts the wanted files whose current
+                        versions the node has.
                       format: int64
                       type: integer
                     detail:
@@ -289,9 +298,12 @@ spec:
                       format: int64
                       type: integer
                     wantedBytes:
+                      description: WantedBytes adds up the lengths of the wanted files.
                       format: int64
                       type: integer
                     wantedFiles:
+                      description: WantedFiles counts the files that the profile takes
+                        in.
                       format: int64
                       type: integer
                   required:

@@ -56,6 +56,18 @@ spec:
           run in the operator's namespace, unless the group is external. Deleting a group
           waits until no CodaVolume names it, and leaves its members' PersistentVolumeClaims
           and Services, and its CA, in place.
+
+          A group whose claims exist already takes over the data on them. It is founded anew
+          only if all its members answer and are empty. The group NAME has:
+
+            - the StatefulSet NAME-vice, whose pods are Ready when their members are;
+            - the Services NAME-vice for any ready member, NAME-vice-members for names in DNS,
+              and NAME-vice-0, -1, … for one member each. The disks remember those addresses,
+              so a deleted Service is made again with the same one, if that is free;
+            - the PodDisruptionBudget NAME-vice, by which a drain takes one member, and only
+              while all the others are ready. It does take the member of a group of 1;
+            - the Secrets NAME-vice-ca, NAME-vice-tls for the members, and NAME-admin for the
+              operator and `kubectl coda`.
         properties:
           apiVersion:
             description: |-
@@ -87,7 +99,8 @@ spec:
               caOverlapSeconds:
                 description: |-
                   CAOverlapSeconds is how long a CA stays trusted after it has been replaced.
-                  Left out, that is until it expires.
+                  Left out, that is until it expires. It never ends before the members have moved on.
+                  Connections that were opened under that CA then close, which may cause an election.
                 format: int64
                 maximum: 1000000000
                 minimum: 0
@@ -95,12 +108,15 @@ spec:
               caSecretName:
                 description: |-
                   CASecretName names a TLS Secret in the operator's namespace that holds the CA
-                  to sign with. Left out, the operator makes a CA and renews it.
+                  to sign with. Left out, the operator makes a CA and renews it. A new CA signs once
+                  the members trust it. While the Secret is unusable, the last good CA goes on.
                 maxLength: 253
                 minLength: 1
                 type: string
               expose:
-                description: Expose makes the group reachable from other clusters.
+                description: |-
+                  Expose makes the group reachable from other clusters, through the Service
+                  NAME-vice-external.
                 properties:
                   annotations:
                     additionalProperties:
@@ -116,8 +132,7 @@ spec:
                     type: integer
                   type:
                     default: LoadBalancer
-                    description: Service Type string describes ingress methods for
-                      a service
+                    description: Type is that of the Service.
                     enum:
                     - LoadBalancer
                     - NodePort
@@ -142,7 +157,9 @@ spec:
                 - secretName
                 type: object
               placement:
-                description: Placement says which nodes the servers may run on.
+                description: |-
+                  Placement says which nodes the servers may run on. They are spread over nodes,
+                  and as evenly over zones as the scheduler can.
                 properties:
                   nodeSelector:
                     additionalProperties:
@@ -202,7 +219,11 @@ spec:
                 default: 1
                 description: |-
                   Replicas is the number of servers. A group of 3 survives the loss of one, and
-                  a group of 5 the loss of two. It can be changed while the group serves.
+                  a group of 5 the loss of two. It can be changed while the group has a quorum, with
+                  no restart. New members start while the present ones are ready and up to date, join
+                  once all of them run, and vote once they have copied everything. One that leaves
+                  keeps its pod until the group has settled, and its claim and Service until you
+                  delete them.
                 format: int32
                 type: integer
                 x-kubernetes-validations:
@@ -234,7 +255,9 @@ spec:
                 description: |-
                   RevokedNodes names nodes that the group serves no longer, on open connections
                   too, and that get no new certificate. At a hub, NODE@SITE and *@SITE name the
-                  nodes of an edge cluster.
+                  nodes of an edge cluster, whose certificates only the hub can refuse. A revoked
+                  node holds up no volume's deletion. Taken off the list, it can enrol again; its old
+                  certificate stays refused.
                 items:
                   maxLength: 253
                   pattern: ^([a-z0-9][a-z0-9.-]*|([*]|[a-z0-9][a-z0-9.-]*)@[A-Za-z0-9][A-Za-z0-9._-]*)$
@@ -297,8 +320,14 @@ spec:
                 format: date-time
                 type: string
               conditions:
-                description: Conditions are Ready, Degraded, Progressing, Secured
-                  and DeletionBlocked.
+                description: |-
+                  Conditions are these, with the reasons for true, and then for false.
+                  Ready: Serving, External; Founding, NoQuorum, DataLost, HubUnreachable.
+                  Degraded: MembersImpaired; MembersHealthy.
+                  Progressing: Scaling, Updating, Replacing; Settled, ApplyFailed.
+                  Secured: MutualTLS, RotatingCA (kubelet has yet to update the members' files),
+                  CAExpiring (yours, or a site's, is in its last third); InvalidCA, RevocationPending, Insecure.
+                  DeletionBlocked: VolumesRemain.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.

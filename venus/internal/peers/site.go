@@ -4,6 +4,11 @@
 // Nobody coordinates. A node that wants chunks tells all its neighbours, and each
 // answers whether it has them or is fetching them. Of two that ask at one moment,
 // the lower in rank fetches. Every chunk is checked against its hash.
+//
+// A miss waits up to 1 s for a silent peer, once, or 4 s if it dies during a transfer;
+// from then on that peer is called in the background. For a chunk that a peer says it is
+// fetching, a miss waits 3 s and the hoard a minute. A peer that sends a wrong chunk is
+// passed over for 10 minutes.
 package peers
 
 import (

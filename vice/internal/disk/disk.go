@@ -4,6 +4,8 @@
 // As room runs out, file contents are refused first, then batches, and last the
 // log itself. Before that last step a ballast file is given up, so that volumes
 // can still be deleted when something else has filled the disk.
+//
+// A member that refuses contents also hands over the lead. Fetches always work.
 package disk
 
 import (

@@ -2,7 +2,8 @@
 // A volume shares a pool with its snapshots and clones, so the pool cannot tell.
 //
 // The rows are the member's own. They are worked out from the volume when a node
-// first asks, are extended with its changes, and can be dropped at any time.
+// first asks, are extended with its changes, and can be dropped at any time. Working
+// them out reads the volume's rows and indexes once, and its uploads take a second sync.
 package reach
 
 import (

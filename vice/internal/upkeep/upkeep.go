@@ -1,6 +1,9 @@
 // Package upkeep is what a member does for its own data with nobody asking: it
 // fetches the chunks that it has missed, checks and repairs those that it has,
 // and frees those that nothing needs.
+//
+// On a disk that is nearly full it collects garbage every 5 minutes, and shortens the
+// grace of uploads to an hour; on one that refuses contents, to 10 minutes.
 package upkeep
 
 import (
