@@ -31,7 +31,7 @@ func BenchmarkScaleFiles(b *testing.B) {
 		count := *cachedFiles
 		what := humanize.Comma(int64(count)) + " cached files: "
 		site := rig.NewSite(b)
-		n := directNode(b, site, "all")
+		n := unlinkedNode(b, site, "all")
 		fresh, _ := resident(b, n.Status().VenusPid)
 		figure(b, "idle Venus, with an empty cache", fresh, 64, " MiB")
 		n.Process.Stop()
@@ -44,21 +44,21 @@ func BenchmarkScaleFiles(b *testing.B) {
 		tenth.Process.Stop()
 		started := time.Now()
 		plant(b, site, count/10, count)
-		b.ReportMetric(float64(count-count/10)/time.Since(started).Seconds(), "committed-files/s")
+		note(b, float64(count-count/10)/time.Since(started).Seconds(), "committed-files/s")
 		n.Mount()
 		started = time.Now()
 		hoardAll(b, n, count)
-		b.ReportMetric(busyFor(b, n.Status().VenusPid).Seconds(), "venus-cpu-s")
-		b.ReportMetric(busyFor(b, site.Vice.Pid()).Seconds(), "vice-cpu-s")
-		b.ReportMetric(float64(count)/time.Since(started).Seconds(), "hoarded-files/s")
+		note(b, busyFor(b, n.Status().VenusPid).Seconds(), "venus-cpu-s")
+		note(b, busyFor(b, site.Vice.Pid()).Seconds(), "vice-cpu-s")
+		note(b, float64(count)/time.Since(started).Seconds(), "hoarded-files/s")
 
 		time.Sleep(idleFor)
 		idle, peak := resident(b, n.Status().VenusPid)
 		figure(b, what+"idle Venus, after fetching them", idle, 64, " MiB")
 		_, vicePeak := resident(b, site.Vice.Pid())
-		b.ReportMetric(vicePeak, "vice-MiB")
-		b.ReportMetric(stored(n.Cache)/float64(count), "venus-B/file")
-		b.ReportMetric(stored(filepath.Join(site.Dir, "vice"))/float64(count), "vice-B/file")
+		note(b, vicePeak, "vice-MiB")
+		note(b, stored(n.Cache)/float64(count), "venus-B/file")
+		note(b, stored(filepath.Join(site.Dir, "vice"))/float64(count), "vice-B/file")
 
 		// Each figure of peak is that of one process, before it ends.
 		notePeak := func() {
@@ -164,7 +164,7 @@ func compareCosts(b *testing.B, what string, nodes [2]*rig.Node, files [2]int) {
 	}
 	for o, operation := range operations {
 		few, many := slices.Sorted(slices.Values(times[o][0]))[rounds/2], slices.Sorted(slices.Values(times[o][1]))[rounds/2]
-		b.ReportMetric(many*1e6, operation.name+"-µs")
+		note(b, many*1e6, operation.name+"-µs")
 		figure(b, what+"cold "+operation.name+", against a tenth as many", many/few, 1.2, "×")
 	}
 }

@@ -26,13 +26,13 @@ func BenchmarkScaleLargeFile(b *testing.B) {
 		written, read := crc32.NewIEEE(), crc32.NewIEEE()
 		// pass does work on a new node, whose copy it then deletes.
 		pass := func(name string, work func(*rig.Node)) {
-			n := directNode(b, site, name, cacheSize)
+			n := unlinkedNode(b, site, name, cacheSize)
 			venus, vice := n.Status().VenusPid, site.Vice.Pid()
 			venusBefore, _ := resident(b, venus)
 			viceBefore, _ := resident(b, vice)
 			started := time.Now()
 			work(n)
-			b.ReportMetric(float64(*largeMiB)/time.Since(started).Seconds(), name+"-MiB/s")
+			note(b, float64(*largeMiB)/time.Since(started).Seconds(), name+"-MiB/s")
 			_, venusPeak := resident(b, venus)
 			_, vicePeak := resident(b, vice)
 			what := fmt.Sprintf("%s of %s: memory added to ", name, humanize.IBytes(uint64(size)))

@@ -17,8 +17,8 @@ func BenchmarkScaleLog(b *testing.B) {
 		took := drainTime(b, long)
 		shorts = append(shorts, drainTime(b, short), drainTime(b, short))
 		slices.Sort(shorts)
-		b.ReportMetric(shorts[1].Seconds(), "short-s")
-		b.ReportMetric(took.Seconds(), "long-s")
+		note(b, shorts[1].Seconds(), "short-s")
+		note(b, took.Seconds(), "long-s")
 		figure(b, "reintegrate 100,000 records, against 10,000", took.Seconds()/shorts[1].Seconds(), 12, "×")
 	}
 }
@@ -30,7 +30,7 @@ func drainTime(b *testing.B, records int) time.Duration {
 	const perDir = 312 // 625 records, which divides both lengths
 	site := rig.NewSite(b)
 	defer site.Vice.Stop()
-	n := directNode(b, site, "a")
+	n := unlinkedNode(b, site, "a")
 	defer n.Process.Stop()
 	n.Disconnect()
 	for dir := range records / (1 + 2*perDir) {

@@ -40,7 +40,7 @@ func BenchmarkScaleStorm(b *testing.B) {
 		endFetches := keepFetching(b, g, volumes[0].Name)
 		started := time.Now()
 		g.Storm(volumes, *stormNodes, files)
-		b.ReportMetric(time.Since(started).Seconds(), "drain-s")
+		note(b, time.Since(started).Seconds(), "drain-s")
 		fetches := endFetches()
 
 		objects := int64(-len(volumes) - 2) // the roots, and what is fetched
@@ -57,9 +57,9 @@ func BenchmarkScaleStorm(b *testing.B) {
 			_, peak := resident(b, m.Pid())
 			largest, busy = max(largest, peak), busy+busyFor(b, m.Pid()).Seconds()
 		}
-		b.ReportMetric(busy, "vice-cpu-s")
+		note(b, busy, "vice-cpu-s")
 		what := humanize.Comma(int64(*stormNodes)) + " nodes reconnect with 100 records each: "
-		b.ReportMetric(fetches[len(fetches)/2].Seconds(), "median-fetch-s")
+		note(b, fetches[len(fetches)/2].Seconds(), "median-fetch-s")
 		figure(b, what+"the largest Vice", largest, 1024, " MiB")
 		figure(b, what+"the slowest fetch", fetches[len(fetches)-1].Seconds(), disconnectAfter.Seconds(), " s")
 	}

@@ -14,6 +14,17 @@ import (
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
+// note reports a value that has no target. A failed benchmark prints no metrics, so
+// it is then logged.
+func note(b *testing.B, value float64, unit string) {
+	b.ReportMetric(value, unit)
+	b.Cleanup(func() {
+		if b.Failed() {
+			b.Logf("%.4g %s", value, unit)
+		}
+	})
+}
+
 // resident returns a process's resident memory in MiB, its program's pages
 // included: now, and at its peak.
 func resident(b *testing.B, pid int) (now, peak float64) {
@@ -48,8 +59,8 @@ func stored(dir string) (bytes float64) {
 	return bytes
 }
 
-// directNode mounts a site's volume with no Link in between.
-func directNode(b *testing.B, site *rig.Site, name string, flags ...string) *rig.Node {
+// unlinkedNode mounts a site's volume with no Link in between.
+func unlinkedNode(b *testing.B, site *rig.Site, name string, flags ...string) *rig.Node {
 	b.Helper()
 	n := rig.NewNode(b, site.Dir, name, site.Address, flags...)
 	n.Mount()
