@@ -5,6 +5,8 @@ import (
 	"fmt"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/kubecoda/kubecoda/internal/traffic"
 )
 
 const (
@@ -82,6 +84,8 @@ func Fetch(ctx context.Context, source Source, refs []Ref, use func(ref Ref, pla
 	if pace.fit(refs) == len(refs) {
 		return get(ctx, source, refs, use)
 	}
+	ctx, end := traffic.Errand(ctx)
+	defer end()
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(pace.Calls)
 	for len(refs) > 0 && groupCtx.Err() == nil {

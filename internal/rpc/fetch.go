@@ -79,10 +79,12 @@ func (c *Client) List(ctx context.Context, volume, object tree.ID, atLeast uint6
 // Survey implements protocol.Service.
 func (c *Client) Survey(ctx context.Context, volume tree.ID, dirs []tree.ID, more int, atLeast uint64) (listings []protocol.Listing, err error) {
 	request := &vicepb.ListRequest{Volume: volume[:], Objects: each(dirs, encodeID), More: uint32(min(max(more, 0), protocol.SurveyObjects)), AtLeast: atLeast}
+	answered := c.witness()
 	err = collect(ctx, c.vice.List, request, func(d *decoder, m *vicepb.ListReply) { listings = d.listings(listings, m) })
 	if err != nil {
 		return nil, err
 	}
+	answered()
 	sound := len(listings) > 0
 	for i, l := range listings {
 		sound = sound && l.Stamp >= atLeast && l.Stamp == listings[0].Stamp && (i >= len(dirs) || l.Objects[0].ID == dirs[i])

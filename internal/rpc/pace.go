@@ -22,7 +22,10 @@ const (
 
 	// A window holds callsPerWindow calls, and as many wait to take their places.
 	callsPerWindow = 4
-	leastCallBytes = 16 << 10
+	// A call can be as large as one usual chunk on any link. Less would compress badly.
+	leastCallBytes = 64 << 10
+	// mostCallWire bounds a call's bytes on the wire, and so the memory of both ends.
+	mostCallWire = 1 << 20
 	// On an ample link only the chunks of small files are bundled.
 	ampleBundleBelow = 16 << 10
 )
@@ -49,9 +52,9 @@ func (r remoteChunks) Pace(sending bool) content.Pace {
 	if sending {
 		direction = traffic.Up
 	}
-	window, _ := pacer.Window(direction)
+	window, shrinkage := pacer.Window(direction)
 	pace := content.Pace{
-		CallBytes: int(min(max(window/callsPerWindow, leastCallBytes), content.MaxCallBytes)),
+		CallBytes: int(min(max(window/callsPerWindow, leastCallBytes), int64(mostCallWire/shrinkage), content.MaxCallBytes)),
 		Calls:     2 * callsPerWindow, BundleBelow: content.MaxChunk + 1,
 	}
 	if pacer.IsAmple(direction) {
@@ -84,6 +87,16 @@ func (c *Client) transfer(
 		admitted.Leave()
 	}
 	return err
+}
+
+// witness returns what to call once a call that is not paced has had its answer.
+func (c *Client) witness() (answered func()) {
+	began, before := time.Now(), c.Received()
+	return func() {
+		if c.pacer != nil {
+			c.pacer.Witness(c.Received()-before, time.Since(began))
+		}
+	}
 }
 
 // plainBytes adds up refs if they are all chunks of file bytes, and is 0 otherwise.

@@ -33,8 +33,11 @@ type lane struct {
 	// succeeds until one that fails.
 	rate     float64
 	isProven bool
-	// shrinkage is the share of their bytes that chunks take on the wire.
+	// delivered counts the bytes of all calls that have succeeded.
+	delivered int64
+	// shrinkage is the share of their bytes that chunks take on the wire. It is 1 until hasShrunk.
 	shrinkage float64
+	hasShrunk bool
 	slowFor   time.Duration
 	isWeak    bool
 	// isFresh is set from an idle moment until the next call ends.
@@ -59,10 +62,12 @@ func (l *lane) load(class Class) (bytes int64) {
 
 // sample is a call that has succeeded.
 type sample struct {
-	// wire is its own size, and load that of all that shared the link with it.
-	wire, load int64
-	// overhead is how much of latency it would have taken on an endless link.
-	latency, overhead time.Duration
+	// wire is its own size, load that of all that shared the link with it, and passed
+	// that of all that ended while it was under way, itself included.
+	wire, load, passed int64
+	// overhead is how much of latency it would have taken on an endless link, besides
+	// the wait for Vice's consent.
+	latency, overhead, consent time.Duration
 	// isFresh is set if it was in the first flight after an idle moment, and isLast if it leaves the lane idle.
 	isFresh, isLast bool
 	now             time.Time
@@ -77,28 +82,51 @@ func (l *lane) start(class Class, bytes int64, now time.Time) {
 }
 
 func (l *lane) learn(s sample) {
-	queued := s.latency - s.overhead
-	// In a steady flow the load takes the whole latency to pass; a first flight
-	// also waits out the overhead.
+	if ideal := l.ideal(s, s.load); s.latency > l.target(s) && ideal < l.window {
+		weight := min(1, 2*float64(s.wire)/float64(l.window))
+		l.window = max(l.window+int64(float64(ideal-l.window)*weight), minWindow)
+	} else {
+		l.widen(s)
+	}
+	l.measure(s)
+}
+
+// widen goes by what has arrived. To go by what is in flight would count the calls
+// that a wider window has just let in, and widen it again for those.
+func (l *lane) widen(s sample) {
+	ideal := l.ideal(s, s.passed)
+	if hasQueued := s.latency-s.consent > s.overhead*9/8; !hasQueued && !l.isShaky(s) {
+		ideal = max(ideal, 2*s.passed)
+	}
+	l.window = min(max(l.window, ideal), maxWindow)
+}
+
+func (l *lane) isShaky(s sample) bool { return s.now.Sub(l.failed) < shakyFor }
+
+// target is the latency at which the link is full and has a short queue.
+func (l *lane) target(s sample) time.Duration {
+	if l.isShaky(s) {
+		return s.overhead*5/4 + s.consent + 40*time.Millisecond
+	}
+	return max(s.overhead*3/2+s.consent+50*time.Millisecond, leastLatency)
+}
+
+// ideal is the window for a link that has carried bytes during a call.
+func (l *lane) ideal(s sample, bytes int64) int64 {
+	// In a steady flow they take the whole latency to pass; a first flight also waits
+	// out the overhead.
 	spent := s.latency
 	if s.isFresh {
-		spent = max(queued, s.latency/8)
+		spent = max(s.latency-s.overhead, s.latency/8)
 	}
-	rate := float64(s.load) / max(spent, time.Microsecond).Seconds()
-	weight := min(1, 2*float64(s.wire)/float64(l.window))
+	return int64(float64(bytes) * min(l.target(s).Seconds()/max(spent, time.Microsecond).Seconds(), 8))
+}
 
-	target := max(s.overhead*3/2+50*time.Millisecond, leastLatency)
-	if s.now.Sub(l.failed) < shakyFor {
-		target = s.overhead*5/4 + 40*time.Millisecond
+func (l *lane) noteShrinkage(share float64) {
+	if share = min(max(share, 1.0/8), 1); l.hasShrunk {
+		share = (l.shrinkage + share) / 2
 	}
-	if ideal := min(rate*target.Seconds(), float64(8*s.load)); s.latency > target && ideal < float64(l.window) {
-		l.window += int64((ideal - float64(l.window)) * weight)
-	} else {
-		l.window = max(l.window, int64(ideal))
-	}
-	l.window = min(max(l.window, minWindow), maxWindow)
-
-	l.measure(s)
+	l.shrinkage, l.hasShrunk = share, true
 }
 
 // measure takes the rate from all that has arrived since the lane was idle. Calls
@@ -112,7 +140,7 @@ func (l *lane) measure(s sample) {
 	}
 	bytes, fresh := l.arrived, min(span, s.now.Sub(l.measured))
 	if l.measured = s.now; l.wasIdle {
-		span = max(span-s.overhead, span/8)
+		span = max(span-s.overhead-s.consent, span/8)
 	} else {
 		span = max(span, s.latency)
 	}
@@ -120,7 +148,7 @@ func (l *lane) measure(s sample) {
 		l.since, l.arrived, l.wasIdle = s.now, 0, false
 	}
 	// Calls that have not queued only show what the link can do at the least.
-	rate, hasQueued := float64(bytes)/max(span, time.Microsecond).Seconds(), s.latency > s.overhead*5/4+10*time.Millisecond
+	rate, hasQueued := float64(bytes)/max(span, time.Microsecond).Seconds(), s.latency > (s.overhead+s.consent)*5/4+10*time.Millisecond
 	if bytes < leastSample || rate < l.rate && !hasQueued {
 		return
 	}

@@ -42,6 +42,7 @@ type Pacer struct {
 	roundTrip           time.Duration
 	progress, connected time.Time
 	waiting             []*Call // by class, and then by arrival
+	errands             int
 }
 
 // NewPacer returns a pacer that knows nothing yet but limits.
@@ -58,8 +59,9 @@ type Call struct {
 	admitted  chan struct{}
 
 	started time.Time
-	load    int64
-	isFresh bool
+	// load and delivered are the lane's as the call started.
+	load, delivered int64
+	isFresh         bool
 }
 
 // Begin waits until about bytes may be put on the wire, for the class of ctx.
@@ -68,6 +70,7 @@ func (p *Pacer) Begin(ctx context.Context, direction Direction, bytes int64) (*C
 	p.mu.Lock()
 	at, _ := slices.BinarySearchFunc(p.waiting, c.class+1, func(other *Call, class Class) int { return cmp.Compare(other.class, class) })
 	p.waiting = slices.Insert(p.waiting, at, c)
+	p.noteErrand(ctx)
 	p.admit()
 	p.mu.Unlock()
 	select {
@@ -91,12 +94,12 @@ func (p *Pacer) admit() {
 	p.waiting = slices.DeleteFunc(p.waiting, func(c *Call) bool {
 		l := &p.lanes[c.direction]
 		// On a weak link each of the log's answers would queue behind the hoard's chunks.
-		if l.load(c.class) >= l.window || c.class == Hoard && p.isWeak() && p.lanes[Up].load(Log) > 0 {
+		if l.load(c.class) >= l.window || c.class == Hoard && (p.errands > 0 || p.isWeak() && p.lanes[Up].load(Log) > 0) {
 			return false
 		}
 		c.started = time.Now()
 		l.start(c.class, c.bytes, c.started)
-		c.load, c.isFresh = l.load(Hoard), l.isFresh
+		c.load, c.delivered, c.isFresh = l.load(Hoard), l.delivered, l.isFresh
 		close(c.admitted)
 		return true
 	})
@@ -134,18 +137,31 @@ func (c *Call) End(wire, plain int64, service time.Duration) {
 	if p.roundTrip = min(p.roundTrip, max(latency-service, 0)); plain > 0 {
 		p.progress = time.Now()
 	}
-	overhead := p.roundTrip + service
-	// A slow link is still busy with the first part when Vice's consent comes.
-	if c.direction == Up && wire > streamWindow && latency < overhead+3*p.roundTrip {
-		overhead += p.roundTrip
+	l.delivered += wire
+	s := sample{
+		// The other calls' sizes were guessed as well as this one's.
+		wire: wire, load: max(c.load, l.load(Hoard)) * wire / c.bytes, passed: l.delivered - c.delivered,
+		latency: latency, overhead: p.roundTrip + service, isFresh: c.isFresh, isLast: l.load(Hoard) == c.bytes, now: time.Now(),
 	}
-	// The other calls' sizes were guessed as well as this one's.
-	load := max(c.load, l.load(Hoard)) * wire / c.bytes
-	l.learn(sample{wire: wire, load: load, latency: latency, overhead: overhead, isFresh: c.isFresh, isLast: l.load(Hoard) == c.bytes, now: time.Now()})
+	// A slow link is still busy with the first part when Vice's consent comes.
+	if c.direction == Up && wire > streamWindow && latency < s.overhead+3*p.roundTrip {
+		s.consent = p.roundTrip
+	}
+	l.learn(s)
 	if plain >= leastSample {
-		l.shrinkage = (l.shrinkage + min(max(float64(wire)/float64(plain), 1.0/8), 1)) / 2
+		l.noteShrinkage(float64(wire) / float64(plain))
 	}
 	c.leave()
+}
+
+// Witness says that bytes have come down during a call that was not admitted. So
+// the transfers that follow a long listing need not find the window step by step.
+func (p *Pacer) Witness(bytes int64, latency time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if l := &p.lanes[Down]; l.load(Hoard) == 0 {
+		l.widen(sample{passed: bytes, latency: latency, overhead: min(p.roundTrip, latency), isFresh: true, now: time.Now()})
+	}
 }
 
 // Connect returns a new connection to the group, under the limits.

@@ -18,6 +18,8 @@ type wire struct {
 
 	mu   sync.Mutex
 	free time.Time
+	// widest is the largest window that a flood has met.
+	widest int64
 }
 
 func newWire(bits int64, roundTrip time.Duration) *wire {
@@ -46,7 +48,7 @@ func (w *wire) flood(class Class, length time.Duration) (moved int64) {
 				window, _ := w.pacer.Window(Down)
 				w.get(With(context.Background(), class), max(window/4, 16<<10))
 				w.mu.Lock()
-				moved += max(window/4, 16<<10)
+				moved, w.widest = moved+max(window/4, 16<<10), max(w.widest, window)
 				w.mu.Unlock()
 			}
 		})
@@ -72,8 +74,8 @@ func TestPacerFillsAnyLinkAndKnowsItsRate(t *testing.T) {
 				t.Errorf("%+v is used to %.2f, and estimated as %+v", link, use, got)
 			}
 			// What is in flight is what an urgent call waits for, and what a reset loses.
-			if window, _ := w.pacer.Window(Down); window > max(w.rate*int64(2*link.roundTrip+400*time.Millisecond)/1e9, minWindow) {
-				t.Errorf("%+v has a window of %d bytes", link, window)
+			if w.widest > max(w.rate*int64(2*link.roundTrip+400*time.Millisecond)/1e9, firstWindow) {
+				t.Errorf("%+v has had a window of %d bytes", link, w.widest)
 			}
 		})
 	}
@@ -141,6 +143,22 @@ func TestHoardWaitsForTheLogOnAWeakLink(t *testing.T) {
 		time.AfterFunc(time.Minute, log.Leave)
 		began := time.Now()
 		if w.get(With(t.Context(), Hoard), 100); time.Since(began) < time.Minute {
+			t.Error("the hoard has not waited")
+		}
+	})
+}
+
+func TestHoardStaysOutOfTheGapsOfAMiss(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWire(20e6, 50*time.Millisecond)
+		miss, end := Errand(t.Context())
+		w.get(miss, 100)
+		w.get(miss, 100)
+		time.AfterFunc(time.Minute, end)
+		began := time.Now()
+		hoard, endHoard := Errand(With(t.Context(), Hoard))
+		defer endHoard()
+		if w.get(hoard, 100); time.Since(began) < time.Minute {
 			t.Error("the hoard has not waited")
 		}
 	})

@@ -31,6 +31,10 @@ type Link struct {
 	conns   map[net.Conn]bool
 	// flapping ends the resets that Flap has started.
 	flapping chan struct{}
+	// resetEvery, if not 0, resets the connections whenever Bytes passes nextReset.
+	resetEvery, nextReset int64
+	// recording, if not nil, gets all that goes up.
+	recording *bytes.Buffer
 }
 
 // fault is what is wrong with a link.
@@ -38,8 +42,9 @@ type fault struct {
 	refuses bool
 	// silentUp and silentDown hold bytes back, as if their packets vanished.
 	silentUp, silentDown bool
-	// after, if not nil, becomes the fault once Up passes afterBytes.
+	// after, if not nil, becomes the fault once counter passes afterBytes.
 	after      *fault
+	counter    *atomic.Int64
 	afterBytes int64
 	// mutesOn, if not nil, silences the replies once it has seen a request that it wants.
 	mutesOn func(request []byte) bool
@@ -117,6 +122,28 @@ func (l *Link) Flap(interval time.Duration) {
 	})
 }
 
+// FlapByBytes is Flap by the bytes that go either way, so a busy machine gets no
+// more resets than an idle one.
+func (l *Link) FlapByBytes(bytes int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.resetEvery, l.nextReset = bytes, l.Bytes()+bytes
+}
+
+// Requests returns all that goes up while work runs.
+func (l *Link) Requests(work func()) []byte {
+	record := func(to *bytes.Buffer) {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.recording = to
+	}
+	var requests bytes.Buffer
+	record(&requests)
+	work()
+	record(nil)
+	return requests.Bytes()
+}
+
 // Shape gives the link a round-trip time, and a rate in bits a second each way.
 // A rate of 0 sets no limit. A new connection takes one round trip to open.
 func (l *Link) Shape(roundTrip time.Duration, rate int64) {
@@ -141,8 +168,11 @@ func (l *Link) Cut() { l.set(fault{refuses: true}, true) }
 func (l *Link) Silence() { l.set(fault{silentUp: true, silentDown: true}, false) }
 
 // SilenceAfter is Silence once bytes more have gone up.
-func (l *Link) SilenceAfter(bytes int64) {
-	l.set(fault{after: &fault{silentUp: true, silentDown: true}, afterBytes: l.Up.Load() + bytes}, false)
+func (l *Link) SilenceAfter(bytes int64) { l.SilenceAt(&l.Up, l.Up.Load()+bytes) }
+
+// SilenceAt is Silence once counter, which is Up or Down, has passed bytes.
+func (l *Link) SilenceAt(counter *atomic.Int64, bytes int64) {
+	l.set(fault{after: &fault{silentUp: true, silentDown: true}, counter: counter, afterBytes: bytes}, false)
 }
 
 // LoseRepliesAfter delivers a request that wanted picks, and no reply from then on.
@@ -223,8 +253,15 @@ func (l *Link) pump(from, to net.Conn, up bool) {
 func (l *Link) admit(from net.Conn, data []byte, up bool) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.fault.after != nil && l.Up.Load() > l.fault.afterBytes {
+	if l.fault.after != nil && l.fault.counter.Load() > l.fault.afterBytes {
 		l.fault = *l.fault.after
+	}
+	if l.resetEvery > 0 && l.Bytes() > l.nextReset {
+		l.nextReset += l.resetEvery
+		l.closeAll()
+	}
+	if up && l.recording != nil {
+		l.recording.Write(data)
 	}
 	if up && l.fault.mutesOn != nil && l.fault.mutesOn(data) {
 		l.fault = fault{silentDown: true}

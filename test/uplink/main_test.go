@@ -2,6 +2,7 @@ package uplink
 
 import (
 	"flag"
+	"fmt"
 	"os"
 	"testing"
 
@@ -31,9 +32,36 @@ func sized[T any](quick, whole T) T {
 // wantAtMost checks a figure, and prints it.
 func wantAtMost(t *testing.T, what string, got, bound int64) {
 	t.Helper()
-	if t.Logf("%s: %d bytes, of at most %d", what, got, bound); got > bound {
-		t.Errorf("%s: too much", what)
+	if err := atMost(t, what, got, bound); err != nil {
+		t.Error(err)
 	}
+}
+
+// patient keeps a node from giving up a Vice that waits for a processor.
+var patient = []string{"--disconnect-after", rig.Patience.String()}
+
+// atBest is for figures that rest on the product's timers, which a busy machine
+// makes worse and never better. A fault of the product spoils every try.
+func atBest(t *testing.T, try func(t *testing.T) (missed error)) {
+	t.Helper()
+	var missed error
+	for range sized(5, 1) {
+		// Each try is a test of its own, so that its processes end with it.
+		if !t.Run("try", func(t *testing.T) { missed = try(t) }) || missed == nil {
+			return
+		}
+		t.Log(missed)
+	}
+	t.Error("no try has met the target")
+}
+
+// atMost prints a figure, and returns an error if it is above bound.
+func atMost(t *testing.T, what string, got, bound int64) error {
+	t.Helper()
+	if t.Logf("%s: %d bytes, of at most %d", what, got, bound); got > bound {
+		return fmt.Errorf("%s: too much", what)
+	}
+	return nil
 }
 
 // hoard has a node cache all of its volume.

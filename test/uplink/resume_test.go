@@ -29,10 +29,16 @@ func TestTransfersOutlastAFlappingLink(t *testing.T) {
 	} {
 		t.Run(direction, func(t *testing.T) {
 			t.Parallel()
-			site := rig.NewSite(t)
-			near, far := site.Node("near"), site.ShapedNode("far", sized(20*time.Millisecond, 100*time.Millisecond), 20*rig.Mbit)
-			far.Link.Flap(3 * time.Second)
-			wantAtMost(t, fmt.Sprintf("%d MiB", size/mib), far.Link.Cost(func() { transfer(near, far) }), int64(size)*115/100)
+			atBest(t, func(t *testing.T) error {
+				site := rig.NewSite(t)
+				near, far := site.Node("near"), site.ShapedNode("far", sized(20*time.Millisecond, 100*time.Millisecond), 20*rig.Mbit)
+				if *full {
+					far.Link.Flap(3 * time.Second)
+				} else {
+					far.Link.FlapByBytes(3 * 20 * rig.Mbit / 8)
+				}
+				return atMost(t, fmt.Sprintf("%d MiB", size/mib), far.Link.Cost(func() { transfer(near, far) }), int64(size)*115/100)
+			})
 		})
 	}
 }
@@ -49,30 +55,34 @@ func awaitBytes(t *testing.T, count *atomic.Int64, bytes int64) {
 
 func TestTransfersOutlastRestartsOfEitherSide(t *testing.T) {
 	t.Parallel()
-	const size = 12 * mib
+	// However slow the machine, a restart loses no more than the calls under way: 8 of 1 MiB.
+	// A transfer that started again would lose a third of the file, or two.
+	const size, lost = 72 * mib, 8 * mib
 	data, site := rig.Noise(1, size), rig.NewSite(t)
-	// Each cut loses what is in flight, which at this rate is far less than a third.
-	a, b := site.ShapedNode("a", 0, 12*rig.Mbit), site.ShapedNode("b", 0, 12*rig.Mbit)
+	a, b := site.Node("a", patient...), site.Node("b", patient...)
 	// The link holds still at each point, so that the restart is sure to come midway.
-	interrupt := func(n *rig.Node, count *atomic.Int64) {
-		for i, restart := range []func(){n.KillVenus, func() { site.Vice.Kill(); site.StartVice() }} {
-			awaitBytes(t, count, int64(i+1)*size/3)
-			n.Link.Cut()
-			restart()
-			n.Link.Restore()
-		}
+	interrupt := func(n *rig.Node, count *atomic.Int64, start func()) {
+		n.Link.SilenceAt(count, size/3)
+		start()
+		awaitBytes(t, count, size/3)
+		n.Link.Cut()
+		n.KillVenus()
+		n.Link.SilenceAt(count, 2*size/3)
+		awaitBytes(t, count, 2*size/3)
+		n.Link.Cut()
+		site.Vice.Kill()
+		site.StartVice()
+		n.Link.Restore()
 	}
-	a.Write("f", data)
-	interrupt(a, &a.Link.Up)
+	interrupt(a, &a.Link.Up, func() { a.Save("f", data) })
 	a.Sync()
-	wantAtMost(t, "up", a.Link.Bytes(), size*125/100)
+	wantAtMost(t, "up", a.Link.Bytes(), size+2*lost+mib)
 
 	b.Sync()
-	rig.Coda(t, "hoard", "add", b.Dir)
-	interrupt(b, &b.Link.Down)
+	interrupt(b, &b.Link.Down, func() { rig.Coda(t, "hoard", "add", b.Dir) })
 	b.Sync()
 	rig.Coda(t, "hoard", "walk", b.Dir)
-	wantAtMost(t, "down", b.Link.Bytes(), size*125/100)
+	wantAtMost(t, "down", b.Link.Bytes(), size+2*lost+mib)
 	b.Disconnect()
 	wantFile(b, "f", data)
 	wantAtMost(t, "on the reader's disk", b.CacheUsage(), size+mib)

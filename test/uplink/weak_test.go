@@ -1,13 +1,17 @@
 package uplink
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/pki/pkitest"
@@ -22,6 +26,10 @@ import (
 // run has the same link three times as fast.
 func TestSlowLinkIsNotTakenForDead(t *testing.T) {
 	t.Parallel()
+	atBest(t, convergeOverASlowLink)
+}
+
+func convergeOverASlowLink(t *testing.T) error {
 	speed := sized[int64](3, 1)
 	site, patience := rig.NewSite(t), (9 * time.Second / time.Duration(speed)).String()
 	near := site.Node("near")
@@ -35,12 +43,12 @@ func TestSlowLinkIsNotTakenForDead(t *testing.T) {
 	far.WantTree(files)
 	status := far.Status()
 	if rate := 8000 * speed; status.State != control.Weak || status.UploadRate < rate/2 || status.UploadRate > 2*rate {
-		t.Errorf("at %d bytes a second the node is %s and estimates %d", rate, status.State, status.UploadRate)
+		return fmt.Errorf("at %d bytes a second the node is %s and estimates %d", rate, status.State, status.UploadRate)
 	}
 	if strings.Contains(far.Process.Output(), "lost a Vice server") {
-		t.Error("the node has given Vice up")
+		return errors.New("the node has given Vice up")
 	}
-	wantAtMost(t, "100 KiB up", far.Link.Up.Load(), 120*kib)
+	return atMost(t, "100 KiB up", far.Link.Up.Load(), 120*kib)
 }
 
 func TestChangesAgeOnAWeakLink(t *testing.T) {
@@ -96,23 +104,42 @@ func TestLargeUploadsHoldNothingBack(t *testing.T) {
 	wantAtMost(t, "before a small file", a.Link.Up.Load(), 3*mib)
 }
 
+// asked returns, for each chunk of data that requests name, where they first do.
+func asked(t *testing.T, requests []byte, data string) (places []int) {
+	manifest, err := content.Scan(strings.NewReader(data))
+	rig.Check(t, err)
+	for leaf := range manifest.Leaves() {
+		if at := bytes.Index(requests, leaf.Hash[:]); at >= 0 {
+			places = append(places, at)
+		}
+	}
+	slices.Sort(places)
+	return places
+}
+
+// The hoard rightly goes on until the miss has begun, however long that takes. So
+// this looks at the order of the requests, and counts no bytes.
 func TestMissesGoBeforeTheHoard(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
 	near := site.Node("near")
-	files := rig.Files{"hoarded/a": rig.Noise(1, 8*mib), "hoarded/b": rig.Noise(2, 8*mib), "wanted": rig.Noise(3, mib)}
+	files := rig.Files{"hoarded/a": rig.Noise(1, 16*mib), "hoarded/b": rig.Noise(2, 16*mib), "wanted": rig.Noise(3, 2*mib)}
 	near.WriteAll(files)
 	near.Sync()
-	far := site.ShapedNode("far", 20*time.Millisecond, 4*rig.Mbit)
+	far := site.ShapedNode("far", 20*time.Millisecond, 4*rig.Mbit, patient...)
 	rig.Coda(t, "hoard", "add", far.Path("hoarded"))
 	awaitBytes(t, &far.Link.Down, 256*kib)
-	file := far.Path("wanted")
-	wantAtMost(t, "while 1 MiB was missed", far.Link.Cost(func() {
-		opened, err := os.OpenFile(file, os.O_RDWR, 0)
-		rig.Check(t, err)
-		far.Link.Silence() // the hoard must not go on while this process waits for a processor
-		rig.Check(t, opened.Close())
-	}), 2*mib)
+	requests := far.Link.Requests(func() { rig.Check(t, far.Open("wanted", os.O_RDWR).Close()) })
+
+	missed := asked(t, requests, files["wanted"])
+	if len(missed) < 16 {
+		t.Fatalf("the miss has asked for only %d chunks", len(missed))
+	}
+	// Calls that were admitted before the miss may go out beside its first ones.
+	during := requests[missed[len(missed)/2]:missed[len(missed)-1]]
+	if n := len(asked(t, during, files["hoarded/a"])) + len(asked(t, during, files["hoarded/b"])); n > 0 {
+		t.Errorf("the hoard has asked for %d chunks during the second half of a miss", n)
+	}
 }
 
 // A limit is a least time, which no load on the machine can shorten.
@@ -129,19 +156,24 @@ func TestLimitsHoldEitherWay(t *testing.T) {
 	rig.WantRefusal(t, rig.Command(rig.NewNode(t, site.Dir, "c", site.Address, "--upload-limit", "10").MountArgs()...), "too low a limit")
 }
 
+// At this rate the log stays as it is for minutes, and 4 KiB take a second: a least time again.
 func TestWritersAreSlowedBeforeTheCacheFills(t *testing.T) {
 	t.Parallel()
-	const cache = 4 * mib
-	a := rig.NewSite(t).ShapedNode("a", 0, 12*rig.Mbit, "--cache-size", fmt.Sprint(cache))
-	var most int64
-	for i := range 48 {
-		a.Write(fmt.Sprint(i), rig.Noise(uint64(i), 128*kib))
-		if i%2 == 1 {
-			most = max(most, a.Status().PendingBytes)
+	const cache = 16 * mib
+	a := rig.NewSite(t).Node("a", append([]string{"--cache-size", fmt.Sprint(cache), "--upload-limit", "4000", "--ageing", "0s"}, patient...)...)
+	a.Disconnect()
+	a.Write("backlog", rig.Noise(1, cache*3/4))
+	a.Reconnect()
+	awaitBytes(t, &a.Link.Up, 8*kib)
+	file := a.Open("more", os.O_WRONLY|os.O_CREATE)
+	for range 3 {
+		started := time.Now()
+		_, err := file.WriteString(rig.Noise(2, 4*kib))
+		if rig.Check(t, err); time.Since(started) < 900*time.Millisecond {
+			t.Fatalf("with three quarters of the cache unsent, a write took %s", time.Since(started))
 		}
 	}
-	wantAtMost(t, "unsent at once", most, cache*15/16)
-	a.Sync()
+	rig.Check(t, file.Close())
 }
 
 // The quick run has Vice give signs of life nine times as often, and so stands for

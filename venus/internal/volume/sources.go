@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -58,11 +59,13 @@ func (s charting) Pace(sending bool) content.Pace { return content.PaceOf(s.Sour
 
 func (s charting) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk, error) {
 	chunks, err := s.Source.Get(ctx, refs)
-	if err != nil {
-		return nil, err
+	isLeaf := func(chunk content.Chunk) bool { return chunk.Ref.Level == 0 }
+	indexes := slices.DeleteFunc(slices.Clone(chunks), isLeaf)
+	if err != nil || len(indexes) == 0 {
+		return chunks, err
 	}
 	noted := s.volume.chart(func(tx *kv.Tx) {
-		for _, chunk := range chunks {
+		for _, chunk := range indexes {
 			var plain []byte
 			if plain, err = chunk.Unpack(); err != nil {
 				return
