@@ -109,7 +109,9 @@ func (v *Volume) reopen(h Handle) error {
 	f, err := v.openContainer(h.Node, held)
 	if err == nil {
 		v.addHandle(h.Node, f, h.Access)
-		f.cached = h.Cached
+		if f.cached = h.Cached; f.cached {
+			f.changed.Store(new(time.Now())) // a transaction may be under way
+		}
 		delete(v.used, h.Node) // that use has been counted
 		v.kept.backlog.Nodes = append(v.kept.backlog.Nodes, Placed{Node: h.Node})
 	}
