@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"fmt"
 	"path"
 	"path/filepath"
 
@@ -18,10 +19,17 @@ func (m mountedConflicts) Conflicts(ctx context.Context) ([]protocol.Conflict, e
 
 func (m mountedConflicts) Resolve(ctx context.Context, resolution protocol.Resolution) error {
 	// Edits to the kept copy that are still on this node belong to the local side.
-	if _, err := control.Sync.Do(ctx, m.Client, control.None{}); err != nil {
+	status, err := control.GetStatus.Do(ctx, m.Client, control.None{})
+	if err != nil {
 		return err
 	}
-	_, err := control.Resolve.Do(ctx, m.Client, resolution)
+	if status.HeldFiles > 0 {
+		return fmt.Errorf("this node must first send its changes, and cannot: %s; see to that, or resolve on another node", status.Reason)
+	}
+	if err := syncWithin(ctx, m.Client, syncTimeout); err != nil {
+		return err
+	}
+	_, err = control.Resolve.Do(ctx, m.Client, resolution)
 	return err
 }
 

@@ -11,6 +11,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/control"
 )
 
+const syncTimeout = time.Minute
+
 func newSyncCommand() *cobra.Command {
 	var timeout time.Duration
 	cmd := &cobra.Command{
@@ -23,24 +25,29 @@ and this node sees every earlier commit.`,
 			if timeout <= 0 {
 				return errors.New("--timeout must be above zero")
 			}
-			ctx, cancel := context.WithTimeout(cmd.Context(), timeout)
-			defer cancel()
-			if _, err := control.Sync.Do(ctx, venus, control.None{}); !errors.Is(err, context.DeadlineExceeded) {
-				return err
-			}
-			status, err := control.GetStatus.Do(cmd.Context(), venus, control.None{})
-			if err != nil {
-				return err
-			}
-			text := fmt.Sprintf("not in sync after %s: %s, with %d records (%s) unsent", timeout, status.State, status.PendingRecords, byteCount(status.PendingBytes))
-			if status.Reason != "" {
-				text += ": " + status.Reason
-			}
-			return errors.New(text)
+			return syncWithin(cmd.Context(), venus, timeout)
 		}),
 	}
-	cmd.Flags().DurationVar(&timeout, "timeout", time.Minute, "how long to wait")
+	cmd.Flags().DurationVar(&timeout, "timeout", syncTimeout, "how long to wait")
 	return cmd
+}
+
+// syncWithin says what stands in the way if the time runs out.
+func syncWithin(ctx context.Context, venus *control.Client, timeout time.Duration) error {
+	limited, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	if _, err := control.Sync.Do(limited, venus, control.None{}); !errors.Is(err, context.DeadlineExceeded) {
+		return err
+	}
+	status, err := control.GetStatus.Do(ctx, venus, control.None{})
+	if err != nil {
+		return err
+	}
+	text := fmt.Sprintf("not in sync after %s: %s, with %d records (%s) unsent", timeout, status.State, status.PendingRecords, byteCount(status.PendingBytes))
+	if status.Reason != "" {
+		text += ": " + status.Reason
+	}
+	return errors.New(text)
 }
 
 func newDisconnectCommand() *cobra.Command {
