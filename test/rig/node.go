@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"os"
@@ -83,7 +84,7 @@ func (n *Node) Crash() {
 // KillVenus kills the node's Venus as kill -9 does, and returns once the next one serves.
 func (n *Node) KillVenus() {
 	n.T.Helper()
-	old := n.Status().VenusPid
+	old := ask(n, control.GetStatus).VenusPid
 	Check(n.T, syscall.Kill(old, syscall.SIGKILL))
 	n.AwaitVenusAfter(old)
 }
@@ -100,25 +101,39 @@ func (n *Node) AwaitVenusAfter(old int) {
 	Check(n.T, syscall.Statfs(n.Dir, new(syscall.Statfs_t))) // which only a Venus can answer
 }
 
-// Disconnect runs `coda disconnect`.
-func (n *Node) Disconnect() {
+// ask makes the call that a command would, and saves starting one.
+func ask[Answer any](n *Node, call control.Call[control.None, Answer]) Answer {
 	n.T.Helper()
-	Coda(n.T, "disconnect", n.Dir)
+	venus, err := control.Dial(n.Dir)
+	Check(n.T, err)
+	ctx, cancel := context.WithTimeout(context.Background(), Patience)
+	defer cancel()
+	answer, err := call.Do(ctx, venus, control.None{})
+	if err != nil {
+		n.T.Fatalf("node %s, %s: %v; its status is %+v", n.Name, call, err, n.Status())
+	}
+	return answer
 }
 
-// Reconnect mends the node's link, and runs `coda reconnect`.
+// Disconnect does as `coda disconnect`.
+func (n *Node) Disconnect() {
+	n.T.Helper()
+	ask(n, control.Disconnect)
+}
+
+// Reconnect mends the node's link, and does as `coda reconnect`. The node may have yet to connect.
 func (n *Node) Reconnect() {
 	n.T.Helper()
 	if n.Link != nil {
 		n.Link.Restore()
 	}
-	Coda(n.T, "reconnect", n.Dir)
+	ask(n, control.Reconnect)
 }
 
-// Sync runs `coda sync`.
+// Sync does as `coda sync`.
 func (n *Node) Sync() {
 	n.T.Helper()
-	Coda(n.T, "sync", n.Dir, "--timeout", Patience.String())
+	ask(n, control.Sync)
 }
 
 func (n *Node) decode(into any, args ...string) {
@@ -151,7 +166,7 @@ func (n *Node) Conflicts() (all []conflicts.Summary) {
 func (n *Node) AwaitStatus(wanted func(control.Status) bool) {
 	n.T.Helper()
 	Eventually(n.T, func() error {
-		if status := n.Status(); !wanted(status) {
+		if status := ask(n, control.GetStatus); !wanted(status) {
 			return fmt.Errorf("node %s has the status %+v", n.Name, status)
 		}
 		return nil

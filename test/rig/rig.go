@@ -1,5 +1,5 @@
 // Package rig runs KubeCoda for tests as users do: Vice and each node are
-// processes of their own, volumes are kernel mounts, and commands are typed.
+// processes of their own, volumes are kernel mounts, and commands can be typed.
 // Every node reaches Vice through a Link that the test can break.
 package rig
 
@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/cli"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 // VolumeName is the name of the volume that a Site makes.
@@ -109,7 +110,7 @@ type Site struct {
 func NewSite(t testing.TB, settings ...string) *Site {
 	t.Helper()
 	NeedFUSE(t)
-	s := &Site{t: t, Dir: t.TempDir(), Address: "127.0.0.1:0"}
+	s := &Site{t: t, Dir: t.TempDir(), Address: loopback.AnyPort()}
 	Check(t, os.Chmod(filepath.Dir(s.Dir), 0o755))
 	s.StartVice()
 	args := []string{"create", VolumeName}
