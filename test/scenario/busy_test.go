@@ -11,7 +11,11 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -30,12 +34,16 @@ const (
 func keepWriting(t *testing.T, path, pragmas string, rows int) (stop func()) {
 	t.Helper()
 	cmd := exec.Command("sqlite3", "-bail", path)
-	input, err := cmd.StdinPipe()
+	queued, input, err := os.Pipe()
 	rig.Check(t, err)
+	// All that the pipe holds is run before the writer stops.
+	_, err = unix.FcntlInt(input.Fd(), unix.F_SETPIPE_SZ, os.Getpagesize())
+	rig.Check(t, err)
+	cmd.Stdin = queued
 	ended, stopping := make(chan error, 1), make(chan struct{})
 	go func() {
 		_, err := rig.Run(cmd)
-		ended <- err
+		ended <- errors.Join(err, queued.Close())
 	}()
 	go func() {
 		defer input.Close()
@@ -111,9 +119,13 @@ func TestBusyDatabaseKeepsArrivingWhole(t *testing.T) {
 			stop := keepWriting(t, a.Path("db"), db.pragmas, db.rows)
 			func() {
 				defer stop()
-				last := 0
+				last, seen := 0, uint64(0)
 				for version := range 3 {
 					rig.Eventually(t, func() error {
+						b.AwaitStatus(func(s control.Status) (isNews bool) {
+							isNews, seen = s.Stamp > seen, s.Stamp
+							return isNews
+						})
 						set, alone := rig.Folder{T: t, Dir: t.TempDir()}, rig.Folder{T: t, Dir: t.TempDir()}
 						defer func() { _, _ = os.RemoveAll(set.Dir), os.RemoveAll(alone.Dir) }()
 						if err := copyDatabase(b.Folder, set, "", "-wal", "-journal"); err != nil {
@@ -122,7 +134,7 @@ func TestBusyDatabaseKeepsArrivingWhole(t *testing.T) {
 						rig.Check(t, copyDatabase(set, alone, ""))
 						commits := max(commitsIn(t, alone), commitsIn(t, set))
 						if commits <= last {
-							return fmt.Errorf("after %d versions b is still at commit %d, and a says %+v", version, last, a.Status())
+							return fmt.Errorf("after %d versions b is still at commit %d", version, last)
 						}
 						last = commits
 						return nil
@@ -135,5 +147,26 @@ func TestBusyDatabaseKeepsArrivingWhole(t *testing.T) {
 			rig.Converge(t, a, b)
 			wantConflicts(t, b)
 		})
+	}
+}
+
+// A transaction is shipped halfway, with its journal, only once it has stood still for 10 s.
+func TestRestartDoesNotTakeATransactionForStalled(t *testing.T) {
+	t.Parallel()
+	rig.NeedPrograms(t, "sqlite3")
+	a := rig.NewSite(t).Node("a")
+	a.Shell(`sqlite3 db "create table t (x)"`)
+	a.Sync()
+	cmd := exec.Command("sqlite3", "-bail", a.Path("db"))
+	input, err := cmd.StdinPipe()
+	rig.Check(t, errors.Join(err, cmd.Start()))
+	defer func() { rig.Check(t, errors.Join(input.Close(), cmd.Wait())) }()
+	began := time.Now()
+	_, err = io.WriteString(input, "pragma cache_size=1; begin; insert into t select randomblob(4000) from generate_series(1, 200);\n")
+	rig.Check(t, err)
+	until(t, "the transaction has spilled into the database", func() bool { return a.Stat("db").Size() > 780_000 })
+	a.KillVenus()
+	if _, err := rig.Run(rig.Command("sync", a.Dir, "--timeout", "2s")); err == nil && time.Since(began) < 10*time.Second {
+		t.Error("half a transaction has been shipped")
 	}
 }

@@ -3,6 +3,7 @@ package scenario
 import (
 	"archive/tar"
 	"errors"
+	"flag"
 	"fmt"
 	"io"
 	"os"
@@ -18,13 +19,6 @@ import (
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
-
-// traffic returns the bytes that cross a node's link while work runs.
-func traffic(n *rig.Node, work func()) int64 {
-	before := n.Link.Up.Load() + n.Link.Down.Load()
-	work()
-	return n.Link.Up.Load() + n.Link.Down.Load() - before
-}
 
 func awaitCallback(n *rig.Node, kind coherence.Callback) {
 	n.AwaitStatus(func(s control.Status) bool { return s.Callback == kind && s.State == control.Connected })
@@ -46,7 +40,9 @@ func TestCallbacksOnABusyVolume(t *testing.T) {
 			mine := rig.Folder{T: t, Dir: reader.Path("mine")}
 			mine.WantTree(rig.Files{"f": "0"})
 			churn := func(round int) {
+				writer.Disconnect() // or else the number of commits, each with its notice, is a matter of speed
 				writer.Shell(`cd theirs/busy; seq -f "$1-%g" 300 | xargs touch`, fmt.Sprint(round))
+				writer.Reconnect()
 				writer.Sync()
 				stamp := writer.Status().Stamp
 				reader.AwaitStatus(func(s control.Status) bool { return s.Stamp >= stamp })
@@ -54,7 +50,7 @@ func TestCallbacksOnABusyVolume(t *testing.T) {
 			awaitCallback(reader, kinds[0])
 			churn(1)
 			awaitCallback(reader, kinds[1])
-			bytes := traffic(reader, func() { churn(2) })
+			bytes := reader.Link.Cost(func() { churn(2) })
 			want(t, fmt.Sprint("the reader was told of all that, in ", bytes, " bytes"), bytes > 2000, kinds[1] == coherence.VolumeCallback)
 			want(t, "the callback after that", reader.Status().Callback, kinds[1])
 
@@ -75,7 +71,7 @@ func TestCachedReadsCostNothingUnlessTheVolumeValidates(t *testing.T) {
 	t.Parallel()
 	for mode, validates := range map[string]bool{"Auto": false, "ValidateOnOpen": true} {
 		a, _ := rig.TwoNodes(t, rig.Files{"f": "bytes"}, "coherence="+mode)
-		bytes := traffic(a, func() {
+		bytes := a.Link.Cost(func() {
 			for range 100 {
 				a.Read("f")
 			}
@@ -112,7 +108,7 @@ func TestCloseToOpenConsistency(t *testing.T) {
 func TestWriteThroughWaitsForTheCommitWhileItCan(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t, "writeMode=WriteThrough", "capacity=1Mi")
-	a := site.Node("a", "--disconnect-after", "3s")
+	a := site.Node("a", "--disconnect-after", "10m")
 	draft := a.Open("dir-draft", os.O_WRONLY|os.O_CREATE)
 	log := a.Open("log", os.O_WRONLY|os.O_CREATE)
 	for name, call := range map[string]func() error{
@@ -126,13 +122,13 @@ func TestWriteThroughWaitsForTheCommitWhileItCan(t *testing.T) {
 			return errors.Join(err, os.Rename(a.Path("dir-draft"), a.Path("moved")))
 		},
 	} {
-		// With Vice stopped, a call that returns has not waited for it.
-		site.Vice.Signal(syscall.SIGSTOP)
+		// While replies are held back, a call that returns has not waited for one.
+		a.Link.LoseRepliesAfter(func([]byte) bool { return true })
 		done, sent := make(chan error, 1), a.Link.Up.Load()
 		go func() { done <- call() }()
 		until(t, "the node calls Vice", func() bool { return a.Link.Up.Load() > sent+100 })
 		want(t, name+" has returned before the commit", len(done), 0)
-		site.Vice.Signal(syscall.SIGCONT)
+		a.Link.Restore()
 		rig.Check(t, <-done)
 		want(t, "records unsent after "+name, a.Status().PendingRecords, 0)
 	}
@@ -140,36 +136,38 @@ func TestWriteThroughWaitsForTheCommitWhileItCan(t *testing.T) {
 	a.Write("too-large", rig.Noise(1, 2<<20))
 	want(t, "files held back", a.Status().HeldFiles, 1)
 	a.Remove("too-large")
-	a.Link.Silence()
+
+	b := site.Node("b", "--disconnect-after", "3s")
+	b.Link.Silence()
 	done := make(chan error, 1)
-	go func() { done <- os.WriteFile(a.Path("f"), []byte("offline"), 0o644) }()
-	rig.Within(t, 6*time.Second, func() error {
-		if len(done) == 0 {
-			return errors.New("the write is still waiting")
-		}
-		return nil
-	})
-	rig.Check(t, <-done)
-	rig.Converge(t, a)
-	want(t, "the offline write", site.Node("b").Read("f"), "offline")
+	go func() { done <- os.WriteFile(b.Path("offline"), []byte("written"), 0o644) }()
+	select {
+	case err := <-done:
+		rig.Check(t, err)
+	case <-time.After(promised(6 * time.Second)):
+		t.Fatal("the write is still waiting")
+	}
+	b.Reconnect()
+	b.Sync()
+	a.Sync()
+	want(t, "the offline write", a.Read("offline"), "written")
 }
 
 func TestSilenceIsNoticedWithinTheBound(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
 	quick, usual := site.Node("quick", "--disconnect-after", "2s"), site.Node("usual")
-	disconnected := func(n *rig.Node) func() error {
-		return func() error {
-			if n.Status().State != control.Disconnected {
-				return errors.New(n.Name + " believes that it is connected")
-			}
-			return nil
-		}
-	}
-	quick.Link.Silence()
+	// The first to lose its link is the last to notice.
+	usual.Sync()
 	usual.Link.Silence()
-	rig.Within(t, 3*time.Second, disconnected(quick))
-	rig.Within(t, 12*time.Second, disconnected(usual))
+	quick.Link.Silence()
+	began := time.Now()
+	quick.AwaitState(control.Disconnected)
+	first := time.Since(began)
+	usual.AwaitState(control.Disconnected)
+	if second := time.Since(began); first > promised(3*time.Second) || second > promised(12*time.Second) || second < first+time.Second {
+		t.Errorf("the nodes noticed after %s and %s", first, second)
+	}
 }
 
 func TestAbsentNodeDoesNotDelayAWriter(t *testing.T) {
@@ -230,16 +228,19 @@ func TestReaderFollowsAGrowingFile(t *testing.T) {
 	})
 }
 
+var cachedFiles = flag.Int("cached-files", 10_000, "how many files TestReconnectionWithALargeCache caches, from 10,000 up")
+
 func TestReconnectionWithALargeCache(t *testing.T) {
 	t.Parallel()
-	const dirs, files = 100, 1000
+	const dirs = 100
+	files := *cachedFiles / dirs
 	site := rig.NewSite(t)
 	name := filepath.Join(t.TempDir(), "files.tar")
 	file, err := os.Create(name)
 	rig.Check(t, err)
 	archive := tar.NewWriter(file)
 	for i := range dirs * files {
-		rig.Check(t, archive.WriteHeader(&tar.Header{Name: fmt.Sprint(i/files, "/", i), Mode: 0o644, Typeflag: tar.TypeReg}))
+		rig.Check(t, archive.WriteHeader(&tar.Header{Name: fmt.Sprint(i/files, "/", i%files), Mode: 0o644, Typeflag: tar.TypeReg}))
 	}
 	rig.Check(t, errors.Join(archive.Close(), file.Close()))
 	site.Volume("import", rig.VolumeName, name)
@@ -250,7 +251,7 @@ func TestReconnectionWithALargeCache(t *testing.T) {
 		a.Link.Cut()
 		a.AwaitState(control.Disconnected)
 		meanwhile()
-		return traffic(a, func() {
+		return a.Link.Cost(func() {
 			a.Link.Restore()
 			a.AwaitState(control.Connected)
 		})
@@ -258,11 +259,11 @@ func TestReconnectionWithALargeCache(t *testing.T) {
 	if bytes := reconnect(func() {}); bytes >= 20_000 {
 		t.Errorf("with no change, reconnecting took %d bytes", bytes)
 	}
-	if bytes := reconnect(func() { b.Shell("cd 7; seq 7000 7099 | xargs chmod 600"); b.Sync() }); bytes >= 20_000+100*200 {
+	if bytes := reconnect(func() { b.Shell("cd 7; seq 0 99 | xargs chmod 600"); b.Sync() }); bytes >= 20_000+100*200 {
 		t.Errorf("with 100 changes, reconnecting took %d bytes", bytes)
 	}
 	a.Link.Cut()
-	want(t, "a changed mode", a.Stat("7/7099").Mode(), 0o600)
+	want(t, "a changed mode", a.Stat("7/99").Mode(), 0o600)
 }
 
 // The reader fills the kernel's caches all the while that they are being invalidated.

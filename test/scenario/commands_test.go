@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -15,17 +14,9 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/test/loopback"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
-
-func wantIn(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("want %q in:\n%s", part, text)
-		}
-	}
-}
 
 func untar(t *testing.T, archive string) rig.Files {
 	t.Helper()
@@ -46,10 +37,7 @@ func TestBadInputGetsOneClearLine(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
 	a := site.Node("a")
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	rig.Check(t, err)
-	nobody := listener.Addr().String()
-	rig.Check(t, listener.Close())
+	nobody := loopback.Free(t)
 	dirs := rig.Folder{T: t, Dir: t.TempDir()}
 	dirs.WriteAll(rig.Files{"newer/FORMAT": "kubecoda cache 99\n", "home/letter.txt": "dear"})
 	mount := func(volume, server, cache string, more ...string) []string {
@@ -64,6 +52,8 @@ func TestBadInputGetsOneClearLine(t *testing.T) {
 		"format 99|newer coda":             mount("test", site.Address, dirs.Path("newer")),
 		"letter.txt|empty directory":       mount("test", site.Address, dirs.Path("home")),
 		`"lots" is not a size`:             mount("test", site.Address, cache, "--cache-size", "lots"),
+		"cooling cannot be -1":             mount("test", site.Address, cache, "--hoard-cooling", "-1"),
+		"-1s":                              mount("test", site.Address, cache, "--hoard-interval", "-1s"),
 		"too small":                        mount("test", site.Address, cache, "--cache-size", "10"),
 		`"a/b" cannot name a node`:         mount("test", site.Address, cache, "--node", "a/b"),
 		"must not be inside each other":    mount("test", site.Address, dirs.Path("mnt/cache")),
@@ -111,13 +101,13 @@ func TestStatusAndSync(t *testing.T) {
 	t.Parallel()
 	a, _ := rig.TwoNodes(t, nil)
 	wantIn(t, rig.Coda(t, "status", a.Dir), "test, on node a", "Connected", a.Link.Address, "0 records")
-	a.Disconnect()
+	rig.Coda(t, "disconnect", a.Dir)
 	a.Write("d/f", "12345")
 	a.AwaitStatus(func(s control.Status) bool { return s.PendingRecords == 3 && s.PendingBytes == 5 && s.CacheBytes > 0 })
 	wantIn(t, rig.Coda(t, "status", a.Path("d"), "-o", "json"), `"state": "Disconnected"`, `"pendingRecords": 3`, `"pendingBytes": 5`, `"conflicts": 0`, `"cacheBytes"`, `"venusPid"`)
 	rig.WantRefusal(t, rig.Command("sync", a.Dir, "--timeout", "100ms"), "3 records", "coda reconnect")
-	a.Reconnect()
-	a.Sync()
+	rig.Coda(t, "reconnect", a.Dir)
+	rig.Coda(t, "sync", a.Dir)
 	status := a.Status()
 	want(t, "the status after sync", fmt.Sprintf("%s %d %d", status.State, status.PendingRecords, status.PendingBytes), "Connected 0 0")
 }
@@ -158,8 +148,7 @@ func TestLogListsAndExportsWithNoServer(t *testing.T) {
 	out.WantTree(rig.Files{"d/f": "bytes", "twin": "bytes", "s": "-> d/f", "\xff\n": "odd", "d/here": "m"})
 	want(t, "the mode", out.Stat("d/f").Mode(), 0o600)
 
-	text := strings.Join(strings.Fields(rig.Coda(t, "log", a.Dir)), " ")
-	wantIn(t, text, "create d directory", "store d/f 5 B", "remove old file", "rename moved to d/here", "set d/f mode", "link twin", `create "\xff\n"`)
+	wantIn(t, rig.Coda(t, "log", a.Dir), "create d directory", "store d/f 5 B", "remove old file", "rename moved to d/here", "set d/f mode", "link twin", `create "\xff\n"`)
 	want(t, "the records", int64(len(a.Log())), a.Status().PendingRecords)
 }
 
@@ -210,6 +199,23 @@ func TestConflictsAreHandledFromAnyNode(t *testing.T) {
 	wantIn(t, fmt.Sprint(untar(t, conflicts("export"))), "/local/by-hand:same\nA", "/server/removed:B", "/local/revived:A")
 	conflicts("resolve", id, "--keep", "local")
 	want(t, "the version that had lost", c.Read("f.first"), "same\nA\x1b\n")
+}
+
+func TestResolvingDoesNotWaitForAFullVolume(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, nil, "capacity=1Mi")
+	a.Disconnect()
+	a.Write("f", "A")
+	b.Write("f", "B")
+	rig.Converge(t, b, a)
+	a.Write("large", rig.Noise(1, 2<<20))
+	a.AwaitStatus(func(s control.Status) bool { return s.HeldFiles == 1 })
+	resolve := []string{"conflicts", "resolve", a.Dir, "f", "--keep", "local"}
+	rig.WantRefusal(t, rig.Command(resolve...), "the volume is full", "another node")
+	a.Remove("large")
+	a.Sync()
+	rig.Coda(t, resolve...)
+	a.WantTree(rig.Files{"f": "A"})
 }
 
 func TestDemo(t *testing.T) {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"strings"
 	"testing"
 
@@ -23,12 +22,6 @@ var endings = map[string]string{
 const rowsOf = `cp "$1" "$2/copy"; for s in -wal -journal; do if [ -e "$1$s" ]; then cp "$1$s" "$2/copy$s"; fi; done
 	sqlite3 "$2/copy" "pragma integrity_check" "select * from t"`
 
-func needSQLite(t *testing.T) {
-	t.Helper()
-	_, err := exec.LookPath("sqlite3")
-	rig.Need(t, "sqlite3", err)
-}
-
 func wantRows(t *testing.T, f rig.Folder, name, rows string) {
 	t.Helper()
 	want(t, "the check and the rows of "+name, strings.Join(strings.Fields(f.Shell(rowsOf, name, t.TempDir())), " "), "ok "+rows)
@@ -36,7 +29,7 @@ func wantRows(t *testing.T, f rig.Folder, name, rows string) {
 
 func TestC14DatabasesStayMatchingSets(t *testing.T) {
 	t.Parallel()
-	needSQLite(t)
+	rig.NeedPrograms(t, "sqlite3")
 	a, b := rig.TwoNodes(t, nil)
 	each := func(visit func(dir, aEnding, bEnding string)) {
 		for aName, aEnding := range endings {
@@ -71,7 +64,7 @@ func TestC14DatabasesStayMatchingSets(t *testing.T) {
 
 func TestC14HotJournalStaysWithItsDatabase(t *testing.T) {
 	t.Parallel()
-	needSQLite(t)
+	rig.NeedPrograms(t, "sqlite3")
 	a, b := rig.TwoNodes(t, nil)
 	a.Shell(`sqlite3 db "create table t (x); create table u (x); insert into t values ('old')"`)
 	rig.Converge(t, a, b)
@@ -89,7 +82,7 @@ func TestC14HotJournalStaysWithItsDatabase(t *testing.T) {
 // A node has written only the log of a database whose main file another has changed.
 func TestC14MainFileStaysWithAnUnsentLog(t *testing.T) {
 	t.Parallel()
-	needSQLite(t)
+	rig.NeedPrograms(t, "sqlite3")
 	site := rig.NewSite(t, "capacity=4Mi")
 	a, b := site.Node("a", "--cache-size", "2Mi"), site.Node("b")
 	b.Shell(`sqlite3 db "pragma journal_mode=wal" "create table t (x); insert into t values ('old')"`)

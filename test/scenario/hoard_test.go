@@ -46,15 +46,6 @@ func awaitHoarded(n *rig.Node, limit time.Duration, files int64) {
 	})
 }
 
-func wantText(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(strings.Join(strings.Fields(text), " "), part) {
-			t.Errorf("%q is not in\n%s", part, text)
-		}
-	}
-}
-
 func TestHoardedFilesAreThereOffline(t *testing.T) {
 	t.Parallel()
 	files := rig.Files{"releases/1/model": rig.Noise(1, 9<<20), "releases/1/labels/en": "cat", "releases/1/x.tmp": "no", "releases/2/model": "two", "other": "no"}
@@ -63,8 +54,8 @@ func TestHoardedFilesAreThereOffline(t *testing.T) {
 	b.Sync()
 	a.Sync()
 	rig.Coda(t, "hoard", "add", a.Path("current"), "--priority", "500", "--exclude", "*.tmp")
-	wantText(t, rig.Coda(t, "hoard", "walk", a.Dir), "2 files, 9.0 MiB")
-	wantText(t, rig.Coda(t, "hoard", "list", a.Dir), "current 500 d+ - not *.tmp")
+	wantIn(t, rig.Coda(t, "hoard", "walk", a.Dir), "2 files, 9.0 MiB")
+	wantIn(t, rig.Coda(t, "hoard", "list", a.Dir), "current 500 d+ - not *.tmp")
 	rig.Eventually(t, func() error { // a sign of life may come between
 		if cost := a.Link.Cost(func() { rig.Coda(t, "hoard", "walk", a.Dir) }); cost > 0 {
 			return fmt.Errorf("a walk with nothing to do costs %d bytes", cost)
@@ -88,12 +79,12 @@ func TestHoardedFilesAreThereOffline(t *testing.T) {
 	awaitHoarded(a, rig.Patience, 1)
 	b.Write("releases/2/new/file", "new")
 	b.Sync()
-	awaitHoarded(a, 5*time.Second, 2)
+	awaitHoarded(a, promised(5*time.Second), 2)
 	a.Link.Cut()
 	want(t, "the files of the second release", a.Read("current/model")+a.Read("current/new/file"), "twonew")
 
 	rig.Coda(t, "hoard", "delete", a.Path("current"))
-	wantText(t, rig.Coda(t, "hoard", "status", a.Dir), "Nothing is hoarded")
+	wantIn(t, rig.Coda(t, "hoard", "status", a.Dir), "Nothing is hoarded")
 	rig.WantRefusal(t, rig.Command("hoard", "delete", a.Path("current")), "no entry", "current")
 }
 
@@ -114,10 +105,11 @@ func TestHoardSaysWhyFilesAreMissing(t *testing.T) {
 	rig.Coda(t, "hoard", "add", a.Path("d"))
 	walk("Offline")
 	a.Reconnect()
+	a.AwaitState(control.Connected)
 	walk("NoSpace", "1 of 2 files")
 	rig.Coda(t, "hoard", "add", a.Path("d/not\x1byet"), "--priority", "7")
 	walk("NoSuchPath", `d/not\x1byet`)
-	wantText(t, rig.Coda(t, "hoard", "status", a.Dir), "└─ d 10 d+ ░░░░░░░░░░░░░░░░░░░░ 0% 1 of 2 files, 1 B of 2.0 MiB NoSpace: d:", `7 d+`, "no such file")
+	wantIn(t, rig.Coda(t, "hoard", "status", a.Dir), "└─ d 10 d+ ░░░░░░░░░░░░░░░░░░░░ 0% 1 of 2 files, 1 B of 2.0 MiB NoSpace: d:", `7 d+`, "no such file")
 
 	rig.WantRefusal(t, rig.Command("hoard", "add", a.Path("d"), "--priority", "0"), "from 1 to 1000")
 	rig.WantRefusal(t, rig.Command("hoard", "add", a.Path("d"), "--reach", "e+"), "d+")
@@ -135,6 +127,21 @@ func TestHoardWeightDecidesAgainstUse(t *testing.T) {
 	}
 	awaitHoarded(usual, rig.Patience, 1)
 	rig.WantRefusal(t, rig.Command("hoard", "walk", weightless.Dir), "NoSpace")
+}
+
+// At the usual rate of cooling, two uses so close together would count as one. And
+// nothing announces that a file has gone cold, so only the clock starts the last walk.
+func TestHoardTakesTheRoomOfWhatHasCooled(t *testing.T) {
+	t.Parallel()
+	files := rig.Files{"hot": rig.Noise(1, 600<<10), "hoarded": rig.Noise(2, 600<<10), "x": "x", "y": "y"}
+	a, _ := coldNode(t, rig.NewSite(t), files, "--cache-size", "1Mi", "--hoard-cooling", "1", "--hoard-interval", "1s")
+	for _, name := range []string{"hot", "x", "y", "x", "hot"} {
+		a.Read(name)
+	}
+	rig.Coda(t, "hoard", "add", a.Path("hoarded"), "--priority", "200")
+	rig.WantRefusal(t, rig.Command("hoard", "walk", a.Dir), "NoSpace")
+	a.Shell("for i in $(seq 300); do : <x; : <y; done")
+	awaitHoarded(a, rig.Patience, 1)
 }
 
 func TestHoardWalkShowsProgressOnATerminal(t *testing.T) {
@@ -173,12 +180,12 @@ func TestHoardFileIsLoadedWholeOrNotAtAll(t *testing.T) {
 	beside.Write("good", text+"walk\r\n")
 	rig.WantRefusal(t, rig.Command("hoard", "load", beside.Path("bad"), a.Dir), "line 3", "outside the volume")
 	beside.Write("profile", rig.Coda(t, "hoard", "load", beside.Path("good"), a.Dir, "--convert"))
-	wantText(t, beside.Read("profile"), "kind: HoardProfile", "volume: test", "- path: bin/tool priority: 100 reach: Object")
+	wantIn(t, beside.Read("profile"), "kind: HoardProfile", "volume: test", "- path: bin/tool priority: 100 reach: Object")
 	want(t, "profiles before anything is loaded", len(hoardOf(a).Profiles), 0)
 
-	wantText(t, rig.Coda(t, "hoard", "load", beside.Path("good"), a.Dir), "2 files")
+	wantIn(t, rig.Coda(t, "hoard", "load", beside.Path("good"), a.Dir), "2 files")
 	rig.Coda(t, "hoard", "load", beside.Path("profile"), a.Dir, "--scale", "50")
-	wantText(t, rig.Coda(t, "hoard", "list", a.Dir), "bin/tool 50 object", "my lib 10 d+")
+	wantIn(t, rig.Coda(t, "hoard", "list", a.Dir), "bin/tool 50 object", "my lib 10 d+")
 }
 
 func TestSpyAndMissesPrintProfiles(t *testing.T) {
@@ -191,13 +198,14 @@ func TestSpyAndMissesPrintProfiles(t *testing.T) {
 	}
 	a.Restart()
 	missed := rig.Coda(t, "hoard", "misses", a.Dir, "--clear", "--volume", "shop/data")
-	wantText(t, missed, "name: data", "volume: shop/data entries: - path: lone reach: Object - path: far reach: Descendants")
+	wantIn(t, missed, "name: data", "volume: shop/data entries: - path: lone reach: Object - path: far reach: Descendants")
 	want(t, "the misses once cleared", rig.Coda(t, "hoard", "misses", a.Dir), "")
 
+	a.AwaitState(control.Connected)
 	a.Read("lone")
 	spied := rig.Coda(t, "hoard", "spy", a.Dir, "--", "sh", "-c", `cd "$0" && cat app/* conf/used && touch tmp && rm tmp`, a.Dir)
 	want(t, "the entries", strings.Count(spied, "path:"), 2)
-	wantText(t, spied, "- path: app reach: Descendants - path: conf/used reach: Object")
+	wantIn(t, spied, "- path: app reach: Descendants - path: conf/used reach: Object")
 	for _, profile := range []string{missed, spied} {
 		load := rig.Command("hoard", "load", "-", a.Dir)
 		load.Stdin = strings.NewReader(profile)
@@ -225,11 +233,8 @@ func TestO8HoardingNeverEvictsWhatIsUnsentOrOpen(t *testing.T) {
 
 func TestO7HoardStopsShortOfAFullDiskAndGivesWayToWrites(t *testing.T) {
 	t.Parallel()
-	rig.NeedRoot(t)
 	site := rig.NewSite(t)
-	disk := rig.Folder{T: t, Dir: site.Dir}
-	disk.Shell("truncate -s 100M disk; mkfs.ext4 -q -m 0 disk; mkdir cold-cache; mount -o loop disk cold-cache")
-	t.Cleanup(func() { rig.Eventually(t, func() error { return syscall.Unmount(disk.Path("cold-cache"), 0) }) })
+	smallDisk(t, site, "cold")
 	files, contents := rig.Files{}, rig.Noise(1, 4<<20)
 	for i := range 24 {
 		files[fmt.Sprint("d/", i)] = contents
@@ -296,7 +301,7 @@ func TestOnMissWait(t *testing.T) {
 	a.Write("meanwhile", "writes go on")
 	rig.Check(t, other.Process.Signal(syscall.SIGALRM))
 	_ = other.Wait() // its output tells
-	wantText(t, otherOutput.String(), "interrupted")
+	wantIn(t, otherOutput.String(), "interrupted")
 
 	a.Link.Restore()
 	rig.Check(t, errors.Join(file.Wait(), inner.Wait()))

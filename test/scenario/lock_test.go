@@ -94,6 +94,7 @@ func TestLockFileThatNodesMakeAtOnceIsOneLock(t *testing.T) {
 	rig.Check(t, flock(theirs, unix.LOCK_EX))
 	wantError(t, "a lock offline", flock(mine, unix.LOCK_EX), syscall.ENOLCK)
 	a.Reconnect()
+	a.AwaitState(control.Connected)
 	wantError(t, "the same lock afterwards", flock(mine, unix.LOCK_EX|unix.LOCK_NB), syscall.EAGAIN)
 }
 
@@ -135,7 +136,7 @@ func TestLockGivenUpOfflineIsReleasedAfterItsWrites(t *testing.T) {
 
 func TestSQLiteIsSharedUnderClusterLocks(t *testing.T) {
 	t.Parallel()
-	needSQLite(t)
+	rig.NeedPrograms(t, "sqlite3")
 	a, b := rig.TwoNodes(t, nil, "locks=Cluster")
 	a.Shell(`sqlite3 db "create table t (x)"`)
 	rig.Converge(t, a, b)

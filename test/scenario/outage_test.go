@@ -16,16 +16,6 @@ import (
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
-func until(t *testing.T, what string, done func() bool) {
-	t.Helper()
-	rig.Eventually(t, func() error {
-		if !done() {
-			return errors.New("still waiting until " + what)
-		}
-		return nil
-	})
-}
-
 func TestWriteReachesAConnectedNodeByItself(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"f": "old"})
@@ -58,7 +48,7 @@ func TestO1LostRepliesMakeNoConflict(t *testing.T) {
 	a.Write("precious", "one")
 	b.AwaitTree(rig.Files{"precious": "one"})
 	a.Write("precious", "two")
-	want(t, "records unsent while replies are lost", a.Status().PendingRecords, 2)
+	a.AwaitStatus(func(s control.Status) bool { return s.PendingRecords == 2 })
 	a.Link.Cut()
 	rig.Converge(t, a, b)
 	b.WantTree(rig.Files{"precious": "two"})
@@ -73,13 +63,13 @@ func TestO2OpenLogIsShipped(t *testing.T) {
 		for _, lines := range []string{"1\n", "1\n2\n"} {
 			_, err := log.WriteString(lines[len(lines)-2:])
 			rig.Check(t, errors.Join(err, log.Sync()))
-			rig.Within(t, 5*time.Second, func() error { return b.HasTree(rig.Files{"log": lines, "status": "old"}) })
+			rig.Within(t, promised(5*time.Second), func() error { return b.HasTree(rig.Files{"log": lines, "status": "old"}) })
 		}
 		_, err := log.WriteString("3\n")
 		rig.Check(t, err)
 		// Nor does a file wait longer for being rewritten all the time.
 		status := a.Open("status", os.O_WRONLY)
-		rig.Within(t, 35*time.Second, func() error {
+		rig.Within(t, promised(35*time.Second), func() error {
 			rig.Check(t, status.Truncate(0))
 			_, err := status.WriteAt([]byte("new"), 0)
 			if rig.Check(t, err); b.Read("status") == "old" || b.Read("log") != "1\n2\n3\n" {
@@ -144,7 +134,7 @@ func TestO4WhatIsUndoneOfflineIsNeverSent(t *testing.T) {
 	a.Write("a/f", rig.Noise(1, 1<<20))
 	a.Rename("a", "b")
 	a.Remove("b")
-	want(t, "records unsent", a.Status().PendingRecords, 0)
+	a.AwaitStatus(func(s control.Status) bool { return s.PendingRecords == 0 })
 	rig.Converge(t, a, b)
 	a.WantTree(rig.Files{})
 	want(t, "the volume's version", b.Status().Stamp, before)
@@ -211,6 +201,7 @@ func TestStaleFileKeepsItsBytesOffline(t *testing.T) {
 		want(t, "the size offline", a.Stat("f").Size(), 19)
 		want(t, "the contents offline", a.Read("f"), "yesterday's version")
 		a.Reconnect()
+		a.AwaitState(control.Connected)
 		want(t, "the contents afterwards", a.Read("f"), "today's")
 	})
 }
@@ -239,11 +230,8 @@ func TestO7FullCacheRefusesAndRecovers(t *testing.T) {
 
 func TestO7FullDisk(t *testing.T) {
 	t.Parallel()
-	rig.NeedRoot(t)
 	site := rig.NewSite(t)
-	disk := rig.Folder{T: t, Dir: site.Dir}
-	disk.Shell("truncate -s 100M disk; mkfs.ext4 -q -m 0 disk; mkdir a-cache; mount -o loop disk a-cache")
-	t.Cleanup(func() { rig.Eventually(t, func() error { return syscall.Unmount(disk.Path("a-cache"), 0) }) })
+	disk := smallDisk(t, site, "a")
 	a, b := site.Node("a"), site.Node("b")
 	a.Link.Cut()
 	files := rig.Files{"kept": rig.Noise(1, 1<<20)}
@@ -251,7 +239,7 @@ func TestO7FullDisk(t *testing.T) {
 	wantError(t, "writing past the disk's size", os.WriteFile(a.Path("large"), make([]byte, 100<<20), 0o644), syscall.ENOSPC)
 
 	// Something else takes the rest, and the store still has to work, and to start.
-	disk.Shell("cat /dev/zero >a-cache/other 2>/dev/null || true")
+	disk.Shell("cat /dev/zero >other 2>/dev/null || true")
 	a.Restart()
 	for i := range 2000 {
 		rig.Check(t, os.Chmod(a.Path("kept"), os.FileMode(0o600+i%64)))
@@ -406,7 +394,7 @@ func TestO12SilentLink(t *testing.T) {
 		_, err := os.ReadFile(a.Path("first"))
 		missed <- err
 	}()
-	deadline := time.After(10 * time.Second)
+	deadline := time.After(promised(10 * time.Second))
 	a.Write("d/new", "written")
 	a.Rename("d", "e")
 	want(t, "a cached file", a.Read("cached"), "bytes")
@@ -415,9 +403,9 @@ func TestO12SilentLink(t *testing.T) {
 	case err := <-missed:
 		wantError(t, "the miss", err, syscall.ETIMEDOUT)
 	case <-deadline:
-		t.Fatal("a miss is still waiting after 10 s")
+		t.Fatal("a miss is still waiting")
 	}
-	want(t, "the state", a.Status().State, control.Disconnected)
+	a.AwaitState(control.Disconnected)
 	// A second wait for the link would take at least as long as a dial does.
 	started := time.Now()
 	_, err := os.ReadFile(a.Path("second"))

@@ -271,17 +271,14 @@ func TestKernelServesWithoutVenus(t *testing.T) {
 	select {
 	case err := <-done:
 		rig.Check(t, err)
-	case <-time.After(20 * time.Second):
+	case <-time.After(rig.Patience):
 		t.Error("the kernel has asked Venus")
 	}
 }
 
 func TestSignalEndsAWaitForTheNetwork(t *testing.T) {
 	t.Parallel()
-	a, b := rig.TwoNodes(t, nil)
-	b.Write("f", "bytes")
-	b.Sync()
-	a.Sync()
+	a, _ := coldNode(t, rig.NewSite(t), rig.Files{"f": "bytes"}, "--disconnect-after", "10m")
 	a.Link.Silence()
 	output := a.Shell("timeout 0.3 cat f 2>&1 || echo $?")
 	want(t, "how cat ended", output, "124\n")

@@ -221,8 +221,7 @@ func TestMountGivesUpOnAVenusThatCannotStart(t *testing.T) {
 func TestMountOfAnOrdinaryUserOutlivesVenus(t *testing.T) {
 	t.Parallel()
 	rig.NeedRoot(t)
-	_, err := exec.LookPath("fusermount3")
-	rig.Need(t, "fuse3", err)
+	rig.NeedPrograms(t, "fusermount3")
 	site, coda := rig.NewSite(t), rig.Command()
 	home := filepath.Join(site.Dir, "home")
 	rig.Check(t, os.Mkdir(home, 0o755))
