@@ -21,11 +21,12 @@ func (p *page) addf(format string, args ...any) {
 
 func (p *page) code(text string) { p.addf("```\n%s\n```", text) }
 
-// prose adds text that was written for a terminal. An indented paragraph keeps its layout.
+// prose adds text that was written for a terminal. An indented paragraph keeps its
+// layout, unless it is a list.
 func (p *page) prose(text string) {
 	for paragraph := range strings.SplitSeq(text, "\n\n") {
 		switch {
-		case strings.HasPrefix(paragraph, " "):
+		case strings.HasPrefix(paragraph, " ") && !strings.HasPrefix(paragraph, "  - "):
 			p.code(paragraph)
 		case paragraph != "":
 			p.addf("%s", escape(paragraph))

@@ -31,7 +31,7 @@ func TestCommandsPage(t *testing.T) {
 		add(&cobra.Command{Use: name, Short: "Be " + name})
 	}
 	add(&cobra.Command{Use: "secret", Hidden: true})
-	get := add(&cobra.Command{Use: "get NAME", Short: "Get one", Long: "Get * or `*`.\n\n  a  first\n  b  second"})
+	get := add(&cobra.Command{Use: "get NAME", Short: "Get one", Long: "Get * or `*`.\n\n  a  first\n  b  second\n\n  - item"})
 	get.Flags().StringP("side", "s", "left", "the `side`: left|right")
 	get.Flags().Int("secret", 0, "")
 	get.Flag("secret").Hidden = true
@@ -40,7 +40,7 @@ func TestCommandsPage(t *testing.T) {
 	wantBlocks(t, page,
 		"| flag | default | meaning |\n| --- | --- | --- |\n| '--quiet' | | say nothing |\n\n## tool",
 		"### tool a\n\nBe a.\n\nCommon flags: '--quiet'.",
-		"### tool get\n\n'''\ntool get NAME\n'''\n\nGet \\* or '*'.\n\n'''\n  a  first\n  b  second\n'''",
+		"### tool get\n\n'''\ntool get NAME\n'''\n\nGet \\* or '*'.\n\n'''\n  a  first\n  b  second\n'''\n\n  - item",
 		"| flag | default | meaning |\n| --- | --- | --- |\n| '-s, --side side' | 'left' | the side: left\\|right |",
 	)
 	if !strings.Contains(page, "| [tool get](#tool-get) | Get one |") || strings.Contains(page, "secret") {

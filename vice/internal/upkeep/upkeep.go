@@ -2,8 +2,8 @@
 // fetches the chunks that it has missed, checks and repairs those that it has,
 // and frees those that nothing needs.
 //
-// On a disk that is nearly full it collects garbage every 5 minutes, and shortens the
-// grace of uploads to an hour; on one that refuses contents, to 10 minutes.
+// The fuller the disk, the more often it collects garbage, and the shorter the grace
+// of uploads: an hour when room is tight, and 10 minutes when contents are refused.
 package upkeep
 
 import (
