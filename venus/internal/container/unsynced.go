@@ -111,7 +111,13 @@ func (u *Unsynced) Inherit(root string, killed time.Time, last time.Duration) {
 	var (
 		changed = map[string]int64{}
 		newest  int64
+		// changed is thinned whenever it has doubled, or it could come to hold every path.
+		thinAt = 1024
 	)
+	thin := func() {
+		maps.DeleteFunc(changed, func(_ string, when int64) bool { return when < newest-int64(last) })
+		thinAt = max(thinAt, 2*len(changed))
+	}
 	// Containers come and go during the walk.
 	_ = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		var stat unix.Stat_t
@@ -119,16 +125,18 @@ func (u *Unsynced) Inherit(root string, killed time.Time, last time.Duration) {
 			if changed[path] = stat.Ctim.Nano(); changed[path] <= killed.UnixNano() {
 				newest = max(newest, changed[path])
 			}
+			if len(changed) >= thinAt {
+				thin()
+			}
 		}
 		return nil
 	})
+	thin()
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	for path, when := range changed {
-		if when >= newest-int64(last) {
-			add(&u.filled, path)
-			add(&u.dirs, filepath.Dir(path))
-		}
+	for path := range changed {
+		add(&u.filled, path)
+		add(&u.dirs, filepath.Dir(path))
 	}
 }
 
