@@ -87,6 +87,7 @@ func (s *store) run(hasSentAll func() bool) error {
 	s.try("set disk space aside", s.ballast.Refill)
 	s.upkeep.Go(func() { s.every(refillEvery, "set disk space aside", s.ballast.Refill) })
 	s.upkeep.Go(func() { s.every(syncEvery, "sync the cache", s.Sync) })
+	s.upkeep.Go(s.shrinkWhenIdle)
 	s.upkeep.Go(func() { s.awaitDamage(hasSentAll) })
 	s.upkeep.Go(func() {
 		if killed {

@@ -24,7 +24,8 @@ const memTableSize = 8 << 20
 // isolated: writers of the same rows need a lock of their own.
 type DB struct {
 	pebble *pebble.DB
-	wal    *lazyWAL // nil in memory
+	wal    *lazyWAL      // nil in memory
+	blocks *pebble.Cache // nil in memory
 	damage damage
 	// lastRun is how the process that had the store before ended.
 	lastRun Ending
@@ -90,6 +91,9 @@ func open(dir string, fs vfs.FS, syncNeighbors func(cut func()) error, logger *s
 	}
 	if err == nil {
 		options := optionsFor(db.wal, memTableSize, logger)
+		db.blocks = pebble.NewCache(options.CacheSize)
+		defer db.blocks.Unref() // the open store has a reference of its own
+		options.Cache = db.blocks
 		options.ErrorIfNotExists = witness.exists()
 		options.EventListener = &pebble.EventListener{DataCorruption: db.damage.note}
 		db.pebble, err = openPebble(dir, options)
@@ -139,6 +143,14 @@ func (db *DB) Sync() error {
 		return nil
 	}
 	return db.wal.sync()
+}
+
+// DropCache lets go of the blocks that reads have brought into memory.
+func (db *DB) DropCache() {
+	if db.blocks != nil {
+		release := db.blocks.Reserve(int(db.blocks.MaxSize()))
+		release()
+	}
 }
 
 // Close syncs and closes the store.
