@@ -23,7 +23,7 @@ var cachedFiles = flag.Int("cached-files", 1_000_000, "files in BenchmarkScaleFi
 const (
 	filesPerDir = 1000
 	// idleFor is how long Venus is left alone before it counts as idle.
-	idleFor = 15 * time.Second
+	idleFor = 12 * time.Second
 )
 
 func BenchmarkScaleFiles(b *testing.B) {
@@ -32,8 +32,8 @@ func BenchmarkScaleFiles(b *testing.B) {
 		what := humanize.Comma(int64(count)) + " cached files: "
 		site := rig.NewSite(b)
 		n := unlinkedNode(b, site, "all")
-		fresh, _ := resident(b, n.Status().VenusPid)
-		figure(b, "idle Venus, with an empty cache", fresh, 64, " MiB")
+		venus := func() memory { return resident(b, n.Status().VenusPid) }
+		idleFigures(b, "an empty cache: ", venus())
 		n.Process.Stop()
 
 		// The node to compare with sees the volume only at a tenth of its size.
@@ -52,30 +52,30 @@ func BenchmarkScaleFiles(b *testing.B) {
 		note(b, busyFor(b, site.Vice.Pid()).Seconds(), "vice-cpu-s")
 		note(b, float64(count)/time.Since(started).Seconds(), "hoarded-files/s")
 
+		awaitCalm(b, n.Status().VenusPid)
 		time.Sleep(idleFor)
-		idle, peak := resident(b, n.Status().VenusPid)
-		figure(b, what+"idle Venus, after fetching them", idle, 64, " MiB")
-		_, vicePeak := resident(b, site.Vice.Pid())
-		note(b, vicePeak, "vice-MiB")
+		idleFigures(b, what, venus())
+		note(b, resident(b, site.Vice.Pid()).peak, "vice-MiB")
 		note(b, stored(n.Cache)/float64(count), "venus-B/file")
 		note(b, stored(filepath.Join(site.Dir, "vice"))/float64(count), "vice-B/file")
 
-		// Each figure of peak is that of one process, before it ends.
-		notePeak := func() {
-			_, last := resident(b, n.Status().VenusPid)
-			peak = max(peak, last)
-		}
+		peak := venus().peak
 		n.Process.Stop()
 		figure(b, what+"serving again after a stop", timeToServe(n, "1", n.Mount), 2, " s")
 
 		tenth.Mount()
 		compareCosts(b, what, [2]*rig.Node{tenth, n}, [2]int{count / 10, count})
-		notePeak()
+		peak = max(peak, venus().peak)
 		figure(b, what+"serving again after kill -9", timeToServe(n, "2", n.KillVenus), 2, " s")
 		awaitCalm(b, n.Status().VenusPid)
-		notePeak()
-		figure(b, what+"Venus at its peak", peak, 256, " MiB")
+		figure(b, what+"Venus at its peak", max(peak, venus().peak), 256, " MiB")
 	}
+}
+
+func idleFigures(b *testing.B, what string, venus memory) {
+	b.Helper()
+	figure(b, what+"idle Venus", venus.now, 64, " MiB")
+	figure(b, what+"idle Venus, less its executable's pages", venus.now-venus.program, 64, " MiB")
 }
 
 // plant commits the files with the numbers from one up to another, through the protocol.

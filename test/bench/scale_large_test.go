@@ -28,16 +28,13 @@ func BenchmarkScaleLargeFile(b *testing.B) {
 		pass := func(name string, work func(*rig.Node)) {
 			n := unlinkedNode(b, site, name, cacheSize)
 			venus, vice := n.Status().VenusPid, site.Vice.Pid()
-			venusBefore, _ := resident(b, venus)
-			viceBefore, _ := resident(b, vice)
+			venusBefore, viceBefore := resident(b, venus).now, resident(b, vice).now
 			started := time.Now()
 			work(n)
 			note(b, float64(*largeMiB)/time.Since(started).Seconds(), name+"-MiB/s")
-			_, venusPeak := resident(b, venus)
-			_, vicePeak := resident(b, vice)
 			what := fmt.Sprintf("%s of %s: memory added to ", name, humanize.IBytes(uint64(size)))
-			figure(b, what+"Venus", venusPeak-venusBefore, 64, " MiB")
-			figure(b, what+"Vice", vicePeak-viceBefore, 64, " MiB")
+			figure(b, what+"Venus", resident(b, venus).peak-venusBefore, 64, " MiB")
+			figure(b, what+"Vice", resident(b, vice).peak-viceBefore, 64, " MiB")
 			n.Process.Stop()
 			rig.Check(b, os.RemoveAll(n.Cache))
 		}

@@ -19,7 +19,7 @@ import (
 
 var (
 	stormNodes   = flag.Int("storm-nodes", 1000, "clients in BenchmarkScaleStorm")
-	stormVolumes = flag.Int("storm-volumes", 1, "volumes that they are spread over")
+	stormVolumes = flag.Int("storm-volumes", 10, "volumes that they are spread over; each reads all the changes of its own")
 )
 
 func BenchmarkScaleStorm(b *testing.B) {
@@ -54,11 +54,10 @@ func BenchmarkScaleStorm(b *testing.B) {
 		}
 		var largest, busy float64
 		for _, m := range g {
-			_, peak := resident(b, m.Pid())
-			largest, busy = max(largest, peak), busy+busyFor(b, m.Pid()).Seconds()
+			largest, busy = max(largest, resident(b, m.Pid()).peak), busy+busyFor(b, m.Pid()).Seconds()
 		}
 		note(b, busy, "vice-cpu-s")
-		what := humanize.Comma(int64(*stormNodes)) + " nodes reconnect with 100 records each: "
+		what := fmt.Sprintf("%s nodes, %d to a volume, reconnect with 100 records each: ", humanize.Comma(int64(*stormNodes)), *stormNodes/len(volumes))
 		note(b, fetches[len(fetches)/2].Seconds(), "median-fetch-s")
 		figure(b, what+"the largest Vice", largest, 1024, " MiB")
 		figure(b, what+"the slowest fetch", fetches[len(fetches)-1].Seconds(), disconnectAfter.Seconds(), " s")

@@ -25,9 +25,15 @@ func note(b *testing.B, value float64, unit string) {
 	})
 }
 
-// resident returns a process's resident memory in MiB, its program's pages
-// included: now, and at its peak.
-func resident(b *testing.B, pid int) (now, peak float64) {
+// memory is what a process has resident, in MiB.
+type memory struct {
+	now, peak float64
+	// program is the part of now that is pages of its executable. It shares them with
+	// the page cache, and the kernel may take them at any time.
+	program float64
+}
+
+func resident(b *testing.B, pid int) memory {
 	b.Helper()
 	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
 	rig.Check(b, err)
@@ -37,7 +43,7 @@ func resident(b *testing.B, pid int) (now, peak float64) {
 		rig.Check(b, err)
 		return kiB
 	}
-	return field("VmRSS:") / 1024, field("VmHWM:") / 1024
+	return memory{now: field("VmRSS:") / 1024, peak: field("VmHWM:") / 1024, program: field("RssFile:") / 1024}
 }
 
 // busyFor returns the processor time that a process has used.
