@@ -33,11 +33,12 @@ build: ## Build bin/coda
 demo: build fuse-packages ## Show two nodes through an outage, a conflict and convergence
 	bin/coda demo
 
-# The API server takes minutes to build, so a first `make test` goes without.
+# The API server takes minutes to build, so a first `make test` goes without. The
+# slowest package is named first, so that it starts first.
 .PHONY: test
 test: fuse-packages test-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
 	if [ -x bin/etcd ] && [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
-		go test -timeout 40m $(TESTFLAGS) ./...
+		go test -timeout 40m $(TESTFLAGS) ./test/scenario ./...
 	cd hack/image && go test ./...
 
 .PHONY: fuse-packages
@@ -69,6 +70,8 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
 	go test -count=1 -timeout 0 -v ./test/crash -run EachStep -every-point
 	go test -count=1 -timeout 0 -v ./test/scenario -run SystemCalls -calls.seeds 500
+	go test -count=1 -timeout 0 -v ./test/scenario -run 'OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|LargeCache' \
+		-parallel 1 -punctual -cached-files 100000
 
 .PHONY: envtest
 envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without

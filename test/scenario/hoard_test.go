@@ -137,10 +137,11 @@ func TestHoardTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	a, _ := coldNode(t, rig.NewSite(t), files, "--cache-size", "1Mi", "--hoard-cooling", "1", "--hoard-interval", "1s")
 	for _, name := range []string{"hot", "x", "y", "x", "hot"} {
 		a.Read(name)
+		hoardOf(a) // which has Venus note that use by itself
 	}
 	rig.Coda(t, "hoard", "add", a.Path("hoarded"), "--priority", "200")
 	rig.WantRefusal(t, rig.Command("hoard", "walk", a.Dir), "NoSpace")
-	a.Shell("for i in $(seq 300); do : <x; : <y; done")
+	a.Shell("for i in $(seq 250); do cat x y; done")
 	awaitHoarded(a, rig.Patience, 1)
 }
 
