@@ -66,7 +66,7 @@ func openSoundStore(dir *datadir.Dir, logger *slog.Logger) (_ *store, err error)
 		dir: dir, ballast: kv.NewBallast(filepath.Join(dir.Path, "ballast")), unsynced: new(container.Unsynced),
 		logger: logger, failed: make(chan error, 1), closing: make(chan struct{}),
 	}
-	if s.DB, err = kv.OpenBeside(path, kv.Neighbors{Ballast: s.ballast, Sync: s.unsynced.SyncLogged}, logger); err != nil {
+	if s.DB, err = kv.OpenBeside(path, kv.Neighbors{Ballast: s.ballast, Sync: s.unsynced.SyncLogged, Drained: s.unsynced.Drained}, logger); err != nil {
 		return nil, err
 	}
 	if s.LastRun() == kv.PowerLost {

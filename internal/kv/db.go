@@ -7,6 +7,7 @@
 package kv
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -20,12 +21,16 @@ import (
 
 const memTableSize = 8 << 20
 
+// bufferSize is how many bytes of commits may wait for Pebble.
+const bufferSize = 1 << 20
+
 // DB is an open store. It is safe for concurrent use, but transactions are not
 // isolated: writers of the same rows need a lock of their own.
 type DB struct {
 	pebble *pebble.DB
 	wal    *lazyWAL      // nil in memory
 	blocks *pebble.Cache // nil in memory
+	buffer buffer
 	damage damage
 	// lastRun is how the process that had the store before ended.
 	lastRun Ending
@@ -37,18 +42,23 @@ type Neighbors struct {
 	Ballast *Ballast
 	// Sync makes them durable, as the commits before its call of cut describe them.
 	Sync func(cut func()) error
+	// Drained, if not nil, is told when any later cut will cover all commits so far.
+	// Only Sync is sure to bring that about. It must not use the store.
+	Drained func()
 }
 
 // Open opens the store in dir, creating it if need be. The caller must keep
 // other processes out of dir.
-func Open(dir string, logger *slog.Logger) (*DB, error) { return open(dir, vfs.Default, nil, logger) }
+func Open(dir string, logger *slog.Logger) (*DB, error) {
+	return open(dir, vfs.Default, Neighbors{}, logger)
+}
 
 // OpenBeside is Open for a store that must never be ahead of its neighbors.
 // Sync syncs them first, and a loss of power takes the store back to exactly its
 // last Sync, whatever else the kernel had written. Call Resume before committing
 // anything new.
 func OpenBeside(dir string, neighbors Neighbors, logger *slog.Logger) (*DB, error) {
-	return open(dir, ballastedFS{vfs.Default, neighbors.Ballast}, neighbors.Sync, logger)
+	return open(dir, ballastedFS{vfs.Default, neighbors.Ballast}, neighbors, logger)
 }
 
 // OpenMemory returns an empty store that lives in memory.
@@ -56,6 +66,8 @@ func OpenMemory() (_ *DB, err error) {
 	db, options := &DB{}, optionsFor(vfs.NewMem(), 128<<10, slog.New(slog.DiscardHandler))
 	options.DisableWAL = true // nothing could replay it
 	db.pebble, err = pebble.Open("", options)
+	db.buffer = buffer{pebble: db.pebble, options: pebble.NoSync, limit: 16 << 10}
+	db.buffer.isOn.Store(true)
 	return db, err
 }
 
@@ -75,7 +87,7 @@ func optionsFor(fs vfs.FS, memTable uint64, logger *slog.Logger) *pebble.Options
 	return options
 }
 
-func open(dir string, fs vfs.FS, syncNeighbors func(cut func()) error, logger *slog.Logger) (_ *DB, err error) {
+func open(dir string, fs vfs.FS, neighbors Neighbors, logger *slog.Logger) (_ *DB, err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("opening %s: %w", dir, err)
@@ -85,7 +97,7 @@ func open(dir string, fs vfs.FS, syncNeighbors func(cut func()) error, logger *s
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{wal: newLazyWAL(fs, witness, syncNeighbors), damage: damage{dir: dir, found: make(chan struct{})}, lastRun: witness.lastRun()}
+	db := &DB{wal: newLazyWAL(fs, witness, neighbors.Sync), damage: damage{dir: dir, found: make(chan struct{})}, lastRun: witness.lastRun()}
 	if err = witness.check(); err == nil && db.lastRun == PowerLost {
 		err = witness.cutLogs()
 	}
@@ -103,6 +115,10 @@ func open(dir string, fs vfs.FS, syncNeighbors func(cut func()) error, logger *s
 	}
 	if err = witness.create(); err == nil {
 		err = db.verifyIfDue()
+	}
+	db.buffer = buffer{pebble: db.pebble, options: pebble.Sync, limit: bufferSize, drained: neighbors.Drained}
+	if err == nil && (neighbors.Sync != nil || db.lastRun == Killed) {
+		db.buffer.recent, err = openRecent(dir, db.pebble, db.lastRun)
 	}
 	if err != nil {
 		return nil, errors.Join(err, db.pebble.Close(), witness.close())
@@ -133,14 +149,19 @@ func (db *DB) Resume() error {
 		}
 	}
 	db.lastRun = Closed
-	return db.wal.witness.begin()
+	if err := db.wal.witness.begin(); err != nil {
+		return err
+	}
+	// Only now would the next process know to read what waits.
+	db.buffer.isOn.Store(true)
+	return nil
 }
 
 // Sync makes every commit so far safe against loss of power. It does not hold
 // up other commits.
 func (db *DB) Sync() error {
-	if db.wal == nil {
-		return nil
+	if err := db.buffer.drain(); err != nil || db.wal == nil {
+		return err
 	}
 	return db.wal.sync()
 }
@@ -155,7 +176,7 @@ func (db *DB) DropCache() {
 
 // Close syncs and closes the store.
 func (db *DB) Close() error {
-	err := errors.Join(db.Sync(), db.pebble.Close())
+	err := errors.Join(db.Sync(), db.buffer.recent.close(), db.pebble.Close())
 	if db.wal == nil {
 		return err
 	}
@@ -168,50 +189,64 @@ func (db *DB) Close() error {
 // View runs read on the rows whose keys start with scope. It sees commits as
 // they happen.
 func (db *DB) View(scope []byte, read func(*Tx) error) error {
-	tx := &Tx{reader: db.pebble, scope: scope}
-	return tx.result(read(tx))
+	rows := &access{reader: db.pebble}
+	if db.buffer.isOn.Load() {
+		rows.buffer = &db.buffer
+	}
+	return run(rows, scope, read)
+}
+
+func run(rows *access, scope []byte, use func(*Tx) error) error {
+	tx := &Tx{rows: rows, scope: scope}
+	return tx.result(use(tx))
 }
 
 // Snapshot is View on one moment's state.
 func (db *DB) Snapshot(scope []byte, read func(*Tx) error) error {
+	if err := db.buffer.drain(); err != nil {
+		return err
+	}
 	snapshot := db.pebble.NewSnapshot()
-	tx := &Tx{reader: snapshot, scope: scope}
-	return errors.Join(tx.result(read(tx)), snapshot.Close())
+	return errors.Join(run(&access{reader: snapshot}, scope, read), snapshot.Close())
 }
 
 // Update runs write and commits its changes, all or none. Nothing is committed
 // if write fails.
 func (db *DB) Update(scope []byte, write func(*Tx) error) error {
-	return db.stage(scope, write, func(batch *pebble.Batch) error {
-		if batch.Empty() {
-			return nil
-		}
-		failpoint.Pass("about to commit")
-		defer failpoint.Pass("committed")
-		return batch.Commit(&pebble.WriteOptions{Sync: db.wal != nil})
-	})
+	rows := db.begin()
+	defer rows.close()
+	if err := run(rows, scope, write); err != nil || rows.isEmpty() {
+		return err
+	}
+	failpoint.Pass("about to commit")
+	defer failpoint.Pass("committed")
+	if rows.batch != nil {
+		return db.buffer.bypass(rows.batch)
+	}
+	return db.buffer.commit(&rows.own)
 }
 
 // Prepare runs write like Update, but returns its changes instead of
 // committing them. Tx.Replay applies them, on this store or another.
-func (db *DB) Prepare(scope []byte, write func(*Tx) error) (changes Changes, err error) {
-	err = db.stage(scope, write, func(batch *pebble.Batch) error {
-		if !batch.Empty() {
-			changes = append(changes, batch.Repr()...)
-		}
-		return nil
-	})
-	return changes, err
+func (db *DB) Prepare(scope []byte, write func(*Tx) error) (Changes, error) {
+	rows := db.begin()
+	defer rows.close()
+	batch, err := rows.direct()
+	if err == nil {
+		err = run(rows, scope, write)
+	}
+	if err != nil || rows.isEmpty() {
+		return nil, err
+	}
+	return bytes.Clone(batch.Repr()), nil
 }
 
-func (db *DB) stage(scope []byte, write func(*Tx) error, finish func(*pebble.Batch) error) error {
-	batch := db.pebble.NewIndexedBatch()
-	defer func() { _ = batch.Close() }() // fails only when closed twice
-	tx := &Tx{reader: batch, batch: batch, scope: scope}
-	if err := tx.result(write(tx)); err != nil {
-		return err
+func (db *DB) begin() *access {
+	if db.buffer.isOn.Load() {
+		return &access{buffer: &db.buffer, reader: db.pebble}
 	}
-	return finish(batch)
+	batch := db.pebble.NewIndexedBatch()
+	return &access{reader: batch, batch: batch}
 }
 
 type pebbleLogger struct{ logger *slog.Logger }

@@ -1,7 +1,6 @@
 package kv
 
 import (
-	"errors"
 	"fmt"
 	"iter"
 
@@ -41,15 +40,7 @@ func (t Table[V]) Get(tx *Tx, key []byte) (row V, found bool) {
 	if tx.err != nil {
 		return row, false
 	}
-	data, closer, err := tx.reader.Get(t.key(tx, key))
-	if err != nil {
-		if !errors.Is(err, pebble.ErrNotFound) {
-			tx.Fail(err)
-		}
-		return row, false
-	}
-	row, found = t.decode(tx, key, data)
-	tx.Fail(closer.Close())
+	tx.Fail(tx.rows.get(t.key(tx, key), func(data []byte) { row, found = t.decode(tx, key, data) }))
 	return row, found
 }
 
@@ -57,12 +48,12 @@ func (t Table[V]) Get(tx *Tx, key []byte) (row V, found bool) {
 func (t Table[V]) Put(tx *Tx, key []byte, row V) {
 	data, err := encoding.Marshal(row)
 	tx.Fail(err)
-	tx.Fail(tx.batch.Set(t.key(tx, key), data, nil))
+	tx.Fail(tx.rows.set(t.key(tx, key), data))
 }
 
 // Delete removes the row at key, if there is one.
 func (t Table[V]) Delete(tx *Tx, key []byte) {
-	tx.Fail(tx.batch.Delete(t.key(tx, key), nil))
+	tx.Fail(tx.rows.set(t.key(tx, key), nil))
 }
 
 // Scan yields in order the rows whose keys are prefix followed by from or
@@ -74,17 +65,9 @@ func (t Table[V]) Scan(tx *Tx, prefix, from []byte) iter.Seq2[[]byte, V] {
 			return
 		}
 		start := t.key(tx, prefix)
-		rows, err := tx.reader.NewIter(&pebble.IterOptions{LowerBound: Key(start, from), UpperBound: successor(start)})
-		if err != nil {
-			tx.Fail(err)
-			return
-		}
-		defer func() { tx.Fail(rows.Close()) }()
-		for valid := rows.First(); valid; valid = rows.Next() {
-			key := rows.Key()[len(start):]
-			if row, ok := t.decode(tx, key, rows.Value()); !ok || !yield(key, row) {
-				return
-			}
-		}
+		tx.Fail(tx.rows.scan(&pebble.IterOptions{LowerBound: Key(start, from), UpperBound: successor(start)}, func(key, data []byte) bool {
+			row, ok := t.decode(tx, key[len(start):], data)
+			return ok && yield(key[len(start):], row)
+		}))
 	}
 }

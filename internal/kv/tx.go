@@ -14,10 +14,9 @@ import (
 // Its methods return no errors. After a failure reads find nothing, and the
 // call that made the Tx returns that failure and commits nothing.
 type Tx struct {
-	reader pebble.Reader
-	batch  *pebble.Batch
-	scope  []byte
-	err    error
+	rows  *access
+	scope []byte
+	err   error
 }
 
 // Changes are the writes of a prepared transaction, in Pebble's batch format.
@@ -53,13 +52,21 @@ func (tx *Tx) Replay(changes Changes) {
 	}
 	var prepared pebble.Batch
 	if tx.Fail(prepared.SetRepr(changes)); tx.err == nil {
-		tx.Fail(tx.batch.Apply(&prepared, nil))
+		tx.direct(func(batch *pebble.Batch) error { return batch.Apply(&prepared, nil) })
 	}
+}
+
+func (tx *Tx) direct(write func(*pebble.Batch) error) {
+	batch, err := tx.rows.direct()
+	if err == nil {
+		err = write(batch)
+	}
+	tx.Fail(err)
 }
 
 // Clear deletes every row of the transaction's scope.
 func (tx *Tx) Clear() {
-	tx.Fail(tx.batch.DeleteRange(tx.scope, successor(tx.scope), nil))
+	tx.direct(func(batch *pebble.Batch) error { return batch.DeleteRange(tx.scope, successor(tx.scope), nil) })
 }
 
 // successor returns the least key above all that start with prefix.

@@ -28,7 +28,7 @@ const (
 type Unsynced struct {
 	mu sync.Mutex
 	// These are sets of paths.
-	logged, filled, dirs map[string]bool
+	logged, filled, dirs, forgotten map[string]bool
 }
 
 func add(set *map[string]bool, paths ...string) {
@@ -45,7 +45,9 @@ func (u *Unsynced) Logged(d Dir, number uint64) {
 	if u != nil {
 		u.mu.Lock()
 		defer u.mu.Unlock()
-		add(&u.logged, d.path(number))
+		path := d.path(number)
+		add(&u.logged, path)
+		delete(u.forgotten, path)
 	}
 }
 
@@ -54,8 +56,10 @@ func (u *Unsynced) Filled(d Dir, number uint64) {
 	if u != nil {
 		u.mu.Lock()
 		defer u.mu.Unlock()
-		add(&u.filled, d.path(number))
-		add(&u.dirs, filepath.Dir(d.path(number)), string(d), filepath.Dir(string(d)))
+		path := d.path(number)
+		add(&u.filled, path)
+		delete(u.forgotten, path)
+		add(&u.dirs, filepath.Dir(path), string(d), filepath.Dir(string(d)))
 	}
 }
 
@@ -64,9 +68,20 @@ func (u *Unsynced) Forget(d Dir, number uint64) {
 	if u != nil {
 		u.mu.Lock()
 		defer u.mu.Unlock()
-		delete(u.logged, d.path(number))
-		delete(u.filled, d.path(number))
+		add(&u.forgotten, d.path(number))
 	}
+}
+
+// Drained lets Forget take effect. Until then a sync could cover the commit that
+// needs a container, and not the one that gives it up. It is kv.Neighbors.Drained.
+func (u *Unsynced) Drained() {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	for path := range u.forgotten {
+		delete(u.logged, path)
+		delete(u.filled, path)
+	}
+	u.forgotten = nil
 }
 
 // SyncLogged syncs the containers that had been Logged when it called cut, and
