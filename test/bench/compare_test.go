@@ -1,14 +1,13 @@
 package bench
 
 import (
+	"flag"
 	"slices"
 	"testing"
 	"time"
-
-	"github.com/kubecoda/kubecoda/test/rig"
 )
 
-func TestMain(m *testing.M) { rig.Main(m) }
+var rounds = flag.Int("rounds", 3, "how often each contender does a piece of work")
 
 // contender is one way to do a benchmark's work. Before each run, prepare sets
 // the scene afresh and returns the part to time.
@@ -17,34 +16,42 @@ type contender struct {
 	prepare func() (work func())
 }
 
-// compare runs KubeCoda and a reference in turns, and reports their medians and the
-// ratio. A ratio above target fails.
-func compare(b *testing.B, target float64, coda, reference contender) {
+// compare runs KubeCoda and a reference in turns. The ratio of their medians is the figure.
+func compare(b *testing.B, work string, target float64, coda, reference contender) {
 	b.Helper()
-	times := medians(b, coda, reference)
-	ratio := times[0].Seconds() / times[1].Seconds()
-	if b.ReportMetric(ratio, "ratio"); ratio > target {
-		b.Errorf("%s against %s's %s is a ratio of %.2f, above the target of %.2f", times[0], reference.name, times[1], ratio, target)
-	}
+	times := medians(coda, reference)
+	against(b, work, target, times[0], reference.name, times[1])
 }
 
-// medians runs the contenders in turns, and reports the median time of each.
-func medians(b *testing.B, contenders ...contender) (medians []time.Duration) {
+// against is figure for a time as a multiple of the reference's.
+func against(b *testing.B, work string, target float64, own time.Duration, reference string, theirs time.Duration) {
 	b.Helper()
+	figure(b, work, ratio(own, theirs), target, "×")
+	table[len(table)-1].others = reference + " " + brief(theirs)
+}
+
+// medians runs the contenders in turns, and returns the median time of each.
+func medians(contenders ...contender) (medians []time.Duration) {
 	times := make([][]time.Duration, len(contenders))
-	for b.Loop() {
+	for range *rounds {
 		for i, c := range contenders {
-			work := c.prepare()
-			started := time.Now()
-			work()
-			times[i] = append(times[i], time.Since(started))
+			times[i] = append(times[i], timed(c.prepare()))
 		}
 	}
-	b.ReportMetric(0, "ns/op")
-	for i, c := range contenders {
-		slices.Sort(times[i])
-		medians = append(medians, times[i][len(times[i])/2])
-		b.ReportMetric(medians[i].Seconds(), c.name+"-s")
+	for _, own := range times {
+		medians = append(medians, median(own))
 	}
 	return medians
 }
+
+func timed(work func()) time.Duration {
+	started := time.Now()
+	work()
+	return time.Since(started)
+}
+
+func median(times []time.Duration) time.Duration {
+	return slices.Sorted(slices.Values(times))[len(times)/2]
+}
+
+func ratio(a, b time.Duration) float64 { return a.Seconds() / b.Seconds() }

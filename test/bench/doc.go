@@ -1,4 +1,4 @@
-// Package bench holds the timed benchmarks that `make bench` runs. Each times
-// KubeCoda beside a reference in the same run, and reports the ratio. A file covers
-// one kind of work, and compare_test.go has what they share.
+// Package bench holds the benchmarks that `make bench` runs, each once. They time
+// KubeCoda beside its references in the same run, and end with one table of ratios.
+// A figure that misses its target fails its benchmark.
 package bench

@@ -11,9 +11,8 @@ import (
 )
 
 const (
-	roundTrip   = 100 * time.Millisecond
-	rate        = 20 * rig.Mbit
-	sourceFiles = 3500
+	roundTrip = 100 * time.Millisecond
+	rate      = 20 * rig.Mbit
 )
 
 func shapedRsync(b *testing.B) *rig.Rsync {
@@ -28,7 +27,7 @@ func BenchmarkReintegrateSources(b *testing.B) {
 	files := rig.Sources(b, sourceFiles)
 	local := rig.Folder{T: b, Dir: b.TempDir()}
 	local.WriteAll(files)
-	compare(b, 1, contender{"coda", func() func() {
+	compare(b, "reintegrate 3,500 files at 100 ms and 20 Mbit/s", 1, contender{"coda", func() func() {
 		n := rig.NewSite(b).ShapedNode("a", roundTrip, rate)
 		n.Disconnect()
 		n.WriteAll(files)
@@ -66,7 +65,7 @@ func rsyncPull(b *testing.B, files rig.Files) contender {
 func BenchmarkHoardSources(b *testing.B) {
 	files := rig.Sources(b, sourceFiles)
 	cold := coldNodes(b, files)
-	compare(b, 1, contender{"coda", func() func() {
+	compare(b, "hoard them there", 1, contender{"coda", func() func() {
 		n := cold()
 		return func() {
 			rig.Coda(b, "hoard", "add", n.Dir)
@@ -78,7 +77,7 @@ func BenchmarkHoardSources(b *testing.B) {
 func BenchmarkColdGrep(b *testing.B) {
 	files := rig.Sources(b, sourceFiles)
 	cold := coldNodes(b, files)
-	compare(b, 3, contender{"coda", func() func() {
+	compare(b, "`grep -r` over them there, cold and with no hoard", 3, contender{"coda", func() func() {
 		n := cold()
 		return func() {
 			if counts := n.Shell("grep -rc deadlock ."); strings.Count(counts, "\n") != sourceFiles {
@@ -91,7 +90,7 @@ func BenchmarkColdGrep(b *testing.B) {
 func BenchmarkFirstByte(b *testing.B) {
 	data := rig.Noise(1, 256<<20)
 	cold := coldNodes(b, rig.Files{"f": data})
-	times := medians(b, contender{"coda", func() func() {
+	times := medians(contender{"coda", func() func() {
 		n := cold()
 		return func() {
 			first := make([]byte, 1)
@@ -101,7 +100,5 @@ func BenchmarkFirstByte(b *testing.B) {
 			n.Link.Cut() // so that it does not go on into the next run
 		}
 	}})
-	if times[0] > time.Second {
-		b.Errorf("the first byte took %s, above the target of 1 s", times[0])
-	}
+	figure(b, "the first byte of an uncached 256 MiB there", times[0].Seconds(), 1, " s")
 }

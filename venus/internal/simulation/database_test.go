@@ -3,6 +3,7 @@ package simulation
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 )
@@ -54,4 +55,24 @@ func TestDatabaseHistoriesEndWithoutConflict(t *testing.T) {
 			})
 		})
 	}
+}
+
+// The batch ends before the rename, so it has a companion that the node no longer has.
+func TestFileThatLeavesADatabaseKeepsItsContents(t *testing.T) {
+	once(t, func(t *rapid.T) {
+		w := newWorld(t)
+		state := w.newVolume("v")
+		first, second := w.newNode("first", state), w.newNode("second", state)
+		first.run("write a-wal")
+		first.sync()
+		second.run("write a; write a-wal")
+		moved := w.versions.last
+		second.Suit(time.Now(), 0, time.Hour)
+		second.Ripen()
+		second.run("rename a-wal c")
+		check(t, second.round())
+		if tree, reachable := converge(t, first, second); !reachable[moved] {
+			t.Fatalf("version %d is lost from %v", moved, tree)
+		}
+	})
 }

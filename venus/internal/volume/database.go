@@ -121,15 +121,13 @@ func (v *Volume) databaseFile(c *cache.Cache, name tree.Link, records []tree.Rec
 		}
 		file.Local = file.Seen.Content
 	}
-	if shown != nil && shown != atVice {
-		if ledger := c.Log.Ledger(shown.ID()); shown.View().Kind != tree.File || ledger.Namings > min(1, int(ledger.Create)) {
-			return file, false
-		}
+	if shown != nil && shown != atVice && (shown.View().Kind != tree.File || isOnTheMove(c, shown.ID())) {
+		return file, false
 	}
 	created := map[tree.ID]bool{}
 	for _, r := range records {
 		switch {
-		case r.Kind != tree.File || r.Op == tree.OpLink || r.Op == tree.OpRename || r.Op == tree.OpRemove && !r.Last:
+		case r.Kind != tree.File || r.Op == tree.OpLink || r.Op == tree.OpRename || r.Op == tree.OpRemove && !r.Last, isOnTheMove(c, r.Object):
 			return file, false
 		case r.Op == tree.OpCreate:
 			created[r.Object] = true
@@ -144,6 +142,13 @@ func (v *Volume) databaseFile(c *cache.Cache, name tree.Link, records []tree.Rec
 		}
 	}
 	return file, true
+}
+
+// isOnTheMove reports whether the log gives or takes a name of a file, other than by
+// creating or removing it. A batch's stores may then be at other names than they seem.
+func isOnTheMove(c *cache.Cache, file tree.ID) bool {
+	ledger := c.Log.Ledger(file)
+	return ledger.Namings > min(1, int(ledger.Create))+min(1, int(ledger.Removal))
 }
 
 // author is the name that Vice puts on this node's changes. The caller holds v.mu.
