@@ -121,7 +121,7 @@ func encode(call uint64, status int32, body ...[]byte) []byte {
 	return append(bytesOf(&header), rest...)
 }
 
-// read waits for a request.
+// read takes a request. It waits for one until newReader has been given the device.
 func (d device) read(into []byte) (int, error) {
 	for {
 		// ENOENT says that the request was withdrawn.

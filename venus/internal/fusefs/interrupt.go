@@ -76,6 +76,7 @@ var over = func() context.Context {
 // waiting returns the real context, which it makes at the first need.
 func (r *request) waiting() context.Context {
 	r.made.Do(func() {
+		r.fs.server.relieve(r.slot())
 		r.slot().Shrink(int(r.header.Length))
 		r.interruptible, r.cancel = context.WithCancel(r.Context)
 		go r.watch(r.interruptible.Done())

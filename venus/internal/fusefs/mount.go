@@ -52,11 +52,11 @@ func Serve(v *volume.Volume, dir string, config Config) (*Mount, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount at %q: %w", dir, err)
 	}
-	j, err := startJournal(v, dir, d)
+	r, j, err := greet(v, dir, d)
 	if err != nil {
 		return nil, fmt.Errorf("cannot mount at %q: %w", dir, errors.Join(err, detach(dir), unix.Close(int(d))))
 	}
-	m, greeting := newMount(v, d, j, config)
+	m, greeting := newMount(v, r, j, config)
 	_, err = unix.Write(int(d), greeting)
 	if m.start(nil); err != nil {
 		return nil, fmt.Errorf("cannot mount at %q: %w", dir, errors.Join(err, m.Unmount()))
@@ -67,17 +67,26 @@ func Serve(v *volume.Volume, dir string, config Config) (*Mount, error) {
 	return m, nil
 }
 
-func startJournal(v *volume.Volume, dir string, d device) (*journal.Journal, error) {
+// greet reads the kernel's first request, and starts a journal with it.
+func greet(v *volume.Volume, dir string, d device) (*reader, *journal.Journal, error) {
 	request := make([]byte, 8<<10)
 	n, err := d.read(request)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	token, err := v.KeepMount()
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return journal.Create(journal.Mount{Dir: dir, Token: token, Init: request[:n], HasLocks: v.Settings().Locks == protocol.ClusterLocks})
+	r, err := newReader(d)
+	if err != nil {
+		return nil, nil, err
+	}
+	j, err := journal.Create(journal.Mount{Dir: dir, Token: token, Init: request[:n], HasLocks: v.Settings().Locks == protocol.ClusterLocks})
+	if err != nil {
+		r.close()
+	}
+	return r, j, err
 }
 
 // refusePolls has the kernel learn now that files cannot be polled, through a name
@@ -92,8 +101,8 @@ func refusePolls(dir string) {
 
 // newMount returns a mount that has yet to start, and the reply to the kernel's
 // first request. go-fuse needs to see that request in every process.
-func newMount(v *volume.Volume, d device, j *journal.Journal, config Config) (m *Mount, greeting []byte) {
-	kernel := decode[fuse.InitIn](j.Mount.Init)
+func newMount(v *volume.Volume, r *reader, j *journal.Journal, config Config) (m *Mount, greeting []byte) {
+	d, kernel := r.device, decode[fuse.InitIn](j.Mount.Init)
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, device: d, journal: j, hasLocks: j.Mount.HasLocks,
 		passthrough: config.Passthrough && os.Geteuid() == 0 && kernel.Flags64()&fuse.CAP_PASSTHROUGH != 0,
@@ -104,7 +113,7 @@ func newMount(v *volume.Volume, d device, j *journal.Journal, config Config) (m 
 	m.serving, m.stop = context.WithCancelCause(context.Background())
 	fs.notifier.device, fs.notifier.keeper, fs.notifier.serving = d, config.Keeper, m.serving
 	fs.server = &server{
-		device: d, journal: j, logger: config.Logger, onEnd: func() { m.stop(nil) }, slots: map[uint64]*journal.Slot{},
+		reader: r, journal: j, logger: config.Logger, onEnd: func() { m.stop(nil) }, slots: map[uint64]*journal.Slot{},
 		protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
 			MaxBackground: 128, MaxWrite: journal.MaxPayload, MaxStackDepth: 1,
 			EnableSymlinkCaching: true, EnableLocks: fs.hasLocks,

@@ -14,6 +14,7 @@ import (
 // Kept is a mount that has outlived its process. Resume or Abandon must follow.
 type Kept struct {
 	device  device
+	reader  *reader
 	journal *journal.Journal
 	// unanswered holds the requests that the process had read, and that the kernel still waits for.
 	unanswered []*journal.Slot
@@ -25,12 +26,18 @@ func Recover(files keeper.Files) (*Kept, error) {
 		files.Close()
 		return nil, fmt.Errorf("a mount has %d descriptors", len(files))
 	}
-	j, err := journal.Open(files[1])
+	r, err := newReader(device(files[0]))
 	if err != nil {
 		files.Close()
 		return nil, err
 	}
-	k := &Kept{device: device(files[0]), journal: j}
+	j, err := journal.Open(files[1])
+	if err != nil {
+		r.close()
+		files.Close()
+		return nil, err
+	}
+	k := &Kept{device: r.device, reader: r, journal: j}
 	calls := map[uint64]bool{}
 	for _, slot := range j.TakeUsedSlots() {
 		switch header := decode[fuse.InHeader](slot.Request()); {
@@ -79,7 +86,7 @@ func (k *Kept) IsPaused() bool { return k != nil && k.journal.IsPaused() }
 
 // Resume serves the mount again, from a volume that IsResumed.
 func (k *Kept) Resume(v *volume.Volume, config Config) *Mount {
-	m, _ := newMount(v, k.device, k.journal, config)
+	m, _ := newMount(v, k.reader, k.journal, config)
 	for _, h := range k.journal.Handles() {
 		node := volume.Node(h.Node)
 		if m.fs.backings[node] == nil {
@@ -87,7 +94,6 @@ func (k *Kept) Resume(v *volume.Volume, config Config) *Mount {
 		}
 		m.fs.backings[node].handles++
 	}
-	_ = unix.SetNonblock(int(k.device), false) // the descriptor is open
 	m.start(k.unanswered)
 	return m
 }
@@ -95,5 +101,6 @@ func (k *Kept) Resume(v *volume.Volume, config Config) *Mount {
 // Abandon lets go of the mount. It dies unless the keeper still holds it.
 func (k *Kept) Abandon() {
 	k.journal.Close()
+	k.reader.close()
 	_ = unix.Close(int(k.device)) // there is nothing to flush
 }

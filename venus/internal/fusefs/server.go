@@ -3,9 +3,6 @@ package fusefs
 import (
 	"errors"
 	"log/slog"
-	"os"
-	"runtime"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,29 +16,43 @@ import (
 // The operations that matter outside go-fuse.
 const (
 	opForget      = 2
+	opFsync       = 20
+	opFsyncDir    = 30
 	opInterrupt   = 36
 	opBatchForget = 42
 )
 
+const (
+	// slowAfter is about how long a request can hold up the next.
+	slowAfter = 2 * time.Millisecond
+	// idleAfter is how many such times without a request end the watching.
+	idleAfter = 25
+)
+
 // server reads requests into the journal, has go-fuse parse them and call the
 // file system, and writes the replies. Each worker does all that in one slot.
+//
+// One worker is on duty: it reads, answers and reads again, so most requests wake
+// no thread. It is relieved by a new one if its request waits, is slow, or has
+// many behind it.
 type server struct {
-	device   device
+	reader   *reader
 	journal  *journal.Journal
 	protocol *fuse.ProtocolServer
 	logger   *slog.Logger
-	// onEnd is called when the connection has gone, perhaps more than once.
+	// onEnd is called when the connection has gone.
 	onEnd func()
 
 	workers sync.WaitGroup
-	readers atomic.Int32
 	stopped atomic.Bool
+	// onDuty is the slot of the worker on duty while that answers, and turns counts its requests.
+	onDuty    atomic.Pointer[journal.Slot]
+	turns     atomic.Uint64
+	isWatched atomic.Bool
 
 	mu    sync.Mutex
 	slots map[uint64]*journal.Slot // by the call that is under way
 }
-
-var maxReaders = int32(min(max(runtime.GOMAXPROCS(0), 2), 8))
 
 // start answers the requests in unanswered, and all that come.
 func (s *server) start(unanswered []*journal.Slot) {
@@ -52,12 +63,10 @@ func (s *server) start(unanswered []*journal.Slot) {
 			}
 		})
 	}
-	s.readers.Add(1)
 	s.workers.Go(s.work)
 }
 
-// work reads and answers requests, until there are enough other readers. Whoever
-// starts it has counted it as one.
+// work is on duty until it is relieved.
 func (s *server) work() {
 	slot, err := s.journal.TakeSlot()
 	for ; err != nil; slot, err = s.journal.TakeSlot() {
@@ -68,24 +77,51 @@ func (s *server) work() {
 		time.Sleep(time.Second)
 	}
 	for s.read(slot) {
-		if s.readers.Add(-1) == 0 {
-			s.readers.Add(1)
-			s.workers.Go(s.work)
+		s.turns.Add(1)
+		if s.onDuty.Store(slot); !s.isWatched.Swap(true) {
+			s.workers.Go(s.watch)
+		}
+		if op := decode[fuse.InHeader](slot.Request()).Opcode; op == opFsync || op == opFsyncDir || s.reader.hasBacklog() {
+			s.relieve(slot)
 		}
 		if !s.answer(slot) {
 			return
 		}
-		if s.readers.Load() >= maxReaders {
+		if !s.onDuty.CompareAndSwap(slot, nil) {
 			s.journal.FreeSlot(slot)
 			return
 		}
-		s.readers.Add(1)
+	}
+}
+
+// relieve starts another worker if the one on duty is answering in slot.
+func (s *server) relieve(slot *journal.Slot) {
+	if slot != nil && s.onDuty.CompareAndSwap(slot, nil) {
+		s.workers.Go(s.work)
+	}
+}
+
+// watch relieves slow workers, for as long as requests come.
+func (s *server) watch() {
+	for idle := 0; !s.stopped.Load(); idle++ {
+		turn := s.turns.Load()
+		if time.Sleep(slowAfter); s.turns.Load() != turn {
+			idle = 0
+			continue
+		}
+		if s.relieve(s.onDuty.Load()); idle < idleAfter {
+			continue
+		}
+		// A worker that has just gone on duty may still have found this one watching.
+		if s.isWatched.Store(false); s.onDuty.Load() == nil || s.isWatched.Swap(true) {
+			return
+		}
 	}
 }
 
 func (s *server) read(slot *journal.Slot) bool {
 	slot.Prepare()
-	_, err := s.device.read(slot.Request())
+	err := s.reader.read(slot.Request())
 	if err != nil && !s.stopped.Load() {
 		if !errors.Is(err, unix.ENODEV) {
 			s.logger.Error("cannot read from the kernel", "error", err)
@@ -113,7 +149,7 @@ func (s *server) answer(slot *journal.Slot) bool {
 	}
 	if len(reply) > 0 {
 		// ENOENT says that the request is over, or the connection.
-		if _, err := unix.Write(int(s.device), reply); err != nil && !errors.Is(err, unix.ENOENT) && header.Opcode != opInterrupt {
+		if _, err := unix.Write(int(s.reader.device), reply); err != nil && !errors.Is(err, unix.ENOENT) && header.Opcode != opInterrupt {
 			s.logger.Error("the kernel has refused a reply", "opcode", header.Opcode, "error", err)
 		}
 	}
@@ -142,25 +178,7 @@ func (s *server) slotOf(call uint64) *journal.Slot {
 func (s *server) stop(cancel func()) {
 	s.stopped.Store(true)
 	cancel()
-	done := make(chan struct{})
-	go func() {
-		s.workers.Wait()
-		close(done)
-	}()
-	// A signal restarts a read, which then finds that it is not to wait. The
-	// runtime sends itself this one all the time.
-	_ = unix.SetNonblock(int(s.device), true) // the descriptor is open
-	for {
-		select {
-		case <-done:
-			return
-		case <-time.After(5 * time.Millisecond):
-		}
-		threads, _ := os.ReadDir("/proc/self/task") // it is tried again
-		for _, thread := range threads {
-			if id, err := strconv.Atoi(thread.Name()); err == nil {
-				_ = unix.Tgkill(os.Getpid(), id, unix.SIGURG) // it may have ended
-			}
-		}
-	}
+	s.reader.stop()
+	s.workers.Wait()
+	s.reader.close()
 }
