@@ -72,7 +72,7 @@ func (a *access) scan(bounds *pebble.IterOptions, yield func(key, data []byte) b
 		}
 	}
 	if waiting != nil {
-		rows = overlay(a.own.Copy(), bounds, overlay(waiting, bounds, rows))
+		rows = overlay(copyOf(&a.own, bounds), bounds, overlay(waiting, bounds, rows))
 	}
 	rows(yield)
 	return nil

@@ -49,7 +49,25 @@ func (b *buffer) freeze(bounds *pebble.IterOptions) (*layer, *pebble.Iterator, e
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	below, err := b.pebble.NewIter(bounds)
-	return b.rows.Copy(), below, err
+	return copyOf(&b.rows, bounds), below, err
+}
+
+// copyOf returns at least the rows within bounds. A few are copied at once, since a
+// lazy copy of all has the next writes copy whole nodes.
+func copyOf(rows *layer, bounds *pebble.IterOptions) *layer {
+	const few = 16
+	part := new(layer)
+	rows.Ascend(string(bounds.LowerBound), func(key string, data []byte) bool {
+		if bounds.UpperBound != nil && key >= string(bounds.UpperBound) {
+			return false
+		}
+		part.Load(key, data)
+		return part.Len() <= few
+	})
+	if part.Len() > few {
+		return rows.Copy()
+	}
+	return part
 }
 
 // fill adds a layer to a batch, which cannot fail as it has no index.

@@ -15,11 +15,16 @@ import (
 
 // step does one random thing in a transaction, and to the map that stands for it.
 func step(t *rapid.T, tx *Tx, model map[string]string) {
-	keys := rapid.StringMatching("[ab]{0,3}")
-	switch key := keys.Draw(t, "key"); rapid.SampledFrom([]string{"put", "put", "put", "delete", "delete", "get", "scan", "scan", "clear"}).Draw(t, "verb") {
+	keys := rapid.StringMatching("[abc]{0,3}")
+	switch key := keys.Draw(t, "key"); rapid.SampledFrom([]string{"put", "put", "put", "delete", "delete", "get", "scan", "scan", "fill", "clear"}).Draw(t, "verb") {
 	case "put":
 		model[key] = strings.Repeat(keys.Draw(t, "word"), rapid.SampledFrom([]int{1, 2, 2000, 9000}).Draw(t, "times"))
 		words.Put(tx, []byte(key), model[key])
+	case "fill":
+		for i := range 20 {
+			model[fmt.Sprint(key, i)] = "one of many"
+			words.Put(tx, fmt.Append(nil, key, i), "one of many")
+		}
 	case "delete":
 		delete(model, key)
 		words.Delete(tx, []byte(key))
