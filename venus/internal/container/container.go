@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -52,8 +53,13 @@ func (d Dir) OpenToWrite(number uint64) (*File, error) { return open(d.path(numb
 
 // Create makes an empty container, in the place of any that a crash has left,
 // and opens it for writing.
-func (d Dir) Create(number uint64) (*File, error) {
-	const flags = unix.O_WRONLY | unix.O_CREAT | unix.O_TRUNC
+func (d Dir) Create(number uint64) (*File, error) { return d.create(number, unix.O_WRONLY) }
+
+// CreateToRead is Create for a container that others are to write.
+func (d Dir) CreateToRead(number uint64) (*File, error) { return d.create(number, unix.O_RDONLY) }
+
+func (d Dir) create(number uint64, access int) (*File, error) {
+	flags := access | unix.O_CREAT | unix.O_TRUNC // Linux truncates whatever the access
 	defer failpoint.Pass("made a container")
 	path := d.path(number)
 	file, err := open(path, flags)
@@ -173,7 +179,12 @@ func (f *File) State() (State, error) {
 func (f *File) Seal() error {
 	failpoint.Pass("about to seal")
 	defer failpoint.Pass("sealed")
-	return unix.UtimesNano(f.Name(), []unix.Timespec{{Nsec: unix.UTIME_OMIT}, sealed})
+	// With no path this is futimens, which x/sys lacks.
+	times := [2]unix.Timespec{{Nsec: unix.UTIME_OMIT}, sealed}
+	if _, _, errno := unix.Syscall6(unix.SYS_UTIMENSAT, uintptr(f.fd), 0, uintptr(unsafe.Pointer(&times)), 0, 0, 0); errno != 0 {
+		return &fs.PathError{Op: "seal", Path: f.Name(), Err: errno}
+	}
+	return nil
 }
 
 // ArmMappings makes the next write through any memory mapping break the seal.

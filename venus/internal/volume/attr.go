@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"syscall"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -142,6 +143,10 @@ func (v *Volume) SetAttr(node Node, settings ...Setting) (Attr, error) {
 	return attr, err
 }
 
+// tick is the shortest by which a local disk's clock moves. A call that changes nothing
+// but the change time needs no record within that.
+const tick = time.Millisecond
+
 func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 	o, err := v.object(c, node)
 	if err != nil {
@@ -150,6 +155,9 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 	now := v.clock.now()
 	settings = slices.DeleteFunc(slices.Clone(v.withShown(o, settings)), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
 	if len(settings) == 0 {
+		if age := now - o.Ctime; age >= 0 && age < int64(tick) {
+			return nil
+		}
 		settings = []Setting{{tree.Ctime, tree.Value{Number: now}}}
 	}
 	if last, isOrphan := v.orphans[node]; isOrphan {

@@ -62,7 +62,13 @@ type openFile struct {
 
 func (f *openFile) isWritten() bool { return f != nil && (f.writers > 0 || f.mappable) }
 
-func (f *openFile) close() error { return errors.Join(f.closeWriter(), f.reader.Close()) }
+// close does nothing if f is nil.
+func (f *openFile) close() error {
+	if f == nil {
+		return nil
+	}
+	return errors.Join(f.closeWriter(), f.reader.Close())
+}
 
 func (f *openFile) closeWriter() error {
 	if f.writer == nil {
@@ -131,29 +137,28 @@ func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.
 func (v *Volume) createAndOpen(
 	ctx context.Context, dir Node, name string, traits tree.Traits, access Access, sign func(Node, tree.ID),
 ) (attr Attr, opened Opened, err error) {
-	var held cache.Copy
+	var f *openFile
 	writeAndOpen := func(create func(*cache.Cache) error) error {
 		v.mu.Lock()
 		defer v.mu.Unlock()
+		f = nil
 		if err := v.update(create); err != nil {
-			return err
+			return errors.Join(err, f.close())
 		}
-		f, err := v.openContainer(attr.Node, held)
-		if err == nil {
-			opened = v.addHandle(attr.Node, f, access)
-			f.draft = access.Write
-		}
-		return err
+		v.files[attr.Node] = f
+		opened = v.addHandle(attr.Node, f, access)
+		f.draft = access.Write
+		return nil
 	}
 	err = v.create(ctx, writeAndOpen, func(c *cache.Cache) error {
 		e, err := v.make(c, dir, name, tree.File, traits)
 		if err != nil {
 			return err
 		}
-		if err := v.startEmpty(c, e, true); err != nil {
+		if f, err = v.startEmpty(c, e, true); err != nil {
 			return err
 		}
-		if held = e.Copy; access.Write {
+		if access.Write {
 			c.SetWriting(e.Node, true)
 		}
 		sign(e.Node, tree.ID{})
@@ -163,19 +168,19 @@ func (v *Volume) createAndOpen(
 	return attr, opened, err
 }
 
-// startEmpty gives a file an empty container: sealed if the file is empty, and
-// otherwise as if a program had just truncated it.
-func (v *Volume) startEmpty(c *cache.Cache, e *cache.Entry, seal bool) error {
+// startEmpty gives a file an empty container, and opens that: sealed if the file is
+// empty, and otherwise as if a program had just truncated it.
+func (v *Volume) startEmpty(c *cache.Cache, e *cache.Entry, seal bool) (*openFile, error) {
 	held := cache.Copy{Container: c.NextNumber(), Content: e.View().Content, Mtime: e.View().Mtime}
-	file, err := v.config.Containers.Create(held.Container)
+	reader, err := v.config.Containers.CreateToRead(held.Container)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if seal {
-		err = file.Seal()
+		err = reader.Seal()
 	}
 	c.SetCopy(e, held)
-	return errors.Join(err, file.Close())
+	return &openFile{container: held.Container, reader: reader}, err
 }
 
 func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, error) {
@@ -214,7 +219,7 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, e
 func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, error) {
 	var (
 		e         *cache.Entry
-		held      cache.Copy
+		empty     *openFile
 		fromEmpty bool
 	)
 	err := v.view(func(c *cache.Cache) error {
@@ -254,23 +259,22 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 	}
 	err = v.update(func(c *cache.Cache) (err error) {
 		if e = c.ByNode(node); fromEmpty {
-			err = v.startEmpty(c, e, !access.Truncate)
+			empty, err = v.startEmpty(c, e, !access.Truncate)
 		} else if e.IsStale() {
-			held = e.Copy
+			held := e.Copy
 			held.ReadStale = true
 			c.SetCopy(e, held)
 		}
-		if held = e.Copy; access.Write {
+		if access.Write {
 			c.SetWriting(node, true)
 		}
 		return err
 	})
 	if err != nil {
-		return nil, errors.Join(err, v.closeIfUnused(node))
+		return nil, errors.Join(err, empty.close(), v.closeIfUnused(node))
 	}
 	if fromEmpty {
-		held.Unsent = true // it need not match its version
-		return v.openContainer(node, held)
+		v.files[node] = empty
 	}
 	return v.files[node], nil
 }

@@ -51,12 +51,7 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 		e := c.ByNode(node)
 		held = e.Copy
 		held.Container, held.Bytes = c.NextNumber(), 0
-		if reader, err = v.config.Containers.Create(held.Container); err == nil {
-			err = reader.Close()
-		}
-		if err == nil {
-			reader, err = v.config.Containers.Open(held.Container)
-		}
+		reader, err = v.config.Containers.CreateToRead(held.Container)
 		c.SetCopy(e, held)
 		c.SetMark(node, cache.Mark{Previous: f.previous})
 		v.spared[f.previous] = true
