@@ -92,12 +92,8 @@ func drain(ctx context.Context, r *Rounds) error {
 			}
 			gather = firstGather
 		}
-		select {
-		case <-v.Urged():
-			v.Ripen()
-		case <-time.After(gather):
-		case <-ctx.Done():
-			return ctx.Err()
+		if err := gatherUpdates(ctx, v, gather); err != nil {
+			return err
 		}
 	}
 }
