@@ -58,10 +58,12 @@ verify: ## Check the coherence protocols exhaustively, and print the verdicts
 	go test -count=1 -v ./test/verify
 
 .PHONY: bench
-bench: fuse-packages ## Count the bytes at full size, and time the benchmarks beside their references
-	@hack/require.sh rsync=rsync
+bench: fuse-packages ## As root, measure every target beside its references, into dist/bench
+	@hack/require.sh rsync=rsync sshfs=sshfs /usr/lib/openssh/sftp-server=openssh-sftp-server rclone=rclone ip=iproute2 \
+		mfsmaster=moosefs-master mfschunkserver=moosefs-chunkserver mfsmount=moosefs-client
+	@mkdir -p dist/bench
 	go test -count=1 -timeout 0 -v ./test/uplink -full -parallel 1
-	go test -run '^$$' -bench . -benchtime 3x -timeout 0 ./test/bench
+	go test -timeout 0 -v ./test/bench -run '^$$' -bench . -benchtime 1x -out $(CURDIR)/dist/bench
 
 .PHONY: soak
 soak: ## Run 100,000 random histories for each property of the simulation, from SEED, and kill Venus 200 times

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -29,13 +31,14 @@ func BenchmarkBulk(b *testing.B) {
 				uploads[i] = append(uploads[i], timed(func() {
 					writeBig(from.Folder, "big", data)
 					from.settle()
+					unix.Sync()
 				}))
 				rig.Eventually(b, func() error {
 					_, err := os.Stat(to.Path("big"))
 					return err
 				})
 				reads[i] = append(reads[i], timed(func() { readBig(to.Folder, "big", int64(len(data))) }))
-				to.settle()
+				unix.Sync()
 			}
 		})
 	}

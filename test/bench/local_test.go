@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -36,7 +38,7 @@ var (
 	others = []string{"loopback", "sshfs", "MooseFS", "rclone"}
 )
 
-// BenchmarkLocal has every file system do each work in turn, in every round.
+// BenchmarkLocal has the file systems take turns at all the works, round after round.
 func BenchmarkLocal(b *testing.B) {
 	rig.NeedRoot(b)
 	systems := []system{ext4(b)}
@@ -53,15 +55,16 @@ func BenchmarkLocal(b *testing.B) {
 	}
 	works, times := localWorks(b, regexp.MustCompile(*onlyWorks)), timings{}
 	for round := range *rounds {
-		for _, w := range works {
-			for _, s := range systems {
-				if s.name == "rclone" && round > 0 {
-					continue // its rounds take minutes
-				}
+		for _, s := range systems {
+			if s.name == "rclone" && round > 0 {
+				continue // its rounds take minutes
+			}
+			for _, w := range works {
 				key, took := [2]string{w.name, s.name}, w.measure(s, fmt.Sprint("round", round))
 				times[key] = append(times[key], took)
 				b.Logf("%s, %s: %s", w.name, s.name, brief(took))
 			}
+			unix.Sync()
 		}
 	}
 	report(b, works, times)

@@ -23,12 +23,11 @@ type system struct {
 	finish func()
 }
 
-// settle keeps what one system has put off from slowing the next.
+// settle keeps what has been put off from slowing the next work.
 func (s system) settle() {
 	if s.finish != nil {
 		s.finish()
 	}
-	unix.Sync()
 }
 
 func ext4(b *testing.B) system {

@@ -16,8 +16,7 @@ import (
 const (
 	sourceFiles = 3500
 	bigSize     = 256 << 20
-	// warmRuns is how often a warm work is timed in a round, as it takes only milliseconds.
-	warmRuns = 5
+	briefRuns   = 7
 )
 
 // work is something that a program does to a file system. It leaves for the next work
@@ -26,30 +25,36 @@ type work struct {
 	name string
 	// target is the most that KubeCoda may take, as a multiple of ext4's time.
 	target float64
-	// warm is set if the work changes nothing. Its first run is then not timed.
-	warm bool
-	run  func(dir rig.Folder)
-	// after, if not nil, cleans up.
-	after func(dir rig.Folder)
+	// isBrief is set if the work takes only milliseconds. It is then done once to warm
+	// the caches and the memory, and briefRuns times for its median.
+	isBrief bool
+	run     func(dir rig.Folder)
+	// before, if not nil, precedes each run, and after follows the last.
+	before, after func(dir rig.Folder)
 }
 
 func (w work) measure(s system, name string) time.Duration {
 	s.Mkdir(name)
 	dir := rig.Folder{T: s.T, Dir: s.Path(name)}
-	run := func() { w.run(dir) }
-	took := timed(run)
-	if w.warm {
-		var times []time.Duration
-		for range warmRuns {
-			times = append(times, timed(run))
+	once := func() time.Duration {
+		if w.before != nil {
+			w.before(dir)
 		}
-		took = median(times)
+		return timed(func() { w.run(dir) })
+	}
+	times := []time.Duration{once()}
+	if w.isBrief {
+		times = nil
+		// What takes seconds is not worth repeating.
+		for started := time.Now(); len(times) < briefRuns && time.Since(started) < time.Second; {
+			times = append(times, once())
+		}
 	}
 	if w.after != nil {
 		w.after(dir)
 	}
 	s.settle()
-	return took
+	return median(times)
 }
 
 func shell(script string, args ...string) func(rig.Folder) {
@@ -65,12 +70,12 @@ func localWorks(b *testing.B, wanted *regexp.Regexp) []work {
 	big := []byte(rig.Noise(1, bigSize))
 	works := slices.DeleteFunc([]work{
 		{name: "untar 3,500 small files", target: 12, run: shell(`tar xf "$1"`, inputs.Path("src.tar"))},
-		{name: "warm `find -ls` of them", target: 1.5, warm: true, run: shell("find src -ls >/dev/null")},
-		{name: "warm read of them", target: 7, warm: true, run: shell("find src -type f -exec cat {} + >/dev/null")},
+		{name: "warm `find -ls` of them", target: 1.5, isBrief: true, run: shell("find src -ls >/dev/null")},
+		{name: "warm read of them", target: 7, isBrief: true, run: shell("find src -type f -exec cat {} + >/dev/null")},
 		{name: "`rm -r` of them", target: 6, run: shell("rm -r src")},
-		{name: "sequential write of 256 MiB", target: 1.15, run: func(dir rig.Folder) { writeBig(dir, "big", big) }},
-		{name: "warm sequential read of it", target: 1.15, warm: true, run: func(dir rig.Folder) { readBig(dir, "big", bigSize) }},
-		{name: "warm random read of it", target: 1.15, warm: true, run: readAtRandom, after: shell("rm big")},
+		{name: "sequential write of 256 MiB", target: 1.15, isBrief: true, before: shell("rm -f big"), run: func(dir rig.Folder) { writeBig(dir, "big", big) }},
+		{name: "warm sequential read of it", target: 1.15, isBrief: true, run: func(dir rig.Folder) { readBig(dir, "big", bigSize) }},
+		{name: "warm random read of it", target: 1.15, isBrief: true, run: readAtRandom, after: shell("rm big")},
 	}, func(w work) bool { return !wanted.MatchString(w.name) })
 	if name := "Andrew benchmark"; wanted.MatchString(name) {
 		works = append(works, work{name: name, target: 1.1, run: andrew(b), after: shell("rm -r andrew")})
