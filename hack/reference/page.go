@@ -49,11 +49,12 @@ func (p *page) table(header []string, rows [][]string) {
 func (p *page) String() string { return strings.Join(p.blocks, "\n\n") + "\n" }
 
 func row(cells []string) string {
-	line := "|"
+	words := []string{"|"}
 	for _, cell := range cells {
-		line += " " + strings.ReplaceAll(cell, "|", `\|`) + " |"
+		words = append(words, strings.Fields(strings.ReplaceAll(cell, "|", `\|`))...)
+		words = append(words, "|")
 	}
-	return strings.Join(strings.Fields(line), " ")
+	return strings.Join(words, " ")
 }
 
 var markup = strings.NewReplacer(`*`, `\*`, `<`, `\<`, `[`, `\[`, `$`, `\$`)
