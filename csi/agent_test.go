@@ -17,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 func TestNodeFollowsTheAPIServer(t *testing.T) {
@@ -44,7 +45,7 @@ func TestNodeFollowsTheAPIServer(t *testing.T) {
 	}
 
 	t.Log("Vice has moved, and the log follows it although no pod has the volume.")
-	s.server = startSecureServer(t, s.ca, s.server.dataDir, anyPort)
+	s.server = startSecureServer(t, s.ca, s.server.dataDir, loopback.AnyPort())
 	s.group.Status.Servers = []string{s.server.addr}
 	must(t, s.Status().Update(t.Context(), s.group))
 	s.server.awaitBytes(volume.Status.VolumeName, "unsent")
@@ -93,6 +94,46 @@ func TestDeletedVolumeLeavesAnArchive(t *testing.T) {
 	if err != nil || len(archives) != 1 || !archiveHas(t, archives[0], "the only copy") {
 		t.Errorf("the file is not in the archives %q (%v)", archives, err)
 	}
+}
+
+func TestVolumesOfOneNameAreNeverMixed(t *testing.T) {
+	t.Parallel()
+	north, south := newSite(t), newSite(t)
+	older, younger := north.volumeAs("data", north.name, v1alpha1.Access{}), south.volumeAs("data", north.name, v1alpha1.Access{})
+	n := north.join("a", north.shops())
+	n.startOnline()
+	target := n.use("first", younger)
+	south.server.stop()
+	write(t, target, "the south's")
+	n.awaitCatalog(older, func(v catalog.Volume) bool { return v.Name != "" })
+	refused := func() {
+		t.Helper()
+		n.wantRefusal(n.inline("second", north.name, "data"), codes.FailedPrecondition, south.name)
+	}
+
+	t.Log("The first that the node uses has the name, for pods and for profiles, also after a restart.")
+	refused()
+	profile := north.profile(north.name, "all", older, v1alpha1.HoardEntry{Path: "."})
+	if got := n.awaitCoverage(profile, "Failed"); !strings.Contains(got.Detail, south.name) {
+		t.Errorf("the profile has %+v", got)
+	}
+	n.awaitVolume(func(v v1alpha1.VolumeReport) bool { return v.Name == keyOf(younger) && v.PendingRecords > 0 })
+	n.stop(syscall.SIGKILL)
+	n.startOnline()
+	refused()
+
+	t.Log("It keeps the name until its last pod has gone, and then the other starts afresh.")
+	must(t, south.Delete(t.Context(), younger))
+	n.awaitCatalog(younger, func(v catalog.Volume) bool { return v.Name == "" })
+	refused()
+	must(t, holds(target, "the south's"))
+	must(t, n.unpublish(target))
+	n.plugin.awaitLog("kept in an archive")
+	n.awaitCoverage(profile, "")
+	target = n.use("second", older)
+	must(t, absent(filepath.Join(target, "f")))
+	write(t, target, "north")
+	north.server.awaitBytes(older.Status.VolumeName, "north")
 }
 
 func TestLostCatalogForgetsNoVolume(t *testing.T) {

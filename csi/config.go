@@ -15,8 +15,6 @@ import (
 	"github.com/kubecoda/kubecoda/venus"
 )
 
-const driverName = "csi.kubecoda.io"
-
 // DefaultReportInterval is the longest time between a node's reports, unless Config says otherwise.
 const DefaultReportInterval = v1alpha1.DefaultReportIntervalSeconds * time.Second
 
@@ -92,7 +90,7 @@ func (d Dirs) check(subdirectory string) error {
 }
 
 func (d Dirs) csiSocket() string {
-	return filepath.Join(d.KubeletDir, "plugins", driverName, "csi.sock")
+	return filepath.Join(d.KubeletDir, "plugins", v1alpha1.DriverName, "csi.sock")
 }
 
 // keeperSocket has a directory to itself, so the keeper's pod sees no mount and no key.

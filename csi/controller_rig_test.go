@@ -170,7 +170,7 @@ func (c *core) request(namespace string, annotations map[string]string) *csipb.C
 	}
 }
 
-// settled repeats a call while the controller says that the work goes on, as the sidecars do.
+// settled repeats a call while the driver says that the work goes on, as the sidecars and kubelet do.
 func settled[Request, Response any](t *testing.T, call func(context.Context, Request, ...grpc.CallOption) (Response, error), req Request) (response Response, err error) {
 	t.Helper()
 	kubetest.Eventually(t, func() error {

@@ -17,11 +17,14 @@ import (
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
+// shops returns the labels of the nodes that the site's profiles select, and no other site's.
+func (s *site) shops() map[string]string { return map[string]string{"shop": s.name} }
+
 func (s *site) profile(namespace, name string, volume *v1alpha1.CodaVolume, entry v1alpha1.HoardEntry) *v1alpha1.HoardProfile {
 	s.t.Helper()
 	profile := &v1alpha1.HoardProfile{
 		ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: name},
-		Spec:       v1alpha1.HoardProfileSpec{Volume: keyOf(volume), NodeSelector: map[string]string{"role": "shop"}, Entries: []v1alpha1.HoardEntry{entry}},
+		Spec:       v1alpha1.HoardProfileSpec{Volume: keyOf(volume), NodeSelector: s.shops(), Entries: []v1alpha1.HoardEntry{entry}},
 	}
 	s.add(profile)
 	return profile
@@ -72,8 +75,9 @@ func TestProfilesNeedNoPod(t *testing.T) {
 
 	t.Log("A label brings a profile into force. One from a namespace without access stays out.")
 	s.profile("default", s.name, volume, v1alpha1.HoardEntry{Path: "cold"})
+	asShop := fmt.Sprintf(`{"metadata": {"labels": {"shop": %q}}}`, s.name)
 	profile := s.profile(s.name, "current", volume, v1alpha1.HoardEntry{Path: "one"})
-	s.patch(shop.object, `{"metadata": {"labels": {"role": "shop"}}}`)
+	s.patch(shop.object, asShop)
 	if got, want := shop.awaitCoverage(profile, ""), (v1alpha1.Coverage{WantedFiles: 1, WantedBytes: 3, CachedFiles: 1, CachedBytes: 3}); got != want {
 		t.Errorf("the coverage is %+v, want %+v", got, want)
 	}
@@ -103,9 +107,9 @@ func TestProfilesNeedNoPod(t *testing.T) {
 	t.Log("A profile ends with the label, and with its deletion.")
 	shop.stop(syscall.SIGTERM)
 	shop.startOnline()
-	s.patch(shop.object, `{"metadata": {"labels": {"role": null}}}`)
+	s.patch(shop.object, `{"metadata": {"labels": {"shop": null}}}`)
 	shop.awaitHoard(volume, 0, 0)
-	s.patch(shop.object, `{"metadata": {"labels": {"role": "shop"}}}`)
+	s.patch(shop.object, asShop)
 	shop.awaitHoard(volume, 1, 2)
 	must(t, s.Delete(t.Context(), profile))
 	shop.awaitHoard(volume, 0, 0)
@@ -115,7 +119,7 @@ func TestProfilesNeedNoPod(t *testing.T) {
 func TestProfileWaitsForVice(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
-	shop, volume := s.join("shop", map[string]string{"role": "shop"}), s.volume("models", v1alpha1.Access{})
+	shop, volume := s.join("shop", s.shops()), s.volume("models", v1alpha1.Access{})
 	s.server.stop()
 	profile := s.profile(s.name, "all", volume, v1alpha1.HoardEntry{Path: "."})
 	shop.startOnline()

@@ -6,6 +6,7 @@ import (
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/version"
 )
 
@@ -15,7 +16,7 @@ type identityService struct {
 }
 
 func (identityService) GetPluginInfo(context.Context, *csipb.GetPluginInfoRequest) (*csipb.GetPluginInfoResponse, error) {
-	return &csipb.GetPluginInfoResponse{Name: driverName, VendorVersion: version.String()}, nil
+	return &csipb.GetPluginInfoResponse{Name: v1alpha1.DriverName, VendorVersion: version.String()}, nil
 }
 
 // GetPluginCapabilities describes the driver as a whole, so the node plugin and the

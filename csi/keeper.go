@@ -12,6 +12,7 @@ import (
 	"google.golang.org/grpc"
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
@@ -43,7 +44,7 @@ func RunKeeper(ctx context.Context, dirs Dirs, logger *slog.Logger) (err error) 
 		err = errors.Join(err, keeper.Stop(ctx))
 	}()
 
-	listener, err := listen(ctx, filepath.Join(dirs.KubeletDir, registryDir, driverName+"-reg.sock"))
+	listener, err := listen(ctx, filepath.Join(dirs.KubeletDir, registryDir, v1alpha1.DriverName+"-reg.sock"))
 	if err != nil {
 		return err
 	}

@@ -108,7 +108,7 @@ func statusOf(err error) error {
 		code = codes.NotFound
 	case errors.Is(err, catalog.ErrDenied):
 		code = codes.PermissionDenied
-	case errors.Is(err, publisher.ErrDeleting), errors.Is(err, publisher.ErrTaken):
+	case errors.Is(err, publisher.ErrDeleting), errors.Is(err, publisher.ErrTaken), errors.Is(err, catalog.ErrNameTaken):
 		code = codes.FailedPrecondition
 	case errors.Is(err, publisher.ErrTargetInUse):
 		code = codes.AlreadyExists

@@ -12,13 +12,14 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 func TestNeighbourServesARestartedNodeOffline(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	has, lacks, volume := s.join("has", nil), s.join("lacks", nil), s.volume("data", v1alpha1.Access{})
-	has.args.PeerListen, lacks.args.PeerListen = freeAddress(t), freeAddress(t)
+	has.args.PeerListen, lacks.args.PeerListen = loopback.Free(t), loopback.Free(t)
 	has.startOnline()
 	lacks.startOnline()
 	target := lacks.use("reader", volume)

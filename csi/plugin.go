@@ -93,11 +93,12 @@ func (p *plugin) open() error {
 	if p.venus, err = venus.Start(config); err != nil {
 		return err
 	}
-	if p.publisher, err = publisher.New(p.StateDir, p.venus, p.catalog, p.Logger); err != nil {
+	owners := catalog.OpenOwners(filepath.Join(p.StateDir, "owners.json"), p.Logger)
+	if p.publisher, err = publisher.New(p.StateDir, p.venus, p.catalog, owners, p.Logger); err != nil {
 		return err
 	}
 	p.monitor = monitor.New(config.CacheDir)
-	p.steward = steward.New(steward.Config{Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
+	p.steward = steward.New(steward.Config{Venus: p.venus, Catalog: p.catalog, Owners: owners, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
 	p.enroller = enrol.New(enrol.Config{
 		Kubernetes: clientset, Node: p.Node, Dir: filepath.Join(p.StateDir, "tls"),
 		IsRefused: p.isRefused, Enrolled: p.steward.Retry, Log: p.Logger,

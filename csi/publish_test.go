@@ -109,6 +109,16 @@ func TestBadRequestsAreRefused(t *testing.T) {
 	must(t, absent(foreign.GetTargetPath()))
 }
 
+func TestFailedPublishLeavesNoRecord(t *testing.T) {
+	t.Parallel()
+	n, _ := servedNode(t)
+	req := n.claim("deleted", "shop/a")
+	must(t, os.Remove(filepath.Dir(req.GetTargetPath())))
+	n.wantRefusal(req, codes.Internal, "no such file")
+	_, err := n.stats(req.GetTargetPath())
+	wantCode(t, err, codes.NotFound, "no volume is published")
+}
+
 func TestVolumeNameCannotLeaveTheMountsDirectory(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)

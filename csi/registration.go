@@ -5,6 +5,8 @@ import (
 	"log/slog"
 
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
+
+	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
 
 // registrationService tells kubelet where the CSI services are.
@@ -18,7 +20,7 @@ type registrationService struct {
 func (s registrationService) GetInfo(context.Context, *registrationpb.InfoRequest) (*registrationpb.PluginInfo, error) {
 	return &registrationpb.PluginInfo{
 		Type:              registrationpb.CSIPlugin,
-		Name:              driverName,
+		Name:              v1alpha1.DriverName,
 		Endpoint:          s.endpoint,
 		SupportedVersions: []string{"1.0.0"},
 	}, nil

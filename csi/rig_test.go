@@ -6,7 +6,6 @@ import (
 	"net"
 	"os"
 	"path/filepath"
-	"strings"
 	"syscall"
 	"testing"
 
@@ -15,13 +14,13 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
-	"google.golang.org/grpc/status"
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
 	"github.com/kubecoda/kubecoda/csi"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 var quiet = slog.New(slog.DiscardHandler)
@@ -73,7 +72,7 @@ func servedNode(t *testing.T) (*node, *server) {
 // silentAddress takes connections, and says nothing.
 func silentAddress(t *testing.T) string {
 	t.Helper()
-	return silentAddressAt(t, anyPort)
+	return silentAddressAt(t, loopback.AnyPort())
 }
 
 func silentAddressAt(t *testing.T, addr string) string {
@@ -97,6 +96,7 @@ func (n *node) learn(volumes catalog.Volumes) { must(n.t, n.catalog().Replace(vo
 
 func (n *node) startKeeper() {
 	n.keeper = startProcess(n.t, pluginArgs{Dirs: n.args.Dirs, IsKeeper: true})
+	n.registration() // A plugin that finds no keeper has mounts that nobody keeps, for a moment.
 }
 
 // start runs the plugin, and its keeper unless that is running.
@@ -113,17 +113,23 @@ func (n *node) registrationSocket() string {
 	return filepath.Join(n.args.KubeletDir, "plugins_registry", "csi.kubecoda.io-reg.sock")
 }
 
-// connect finds the plugin the way that kubelet does.
-func (n *node) connect() {
+// registration waits for the keeper's answer to kubelet.
+func (n *node) registration() (info *registrationpb.PluginInfo) {
 	n.t.Helper()
-	var identity *csipb.GetPluginInfoResponse
-	var info *registrationpb.PluginInfo
 	kubetest.Eventually(n.t, func() (err error) {
 		conn := n.dial(n.registrationSocket())
 		defer conn.Close()
 		info, err = registrationpb.NewRegistrationClient(conn).GetInfo(n.t.Context(), &registrationpb.InfoRequest{})
 		return err
 	})
+	return info
+}
+
+// connect finds the plugin the way that kubelet does.
+func (n *node) connect() {
+	n.t.Helper()
+	var identity *csipb.GetPluginInfoResponse
+	info := n.registration()
 	kubetest.Eventually(n.t, func() (err error) {
 		conn := n.dial(info.GetEndpoint())
 		defer conn.Close()
@@ -195,9 +201,7 @@ func (n *node) publish(req *csipb.NodePublishVolumeRequest) string {
 func (n *node) wantRefusal(req *csipb.NodePublishVolumeRequest, code codes.Code, cause string) {
 	n.t.Helper()
 	_, err := n.NodePublishVolume(n.t.Context(), req)
-	if status.Code(err) != code || !strings.Contains(err.Error(), cause) {
-		n.t.Errorf("got %v, want %v with %q", err, code, cause)
-	}
+	wantCode(n.t, err, code, cause)
 }
 
 func (n *node) unpublish(target string) error {

@@ -36,14 +36,15 @@ func TestSanity(t *testing.T) {
 }
 
 // likeKubelet names the pod's namespace, and tries again while the node has yet to
-// hear of a volume.
+// hear of a volume, or the controller says that the work goes on.
 func likeKubelet(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
 	publish, ok := req.(*csipb.NodePublishVolumeRequest)
 	if ok {
 		publish.VolumeContext = map[string]string{"csi.storage.k8s.io/pod.namespace": kubetest.Namespace}
 	}
 	for deadline := time.Now().Add(time.Minute); ; {
-		if err := invoke(ctx, method, req, reply, conn, options...); !ok || status.Code(err) != codes.NotFound || time.Now().After(deadline) {
+		err := invoke(ctx, method, req, reply, conn, options...)
+		if again := status.Code(err) == codes.Unavailable || ok && status.Code(err) == codes.NotFound; !again || time.Now().After(deadline) {
 			return err
 		}
 	}

@@ -12,10 +12,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 	"github.com/kubecoda/kubecoda/vice"
 )
-
-const anyPort = "127.0.0.1:0"
 
 // server is a real Vice.
 type server struct {
@@ -27,7 +26,7 @@ type server struct {
 
 func startServer(t *testing.T, dataDir string) *server {
 	t.Helper()
-	return startServerAt(t, dataDir, anyPort)
+	return startServerAt(t, dataDir, loopback.AnyPort())
 }
 
 func startServerAt(t *testing.T, dataDir, addr string) *server {

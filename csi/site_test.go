@@ -26,6 +26,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/pki/pkitest"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 const nodeNameExtra = "authentication.kubernetes.io/node-name"
@@ -50,7 +51,7 @@ type site struct {
 func newSite(t *testing.T) *site {
 	t.Helper()
 	s := &site{Cluster: kubetest.Get(t), t: t, name: "site-" + rand.String(5), ca: pkitest.New(t)}
-	s.server = startSecureServer(t, s.ca, t.TempDir(), anyPort)
+	s.server = startSecureServer(t, s.ca, t.TempDir(), loopback.AnyPort())
 	s.group = &v1alpha1.VolumeStorageGroup{ObjectMeta: metav1.ObjectMeta{Name: s.name}}
 	s.add(&corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: s.name}})
 	s.add(s.group)
@@ -133,12 +134,17 @@ func (s *site) answer(ctx context.Context, request *certificatesv1.CertificateSi
 // volume makes a CodaVolume, and its volume at Vice.
 func (s *site) volume(name string, access v1alpha1.Access) *v1alpha1.CodaVolume {
 	s.t.Helper()
+	return s.volumeAs(name, s.name+"."+name, access)
+}
+
+func (s *site) volumeAs(name, atVice string, access v1alpha1.Access) *v1alpha1.CodaVolume {
+	s.t.Helper()
 	volume := &v1alpha1.CodaVolume{
 		ObjectMeta: metav1.ObjectMeta{Namespace: s.name, Name: name},
 		Spec:       v1alpha1.CodaVolumeSpec{VolumeStorageGroup: s.name, Access: access},
 	}
 	s.add(volume)
-	volume.Status.VolumeName = s.server.create(s.name + "." + name).Name
+	volume.Status.VolumeName = s.server.create(atVice).Name
 	must(s.t, s.Status().Update(s.t.Context(), volume))
 	return volume
 }
@@ -199,7 +205,10 @@ func (m *member) use(pod string, volume *v1alpha1.CodaVolume) string {
 	m.awaitCatalog(volume, func(v catalog.Volume) bool {
 		return v.Name != "" && (m.args.Insecure && v.TLSDir == "" || pki.OpenDir(v.TLSDir).Check() == nil)
 	})
-	return m.publish(m.inline(pod, volume.Namespace, volume.Name))
+	req := m.inline(pod, volume.Namespace, volume.Name)
+	_, err := settled(m.t, m.NodePublishVolume, req)
+	must(m.t, err)
+	return req.GetTargetPath()
 }
 
 // awaitCatalog waits until the disk has what ok wants, of a volume that may be missing.

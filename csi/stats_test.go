@@ -1,10 +1,9 @@
 package csi_test
 
 import (
+	"flag"
 	"fmt"
 	"io"
-	"math/rand/v2"
-	"net"
 	"net/http"
 	"os"
 	"os/exec"
@@ -12,6 +11,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
@@ -21,6 +21,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 func (n *node) stats(target string) (*csipb.VolumeUsage, error) {
@@ -97,6 +98,8 @@ func TestStuckVolumeHoldsUpNoStats(t *testing.T) {
 	must(t, n.unpublish(stuck))
 }
 
+var otherFiles = flag.Int("files", 100, "how many more files the volume of TestFSGroupNeedsNoChown has")
+
 // K5.
 func TestFSGroupNeedsNoChown(t *testing.T) {
 	t.Parallel()
@@ -104,7 +107,14 @@ func TestFSGroupNeedsNoChown(t *testing.T) {
 	root := n.publish(n.claim("root", "shop/a"))
 	must(t, os.Mkdir(filepath.Join(root, "private"), 0o700))
 	write(t, filepath.Join(root, "private"), "root's")
-	s.awaitBytes("a", "root's")
+	for i := range *otherFiles {
+		must(t, os.WriteFile(filepath.Join(root, "private", fmt.Sprint(i)), nil, 0o600))
+	}
+	sync := func() {
+		_, err := control.Sync.Do(t.Context(), n.venus("a"), control.None{})
+		must(t, err)
+	}
+	sync()
 	before, err := s.admin.Volume(t.Context(), "a")
 	must(t, err)
 
@@ -123,10 +133,10 @@ func TestFSGroupNeedsNoChown(t *testing.T) {
 	}
 	req := n.claim("user", "shop/a")
 	req.GetVolumeCapability().GetMount().VolumeMountGroup = "2000"
+	began := time.Now()
 	target := n.publish(req)
-	if _, err := control.Sync.Do(t.Context(), n.venus("a"), control.None{}); err != nil {
-		t.Fatal(err)
-	}
+	t.Logf("With %d files, publishing took %s.", *otherFiles+1, time.Since(began))
+	sync()
 	if after, err := s.admin.Volume(t.Context(), "a"); err != nil || after.Stamp != before.Stamp {
 		t.Errorf("publishing took the volume from stamp %d to %d (%v)", before.Stamp, after.Stamp, err)
 	}
@@ -146,7 +156,7 @@ func TestMetricsAreServed(t *testing.T) {
 	t.Parallel()
 	n := newNode(t)
 	n.learn(catalog.Volumes{"shop/a": startServer(t, t.TempDir()).create("a")})
-	n.args.MetricsAddress = freeAddress(t)
+	n.args.MetricsAddress = loopback.Free(t)
 	n.start()
 	n.publish(n.claim("pod", "shop/a"))
 	n.wantRefusal(n.claim("other", "shop/missing"), codes.NotFound, "shop/missing")
@@ -172,13 +182,4 @@ func TestMetricsAreServed(t *testing.T) {
 			t.Errorf("the metrics lack %s", want)
 		}
 	}
-}
-
-// freeAddress is on a loopback address that no other test takes ports from.
-func freeAddress(t *testing.T) string {
-	t.Helper()
-	listener, err := new(net.ListenConfig).Listen(t.Context(), "tcp", fmt.Sprintf("127.73.%d.%d:0", rand.N(256), 1+rand.N(254)))
-	must(t, err)
-	defer listener.Close()
-	return listener.Addr().String()
 }

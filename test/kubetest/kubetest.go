@@ -92,13 +92,13 @@ func (c *Cluster) WithToken(token string) *rest.Config {
 // Eventually waits until check returns nil.
 func Eventually(t *testing.T, check func() error) {
 	t.Helper()
-	tick := time.NewTicker(20 * time.Millisecond)
-	defer tick.Stop()
-	deadline := time.Now().Add(time.Minute)
+	deadline, pause := time.Now().Add(time.Minute), 10*time.Millisecond
 	for err := check(); err != nil; err = check() {
-		if now := <-tick.C; now.After(deadline) {
+		if time.Now().After(deadline) {
 			t.Fatal("still, after a minute:", err)
 		}
+		time.Sleep(pause)
+		pause = min(pause*3/2, 150*time.Millisecond) // Asking takes the processor from what is awaited.
 	}
 }
 

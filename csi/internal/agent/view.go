@@ -46,14 +46,13 @@ func (cfg Config) view(all objects) View {
 		profiles[key] = append(profiles[key], &all.profiles[i])
 	}
 
-	holders := make(map[string]string)
-	for _, item := range cfg.byPrecedence(all) {
+	for _, item := range all.volumes {
 		key, name, group := item.Namespace+"/"+item.Name, item.Status.VolumeName, item.Spec.VolumeStorageGroup
-		if holders[name] = cmp.Or(holders[name], group); name == "" || holders[name] != group {
+		if name == "" {
 			continue
 		}
 		volume := catalog.Volume{
-			Place:      catalog.Place{Name: name, Servers: servers[group]},
+			Place:      catalog.Place{Name: name, Group: group, Servers: servers[group]},
 			Node:       item.NodeAccess(cfg.Node, all.labels),
 			Namespaces: namespaces(&item),
 			Deleting:   !item.DeletionTimestamp.IsZero(),
@@ -65,22 +64,6 @@ func (cfg Config) view(all objects) View {
 		view.Volumes[key] = volume
 	}
 	return view
-}
-
-// byPrecedence decides between two groups that have a volume of one name, since
-// Venus knows volumes by name alone: the older of those that admit the node wins.
-func (cfg Config) byPrecedence(all objects) []v1alpha1.CodaVolume {
-	var admitting, others []v1alpha1.CodaVolume
-	for _, volume := range slices.SortedFunc(slices.Values(all.volumes), func(a, b v1alpha1.CodaVolume) int {
-		return cmp.Or(a.CreationTimestamp.Compare(b.CreationTimestamp.Time), cmp.Compare(a.UID, b.UID))
-	}) {
-		if volume.NodeAccess(cfg.Node, all.labels) == v1alpha1.NoAccess {
-			others = append(others, volume)
-		} else {
-			admitting = append(admitting, volume)
-		}
-	}
-	return append(admitting, others...)
 }
 
 func namespaces(volume *v1alpha1.CodaVolume) map[string]v1alpha1.AccessMode {

@@ -56,7 +56,7 @@ func (c *Catalog) Replace(volumes Volumes) error {
 	defer c.mu.Unlock()
 	defer c.current.Store(true)
 	for key, volume := range volumes {
-		if old := c.Volumes()[key]; len(volume.Servers) == 0 && old.Name == volume.Name {
+		if old := c.Volumes()[key]; len(volume.Servers) == 0 && old.Name == volume.Name && old.Group == volume.Group {
 			volume.Place = old.Place
 			volumes[key] = volume
 		}

@@ -11,8 +11,9 @@ import (
 
 // Place is all that Venus needs to reach a volume.
 type Place struct {
-	// Name is the volume's name at Vice.
+	// Name is the volume's name at Vice, in the VolumeStorageGroup Group.
 	Name    string   `json:"name"`
+	Group   string   `json:"group"`
 	Servers []string `json:"servers"`
 	// TLSDir holds the node's certificate for those servers. It is empty for plaintext.
 	TLSDir string `json:"tlsDir,omitempty"`
@@ -40,7 +41,7 @@ type Volume struct {
 }
 
 // Volumes holds volumes by the NAMESPACE/NAME of their CodaVolume. Several may
-// have one Place, if they name the same volume of a hub.
+// have one name at Vice: see Owners.
 type Volumes map[string]Volume
 
 // ErrDenied is what Admit wraps.

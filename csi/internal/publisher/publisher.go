@@ -29,7 +29,7 @@ import (
 // that the pod's Event holds the cause.
 const mountTimeout = 20 * time.Second
 
-// Errors that Publish wraps, besides catalog.ErrDenied.
+// Errors that Publish wraps, besides catalog.ErrDenied and catalog.ErrNameTaken.
 var (
 	ErrUnknownVolume = errors.New("this node knows no CodaVolume")
 	ErrCannotMount   = errors.New("cannot mount CodaVolume")
@@ -63,6 +63,7 @@ type Pod struct {
 type Publisher struct {
 	venus   *venus.Venus
 	catalog *catalog.Catalog
+	owners  *catalog.Owners
 	ledger  *ledger
 	log     *slog.Logger
 
@@ -74,10 +75,11 @@ type Publisher struct {
 }
 
 // New prepares dir, and removes the dead mounts that an earlier process left in it.
-func New(dir string, v *venus.Venus, known *catalog.Catalog, log *slog.Logger) (*Publisher, error) {
+func New(dir string, v *venus.Venus, known *catalog.Catalog, owners *catalog.Owners, log *slog.Logger) (*Publisher, error) {
 	p := &Publisher{
 		venus:      v,
 		catalog:    known,
+		owners:     owners,
 		log:        log,
 		mountsDir:  filepath.Join(dir, "mounts"),
 		scratchDir: filepath.Join(dir, "scratch"),
@@ -157,11 +159,14 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 	}
 	defer unlock()
 
-	if current := p.catalog.Volumes()[pub.CodaVolume]; current.Name == pub.Volume.Name {
+	if current := p.catalog.Volumes()[pub.CodaVolume]; current.Name == pub.Volume.Name && current.Group == pub.Volume.Group {
 		if err := current.Admit(pub.Pod.Namespace, pub.Pod.ReadOnly); err != nil {
 			return fmt.Errorf("CodaVolume %q: %w", pub.CodaVolume, err)
 		}
 		pub.Volume = current.Place // Its servers may have moved.
+	}
+	if err := p.owners.Claim(pub.Volume); err != nil {
+		return fmt.Errorf("CodaVolume %q: %w", pub.CodaVolume, err)
 	}
 	source, err := p.mount(ctx, pub.Volume)
 	if err != nil {
@@ -189,7 +194,19 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 			return err
 		}
 	}
-	return bind.Mount(p.mountPoint(pub.Volume.Name), pub.Target, p.scratchDir, pub.Options)
+	if err := bind.Mount(p.mountPoint(pub.Volume.Name), pub.Target, p.scratchDir, pub.Options); err != nil {
+		// kubelet does not unpublish what has failed, and a record counts as a pod.
+		return errors.Join(err, p.dropIfBare(pub.Target))
+	}
+	return nil
+}
+
+// dropIfBare forgets a target that has no mount, whose lock the caller holds.
+func (p *Publisher) dropIfBare(target string) error {
+	if device, err := bind.DeviceAt(target); err != nil || device != bind.None {
+		return err
+	}
+	return p.ledger.remove(target)
 }
 
 // mount has Venus mount the volume, whose lock the caller holds.

@@ -63,7 +63,12 @@ func (s *Surveyor) Survey(ctx context.Context) v1alpha1.NodeReport {
 
 	// A CodaVolume that was made again has two entries while pods have the old one.
 	listed := make(map[publisher.Use]catalog.Volume)
-	for key, volume := range volumes {
+	for _, key := range slices.Sorted(maps.Keys(volumes)) {
+		volume := volumes[key]
+		if s.Steward.Owners.Check(volume.Place) != nil { // What Venus has by that name is another's.
+			report.Profiles = append(report.Profiles, s.profiles(ctx, volume, v1alpha1.VolumeReport{})...)
+			continue
+		}
 		use := publisher.Use{CodaVolume: key, Volume: volume.Name}
 		if _, isMounted := uses[use]; isMounted || len(volume.Profiles) > 0 || statuses[volume.Name].PendingRecords > 0 {
 			listed[use] = volume
@@ -143,7 +148,7 @@ func (s *Surveyor) profiles(ctx context.Context, volume catalog.Volume, state v1
 	for _, profile := range volume.Profiles {
 		i := slices.IndexFunc(hoard.Profiles, func(p hoarding.ProfileReport) bool { return p.Revision == profile.Revision })
 		var coverage hoarding.Coverage
-		switch refusal := s.Steward.Refusal(volume.Name, profile.Name); {
+		switch refusal := s.Steward.Refusal(volume.Place, profile.Name); {
 		case refusal != "":
 			coverage = hoarding.Coverage{Reason: hoarding.Failed, Detail: refusal}
 		case i >= 0:

@@ -33,6 +33,7 @@ const (
 type Config struct {
 	Venus     *venus.Venus
 	Catalog   *catalog.Catalog
+	Owners    *catalog.Owners
 	Publisher *publisher.Publisher
 	Monitor   *monitor.Monitor
 	Log       *slog.Logger
@@ -45,16 +46,17 @@ type Steward struct {
 	queue *chores.Queue
 
 	mu sync.Mutex
-	// wishes are by the names that volumes have at Vice.
-	wishes map[string]wish
+	// wishes are by the names that volumes have at Vice, one for each group that has such a volume.
+	wishes map[string][]wish
 	// isCurrent is set if the wishes are the API server's, and not only the disk's.
 	isCurrent bool
 }
 
-// wish is what the catalog asks of one volume of Venus.
+// wish is what the catalog asks of one volume.
 type wish struct {
 	place    catalog.Place
 	profiles []hoarding.Profile
+	entries  int
 	// refused says why Venus cannot take other profiles, by their names.
 	refused map[string]string
 }
@@ -70,11 +72,11 @@ func New(cfg Config) *Steward {
 func (s *Steward) Refresh() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	old := s.wishes
+	old, wasCurrent := s.wishes, s.isCurrent
 	s.isCurrent = s.Catalog.IsCurrent()
 	s.wishes = wishesOf(s.Catalog.Volumes())
-	for name, wish := range s.wishes {
-		if !reflect.DeepEqual(wish, old[name]) {
+	for name, wishes := range s.wishes {
+		if s.isCurrent != wasCurrent || !reflect.DeepEqual(wishes, old[name]) {
 			s.queue.Add(name)
 		}
 	}
@@ -95,25 +97,26 @@ func (s *Steward) Retry() {
 }
 
 // wishesOf leaves out each profile that would make Venus refuse them all.
-func wishesOf(volumes catalog.Volumes) map[string]wish {
-	wishes, entries := make(map[string]wish), make(map[string]int)
+func wishesOf(volumes catalog.Volumes) map[string][]wish {
+	wishes := make(map[string][]wish)
 	for _, key := range slices.Sorted(maps.Keys(volumes)) {
 		volume := volumes[key]
-		w, exists := wishes[volume.Name]
-		if !exists {
-			w = wish{place: volume.Place, refused: make(map[string]string)}
+		i := slices.IndexFunc(wishes[volume.Name], func(w wish) bool { return w.place.Group == volume.Group })
+		if i < 0 {
+			i = len(wishes[volume.Name])
+			wishes[volume.Name] = append(wishes[volume.Name], wish{place: volume.Place, refused: make(map[string]string)})
 		}
+		w := &wishes[volume.Name][i]
 		for _, profile := range volume.Profiles {
 			if _, err := profile.Complete(); err != nil {
 				w.refused[profile.Name] = err.Error()
-			} else if entries[volume.Name]+len(profile.Entries) > hoarding.MaxEntries {
+			} else if w.entries+len(profile.Entries) > hoarding.MaxEntries {
 				w.refused[profile.Name] = fmt.Sprintf("the volume's profiles have over %d entries together on this node", hoarding.MaxEntries)
 			} else {
-				entries[volume.Name] += len(profile.Entries)
+				w.entries += len(profile.Entries)
 				w.profiles = append(w.profiles, profile)
 			}
 		}
-		wishes[volume.Name] = w
 	}
 	return wishes
 }
@@ -122,10 +125,18 @@ func wishesOf(volumes catalog.Volumes) map[string]wish {
 func (s *Steward) Failure(volume string) error { return s.queue.Failure(volume) }
 
 // Refusal says why a profile of a volume is not given to Venus, or is empty.
-func (s *Steward) Refusal(volume, profile string) string {
+func (s *Steward) Refusal(volume catalog.Place, profile string) string {
+	if err := s.Owners.Check(volume); err != nil {
+		return err.Error()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.wishes[volume].refused[profile]
+	for _, w := range s.wishes[volume.Name] {
+		if w.place.Group == volume.Group {
+			return w.refused[profile]
+		}
+	}
+	return ""
 }
 
 // Run works until ctx ends.
@@ -137,24 +148,30 @@ func (s *Steward) Run(ctx context.Context) {
 
 func (s *Steward) tend(ctx context.Context, name string) (again time.Duration, err error) {
 	s.mu.Lock()
-	wish, listed := s.wishes[name]
-	isCurrent := s.isCurrent
+	wishes, isCurrent := s.wishes[name], s.isCurrent
 	s.mu.Unlock()
-	switch {
-	case listed:
-		return 0, s.grant(ctx, wish)
-	case isCurrent:
-		return s.retire(ctx, name)
+	mayHaveName := func(w wish) bool { return s.Owners.Check(w.place) == nil }
+	if isCurrent && !slices.ContainsFunc(wishes, mayHaveName) {
+		if again, err := s.retire(ctx, name); again > 0 || err != nil {
+			return again, err
+		}
 	}
-	return 0, nil
+	for _, w := range wishes {
+		if mayHaveName(w) {
+			err = errors.Join(err, s.grant(ctx, w))
+		}
+	}
+	return 0, err
 }
 
 func (s *Steward) grant(ctx context.Context, w wish) error {
 	isKnown := slices.Contains(s.Venus.Volumes(), w.place.Name)
-	var err error
-	switch {
-	case !isKnown && len(w.profiles) == 0:
+	if !isKnown && len(w.profiles) == 0 {
 		return nil
+	}
+	err := s.Owners.Claim(w.place)
+	switch {
+	case err != nil:
 	case !isKnown:
 		ctx, cancel := context.WithTimeout(ctx, attachTimeout)
 		defer cancel()
@@ -175,7 +192,10 @@ func (s *Steward) retire(ctx context.Context, name string) (again time.Duration,
 		if archive != "" {
 			s.Log.Warn("A volume was deleted with changes unsent; they are kept in an archive", "volume", name, "archive", archive)
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		return s.Owners.Release(name)
 	})
 	if errors.Is(err, publisher.ErrVolumeInUse) {
 		return inUseInterval, nil
