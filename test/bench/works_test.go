@@ -38,6 +38,7 @@ func (w work) measure(s system, name string) time.Duration {
 	dir := rig.Folder{T: s.T, Dir: s.Path(name)}
 	once := func() time.Duration {
 		if w.before != nil {
+			s.settle()
 			w.before(dir)
 		}
 		return timed(func() { w.run(dir) })
@@ -68,12 +69,18 @@ func localWorks(b *testing.B, wanted *regexp.Regexp) []work {
 	rig.Folder{T: b, Dir: inputs.Path("src")}.WriteAll(rig.Sources(b, sourceFiles))
 	inputs.Shell("tar cf src.tar src")
 	big := []byte(rig.Noise(1, bigSize))
+	// A virtual machine's first use of a page costs more than the write, so some are freed just before.
+	makeRoom := func(dir rig.Folder) {
+		dir.Shell("rm -f big")
+		writeBig(inputs, "scratch", big)
+		inputs.Remove("scratch")
+	}
 	works := slices.DeleteFunc([]work{
 		{name: "untar 3,500 small files", target: 12, run: shell(`tar xf "$1"`, inputs.Path("src.tar"))},
 		{name: "warm `find -ls` of them", target: 1.5, isBrief: true, run: shell("find src -ls >/dev/null")},
 		{name: "warm read of them", target: 7, isBrief: true, run: shell("find src -type f -exec cat {} + >/dev/null")},
 		{name: "`rm -r` of them", target: 6, run: shell("rm -r src")},
-		{name: "sequential write of 256 MiB", target: 1.15, isBrief: true, before: shell("rm -f big"), run: func(dir rig.Folder) { writeBig(dir, "big", big) }},
+		{name: "sequential write of 256 MiB", target: 1.15, isBrief: true, before: makeRoom, run: func(dir rig.Folder) { writeBig(dir, "big", big) }},
 		{name: "warm sequential read of it", target: 1.15, isBrief: true, run: func(dir rig.Folder) { readBig(dir, "big", bigSize) }},
 		{name: "warm random read of it", target: 1.15, isBrief: true, run: readAtRandom, after: shell("rm big")},
 	}, func(w work) bool { return !wanted.MatchString(w.name) })
