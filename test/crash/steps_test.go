@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/kubecoda/kubecoda/test/rig"
 )
@@ -93,6 +94,12 @@ func (w *work) run() error {
 		func() error { return w.durable("", syncNode(w.a)) },
 		func() error {
 			data, err := os.ReadFile(w.path("theirs"))
+			// A miss rightly fails while Vice is down.
+			for started := time.Now(); errors.Is(err, syscall.ETIMEDOUT) && time.Since(started) < rig.Patience; {
+				if err = syncNode(w.a); err == nil {
+					data, err = os.ReadFile(w.path("theirs"))
+				}
+			}
 			if err == nil && string(data) != fresh(5) {
 				err = fmt.Errorf("the other node's file has %s", describe(string(data)))
 			}
@@ -187,7 +194,7 @@ func (o *ordeal) endure(w *work) {
 }
 
 var venusSteps = []string{
-	"committed in note from", "about to seal in note from", "synced the containers", "committed in Freeze",
+	"committed in note from", "about to seal in note from", "drained the store's buffer", "synced the containers", "committed in Freeze",
 	"called PutChunks", "about to call Reintegrate", "called Reintegrate", "committed in Settle",
 }
 
