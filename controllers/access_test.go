@@ -43,11 +43,11 @@ func TestViceEnforcesAccessAndRevocations(t *testing.T) {
 	}}})
 	r.awaitReason(volume, v1alpha1.ReasonAvailable)
 	files := map[*node]pki.Files{writer: writer.enrol(group), shop: shop.enrol(group), stranger: stranger.enrol(group)}
-	open := r.dialWith(holding(files[writer]), group.Status.Servers...)
+	open := r.dialWith(rpc.Security{Keyring: files[writer].Keyring()}, group.Status.Servers...)
 
 	r.must(r.mkdir(open, writer.Name, volume, "a"))
 	r.must(r.read(files[shop], group, volume))
-	if err := r.mkdir(r.dialWith(holding(files[shop]), group.Status.Servers...), shop.Name, volume, "b"); !says(err, "may only read") {
+	if err := r.mkdir(r.dialWith(rpc.Security{Keyring: files[shop].Keyring()}, group.Status.Servers...), shop.Name, volume, "b"); !says(err, "may only read") {
 		t.Errorf("a node that may only read wrote: %v", err)
 	}
 	if r.read(files[stranger], group, volume) == nil {

@@ -107,7 +107,7 @@ func (r *groupReconciler) membersAccept(ctx context.Context, group *v1alpha1.Vol
 			if r.vice.call(ctx, group, []string{m.Address}, justConnect) != nil {
 				return
 			}
-			if callWith(ctx, holding(trial), []string{m.Address}, justConnect) == nil {
+			if callWith(ctx, rpc.Security{Keyring: trial.Keyring()}, []string{m.Address}, justConnect) == nil {
 				accepted.Store(true)
 			} else {
 				refused.Store(true)

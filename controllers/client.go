@@ -67,6 +67,16 @@ func (c apiClient) editFinalizers(ctx context.Context, obj client.Object, edit f
 	return c.Patch(ctx, obj, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 }
 
+// report writes obj's status, whose conditions were before and are after. Events follow
+// a write that succeeded, so a stale cache cannot repeat one.
+func (c apiClient) report(ctx context.Context, obj client.Object, before, after []metav1.Condition) error {
+	err := c.Status().Update(ctx, obj)
+	if err == nil {
+		c.announce(obj, before, after)
+	}
+	return err
+}
+
 // announce records an Event for each condition that is new or has a new reason.
 func (c apiClient) announce(obj client.Object, before, after []metav1.Condition) {
 	for _, condition := range after {

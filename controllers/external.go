@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -16,10 +15,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/vicename"
 )
-
-// serversKey holds the hub's addresses in a site's Secret, between commas.
-const serversKey = "servers"
 
 // site is what a hub has given this cluster.
 type site struct {
@@ -36,9 +33,9 @@ func loadSite(ctx context.Context, api client.Reader, namespace string, group *v
 	if _, volumes := ca.Site(); len(volumes) == 0 {
 		return site{}, fmt.Errorf("the CA in Secret %q is not a site's; print one at the hub with coda pki site", name)
 	}
-	servers := strings.Fields(strings.ReplaceAll(string(data[serversKey]), ",", " "))
+	servers := strings.Fields(strings.ReplaceAll(string(data[pki.ServersName]), ",", " "))
 	if err := rpc.CheckServers(servers); err != nil {
-		return site{}, fmt.Errorf("the key %q of Secret %q: %w", serversKey, name, err)
+		return site{}, fmt.Errorf("the key %q of Secret %q: %w", pki.ServersName, name, err)
 	}
 	return site{ca, servers}, nil
 }
@@ -124,14 +121,11 @@ func (r *volumeReconciler) attach(ctx context.Context, volume *v1alpha1.CodaVolu
 	return available(group), nil
 }
 
-// nameAtHub matches what viceName makes.
-var nameAtHub = regexp.MustCompile(`^([^.]+)\.(.+)\.[0-9a-f]{12}$`)
-
 // grantedName returns the one of granted that a CodaVolume stands for, if any.
 // Once it has stood for one, it never moves to a successor by the same name.
 func grantedName(volume *v1alpha1.CodaVolume, granted []string) string {
 	i := slices.IndexFunc(granted, func(name string) bool {
-		return (name == volume.Spec.ExternalName || nameAtHub.ReplaceAllString(name, "$1/$2") == volume.Spec.ExternalName) &&
+		return (name == volume.Spec.ExternalName || vicename.Reference(name) == volume.Spec.ExternalName) &&
 			(name == volume.Status.VolumeName || volume.Status.VolumeName == "")
 	})
 	if i < 0 {

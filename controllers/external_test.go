@@ -9,6 +9,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/pki"
+	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
@@ -55,7 +56,7 @@ func TestEdgeUsesTheVolumesThatItsHubGrants(t *testing.T) {
 
 	n := r.addNode("a", nil)
 	own := n.enrol(edge)
-	r.must(r.mkdir(r.dialWith(holding(own), edge.Status.Servers...), n.Name, volume, "log"))
+	r.must(r.mkdir(r.dialWith(rpc.Security{Keyring: own.Keyring()}, edge.Status.Servers...), n.Name, volume, "log"))
 	if r.read(own, edge, private) == nil {
 		t.Error("the edge's node reads a volume that was not granted")
 	}

@@ -134,13 +134,9 @@ func (n *node) enrol(group *v1alpha1.VolumeStorageGroup) pki.Files {
 	return files
 }
 
-func holding(files pki.Files) rpc.Security {
-	return rpc.Security{Keyring: pki.NewKeyring(func() (pki.Files, error) { return files, nil })}
-}
-
 // read asks about a volume on a new connection, as the holder of files.
 func (r *rig) read(files pki.Files, group *v1alpha1.VolumeStorageGroup, volume *v1alpha1.CodaVolume) error {
-	vice, err := rpc.Dial(r.t.Context(), group.Status.Servers, holding(files))
+	vice, err := rpc.Dial(r.t.Context(), group.Status.Servers, rpc.Security{Keyring: files.Keyring()})
 	if err != nil {
 		return err
 	}

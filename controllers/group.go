@@ -175,9 +175,5 @@ func (r *groupReconciler) report(ctx context.Context, group *v1alpha1.VolumeStor
 		return nil
 	}
 	group.Status = *status
-	if err := r.api.Status().Update(ctx, group); err != nil {
-		return client.IgnoreNotFound(err)
-	}
-	r.api.announce(group, before.Conditions, status.Conditions)
-	return nil
+	return client.IgnoreNotFound(r.api.report(ctx, group, before.Conditions, status.Conditions))
 }

@@ -10,7 +10,6 @@ import (
 	corev1 "k8s.io/api/core/v1"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/controllers"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/vice"
 )
@@ -198,7 +197,7 @@ func TestGroupIsRecoveredFromOneMember(t *testing.T) {
 }
 
 func TestMemberMovesIfItsAddressIsTaken(t *testing.T) {
-	r := newRig(t)
+	r := newRigWith(t, asItIs)
 	group, pods := r.servingGroup(3)
 	before := group.Status.Members[1].Address
 
@@ -210,7 +209,7 @@ func TestMemberMovesIfItsAddressIsTaken(t *testing.T) {
 	pods.stop(1)
 	pods.start(1)
 
-	r.startOperator(func(*controllers.Config) {})
+	r.startOperator(asItIs)
 	r.await(group, func() bool { return group.Status.Members[1].Address != before })
 	r.awaitRest(group)
 }

@@ -10,12 +10,13 @@ import (
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 func TestMetricsSpeakForTheFleet(t *testing.T) {
-	address := freeAddress(t)
+	address := loopback.Free(t)
 	r := newRigWith(t, func(cfg *controllers.Config) { cfg.MetricsAddress = address })
-	group, _ := r.servingGroup(1)
+	group, pods := r.servingGroup(1)
 	volume, n := r.readyVolume("v"), r.addNode("a", map[string]string{"kind": r.id})
 	n.enrol(group)
 	r.createProfile("default", v1alpha1.HoardProfileSpec{Volume: volume.Name})
@@ -51,6 +52,7 @@ func TestMetricsSpeakForTheFleet(t *testing.T) {
 		return err
 	})
 
+	pods.awaitReady(1)
 	r.awaitPasses()
 	settled := r.writes.Load()
 	r.awaitPasses()

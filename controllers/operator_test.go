@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"strings"
 	"testing"
@@ -15,14 +14,15 @@ import (
 	"github.com/kubecoda/kubecoda/controllers"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 func TestStandbyIsReadyAndTakesOver(t *testing.T) {
-	r := newRig(t)
+	r := newRigWith(t, asItIs)
 	group := r.createGroup(v1alpha1.VolumeStorageGroupSpec{})
 	r.awaitReason(group, v1alpha1.ReasonFounding)
 
-	probes := freeAddress(t)
+	probes := loopback.Free(t)
 	r.startOperator(func(cfg *controllers.Config) {
 		cfg.Image, cfg.ProbeAddress = "kubecoda:next", probes
 	})
@@ -40,16 +40,6 @@ func TestStandbyIsReadyAndTakesOver(t *testing.T) {
 	}
 	r.stopOperator()
 	r.await(set, func() bool { return set.Spec.Template.Spec.Containers[0].Image == "kubecoda:next" })
-}
-
-func freeAddress(t *testing.T) string {
-	t.Helper()
-	free, err := new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	defer free.Close()
-	return free.Addr().String()
 }
 
 func fetch(ctx context.Context, url string) (string, error) {

@@ -68,11 +68,10 @@ func (r *profileReconciler) Reconcile(ctx context.Context, req reconcile.Request
 	if equality.Semantic.DeepEqual(before, profile.Status) || time.Since(r.written[req.NamespacedName]) < r.patience(before, profile.Status) {
 		return next, nil
 	}
-	if err := r.api.Status().Update(ctx, &profile); err != nil {
+	if err := r.api.report(ctx, &profile, before.Conditions, profile.Status.Conditions); err != nil {
 		return retryIfStale(reconcile.Result{}, client.IgnoreNotFound(err))
 	}
 	r.written[req.NamespacedName] = time.Now()
-	r.api.announce(&profile, before.Conditions, profile.Status.Conditions)
 	return next, nil
 }
 

@@ -25,10 +25,14 @@ func (r *rig) createProfile(namespace string, spec v1alpha1.HoardProfileSpec) *v
 
 func (n *node) hoards(profile *v1alpha1.HoardProfile, volume *v1alpha1.CodaVolume, coverage v1alpha1.Coverage) {
 	n.r.t.Helper()
-	n.report(v1alpha1.NodeReport{Profiles: []v1alpha1.ProfileReport{{
+	n.report(v1alpha1.NodeReport{Profiles: []v1alpha1.ProfileReport{reportOn(profile, volume, coverage)}})
+}
+
+func reportOn(profile *v1alpha1.HoardProfile, volume *v1alpha1.CodaVolume, coverage v1alpha1.Coverage) v1alpha1.ProfileReport {
+	return v1alpha1.ProfileReport{
 		Name: profile.Namespace + "/" + profile.Name, UID: profile.UID, Generation: profile.Generation,
 		VolumeName: volume.Status.VolumeName, Coverage: coverage,
-	}}})
+	}
 }
 
 var whole = v1alpha1.Coverage{WantedFiles: 2, WantedBytes: 100, CachedFiles: 2, CachedBytes: 100}
@@ -76,22 +80,31 @@ func TestProfileSumsUpItsNodes(t *testing.T) {
 }
 
 func TestFiguresAloneDoNotRewriteAProfile(t *testing.T) {
-	r := newRigWith(t, func(cfg *controllers.Config) { cfg.PollInterval = 2 * time.Second })
+	r := newRigWith(t, func(cfg *controllers.Config) { cfg.PollInterval = 4 * time.Second })
 	volume, n := r.declaredVolume("v"), r.addNode("a", map[string]string{"kind": r.id})
 	profile := r.createProfile("default", v1alpha1.HoardProfileSpec{Volume: volume.Name})
 	n.hoards(profile, volume, whole)
 	r.awaitReason(profile, v1alpha1.ReasonComplete)
 	r.awaitReason(n.coda, v1alpha1.ReasonIdle)
 
-	before := r.writes.Load()
-	for files, start := int64(3), time.Now(); time.Since(start) < time.Second; files++ {
-		n.hoards(profile, volume, v1alpha1.Coverage{WantedFiles: files, CachedFiles: files})
+	// One worker serves both profiles in turn, so the verdicts on the witness show that
+	// it has seen new figures.
+	r.patch(volume, `{"spec":{"access":{"namespaces":[{"name":"kube-public"}]}}}`)
+	witness, written := r.createProfile("kube-public", v1alpha1.HoardProfileSpec{Volume: "default/" + volume.Name}), profile.ResourceVersion
+	for i, step := range []struct{ reported, verdict string }{
+		{"NoSpace", v1alpha1.ReasonIncomplete}, {"", v1alpha1.ReasonComplete}, {"NoSpace", v1alpha1.ReasonIncomplete},
+	} {
+		n.report(v1alpha1.NodeReport{Profiles: []v1alpha1.ProfileReport{
+			reportOn(profile, volume, v1alpha1.Coverage{WantedFiles: int64(i), CachedFiles: int64(i)}),
+			reportOn(witness, volume, v1alpha1.Coverage{Reason: step.reported}),
+		}})
+		r.awaitReason(witness, step.verdict)
+	}
+	if r.await(profile, exists); profile.ResourceVersion != written {
+		t.Errorf("figures have changed the status to %+v", profile.Status)
 	}
 	n.hoards(profile, volume, v1alpha1.Coverage{Reason: "Offline"})
 	r.awaitReason(profile, v1alpha1.ReasonIncomplete)
-	if n := r.writes.Load() - before; n != 1 {
-		t.Errorf("the operator made %d writes for one new verdict", n)
-	}
 }
 
 // bindClaim makes a claim that is bound to a volume of a CSI driver.

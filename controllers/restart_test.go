@@ -48,7 +48,7 @@ func (r *rig) deleteClaims(ordinals ...int) {
 }
 
 func TestUpgradeGoesOneAtATimeWithTheLeaderLast(t *testing.T) {
-	r := newRig(t)
+	r := newRigWith(t, asItIs)
 	group, pods := r.servingGroup(3)
 	r.must(r.dial(group.Status.Servers...).HandOver(t.Context(), r.member(1)))
 
@@ -187,14 +187,14 @@ func TestDeadMemberIsReplacedOnceItsClaimIsDeleted(t *testing.T) {
 }
 
 func TestGroupDoesNotShrinkOntoADeletedClaim(t *testing.T) {
-	r := newRig(t)
+	r := newRigWith(t, asItIs)
 	group, pods := r.servingGroup(3)
 	volume := r.readyVolume("v")
 
 	r.stopOperator()
 	r.deleteClaims(0)
 	r.scale(group, 1)
-	r.startOperator(func(*controllers.Config) {})
+	r.startOperator(asItIs)
 	r.awaitRest(group)
 	if first := pods.endings()[0]; first != (ending{Ordinal: 0, Role: protocol.Voter, OthersReady: 2}) {
 		t.Errorf("the first pod ended as %+v", first)

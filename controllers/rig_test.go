@@ -33,7 +33,7 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(kubetest.Main(m)) }
 
-// rig is one test's operator, which has only the rights that config/ gives it.
+// rig is one test's share of an operator, which has only the rights that config/ gives it.
 // Tests share the API server, so the names of a rig's objects hold its id.
 type rig struct {
 	*kubetest.Cluster
@@ -43,39 +43,65 @@ type rig struct {
 	// writes counts the operator's requests to change the rig's objects.
 	writes atomic.Int64
 	// passes counts the operator's passes over the rig's group.
-	passes       atomic.Int64
+	passes atomic.Int64
+	// stopOperator is set only by newRigWith.
 	stopOperator func()
 }
 
+// newRig runs the test in parallel with the others that call it. They share an
+// operator, since only one can lead.
 func newRig(t *testing.T) *rig {
 	t.Helper()
-	return newRigWith(t, func(*controllers.Config) {})
+	r := register(t)
+	t.Parallel()
+	shared.Lock()
+	defer shared.Unlock()
+	if shared.users++; shared.users == 1 {
+		shared.stop = runOperator(r.Cluster, asItIs)
+	}
+	t.Cleanup(func() {
+		shared.Lock()
+		defer shared.Unlock()
+		if shared.users--; shared.users == 0 {
+			r.must(shared.stop())
+		}
+	})
+	return r
 }
 
+// newRigWith gives the test an operator of its own, and runs it alone.
 func newRigWith(t *testing.T, adjust func(*controllers.Config)) *rig {
 	t.Helper()
-	r := &rig{Cluster: kubetest.Get(t), t: t, id: "t" + rand.String(8)}
+	r := register(t)
 	r.stopOperator = r.startOperator(adjust)
 	return r
 }
 
-func (r *rig) startOperator(adjust func(*controllers.Config)) (stop func()) {
-	cfg := controllers.Config{
-		Kubernetes:   r.As("kubecoda-operator"),
-		Namespace:    kubetest.Namespace,
-		Image:        "kubecoda:test",
-		PollInterval: 100 * time.Millisecond,
-		Logger:       slog.New(slog.DiscardHandler),
-	}
-	cfg.Kubernetes.Wrap(func(next http.RoundTripper) http.RoundTripper { return requestCounter{r, next} })
-	adjust(&cfg)
+func asItIs(*controllers.Config) {}
 
-	ctx, cancel := context.WithCancel(context.Background())
-	done := make(chan error)
-	go func() { done <- controllers.Run(ctx, cfg) }()
+var (
+	// rigs holds every rig, as a key.
+	rigs sync.Map
+	// shared is the operator of the parallel tests.
+	shared struct {
+		sync.Mutex
+		users int
+		stop  func() error
+	}
+)
+
+func register(t *testing.T) *rig {
+	t.Helper()
+	r := &rig{Cluster: kubetest.Get(t), t: t, id: "t" + rand.String(8)}
+	rigs.Store(r, nil)
+	t.Cleanup(func() { rigs.Delete(r) })
+	return r
+}
+
+func (r *rig) startOperator(adjust func(*controllers.Config)) (stop func()) {
+	end := runOperator(r.Cluster, adjust)
 	stop = sync.OnceFunc(func() {
-		cancel()
-		if err := <-done; err != nil {
+		if err := end(); err != nil {
 			r.t.Error("the operator:", err)
 		}
 	})
@@ -83,17 +109,37 @@ func (r *rig) startOperator(adjust func(*controllers.Config)) (stop func()) {
 	return stop
 }
 
-type requestCounter struct {
-	rig  *rig
-	next http.RoundTripper
+func runOperator(cluster *kubetest.Cluster, adjust func(*controllers.Config)) (stop func() error) {
+	cfg := controllers.Config{
+		Kubernetes:   cluster.As("kubecoda-operator"),
+		Namespace:    kubetest.Namespace,
+		Image:        "kubecoda:test",
+		PollInterval: 100 * time.Millisecond,
+		Logger:       slog.New(slog.DiscardHandler),
+	}
+	cfg.Kubernetes.Wrap(func(next http.RoundTripper) http.RoundTripper { return requestCounter{next} })
+	adjust(&cfg)
+
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan error)
+	go func() { done <- controllers.Run(ctx, cfg) }()
+	return func() error {
+		cancel()
+		return <-done
+	}
 }
 
+type requestCounter struct{ next http.RoundTripper }
+
 func (c requestCounter) RoundTrip(req *http.Request) (*http.Response, error) {
-	if req.Method != http.MethodGet && strings.Contains(req.URL.Path, c.rig.id) {
-		c.rig.writes.Add(1)
-	}
-	if strings.HasSuffix(req.URL.Path, "/pods") && strings.Contains(req.URL.RawQuery, c.rig.id) {
-		c.rig.passes.Add(1)
+	for key := range rigs.Range {
+		r, _ := key.(*rig)
+		if req.Method != http.MethodGet && strings.Contains(req.URL.Path, r.id) {
+			r.writes.Add(1)
+		}
+		if strings.HasSuffix(req.URL.Path, "/pods") && strings.Contains(req.URL.RawQuery, r.id) {
+			r.passes.Add(1)
+		}
 	}
 	return c.next.RoundTrip(req)
 }
@@ -194,9 +240,9 @@ func (r *rig) awaitEvent(obj client.Object, reason string) (found eventsv1.Event
 	r.t.Helper()
 	kubetest.Eventually(r.t, func() error {
 		var events eventsv1.EventList
-		r.must(r.List(r.t.Context(), &events))
+		r.must(r.List(r.t.Context(), &events, client.MatchingFields{"regarding.uid": string(obj.GetUID())}))
 		for _, found = range events.Items {
-			if found.Regarding.UID == obj.GetUID() && found.Reason == reason {
+			if found.Reason == reason {
 				return nil
 			}
 		}

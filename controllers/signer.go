@@ -80,7 +80,7 @@ func (s *signer) sign(ctx context.Context, request *certificatesv1.CertificateSi
 	if err != nil {
 		return nil, err
 	}
-	if _, err := pki.RequestedName(request.Spec.Request); err != nil {
+	if err := pki.CheckRequest(request.Spec.Request); err != nil {
 		return nil, deny("%v", err)
 	}
 	ca, err := s.authority(ctx, request.Annotations[v1alpha1.GroupAnnotation], node)

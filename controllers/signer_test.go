@@ -14,13 +14,12 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/controllers"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
 func TestNodeEnrolsOnlyAsItself(t *testing.T) {
-	r := newRig(t)
+	r := newRigWith(t, asItIs)
 	group := r.createGroup(v1alpha1.VolumeStorageGroupSpec{})
 	r.awaitReason(group, v1alpha1.ReasonMutualTLS)
 	a, b := r.addNode("a", nil), r.addNode("b", nil)
@@ -61,7 +60,7 @@ func TestNodeEnrolsOnlyAsItself(t *testing.T) {
 	r.must(b.plugin.Create(t.Context(), outlived))
 	r.must(r.Delete(t.Context(), b.Node))
 	r.addNode("b", nil)
-	r.startOperator(func(*controllers.Config) {})
+	r.startOperator(asItIs)
 	for want, request := range map[string]*certificatesv1.CertificateSigningRequest{"Failed": approved, "is gone": outlived} {
 		if chain, err := r.answer(request); len(chain) > 0 || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want a refusal with %q", err, want)

@@ -47,17 +47,13 @@ func (d viceDialer) security(ctx context.Context, group *v1alpha1.VolumeStorageG
 			return rpc.Security{}, err
 		}
 		files, err := hub.ca.Issue(pki.Identity{Role: pki.Node, Name: siteObserver}, pki.CertificateLifetime)
-		return holding(files), err
+		return rpc.Security{Keyring: files.Keyring()}, err
 	case d.servers.Insecure:
 		return rpc.Security{Insecure: true}, nil
 	}
 	secret := d.servers.AdminSecret(group)
 	err := d.api.Get(ctx, client.ObjectKeyFromObject(secret), secret)
-	return holding(pki.FromData(secret.Data)), err
-}
-
-func holding(files pki.Files) rpc.Security {
-	return rpc.Security{Keyring: pki.NewKeyring(func() (pki.Files, error) { return files, nil })}
+	return rpc.Security{Keyring: pki.FromData(secret.Data).Keyring()}, err
 }
 
 func callWith(ctx context.Context, security rpc.Security, servers []string, use func(context.Context, *rpc.Client) error) error {

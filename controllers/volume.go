@@ -174,7 +174,7 @@ func (r *volumeReconciler) ensure(ctx context.Context, vice *rpc.Client, volume 
 		return found, err
 	case isNew:
 		return vice.CreateVolume(ctx, name, settings)
-	case !sameSettings(found.Settings, settings):
+	case !equality.Semantic.DeepEqual(found.Settings.WithDefaults(), settings.WithDefaults()):
 		return vice.UpdateVolume(ctx, name, settings)
 	}
 	return found, nil
@@ -217,18 +217,16 @@ func viceError(group *v1alpha1.VolumeStorageGroup, err error) metav1.Condition {
 	return notReady(v1alpha1.ReasonViceError, "VolumeStorageGroup %q: %v", group.Name, err)
 }
 
-// report writes status, if it is news. Events follow a write that succeeded, so
-// a stale cache cannot repeat one.
+// report writes status, if it is news.
 func (r *volumeReconciler) report(ctx context.Context, volume *v1alpha1.CodaVolume, status *v1alpha1.CodaVolumeStatus) error {
 	before := volume.Status
 	if equality.Semantic.DeepEqual(before, *status) {
 		return nil
 	}
 	volume.Status = *status
-	if err := r.api.Status().Update(ctx, volume); err != nil {
+	if err := r.api.report(ctx, volume, before.Conditions, status.Conditions); err != nil {
 		return client.IgnoreNotFound(err)
 	}
-	r.api.announce(volume, before.Conditions, status.Conditions)
 	if added := status.Conflicts - before.Conflicts; added > 0 {
 		r.api.events.Eventf(volume, nil, corev1.EventTypeWarning, "NewConflicts", "Poll",
 			"nodes made conflicting changes: %d new, %d open", added, status.Conflicts)

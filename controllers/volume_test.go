@@ -171,7 +171,7 @@ func TestConflictsAreCountedAndAnnounced(t *testing.T) {
 }
 
 func TestPollingRepairsSettingsAndWritesNothingElse(t *testing.T) {
-	r := newRig(t)
+	r := newRigWith(t, asItIs)
 	group, pods := r.servingGroup(3)
 	server := r.dial(group.Status.Servers...)
 	volume := r.readyVolume("v")

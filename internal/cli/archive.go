@@ -6,14 +6,13 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 )
 
 // writeArchive has write fill a new file, or standard output for "-". It
 // overwrites nothing, and leaves no file that is incomplete.
 func writeArchive(cmd *cobra.Command, name string, write func(io.Writer) error) error {
 	if name == "-" {
-		if out, isFile := cmd.OutOrStdout().(*os.File); isFile && term.IsTerminal(int(out.Fd())) {
+		if isTerminalFile(cmd.OutOrStdout()) {
 			return errors.New("a tar archive is not for a terminal; name a file, or redirect the output")
 		}
 		return write(cmd.OutOrStdout())

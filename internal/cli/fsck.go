@@ -6,7 +6,6 @@ import (
 	"io"
 	"log/slog"
 
-	"github.com/dustin/go-humanize/english"
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/printable"
@@ -99,6 +98,3 @@ func (f findings) write(w io.Writer) {
 		fmt.Fprintf(w, "… and %d more\n", f.unlisted)
 	}
 }
-
-// count returns "1 volume" or "2 volumes".
-func count(n int64, noun string) string { return english.Plural(int(n), noun, "") }

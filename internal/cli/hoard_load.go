@@ -15,6 +15,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/hoarding/hoardfile"
+	"github.com/kubecoda/kubecoda/internal/vicename"
 )
 
 func newHoardLoadCommand() *cobra.Command {
@@ -128,14 +129,10 @@ func (p *profileFlags) register(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&p.volume, "volume", "", "the `CodaVolume` that the profile names (default: the one that is mounted)")
 }
 
-var (
-	notInResourceName = regexp.MustCompile(`[^a-z0-9]+`)
-	// madeByOperator matches the name at Vice of a CodaVolume, and finds its namespace and name.
-	madeByOperator = regexp.MustCompile(`^([a-z0-9-]+)\.(.+)\.[0-9a-f]{12}$`)
-)
+var notInResourceName = regexp.MustCompile(`[^a-z0-9]+`)
 
 func (p *profileFlags) print(cmd *cobra.Command, mounted string, entries []hoarding.Entry) error {
-	volume := cmp.Or(p.volume, strings.ToLower(strings.ReplaceAll(madeByOperator.ReplaceAllString(mounted, "$1/$2"), "_", "-")))
+	volume := cmp.Or(p.volume, strings.ToLower(strings.ReplaceAll(vicename.Reference(mounted), "_", "-")))
 	switch {
 	case volume == "":
 		return errors.New("say with --volume which CodaVolume the profile is for")

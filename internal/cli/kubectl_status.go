@@ -5,12 +5,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"os"
 	"reflect"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 	"k8s.io/apimachinery/pkg/util/duration"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
@@ -55,8 +53,7 @@ With -o json, a node's figures are under "current", or under "lastReport" if it 
 // showChanges redraws a terminal every time, since ages move. Anything else gets
 // the status only when it has changed.
 func showChanges(w io.Writer, output outputFlag) func(fleet.Status) error {
-	file, isFile := w.(*os.File)
-	redraw := !output.json && isFile && term.IsTerminal(int(file.Fd()))
+	redraw := !output.json && isTerminalFile(w)
 	var last fleet.Status
 	return func(status fleet.Status) error {
 		if !redraw && reflect.DeepEqual(status, last) {

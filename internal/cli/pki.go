@@ -8,7 +8,6 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -49,8 +48,6 @@ func (l *lifetimeFlag) Set(text string) error {
 	*l = lifetimeFlag(lifetime)
 	return nil
 }
-
-func date(t time.Time) string { return t.UTC().Format("2006-01-02 15:04 UTC") }
 
 func newPKIInitCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "init DIR", Short: "Make a CA", Args: arguments("DIR")}
@@ -156,7 +153,7 @@ func newPKIShowCommand() *cobra.Command {
 		if output.json {
 			err = writeJSON(cmd.OutOrStdout(), id)
 		} else {
-			table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+			table := newTable(cmd.OutOrStdout())
 			fmt.Fprintf(table, "Holder:\t%s\nRole:\t%s\nIssued:\t%s\nExpires:\t%s\n", id, id.Role, date(id.Issued), date(id.Expires))
 			if len(id.Volumes) > 0 {
 				fmt.Fprintf(table, "Volumes:\t%s\n", strings.Join(id.Volumes, ", "))

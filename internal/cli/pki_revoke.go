@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"text/tabwriter"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -75,7 +74,7 @@ func newPKIRevocationsCommand() *cobra.Command {
 		if output.json {
 			return writeJSON(cmd.OutOrStdout(), rows)
 		}
-		table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
+		table := newTable(cmd.OutOrStdout())
 		fmt.Fprintln(table, "HOLDER\tREVOKED\tREFUSES")
 		for _, r := range rows {
 			refuses := "all certificates"

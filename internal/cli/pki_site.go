@@ -109,7 +109,7 @@ func newPKISiteCommand() *cobra.Command {
 			TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Secret"}, ObjectMeta: metav1.ObjectMeta{Name: name},
 			Type: corev1.SecretTypeTLS, Data: site.Files().Data(),
 		}
-		secret.Data["servers"] = []byte(strings.Join(hub.addresses(), ","))
+		secret.Data[pki.ServersName] = []byte(strings.Join(hub.addresses(), ","))
 		text, err := yaml.Marshal(secret)
 		if err == nil {
 			_, err = cmd.OutOrStdout().Write(text)

@@ -4,9 +4,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
-	"text/tabwriter"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
@@ -106,7 +104,3 @@ func printStatus(w io.Writer, s control.Status) error {
 	fmt.Fprintf(table, "Venus:\tprocess %d, %s\n", s.VenusPid, way)
 	return table.Flush()
 }
-
-func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
-
-func byteCount(n int64) string { return humanize.IBytes(uint64(max(n, 0))) }

@@ -7,10 +7,8 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"text/tabwriter"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/printable"
@@ -51,12 +49,12 @@ added again with the data that it has.`,
 }
 
 func writeMembers(w io.Writer, group protocol.Group) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	table := newTable(w)
 	fmt.Fprintln(table, "NAME\tADDRESS\tROLE\tREADY\tLAG\tFREE\tPROBLEM")
 	for _, m := range group.Members {
 		lag, free := "-", "-"
 		if m.Reachable {
-			lag, free = fmt.Sprint(m.Lag), humanize.IBytes(uint64(m.FreeBytes))
+			lag, free = fmt.Sprint(m.Lag), byteCount(m.FreeBytes)
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%t\t%s\t%s\t%s\n",
 			printable.Line(m.Name), printable.Line(m.Address), printable.Line(string(m.Role)), m.Ready, lag, free, printable.Line(m.Problem))
@@ -158,7 +156,7 @@ uploaded or asked about within --upload-grace.`,
 			err = writeJSON(cmd.OutOrStdout(), scrub)
 		} else {
 			_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s: checked %s, found %d damaged, freed %s.\n",
-				client.Server(), count(scrub.Chunks, "chunk"), scrub.Damaged, humanize.IBytes(uint64(scrub.FreedBytes)))
+				client.Server(), count(scrub.Chunks, "chunk"), scrub.Damaged, byteCount(scrub.FreedBytes))
 		}
 		if err == nil && scrub.Lost > 0 {
 			err = fmt.Errorf("no member has %s whole; `coda fsck` names the files", count(scrub.Lost, "file version"))

@@ -1,13 +1,10 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"io"
-	"text/tabwriter"
 
-	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/printable"
@@ -150,12 +147,12 @@ func newVolumeListCommand() *cobra.Command {
 		}
 		rows := make([]volumeRow, len(volumes))
 		for i, v := range volumes {
+			s := v.Settings.WithDefaults()
 			rows[i] = volumeRow{
 				Name: v.Name, ID: v.ID.String(), Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts,
-				Capacity: v.Settings.Capacity, Resolvers: formatResolvers(v.Settings.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
-				Coherence: cmp.Or(v.Settings.Coherence, protocol.Auto), OnUpdate: cmp.Or(v.Settings.OnUpdate, protocol.Invalidate),
-				WriteMode: cmp.Or(v.Settings.WriteMode, protocol.WriteBack), Locks: cmp.Or(v.Settings.Locks, protocol.NodeLocks),
-				OnMiss: cmp.Or(v.Settings.OnMiss, protocol.FailOnMiss), PeerFetch: !v.Settings.NoPeerFetch, Access: formatAccess(v.Settings.Access),
+				Capacity: s.Capacity, Resolvers: formatResolvers(s.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
+				Coherence: s.Coherence, OnUpdate: s.OnUpdate, WriteMode: s.WriteMode, Locks: s.Locks, OnMiss: s.OnMiss,
+				PeerFetch: !s.NoPeerFetch, Access: formatAccess(s.Access),
 			}
 		}
 		if output.json {
@@ -166,12 +163,12 @@ func newVolumeListCommand() *cobra.Command {
 }
 
 func writeVolumes(w io.Writer, rows []volumeRow) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	table := newTable(w)
 	fmt.Fprintln(table, "NAME\tUSED\tCAPACITY\tOBJECTS\tCONFLICTS\tORIGIN\tRESOLVERS")
 	for _, row := range rows {
 		capacity := "unlimited"
 		if row.Capacity > 0 {
-			capacity = humanize.IBytes(uint64(row.Capacity))
+			capacity = byteCount(row.Capacity)
 		}
 		origin := "-"
 		if row.ReadOnly && row.Origin != "" {
@@ -180,7 +177,7 @@ func writeVolumes(w io.Writer, rows []volumeRow) error {
 			origin = "clone of " + printable.Line(row.Origin)
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%d\t%d\t%s\t%s\n",
-			row.Name, humanize.IBytes(uint64(row.Bytes)), capacity, row.Objects, row.Conflicts, origin, printable.Line(row.Resolvers))
+			row.Name, byteCount(row.Bytes), capacity, row.Objects, row.Conflicts, origin, printable.Line(row.Resolvers))
 	}
 	return table.Flush()
 }

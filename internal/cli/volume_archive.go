@@ -10,11 +10,9 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/dustin/go-humanize"
 	"github.com/google/renameio/v2"
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/vice"
@@ -89,11 +87,6 @@ below a symlink.`,
 	})
 }
 
-func isTerminalFile(stream any) bool {
-	file, isFile := stream.(*os.File)
-	return isFile && term.IsTerminal(int(file.Fd()))
-}
-
 // transferMeter shows progress: a bar on a terminal, elsewhere a line now and then.
 type transferMeter struct {
 	out           io.Writer
@@ -120,7 +113,7 @@ func (m *transferMeter) show(p vice.Progress) {
 }
 
 func (m *transferMeter) summary(p vice.Progress) string {
-	return fmt.Sprintf("%s %s and %s", m.verb, count(p.Entries, "entry"), humanize.IBytes(uint64(p.Bytes)))
+	return fmt.Sprintf("%s %s and %s", m.verb, count(p.Entries, "entry"), byteCount(p.Bytes))
 }
 
 func (m *transferMeter) end(p vice.Progress, err error) error {

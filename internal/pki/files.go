@@ -20,6 +20,8 @@ const (
 	CAName   = "ca.crt"
 	CertName = "tls.crt"
 	KeyName  = "tls.key"
+	// ServersName is only in a site's Secret. It holds the hub's addresses, between commas.
+	ServersName = "servers"
 
 	// nextKeyName holds a new key from before its certificate is written until after.
 	nextKeyName = "tls.key.next"

@@ -36,6 +36,9 @@ type loaded struct {
 // every second while one is open.
 func NewKeyring(read func() (Files, error)) *Keyring { return &Keyring{read: read} }
 
+// Keyring returns a keyring that always has these files.
+func (f Files) Keyring() *Keyring { return NewKeyring(func() (Files, error) { return f, nil }) }
+
 // OpenDir returns the keyring of a directory, which may be empty for now.
 func OpenDir(dir string) *Keyring {
 	return NewKeyring(func() (Files, error) {

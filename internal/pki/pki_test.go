@@ -107,7 +107,7 @@ func TestARequestGivesOnlyItsKey(t *testing.T) {
 	key, request, err := NewRequest("wish")
 	wantError(t, err, "")
 	files := Files{CA: ca.Files().CA, Cert: must(ca.Sign(request, Identity{Role: Node, Name: "n"}, AuthorityLifetime)), Key: key}
-	if id := must(files.Verify()); id.String() != "n" || !id.Expires.Equal(ca.Expires()) || must(RequestedName(request)) != "wish" {
+	if id := must(files.Verify()); id.String() != "n" || !id.Expires.Equal(ca.Expires()) || CheckRequest(request) != nil {
 		t.Errorf("the certificate is %+v", id)
 	}
 

@@ -28,13 +28,10 @@ func NewRequest(name string) (key Key, request []byte, err error) {
 	return key, pem.EncodeToMemory(&pem.Block{Type: requestType, Bytes: der}), err
 }
 
-// RequestedName returns the common name of a sound request. It is only a wish.
-func RequestedName(request []byte) (string, error) {
-	parsed, err := parseRequest(request)
-	if err != nil {
-		return "", err
-	}
-	return parsed.Subject.CommonName, nil
+// CheckRequest says why no CA would sign a request.
+func CheckRequest(request []byte) error {
+	_, err := parseRequest(request)
+	return err
 }
 
 func parseRequest(text []byte) (*x509.CertificateRequest, error) {

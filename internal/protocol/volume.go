@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"errors"
 	"path"
 	"slices"
@@ -88,6 +89,13 @@ const (
 	// Matching takes time exponential in the number of these.
 	maxGlobChoices = 8
 )
+
+// WithDefaults spells out the choices that s leaves empty.
+func (s Settings) WithDefaults() Settings {
+	s.Coherence, s.OnUpdate, s.WriteMode = cmp.Or(s.Coherence, Auto), cmp.Or(s.OnUpdate, Invalidate), cmp.Or(s.WriteMode, WriteBack)
+	s.Locks, s.OnMiss = cmp.Or(s.Locks, NodeLocks), cmp.Or(s.OnMiss, FailOnMiss)
+	return s
+}
 
 // Validate refuses settings that cannot work.
 func (s Settings) Validate() error {

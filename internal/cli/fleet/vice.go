@@ -99,7 +99,7 @@ func (f *Fleet) adminOf(ctx context.Context, group *v1alpha1.VolumeStorageGroup,
 	if err := f.api.Get(ctx, client.ObjectKey{Namespace: namespace, Name: group.Name + "-admin"}, &secret); err != nil {
 		return rpc.Security{}, fmt.Errorf("cannot read the group's admin certificate: %w", err)
 	}
-	return rpc.Security{Keyring: pki.NewKeyring(func() (pki.Files, error) { return pki.FromData(secret.Data), nil })}, nil
+	return rpc.Security{Keyring: pki.FromData(secret.Data).Keyring()}, nil
 }
 
 // Conflicts returns the volume's conflict records, oldest first.
