@@ -61,7 +61,7 @@ func (c *Cluster) InstallChart(ctx context.Context, args ...string) error {
 		"--set=image.repository=kubecoda,image.tag=dev",
 		`--set=operator.nodeSelector.kubernetes\.io/hostname=` + c.Core.Name,
 		`--set=controller.nodeSelector.kubernetes\.io/hostname=` + c.Core.Name,
-		"--wait", "--timeout=" + patience.String(),
+		"--wait", "--timeout=" + Patience.String(),
 	}
 	_, err := output(c.Command(ctx, "helm", append(install, args...)...))
 	return err

@@ -20,7 +20,7 @@ import (
 const (
 	repo = "../.."
 
-	// roleOwner is a process that starts a cluster with a pod and waits to be killed.
+	// roleOwner is a process that starts a cluster, checks it and waits to be killed.
 	roleOwner = "kubecoda-owner"
 )
 
@@ -35,49 +35,8 @@ func TestMain(m *testing.M) {
 	m.Run()
 }
 
-func TestCutSilencesOneNode(t *testing.T) {
-	ctx := t.Context()
-	shared := Shared{Repo: repo}
-	t.Cleanup(func() { must(t, shared.Close()) })
-	c := shared.Get(t)
-	must(t, startPods(ctx, c))
-	core, edge := c.Core.Pod("default", "core"), c.Edge.Pod("default", "edge")
-
-	for _, args := range [][]string{{"logs", "web"}, {"exec", "edge", "--", "echo", "hello"}} {
-		if out, err := c.Kubectl(ctx, args...); out != "hello\n" {
-			t.Errorf("kubectl %s printed %q (%v), want hello", args, out, err)
-		}
-	}
-
-	// A probe prints nc's verdict: connected, refused or timed out.
-	services := []string{"10.96.0.80 80", apiServiceAddress + " 443"}
-	want := func(p *Pod, verdict string) {
-		t.Helper()
-		for _, service := range services {
-			must(t, c.Eventually(ctx, service+" is "+verdict+" for "+p.name, func(ctx context.Context) error {
-				out, err := p.Run(ctx, "nc -w 2 "+service+" -e echo 2>&1 && echo connected || true")
-				if err == nil && !strings.Contains(out, verdict) {
-					return fmt.Errorf("nc printed %q", out)
-				}
-				return err
-			}))
-		}
-	}
-	want(core, "connected")
-	want(edge, "connected")
-
-	must(t, c.Edge.Cut(ctx))
-	want(edge, "timed out")
-	want(core, "connected")
-
-	must(t, c.Edge.Refuse(ctx))
-	want(edge, "refused")
-
-	must(t, c.Edge.Restore(ctx))
-	want(edge, "connected")
-}
-
-func TestKilledOwnerLeavesNothingBehind(t *testing.T) {
+// One cluster serves for both, since it takes most of a minute to start.
+func TestClusterWorksAndItsKilledOwnerLeavesNothingBehind(t *testing.T) {
 	const name = "e2e"
 	skipWithoutRoot(t)
 	before := hostState(t)
@@ -129,6 +88,9 @@ func runOwner(ctx context.Context, name string) error {
 	if err := startPods(ctx, c); err != nil {
 		return err
 	}
+	if err := checkNetwork(ctx, c); err != nil {
+		return fmt.Errorf("%w\n%s", err, c.Diagnose(ctx))
+	}
 	fmt.Println("up")
 	_, err = io.Copy(io.Discard, os.Stdin)
 	return err
@@ -139,6 +101,47 @@ func startPods(ctx context.Context, c *Cluster) error {
 		return err
 	}
 	return c.Wait(ctx, "condition=Ready", "pods", "--all")
+}
+
+// checkNetwork checks that kubectl reaches pods, that pods reach Services, and that
+// an outage is of one node only.
+func checkNetwork(ctx context.Context, c *Cluster) error {
+	for _, args := range [][]string{{"logs", "web"}, {"exec", "edge", "--", "echo", "hello"}} {
+		if out, err := c.Kubectl(ctx, args...); out != "hello\n" {
+			return fmt.Errorf("kubectl %s printed %q (%w), want hello", args, out, err)
+		}
+	}
+	core, edge := c.Core.Pod("default", "core"), c.Edge.Pod("default", "edge")
+	for _, step := range []struct {
+		change func(context.Context) error
+		pod    *Pod
+		// verdict is nc's.
+		verdict string
+	}{
+		{nil, core, "connected"}, {nil, edge, "connected"},
+		{c.Edge.Cut, edge, "timed out"}, {nil, core, "connected"},
+		{c.Edge.Refuse, edge, "refused"},
+		{c.Edge.Restore, edge, "connected"},
+	} {
+		if step.change != nil {
+			if err := step.change(ctx); err != nil {
+				return err
+			}
+		}
+		for _, service := range []string{"10.96.0.80 80", apiServiceAddress + " 443"} {
+			err := c.Eventually(ctx, service+" is "+step.verdict+" for "+step.pod.name, func(ctx context.Context) error {
+				out, err := step.pod.Run(ctx, "nc -w 2 "+service+" -e echo 2>&1 && echo connected || true")
+				if err == nil && !strings.Contains(out, step.verdict) {
+					return fmt.Errorf("nc printed %q", out)
+				}
+				return err
+			})
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // traces returns the cluster's directory and cgroups, those that exist.

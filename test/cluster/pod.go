@@ -35,7 +35,7 @@ func (p *Pod) Run(ctx context.Context, script string) (stdout string, err error)
 		result, err := runtime.ExecSync(ctx, &cri.ExecSyncRequest{
 			ContainerId: container.GetId(),
 			Cmd:         []string{"sh", "-e", "-o", "pipefail", "-c", script},
-			Timeout:     int64(patience.Seconds()),
+			Timeout:     int64(Patience.Seconds()),
 		})
 		stdout = string(result.GetStdout())
 		if result.GetExitCode() != 0 {

@@ -6,14 +6,14 @@ import (
 	"time"
 )
 
-// patience bounds every wait. It suits a two-core host on which all the tests start at once.
-const patience = 6 * time.Minute
+// Patience bounds every wait. It suits a two-core host on which all the tests start at once.
+const Patience = 6 * time.Minute
 
 // Eventually calls check until it returns nil. It gives up, with check's last
 // complaint, after a few minutes or when one of the cluster's daemons exits.
 // what names the condition, as in "the pod is ready".
 func (c *Cluster) Eventually(ctx context.Context, what string, check func(context.Context) error) error {
-	ctx, stop := context.WithTimeout(ctx, patience)
+	ctx, stop := context.WithTimeout(ctx, Patience)
 	defer stop()
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)

@@ -5,7 +5,6 @@ package e2e
 import (
 	"context"
 	"fmt"
-	"strings"
 	"testing"
 
 	"github.com/kubecoda/kubecoda/test/cluster"
@@ -26,8 +25,8 @@ func TestClaimsWithTheRealSidecars(t *testing.T) {
 	t.Log("On a cluster without snapshot CRDs, a claim gets a volume.")
 	u.kubectl("apply", "--filename=test/e2e/testdata/claims.yaml")
 	first := u.pod("first", c.Edge, "data")
-	u.run(first, "echo one >/data/f")
-	u.awaitOutput(first, capacity, "8388608")
+	first.output("echo one >/data/f")
+	first.awaitOutput(capacity, "8388608")
 	u.kubectl("delete", "pod", "first")
 	u.await("edge is safe to retire", "coda", "sync", "--node=edge")
 
@@ -41,26 +40,25 @@ func TestClaimsWithTheRealSidecars(t *testing.T) {
 	must(t, c.InstallChart(ctx))
 	t.Parallel()
 	writer, reader := u.pod("writer", c.Edge, "data"), u.pod("reader", c.Core, "data", "bound")
-	u.awaitOutput(reader, "cat /data/f", "one")
-	u.awaitOutput(reader, "touch /bound/f 2>&1 || true", "Read-only file system")
+	reader.awaitOutput("cat /data/f", "one")
+	reader.awaitOutput("touch /bound/f 2>&1 || true", "Read-only file system")
 
 	t.Log("It grows under its pods.")
 	u.kubectl("patch", "pvc", "data", `--patch={"spec": {"resources": {"requests": {"storage": "64Mi"}}}}`)
 	u.wait("jsonpath={.status.capacity.storage}=64Mi", "pvc/data")
-	u.awaitOutput(writer, capacity, "67108864")
-	hash := u.run(writer, "head -c 12000000 /dev/urandom >/data/big; md5sum </data/big")
-	u.awaitOutput(reader, "md5sum </data/big", hash)
+	writer.awaitOutput(capacity, "67108864")
+	hash := writer.output("head -c 12000000 /dev/urandom >/data/big; md5sum </data/big")
+	reader.awaitOutput("md5sum </data/big", hash)
 
 	t.Log("A restored volume has the files of the snapshot, and a clone those of now.")
 	u.kubectl("apply", "--filename=test/e2e/testdata/claims_snapshot.yaml")
 	u.wait("jsonpath={.status.readyToUse}=true", "volumesnapshot/before")
-	u.run(writer, "echo two >/data/f")
-	u.awaitOutput(reader, "cat /data/f", "two")
+	writer.output("echo two >/data/f")
+	reader.awaitOutput("cat /data/f", "two")
 	u.kubectl("apply", "--filename=test/e2e/testdata/claims_copies.yaml")
 	copies := u.pod("copies", c.Core, "restored", "cloned")
-	if got := u.run(copies, "cat /restored/f /cloned/f; md5sum </restored/big; echo three >/restored/f"); got != "one\ntwo\n"+hash {
-		t.Errorf("the copies have %q", got)
-	}
+	copies.awaitOutput("cat /restored/f /cloned/f; md5sum </restored/big", "one\ntwo\n"+hash)
+	copies.run("echo three >f", "/restored")
 
 	t.Log("The plugin needs only the kubeconfig.")
 	u.kubectl("coda", "hoard", "add", "data", "/", "--selector=kubernetes.io/hostname=edge")
@@ -72,9 +70,15 @@ func TestClaimsWithTheRealSidecars(t *testing.T) {
 
 	t.Log("The PodMonitor's port leads to each component's metrics.")
 	for component, prefix := range map[string]string{"operator": "kubecoda_operator_", "vice": "kubecoda_vice_", "node": "kubecoda_venus_"} {
-		target := kubectl(t, c, "get", "pods", inSystem, "--selector=app.kubernetes.io/component="+component, "--field-selector=spec.nodeName=core",
-			"--sort-by=.metadata.creationTimestamp", `--output=jsonpath={.items[0].metadata.name}:{.items[0].spec.containers[0].ports[?(@.name=="metrics")].containerPort}`)
-		u.await("\n"+prefix, "get", "--raw=/api/v1/namespaces/"+cluster.Namespace+"/pods/"+target+"/proxy/metrics")
+		awaitText(t, c, "the "+component, "\n"+prefix, func(ctx context.Context) (string, error) {
+			// Another test replaces the plugins, so the pod is looked up each time.
+			target, err := c.Kubectl(ctx, "get", "pods", inSystem, "--selector=app.kubernetes.io/component="+component, "--field-selector=spec.nodeName=core",
+				"--sort-by=.metadata.creationTimestamp", `--output=jsonpath={.items[0].metadata.name}:{.items[0].spec.containers[0].ports[?(@.name=="metrics")].containerPort}`)
+			if err != nil {
+				return "", err
+			}
+			return c.Kubectl(ctx, "get", "--raw=/api/v1/namespaces/"+cluster.Namespace+"/pods/"+target+"/proxy/metrics")
+		})
 	}
 
 	t.Log("Deleting the claims deletes only what they own and do not retain.")
@@ -101,7 +105,7 @@ func (u claimant) wait(condition, object string) {
 }
 
 // pod starts a pod that has each of the claims at /NAME.
-func (u claimant) pod(name string, node *cluster.Node, claims ...string) *cluster.Pod {
+func (u claimant) pod(name string, node *cluster.Node, claims ...string) *pod {
 	u.t.Helper()
 	var mounts, volumes string
 	for _, claim := range claims {
@@ -119,35 +123,11 @@ spec:
   containers: [{name: shell, image: "busybox:1.37", volumeMounts: [%s]}]
   volumes: [%s]`, name, node.Name, mounts, volumes)))
 	u.wait("condition=Ready", "pod/"+name)
-	return node.Pod("claims", name)
-}
-
-func (u claimant) run(pod *cluster.Pod, script string) string {
-	u.t.Helper()
-	out, err := pod.Run(u.t.Context(), script)
-	must(u.t, err)
-	return out
+	return &pod{t: u.t, cluster: u.c, name: name, shell: node.Pod("claims", name)}
 }
 
 // await waits until kubectl prints want.
 func (u claimant) await(want string, args ...string) {
 	u.t.Helper()
-	u.awaitText(want, func(ctx context.Context) (string, error) { return u.c.Kubectl(ctx, append(args, inClaims)...) })
-}
-
-// awaitOutput waits until a script prints want.
-func (u claimant) awaitOutput(pod *cluster.Pod, script, want string) {
-	u.t.Helper()
-	u.awaitText(want, func(ctx context.Context) (string, error) { return pod.Run(ctx, script) })
-}
-
-func (u claimant) awaitText(want string, read func(context.Context) (string, error)) {
-	u.t.Helper()
-	must(u.t, u.c.Eventually(u.t.Context(), fmt.Sprintf("the output has %q", want), func(ctx context.Context) error {
-		got, err := read(ctx)
-		if err == nil && !strings.Contains(got, want) {
-			err = fmt.Errorf("it is %q", got)
-		}
-		return err
-	}))
+	awaitOutput(u.t, u.c, want, append(args, inClaims)...)
 }

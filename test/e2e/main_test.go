@@ -14,6 +14,9 @@ import (
 
 const inSystem = "--namespace=" + cluster.Namespace
 
+// patiently is for a kubectl command that waits.
+var patiently = "--timeout=" + cluster.Patience.String()
+
 var shared = cluster.Shared{
 	Repo:  "../..",
 	SetUp: func(ctx context.Context, c *cluster.Cluster) error { return c.InstallChart(ctx) },
@@ -63,8 +66,13 @@ func kubectl(t *testing.T, c *cluster.Cluster, args ...string) string {
 // awaitOutput waits until kubectl prints text, among whatever else.
 func awaitOutput(t *testing.T, c *cluster.Cluster, text string, args ...string) {
 	t.Helper()
-	must(t, c.Eventually(t.Context(), fmt.Sprintf("kubectl %s prints %q", args, text), func(ctx context.Context) error {
-		out, err := c.Kubectl(ctx, args...)
+	awaitText(t, c, fmt.Sprint("kubectl ", args), text, func(ctx context.Context) (string, error) { return c.Kubectl(ctx, args...) })
+}
+
+func awaitText(t *testing.T, c *cluster.Cluster, what, text string, read func(context.Context) (string, error)) {
+	t.Helper()
+	must(t, c.Eventually(t.Context(), fmt.Sprintf("%s prints %q", what, text), func(ctx context.Context) error {
+		out, err := read(ctx)
 		if err == nil && !strings.Contains(out, text) {
 			err = fmt.Errorf("it printed %.2000q", out)
 		}

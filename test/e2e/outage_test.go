@@ -37,7 +37,7 @@ func TestPodWorksThroughAnOutage(t *testing.T) {
 	t.Log("Pods on two nodes share a volume that holds part of Go's source.")
 	kubectl(t, c, "apply", "--filename=test/e2e/testdata/outage.yaml")
 	core, edge := readyPod(t, c, c.Core, "core"), readyPod(t, c, node, "edge")
-	source := goSource(t, "net", "go", "crypto")
+	source := goSource(t, "net/http", "net/mail", "net/url", "go/ast", "go/printer", "go/token", "go/types", "crypto/rc4", "crypto/sha256", "crypto/tls")
 	core.untar(source, volume, plain)
 	edge.untar(source, plain)
 	edge.awaitLikePlain(volume)

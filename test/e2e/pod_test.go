@@ -63,6 +63,12 @@ func (p *pod) await(script string) {
 	}))
 }
 
+// awaitOutput waits until script prints text, among whatever else.
+func (p *pod) awaitOutput(script, text string) {
+	p.t.Helper()
+	awaitText(p.t, p.cluster, script+" in pod "+p.name, text, func(ctx context.Context) (string, error) { return p.shell.Run(ctx, script) })
+}
+
 // run runs script in each of dirs.
 func (p *pod) run(script string, dirs ...string) {
 	p.t.Helper()
@@ -130,7 +136,11 @@ func (p *pod) wantLikePlain(dir string) {
 // awaitLikePlain waits until dir holds exactly what the plain directory holds.
 func (p *pod) awaitLikePlain(dir string) {
 	p.t.Helper()
-	want := p.tree(plain)
+	p.awaitTree(dir, p.tree(plain))
+}
+
+func (p *pod) awaitTree(dir, want string) {
+	p.t.Helper()
 	must(p.t, p.cluster.Eventually(p.t.Context(), "pod "+p.name+" has caught up", func(ctx context.Context) error {
 		got, err := p.readTree(ctx, dir)
 		if err != nil {

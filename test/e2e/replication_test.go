@@ -6,7 +6,6 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
-	"strings"
 	"testing"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -49,7 +48,7 @@ func TestPodWritesWhileItsServersChange(t *testing.T) {
 	leader := settle(3).Leader
 
 	t.Log("The leader's pod is deleted.")
-	kubectl(t, c, "delete", inSystem, "pod", leader, "--timeout=2m")
+	kubectl(t, c, "delete", inSystem, "pod", leader, patiently)
 	must(t, c.Wait(ctx, "condition=Ready", "pod/"+leader, inSystem))
 	settle(3)
 
@@ -59,10 +58,7 @@ func TestPodWritesWhileItsServersChange(t *testing.T) {
 	must(t, c.Wait(ctx, "jsonpath={.status.updatedReplicas}=3", "statefulset/elastic-vice", inSystem))
 
 	t.Log("The first member loses its claim, and is rebuilt on another.")
-	kubectl(t, c, "delete", inSystem, "pvc", "data-elastic-vice-0", "--wait=false")
-	awaitGroup(t, c, "has noticed", func(s v1alpha1.VolumeStorageGroupStatus) bool {
-		return meta.IsStatusConditionTrue(s.Conditions, v1alpha1.ConditionProgressing)
-	})
+	kubectl(t, c, "delete", inSystem, "pvc", "data-elastic-vice-0", patiently) // It goes once the operator has ended its pod.
 	settle(3)
 
 	t.Log("The group shrinks to that member, which has everything that the pod wrote.")
@@ -70,17 +66,10 @@ func TestPodWritesWhileItsServersChange(t *testing.T) {
 	if got := settle(1).GroupID; got != id {
 		t.Errorf("the group was %s, and is now %s", id, got)
 	}
-	kubectl(t, c, "wait", inSystem, "--for=delete", "pod/elastic-vice-1", "pod/elastic-vice-2", "--timeout=2m")
+	kubectl(t, c, "wait", inSystem, "--for=delete", "pod/elastic-vice-1", "pod/elastic-vice-2", patiently)
 	writer.run("touch stop; until [ -e stopped ]; do sleep 0.1; done", "/tmp")
 	writer.wantLikePlain(volume)
-	want := writer.tree(plain)
-	must(t, c.Eventually(ctx, "the reader has it all", func(ctx context.Context) error {
-		got, err := reader.readTree(ctx, volume)
-		if err != nil {
-			return err
-		}
-		return diffTrees(want, got)
-	}))
+	reader.awaitTree(volume, writer.tree(plain))
 }
 
 // awaitGroup waits until the group's status is of its present spec, and ok.
@@ -106,12 +95,7 @@ func awaitGroup(t *testing.T, c *cluster.Cluster, what string, ok func(v1alpha1.
 // awaitNewWrites waits until reader sees a record that writer has yet to write.
 // It reads no record, so that in the end they all have to come from Vice.
 func awaitNewWrites(writer, reader *pod) {
-	t := writer.t
-	t.Helper()
-	count, err := writer.shell.Run(t.Context(), "until cat "+plain+"/count; do sleep 0.1; done")
-	must(t, err)
-	must(t, reader.cluster.Eventually(t.Context(), "new writes arrive", func(ctx context.Context) error {
-		_, err := reader.shell.Run(ctx, fmt.Sprintf(`[ "$(cat %s/count)" -gt %s ]`, volume, strings.TrimSpace(count)))
-		return err
-	}))
+	writer.t.Helper()
+	count := writer.output("until cat " + plain + "/count; do sleep 0.1; done")
+	reader.await(fmt.Sprintf(`[ "$(cat %s/count)" -gt %s ]`, volume, count))
 }

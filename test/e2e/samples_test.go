@@ -10,5 +10,5 @@ func TestSamplesWorkAsWritten(t *testing.T) {
 	awaitOutput(t, c, " UTC ", "logs", "reader")
 
 	// A pod is gone only once its volume has been unpublished.
-	kubectl(t, c, "delete", "pod", "reader", "writer", "--timeout=2m")
+	kubectl(t, c, "delete", "pod", "reader", "writer", patiently)
 }

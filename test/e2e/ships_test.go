@@ -40,13 +40,13 @@ func TestShipLosesNothingOnALongVoyage(t *testing.T) {
 	kubectl(t, c, "delete", "codavolume/scrap", "--wait=false")
 	awaitOutput(t, c, "ship", "get", "codavolume/scrap", `--output=jsonpath={.status.conditions[?(@.type=="DeletionBlocked")].message}`)
 	kubectl(t, c, "annotate", "codavolume/scrap", v1alpha1.ForceDeleteAnnotation+"=true")
-	kubectl(t, c, "wait", "--for=delete", "codavolume/scrap", "--timeout=2m")
+	kubectl(t, c, "wait", "--for=delete", "codavolume/scrap", patiently)
 
 	t.Log("The ship reboots, and comes into port.")
 	atSea := logger.output("tail -n 1 " + log)
 	must(t, ship.Reboot(ctx))
 	must(t, ship.Restore(ctx))
-	kubectl(t, c, "wait", "--for=delete", "pod/mate", "--timeout=3m")
+	kubectl(t, c, "wait", "--for=delete", "pod/mate", patiently)
 	readyPod(t, c, c.Core, "harbour").await("grep 'written at sea' /logbook/entry")
 	awaitOutput(t, c, atSea+"\n20", "exec", "--namespace=ships", "deployment/collector", "--", "cat", log)
 	must(t, c.Eventually(ctx, "the deleted volume's file is in an archive", func(context.Context) error {

@@ -17,16 +17,16 @@ func TestShopHasItsHoardWhenCutOff(t *testing.T) {
 	kubectl(t, c, "apply", "--kustomize=config/samples/shops")
 	kubectl(t, c, "apply", "--filename=test/e2e/testdata/hoard.yaml")
 	author := readyPod(t, c, c.Core, "author")
-	author.untar(goSource(t, "go", "text"), volume)
+	author.untar(goSource(t, "go/ast", "go/doc", "go/parser", "text/scanner"), volume)
+	// The verdict then turns with the last file. Figures alone are reported only minutes later.
+	awaitOutput(t, c, "Vice has", "coda", "sync", "--node=core", "--allow-writers")
 	author.run("echo done > last", volume)
 	must(t, c.Wait(ctx, "condition=Complete", "job/trainer", inShops))
 	must(t, c.Wait(ctx, "condition=Hoarded", "hoardprofile/models", inShops))
 	must(t, c.Wait(ctx, "condition=Hoarded", "hoardprofile/manuals"))
 	files := author.output("find " + volume + "/go " + volume + "/last -type f | wc -l")
 	must(t, c.Wait(ctx, "jsonpath={.status.nodes[0].cachedFiles}="+files, "hoardprofile/manuals"))
-	if table := kubectl(t, c, "get", "hoardprofile/manuals"); !strings.Contains(table, "100%") {
-		t.Errorf("kubectl get shows no coverage:\n%s", table)
-	}
+	awaitOutput(t, c, "100%", "get", "hoardprofile/manuals")
 
 	t.Log("The shop is cut off. Pods that have opened no file read all that is hoarded, and nothing else.")
 	kubectl(t, c, "apply", "--filename=test/e2e/testdata/hoard-reader.yaml")

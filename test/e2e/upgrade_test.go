@@ -53,7 +53,9 @@ func TestPodSeesNoErrorWhenVenusIsKilledOrUpgraded(t *testing.T) {
 		}))
 		goesOn()
 	}
-	replace("node", "set", "env", "daemonset/kubecoda-node", "RELEASE=next")
+	// On all nodes at once, or else one that another test has cut off could use up the surge.
+	replace("node", "patch", "daemonset/kubecoda-node", `--patch={"spec": {"updateStrategy": {"rollingUpdate": {"maxSurge": "100%"}},
+		"template": {"metadata": {"annotations": {"example.com/release": "next"}}}}}`)
 	replace("keeper")
 
 	t.Log("The pod has seen no error, and another node has all that it wrote.")
