@@ -138,12 +138,7 @@ var operations = []struct {
 // their caches that the kernel has not heard of. They are disconnected, so all is cached.
 func compareCosts(b *testing.B, what string, nodes [2]*rig.Node, files [2]int) {
 	b.Helper()
-	const rounds = 9
-	each := min(200, files[0]/rounds/len(operations)-1)
-	var (
-		unused [2][]int
-		times  = make([][2][]float64, len(operations))
-	)
+	var unused [2][]int
 	for i, n := range nodes {
 		n.Disconnect()
 		for dir := range files[i] / filesPerDir {
@@ -151,21 +146,22 @@ func compareCosts(b *testing.B, what string, nodes [2]*rig.Node, files [2]int) {
 		}
 		unused[i] = slices.DeleteFunc(rand.Perm(files[i]), func(number int) bool { return number < 10 }) // timeToServe's
 	}
-	for range rounds {
-		for o, operation := range operations {
+	each := min(2000, len(unused[0])/len(operations))
+	for _, operation := range operations {
+		var times [2][]time.Duration
+		for range each {
 			for i, n := range nodes {
+				name := fmt.Sprint(unused[i][0]/filesPerDir, "/", unused[i][0]%filesPerDir)
 				started := time.Now()
-				for _, number := range unused[i][:each] {
-					rig.Check(b, operation.do(n, fmt.Sprint(number/filesPerDir, "/", number%filesPerDir)))
-				}
-				times[o][i], unused[i] = append(times[o][i], time.Since(started).Seconds()/float64(each)), unused[i][each:]
+				rig.Check(b, operation.do(n, name))
+				times[i], unused[i] = append(times[i], time.Since(started)), unused[i][1:]
 			}
 		}
-	}
-	for o, operation := range operations {
-		few, many := slices.Sorted(slices.Values(times[o][0]))[rounds/2], slices.Sorted(slices.Values(times[o][1]))[rounds/2]
+		slices.Sort(times[0])
+		slices.Sort(times[1])
+		few, many := times[0][each/2].Seconds(), times[1][each/2].Seconds()
 		note(b, many*1e6, operation.name+"-µs")
-		figure(b, what+"cold "+operation.name+", against a tenth as many", many/few, 1.2, "×")
+		figure(b, what+"median cold "+operation.name+", against a tenth as many", many/few, 1.2, "×")
 	}
 }
 
