@@ -31,16 +31,16 @@ func BenchmarkScaleFiles(b *testing.B) {
 		count := *cachedFiles
 		what := humanize.Comma(int64(count)) + " cached files: "
 		site := rig.NewSite(b)
-		n := unlinkedNode(b, site, "all")
+		disk, link := scratchDisk(b, count*11/10), rig.NewLink(b, site.Address)
+		n, tenth := rig.NewNode(b, disk, "all", site.Address), rig.NewNode(b, disk, "tenth", link.Address)
 		venus := func() memory { return resident(b, n.Status().VenusPid) }
-		idleFigures(b, "an empty cache: ", venus())
-		n.Process.Stop()
 
 		// The node to compare with sees the volume only at a tenth of its size.
 		plant(b, site, 0, count/10)
-		tenth := site.Node("tenth")
+		tenth.Mount()
+		idleFigures(b, "an empty cache: ", resident(b, tenth.Status().VenusPid))
 		hoardAll(b, tenth, count/10)
-		tenth.Link.Cut()
+		link.Cut()
 		tenth.Process.Stop()
 		started := time.Now()
 		plant(b, site, count/10, count)
@@ -98,7 +98,6 @@ func plant(b *testing.B, site *rig.Site, from, to int) {
 
 func hoardAll(b *testing.B, n *rig.Node, files int) {
 	b.Helper()
-	patiently(n, "sync")
 	rig.Coda(b, "hoard", "add", n.Dir)
 	patiently(n, "hoard", "walk")
 	if bytes := n.Status().CacheBytes; bytes < int64(files)*512 {
@@ -152,16 +151,13 @@ func compareCosts(b *testing.B, what string, nodes [2]*rig.Node, files [2]int) {
 		for range each {
 			for i, n := range nodes {
 				name := fmt.Sprint(unused[i][0]/filesPerDir, "/", unused[i][0]%filesPerDir)
-				started := time.Now()
-				rig.Check(b, operation.do(n, name))
-				times[i], unused[i] = append(times[i], time.Since(started)), unused[i][1:]
+				took := timed(func() { rig.Check(b, operation.do(n, name)) })
+				times[i], unused[i] = append(times[i], took), unused[i][1:]
 			}
 		}
-		slices.Sort(times[0])
-		slices.Sort(times[1])
-		few, many := times[0][each/2].Seconds(), times[1][each/2].Seconds()
-		note(b, many*1e6, operation.name+"-µs")
-		figure(b, what+"median cold "+operation.name+", against a tenth as many", many/few, 1.2, "×")
+		few, many := median(times[0]), median(times[1])
+		note(b, many.Seconds()*1e6, operation.name+"-µs")
+		figure(b, what+"median cold "+operation.name+", against a tenth as many", ratio(many, few), 1.2, "×")
 	}
 }
 

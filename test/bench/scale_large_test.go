@@ -26,7 +26,8 @@ func BenchmarkScaleLargeFile(b *testing.B) {
 		written, read := crc32.NewIEEE(), crc32.NewIEEE()
 		// pass does work on a new node, whose copy it then deletes.
 		pass := func(name string, work func(*rig.Node)) {
-			n := unlinkedNode(b, site, name, cacheSize)
+			n := rig.NewNode(b, site.Dir, name, site.Address, cacheSize)
+			n.Mount()
 			venus, vice := n.Status().VenusPid, site.Vice.Pid()
 			venusBefore, viceBefore := resident(b, venus).now, resident(b, vice).now
 			started := time.Now()

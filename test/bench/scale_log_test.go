@@ -3,7 +3,6 @@ package bench
 import (
 	"fmt"
 	"os"
-	"slices"
 	"testing"
 	"time"
 
@@ -16,10 +15,9 @@ func BenchmarkScaleLog(b *testing.B) {
 		shorts := []time.Duration{drainTime(b, short)}
 		took := drainTime(b, long)
 		shorts = append(shorts, drainTime(b, short), drainTime(b, short))
-		slices.Sort(shorts)
-		note(b, shorts[1].Seconds(), "short-s")
+		note(b, median(shorts).Seconds(), "short-s")
 		note(b, took.Seconds(), "long-s")
-		figure(b, "reintegrate 100,000 records, against 10,000", took.Seconds()/shorts[1].Seconds(), 12, "×")
+		figure(b, "reintegrate 100,000 records, against 10,000", ratio(took, median(shorts)), 12, "×")
 	}
 }
 
@@ -30,7 +28,8 @@ func drainTime(b *testing.B, records int) time.Duration {
 	const perDir = 312 // 625 records, which divides both lengths
 	site := rig.NewSite(b)
 	defer site.Vice.Stop()
-	n := unlinkedNode(b, site, "a")
+	n := rig.NewNode(b, scratchDisk(b, records), "a", site.Address)
+	n.Mount()
 	defer n.Process.Stop()
 	n.Disconnect()
 	for dir := range records / (1 + 2*perDir) {
@@ -50,8 +49,8 @@ func drainTime(b *testing.B, records int) time.Duration {
 	rig.Check(b, root.Sync()) // or the first batch would wait for the disk
 	rig.Check(b, root.Close())
 
-	started := time.Now()
-	n.Reconnect()
-	patiently(n, "sync")
-	return time.Since(started)
+	return timed(func() {
+		n.Reconnect()
+		n.Sync()
+	})
 }

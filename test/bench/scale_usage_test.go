@@ -65,12 +65,18 @@ func stored(dir string) (bytes float64) {
 	return bytes
 }
 
-// unlinkedNode mounts a site's volume with no Link in between.
-func unlinkedNode(b *testing.B, site *rig.Site, name string, flags ...string) *rig.Node {
+// scratchDisk returns an ext4 for the caches of so many small files, on a loop device.
+// It goes at once, where deleting them would take longer than the benchmark. It
+// passes no flush on to the real disk, so it is no place to time a sync.
+func scratchDisk(b *testing.B, files int) (dir string) {
 	b.Helper()
-	n := rig.NewNode(b, site.Dir, name, site.Address, flags...)
-	n.Mount()
-	return n
+	rig.NeedRoot(b)
+	images := rig.Folder{T: b, Dir: b.TempDir()}
+	dir = images.Path("mounted")
+	images.Shell(`truncate -s "$1" image; mkfs.ext4 -q -N "$2" image; mkdir mounted; mount -o loop,nobarrier,noinit_itable image mounted`,
+		fmt.Sprint(2<<30+files*8<<10), fmt.Sprint(2*files))
+	b.Cleanup(func() { rig.Check(b, unix.Unmount(dir, unix.MNT_DETACH)) })
+	return dir
 }
 
 // patiently runs a command on a node's mount that may take longer than rig.Patience.
