@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -73,6 +74,31 @@ func TestFileThatLeavesADatabaseKeepsItsContents(t *testing.T) {
 		check(t, second.round())
 		if tree, reachable := converge(t, first, second); !reachable[moved] {
 			t.Fatalf("version %d is lost from %v", moved, tree)
+		}
+	})
+}
+
+// Two of the second node's stores are then at the name of the companion.
+func TestFileThatAnotherNodeMovesIntoADatabaseDisplacesNoContents(t *testing.T) {
+	once(t, func(t *rapid.T) {
+		w := newWorld(t)
+		state := w.newVolume("v")
+		first, second := w.newNode("first", state), w.newNode("second", state)
+		first.run("write a; write c")
+		converge(t, first, second)
+		second.run("write a; write a-wal")
+		displaced := w.versions.last
+		second.run("write c")
+		second.during = sync.OnceValue(func() error { // while they are being shipped
+			second.during = nil
+			first.run("write a; rename c a-wal")
+			first.sync()
+			return second.refresh()
+		})
+		check(t, second.round())
+		second.during = nil
+		if tree, reachable := converge(t, first, second); !reachable[displaced] {
+			t.Fatalf("version %d is lost from %v", displaced, tree)
 		}
 	})
 }

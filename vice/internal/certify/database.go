@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
@@ -17,6 +18,8 @@ type database struct {
 	protocol.Database
 	objects []tree.ID // all that the batch knows by the database's names
 	created []tree.ID // those of them that the batch creates
+	// written holds what the batch stores in those of them that it does not remove.
+	written map[tree.ID]content.Ref
 
 	// refused says why its records are, if they are.
 	refused          string
@@ -33,7 +36,7 @@ func indexDatabases(all []protocol.Database, records []tree.Record) map[tree.ID]
 		}
 	}
 	for _, d := range all {
-		db := &database{Database: d}
+		db := &database{Database: d, written: map[tree.ID]content.Ref{}}
 		for i, name := range protocol.DatabaseNames(d.Name) {
 			byName[name] = db
 			add(db, d.Files[i].Object)
@@ -47,8 +50,14 @@ func indexDatabases(all []protocol.Database, records []tree.Record) map[tree.ID]
 		}
 	}
 	for _, r := range records {
-		if db := byObject[r.Object]; db != nil && r.Op == tree.OpCreate {
+		switch db := byObject[r.Object]; {
+		case db == nil:
+		case r.Op == tree.OpCreate:
 			db.created = append(db.created, r.Object)
+		case r.Op == tree.OpStore:
+			db.written[r.Object] = r.Content
+		case r.Op == tree.OpRemove && r.Last:
+			delete(db.written, r.Object)
 		}
 	}
 	return byObject
@@ -60,6 +69,17 @@ func (db *database) members(id tree.ID) []tree.ID {
 		return []tree.ID{id}
 	}
 	return db.objects
+}
+
+// hasAllWrites reports whether keeping the set would keep all that its records store.
+// It would not if a file has come to one of the names, or left it, since it was written.
+func (db *database) hasAllWrites() bool {
+	for id, stored := range db.written {
+		if !slices.ContainsFunc(db.Files[:], func(file protocol.DatabaseFile) bool { return file.Object == id && file.Local == stored }) {
+			return false
+		}
+	}
+	return true
 }
 
 func (db *database) refusal() string {
@@ -111,7 +131,7 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 		}
 		localChanged = localChanged || file.Local != file.Seen.Content
 	}
-	if db.diverted = localChanged && serverChanged && companions; db.diverted {
+	if db.diverted = localChanged && serverChanged && companions && db.hasAllWrites(); db.diverted {
 		c.keepDatabase(db, r, other)
 	}
 	return db.diverted
