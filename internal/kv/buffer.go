@@ -89,7 +89,7 @@ func set(batch *pebble.Batch, key, data []byte) error {
 func (b *buffer) commit(rows *layer) error {
 	b.committing.Lock()
 	defer b.committing.Unlock()
-	b.scratch.Reset()
+	defer b.scratch.Reset() // which lets go of a large one's memory
 	changes := fill(&b.scratch, rows).Repr()
 	if b.size+len(changes) > b.limit {
 		if err := b.drainLocked(); err != nil {

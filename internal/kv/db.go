@@ -153,7 +153,7 @@ func (db *DB) Resume() error {
 		return err
 	}
 	// Only now would the next process know to read what waits.
-	db.buffer.isOn.Store(true)
+	db.buffer.isOn.Store(db.buffer.recent != nil)
 	return nil
 }
 

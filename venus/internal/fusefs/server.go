@@ -77,11 +77,13 @@ func (s *server) work() {
 		time.Sleep(time.Second)
 	}
 	for s.read(slot) {
+		op := decode[fuse.InHeader](slot.Request()).Opcode
+		needsRelief := op == opFsync || op == opFsyncDir || s.reader.hasBacklog()
 		s.turns.Add(1)
 		if s.onDuty.Store(slot); !s.isWatched.Swap(true) {
 			s.workers.Go(s.watch)
 		}
-		if op := decode[fuse.InHeader](slot.Request()).Opcode; op == opFsync || op == opFsyncDir || s.reader.hasBacklog() {
+		if needsRelief {
 			s.relieve(slot)
 		}
 		if !s.answer(slot) {
