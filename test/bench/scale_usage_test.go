@@ -17,6 +17,7 @@ import (
 // note reports a value that has no target. A failed benchmark prints no metrics, so
 // it is then logged.
 func note(b *testing.B, value float64, unit string) {
+	b.Helper()
 	b.ReportMetric(value, unit)
 	b.Cleanup(func() {
 		if b.Failed() {

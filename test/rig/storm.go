@@ -98,6 +98,7 @@ func (g Group) Storm(volumes []protocol.Volume, nodes, files int) {
 // reconnect makes the calls without which Venus cannot retire a batch: it gets a
 // callback, sends the batch, and reads the volume's changes up to its own.
 func reconnect(t testing.TB, m *Member, known protocol.Volume, backlog Backlog) (err error) {
+	t.Helper()
 	client, err := rpc.Dial(t.Context(), []string{m.Address}, insecure)
 	if err != nil {
 		return err

@@ -9,6 +9,9 @@ import (
 
 // floor says that a session's records up to Through are done or were cancelled.
 // Records that overtook others are marked one by one until the floor passes them.
+//
+// A floor is never dropped: nothing shows that no copy of a cache, restored or long
+// offline, still has those records to send.
 type floor struct {
 	Through  tree.ID `cbor:"1,keyasint,omitzero"`
 	HasMarks bool    `cbor:"2,keyasint,omitzero"`
