@@ -36,6 +36,12 @@ type File struct {
 // A file that cannot be read, or that has changed since its manifest was made,
 // does not stop the others: its error is at its index in failed.
 func Upload(ctx context.Context, store Store, files []File) (failed []error, err error) {
+	return UploadInTurn(ctx, store, files, nil)
+}
+
+// UploadInTurn is Upload for one of a line. It ends the turn as early as it can, or else leaves that to the caller.
+func UploadInTurn(ctx context.Context, store Store, files []File, turn *Turn) (failed []error, err error) {
+	turn.take()
 	failed = make([]error, len(files))
 	var roots []part
 	for i, file := range files {
@@ -44,7 +50,7 @@ func Upload(ctx context.Context, store Store, files []File) (failed []error, err
 		}
 	}
 	for len(roots) > 0 {
-		u := &upload{store: store, files: files, failed: failed, done: map[Ref]bool{}, lost: map[Ref]bool{}}
+		u := &upload{store: store, files: files, turn: turn, failed: failed, done: map[Ref]bool{}, lost: map[Ref]bool{}}
 		if err := u.run(ctx, roots); err != nil {
 			return nil, err
 		}
@@ -73,6 +79,7 @@ func refsOf(parts []part) []Ref {
 type upload struct {
 	store Store
 	files []File
+	turn  *Turn
 	asks  bool
 	calls *errgroup.Group
 
@@ -102,6 +109,9 @@ func (u *upload) run(ctx context.Context, roots []part) error {
 	err := u.walk(ctx, roots)
 	if err == nil {
 		u.sendAll(ctx)
+		if u.turn.hasBegun() {
+			u.turn.End()
+		}
 	} else if ctx.Err() == nil {
 		cancel()
 		_ = u.calls.Wait() // they fail for being cancelled
@@ -127,17 +137,26 @@ func (u *upload) walk(ctx context.Context, parts []part) error {
 			return err
 		}
 		parts = parts[n:]
-		var indexes []part
+		var leaves, indexes []part
 		for _, p := range missing {
 			if p.Level > 0 {
 				indexes = append(indexes, p)
 			} else {
-				u.leaves, u.done[p.Ref] = append(u.leaves, p), true
+				leaves = append(leaves, p)
 			}
 		}
-		u.sendLeaves(ctx)
+		// The leaves keep the link busy while it asks about what is below the indexes. If
+		// another upload does that, they go last, and keep it busy while the indexes wait.
+		if len(indexes) == 0 || u.turn.hasBegun() {
+			u.sendLeaves(ctx, leaves)
+			leaves = nil
+		}
 		if err := u.walkBelow(ctx, indexes); err != nil {
 			return err
+		}
+		if len(leaves) > 0 {
+			u.sendAll(ctx)
+			u.sendLeaves(ctx, leaves)
 		}
 	}
 	return ctx.Err()
@@ -196,12 +215,20 @@ func (u *upload) lacking(ctx context.Context, parts []part) (missing []part, err
 	return slices.DeleteFunc(missing, func(p part) bool { return u.done[p.Ref] }), nil
 }
 
-// sendLeaves starts a call for each waiting run of leaves that fills one.
-func (u *upload) sendLeaves(ctx context.Context) {
+// sendLeaves adds to the waiting leaves, and starts a call for each run that fills one.
+func (u *upload) sendLeaves(ctx context.Context, leaves []part) {
+	for _, p := range leaves {
+		if !u.done[p.Ref] {
+			u.leaves, u.done[p.Ref] = append(u.leaves, p), true
+		}
+	}
 	for refs := refsOf(u.leaves); ; {
 		n := PaceOf(u.store, true).fit(refs)
 		if n == len(refs) {
 			return
+		}
+		if !u.turn.hasBegun() && u.turn.await(ctx) == nil {
+			continue // the pace has changed meanwhile
 		}
 		u.send(ctx, u.leaves[:n], nil)
 		u.leaves, refs = u.leaves[n:], refs[n:]
@@ -227,6 +254,7 @@ func (u *upload) sendAll(ctx context.Context) {
 
 // send starts a call that puts parts once the earlier calls have ended.
 func (u *upload) send(ctx context.Context, parts []part, earlier []chan struct{}) {
+	_ = u.turn.await(ctx) // the call meets the error
 	ended := make(chan struct{})
 	u.underWay = append(u.underWay, ended)
 	for _, p := range parts {
@@ -251,15 +279,11 @@ func (u *upload) put(ctx context.Context, parts []part) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	bundleBelow := PaceOf(u.store, true).BundleBelow
+	packer := packer{bundleBelow: PaceOf(u.store, true).BundleBelow}
 	chunks := make([]Chunk, 0, len(parts))
 	for _, p := range parts {
-		switch plain := u.read(ctx, p); {
-		case plain == nil:
-		case p.Level == 0 && p.Size < bundleBelow:
-			chunks = append(chunks, Loose(p.Ref, plain))
-		default:
-			chunks = append(chunks, Pack(p.Ref, plain))
+		if chunk := u.read(ctx, p); chunk.Packed != nil {
+			chunks = append(chunks, packer.pack(chunk))
 		}
 	}
 	if len(chunks) == 0 {
@@ -268,15 +292,15 @@ func (u *upload) put(ctx context.Context, parts []part) error {
 	return u.store.Put(ctx, chunks)
 }
 
-// read returns the bytes of a chunk, or nil if it is lost.
-func (u *upload) read(ctx context.Context, p part) []byte {
+// read returns a loose chunk, which has no bytes if it is lost.
+func (u *upload) read(ctx context.Context, p part) Chunk {
 	file := u.files[p.file]
 	if p.Level == 0 {
-		plain, err := p.Read(file.Data)
+		chunk, err := p.ReadLoose(file.Data)
 		if err != nil {
 			u.lose(p, err)
 		}
-		return plain
+		return chunk
 	}
 	children, err := file.Manifest.children(ctx, p.Ref)
 	if err != nil {
@@ -286,9 +310,9 @@ func (u *upload) read(ctx context.Context, p part) []byte {
 	defer u.mu.Unlock()
 	if u.lost[p.Ref] || slices.ContainsFunc(children, func(child Ref) bool { return u.lost[child] }) {
 		u.lost[p.Ref] = true
-		return nil
+		return Chunk{}
 	}
-	return encodeIndex(children)
+	return Loose(p.Ref, encodeIndex(children))
 }
 
 // lose blames the file of a chunk that cannot be sent.
@@ -300,15 +324,23 @@ func (u *upload) lose(p part, err error) {
 
 // Read returns the leaf's bytes. It fails with ErrChanged if file no longer has them.
 func (l Leaf) Read(file io.ReaderAt) ([]byte, error) {
-	plain := make([]byte, l.Size)
-	n, err := file.ReadAt(plain, l.Offset)
+	chunk, err := l.ReadLoose(file)
+	plain, _ := chunk.IfLoose()
+	return plain, err
+}
+
+// ReadLoose is Read and Loose, without a copy between them.
+func (l Leaf) ReadLoose(file io.ReaderAt) (Chunk, error) {
+	packed := make([]byte, 1+l.Size)
+	packed[0] = encodingRaw
+	n, err := file.ReadAt(packed[1:], l.Offset)
 	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, fmt.Errorf("reading chunk %s: %w", l.Hash, err)
+		return Chunk{}, fmt.Errorf("reading chunk %s: %w", l.Hash, err)
 	}
-	if !l.Matches(plain[:n]) {
-		return nil, ErrChanged
+	if !l.Matches(packed[1 : 1+n]) {
+		return Chunk{}, ErrChanged
 	}
-	return plain, nil
+	return Chunk{Ref: l.Ref, Packed: packed}, nil
 }
 
 // Save stores the file and returns its Ref.

@@ -51,6 +51,12 @@ type Service interface {
 	Resolve(ctx context.Context, volume tree.ID, resolution Resolution) error
 }
 
+// Expecter is a Service at a distance, which can be asked about a commit before it is made.
+type Expecter interface {
+	// NextChanges is Changes, but first waits a little if there are none.
+	NextChanges(ctx context.Context, volume tree.ID, since, atLeast uint64) (Changes, error)
+}
+
 // Admin manages volumes. Its answers reflect every earlier commit.
 type Admin interface {
 	CreateVolume(ctx context.Context, name string, settings Settings) (Volume, error)

@@ -28,7 +28,7 @@ type remoteChunks struct {
 func (r remoteChunks) Has(ctx context.Context, refs []content.Ref) (has []bool, err error) {
 	request := &vicepb.ChunksRequest{Volume: r.volume, Refs: each(refs, encodeRef)}
 	size := int64(proto.Size(request))
-	err = r.client.transfer(ctx, traffic.Up, size, 0, func(trailer grpc.CallOption) (int64, error) {
+	err = r.client.transfer(ahead(ctx), traffic.Up, size, 0, func(trailer grpc.CallOption) (int64, error) {
 		reply, err := r.client.vice.HasChunks(ctx, request, trailer)
 		has = reply.GetHas()
 		return size, fromStatus(err)
@@ -48,8 +48,11 @@ func (s *server) HasChunks(ctx context.Context, m *vicepb.ChunksRequest) (*vicep
 }
 
 func (r remoteChunks) Put(ctx context.Context, chunks []content.Chunk) error {
-	request := encodeChunks(r.volume, chunks, r.Pace(true).BundleBelow)
+	request := encodeChunks(r.volume, chunks, r.Pace(true).BundleBelow, r.client.bundler(ctx))
 	size, plain := int64(proto.Size(request)), plainBytes(each(chunks, func(c content.Chunk) content.Ref { return c.Ref }))
+	if plain == 0 {
+		ctx = ahead(ctx)
+	}
 	return r.client.transfer(ctx, traffic.Up, size, plain, func(trailer grpc.CallOption) (int64, error) {
 		_, err := r.client.vice.PutChunks(withSize(ctx, request), request, trailer)
 		return size, fromStatus(err)
@@ -147,16 +150,16 @@ func getRun(ctx context.Context, source content.Source, refs []content.Ref) (chu
 
 // encodeChunks is for chunks that are put. It bundles the loose ones below a size,
 // whose hashes the server works out. The others carry their Refs.
-func encodeChunks(volume []byte, chunks []content.Chunk, bundleBelow int64) *vicepb.Chunks {
+func encodeChunks(volume []byte, chunks []content.Chunk, bundleBelow int64, bundle func([][]byte) []byte) *vicepb.Chunks {
 	var plains [][]byte
 	encoded := each(chunks, func(c content.Chunk) *vicepb.Chunks_Chunk {
-		if plain, isLoose := c.IfLoose(); isLoose && c.Ref.Level == 0 && c.Ref.Size < bundleBelow && len(plain) > 0 {
+		if plain, _ := c.IfLoose(); c.IsWorthBundling(bundleBelow) {
 			plains = append(plains, plain)
 			return &vicepb.Chunks_Chunk{Bundled: int64(len(plain))}
 		}
 		return &vicepb.Chunks_Chunk{Ref: encodeRef(c.Ref), Packed: c.Packed}
 	})
-	return &vicepb.Chunks{Volume: volume, Chunks: encoded, Bundle: content.Bundle(plains)}
+	return &vicepb.Chunks{Volume: volume, Chunks: encoded, Bundle: bundle(plains)}
 }
 
 func (d *decoder) chunks(m *vicepb.Chunks) []content.Chunk {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/protobuf/proto"
@@ -15,9 +16,18 @@ import (
 )
 
 // Changes implements protocol.Service.
-func (c *Client) Changes(ctx context.Context, volume tree.ID, since, atLeast uint64) (changes protocol.Changes, err error) {
+func (c *Client) Changes(ctx context.Context, volume tree.ID, since, atLeast uint64) (protocol.Changes, error) {
+	return c.changes(ctx, volume, since, atLeast, false)
+}
+
+// NextChanges implements protocol.Expecter.
+func (c *Client) NextChanges(ctx context.Context, volume tree.ID, since, atLeast uint64) (protocol.Changes, error) {
+	return c.changes(ctx, volume, since, atLeast, true)
+}
+
+func (c *Client) changes(ctx context.Context, volume tree.ID, since, atLeast uint64, expected bool) (changes protocol.Changes, err error) {
 	states := c.states(volume)
-	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast, KnownRules: states.digest}
+	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast, KnownRules: states.digest, Expected: expected}
 	err = collect(ctx, c.vice.Changes, request, func(d *decoder, m *vicepb.ChangesReply) {
 		if m.GetVolume() != nil {
 			changes.Stamp, changes.Volume = m.GetStamp(), states.decode(d, m.GetVolume())
@@ -37,6 +47,9 @@ func (s *server) Changes(m *vicepb.ChangesRequest, stream grpc.ServerStreamingSe
 	if d.err != nil {
 		return toStatus(d.err)
 	}
+	if m.GetExpected() {
+		s.awaitCommit(stream.Context(), volume, m.GetSince())
+	}
 	known := rules{digest: m.GetKnownRules()}
 	return toStatus(s.service.StreamChanges(stream.Context(), volume, m.GetSince(), m.GetAtLeast(), func(a protocol.Answer) error {
 		reply := &vicepb.ChangesReply{Stamp: a.Stamp, Volume: known.encode(a.Volume)}
@@ -46,6 +59,18 @@ func (s *server) Changes(m *vicepb.ChangesRequest, stream grpc.ServerStreamingSe
 			return stream.Send(reply)
 		})
 	}))
+}
+
+// awaitCommit returns once a volume is past the stamp since, or that has taken too long.
+func (s *server) awaitCommit(ctx context.Context, volume tree.ID, since uint64) {
+	const patience = time.Second
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	_ = s.service.Watch(ctx, volume, func(v protocol.Volume) { // the answer meets any error
+		if v.Stamp > since {
+			cancel()
+		}
+	})
 }
 
 // sendAnswer hands send the objects in runs, at least one.

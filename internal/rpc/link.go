@@ -157,6 +157,6 @@ func (r remoteReplica) Find(ctx context.Context, refs []content.Ref) ([]content.
 }
 
 func (r remoteReplica) Put(ctx context.Context, chunks []content.Chunk) error {
-	_, err := r.peer.PutChunks(addressedTo(ctx, r.disk), encodeChunks(r.pool, chunks, 0))
+	_, err := r.peer.PutChunks(addressedTo(ctx, r.disk), encodeChunks(r.pool, chunks, 0, content.Bundle))
 	return fromStatus(err)
 }

@@ -89,6 +89,21 @@ func (c *Client) transfer(
 	return err
 }
 
+// ahead is for a question, indexes or a batch. They are few, and what follows waits for
+// their answers, so they do not stand in line behind chunks.
+func ahead(ctx context.Context) context.Context { return traffic.With(ctx, traffic.Miss) }
+
+// bundler returns how to compress an upload. A call of the log that would only wait for
+// the link spends that time on it. Large files do without, to take little memory.
+func (c *Client) bundler(ctx context.Context) func([][]byte) []byte {
+	if c.pacer == nil || traffic.ClassOf(ctx) != traffic.Log || c.pacer.IsAmple(traffic.Up) {
+		return content.Bundle
+	}
+	return func(plains [][]byte) []byte {
+		return content.BundleTightly(plains, func() bool { return c.pacer.IsBusy(traffic.Up) })
+	}
+}
+
 // witness returns what to call once a call that is not paced has had its answer.
 func (c *Client) witness() (answered func()) {
 	began, before := time.Now(), c.Received()
@@ -99,13 +114,12 @@ func (c *Client) witness() (answered func()) {
 	}
 }
 
-// plainBytes adds up refs if they are all chunks of file bytes, and is 0 otherwise.
+// plainBytes adds up the chunks of file bytes among refs.
 func plainBytes(refs []content.Ref) (bytes int64) {
 	for _, ref := range refs {
-		if ref.Level > 0 {
-			return 0
+		if ref.Level == 0 {
+			bytes += ref.Size
 		}
-		bytes += ref.Size
 	}
 	return bytes
 }
@@ -113,7 +127,7 @@ func plainBytes(refs []content.Ref) (bytes int64) {
 // paceBatches has a batch count as in flight, at about the size that it will shrink to.
 func (c *Client) paceBatches(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
 	if batch, isBatch := request.(*vicepb.Batch); isBatch && c.pacer != nil {
-		admitted, err := c.pacer.Begin(ctx, traffic.Up, int64(proto.Size(batch)/3))
+		admitted, err := c.pacer.Begin(ahead(ctx), traffic.Up, int64(proto.Size(batch)/3))
 		if err != nil {
 			return toStatus(err)
 		}

@@ -1,11 +1,17 @@
 package traffic
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 const (
 	firstWindow = 64 << 10
 	minWindow   = 32 << 10
 	maxWindow   = 8 << 20
+	// The window goes by recentCalls, and is at most mostGrowth times their bytes.
+	recentCalls = 16
+	mostGrowth  = 16
 	// leastLatency is what a call may always take before the window shrinks.
 	leastLatency = 250 * time.Millisecond
 
@@ -33,8 +39,8 @@ type lane struct {
 	// succeeds until one that fails.
 	rate     float64
 	isProven bool
-	// delivered counts the bytes of all calls that have succeeded.
-	delivered int64
+	// recent are the latest calls that have succeeded, oldest first.
+	recent []past
 	// shrinkage is the share of their bytes that chunks take on the wire. It is 1 until hasShrunk.
 	shrinkage float64
 	hasShrunk bool
@@ -50,6 +56,11 @@ type lane struct {
 	measured, failed time.Time
 }
 
+type past struct {
+	started time.Time
+	wire    int64
+}
+
 func newLane() lane { return lane{window: firstWindow, shrinkage: 1} }
 
 // load returns the bytes in flight of class and of the more urgent ones.
@@ -62,12 +73,11 @@ func (l *lane) load(class Class) (bytes int64) {
 
 // sample is a call that has succeeded.
 type sample struct {
-	// wire is its own size, load that of all that shared the link with it, and passed
-	// that of all that ended while it was under way, itself included.
-	wire, load, passed int64
+	// wire is its own size, and load that of all that shared the link with it.
+	wire, load int64
 	// overhead is how much of latency it would have taken on an endless link, besides
 	// the wait for Vice's consent.
-	latency, overhead, consent time.Duration
+	latency, overhead, consent, roundTrip time.Duration
 	// isFresh is set if it was in the first flight after an idle moment, and isLast if it leaves the lane idle.
 	isFresh, isLast bool
 	now             time.Time
@@ -82,44 +92,52 @@ func (l *lane) start(class Class, bytes int64, now time.Time) {
 }
 
 func (l *lane) learn(s sample) {
-	if ideal := l.ideal(s, s.load); s.latency > l.target(s) && ideal < l.window {
+	l.recent = append(l.recent[max(0, len(l.recent)+1-recentCalls):], past{s.now.Add(-s.latency), s.wire})
+	slices.SortFunc(l.recent, func(a, b past) int { return a.started.Compare(b.started) })
+	// In a steady flow the load takes the whole latency to pass; a first flight
+	// also waits out the overhead.
+	spent := s.latency
+	if s.isFresh {
+		spent -= s.overhead
+	}
+	proven := l.proven(s)
+	if ideal := max(l.ideal(s, s.load, spent), proven); s.latency > l.target(s) && ideal < l.window {
 		weight := min(1, 2*float64(s.wire)/float64(l.window))
 		l.window = max(l.window+int64(float64(ideal-l.window)*weight), minWindow)
 	} else {
-		l.widen(s)
+		l.widen(proven)
 	}
 	l.measure(s)
 }
 
-// widen goes by what has arrived. To go by what is in flight would count the calls
-// that a wider window has just let in, and widen it again for those.
-func (l *lane) widen(s sample) {
-	ideal := l.ideal(s, s.passed)
-	if hasQueued := s.latency-s.consent > s.overhead*9/8; !hasQueued && !l.isShaky(s) {
-		ideal = max(ideal, 2*s.passed)
+func (l *lane) widen(to int64) { l.window = min(max(l.window, to), maxWindow) }
+
+// proven is the window for the highest rate that the recent calls prove: those that
+// started after any moment have all crossed the link since then, less a round trip.
+// To go by what is in flight instead would count the calls that a wider window has
+// just let in, and widen it again for those.
+func (l *lane) proven(s sample) (window int64) {
+	var bytes int64
+	for _, call := range slices.Backward(l.recent) {
+		bytes += call.wire
+		window = max(window, l.ideal(s, bytes, s.now.Sub(call.started)-s.roundTrip))
 	}
-	l.window = min(max(l.window, ideal), maxWindow)
+	return window
 }
 
-func (l *lane) isShaky(s sample) bool { return s.now.Sub(l.failed) < shakyFor }
+func (l *lane) isShaky(now time.Time) bool { return now.Sub(l.failed) < shakyFor }
 
 // target is the latency at which the link is full and has a short queue.
 func (l *lane) target(s sample) time.Duration {
-	if l.isShaky(s) {
+	if l.isShaky(s.now) {
 		return s.overhead*5/4 + s.consent + 40*time.Millisecond
 	}
-	return max(s.overhead*3/2+s.consent+50*time.Millisecond, leastLatency)
+	return max((s.overhead+s.consent)*3/2+50*time.Millisecond, leastLatency)
 }
 
-// ideal is the window for a link that has carried bytes during a call.
-func (l *lane) ideal(s sample, bytes int64) int64 {
-	// In a steady flow they take the whole latency to pass; a first flight also waits
-	// out the overhead.
-	spent := s.latency
-	if s.isFresh {
-		spent = max(s.latency-s.overhead, s.latency/8)
-	}
-	return int64(float64(bytes) * min(l.target(s).Seconds()/max(spent, time.Microsecond).Seconds(), 8))
+// ideal is the window for a link that carries bytes in the time spent.
+func (l *lane) ideal(s sample, bytes int64, spent time.Duration) int64 {
+	return int64(float64(bytes) * min(l.target(s).Seconds()/max(spent, time.Microsecond).Seconds(), mostGrowth))
 }
 
 func (l *lane) noteShrinkage(share float64) {
@@ -167,5 +185,5 @@ func (l *lane) measure(s sample) {
 
 // fail takes in that a call was cut off. The next connection may be another link.
 func (l *lane) fail(now time.Time) {
-	l.window, l.isProven, l.failed = min(l.window, firstWindow), false, now
+	l.window, l.isProven, l.failed, l.recent = min(l.window, firstWindow), false, now, nil
 }

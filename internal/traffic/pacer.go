@@ -28,6 +28,8 @@ const (
 	ampleRate      = 40e6 / 8
 	// slowestRate is what an unproven link is taken to carry, in bytes a second.
 	slowestRate = 64e3 / 8
+	// usualShrinkage is the share of their bytes that files are guessed to take on the wire.
+	usualShrinkage = 0.4
 	// streamWindow is what Vice takes of a request before it has agreed to the rest.
 	streamWindow = 64 << 10
 )
@@ -59,9 +61,8 @@ type Call struct {
 	admitted  chan struct{}
 
 	started time.Time
-	// load and delivered are the lane's as the call started.
-	load, delivered int64
-	isFresh         bool
+	load    int64
+	isFresh bool
 }
 
 // Begin waits until about bytes may be put on the wire, for the class of ctx.
@@ -99,7 +100,7 @@ func (p *Pacer) admit() {
 		}
 		c.started = time.Now()
 		l.start(c.class, c.bytes, c.started)
-		c.load, c.delivered, c.isFresh = l.load(Hoard), l.delivered, l.isFresh
+		c.load, c.isFresh = l.load(Hoard), l.isFresh
 		close(c.admitted)
 		return true
 	})
@@ -137,10 +138,9 @@ func (c *Call) End(wire, plain int64, service time.Duration) {
 	if p.roundTrip = min(p.roundTrip, max(latency-service, 0)); plain > 0 {
 		p.progress = time.Now()
 	}
-	l.delivered += wire
 	s := sample{
 		// The other calls' sizes were guessed as well as this one's.
-		wire: wire, load: max(c.load, l.load(Hoard)) * wire / c.bytes, passed: l.delivered - c.delivered,
+		wire: wire, load: max(c.load, l.load(Hoard)) * wire / c.bytes, roundTrip: p.roundTrip,
 		latency: latency, overhead: p.roundTrip + service, isFresh: c.isFresh, isLast: l.load(Hoard) == c.bytes, now: time.Now(),
 	}
 	// A slow link is still busy with the first part when Vice's consent comes.
@@ -160,7 +160,7 @@ func (p *Pacer) Witness(bytes int64, latency time.Duration) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if l := &p.lanes[Down]; l.load(Hoard) == 0 {
-		l.widen(sample{passed: bytes, latency: latency, overhead: min(p.roundTrip, latency), isFresh: true, now: time.Now()})
+		l.widen(l.ideal(sample{overhead: p.roundTrip, now: time.Now()}, bytes, latency-p.roundTrip))
 	}
 }
 
@@ -200,7 +200,11 @@ func (p *Pacer) Window(direction Direction) (plain int64, shrinkage float64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l := &p.lanes[direction]
-	return int64(float64(l.window) / l.shrinkage), l.shrinkage
+	// A link that has shown some speed soon gets over a wrong guess.
+	if shrinkage = l.shrinkage; !l.hasShrunk && l.window > 2*firstWindow {
+		shrinkage = usualShrinkage
+	}
+	return int64(float64(l.window) / shrinkage), shrinkage
 }
 
 // IsAmple reports whether the link is so near and fast that processors would be
@@ -210,6 +214,14 @@ func (p *Pacer) IsAmple(direction Direction) bool {
 	defer p.mu.Unlock()
 	rate := p.rate(direction)
 	return p.roundTrip < ampleRoundTrip && (rate == 0 || rate > ampleRate)
+}
+
+// IsBusy reports whether enough is in flight to keep the link from idling for a while.
+func (p *Pacer) IsBusy(direction Direction) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	l := &p.lanes[direction]
+	return l.load(Hoard) >= l.window*3/4
 }
 
 // Backlog returns how long what is on its way up may keep another call waiting.

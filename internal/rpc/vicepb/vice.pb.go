@@ -1668,11 +1668,13 @@ func (x *Grant) GetStamp() uint64 {
 }
 
 type ChangesRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	Since         uint64                 `protobuf:"varint,2,opt,name=since,proto3" json:"since,omitempty"`
-	AtLeast       uint64                 `protobuf:"varint,3,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
-	KnownRules    []byte                 `protobuf:"bytes,4,opt,name=known_rules,json=knownRules,proto3" json:"known_rules,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Volume     []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Since      uint64                 `protobuf:"varint,2,opt,name=since,proto3" json:"since,omitempty"`
+	AtLeast    uint64                 `protobuf:"varint,3,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
+	KnownRules []byte                 `protobuf:"bytes,4,opt,name=known_rules,json=knownRules,proto3" json:"known_rules,omitempty"`
+	// A commit is on its way: if there is none after since yet, wait a little for it.
+	Expected      bool `protobuf:"varint,5,opt,name=expected,proto3" json:"expected,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1733,6 +1735,13 @@ func (x *ChangesRequest) GetKnownRules() []byte {
 		return x.KnownRules
 	}
 	return nil
+}
+
+func (x *ChangesRequest) GetExpected() bool {
+	if x != nil {
+		return x.Expected
+	}
+	return false
 }
 
 // One page comes in several replies; the first has the stamp and the volume.
@@ -3130,13 +3139,14 @@ const file_vice_proto_rawDesc = "" +
 	"\x05Grant\x120\n" +
 	"\ablocker\x18\x01 \x01(\v2\x16.kubecoda.vice.v1.LockR\ablocker\x12\x18\n" +
 	"\aexpired\x18\x02 \x01(\bR\aexpired\x12\x14\n" +
-	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"z\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\x96\x01\n" +
 	"\x0eChangesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x19\n" +
 	"\bat_least\x18\x03 \x01(\x04R\aatLeast\x12\x1f\n" +
 	"\vknown_rules\x18\x04 \x01(\fR\n" +
-	"knownRules\"\x8a\x01\n" +
+	"knownRules\x12\x1a\n" +
+	"\bexpected\x18\x05 \x01(\bR\bexpected\"\x8a\x01\n" +
 	"\fChangesReply\x122\n" +
 	"\aobjects\x18\x01 \x03(\v2\x18.kubecoda.vice.v1.ObjectR\aobjects\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\x120\n" +

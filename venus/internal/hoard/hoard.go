@@ -16,7 +16,7 @@ import (
 )
 
 const (
-	// gather is how long changes wait for others before a walk looks at them.
+	// gather is the least time between two looks at what has changed.
 	gather = 100 * time.Millisecond
 	// firstRetry is the least time after which what has failed is tried again.
 	firstRetry = time.Second
@@ -87,6 +87,7 @@ func (h *Hoard) Run(ctx context.Context) {
 			last = err.Error()
 			h.Logger.Warn("a hoard walk failed", "error", err)
 		}
+		rested := time.After(gather)
 		wait, isShort := h.outlook()
 		if !isShort {
 			freed = nil
@@ -104,7 +105,7 @@ func (h *Hoard) Run(ctx context.Context) {
 		case <-ctx.Done():
 		}
 		select {
-		case <-time.After(gather):
+		case <-rested:
 		case <-ctx.Done():
 		}
 	}

@@ -21,7 +21,7 @@ import (
 const (
 	firstGather = 25 * time.Millisecond
 	lastGather  = 400 * time.Millisecond
-	plenty      = 2048
+	plenty      = 1536
 )
 
 // Run works until ctx ends or a call fails, and returns why. It calls current
@@ -36,12 +36,8 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 	group.Go(func() error { return follow(ctx, v, vice, announce) })
 	group.Go(func() error { return fetchOutdated(traffic.With(ctx, traffic.Hoard), v, vice) })
 	group.Go(func() error {
-		// A Vice that has lost commits must not get a batch: its stamps would mean other things.
-		if await(ctx, checked) != nil {
-			return nil //nolint:nilerr // the group has the cause
-		}
 		for {
-			if err := send(traffic.With(ctx, traffic.Log), v, vice); !errors.Is(err, errOverloaded) {
+			if err := send(traffic.With(ctx, traffic.Log), v, vice, checked); !errors.Is(err, errOverloaded) {
 				return err
 			}
 			if err := v.Abandon(); err != nil {
@@ -55,8 +51,9 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 // errOverloaded has files picked anew, for a slower link. Their uploads resume.
 var errOverloaded = errors.New("the link is slower than was thought")
 
-// send drains the log until something fails.
-func send(ctx context.Context, v *volume.Volume, vice protocol.Service) error {
+// send drains the log until something fails. Batches wait until Vice is checked: if
+// it has lost commits, its stamps would mean other things.
+func send(ctx context.Context, v *volume.Volume, vice protocol.Service, checked <-chan struct{}) error {
 	group, ctx := errgroup.WithContext(ctx)
 	overloaded := v.Overloaded.Next()
 	group.Go(func() error {
@@ -67,7 +64,9 @@ func send(ctx context.Context, v *volume.Volume, vice protocol.Service) error {
 			return nil
 		}
 	})
-	group.Go(func() error { return drain(ctx, &Rounds{Volume: v, Vice: vice, Background: group.Go}) })
+	group.Go(func() error {
+		return drain(ctx, &Rounds{Volume: v, Vice: vice, Background: group.Go, Checked: checked})
+	})
 	return group.Wait()
 }
 

@@ -2,20 +2,18 @@ package reintegrator
 
 import (
 	"context"
+	"errors"
 	"slices"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-const (
-	// shipmentsAhead is how many shipments are picked before their rounds. They keep
-	// the link busy while a batch commits.
-	shipmentsAhead = 3
-	// shipmentsAtOnce run together, so that one is sent while the next is read.
-	shipmentsAtOnce = 2
-)
+// shipmentsAhead is how many shipments are picked before their rounds. They keep
+// the link busy while batches commit.
+const shipmentsAhead = 6
 
 // Rounds drains a volume's log, a batch at a time.
 type Rounds struct {
@@ -24,9 +22,13 @@ type Rounds struct {
 	// Background runs work that this round need not wait for. If that fails, the
 	// context of the rounds must end.
 	Background func(work func() error)
+	// Checked, if not nil, is closed once Vice may get batches. Chunks need not wait for that.
+	Checked <-chan struct{}
 
 	// shipments are closed as the latest shipments of small files end, in order of the log.
-	shipments []chan struct{}
+	shipments []<-chan struct{}
+	// last is the turn of the latest.
+	last *content.Turn
 }
 
 // Next sends one batch if any record is ready, and reports whether another
@@ -35,7 +37,13 @@ func (r *Rounds) Next(ctx context.Context) (more bool, err error) {
 	v := r.Volume
 	batch, frozen, err := v.Frozen()
 	if err == nil && !frozen {
-		batch, more, err = r.prepare(ctx)
+		err = r.prepare(ctx)
+	}
+	if err == nil && r.Checked != nil {
+		err = await(ctx, r.Checked)
+	}
+	if err == nil && !frozen {
+		batch, more, err = v.Freeze()
 	}
 	if err != nil || len(batch.Records) == 0 {
 		return more || len(r.shipments) > 0, err
@@ -43,6 +51,7 @@ func (r *Rounds) Next(ctx context.Context) (more bool, err error) {
 	// A node that a loss of power had taken back behind Vice would conflict with
 	// itself. If the disk fails, sending matters all the more; the upkeep reports that.
 	_ = v.FsyncNames()
+	defer v.Anticipate(ctx, r.Vice)()
 	outcome, err := r.Vice.Reintegrate(ctx, v.ID(), batch)
 	if err != nil {
 		return false, err
@@ -60,33 +69,47 @@ func (r *Rounds) Next(ctx context.Context) (more bool, err error) {
 	return true, err
 }
 
-func (r *Rounds) prepare(ctx context.Context) (batch protocol.Batch, more bool, err error) {
+// prepare returns once the files of the next batch have been shipped.
+func (r *Rounds) prepare(ctx context.Context) error {
 	v := r.Volume
 	small, bulk, err := v.Pick()
 	if err != nil {
-		return batch, false, err
+		return err
 	}
 	if bulk != nil {
-		r.Background(func() error { return v.Ship(traffic.With(ctx, traffic.Bulk), r.Vice, []*volume.Parcel{bulk}) })
+		r.Background(func() error { return v.Ship(traffic.With(ctx, traffic.Bulk), r.Vice, []*volume.Parcel{bulk}, nil) })
 	}
 	// The round needs what it has picked, or else the first shipment that is ahead.
-	own, hasEnded := make(chan struct{}), r.dropEnded()
-	mustWait := len(small) == 0 && !hasEnded && len(r.shipments) > 0
-	if len(small) > 0 {
-		r.shipments = slices.Insert(r.shipments, 0, own)
+	hasEnded := r.dropEnded()
+	defer r.dropEnded()
+	if len(small) == 0 {
+		mustWait := !hasEnded && len(r.shipments) > 0
+		if err := r.shipAhead(ctx); err != nil || !mustWait {
+			return err
+		}
+		return await(ctx, r.shipments[0])
 	}
-	if err := r.shipAhead(ctx); err != nil {
-		return batch, false, err
+	return r.shipOwn(ctx, small)
+}
+
+// shipOwn ships a round's files, and gets the next shipments going meanwhile. It
+// waits for none that is ahead: those come later in the log.
+func (r *Rounds) shipOwn(ctx context.Context, parcels []*volume.Parcel) error {
+	own, shipped, turn := make(chan struct{}), make(chan error, 1), content.FirstTurn()
+	defer close(own)
+	if len(r.shipments) == 0 {
+		r.last = turn
 	}
-	if err = v.Ship(ctx, r.Vice, small); err == nil && mustWait {
-		err = await(ctx, r.shipments[0])
+	r.shipments = slices.Insert(r.shipments, 0, (<-chan struct{})(own))
+	go func() { shipped <- r.Volume.Ship(ctx, r.Vice, parcels, turn) }()
+	err := turn.AwaitTaken(ctx)
+	if err == nil {
+		err = r.shipAhead(ctx)
 	}
-	if err != nil {
-		return batch, false, err
+	if err == nil && len(r.shipments) > 1 {
+		_ = r.Volume.FsyncNames() // while the link is busy, rather than before the batch
 	}
-	close(own)
-	r.dropEnded()
-	return v.Freeze()
+	return errors.Join(err, <-shipped)
 }
 
 // dropEnded forgets the first shipments that have ended, and reports whether there were any.
@@ -107,12 +130,12 @@ func (r *Rounds) shipAhead(ctx context.Context) error {
 		if err != nil || len(parcels) == 0 {
 			return err
 		}
-		ended, earlier := make(chan struct{}), slices.Clone(r.shipments[:max(len(r.shipments)+1-shipmentsAtOnce, 0)])
-		r.shipments = append(r.shipments, ended)
+		ended, before, turn := make(chan struct{}), r.last, r.last.Next()
+		r.shipments, r.last = append(r.shipments, ended), turn
 		r.Background(func() error {
-			err := await(ctx, earlier...)
+			err := before.AwaitTaken(ctx) // one is read while the one before it is sent
 			if err == nil {
-				err = r.Volume.Ship(ctx, r.Vice, parcels)
+				err = r.Volume.Ship(ctx, r.Vice, parcels, turn)
 			}
 			if err == nil {
 				close(ended)
@@ -123,7 +146,7 @@ func (r *Rounds) shipAhead(ctx context.Context) error {
 	return nil
 }
 
-func await(ctx context.Context, shipments ...chan struct{}) error {
+func await(ctx context.Context, shipments ...<-chan struct{}) error {
 	for _, ended := range shipments {
 		select {
 		case <-ended:

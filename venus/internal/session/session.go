@@ -280,16 +280,27 @@ func (s *Session) AwaitVerdict(ctx context.Context) {
 func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 	s.Link().Poke()
 	end, err := v.Publish()
-	if err == nil {
-		err = v.Drain(ctx, end)
-	}
 	if err != nil {
+		return err
+	}
+	// Earlier commits are learnt while the log drains, and afterwards only if that fails.
+	checking, stop := context.WithCancel(ctx)
+	checked := make(chan error, 1)
+	go func() { checked <- s.Do(checking, v.Check) }()
+	if err = v.Drain(ctx, end); err != nil {
+		stop()
+	}
+	isChecked := <-checked == nil
+	if stop(); err != nil {
 		return err
 	}
 	for delay := firstRetry; ; delay = min(2*delay, lastRetry) {
 		err := s.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
 			if err := v.Confirm(ctx, vice); err != nil {
 				return err
+			}
+			if isChecked {
+				return v.Show(ctx)
 			}
 			return v.CatchUp(ctx, vice)
 		})

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"sync"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -92,9 +94,22 @@ func (v *Volume) expectParcels(parcels []*parcel, files []tree.ID, how forethoug
 	return parcels, nil
 }
 
-// fillParcels fetches the parcels' indexes and then their bytes, and sends each
-// parcel to ready once it is whole.
+// fillParcels sends each parcel to ready once it is whole. Those of one chunk do
+// not wait for the indexes of the others.
 func (v *Volume) fillParcels(ctx context.Context, chunks content.Source, parcels []*parcel, ready chan<- *parcel) error {
+	var byLevel [2][]*parcel
+	for _, p := range parcels {
+		byLevel[p.fresh.Content.Level] = append(byLevel[p.fresh.Content.Level], p)
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	for _, alike := range byLevel {
+		group.Go(func() error { return v.fillAlike(ctx, chunks, alike, ready) })
+	}
+	return group.Wait()
+}
+
+// fillAlike fetches the parcels' indexes and then their bytes.
+func (v *Volume) fillAlike(ctx context.Context, chunks content.Source, parcels []*parcel, ready chan<- *parcel) error {
 	leaves, err := leavesOf(ctx, chunks, parcels)
 	if err != nil {
 		return err
@@ -146,7 +161,7 @@ func leavesOf(ctx context.Context, chunks content.Source, parcels []*parcel) (ma
 	return leaves, content.Fetch(ctx, chunks, indexes, func(index content.Ref, plain []byte) (err error) {
 		mu.Lock()
 		defer mu.Unlock()
-		leaves[index], err = content.Pack(index, plain).Children()
+		leaves[index], err = content.Loose(index, plain).Children()
 		return err
 	})
 }

@@ -10,8 +10,12 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 )
 
-// batchBytes bounds what names, targets and extended attributes add to a batch.
-const batchBytes = 4 << 20
+const (
+	// batchBytes bounds what names, targets and extended attributes add to a batch.
+	batchBytes = 4 << 20
+	// catchUp is how many rounds' records a batch takes, if they are all ready.
+	catchUp = 2
+)
 
 // Frozen returns the batch whose outcome is unknown, if there is one.
 func (v *Volume) Frozen() (batch protocol.Batch, found bool, err error) {
@@ -130,7 +134,7 @@ func (s *selection) consider(c *cache.Cache, entry changelog.Entry) (more bool) 
 		return true
 	}
 	verdict := s.judge(c, entry)
-	if s.isFull() || len(s.needs) == 0 && (len(s.taken) >= s.v.outbox.ration.records() || s.bytes >= batchBytes) {
+	if s.isFull() || len(s.needs) == 0 && (len(s.taken) >= catchUp*s.v.outbox.ration.records() || s.bytes >= batchBytes) {
 		verdict = stop
 	}
 	isYoung := entry.Seq > s.v.outbox.horizon && len(s.needs) == 0

@@ -2,6 +2,7 @@ package volume
 
 import (
 	"context"
+	"sync"
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -55,22 +56,16 @@ func noteState(c *cache.Cache, state protocol.Volume) {
 
 // Refresh learns Vice's changes, at least up to stamp. A stamp of 0 always asks.
 func (v *Volume) Refresh(ctx context.Context, vice protocol.Service, stamp uint64) error {
+	if stamp != 0 && v.Stamp() >= stamp {
+		return nil
+	}
 	v.refreshing.Lock()
 	defer v.refreshing.Unlock()
 	for since := v.Stamp(); stamp == 0 || since < stamp; since = v.Stamp() {
 		page, err := vice.Changes(ctx, v.config.ID, since, max(stamp, v.newestSeen()))
-		if err == nil && since < page.Volume.Horizon {
-			err = v.revalidate(ctx, vice, page.Stamp)
+		if err == nil {
+			err = v.learn(ctx, vice, since, page)
 		}
-		if err != nil {
-			return err
-		}
-		err = v.believe(func(c *cache.Cache, belief *coherence.Belief) {
-			v.choice.Wasted += c.Learn(page.Objects)
-			noteState(c, page.Volume)
-			belief.Learn(since, page.Stamp)
-			belief.Expect(page.Volume.Stamp)
-		})
 		if err != nil {
 			return err
 		}
@@ -79,6 +74,42 @@ func (v *Volume) Refresh(ctx context.Context, vice protocol.Service, stamp uint6
 		}
 	}
 	return nil
+}
+
+func (v *Volume) learn(ctx context.Context, vice protocol.Service, since uint64, page protocol.Changes) error {
+	if since < page.Volume.Horizon {
+		if err := v.revalidate(ctx, vice, page.Stamp); err != nil {
+			return err
+		}
+	}
+	return v.believe(func(c *cache.Cache, belief *coherence.Belief) {
+		v.choice.Wasted += c.Learn(page.Objects)
+		noteState(c, page.Volume)
+		belief.Learn(since, page.Stamp)
+		belief.Expect(page.Volume.Stamp)
+	})
+}
+
+// Anticipate asks for the changes that a batch is about to make, so that they come
+// with its outcome and not a round trip later. Call end when the batch is done with.
+func (v *Volume) Anticipate(ctx context.Context, vice protocol.Service) (end func()) {
+	far, isFar := vice.(protocol.Expecter)
+	if !isFar || !v.refreshing.TryLock() {
+		return func() {}
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	var asking sync.WaitGroup
+	asking.Go(func() {
+		defer v.refreshing.Unlock()
+		since := v.Stamp()
+		if page, err := far.NextChanges(ctx, v.config.ID, since, v.newestSeen()); err == nil && page.Stamp > since {
+			_ = v.learn(ctx, vice, since, page) // Settle asks again
+		}
+	})
+	return func() {
+		cancel()
+		asking.Wait()
+	}
 }
 
 // revalidate checks all that is cached, in batches, for Vice cannot say what has
@@ -134,8 +165,11 @@ func (v *Volume) CatchUp(ctx context.Context, vice protocol.Service) error {
 	if err := v.Check(ctx, vice); err != nil {
 		return err
 	}
-	return v.settleKernel(ctx)
+	return v.Show(ctx)
 }
+
+// Show returns once programs here see all that has been learnt.
+func (v *Volume) Show(ctx context.Context) error { return v.settleKernel(ctx) }
 
 func (v *Volume) settleKernel(ctx context.Context) error {
 	v.mu.RLock()

@@ -34,8 +34,9 @@ type reading struct {
 }
 
 // Ship reads parcels and uploads what Vice lacks of them. A parcel that cannot
-// go now is held back, which is no error.
-func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Parcel) error {
+// go now is held back, which is no error. turn may be nil.
+func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Parcel, turn *content.Turn) error {
+	defer turn.End()
 	if len(parcels) == 0 {
 		return nil
 	}
@@ -66,7 +67,7 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 	if err := v.chartScans(slices.DeleteFunc(slices.Clone(readings), func(r reading) bool { return r.prefix != nil })); err != nil {
 		return err
 	}
-	failed, err := content.Upload(ctx, chunks, files)
+	failed, err := content.UploadInTurn(ctx, chunks, files, turn)
 	if endsRound(err) || ctx.Err() != nil {
 		return errors.Join(err, ctx.Err())
 	}

@@ -18,6 +18,8 @@ const (
 	slack   = 1 << 20
 	maxRuns = 4
 
+	// Each run has room for what is ahead of it, and all share some for what is behind.
+	behind     = 5 << 20
 	maxHeld    = 3 * maxAhead
 	maxIndexes = 64
 )
@@ -171,7 +173,7 @@ func (w *Window) fetch(leaves []content.Leaf, missing map[content.Leaf]*block) {
 			b.data, w.oldest, w.held = plain, append(w.oldest, b), w.held+leaf.Size
 			close(b.ready)
 			delete(missing, leaf)
-			w.shrink(maxHeld)
+			w.shrink(min(int64(len(w.runs))*maxAhead+behind, maxHeld))
 			return nil
 		})
 	})

@@ -6,7 +6,10 @@ import (
 	"fmt"
 	"os"
 	"slices"
+	"sync"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/datadir"
@@ -147,6 +150,13 @@ func (p *Pool) seal() {
 	}
 }
 
+// writeStep is about how much of a pack is written at once.
+const writeStep = 1 << 20
+
+type writeBuffer [writeStep + headerSize + 1 + content.MaxChunk]byte
+
+var writeBuffers = sync.Pool{New: func() any { return new(writeBuffer) }}
+
 func (p *Pool) write(chunks []content.Chunk) (err error) {
 	start := p.active.size
 	if start == 0 {
@@ -159,10 +169,15 @@ func (p *Pool) write(chunks []content.Chunk) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, file.Close()) }()
-	var records []byte
+	buffer, _ := writeBuffers.Get().(*writeBuffer)
+	defer writeBuffers.Put(buffer)
+	records := buffer[:0]
 	for i, chunk := range chunks {
-		if records = appendRecord(records, chunk); err == nil && (len(records) >= 1<<20 || i == len(chunks)-1) {
-			_, err = file.WriteAt(records, p.active.size)
+		if records = appendRecord(records, chunk); err == nil && (len(records) >= writeStep || i == len(chunks)-1) {
+			if _, err = file.WriteAt(records, p.active.size); i < len(chunks)-1 {
+				// The disk works on these while the next are written. The sync reports any failure.
+				_ = unix.SyncFileRange(int(file.Fd()), p.active.size, int64(len(records)), unix.SYNC_FILE_RANGE_WRITE)
+			}
 			p.active.size += int64(len(records))
 			records = records[:0]
 		}
