@@ -11,6 +11,7 @@ import (
 	"slices"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 )
 
 var ctx = context.Background()
@@ -161,5 +162,73 @@ func TestFalseChunksAreRefused(t *testing.T) {
 	}
 	if children := must(Pack(Ref{Hash: hash(1, index), Size: 1000, Level: 1}, index).Children()); len(children) != 2 {
 		t.Errorf("a true index lists %v", children)
+	}
+}
+
+// gated is a store whose Puts wait to be let through.
+type gated struct {
+	Memory
+	asked, put atomic.Int64
+	gate       chan struct{}
+}
+
+func (g *gated) Pace(bool) Pace { return Pace{CallBytes: 64 << 10, Calls: 2} }
+
+func (g *gated) Has(ctx context.Context, refs []Ref) ([]bool, error) {
+	g.asked.Add(1)
+	return g.Memory.Has(ctx, refs)
+}
+
+func (g *gated) Put(ctx context.Context, chunks []Chunk) error {
+	g.put.Add(1)
+	<-g.gate
+	return g.Memory.Put(ctx, chunks)
+}
+
+func TestAnUploadAsksAtOnceAndSendsInItsTurn(t *testing.T) {
+	// Some of the small files are chunks of the large one too.
+	data := noise(1, 1<<20)
+	files := []File{fileOf(data)}
+	for leaf := range files[0].Manifest.Leaves() {
+		files = append(files, fileOf(data[leaf.Offset:][:leaf.Size-leaf.Offset%2]))
+	}
+	synctest.Test(t, func(t *testing.T) {
+		store, first := &gated{gate: make(chan struct{})}, FirstTurn()
+		second := first.Next()
+		go func() {
+			if failed, err := UploadInTurn(ctx, store, files, second); errors.Join(append(failed, err)...) != nil {
+				t.Errorf("the upload failed with %v and %v", failed, err)
+			}
+		}()
+		if synctest.Wait(); store.asked.Load() == 0 || store.put.Load() > 0 {
+			t.Errorf("before its turn it has asked %d times and put %d times", store.asked.Load(), store.put.Load())
+		}
+		first.End()
+		if synctest.Wait(); store.put.Load() != 2 || second.Next().hasBegun() {
+			t.Errorf("in its turn it has started %d calls, and the next has begun: %t", store.put.Load(), second.Next().hasBegun())
+		}
+		close(store.gate)
+		if synctest.Wait(); !second.Next().hasBegun() {
+			t.Error("it has not ended its turn")
+		}
+		for i, file := range files {
+			if !must(store.Has(ctx, []Ref{file.Manifest.Root}))[0] {
+				t.Errorf("file %d is missing", i)
+			}
+		}
+	})
+}
+
+func TestOnlyWhatLooksRandomGoesUntried(t *testing.T) {
+	var p packer
+	text, repeats := bytes.Repeat([]byte("some text "), 5000), bytes.Repeat(noise(3, 20_001), 3)
+	for i, step := range []struct {
+		plain   []byte
+		isLoose bool
+	}{{repeats, false}, {noise(1, 60_000), true}, {repeats, true}, {text, false}, {repeats, false}} {
+		chunk := p.pack(Loose(LeafOf(step.plain), step.plain))
+		if _, isLoose := chunk.IfLoose(); isLoose != step.isLoose || !bytes.Equal(must(chunk.Unpack()), step.plain) {
+			t.Errorf("chunk %d is loose: %t", i, isLoose)
+		}
 	}
 }

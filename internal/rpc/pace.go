@@ -26,7 +26,8 @@ const (
 	leastCallBytes = 64 << 10
 	// mostCallWire bounds a call's bytes on the wire, and so the memory of both ends.
 	mostCallWire = 1 << 20
-	// On an ample link only the chunks of small files are bundled.
+	// An ample link needs little in flight, and only the chunks of small files are bundled.
+	ampleCallBytes   = 512 << 10
 	ampleBundleBelow = 16 << 10
 )
 
@@ -58,7 +59,7 @@ func (r remoteChunks) Pace(sending bool) content.Pace {
 		Calls:     2 * callsPerWindow, BundleBelow: content.MaxChunk + 1,
 	}
 	if pacer.IsAmple(direction) {
-		pace.BundleBelow = ampleBundleBelow
+		pace.CallBytes, pace.BundleBelow = min(pace.CallBytes, ampleCallBytes), ampleBundleBelow
 	}
 	return pace
 }

@@ -11,17 +11,18 @@ import (
 )
 
 const (
-	// Readers get as much fetched ahead as they have read in order, from aheadFrom up to maxAhead.
-	aheadFrom = 256 << 10
-	maxAhead  = 8 << 20
+	// Readers get as much fetched ahead as they have read in order, from aheadFrom up to
+	// what the link needs: between leastReach and maxAhead.
+	aheadFrom  = 256 << 10
+	leastReach = 4 << 20
+	maxAhead   = 8 << 20
 	// slack is how far from its end a read still belongs to a run: the kernel's come out of order.
 	slack   = 1 << 20
 	maxRuns = 4
 
-	// Each run has room for what is ahead of it, and all share some for what is behind.
-	behind     = 5 << 20
 	maxHeld    = 3 * maxAhead
 	maxIndexes = 64
+	maxSpans   = 2 * maxRuns
 )
 
 // Way runs use on a source of chunks.
@@ -39,7 +40,10 @@ type Window struct {
 	held    int64
 	indexes map[content.Ref]content.Chunk
 	runs    []*run // the most recent last
-	isIdle  bool
+	// reach is the most to fetch ahead of a run.
+	reach  int64
+	spans  []span // the most recent last
+	isIdle bool
 }
 
 // block is a chunk that is here or on its way.
@@ -56,7 +60,7 @@ type run struct{ start, end, ahead int64 }
 
 // New returns a window that fetches until ctx ends, and tells arrived of each chunk.
 func New(ctx context.Context, way Way, arrived func(content.Leaf, []byte)) *Window {
-	return &Window{ctx: ctx, way: way, arrived: arrived, blocks: map[content.Leaf]*block{}, indexes: map[content.Ref]content.Chunk{}}
+	return &Window{ctx: ctx, way: way, arrived: arrived, reach: leastReach, blocks: map[content.Leaf]*block{}, indexes: map[content.Ref]content.Chunk{}}
 }
 
 // ReadAt reads from a version of the file. It is short only at the file's end.
@@ -123,7 +127,7 @@ func (w *Window) follow(start, end int64) (from, to int64) {
 	}
 	w.runs, w.isIdle = append(w.runs[max(0, len(w.runs)+1-maxRuns):], r), false
 	r.end = max(r.end, end)
-	from, ahead := max(r.ahead, r.end), min(r.end-r.start, maxAhead)
+	from, ahead := max(r.ahead, r.end), min(r.end-r.start, w.reach)
 	if ahead < aheadFrom || from-r.end > ahead/2 {
 		return 0, 0
 	}
@@ -133,14 +137,10 @@ func (w *Window) follow(start, end int64) (from, to int64) {
 
 // ask returns the blocks of a range, and starts to fetch those that are not on their way.
 func (w *Window) ask(ctx context.Context, version content.Ref, offset, length int64) (blocks []*block, err error) {
-	var leaves []content.Leaf
 	if length == 0 {
 		return nil, nil
 	}
-	err = w.way(ctx, func(ctx context.Context, chunks content.Source) (err error) {
-		leaves, err = content.Leaves(ctx, remembering{w, chunks}, version, offset, length)
-		return err
-	})
+	leaves, err := w.leaves(ctx, version, offset, length)
 	if err != nil {
 		return nil, err
 	}
@@ -161,6 +161,44 @@ func (w *Window) ask(ctx context.Context, version content.Ref, offset, length in
 	return blocks, nil
 }
 
+// span is the chunks of a part of a version.
+type span struct {
+	version  content.Ref
+	from, to int64
+	leaves   []content.Leaf
+}
+
+// leaves is content.Leaves. Reads mostly lie in what was fetched ahead, and need no index then.
+func (w *Window) leaves(ctx context.Context, version content.Ref, offset, length int64) (leaves []content.Leaf, err error) {
+	w.mu.Lock()
+	spans := w.spans
+	w.mu.Unlock()
+	for _, s := range spans {
+		if s.version == version && s.from <= offset && offset+length <= s.to {
+			for _, leaf := range s.leaves {
+				if leaf.Offset < offset+length && offset < leaf.Offset+leaf.Size {
+					leaves = append(leaves, leaf)
+				}
+			}
+			return leaves, nil
+		}
+	}
+	var pace content.Pace
+	err = w.way(ctx, func(ctx context.Context, chunks content.Source) (err error) {
+		pace = content.PaceOf(chunks, false)
+		leaves, err = content.Leaves(ctx, remembering{w, chunks}, version, offset, length)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.reach = min(max(w.reach, int64(pace.CallBytes*pace.Calls)), maxAhead)
+	w.spans = append(w.spans[max(0, len(w.spans)+1-maxSpans):], span{version, offset, offset + length, slices.Clone(leaves)})
+	return leaves, nil
+}
+
 // fetch gets those of leaves that are missing. w.mu guards that map.
 func (w *Window) fetch(leaves []content.Leaf, missing map[content.Leaf]*block) {
 	err := w.way(w.ctx, func(ctx context.Context, chunks content.Source) error {
@@ -173,7 +211,8 @@ func (w *Window) fetch(leaves []content.Leaf, missing map[content.Leaf]*block) {
 			b.data, w.oldest, w.held = plain, append(w.oldest, b), w.held+leaf.Size
 			close(b.ready)
 			delete(missing, leaf)
-			w.shrink(min(int64(len(w.runs))*maxAhead+behind, maxHeld))
+			// Chunks arrive out of order, so the oldest is sure to have been read only half a reach later.
+			w.shrink(min(int64(len(w.runs))*w.reach+w.reach/2+slack, maxHeld))
 			return nil
 		})
 	})
