@@ -192,6 +192,8 @@ func TestAnUploadAsksAtOnceAndSendsInItsTurn(t *testing.T) {
 	for leaf := range files[0].Manifest.Leaves() {
 		files = append(files, fileOf(data[leaf.Offset:][:leaf.Size-leaf.Offset%2]))
 	}
+	// The codecs' channels must not be made in a bubble.
+	must(Pack(LeafOf(zeros[:]), zeros[:]).Unpack())
 	synctest.Test(t, func(t *testing.T) {
 		store, first := &gated{gate: make(chan struct{})}, FirstTurn()
 		second := first.Next()

@@ -82,7 +82,7 @@ func FuzzChunks(f *testing.F) {
 	plain := make([]byte, 5000)
 	chunks := []content.Chunk{content.Pack(content.LeafOf(plain), plain), content.Loose(content.LeafOf(plain[:9]), plain[:9])}
 	index := &vicepb.Chunks_Chunk{Ref: &vicepb.Ref{Hash: plain[:32], Size: 9, Level: 1}, Packed: plain[:41]}
-	seed(f, encodeChunks(nil, chunks, 0), encodeChunks(nil, chunks, 100, content.Bundle), &vicepb.Chunks{Chunks: []*vicepb.Chunks_Chunk{index, {Bundled: -1}}})
+	seed(f, encodeChunks(nil, chunks, 0, content.Bundle), encodeChunks(nil, chunks, 100, content.Bundle), &vicepb.Chunks{Chunks: []*vicepb.Chunks_Chunk{index, {Bundled: -1}}})
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var (
 			m     vicepb.Chunks

@@ -82,6 +82,8 @@ func TestAppendsCostWhatTheyAdd(t *testing.T) {
 		a.Append("log", added)
 		a.Sync()
 		b.Sync()
+		// A read would take the transfer over from the hoard, and lose its calls under way.
+		rig.Coda(t, "hoard", "walk", b.Dir)
 		if readAt(b, "log", length, size) != added {
 			t.Errorf("the %d bytes have not arrived", length)
 		}
