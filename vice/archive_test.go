@@ -12,6 +12,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/kubecoda/kubecoda/internal/archive"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
 
@@ -55,14 +56,14 @@ func itemsOf(t *testing.T, stream []byte) (items []item) {
 }
 
 func (m *member) importTar(name string, stream []byte) error {
-	_, err := Import(m.t.Context(), m.Client, name, bytes.NewReader(stream), func(Progress) {})
+	_, err := archive.Import(m.t.Context(), m.Client, name, bytes.NewReader(stream), func(archive.Progress) {})
 	return err
 }
 
 func (m *member) exportTar(name string) []byte {
 	m.t.Helper()
 	var stream bytes.Buffer
-	must(Export(m.t.Context(), m.Client, name, &stream, func(Progress) {}))(m.t)
+	must(archive.Export(m.t.Context(), m.Client, name, &stream, func(archive.Progress) {}))(m.t)
 	return stream.Bytes()
 }
 
@@ -86,7 +87,7 @@ func TestImportThenExportKeepsEverything(t *testing.T) {
 
 	m := newMember(t, "a").start()
 	var reported int64
-	progress := must(Import(t.Context(), m.Client, "v", bytes.NewReader(stream), func(p Progress) {
+	progress := must(archive.Import(t.Context(), m.Client, "v", bytes.NewReader(stream), func(p archive.Progress) {
 		if reported == 0 {
 			reported = p.Bytes
 		}
@@ -159,7 +160,7 @@ func TestExportIsOfOneMoment(t *testing.T) {
 	check(t, m.importTar("v", tarOf(t, file("d/f", "old"))))
 	want := m.exportTar("v")
 	var stream bytes.Buffer
-	must(Export(t.Context(), m.Client, "v", &stream, func(p Progress) {
+	must(archive.Export(t.Context(), m.Client, "v", &stream, func(p archive.Progress) {
 		if p.Entries == 1 {
 			check(t, m.DeleteVolume(t.Context(), "v"))
 		}

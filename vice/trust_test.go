@@ -84,7 +84,7 @@ func TestWhoCanConnect(t *testing.T) {
 	bundle.CA = append(bundle.CA, ca.Files().CA...)
 	expired := must(ca.Issue(pki.Identity{Role: pki.Node, Name: "n"}, -time.Hour))(t)
 	for _, files := range []pki.Files{bundle, expired} {
-		conn := m.connect(t, rpc.Security{Keyring: pki.NewKeyring(func() (pki.Files, error) { return files, nil })})
+		conn := m.connect(t, rpc.Security{Keyring: files.Keyring()})
 		if code := call(t.Context(), conn, "/kubecoda.vice.v1.Vice/Probe"); code.String() != "Unavailable" {
 			t.Errorf("a probe gave %s", code)
 		}

@@ -14,8 +14,8 @@ import (
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/archive"
 	"github.com/kubecoda/kubecoda/internal/rpc"
-	"github.com/kubecoda/kubecoda/vice"
 )
 
 func newVolumeExportCommand() *cobra.Command {
@@ -34,7 +34,7 @@ If the command is killed, delete its temporary snapshot, NAME.export-….`,
 			return err
 		}
 		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Exported", skipped: "socket", last: time.Now()}
-		progress, err := vice.Export(ctx, client, args[0], out, meter.show)
+		progress, err := archive.Export(ctx, client, args[0], out, meter.show)
 		return meter.end(progress, finish(err))
 	})
 }
@@ -83,7 +83,7 @@ below a symlink.`,
 			return errors.New("name a tar file, or pipe one in")
 		}
 		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Imported", skipped: "extended attribute", last: time.Now()}
-		return meter.end(vice.Import(ctx, client, args[0], in, meter.show))
+		return meter.end(archive.Import(ctx, client, args[0], in, meter.show))
 	})
 }
 
@@ -95,7 +95,7 @@ type transferMeter struct {
 	last          time.Time
 }
 
-func (m *transferMeter) show(p vice.Progress) {
+func (m *transferMeter) show(p archive.Progress) {
 	switch elapsed := time.Since(m.last); {
 	case elapsed < 100*time.Millisecond:
 		return
@@ -112,11 +112,11 @@ func (m *transferMeter) show(p vice.Progress) {
 	m.last = time.Now()
 }
 
-func (m *transferMeter) summary(p vice.Progress) string {
+func (m *transferMeter) summary(p archive.Progress) string {
 	return fmt.Sprintf("%s %s and %s", m.verb, count(p.Entries, "entry"), byteCount(p.Bytes))
 }
 
-func (m *transferMeter) end(p vice.Progress, err error) error {
+func (m *transferMeter) end(p archive.Progress, err error) error {
 	if m.bar != nil {
 		_ = m.bar.Finish() // only for show
 	}

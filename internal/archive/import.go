@@ -22,10 +22,10 @@ import (
 
 const blockSize = 512 // tar's
 
-// Import fills an empty volume from a tar stream. It refuses an entry that
+// fill fills an empty volume from a tar stream. It refuses an entry that
 // would leave the volume: by an absolute path, by "..", or through a symbolic
 // link. After a failure the volume holds a part of the stream.
-func Import(ctx context.Context, vice protocol.Service, volume protocol.Volume, r io.Reader, report func(Progress)) (Progress, error) {
+func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r io.Reader, report func(Progress)) (Progress, error) {
 	listing, err := vice.List(ctx, volume.ID, tree.Root, volume.Stamp)
 	if err != nil {
 		return Progress{}, err

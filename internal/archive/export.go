@@ -18,9 +18,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// Export writes a volume, which must not change meanwhile, as a PAX tar stream.
+// write writes a volume, which must not change meanwhile, as a PAX tar stream.
 // Equal trees give equal streams. A stream that has failed lacks tar's end mark.
-func Export(ctx context.Context, vice protocol.Service, volume protocol.Volume, w io.Writer, report func(Progress)) (Progress, error) {
+func write(ctx context.Context, vice protocol.Service, volume protocol.Volume, w io.Writer, report func(Progress)) (Progress, error) {
 	buffered := bufio.NewWriterSize(w, 1<<20)
 	e := &exporter{
 		vice: vice, volume: volume, chunks: persistentSource{vice.Chunks(volume.ID)}, out: tar.NewWriter(buffered),

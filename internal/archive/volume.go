@@ -1,4 +1,4 @@
-package vice
+package archive
 
 import (
 	"context"
@@ -11,11 +11,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
-	"github.com/kubecoda/kubecoda/vice/internal/archive"
 )
-
-// Progress is how far an export or import has come.
-type Progress = archive.Progress
 
 // Export writes the named volume, as it is at one moment, to w as a tar stream.
 // Unless the volume is a snapshot, it takes one for as long as that lasts.
@@ -37,7 +33,7 @@ func Export(ctx context.Context, client *rpc.Client, name string, w io.Writer, r
 			}
 		}()
 	}
-	return archive.Export(ctx, client, volume, w, report)
+	return write(ctx, client, volume, w, report)
 }
 
 // Import fills the named volume, which must be empty, from a tar stream. If
@@ -51,7 +47,7 @@ func Import(ctx context.Context, client *rpc.Client, name string, r io.Reader, r
 	if err != nil {
 		return Progress{}, err
 	}
-	progress, err := archive.Import(ctx, client, volume, r, report)
+	progress, err := fill(ctx, client, volume, r, report)
 	if err == nil {
 		return progress, nil
 	}
