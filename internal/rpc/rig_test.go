@@ -13,7 +13,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/vice/vicetest"
+	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
 
 func must[T any](value T, err error) T {

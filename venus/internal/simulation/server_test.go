@@ -6,7 +6,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/vicetest"
+	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
 
 type objectMap map[tree.ID]tree.Object

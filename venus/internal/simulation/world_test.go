@@ -20,7 +20,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
-	"github.com/kubecoda/kubecoda/vice/vicetest"
+	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
 
 var ctx = context.Background()

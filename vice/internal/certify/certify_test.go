@@ -18,7 +18,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/vicetest"
+	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
 
 var ctx = context.Background()

@@ -11,7 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/vicetest"
+	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
 
 func TestFileCallbacksAreBounded(t *testing.T) {

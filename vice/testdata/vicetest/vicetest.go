@@ -1,6 +1,6 @@
 // Package vicetest runs Vice's real certification and store in memory, with no
-// network and no Raft, for KubeCoda's own tests. Its types are internal, so it
-// is of no use to other modules and promises them nothing.
+// network and no Raft, for KubeCoda's own tests. Those of Venus could not import
+// it from vice/internal; under testdata it is no part of the module's API either.
 package vicetest
 
 import (
