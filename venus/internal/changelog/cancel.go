@@ -26,6 +26,12 @@ func (l *Log) Append(r tree.Record) {
 		l.change(victim).Seen.Content = r.Seen.Content
 	}
 
+	// A later store can reach Vice first, and this record must not seem to have seen it:
+	// if others remove the file's other names, it would do away with those contents.
+	if r.Op != tree.OpStore && !victim.IsZero() && !r.Last {
+		entry.Record.Seen = l.change(victim).Seen
+	}
+
 	switch ledger := l.change(r.Object); {
 	case r.Op == tree.OpStore:
 		l.overwrite(ledger.Store, &entry)
@@ -120,7 +126,7 @@ func (l *Log) cancelIdentity(id tree.ID) {
 			displacer = nil
 		case !r.Replaced.IsZero():
 			// What the object displaced must still be removed.
-			removal := tree.Record{ID: r.ID, Op: tree.OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last}
+			removal := tree.Record{ID: r.ID, Op: tree.OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last, Seen: r.Seen}
 			l.rewrite(entry, removal)
 			entry.Record = removal
 			displacer = &entry
@@ -142,7 +148,7 @@ func (l *Log) cancelIdentity(id tree.ID) {
 // again in that way is never missing, and takes three records.
 func (l *Log) spare(rename Entry, removal *Entry) {
 	r := rename.Record
-	r.Replaced, r.Last = tree.ID{}, false
+	r.Replaced, r.Last, r.Seen = tree.ID{}, false, tree.Seen{}
 	if removal != nil && removal.Record.Last && removal.Record.From == r.To {
 		l.drop(*removal)
 		r.Replaced, r.Last = removal.Record.Object, true

@@ -20,7 +20,7 @@ type Ledger struct {
 	Sets    map[tree.Attribute]Seq `cbor:"6,keyasint,omitempty"`
 	Removal Seq                    `cbor:"7,keyasint,omitzero"`
 
-	// Seen goes into the records that overwrite or remove the object, when
+	// Seen goes into the records that overwrite the object or take its last name, when
 	// they are sent. It moves on as Vice takes the node's stores.
 	Seen tree.Seen `cbor:"8,keyasint,omitzero"`
 }

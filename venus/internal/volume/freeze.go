@@ -236,12 +236,10 @@ func (v *Volume) assemble(c *cache.Cache, s *selection) changelog.Frozen {
 	for _, seq := range frozen.Seqs {
 		entry, _ := c.Log.Get(seq)
 		r := entry.Record
-		overwritten, _ := r.Victim()
-		if r.Op == tree.OpStore {
-			overwritten, r.Content = r.Object, v.outbox.files[r.Object].contents
-		}
-		if !overwritten.IsZero() {
-			r.Seen = c.Log.Ledger(overwritten).Seen
+		if victim, _ := r.Victim(); r.Op == tree.OpStore {
+			r.Content, r.Seen = v.outbox.files[r.Object].contents, c.Log.Ledger(r.Object).Seen
+		} else if r.Last {
+			r.Seen = c.Log.Ledger(victim).Seen
 		}
 		if batch.Records = append(batch.Records, r); s.firstLeft == 0 || seq < s.firstLeft {
 			batch.Leading++
