@@ -60,6 +60,9 @@ func (r remoteChunks) Pace(sending bool) content.Pace {
 	}
 	if pacer.IsAmple(direction) {
 		pace.CallBytes, pace.BundleBelow = min(pace.CallBytes, ampleCallBytes), ampleBundleBelow
+		if !sending { // which has no sync of Vice's disk to share
+			pace.CallBytes = min(pace.CallBytes, replyBytes)
+		}
 	}
 	return pace
 }

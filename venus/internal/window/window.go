@@ -14,7 +14,7 @@ const (
 	// Readers get as much fetched ahead as they have read in order, from aheadFrom up to
 	// what the link needs: between leastReach and maxAhead.
 	aheadFrom  = 256 << 10
-	leastReach = 4 << 20
+	leastReach = 2 << 20
 	maxAhead   = 8 << 20
 	// slack is how far from its end a read still belongs to a run: the kernel's come out of order.
 	slack   = 1 << 20
