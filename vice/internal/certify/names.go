@@ -38,7 +38,9 @@ func (c *certifier) link(r tree.Record) {
 		c.note(protocol.NotMoved, r, o)
 	default:
 		name, removed := c.reviveParents(o, r.To)
-		c.insert(c.v.Object(o.ID), name, r) // a revived directory may have taken one of its names
+		o = c.v.Object(o.ID) // a revived directory may have taken one of its names
+		o.Ctime = r.Time
+		c.insert(o, name, r)
 		c.noteRevived(r, removed)
 	}
 }
