@@ -59,7 +59,7 @@ func Insert(s Store, o Object, at Link, now int64) error {
 	if s.Lookup(at).Exists() {
 		return syscall.EEXIST
 	}
-	o.Links = append(slices.Clip(o.Links), at)
+	o.Links = append(without(o.Links, at), at)
 	s.Put(o)
 	entriesChanged(s, at.Dir, o, +1, now)
 	return nil
@@ -105,10 +105,16 @@ func remove(s Store, o Object, r Record) error {
 }
 
 func unlink(s Store, o Object, at Link, now int64) {
-	o.Links = slices.DeleteFunc(slices.Clone(o.Links), func(l Link) bool { return l == at })
+	o.Links = without(o.Links, at)
 	o.Ctime = now
 	s.Put(o)
 	entriesChanged(s, at.Dir, o, -1, now)
+}
+
+// without returns a copy of links that lacks name. On a node, an object that is given
+// a name may have it already, hidden by another's local state.
+func without(links []Link, name Link) []Link {
+	return slices.DeleteFunc(slices.Clone(links), func(l Link) bool { return l == name })
 }
 
 func rename(s Store, o Object, r Record) error {
@@ -131,7 +137,9 @@ func rename(s Store, o Object, r Record) error {
 		}
 		unlink(s, old, r.To, r.Time)
 	}
-	o.Links = slices.Clone(o.Links)
+	if o.Links = slices.Clone(o.Links); r.To != r.From {
+		o.Links = without(o.Links, r.To)
+	}
 	o.Links[slices.Index(o.Links, r.From)] = r.To
 	s.Put(o)
 	entriesChanged(s, r.From.Dir, o, -1, r.Time)
