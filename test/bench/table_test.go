@@ -60,6 +60,7 @@ func figure(b *testing.B, work string, got, most float64, unit string) {
 func judge(b *testing.B, work string, got, most float64, unit string) string {
 	b.Helper()
 	if got <= most {
+		b.Logf("%s: %s%s", work, digits(got), unit)
 		return digits(got) + unit
 	}
 	b.Errorf("%s: %s%s is above the target of %g%s", work, digits(got), unit, most, unit)
