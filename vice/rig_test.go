@@ -133,19 +133,32 @@ func (m *member) packBytes() (total int64) {
 	return total
 }
 
-// damage flips a bit of the first chunk that holds text.
+// damage flips a bit wherever the packs hold text.
 func (m *member) damage(text string) {
 	m.t.Helper()
+	places := m.placesOf(text)
+	if len(places) == 0 {
+		m.t.Fatalf("no pack of %s holds the text", m.config.ID)
+	}
+	for path, offsets := range places {
+		file := must(os.OpenFile(path, os.O_WRONLY, 0))(m.t)
+		for _, at := range offsets {
+			must(file.WriteAt([]byte{text[0] ^ 1}, int64(at)))(m.t)
+		}
+		check(m.t, file.Close())
+	}
+}
+
+// placesOf returns the offsets of text in each pack. A chunk that has come twice at once is there twice.
+func (m *member) placesOf(text string) map[string][]int {
+	places := map[string][]int{}
 	for _, path := range m.packs() {
-		data := must(os.ReadFile(path))(m.t)
-		if at := bytes.Index(data, []byte(text)); at >= 0 {
-			file := must(os.OpenFile(path, os.O_WRONLY, 0))(m.t)
-			must(file.WriteAt([]byte{data[at] ^ 1}, int64(at)))(m.t)
-			check(m.t, file.Close())
-			return
+		data, _ := os.ReadFile(path) // it may have been compacted away
+		for at := bytes.LastIndex(data, []byte(text)); at >= 0; at = bytes.LastIndex(data[:at], []byte(text)) {
+			places[path] = append(places[path], at)
 		}
 	}
-	m.t.Fatalf("no pack of %s holds the text", m.config.ID)
+	return places
 }
 
 func (m *member) fsck() Report {

@@ -31,6 +31,16 @@ func (m *member) awaitPackBytes(what string, wanted func(bytes int64) bool) {
 	})
 }
 
+func (m *member) awaitRepair(text string) {
+	m.t.Helper()
+	eventually(m.t, "the chunk is fetched again", func() error {
+		if len(m.placesOf(text)) == 0 {
+			return fmt.Errorf("no pack of %s holds it", m.config.ID)
+		}
+		return nil
+	})
+}
+
 func TestDamageIsRepairedFromAPeer(t *testing.T) {
 	t.Parallel()
 	g := newGroup(t, 3)
@@ -41,15 +51,13 @@ func TestDamageIsRepairedFromAPeer(t *testing.T) {
 	g.settle()
 
 	// A read finds it.
-	before := g[0].packBytes()
 	g[0].damage(data[:32])
 	g[0].wantFiles(v, files{"f": data})
-	g[0].awaitPackBytes("the chunk is fetched again", func(bytes int64) bool { return bytes > before })
+	g[0].awaitRepair(data[:32])
 
 	// With nobody reading, the scrub does.
-	before = g[1].packBytes()
 	g[1].damage(data[1<<20:][:32])
-	g[1].awaitPackBytes("the chunk is fetched again", func(bytes int64) bool { return bytes > before })
+	g[1].awaitRepair(data[1<<20:][:32])
 
 	for _, pack := range g[2].packs() {
 		check(t, os.Remove(pack))
