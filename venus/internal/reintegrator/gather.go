@@ -12,12 +12,15 @@ const (
 	// the file system. Sending would take the volume's lock and the processors from it.
 	burstRate = 1000
 	// longestBurst bounds how long updates wait for that to end.
-	longestBurst = 3 * time.Second
+	longestBurst = 5 * time.Second
+	// stumble is the longest that a burst may pause.
+	stumble = 100 * time.Millisecond
 )
 
 // gatherUpdates waits for span, and for more such spans during a burst, unless a
 // program waits for the updates.
 func gatherUpdates(ctx context.Context, v *volume.Volume, span time.Duration) error {
+	var busy time.Time
 	for started := time.Now(); time.Since(started) < longestBurst; {
 		before := v.Pending()
 		select {
@@ -28,7 +31,9 @@ func gatherUpdates(ctx context.Context, v *volume.Volume, span time.Duration) er
 		case <-ctx.Done():
 			return ctx.Err()
 		}
-		if change := v.Pending() - before; float64(max(change, -change)) < burstRate*span.Seconds() {
+		if change := v.Pending() - before; float64(max(change, -change)) >= burstRate*span.Seconds() {
+			busy = time.Now()
+		} else if time.Since(busy) > stumble {
 			break
 		}
 	}
