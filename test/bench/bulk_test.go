@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/dustin/go-humanize"
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/test/rig"
@@ -45,7 +46,7 @@ func BenchmarkBulk(b *testing.B) {
 	if b.Failed() {
 		return
 	}
-	size := fmt.Sprintf("%d MiB", *bulkSize>>20)
+	size := humanize.IBytes(uint64(*bulkSize))
 	against(b, "upload of "+size+" on loopback", 1, median(uploads[0]), "MooseFS", median(uploads[1]))
 	against(b, "cold read of it", 1, median(reads[0]), "MooseFS", median(reads[1]))
 }

@@ -45,10 +45,7 @@ func drainTime(b *testing.B, records int) time.Duration {
 		}
 		return nil
 	})
-	root := n.Open(".", os.O_RDONLY)
-	rig.Check(b, root.Sync()) // or the first batch would wait for the disk
-	rig.Check(b, root.Close())
-
+	flush(n)
 	return timed(func() {
 		n.Reconnect()
 		n.Sync()

@@ -31,11 +31,20 @@ func BenchmarkReintegrateSources(b *testing.B) {
 		n := rig.NewSite(b).ShapedNode("a", roundTrip, rate)
 		n.Disconnect()
 		n.WriteAll(files)
+		flush(n)
 		return func() { n.Reconnect(); n.Sync() }
 	}}, contender{"rsync", func() func() {
 		rsync := shapedRsync(b)
 		return func() { rsync.Push(local.Dir) }
 	}})
+}
+
+// flush puts a node's unsent changes on its disk, where they are a few seconds after they are made.
+func flush(n *rig.Node) {
+	n.T.Helper()
+	root := n.Open(".", os.O_RDONLY)
+	rig.Check(n.T, root.Sync())
+	rig.Check(n.T, root.Close())
 }
 
 // coldNodes returns a way to make nodes that have cached nothing of files.

@@ -85,7 +85,7 @@ func localWorks(b *testing.B, wanted *regexp.Regexp) []work {
 		{name: "warm random read of it", target: 1.15, isBrief: true, run: readAtRandom, after: shell("rm big")},
 	}, func(w work) bool { return !wanted.MatchString(w.name) })
 	if name := "Andrew benchmark"; wanted.MatchString(name) {
-		works = append(works, work{name: name, target: 1.1, run: andrew(b), after: shell("rm -r andrew")})
+		works = append(works, work{name: name, target: 1.1, run: andrew(b)})
 	}
 	return works
 }
@@ -120,7 +120,7 @@ func readAtRandom(dir rig.Folder) {
 
 // andrew returns the five phases of Howard's benchmark (MakeDir, Copy, ScanDir, ReadAll
 // and Make) on the source of a module that this one depends on. The compiler's and the
-// linker's files are written to the file system under test. Go's build cache is not
+// linker's files are written to the file system under test, and stay. Go's build cache is not
 // there, and has only the standard library to give, as it goes by a source's directory.
 func andrew(b *testing.B) func(rig.Folder) {
 	b.Helper()
@@ -135,7 +135,7 @@ func andrew(b *testing.B) func(rig.Folder) {
 		(cd "$1" && find . -type f -exec cp --parents -t "$target" {} +)
 		ls -lR >/dev/null
 		find . -type f -exec grep -c deadlock {} + >/dev/null || [ $? = 1 ]
-		GOCACHE=$2 GOTMPDIR=$target/tmp GOFLAGS=-buildvcs=false CGO_ENABLED=0 go build -o bin/ ./s2/cmd/s2c ./s2/cmd/s2d ./dict/cmd/builddict`,
+		GOCACHE=$2 GOTMPDIR=$target/tmp GOFLAGS=-buildvcs=false CGO_ENABLED=0 go build -work -o bin/ ./s2/cmd/s2c ./s2/cmd/s2d ./dict/cmd/builddict`,
 		home.Path("tree"), home.Path("cache"))
 	run(home)
 	return run
