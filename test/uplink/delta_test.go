@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -21,6 +22,8 @@ func TestOnlyMissingChunksTravel(t *testing.T) {
 	data := rig.Noise(1, size)
 	a, b := rig.TwoNodes(t, rig.Files{"f": data})
 	step := func(what, name string, bound int, change func()) {
+		// A file that has been streamed becomes a copy in the background.
+		b.AwaitStatus(func(s control.Status) bool { return s.CacheBytes >= int64(size) })
 		before := b.Link.Bytes()
 		wantAtMost(t, what+", up", a.Link.Cost(func() { change(); a.Sync() }), int64(bound))
 		b.Sync()
