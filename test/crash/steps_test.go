@@ -58,6 +58,17 @@ func syncNode(n *rig.Node) error {
 	}
 }
 
+// connected tries a call again for as long as it is a miss while Vice is down, which rightly fails.
+func connected(n *rig.Node, call func() error) error {
+	err := call()
+	for started := time.Now(); errors.Is(err, syscall.ETIMEDOUT) && time.Since(started) < rig.Patience; {
+		if err = syncNode(n); err == nil {
+			err = call()
+		}
+	}
+	return err
+}
+
 func (w *work) run() error {
 	fresh := func(seed int) string {
 		return w.dir + rig.Noise(uint64(seed), 10<<10) + rig.Noise(uint64(crc32.ChecksumIEEE([]byte(w.dir))), 40<<10)
@@ -89,17 +100,16 @@ func (w *work) run() error {
 		put("log", os.O_APPEND, "2\n", true, "1\n2\n"),
 		func() error {
 			w.may("theirs", fresh(5))
-			return errors.Join(syncNode(w.b), write(w.b.Path(filepath.Join(w.dir, "theirs")), 0, fresh(5), false), w.durable("theirs", syncNode(w.b)))
+			theirs := func() error { return write(w.b.Path(filepath.Join(w.dir, "theirs")), 0, fresh(5), false) }
+			return errors.Join(syncNode(w.b), connected(w.b, theirs), w.durable("theirs", syncNode(w.b)))
 		},
 		func() error { return w.durable("", syncNode(w.a)) },
 		func() error {
-			data, err := os.ReadFile(w.path("theirs"))
-			// A miss rightly fails while Vice is down.
-			for started := time.Now(); errors.Is(err, syscall.ETIMEDOUT) && time.Since(started) < rig.Patience; {
-				if err = syncNode(w.a); err == nil {
-					data, err = os.ReadFile(w.path("theirs"))
-				}
-			}
+			var data []byte
+			err := connected(w.a, func() (err error) {
+				data, err = os.ReadFile(w.path("theirs"))
+				return err
+			})
 			if err == nil && string(data) != fresh(5) {
 				err = fmt.Errorf("the other node's file has %s", describe(string(data)))
 			}
