@@ -4,7 +4,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"pgregory.net/rapid"
 )
@@ -14,6 +13,19 @@ func (n *node) run(script string) {
 	for text := range strings.SplitSeq(script, "; ") {
 		words := append(strings.Fields(text), "")
 		check(n.world.t, n.try(op{verb: words[0], path: words[1], to: words[2], number: n.world.versions.next()}))
+	}
+}
+
+func twoNodes(t *rapid.T) (w *world, first, second *node) {
+	w = newWorld(t)
+	state := w.newVolume("v")
+	return w, w.newNode("first", state), w.newNode("second", state)
+}
+
+// wantKept checks that the nodes converge on a tree that has a version.
+func wantKept(t *rapid.T, version int64, nodes ...*node) {
+	if tree, reachable := converge(t, nodes...); !reachable[version] {
+		t.Fatalf("version %d is lost from %v", version, tree)
 	}
 }
 
@@ -40,9 +52,7 @@ func TestDatabaseHistoriesEndWithoutConflict(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			once(t, func(t *rapid.T) {
-				w := newWorld(t)
-				state := w.newVolume("v")
-				first, second := w.newNode("first", state), w.newNode("second", state)
+				w, first, second := twoNodes(t)
 				first.run(history.shared)
 				converge(t, first, second)
 
@@ -50,7 +60,7 @@ func TestDatabaseHistoriesEndWithoutConflict(t *testing.T) {
 				first.run(history.server)
 				second.run(history.local)
 				tree, _ := converge(t, first, second)
-				if conflicts := w.conflicts(state.ID); len(conflicts) > 0 {
+				if conflicts := w.conflicts(first.ID()); len(conflicts) > 0 {
 					t.Fatalf("the volume holds %v, with conflicts: %+v", tree, conflicts)
 				}
 			})
@@ -61,29 +71,22 @@ func TestDatabaseHistoriesEndWithoutConflict(t *testing.T) {
 // The batch ends before the rename, so it has a companion that the node no longer has.
 func TestFileThatLeavesADatabaseKeepsItsContents(t *testing.T) {
 	once(t, func(t *rapid.T) {
-		w := newWorld(t)
-		state := w.newVolume("v")
-		first, second := w.newNode("first", state), w.newNode("second", state)
+		w, first, second := twoNodes(t)
 		first.run("write a-wal")
 		first.sync()
 		second.run("write a; write a-wal")
 		moved := w.versions.last
-		second.Suit(time.Now(), 0, time.Hour)
-		second.Ripen()
+		second.age()
 		second.run("rename a-wal c")
 		check(t, second.round())
-		if tree, reachable := converge(t, first, second); !reachable[moved] {
-			t.Fatalf("version %d is lost from %v", moved, tree)
-		}
+		wantKept(t, moved, first, second)
 	})
 }
 
 // Two of the second node's stores are then at the name of the companion.
 func TestFileThatAnotherNodeMovesIntoADatabaseDisplacesNoContents(t *testing.T) {
 	once(t, func(t *rapid.T) {
-		w := newWorld(t)
-		state := w.newVolume("v")
-		first, second := w.newNode("first", state), w.newNode("second", state)
+		w, first, second := twoNodes(t)
 		first.run("write a; write c")
 		converge(t, first, second)
 		second.run("write a; write a-wal")
@@ -97,8 +100,6 @@ func TestFileThatAnotherNodeMovesIntoADatabaseDisplacesNoContents(t *testing.T) 
 		})
 		check(t, second.round())
 		second.during = nil
-		if tree, reachable := converge(t, first, second); !reachable[displaced] {
-			t.Fatalf("version %d is lost from %v", displaced, tree)
-		}
+		wantKept(t, displaced, first, second)
 	})
 }

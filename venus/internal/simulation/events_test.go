@@ -53,9 +53,8 @@ func (n *node) event(meanwhile func()) {
 	case "restart", "crash":
 		k.lose()
 		n.restart(event == "crash")
-	case "age": // as on a weak link: the updates so far are due, and later ones must wait
-		n.Suit(time.Now(), 0, time.Hour)
-		n.Ripen()
+	case "age":
+		n.age()
 	case "trim":
 		n.world.trimHistory(n.ID())
 	case "evict":
@@ -65,6 +64,12 @@ func (n *node) event(meanwhile func()) {
 		check(t, err)
 	}
 	k.verify()
+}
+
+// age is as on a weak link: the updates so far are due, and later ones must wait.
+func (n *node) age() {
+	n.Suit(time.Now(), 0, time.Hour)
+	n.Ripen()
 }
 
 // useHandles opens a file and keeps it open, or goes on with one that is.

@@ -2,7 +2,6 @@ package simulation
 
 import (
 	"testing"
-	"time"
 
 	"pgregory.net/rapid"
 )
@@ -12,21 +11,16 @@ func TestRemovalOfANameHasNotSeenLaterWrites(t *testing.T) {
 	for _, removal := range []string{"remove b", "save b", "save b; remove b"} {
 		t.Run(removal, func(t *testing.T) {
 			once(t, func(t *rapid.T) {
-				w := newWorld(t)
-				state := w.newVolume("v")
-				first, second := w.newNode("first", state), w.newNode("second", state)
+				w, first, second := twoNodes(t)
 				first.run("write a")
 				converge(t, first, second)
 				second.run("link a b")
-				second.Suit(time.Now(), 0, time.Hour)
-				second.Ripen()
+				second.age()
 				second.run(removal + "; write a")
 				written := w.versions.last
 				check(t, second.round())
 				first.run("remove a")
-				if tree, reachable := converge(t, first, second); !reachable[written] {
-					t.Fatalf("version %d is lost from %v", written, tree)
-				}
+				wantKept(t, written, first, second)
 			})
 		})
 	}
@@ -35,9 +29,7 @@ func TestRemovalOfANameHasNotSeenLaterWrites(t *testing.T) {
 // The second node's change keeps the old file at a, which hides that name of the new one.
 func TestFileThatIsRenamedToItsOwnHiddenNameHasItOnce(t *testing.T) {
 	once(t, func(t *rapid.T) {
-		w := newWorld(t)
-		state := w.newVolume("v")
-		first, second := w.newNode("first", state), w.newNode("second", state)
+		_, first, second := twoNodes(t)
 		first.run("write a")
 		converge(t, first, second)
 		first.run("save a; link a c")
