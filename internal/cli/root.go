@@ -12,12 +12,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/garbage"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
 // Main runs the command that os.Args names, and returns its exit code. The
 // first SIGINT or SIGTERM asks the command to finish; a second one kills it.
 func Main() int {
+	garbage.Limit()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop)
