@@ -53,11 +53,10 @@ func TestNodeFollowsTheAPIServer(t *testing.T) {
 
 	t.Log("Asked to sync, it answers once Vice has everything.")
 	write(t, n.use("third", volume), "synced at once")
-	s.patch(n.codaNode(), fmt.Sprintf(`{"metadata": {"annotations": {%q: "now"}}}`, v1alpha1.SyncAnnotation))
-	report = n.awaitReport(func(r v1alpha1.NodeReport) bool { return r.Sync != nil })
+	answer := n.askToSync("now")
 	stored, err := s.server.admin.Volume(t.Context(), volume.Status.VolumeName)
-	if err != nil || stored.Bytes != 14 || *report.Sync != (v1alpha1.SyncReport{Request: "now"}) {
-		t.Errorf("the answer is %+v, and Vice has %d bytes (%v)", report.Sync, stored.Bytes, err)
+	if err != nil || stored.Bytes != 14 || answer != "" {
+		t.Errorf("the answer is %q, and Vice has %d bytes (%v)", answer, stored.Bytes, err)
 	}
 
 	t.Log("A CodaNode that is deleted comes back.")
@@ -92,7 +91,16 @@ func TestDeletedVolumeLeavesAnArchive(t *testing.T) {
 	must(t, absent(filepath.Join(n.args.StateDir, "mounts", volume.Status.VolumeName)))
 	archives, err := filepath.Glob(filepath.Join(n.args.StateDir, "cache", "archives", "*.tar"))
 	if err != nil || len(archives) != 1 || !archiveHas(t, archives[0], "the only copy") {
-		t.Errorf("the file is not in the archives %q (%v)", archives, err)
+		t.Fatalf("the file is not in the archives %q (%v)", archives, err)
+	}
+
+	t.Log("The node is not safe to retire while it has that.")
+	if answer := n.askToSync("with"); !strings.Contains(answer, archives[0]) {
+		t.Errorf("the node answers %q", answer)
+	}
+	must(t, os.Remove(archives[0]))
+	if answer := n.askToSync("without"); answer != "" {
+		t.Errorf("the node answers %q", answer)
 	}
 }
 
@@ -204,6 +212,9 @@ func TestAccessHoldsOffline(t *testing.T) {
 		key := s.name + "/" + c.volume
 		inline, claim := n.inline(fmt.Sprint("inline", i), c.namespace, key), n.claim(fmt.Sprint("claim", i), key)
 		claim.VolumeContext["csi.storage.k8s.io/pod.namespace"] = c.namespace
+		if c.refusal != "" { // the claim's mode does not bind the container runtime
+			claim.VolumeCapability.AccessMode.Mode = csipb.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
+		}
 		for _, req := range []*csipb.NodePublishVolumeRequest{inline, claim} {
 			if req.Readonly = c.readOnly; c.refusal == "" {
 				wantOptions(t, n.publish(req), map[bool]string{true: "ro", false: "rw"}[c.readOnly])
@@ -232,4 +243,7 @@ func TestPodGetsItsVolumeBackAfterTheCacheIsDamaged(t *testing.T) {
 	startSecureServer(t, s.ca, s.server.dataDir, s.server.addr)
 	kubetest.Eventually(t, func() error { return holds(target, "sent") })
 	n.awaitVolume(func(v v1alpha1.VolumeReport) bool { return strings.Contains(v.Reason, "damaged") })
+	if answer := n.askToSync("now"); !strings.Contains(answer, "damaged-1") {
+		t.Errorf("asked whether it is safe to retire, the node answers %q", answer)
+	}
 }

@@ -226,6 +226,13 @@ func (m *member) codaNode() *v1alpha1.CodaNode {
 	return &v1alpha1.CodaNode{ObjectMeta: metav1.ObjectMeta{Name: m.args.Node}}
 }
 
+// askToSync returns the error with which the node answers.
+func (m *member) askToSync(request string) string {
+	m.t.Helper()
+	m.site.patch(m.codaNode(), fmt.Sprintf(`{"metadata": {"annotations": {%q: %q}}}`, v1alpha1.SyncAnnotation, request))
+	return m.awaitReport(func(r v1alpha1.NodeReport) bool { return r.Sync != nil && r.Sync.Request == request }).Sync.Error
+}
+
 func (m *member) awaitReport(ok func(v1alpha1.NodeReport) bool) v1alpha1.NodeReport {
 	m.t.Helper()
 	var node *v1alpha1.CodaNode

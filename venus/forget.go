@@ -3,6 +3,7 @@ package venus
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
@@ -12,6 +13,22 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
+
+const archivesName = "archives"
+
+// Leftovers returns the paths at which Venus keeps changes that it will never send:
+// damaged caches, and the archives of forgotten volumes.
+func (v *Venus) Leftovers() ([]string, error) {
+	paths := v.dir.Aside()
+	archives, err := os.ReadDir(filepath.Join(v.dir.Path, archivesName))
+	if errors.Is(err, fs.ErrNotExist) {
+		return paths, nil
+	}
+	for _, archive := range archives {
+		paths = append(paths, filepath.Join(v.dir.Path, archivesName, archive.Name()))
+	}
+	return paths, err
+}
 
 // Forget removes a volume that is not mounted from the cache. If it has changes
 // that Vice lacks, they are first saved as a tar archive, whose path is returned;
@@ -57,7 +74,7 @@ func (v *Venus) Forget(name string) (archive string, err error) {
 
 // archive exports a volume's unsent changes, durably.
 func (v *Venus) archive(a *attached) (string, error) {
-	dir := filepath.Join(v.dir.Path, "archives")
+	dir := filepath.Join(v.dir.Path, archivesName)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return "", err
 	}

@@ -35,7 +35,15 @@ func (s *Surveyor) Sync(ctx context.Context) error {
 		})
 	}
 	running.Wait()
-	return errors.Join(failures...)
+	return errors.Join(append(failures, s.checkLeftovers())...)
+}
+
+func (s *Surveyor) checkLeftovers() error {
+	paths, err := s.Venus.Leftovers()
+	if len(paths) > 0 {
+		return fmt.Errorf("it keeps changes that Vice may lack; save or delete %q", paths)
+	}
+	return err
 }
 
 func (s *Surveyor) syncVolume(ctx context.Context, name string) error {
