@@ -56,7 +56,8 @@ func (s *service) bind(ctx context.Context, req *csipb.CreateVolumeRequest, name
 	case !volume.DeletionTimestamp.IsZero():
 		return nil, status.Errorf(codes.FailedPrecondition, "CodaVolume %s is being deleted", handle)
 	case volume.NamespaceAccess(namespace) == v1alpha1.ReadOnly && slices.ContainsFunc(req.GetVolumeCapabilities(), writes):
-		return nil, status.Errorf(codes.PermissionDenied, "namespace %q may only read CodaVolume %s; claim it with the access mode ReadOnlyMany", namespace, handle)
+		return nil, status.Errorf(codes.PermissionDenied,
+			"namespace %q may only read CodaVolume %s; claim it with the access mode ReadOnlyMany, and set readOnly: true in its pods", namespace, handle)
 	}
 	size, err := sizeWithin(volume, req.GetCapacityRange())
 	if err != nil {
