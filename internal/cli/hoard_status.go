@@ -24,11 +24,11 @@ func newHoardWalkCommand() *cobra.Command {
 		Short: "Wait until the hoard is cached, or say why it cannot be",
 		Long: `Wait until the hoard is cached, or say why it cannot be.
 
-The exit code is 0 only if every entry leads somewhere and the node has the current
-version of all its files. Venus goes on hoarding if this command is stopped.
+The exit code is 0 only if every entry leads somewhere and the node has the newest version
+that it knows of all its files. Venus goes on hoarding if this command is stopped.
 
-A walk knows what the node's callback has told it. To be sure of a commit that another
-node has only just made, run "coda sync" first.`,
+A walk knows what the node's callback has told it, and says so if Vice is out of reach. To
+be sure of all that other nodes have committed, run "coda sync" first.`,
 		Args: arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
 			return walkHoard(cmd, venus, timeout)
@@ -69,8 +69,21 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 	case len(report.Profiles) == 0:
 		_, err = fmt.Fprintln(cmd.OutOrStdout(), emptyHoard)
 	default:
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "The hoard is cached: %s.\n", describeTally(report.Tally))
+		err = printHoarded(cmd, venus, report.Tally)
 	}
+	return err
+}
+
+func printHoarded(cmd *cobra.Command, venus *control.Client, tally hoarding.Tally) error {
+	status, err := control.GetStatus.Do(cmd.Context(), venus, control.None{})
+	if err != nil {
+		return err
+	}
+	text := fmt.Sprintf("The hoard is cached: %s.", describeTally(tally))
+	if status.State == control.Disconnected {
+		text += " Vice is out of reach, and may have newer files."
+	}
+	_, err = fmt.Fprintln(cmd.OutOrStdout(), text)
 	return err
 }
 

@@ -65,6 +65,7 @@ func TestHoardedFilesAreThereOffline(t *testing.T) {
 
 	a.Link.Cut()
 	a.Restart()
+	wantIn(t, rig.Coda(t, "hoard", "walk", a.Dir), "2 files, 9.0 MiB. Vice is out of reach")
 	want(t, "the large file", a.Read("current/model") == files["releases/1/model"], true)
 	want(t, "the small file", a.Read("current/labels/en"), "cat")
 	for _, name := range []string{"current/x.tmp", "other"} {
