@@ -33,7 +33,8 @@ groups:
       summary: Only {{ $value | humanizePercentage }} of the cache on node {{ $labels.node }} is left for writes.
       description: Then they fail with ENOSPC. Restore the link, free room on its disk, or raise node.cache.size.
   - alert: KubeCodaNoQuorum
-    expr: kubecoda_operator_group_ready == 0
+    # A hub's group has no members here, and is out of reach whenever the uplink is down.
+    expr: kubecoda_operator_group_ready == 0 and kubecoda_operator_group_members > 0
     for: 5m
     labels: {severity: critical}
     annotations:
