@@ -74,6 +74,8 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./test/scenario -run SystemCalls -calls.seeds 500
 	go test -count=1 -timeout 0 -v ./test/scenario -run 'OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|LargeCache' \
 		-parallel 1 -punctual -cached-files 100000
+	go test -count=1 -timeout 0 -v ./test/scenario -run LargeDirectory -entries 500000
+	go test -count=1 -timeout 0 -v ./csi -run FSGroup -files 100000
 
 .PHONY: envtest
 envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without

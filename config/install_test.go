@@ -13,6 +13,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -138,6 +139,25 @@ func TestAPIServerAcceptsChartAndSamples(t *testing.T) {
 				t.Errorf("%s: %v", name, err)
 			}
 		}
+	}
+}
+
+func TestOnlyTheNodesPodsNeedPrivileges(t *testing.T) {
+	cluster, checked := kubetest.Get(t), 0
+	for name, object := range decode(t, render(t, "--namespace", kubetest.Namespace)) {
+		if object.GetKind() != "Deployment" && object.GetKind() != "DaemonSet" {
+			continue
+		}
+		pod := &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Namespace: kubetest.Namespace, Name: object.GetName()}, Spec: podOf(t, object)}
+		err := cluster.Create(t.Context(), pod, client.DryRunAll)
+		if checked++; object.GetKind() == "Deployment" && err != nil {
+			t.Errorf("a restricted namespace refuses the pod of %s: %v", name, err)
+		} else if object.GetKind() == "DaemonSet" && (err == nil || !strings.Contains(err.Error(), "violates PodSecurity")) {
+			t.Errorf("to the pod of %s, a restricted namespace says %v", name, err)
+		}
+	}
+	if checked != 4 {
+		t.Errorf("the chart has %d workloads, want the operator, the controller, the plugin and the keeper", checked)
 	}
 }
 

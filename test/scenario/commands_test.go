@@ -2,6 +2,7 @@ package scenario
 
 import (
 	"archive/tar"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"testing"
 
 	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/doctor"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/loopback"
 	"github.com/kubecoda/kubecoda/test/rig"
@@ -230,4 +232,25 @@ func TestDemo(t *testing.T) {
 	kept.Stop()
 	_, err := os.Stat(dir)
 	wantError(t, "the demo's directory", err, syscall.ENOENT)
+}
+
+func TestDoctorSaysWhatToDo(t *testing.T) {
+	t.Parallel()
+	rig.NeedFUSE(t)
+	site := rig.NewSite(t)
+	examine := func(want doctor.Result) (found doctor.Finding, err error) {
+		out, err := rig.Run(rig.Command("doctor", "--server", site.Address, "--insecure", "--cache", t.TempDir(), "-o", "json"))
+		var findings []doctor.Finding
+		rig.Check(t, json.Unmarshal([]byte(out), &findings))
+		if found = findings[len(findings)-1]; found.Check != "server" || found.Result != want {
+			t.Fatalf("the findings are %+v, want %s for the server", findings, want)
+		}
+		return found, err
+	}
+	_, err := examine(doctor.OK)
+	rig.Check(t, err)
+	site.Vice.Stop()
+	if found, err := examine(doctor.Failed); err == nil || found.Advice == "" {
+		t.Errorf("without a server it advises %q, and ends with %v", found.Advice, err)
+	}
 }

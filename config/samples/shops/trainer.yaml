@@ -13,6 +13,9 @@ spec:
             nodeSelectorTerms:
             - matchExpressions:
               - {key: example.com/kind, operator: DoesNotExist}
+      tolerations:
+      - {key: node.kubernetes.io/unreachable, operator: Exists, effect: NoExecute}
+      - {key: node.kubernetes.io/not-ready, operator: Exists, effect: NoExecute}
       containers:
       - name: trainer
         image: busybox:1.37

@@ -6,6 +6,9 @@ import (
 	"io"
 	"testing"
 
+	"github.com/fxamacker/cbor/v2"
+	"github.com/klauspost/compress/zstd"
+
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -80,6 +83,31 @@ func dumpOf(t *testing.T, l *Ledger) []byte {
 	var dump bytes.Buffer
 	check(t, l.Dump(&dump))
 	return dump.Bytes()
+}
+
+// The fuzzer changes what is inside the compression, which is the part that we decode.
+func FuzzDump(f *testing.F) {
+	for _, rows := range [][]any{{}, {7, row{}}, {7, row{Key: []byte("va"), Value: []byte{0x40}}, row{}}, {7, row{Key: []byte{0}}, row{}}} {
+		var plain []byte
+		for _, item := range rows {
+			encoded, _ := cbor.Marshal(item)
+			plain = append(plain, encoded...)
+		}
+		f.Add(plain)
+	}
+	compressor, _ := zstd.NewWriter(nil)
+	f.Fuzz(func(t *testing.T, plain []byte) {
+		l, dump := newLedger(t), compressor.EncodeAll(plain, nil)
+		check(t, l.db.Update(nil, func(tx *kv.Tx) error {
+			values.Put(tx, []byte{1}, "old")
+			return nil
+		}))
+		if _, err := Verify(bytes.NewReader(dump)); (l.Load(bytes.NewReader(dump)) == nil) && err != nil {
+			t.Fatalf("a dump is loaded although %v", err)
+		} else if err != nil {
+			wantValue(t, l, 1, "old")
+		}
+	})
 }
 
 func TestLoadReplacesRowsAndNeverGoesBack(t *testing.T) {
