@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -158,6 +160,55 @@ func TestNodeIsNeverBehindWhatItHasSent(t *testing.T) {
 	a.Write("state", v3)
 	rig.Converge(t, a, b)
 	b.WantTree(rig.Files{"state": v3})
+}
+
+// loseAnswer has the power fail once Vice has committed what work does, which then ends.
+func loseAnswer(t *testing.T, site *rig.Site, work func(a *rig.Node) error) (a, b *rig.Node, disk *rig.Disk) {
+	t.Helper()
+	disk = rig.NewDisk(t, filepath.Join(site.Dir, "a-cache"))
+	trap := newTrap(t, disk.Dir, func(name string) bool { return strings.HasPrefix(name, "called Reintegrate") })
+	a, b = site.Node("a"), site.Node("b")
+	rig.Check(t, write(a.Path("f"), 0, v1, true))
+	a.Sync()
+	trap.arm(true)
+	done := make(chan error, 1)
+	go func() { done <- work(a) }()
+	trap.await(t)
+	rig.Check(t, disk.Fail())
+	a.Crash()
+	<-done
+	a.Link.Cut()
+	return a, b, disk
+}
+
+func TestPowerLossUndoesNoRewriteThatViceHas(t *testing.T) {
+	t.Parallel()
+	for name, next := range map[string]string{"as long": v2, "shorter": v2[:9000]} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			a, b, disk := loseAnswer(t, rig.NewSite(t, "writeMode=WriteThrough"), func(a *rig.Node) error {
+				return write(a.Path("f"), os.O_TRUNC, next, false)
+			})
+			reboot(t, a, disk)
+			a.WantTree(rig.Files{"f": next})
+			rig.Converge(t, a, b)
+			b.WantTree(rig.Files{"f": next})
+			wantNoConflicts(t, b)
+		})
+	}
+}
+
+// The disk has a page of a later write, but not the time that would tell of it.
+func TestTornCopyDoesNotPassForWhatWasSent(t *testing.T) {
+	t.Parallel()
+	a, b, disk := loseAnswer(t, rig.NewSite(t), func(a *rig.Node) error { return write(a.Path("g"), 0, v2, false) })
+	rig.Check(t, syscall.Unmount(a.Dir, syscall.MNT_DETACH))
+	disk.Restore()
+	scribble(t, 4096, containerOf(t, a.Cache, v2))
+	a.Mount()
+	found := a.Tree()
+	rig.Converge(t, a, b)
+	b.WantTree(found)
 }
 
 func TestSQLiteKeepsItsCommitsThroughAPowerLoss(t *testing.T) {

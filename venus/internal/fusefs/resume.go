@@ -78,6 +78,11 @@ func (k *Kept) Resumed() (resumed volume.Resumed) {
 	for _, h := range k.journal.Handles() {
 		resumed.Handles = append(resumed.Handles, volume.Handle{Node: volume.Node(h.Node), Access: heldAccess(h), Cached: h.Backing == 0})
 	}
+	for _, slot := range k.unanswered {
+		if in := decode[fuse.OpenIn](slot.Request()); in.Opcode == opOpen && accessOf(in.Flags).Truncate {
+			resumed.Truncating = append(resumed.Truncating, nodeOf(&in.InHeader))
+		}
+	}
 	return resumed
 }
 

@@ -16,6 +16,7 @@ import (
 // The operations that matter outside go-fuse.
 const (
 	opForget      = 2
+	opOpen        = 14
 	opFsync       = 20
 	opFsyncDir    = 30
 	opInterrupt   = 36
@@ -77,14 +78,15 @@ func (s *server) work() {
 		time.Sleep(time.Second)
 	}
 	for s.read(slot) {
-		op := decode[fuse.InHeader](slot.Request()).Opcode
-		needsRelief := op == opFsync || op == opFsyncDir || s.reader.hasBacklog()
+		header := decode[fuse.InHeader](slot.Request())
+		needsRelief := header.Opcode == opFsync || header.Opcode == opFsyncDir || s.reader.hasBacklog()
 		s.turns.Add(1)
 		if s.onDuty.Store(slot); !s.isWatched.Swap(true) {
 			s.workers.Go(s.watch)
 		}
 		if needsRelief {
 			s.relieve(slot)
+			slot.Shrink(int(header.Length))
 		}
 		if !s.answer(slot) {
 			return

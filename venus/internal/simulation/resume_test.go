@@ -18,7 +18,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-// These tests watch the failure points of the whole process, so none is parallel.
+// dieIn watches the failure points of the whole process, so no test that uses it is parallel.
 
 // checkFew is rapid.Check for a property that has only a few dozen histories.
 func checkFew(t *testing.T, property func(*rapid.T)) {
@@ -94,6 +94,35 @@ func TestCallThatIsRepeatedAfterACrashTakesEffectOnce(t *testing.T) {
 		a.dieIn(call.make)
 		if check(t, call.make()); a.Pending() != call.records {
 			t.Fatalf("the log has %d records, want %d", a.Pending(), call.records)
+		}
+	})
+}
+
+func TestFileThatWasBeingClosedInACrashStaysCached(t *testing.T) {
+	checkFew(t, func(t *rapid.T) {
+		a, _, _ := keptPair(t)
+		version := a.world.versions.next()
+		h, err := a.create("f", version)
+		check(t, err)
+		h.finish()
+		a.handles = nil
+		a.dieIn(func() error { return a.Release(h.node, writeOnly) })
+		a.sync()
+		if a.online = false; a.versionOf("f") != version {
+			t.Fatalf("the file has version %d, want %d", a.versionOf("f"), version)
+		}
+	})
+}
+
+func TestUnansweredOpenEmptiesNoFile(t *testing.T) {
+	once(t, func(t *rapid.T) {
+		a, _, f := keptPair(t)
+		_, err := a.OpenFile(ctx, f, volume.Access{Write: true, Truncate: true})
+		check(t, err)
+		a.config.Resumed.Truncating = []volume.Node{f}
+		a.restart(true)
+		if a.online = false; a.Pending() > 0 || a.versionOf("f") != a.world.versions.last {
+			t.Fatalf("the log has %d records, and the file version %d", a.Pending(), a.versionOf("f"))
 		}
 	})
 }

@@ -51,19 +51,29 @@ func (v *Volume) Freeze() (batch protocol.Batch, more bool, err error) {
 		maps.DeleteFunc(v.outbox.claims, func(seq changelog.Seq, _ bool) bool { return slices.Contains(s.claimed, seq) })
 		v.mu.Unlock()
 	}
-	err = v.write(func(c *cache.Cache) error {
+	var rewritten []*openFile
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	err = v.update(func(c *cache.Cache) error {
 		resume := v.outbox.resume
 		if v.outbox.resume = 0; len(s.taken) > 0 {
 			frozen := v.assemble(c, s)
 			c.Log.Freeze(frozen)
-			batch = frozen.Batch
+			batch, rewritten = frozen.Batch, v.publishSent(c, frozen.Batch)
 		}
 		if more = (len(s.torn) > 0 || len(s.taken) == 0) && v.reviewLeftOut(c, s); !more && len(s.taken) == 0 && s.stoppedAt > resume {
 			v.outbox.resume, more = s.stoppedAt, true
 		}
 		return nil
 	})
-	return batch, more, err
+	if err != nil {
+		return batch, more, err
+	}
+	for _, f := range rewritten {
+		f.published = true
+		v.releasePrevious(f)
+	}
+	return batch, more, nil
 }
 
 // reviewLeftOut sees to it that no shipped file which was left out keeps what it

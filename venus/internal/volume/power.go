@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
@@ -69,6 +70,33 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 	return reader.Close()
 }
 
+// publishSent marks the open files whose new containers a batch is about to give to
+// Vice, and returns them. Going back to their previous ones would undo that at Vice too.
+func (v *Volume) publishSent(c *cache.Cache, batch protocol.Batch) (rewritten []*openFile) {
+	if len(v.spared) == 0 {
+		return nil
+	}
+	for _, r := range batch.Records {
+		if e := c.Entry(r.Object); r.Op == tree.OpStore && e != nil {
+			if f := v.files[e.Node]; f.isWritten() && f.previous != 0 && f.container == v.outbox.files[r.Object].held.Container {
+				c.SetMark(e.Node, cache.Mark{Published: true})
+				rewritten = append(rewritten, f)
+			}
+		}
+	}
+	return rewritten
+}
+
+// restorePrevious gives a file back the container that its mark has spared, if any.
+func (v *Volume) restorePrevious(c *cache.Cache, e *cache.Entry, mark cache.Mark) {
+	if previous, err := v.config.Containers.State(mark.Previous); err == nil {
+		held := e.Copy
+		held.Container, held.Bytes = mark.Previous, previous.Bytes
+		c.Untrash(held.Container)
+		c.SetCopy(e, held)
+	}
+}
+
 // discard lets a container in the trash be deleted, unless it is spared.
 func (v *Volume) discard(number uint64) {
 	if !v.spared[number] {
@@ -93,6 +121,9 @@ func (v *Volume) recoverFromPowerLoss() error {
 		suspects = map[tree.ID]cache.Mark{}
 	)
 	err := v.update(func(c *cache.Cache) error {
+		if err := v.checkFrozen(c); err != nil {
+			return err
+		}
 		c.SetDoubted(c.Totals.LastNumber)
 		for _, number := range c.Trash() {
 			known[number] = true
@@ -120,6 +151,22 @@ func (v *Volume) recoverFromPowerLoss() error {
 	return err
 }
 
+// checkFrozen unseals the containers that no longer hold what the frozen batch says of
+// them. Its outcome would make them clean copies, which nothing checks any more.
+func (v *Volume) checkFrozen(c *cache.Cache) (err error) {
+	frozen, _ := c.Log.Frozen()
+	for i, r := range frozen.Batch.Records {
+		e := c.Entry(r.Object)
+		if r.Op != tree.OpStore || c.Log.Ledger(r.Object).Store != frozen.Seqs[i] || e == nil || !e.Copy.Exists() || !v.isAsLogged(e.Copy) {
+			continue
+		}
+		if sent := (cache.Copy{Container: e.Copy.Container, Content: r.Content}); !holdsVersion(v.lifetime, v.config.Containers, sent, e.Copy.Size) {
+			err = errors.Join(err, v.config.Containers.Unseal(sent.Container))
+		}
+	}
+	return err
+}
+
 func (v *Volume) isAsLogged(held cache.Copy) bool {
 	state, err := v.config.Containers.State(held.Container)
 	return err == nil && !state.Written && state.Size == held.Size
@@ -127,12 +174,8 @@ func (v *Volume) isAsLogged(held cache.Copy) bool {
 
 // mend decides what a file is that may have been written when the power failed.
 func (v *Volume) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error {
+	v.restorePrevious(c, e, mark)
 	held, containers := e.Copy, v.config.Containers
-	if previous, err := containers.State(mark.Previous); err == nil {
-		held.Container, held.Bytes = mark.Previous, previous.Bytes
-		c.Untrash(held.Container)
-		c.SetCopy(e, held)
-	}
 	state, err := containers.State(held.Container)
 	isMissing := errors.Is(err, fs.ErrNotExist)
 	if err != nil && !isMissing {

@@ -16,6 +16,8 @@ type Resumed struct {
 	// Token is what KeepMount returned, or 0 if there is no such mount.
 	Token   uint64
 	Handles []Handle
+	// Truncating are the files of the opens with O_TRUNC that await an answer.
+	Truncating []Node
 }
 
 // Handle is an open that has yet to be released.

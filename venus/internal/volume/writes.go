@@ -2,10 +2,8 @@ package volume
 
 import (
 	"errors"
-	"io/fs"
 	"time"
 
-	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
@@ -42,8 +40,8 @@ func (v *Volume) noteWrites(node Node, f *openFile) error { return v.note(node, 
 
 // note is noteWrites; if last, nothing can write the container any more.
 //
-// The store is committed before the seal is set, so a crash between the two
-// can only log it twice.
+// The store is committed before the seal is set. After a crash between the two,
+// recover logs it again.
 func (v *Volume) note(node Node, f *openFile, last bool) error {
 	state, err := f.reader.State()
 	if err != nil {
@@ -179,71 +177,4 @@ func (v *Volume) tendWriters(now time.Time) (err error) {
 		}
 	}
 	return err
-}
-
-// recover picks up after the last run, however that ended.
-func (v *Volume) recover() error {
-	err := v.view(func(c *cache.Cache) error {
-		if frozen, found := c.Log.Frozen(); found {
-			v.outbox.claim(frozen.Seqs)
-		}
-		return nil
-	})
-	if err == nil && v.config.DB.LastRun() == kv.PowerLost {
-		err = v.recoverFromPowerLoss()
-	}
-	if err != nil {
-		return err
-	}
-	marked := map[Node]cache.Copy{}
-	err = v.update(func(c *cache.Cache) error {
-		v.doubts.upTo.Store(c.Doubted())
-		for _, number := range c.Trash() {
-			v.discarded[number] = true
-		}
-		for _, node := range c.Writing() {
-			if f, previous := v.files[node], c.Mark(node).Previous; f.isWritten() && previous != 0 {
-				f.previous, v.spared[previous] = previous, true
-				delete(v.discarded, previous)
-			}
-			if e := c.ByNode(node); e != nil && e.Copy.Exists() {
-				marked[node] = e.Copy
-			} else {
-				c.SetWriting(node, false)
-			}
-		}
-		return nil
-	})
-	for node, held := range marked {
-		if err == nil {
-			err = v.recoverWrites(node, held)
-		}
-	}
-	if err != nil {
-		return err
-	}
-	return v.update(func(c *cache.Cache) error {
-		c.ReconsiderPins()
-		return nil
-	})
-}
-
-// recoverWrites treats a file that was being written as one whose last handle
-// has just closed. A program that has outlived Venus may still write it.
-func (v *Volume) recoverWrites(node Node, held cache.Copy) error {
-	if v.files[node].isWritten() {
-		return nil // the mount has been resumed, with its handles
-	}
-	held.Unsent = true // it need not match its version
-	f, err := v.openContainer(node, held)
-	if errors.Is(err, fs.ErrNotExist) { // the disk has lost it
-		return v.update(func(c *cache.Cache) error {
-			c.SetWriting(node, false)
-			return nil
-		})
-	} else if err != nil {
-		return err
-	}
-	f.mappable = true
-	return errors.Join(v.reviewMappings(node, f), v.closeIfUnused(node))
 }
