@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"iter"
 	"sync"
 )
 
@@ -55,6 +56,28 @@ func Leaves(ctx context.Context, source Source, root Ref, offset, length int64) 
 	return row, nil
 }
 
+// Stretches yields the Leaves from one offset up to another, a few thousand at a
+// time, so that a file of any size takes little memory. An error comes last.
+func Stretches(ctx context.Context, source Source, root Ref, from, to int64) iter.Seq2[[]Leaf, error] {
+	const shortest, longest = 256 << 20, 8 << 30
+	return func(yield func([]Leaf, error) bool) {
+		for at, step := from, int64(shortest); at < to; {
+			leaves, err := Leaves(ctx, source, root, at, min(step, to-at))
+			if at += step; err == nil && len(leaves) == 0 {
+				step = min(2*step, longest) // a hole
+				continue
+			}
+			if err == nil {
+				last := leaves[len(leaves)-1]
+				at, step = max(at, last.Offset+last.Size), shortest
+			}
+			if !yield(leaves, err) || err != nil {
+				return
+			}
+		}
+	}
+}
+
 // placed lays refs end to end from offset on.
 func placed(refs []Ref, offset int64) []Leaf {
 	nodes := make([]Leaf, len(refs))
@@ -93,11 +116,15 @@ func FetchLeaves(ctx context.Context, source Source, leaves []Leaf, use func(lea
 
 // Download writes the file root to out, as WriteSparse does.
 func Download(ctx context.Context, source Source, root Ref, out io.WriterAt) error {
-	leaves, err := Leaves(ctx, source, root, 0, root.Size)
-	if err != nil {
-		return err
+	for leaves, err := range Stretches(ctx, source, root, 0, root.Size) {
+		if err == nil {
+			err = FetchLeaves(ctx, source, leaves, func(leaf Leaf, plain []byte) error { return WriteSparse(out, plain, leaf.Offset) })
+		}
+		if err != nil {
+			return err
+		}
 	}
-	return FetchLeaves(ctx, source, leaves, func(leaf Leaf, plain []byte) error { return WriteSparse(out, plain, leaf.Offset) })
+	return nil
 }
 
 // blockSize is the smallest hole that disks have.

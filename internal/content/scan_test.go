@@ -77,6 +77,23 @@ func TestHolesCostNothing(t *testing.T) {
 	}
 }
 
+func TestStretchesYieldEachLeafOnce(t *testing.T) {
+	const size = 40 << 30
+	data := noise(1, 1<<20)
+	file := newFile(t, size, map[int64][]byte{256<<20 - 1<<19: data, 511 << 20: data, 30 << 30: data, size - 1<<20: data})
+	var store Memory
+	root := must(File{Manifest: must(ScanFile(ctx, file, MaxSize, Ref{}, nil)), Data: file}.Save(ctx, &store))
+	for _, part := range [][2]int64{{0, size}, {1 << 19, 512<<20 - 100}, {1 << 30, 2 << 30}} {
+		var got []Leaf
+		for leaves, err := range Stretches(ctx, &store, root, part[0], part[1]) {
+			got = append(got, must(leaves, err)...)
+		}
+		if want := must(Leaves(ctx, &store, root, part[0], part[1]-part[0])); !slices.Equal(got, want) {
+			t.Errorf("from %d to %d there are %d leaves, want %d", part[0], part[1], len(got), len(want))
+		}
+	}
+}
+
 func TestScanGoesOnFromAnyPrefix(t *testing.T) {
 	data := noise(1, 24<<20)
 	whole, file := fileOf(data).Manifest, newFile(t, int64(len(data)), map[int64][]byte{0: data})

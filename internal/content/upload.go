@@ -19,6 +19,8 @@ const (
 	// indexAfter is how many bytes are sent before the indexes that list them. An
 	// upload that starts again need not look below those.
 	indexAfter = 16 << 20
+	// mostRemembered bounds what an upload knows of earlier chunks. It asks again about the rest.
+	mostRemembered = 1 << 14
 )
 
 // ErrChanged reports a file that no longer holds the bytes of its manifest.
@@ -185,7 +187,9 @@ func (u *upload) walkBelow(ctx context.Context, indexes []part) error {
 			}
 		}
 		if indexes = indexes[n:]; u.unlisted >= indexAfter {
-			u.sendAll(ctx)
+			if u.sendAll(ctx); len(u.done) > mostRemembered {
+				clear(u.done)
+			}
 		}
 	}
 	return nil

@@ -15,7 +15,11 @@ type access struct {
 	buffer *buffer
 	reader pebble.Reader
 	batch  *pebble.Batch
+	// inParts has own committed whenever it has partRows.
+	inParts bool
 }
+
+const partRows = 4096
 
 // get calls use with the row at key, if there is one.
 func (a *access) get(key []byte, use func(data []byte)) error {
@@ -47,8 +51,11 @@ func (a *access) set(key, data []byte) error {
 	if a.batch != nil {
 		return set(a.batch, key, data)
 	}
-	a.own.Set(string(key), data)
-	return nil
+	if a.own.Set(string(key), data); !a.inParts || a.own.Len() < partRows {
+		return nil
+	}
+	defer func() { a.own = layer{} }()
+	return a.buffer.commit(&a.own)
 }
 
 // scan yields the rows within bounds, as they are now.

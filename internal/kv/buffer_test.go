@@ -85,6 +85,36 @@ func TestBufferedTransactionsActLikeAMap(t *testing.T) {
 	})
 }
 
+func TestUpdateInPartsHoldsFewRows(t *testing.T) {
+	t.Parallel()
+	db, err := OpenMemory()
+	check(t, err)
+	defer db.Close()
+	const rows = 3*partRows + 1
+	check(t, db.UpdateInParts(scope, func(tx *Tx) error {
+		for i := range uint64(rows) {
+			words.Put(tx, Number(i), "word")
+		}
+		if held := tx.rows.own.Len(); held != 1 {
+			t.Errorf("it holds %d rows, want only the last", held)
+		}
+		return nil
+	}))
+	deleted := 0
+	for range 2 { // the second finds none
+		check(t, db.UpdateInParts(scope, func(tx *Tx) error {
+			for key := range words.Scan(tx, nil, nil) {
+				words.Delete(tx, key)
+				deleted++
+			}
+			return nil
+		}))
+	}
+	if deleted != rows {
+		t.Errorf("%d rows were there to delete, want %d", deleted, rows)
+	}
+}
+
 func TestWaitingCommitsAfterAKill(t *testing.T) {
 	t.Parallel()
 	db := openBeside(t, t.TempDir(), noNeighbors)

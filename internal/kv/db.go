@@ -213,7 +213,18 @@ func (db *DB) Snapshot(scope []byte, read func(*Tx) error) error {
 // Update runs write and commits its changes, all or none. Nothing is committed
 // if write fails.
 func (db *DB) Update(scope []byte, write func(*Tx) error) error {
+	return db.update(db.begin(), scope, write)
+}
+
+// UpdateInParts is Update for writes that need not stand or fall together. It may
+// commit the first of them as write goes on, so that any number take little memory.
+func (db *DB) UpdateInParts(scope []byte, write func(*Tx) error) error {
 	rows := db.begin()
+	rows.inParts = true
+	return db.update(rows, scope, write)
+}
+
+func (db *DB) update(rows *access, scope []byte, write func(*Tx) error) error {
 	defer rows.close()
 	if err := run(rows, scope, write); err != nil || rows.isEmpty() {
 		return err

@@ -30,9 +30,11 @@ type place struct {
 // keyOf is short, since a collision only makes a wrong hint.
 func keyOf(ref content.Ref) []byte { return ref.Hash[:12] }
 
+// A commit may end between a chunk's two rows, so the one by which Forget finds
+// the other comes first and goes last.
 func note(tx *kv.Tx, number uint64, ref content.Ref, at place) {
-	places.Put(tx, kv.Key(keyOf(ref), kv.Number(number)), at)
 	contents.Put(tx, kv.Key(kv.Number(number), keyOf(ref)), struct{}{})
+	places.Put(tx, kv.Key(keyOf(ref), kv.Number(number)), at)
 }
 
 func erase(tx *kv.Tx, number uint64, key []byte) {

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math/rand/v2"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"time"
@@ -366,4 +368,33 @@ func TestIdleWalkDoesNoWorkPerFile(t *testing.T) {
 	if small, large := cost(3), cost(9); large > 1.5*small {
 		t.Errorf("an idle walk makes %v allocations for 300 files, and %v for 900", small, large)
 	}
+}
+
+func TestInterruptedDownloadOutranksAnotherVolumesCopies(t *testing.T) {
+	t.Parallel()
+	writer, n := newNodes(t, 1<<30)
+	noise := make([]byte, 4<<20)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise) // it never fails
+	writer.writeAll(map[string]string{"large": string(noise)})
+	n.sync()
+	var calls atomic.Int64
+	n.getting = func(_ context.Context, refs []content.Ref) error {
+		if refs[0].Level == 0 && calls.Add(1) > 1 {
+			return protocol.ErrUnavailable
+		}
+		return nil
+	}
+	wantKept := func(want bool) {
+		t.Helper()
+		if err := n.open("large"); !errors.Is(err, protocol.ErrUnavailable) {
+			t.Fatalf("the download gives %v", err)
+		}
+		if check(t, n.EmptyTrash()); n.Usage().Bytes > 0 != want {
+			t.Errorf("once room is short, the download keeps %d bytes", n.Usage().Bytes)
+		}
+		calls.Store(0)
+	}
+	wantKept(false)
+	defer n.config.Space.Join(writer.Volume, 0)()
+	wantKept(true)
 }

@@ -146,13 +146,11 @@ func (r *Rounds) shipAhead(ctx context.Context) error {
 	return nil
 }
 
-func await(ctx context.Context, shipments ...<-chan struct{}) error {
-	for _, ended := range shipments {
-		select {
-		case <-ended:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+func await(ctx context.Context, ended <-chan struct{}) error {
+	select {
+	case <-ended:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	return nil
 }

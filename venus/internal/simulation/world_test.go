@@ -73,6 +73,8 @@ type node struct {
 	refreshing bool
 	// during runs before and after each call to Vice, and fails it by returning an error.
 	during func() error
+	// beforeFetch runs before each call for chunks, and fails it likewise.
+	beforeFetch func() error
 	// sent collects the batches that Vice has got, and outcomes its answers.
 	sent     []protocol.Batch
 	outcomes []protocol.Outcome
@@ -253,6 +255,15 @@ type wireChunks struct {
 func (w wireChunks) Put(ctx context.Context, chunks []content.Chunk) error {
 	_, err := travel(w.node, func() (any, error) { return nil, w.Store.Put(ctx, chunks) })
 	return err
+}
+
+func (w wireChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk, error) {
+	if w.node.beforeFetch != nil {
+		if err := w.node.beforeFetch(); err != nil {
+			return nil, err
+		}
+	}
+	return w.Store.Get(ctx, refs)
 }
 
 // describe is formatted only if the history is printed.

@@ -54,6 +54,13 @@ func (g *Grant) Reserve(_ context.Context, bytes int64) (release func(), err err
 	return func() { g.space.release(bytes) }, nil
 }
 
+// Grow adds to the grant.
+func (g *Grant) Grow(bytes int64) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.grow(bytes)
+}
+
 // Release gives back what has not been reserved.
 func (g *Grant) Release() {
 	g.mu.Lock()

@@ -92,6 +92,14 @@ func (s *Space) all() []Tenant {
 // IsDraining reports whether any tenant is.
 func (s *Space) IsDraining() bool { return slices.ContainsFunc(s.all(), Tenant.IsDraining) }
 
+// CanEvict reports whether any tenant has a copy that may be evicted.
+func (s *Space) CanEvict() bool {
+	return slices.ContainsFunc(s.all(), func(t Tenant) bool {
+		_, has := t.Lowest(s.Scale())
+		return has
+	})
+}
+
 // Limit returns the most bytes that the cache may hold.
 func (s *Space) Limit() int64 { return s.limit }
 

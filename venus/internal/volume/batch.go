@@ -34,9 +34,10 @@ type parcel struct {
 }
 
 // isBatchable reports whether a file gains nothing by being fetched on its own.
-func (v *Volume) isBatchable(e *cache.Entry) bool {
+func (v *Volume) isBatchable(c *cache.Cache, e *cache.Entry) bool {
 	want := e.View().Content
-	return !want.IsZero() && want.Size <= SmallFile && want.Level <= 1 && v.files[e.Node] == nil && min(e.Copy.Size, want.Size) <= content.MaxChunk
+	return !want.IsZero() && want.Size <= SmallFile && want.Level <= 1 && v.files[e.Node] == nil &&
+		min(e.Copy.Size, want.Size) <= content.MaxChunk && len(cachedBeside(c, e)) == 0
 }
 
 // fetchBatch fetches those of files that are small and that nobody else is fetching.
@@ -76,7 +77,7 @@ func (v *Volume) expectParcels(parcels []*parcel, files []tree.ID, how forethoug
 	var arrivals []arrival
 	err := v.update(func(c *cache.Cache) error {
 		for _, id := range files {
-			if e := c.Entry(id); e != nil && v.arriving[id] == nil && v.isBatchable(e) {
+			if e := c.Entry(id); e != nil && v.arriving[id] == nil && v.isBatchable(c, e) {
 				if a, isNeeded := v.expect(c, id); isNeeded {
 					arrivals = append(arrivals, a)
 				}

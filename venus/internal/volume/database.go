@@ -43,6 +43,36 @@ func (v *Volume) setOf(c *cache.Cache, file *cache.Entry) []*cache.Entry {
 	return files
 }
 
+// cachedBeside returns the cached files that hold the rest of file's data, if that is a
+// database. It goes by names, as the main file may have no copy to look into.
+func cachedBeside(c *cache.Cache, file *cache.Entry) (others []*cache.Entry) {
+	if !file.View().Exists() {
+		return nil
+	}
+	main, isCompanion := mainName(file.View().Links[0])
+	if isScratch(file) || !isCompanion && !file.Copy.Exists() && !mayBeSQLite(file.View().Content.Size) {
+		return nil
+	}
+	for _, name := range protocol.DatabaseNames(main) {
+		if e := c.Find(name); e != nil && e.ID() != file.ID() && e.Copy.Exists() && !strings.HasSuffix(name.Name, scratchSuffix) {
+			others = append(others, e)
+		}
+	}
+	return others
+}
+
+// staleBeside returns the copies that a new version of file would not fit.
+func staleBeside(c *cache.Cache, file *cache.Entry) []*cache.Entry {
+	return slices.DeleteFunc(cachedBeside(c, file), func(e *cache.Entry) bool { return !e.IsStale() })
+}
+
+func copiesBeside(c *cache.Cache, file *cache.Entry) (versions []content.Ref) {
+	for _, e := range cachedBeside(c, file) {
+		versions = append(versions, e.Copy.Content)
+	}
+	return versions
+}
+
 // isBound reports whether a file must stay as it is, neither evicted nor
 // updated, because this node is using another file of its database.
 func (v *Volume) isBound(c *cache.Cache, file *cache.Entry) bool {

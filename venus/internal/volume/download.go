@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -21,13 +22,23 @@ type arrival struct {
 	file    tree.ID
 	fresh   cache.Copy
 	isWhole bool
+	// replaces is the version that the file's copy had when this one was asked for.
+	replaces content.Ref
 	// leaves, if not nil, are the chunks right below the root, for the atlas.
 	leaves []content.Ref
 }
 
 func arrivalOf(e *cache.Entry, container uint64) arrival {
 	o := e.View()
-	return arrival{file: o.ID, fresh: cache.Copy{Container: container, Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime}}
+	return arrival{
+		file: o.ID, replaces: e.Copy.Content,
+		fresh: cache.Copy{Container: container, Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime},
+	}
+}
+
+// isOvertaken reports whether the file has got another copy meanwhile, which may be newer.
+func (a arrival) isOvertaken(e *cache.Entry) bool {
+	return e.Copy.Exists() && e.Copy.Content != a.replaces
 }
 
 // expect sets a container aside for a file, if it needs one.
@@ -45,7 +56,7 @@ func (v *Volume) expect(c *cache.Cache, id tree.ID) (a arrival, isNeeded bool) {
 func (v *Volume) admit(c *cache.Cache, a arrival) {
 	e := c.Entry(a.file)
 	c.Untrash(a.fresh.Container)
-	if !a.isWhole || !v.needsDownload(c, e) {
+	if !a.isWhole || !v.needsDownload(c, e) || a.isOvertaken(e) {
 		c.Discard(a.fresh.Container, a.fresh.Bytes)
 		return
 	}
@@ -60,35 +71,51 @@ func (v *Volume) admit(c *cache.Cache, a arrival) {
 	v.fetched.Add(a.fresh.Size)
 }
 
-// download gives a file a copy of its current version. One that is interrupted
-// goes on where it was, also after a restart.
+// download gives a file a copy of its current version. The stale copies of the other
+// files of its database give way in the same transaction, so they stay a set. One that
+// is interrupted goes on where it was, also after a restart.
 func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID, reserve reserver) error {
 	var (
-		a arrival
-		p *partial
+		arrivals []arrival
+		partials []*partial
+		beside   []content.Ref
 	)
 	err := v.write(func(c *cache.Cache) error {
-		if e := c.Entry(id); v.needsDownload(c, e) {
-			p = v.claimPartial(c, id, e.View().Content)
-			a = arrivalOf(e, p.container)
+		file := c.Entry(id)
+		if !v.needsDownload(c, file) {
+			return nil
+		}
+		beside = copiesBeside(c, file)
+		for _, e := range append([]*cache.Entry{file}, staleBeside(c, file)...) {
+			p := v.claimPartial(c, e.ID(), e.View().Content)
+			arrivals, partials = append(arrivals, arrivalOf(e, p.container)), append(partials, p)
 		}
 		return nil
 	})
-	if err != nil || p == nil {
+	if err != nil || len(partials) == 0 {
 		return err
 	}
-	release, err := v.collect(ctx, v.chunks(vice), p, 0, a.fresh.Size, reserve)
-	if err == nil {
-		defer release()
-		a.fresh.Bytes, err = v.finishPartial(p)
+	for i, p := range partials {
+		release, failure := v.collect(ctx, v.chunks(vice), p, 0, p.Version.Size, reserve)
+		if failure == nil {
+			defer release()
+			arrivals[i].fresh.Bytes, failure = v.finishPartial(p)
+		}
+		if failure != nil {
+			for _, p := range partials {
+				err = errors.Join(err, v.putAside(p, failure))
+			}
+			return errors.Join(failure, err)
+		}
 	}
-	if err != nil {
-		return errors.Join(err, v.putAside(p, err))
-	}
-	a.isWhole = true
 	return v.write(func(c *cache.Cache) error {
-		v.closePartial(c, p)
-		v.admit(c, a)
+		file := c.Entry(id)
+		isSet := v.needsDownload(c, file) && !arrivals[0].isOvertaken(file) && slices.Equal(copiesBeside(c, file), beside)
+		for i, a := range arrivals {
+			a.isWhole = isSet
+			v.closePartial(c, partials[i])
+			v.admit(c, a)
+		}
 		return nil
 	})
 }

@@ -5,6 +5,8 @@ import (
 	"maps"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
@@ -79,6 +81,13 @@ func (v *Volume) emptyTrash(before time.Time) error {
 		if err == nil {
 			err = v.config.Containers.Remove(number)
 		}
+	}
+	if err == nil { // a large file has too many chunks for a hold of the lock
+		err = v.chart(func(tx *kv.Tx) {
+			for number := range doomed {
+				atlas.Forget(tx, number)
+			}
+		})
 	}
 	defer v.config.Space.Changed.Raise()
 	v.mu.Lock()

@@ -53,7 +53,8 @@ func (v *Volume) extend(ctx context.Context, vice protocol.Service, id tree.ID) 
 // mayExtend reports whether a copy may grow into the version to. One that nobody
 // reads does so only in one step, and only if that saves much.
 func (v *Volume) mayExtend(c *cache.Cache, e *cache.Entry, to content.Ref) bool {
-	return v.mayUpdate(c, e) && (v.files[e.Node] != nil || e.Copy.Size >= prefixAbove && to.Size-e.Copy.Size <= extendStep)
+	return v.mayUpdate(c, e) && len(staleBeside(c, e)) == 0 &&
+		(v.files[e.Node] != nil || e.Copy.Size >= prefixAbove && to.Size-e.Copy.Size <= extendStep)
 }
 
 // extendFrom collects in p all from the last chunk of have on, and appends what is new.

@@ -4,27 +4,13 @@ import (
 	"context"
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
-)
-
-// Offline only whole files are of use. So the rest of a stream is fetched in the
-// background, once that is more than a glance and its readers leave the link alone.
-const (
-	glanceTime = 10 * time.Second
-	// glanceShare is the part of a file that is more than a glance: one byte in so many.
-	glanceShare = 8
-	// stallAbove is the time from which a read has waited for the link.
-	stallAbove = 20 * time.Millisecond
-	pauseTime  = time.Second
 )
 
 // keeping puts what a stream fetches in a partial, from which a download can go on.
@@ -34,35 +20,52 @@ type keeping struct {
 	partial  *partial
 	file     *container.File
 	transfer *transfer
-	room     *space.Grant
-	// releases end the reservations for the chunks in the partial.
-	releases []func()
+	// room is for the chunks that have been put in the partial.
+	room *space.Grant
+}
+
+var errNotKeeping = errors.New("the stream's chunks are not being kept")
+
+func (k *keeping) current() *partial {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.partial
 }
 
 // source returns chunks, with the indexes that pass kept too.
 func (k *keeping) source(v *Volume, chunks content.Source) content.Source {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.partial == nil {
-		return chunks
+	if p := k.current(); p != nil {
+		return charting{chunks, v, p.container}
 	}
-	return charting{chunks, v, k.partial.container}
+	return chunks
 }
 
-// keep does what it can: a chunk that is not kept is fetched again when it is needed.
-func (k *keeping) keep(v *Volume, leaf content.Leaf, plain []byte) {
+// keep puts a chunk of a version in the partial.
+func (k *keeping) keep(v *Volume, version content.Ref, leaf content.Leaf, plain []byte) error {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.partial == nil {
-		return
+	switch {
+	case k.partial == nil || k.partial.Version != version:
+		return errNotKeeping
+	case k.partial.has(leaf):
+		return nil
 	}
-	if _, isKept := k.partial.written.Load(leaf.Offset); isKept {
-		return
+	if err := k.room.Grow(leaf.Size); err != nil {
+		return err
 	}
-	if release, err := k.room.Reserve(v.lifetime, leaf.Size); err == nil {
-		k.releases = append(k.releases, release)
-		_ = v.writeLeaf(k.file, k.partial, leaf, plain)
+	return v.writeLeaf(k.file, k.partial, leaf, plain)
+}
+
+// fill keeps what has not been kept yet. It shares the partial with the stream's
+// readers, so neither fetches what the other has got.
+func (k *keeping) fill(ctx context.Context, v *Volume, chunks content.Source) error {
+	p := k.current()
+	if p == nil {
+		return errNotKeeping
 	}
+	return p.fetchRest(ctx, k.source(v, chunks), 0, p.Version.Size, func(leaf content.Leaf, plain []byte) error {
+		return k.keep(v, p.Version, leaf, plain)
+	})
 }
 
 // roomFor returns a grant at the rank of a stream's file, if the rest of that would fit.
@@ -87,6 +90,22 @@ func (v *Volume) roomFor(s *stream) (room *space.Grant, o tree.Object) {
 	return v.config.Space.EmptyGrant(rank), o
 }
 
+// resumeKeeping is startKeeping, unless anything is fetching the file.
+func (v *Volume) resumeKeeping(s *stream) {
+	s.finishing.Lock()
+	defer s.finishing.Unlock()
+	_ = v.whileOpen(func() error { // a closed volume keeps nothing
+		v.mu.RLock()
+		isFree := v.arriving[s.object.ID] == nil
+		v.mu.RUnlock()
+		if isFree {
+			v.startKeeping(s)
+		}
+		return nil
+	})
+}
+
+// startKeeping takes the place of a download in the background.
 func (v *Volume) startKeeping(s *stream) {
 	k := &s.keeping
 	k.mu.Lock()
@@ -133,129 +152,7 @@ func (v *Volume) stopKeeping(s *stream) {
 	if err != nil {
 		v.config.Logger.Warn("cannot keep a file that is being read", "error", err)
 	}
-	for _, release := range k.releases {
-		release()
-	}
+	k.room.Release()
 	v.endTransfer(k.transfer)
-	k.partial, k.releases = nil, nil
-}
-
-// finishStream gives a stream's file its copy, if all the chunks are near.
-func (v *Volume) finishStream(s *stream) {
-	_ = v.whileOpen(func() error { // if they are not, tend fetches the rest
-		v.stopKeeping(s)
-		room, o := v.roomFor(s)
-		if room == nil {
-			return nil
-		}
-		t := v.takeOver(s.ctx, o.ID, nil)
-		defer v.endTransfer(t)
-		return v.download(v.lifetime, nowhere{}, o.ID, room.Reserve)
-	})
-}
-
-// nowhere stands for a Vice that is not to be asked.
-type nowhere struct{ protocol.Service }
-
-func (nowhere) Chunks(tree.ID) content.Store { return new(content.Memory) }
-
-// tend looks after a stream until it ends, and then completes its file.
-func (v *Volume) tend(s *stream) {
-	var rest *completion
-	for ticks := time.Tick(pauseTime); s.ctx.Err() == nil; {
-		learnt := v.Doubted.Next()
-		if err := v.reviewStream(s.ctx, s.node); err != nil && s.ctx.Err() == nil {
-			v.config.Logger.Warn("cannot follow a file that is being read", "error", err)
-		}
-		select {
-		case <-learnt:
-			continue
-		case <-s.ctx.Done():
-			continue
-		case <-ticks:
-		}
-		s.window.DropIfIdle()
-		switch isGlance, isStalled := v.judge(s); {
-		case isStalled && rest != nil:
-			rest.stop()
-			rest = nil
-			_ = v.whileOpen(func() error {
-				v.startKeeping(s)
-				return nil
-			})
-		case !isStalled && !isGlance && (rest == nil || rest.isOver()):
-			rest = v.complete(s)
-		}
-	}
-	if isGlance, _ := v.judge(s); !isGlance && (rest == nil || rest.isOver()) {
-		v.complete(s)
-	} else {
-		v.stopKeeping(s)
-	}
-}
-
-func (v *Volume) judge(s *stream) (isGlance, isStalled bool) {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
-	return s.served < s.object.Content.Size/glanceShare && time.Since(s.opened) < glanceTime, s.reading > 0 || time.Since(s.stalled) < pauseTime
-}
-
-// completion is the download of the rest of a stream's file.
-type completion struct {
-	cancel context.CancelFunc
-	done   chan struct{}
-}
-
-func (c *completion) stop() {
-	c.cancel()
-	<-c.done
-}
-
-func (c *completion) isOver() bool {
-	select {
-	case <-c.done:
-		return true
-	default:
-		return false
-	}
-}
-
-// complete fetches the rest of a stream's file in the background, and then moves its
-// readers to the copy.
-func (v *Volume) complete(s *stream) *completion {
-	ctx, cancel := context.WithCancel(traffic.With(v.lifetime, traffic.Hoard))
-	rest := &completion{cancel: cancel, done: make(chan struct{})}
-	go func() {
-		defer close(rest.done)
-		defer cancel()
-		v.stopKeeping(s)
-		var (
-			room *space.Grant
-			o    tree.Object
-		)
-		_ = v.whileOpen(func() error {
-			room, o = v.roomFor(s)
-			return nil
-		})
-		if room != nil {
-			_, _ = v.FetchAhead(ctx, []tree.ID{o.ID}, room) // it is tried again for as long as the file is open
-		}
-		_ = v.whileOpen(func() error { return v.moveToCopy(s) }) // likewise
-	}()
-	return rest
-}
-
-// moveToCopy ends a stream whose version is cached.
-func (v *Volume) moveToCopy(s *stream) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.streams[s.node] != s {
-		return nil
-	}
-	access := Access{Read: true}
-	if _, err := v.openCached(s.node, access, false); err != nil {
-		return err
-	}
-	delete(v.used, s.node) // that was no use
-	return v.release(s.node, access, false)
+	k.partial = nil
 }

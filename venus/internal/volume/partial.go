@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"syscall"
 	"time"
 
@@ -15,6 +14,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/extents"
 )
 
 const (
@@ -43,8 +43,8 @@ type partial struct {
 	bytes int64
 	// idleSince is zero while a download has it.
 	idleSince time.Time
-	// written are the offsets of the chunks that this process has put in it.
-	written sync.Map
+	// written are the chunks that this process has put in it.
+	written extents.Set
 }
 
 // resumePartials spares the partials of the last run.
@@ -154,16 +154,15 @@ func (v *Volume) pressPartials() {
 	if !hasAny {
 		return
 	}
-	_, canEvict := v.Lowest(v.config.Space.Scale())
+	canEvict := v.config.Space.CanEvict()
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.dropPartials(func(p *partial) bool { return !canEvict || time.Since(p.idleSince) > pressedPatience })
 }
 
-// forgetContainer drops what is known of a container that has been deleted.
+// forgetContainer drops what the cache knows of a container that has been deleted.
 func (v *Volume) forgetContainer(c *cache.Cache, number uint64) {
 	c.Untrash(number)
-	atlas.Forget(c.Tx(), number)
 	partialRows.Delete(c.Tx(), kv.Number(number))
 	delete(v.outbox.prefixes, number)
 }
@@ -171,43 +170,55 @@ func (v *Volume) forgetContainer(c *cache.Cache, number uint64) {
 // collect puts into p the chunks that have any of the bytes from one offset up to
 // another. The room for them is reserved until release is called.
 func (v *Volume) collect(ctx context.Context, chunks content.Source, p *partial, from, to int64, reserve reserver) (release func(), err error) {
-	leaves, bytes, err := v.leavesOf(ctx, charting{chunks, v, p.container}, p.Version, from, to)
+	bytes, err := v.spaceFor(ctx, charting{chunks, v, p.container}, p.Version, from, to)
 	if err != nil {
 		return nil, err
 	}
 	if release, err = reserve(ctx, max(bytes-p.bytes, 0)); err != nil {
 		return nil, err
 	}
-	leaves = slices.DeleteFunc(leaves, func(leaf content.Leaf) bool {
-		_, isWritten := p.written.Load(leaf.Offset)
-		return isWritten
-	})
-	if err := v.writeLeaves(ctx, chunks, p, leaves); err != nil {
+	file, err := v.openPartial(p)
+	if err == nil {
+		write := func(leaf content.Leaf, plain []byte) error { return v.writeLeaf(file, p, leaf, plain) }
+		err = errors.Join(p.fetchRest(ctx, chunks, from, to, write), file.Close())
+	}
+	if err != nil {
 		release()
 		return nil, err
 	}
 	return release, nil
 }
 
-// leavesOf returns the chunks of a part of a version, and the space that they may
-// take. It gives up on a part that no eviction could make room for.
-func (v *Volume) leavesOf(ctx context.Context, chunks content.Source, version content.Ref, from, to int64) (leaves []content.Leaf, bytes int64, err error) {
-	const step = 8 << 30
-	for from < to {
-		found, err := content.Leaves(ctx, chunks, version, from, min(step, to-from))
+// spaceFor returns the space that a part of a version may take. It gives up on a
+// part that no eviction could make room for.
+func (v *Volume) spaceFor(ctx context.Context, indexes content.Source, version content.Ref, from, to int64) (bytes int64, err error) {
+	for leaves, err := range content.Stretches(ctx, indexes, version, from, to) {
 		if err != nil {
-			return nil, 0, err
+			return 0, err
+		} else if bytes > v.config.Space.Limit() {
+			return 0, syscall.ENOSPC
 		}
-		from += step
-		for _, leaf := range found {
-			bytes, from = bytes+leaf.Size, max(from, leaf.Offset+leaf.Size)
-		}
-		if leaves = append(leaves, found...); from < to && bytes > v.config.Space.Report().Limit {
-			return nil, 0, syscall.ENOSPC
+		for _, leaf := range leaves {
+			bytes += leaf.Size
 		}
 	}
-	return leaves, bytes, nil
+	return bytes, nil
 }
+
+// fetchRest hands use the chunks of a part of the version that have not been written.
+func (p *partial) fetchRest(ctx context.Context, chunks content.Source, from, to int64, use func(content.Leaf, []byte) error) error {
+	for leaves, err := range content.Stretches(ctx, chunks, p.Version, from, to) {
+		if err == nil {
+			err = content.FetchLeaves(ctx, chunks, slices.DeleteFunc(leaves, p.has), use)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *partial) has(leaf content.Leaf) bool { return p.written.Has(leaf.Offset) }
 
 // openPartial opens p for writing. At first it makes it empty, and as long as its
 // version, so that zeros at the end of a chunk can be read.
@@ -226,20 +237,11 @@ func (v *Volume) openPartial(p *partial) (*container.File, error) {
 	return file, nil
 }
 
-func (v *Volume) writeLeaves(ctx context.Context, chunks content.Source, p *partial, leaves []content.Leaf) error {
-	file, err := v.openPartial(p)
-	if err != nil {
-		return err
-	}
-	err = content.FetchLeaves(ctx, chunks, leaves, func(leaf content.Leaf, plain []byte) error { return v.writeLeaf(file, p, leaf, plain) })
-	return errors.Join(err, file.Close())
-}
-
 // writeLeaf puts a chunk in its place in file, which is p's container.
 func (v *Volume) writeLeaf(file *container.File, p *partial, leaf content.Leaf, plain []byte) error {
 	if err := content.WriteSparse(file, plain, leaf.Offset); err != nil || p.Version.Level == 0 {
 		return err
 	}
-	p.written.Store(leaf.Offset, true)
+	p.written.Add(leaf.Offset, leaf.Size)
 	return v.chart(func(tx *kv.Tx) { atlas.NoteLeaf(tx, p.container, leaf) })
 }

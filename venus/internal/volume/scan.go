@@ -183,7 +183,7 @@ func (v *Volume) choose(s *scan) (files []tree.ID, cost int64, dirs []tree.ID, m
 			case o.Kind == tree.Dir && !e.Listed && more > 0 && !slices.Contains(dirs, o.ID):
 				dirs = append(dirs, o.ID)
 			case o.Kind != tree.File || len(dirs) > 0 || e == at || e.Copy.Exists() || e.Standing.Used > s.since:
-			case s.unread[e.Node]+chosen[e.Node] == 0 && v.isBatchable(e) && cache.CostOf(o.Content.Size) <= s.credit:
+			case s.unread[e.Node]+chosen[e.Node] == 0 && v.isBatchable(c, e) && cache.CostOf(o.Content.Size) <= s.credit:
 				chosen[e.Node] = cache.CostOf(o.Content.Size)
 				files, cost = append(files, o.ID), cost+chosen[e.Node]
 			}

@@ -18,7 +18,7 @@ func (v *Volume) Atlas() atlas.Atlas {
 
 // chart changes the atlas, which needs no lock.
 func (v *Volume) chart(change func(*kv.Tx)) error {
-	return v.config.DB.Update(v.scope, func(tx *kv.Tx) error {
+	return v.config.DB.UpdateInParts(v.scope, func(tx *kv.Tx) error {
 		change(tx)
 		return nil
 	})

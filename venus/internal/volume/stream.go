@@ -50,6 +50,8 @@ type stream struct {
 	opened, lastRead, stalled time.Time
 	// reviewing is held while object is compared with a newer version.
 	reviewing sync.Mutex
+	// finishing is held while what has been kept becomes the file's copy.
+	finishing sync.Mutex
 	keeping   keeping
 }
 
@@ -66,7 +68,9 @@ func (v *Volume) newStream(node Node, o tree.Object) *stream {
 	s.ctx, s.end = context.WithCancel(v.lifetime)
 	s.window = window.New(s.ctx, func(ctx context.Context, use func(context.Context, content.Source) error) error {
 		return v.withChunks(ctx, func(ctx context.Context, chunks content.Source) error { return use(ctx, s.keeping.source(v, chunks)) })
-	}, func(leaf content.Leaf, plain []byte) { s.keeping.keep(v, leaf, plain) })
+	}, func(version content.Ref, leaf content.Leaf, plain []byte) {
+		_ = s.keeping.keep(v, version, leaf, plain) // or else it is fetched again when it is needed
+	})
 	v.streams[node] = s
 	return s
 }

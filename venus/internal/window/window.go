@@ -28,11 +28,14 @@ const (
 // Way runs use on a source of chunks.
 type Way func(ctx context.Context, use func(context.Context, content.Source) error) error
 
+// Arrived is told of each chunk, and of the version that it was fetched for.
+type Arrived func(version content.Ref, leaf content.Leaf, plain []byte)
+
 // Window is safe for concurrent use.
 type Window struct {
 	ctx     context.Context
 	way     Way
-	arrived func(content.Leaf, []byte)
+	arrived Arrived
 
 	mu      sync.Mutex
 	blocks  map[content.Leaf]*block
@@ -58,8 +61,8 @@ type block struct {
 // run is a series of reads in order. What lies up to ahead has been asked for.
 type run struct{ start, end, ahead int64 }
 
-// New returns a window that fetches until ctx ends, and tells arrived of each chunk.
-func New(ctx context.Context, way Way, arrived func(content.Leaf, []byte)) *Window {
+// New returns a window that fetches until ctx ends.
+func New(ctx context.Context, way Way, arrived Arrived) *Window {
 	return &Window{ctx: ctx, way: way, arrived: arrived, reach: leastReach, blocks: map[content.Leaf]*block{}, indexes: map[content.Ref]content.Chunk{}}
 }
 
@@ -156,7 +159,7 @@ func (w *Window) ask(ctx context.Context, version content.Ref, offset, length in
 		blocks = append(blocks, b)
 	}
 	if len(missing) > 0 {
-		go w.fetch(leaves, missing)
+		go w.fetch(version, leaves, missing)
 	}
 	return blocks, nil
 }
@@ -200,11 +203,11 @@ func (w *Window) leaves(ctx context.Context, version content.Ref, offset, length
 }
 
 // fetch gets those of leaves that are missing. w.mu guards that map.
-func (w *Window) fetch(leaves []content.Leaf, missing map[content.Leaf]*block) {
+func (w *Window) fetch(version content.Ref, leaves []content.Leaf, missing map[content.Leaf]*block) {
 	err := w.way(w.ctx, func(ctx context.Context, chunks content.Source) error {
 		leaves = slices.DeleteFunc(leaves, func(leaf content.Leaf) bool { return missing[leaf] == nil })
 		return content.FetchLeaves(ctx, chunks, leaves, func(leaf content.Leaf, plain []byte) error {
-			w.arrived(leaf, plain)
+			w.arrived(version, leaf, plain)
 			w.mu.Lock()
 			defer w.mu.Unlock()
 			b := missing[leaf]
