@@ -23,7 +23,7 @@ var cachedFiles = flag.Int("cached-files", 1_000_000, "files in BenchmarkScaleFi
 const (
 	filesPerDir = 1000
 	// idleFor is how long Venus is left alone before it counts as idle.
-	idleFor = 12 * time.Second
+	idleFor = 30 * time.Second
 )
 
 func BenchmarkScaleFiles(b *testing.B) {
