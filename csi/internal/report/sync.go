@@ -35,7 +35,7 @@ func (s *Surveyor) Sync(ctx context.Context) error {
 		})
 	}
 	running.Wait()
-	return errors.Join(append(failures, s.checkLeftovers())...)
+	return errors.Join(errors.Join(failures...), s.checkLeftovers())
 }
 
 func (s *Surveyor) checkLeftovers() error {
