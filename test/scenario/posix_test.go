@@ -6,6 +6,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -13,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/test/rig"
@@ -107,6 +109,34 @@ func TestOwnersAndModesAreEnforced(t *testing.T) {
 		if err := as(1001, n, "cat mine"); err == nil || !strings.Contains(err.Error(), "Permission denied") {
 			t.Errorf("another user reads a private file: %v", err)
 		}
+	})
+}
+
+func TestAppendClearsSetIDBitsBeforeItReturns(t *testing.T) {
+	rig.NeedRoot(t)
+	bothWays(t, func(t *testing.T, flags ...string) {
+		n := rig.NewSite(t).Nodes(1, rig.Files{"f": ""}, flags...)[0]
+		file := n.Open("f", os.O_WRONLY|os.O_APPEND)
+		var writing errgroup.Group
+		writing.Go(func() error {
+			runtime.LockOSThread() // it ends with this goroutine, as it has lost its privilege
+			header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
+			if err := unix.Capset(&header, &sets[0]); err != nil {
+				return err
+			}
+			for range 200 {
+				var stat unix.Statx_t
+				changed := unix.Fchmod(int(file.Fd()), 0o6777)
+				_, written := file.WriteString("x")
+				if err := errors.Join(changed, written, unix.Statx(unix.AT_FDCWD, n.Path("f"), 0, unix.STATX_MODE, &stat)); err != nil {
+					return err
+				} else if mode := stat.Mode &^ unix.S_IFMT; mode != 0o777 {
+					return fmt.Errorf("the mode is %o", mode)
+				}
+			}
+			return nil
+		})
+		rig.Check(t, writing.Wait())
 	})
 }
 

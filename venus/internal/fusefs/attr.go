@@ -90,7 +90,7 @@ func (fs *fileSystem) dropPrivileges(node volume.Node) error {
 	}
 	if err == nil && attr.Kind != tree.Dir && mode != attr.Mode {
 		_, err = fs.volume.SetAttr(node, setting(tree.Mode, int64(mode)))
-		fs.notifier.Invalidate(volume.Invalidation{Nodes: []volume.Placed{{Node: node}}})
+		fs.notifier.forgetAttributes(node)
 	}
 	return err
 }

@@ -71,6 +71,13 @@ func (n *notifier) Shed(nodes []volume.Node) (held bool) {
 	return err != nil || errnos[len(writes)] != syscall.ENOENT
 }
 
+// forgetAttributes has taken effect when it returns. It is the one notification that a
+// request may send, since the kernel takes none of a request's locks for it. At the keeper
+// it could wait behind one that waits for this request.
+func (n *notifier) forgetAttributes(node volume.Node) {
+	_, _ = syscall.Write(int(n.device), forgetNode(node, attributesOnly)) // refused if nothing is cached
+}
+
 // write fails only if the mount has ended.
 func (n *notifier) write(notifications [][]byte) ([]syscall.Errno, error) {
 	n.writing.RLock()
