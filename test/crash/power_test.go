@@ -171,8 +171,11 @@ func loseAnswer(t *testing.T, site *rig.Site, work func(a *rig.Node) error) (a, 
 	rig.Check(t, write(a.Path("f"), 0, v1, true))
 	a.Sync()
 	trap.arm(true)
-	done := make(chan error, 1)
-	go func() { done <- work(a) }()
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		_ = work(a) // it may be waiting for that answer
+	}()
 	trap.await(t)
 	rig.Check(t, disk.Fail())
 	a.Crash()
@@ -196,6 +199,24 @@ func TestPowerLossUndoesNoRewriteThatViceHas(t *testing.T) {
 			wantNoConflicts(t, b)
 		})
 	}
+}
+
+// A file is read as it is when its turn comes, which may be more than has been logged.
+func TestPowerLossCutsNoAppendThatViceHas(t *testing.T) {
+	t.Parallel()
+	var log *os.File
+	a, b, disk := loseAnswer(t, rig.NewSite(t), func(a *rig.Node) error {
+		a.Link.Cut()
+		defer a.Link.Restore()
+		log = a.Open("f", os.O_WRONLY|os.O_APPEND)
+		_, first := log.WriteString(v2)
+		synced := log.Sync()
+		_, second := log.WriteString(v3)
+		return errors.Join(first, synced, second)
+	})
+	reboot(t, a, disk, log)
+	rig.Converge(t, a, b)
+	b.WantTree(rig.Files{"f": v1 + v2 + v3})
 }
 
 // The disk has a page of a later write, but not the time that would tell of it.

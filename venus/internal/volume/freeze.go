@@ -59,7 +59,7 @@ func (v *Volume) Freeze() (batch protocol.Batch, more bool, err error) {
 		if v.outbox.resume = 0; len(s.taken) > 0 {
 			frozen := v.assemble(c, s)
 			c.Log.Freeze(frozen)
-			batch, rewritten = frozen.Batch, v.publishSent(c, frozen.Batch)
+			batch, rewritten = frozen.Batch, v.secureSent(c, frozen.Batch)
 		}
 		if more = (len(s.torn) > 0 || len(s.taken) == 0) && v.reviewLeftOut(c, s); !more && len(s.taken) == 0 && s.stoppedAt > resume {
 			v.outbox.resume, more = s.stoppedAt, true

@@ -70,16 +70,18 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 	return reader.Close()
 }
 
-// publishSent marks the open files whose new containers a batch is about to give to
-// Vice, and returns them. Going back to their previous ones would undo that at Vice too.
-func (v *Volume) publishSent(c *cache.Cache, batch protocol.Batch) (rewritten []*openFile) {
-	if len(v.spared) == 0 {
-		return nil
-	}
+// secureSent keeps a loss of power from taking back what a batch gives to Vice of files
+// that are still being written, which would undo it at Vice too. They may have been read
+// with writes that are not logged. It returns those that must now forget a previous container.
+func (v *Volume) secureSent(c *cache.Cache, batch protocol.Batch) (rewritten []*openFile) {
 	for _, r := range batch.Records {
-		if e := c.Entry(r.Object); r.Op == tree.OpStore && e != nil {
-			if f := v.files[e.Node]; f.isWritten() && f.previous != 0 && f.container == v.outbox.files[r.Object].held.Container {
-				c.SetMark(e.Node, cache.Mark{Published: true})
+		if r.Op != tree.OpStore || c.Entry(r.Object) == nil {
+			continue
+		}
+		node := c.Entry(r.Object).Node
+		if f := v.files[node]; f.isWritten() && f.container == v.outbox.files[r.Object].held.Container {
+			if v.secure(f); f.previous != 0 {
+				c.SetMark(node, cache.Mark{Published: true})
 				rewritten = append(rewritten, f)
 			}
 		}
