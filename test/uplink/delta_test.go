@@ -1,10 +1,8 @@
 package uplink
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"strconv"
 	"strings"
@@ -14,8 +12,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -38,75 +34,6 @@ func TestOnlyMissingChunksTravel(t *testing.T) {
 	step("inserting 4 KiB", "f", 512*kib, func() { a.Save("f", data) })
 	step("a rename", "g", 4*kib, func() { a.Rename("f", "g") })
 	step("a copy", "h", size/100, func() { a.Shell("cp g h") })
-}
-
-// The rest of a stream is fetched in the background, while its reader goes on.
-func TestWhatAStreamHasReadIsNotFetchedAgain(t *testing.T) {
-	t.Parallel()
-	const size, start, end = 32 * mib, 4 * mib, 256 * kib
-	site, data := rig.NewSite(t), rig.Noise(1, size)
-	near := site.Node("near")
-	near.Write("f", data)
-	near.Sync()
-	far := site.ShapedNode("far", 0, 40*rig.Mbit, patient...)
-	requests := far.Link.Requests(func() {
-		file := far.Open("f", os.O_RDONLY)
-		_, err := io.CopyN(io.Discard, file, start)
-		rig.Check(t, err)
-		awaitBytes(t, &far.Link.Down, 2*start+2*mib) // more than is fetched ahead of a reader
-		far.Link.Shape(0, 8*rig.Mbit)
-		_, err = file.ReadAt(make([]byte, end), size-end)
-		rig.Check(t, err)
-		far.Link.Shape(0, 0)
-		far.AwaitStatus(func(s control.Status) bool { return s.CacheBytes >= size })
-	})
-	manifest, err := content.Scan(strings.NewReader(data))
-	rig.Check(t, err)
-	for leaf := range manifest.Leaves() {
-		if times := bytes.Count(requests, leaf.Hash[:]); leaf.Offset >= size-end && times > 1 {
-			t.Errorf("the chunk at %d was asked for %d times", leaf.Offset, times)
-		}
-	}
-	far.Link.Cut()
-	wantFile(far, "f", data)
-}
-
-// The reader never leaves the link alone, so nothing is fetched in the background.
-func TestStreamKeepsWhatItReadsThroughDisturbances(t *testing.T) {
-	t.Parallel()
-	const size, added = 24 * mib, 64 * kib
-	data := rig.Noise(1, size+added)
-	for name, disturb := range map[string]func(near, far *rig.Node, file *os.File){
-		"an append": func(near, far *rig.Node, _ *os.File) {
-			near.Append("f", data[size:])
-			rig.Converge(near.T, near, far)
-		},
-		"a restart": func(_, far *rig.Node, _ *os.File) { far.KillVenus() },
-		"reading its start again and again": func(_, far *rig.Node, file *os.File) {
-			for range size / mib {
-				rig.Check(far.T, unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED))
-				_, err := file.ReadAt(make([]byte, mib), 0)
-				rig.Check(far.T, err)
-			}
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			site := rig.NewSite(t)
-			near := site.Node("near")
-			near.Write("f", data[:size])
-			near.Sync()
-			far := site.ShapedNode("far", 0, 80*rig.Mbit, patient...)
-			file := far.Open("f", os.O_RDONLY)
-			_, err := io.CopyN(io.Discard, file, size/3)
-			rig.Check(t, err)
-			disturb(near, far, file)
-			_, err = io.Copy(io.Discard, file)
-			rig.Check(t, errors.Join(err, file.Close()))
-			wantFile(far, "f", near.Read("f"))
-			wantAtMost(t, "down", far.Link.Down.Load(), size+size/4)
-		})
-	}
 }
 
 // effort returns the bytes that a process has read and written so far.

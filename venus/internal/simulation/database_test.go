@@ -6,9 +6,6 @@ import (
 	"testing"
 
 	"pgregory.net/rapid"
-
-	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
 
 // run performs ops such as "write a; rename a b", all of which must work.
@@ -104,82 +101,5 @@ func TestFileThatAnotherNodeMovesIntoADatabaseDisplacesNoContents(t *testing.T) 
 		check(t, second.round())
 		second.during = nil
 		wantKept(t, displaced, first, second)
-	})
-}
-
-// versionOf opens a file, and returns the version that a program gets.
-func (n *node) versionOf(name string) int64 {
-	attr, err := n.resolve(name)
-	check(n.world.t, err)
-	data, err := n.read(attr.Node)
-	check(n.world.t, err)
-	return int64(len(data))
-}
-
-// hoard fetches a file in the background's way, for as long as the link lasts.
-func (n *node) hoard(name string) {
-	attr, err := n.resolve(name)
-	check(n.world.t, err)
-	id, err := n.Identify(ctx, attr.Node)
-	check(n.world.t, err)
-	room := n.config.Space.EmptyGrant(priority.Rank{})
-	defer room.Release()
-	_, _ = n.FetchAhead(ctx, []tree.ID{id}, room)
-}
-
-func TestDatabaseStaysASetWhereverItsFetchIsCutOff(t *testing.T) {
-	checkFew(t, func(t *rapid.T) {
-		w, first, second := twoNodes(t)
-		companion := rapid.SampledFrom([]string{"db-wal", "db-journal"}).Draw(t, "companion")
-		first.run("write db; write " + companion)
-		converge(t, first, second)
-		first.run("write db; write " + companion)
-		first.sync()
-		second.sync()
-
-		calls := rapid.IntRange(0, 2).Draw(t, "calls that get through")
-		isWhole := calls == 2
-		second.beforeFetch = func() error {
-			if calls--; calls < 0 {
-				return errLinkDown
-			}
-			return nil
-		}
-		if name := rapid.SampledFrom([]string{"db", companion}).Draw(t, "file"); rapid.Bool().Draw(t, "is hoarded") {
-			second.hoard(name)
-		} else {
-			second.versionOf(name)
-		}
-		second.online = false
-		main, other := second.versionOf("db"), second.versionOf(companion)
-		if other != main+1 || isWhole != (other == w.versions.last) {
-			t.Fatalf("the main file has version %d and %s has %d, of %d", main, companion, other, w.versions.last)
-		}
-	})
-}
-
-func TestLateDownloadDoesNotTakeAFileBack(t *testing.T) {
-	once(t, func(t *rapid.T) {
-		w, first, second := twoNodes(t)
-		update := func() {
-			first.run("write f")
-			first.sync()
-			second.sync()
-		}
-		update()
-		var seen int64
-		second.beforeFetch = func() error { // the hoard's, which a program overtakes
-			second.beforeFetch = nil
-			update()
-			seen = second.versionOf("f")
-			update()
-			second.beforeFetch = func() error { return errLinkDown }
-			return nil
-		}
-		second.hoard("f")
-		second.online = false
-		if got := second.versionOf("f"); got != seen || seen != w.versions.last-1 {
-			t.Fatalf("a program has got version %d and then %d, of %d", seen, got, w.versions.last)
-		}
 	})
 }

@@ -124,12 +124,25 @@ func (v *Volume) complete(s *stream) *completion {
 		err := v.withChunks(ctx, func(ctx context.Context, chunks content.Source) error { return s.keeping.fill(ctx, v, chunks) })
 		if err == nil {
 			v.finishStream(s)
+			v.fetchSet(ctx, s)
 		} else if !isCutShort(ctx, err) {
 			v.stopKeeping(s)
 		}
 		_ = v.whileOpen(func() error { return v.moveToCopy(s) })
 	}()
 	return rest
+}
+
+// fetchSet finishes a stream's file that can be a copy only together with others of its database.
+func (v *Volume) fetchSet(ctx context.Context, s *stream) {
+	_ = v.whileOpen(func() error { // tend tries again
+		room, o := v.roomFor(s)
+		if room == nil {
+			return nil
+		}
+		defer room.Release()
+		return v.ask(ctx, func(ctx context.Context, vice protocol.Service) error { return v.fetchYielding(ctx, vice, o.ID, room) })
+	})
 }
 
 // moveToCopy ends a stream whose version is cached.

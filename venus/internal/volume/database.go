@@ -66,11 +66,25 @@ func staleBeside(c *cache.Cache, file *cache.Entry) []*cache.Entry {
 	return slices.DeleteFunc(cachedBeside(c, file), func(e *cache.Entry) bool { return !e.IsStale() })
 }
 
-func copiesBeside(c *cache.Cache, file *cache.Entry) (versions []content.Ref) {
+// versionsBeside returns the versions that go with file's current one.
+func versionsBeside(c *cache.Cache, file *cache.Entry) map[tree.ID]content.Ref {
+	versions := map[tree.ID]content.Ref{}
 	for _, e := range cachedBeside(c, file) {
-		versions = append(versions, e.Copy.Content)
+		versions[e.ID()] = e.View().Content
 	}
 	return versions
+}
+
+// fitBeside reports whether arrivals make a set with the copies that are beside the first
+// of them by now. wanted is what versionsBeside said when they were asked for.
+func fitBeside(c *cache.Cache, arrivals []arrival, wanted map[tree.ID]content.Ref) bool {
+	first, file := arrivals[0], c.Entry(arrivals[0].file)
+	return !slices.ContainsFunc(cachedBeside(c, file), func(other *cache.Entry) bool {
+		isReplaced := slices.ContainsFunc(arrivals, func(a arrival) bool { return a.file == other.ID() && !a.isOvertaken(other) })
+		// A later version goes with a file that has not changed since.
+		isLater := first.isCurrent(file) && (!other.IsStale() || first.precedes(other.Copy))
+		return !isReplaced && !isLater && other.Copy.Content != wanted[other.ID()]
+	})
 }
 
 // isBound reports whether a file must stay as it is, neither evicted nor

@@ -22,8 +22,8 @@ type arrival struct {
 	file    tree.ID
 	fresh   cache.Copy
 	isWhole bool
-	// replaces is the version that the file's copy had when this one was asked for.
-	replaces content.Ref
+	// replaces is the copy that the file had when this one was asked for.
+	replaces cache.Copy
 	// leaves, if not nil, are the chunks right below the root, for the atlas.
 	leaves []content.Ref
 }
@@ -31,14 +31,20 @@ type arrival struct {
 func arrivalOf(e *cache.Entry, container uint64) arrival {
 	o := e.View()
 	return arrival{
-		file: o.ID, replaces: e.Copy.Content,
+		file: o.ID, replaces: e.Copy,
 		fresh: cache.Copy{Container: container, Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime},
 	}
 }
 
-// isOvertaken reports whether the file has got another copy meanwhile, which may be newer.
+func (a arrival) isCurrent(e *cache.Entry) bool { return a.fresh.Content == e.View().Content }
+
+// precedes reports whether the arrival was asked for before a copy was.
+func (a arrival) precedes(held cache.Copy) bool { return a.fresh.Container < held.Container }
+
+// isOvertaken reports whether the file has meanwhile got a version that may be newer.
 func (a arrival) isOvertaken(e *cache.Entry) bool {
-	return e.Copy.Exists() && e.Copy.Content != a.replaces
+	hasChanged := e.Copy.Exists() && e.Copy.Content != a.replaces.Content
+	return hasChanged && !a.isCurrent(e) && (a.precedes(e.Copy) || e.Copy.Container == a.replaces.Container)
 }
 
 // expect sets a container aside for a file, if it needs one.
@@ -78,14 +84,14 @@ func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID
 	var (
 		arrivals []arrival
 		partials []*partial
-		beside   []content.Ref
+		beside   map[tree.ID]content.Ref
 	)
 	err := v.write(func(c *cache.Cache) error {
 		file := c.Entry(id)
 		if !v.needsDownload(c, file) {
 			return nil
 		}
-		beside = copiesBeside(c, file)
+		beside = versionsBeside(c, file)
 		for _, e := range append([]*cache.Entry{file}, staleBeside(c, file)...) {
 			p := v.claimPartial(c, e.ID(), e.View().Content)
 			arrivals, partials = append(arrivals, arrivalOf(e, p.container)), append(partials, p)
@@ -102,15 +108,15 @@ func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID
 			arrivals[i].fresh.Bytes, failure = v.finishPartial(p)
 		}
 		if failure != nil {
-			for _, p := range partials {
-				err = errors.Join(err, v.putAside(p, failure))
+			for _, other := range slices.Concat(partials[:i], partials[i+1:]) {
+				err = errors.Join(err, v.putAside(other, context.Canceled))
 			}
-			return errors.Join(failure, err)
+			return errors.Join(failure, err, v.putAside(p, failure))
 		}
 	}
 	return v.write(func(c *cache.Cache) error {
 		file := c.Entry(id)
-		isSet := v.needsDownload(c, file) && !arrivals[0].isOvertaken(file) && slices.Equal(copiesBeside(c, file), beside)
+		isSet := v.needsDownload(c, file) && !arrivals[0].isOvertaken(file) && fitBeside(c, arrivals, beside)
 		for i, a := range arrivals {
 			a.isWhole = isSet
 			v.closePartial(c, partials[i])

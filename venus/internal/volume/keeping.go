@@ -50,9 +50,11 @@ func (k *keeping) keep(v *Volume, version content.Ref, leaf content.Leaf, plain 
 	case k.partial.has(leaf):
 		return nil
 	}
-	if err := k.room.Grow(leaf.Size); err != nil {
+	counted := min(leaf.Size, k.partial.inherited)
+	if err := k.room.Grow(leaf.Size - counted); err != nil {
 		return err
 	}
+	k.partial.inherited -= counted
 	return v.writeLeaf(k.file, k.partial, leaf, plain)
 }
 

@@ -3,10 +3,7 @@ package volume
 import (
 	"context"
 	"errors"
-	"syscall"
-	"time"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -74,64 +71,4 @@ func (v *Volume) whileOpen(work func() error) error {
 		return err
 	}
 	return work()
-}
-
-// fetch gives a file a copy of its current version, unless programs are writing
-// the copy that it has.
-func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
-	return v.share(ctx, "fetch"+string(id[:]), func(ctx context.Context, vice protocol.Service) error {
-		t := v.takeOver(ctx, id, nil)
-		defer v.endTransfer(t)
-		return v.fetchOne(ctx, vice, id, func(ctx context.Context, bytes int64) (func(), error) {
-			release, err := v.config.Space.Reserve(ctx, bytes)
-			if !errors.Is(err, syscall.ENOSPC) {
-				return release, err
-			}
-			v.mu.Lock()
-			t.needsOldRoom = true
-			v.mu.Unlock()
-			return v.config.Space.Reserve(ctx, bytes)
-		})
-	})
-}
-
-// fetchOne is fetch for a caller that has the file's transfer.
-func (v *Volume) fetchOne(ctx context.Context, vice protocol.Service, id tree.ID, reserve reserver) error {
-	err := v.extend(ctx, vice, id)
-	if err == nil {
-		err = v.download(ctx, vice, id, reserve)
-	}
-	if errors.Is(err, content.ErrMissing) { // that version may be history by now
-		if err = v.Refresh(ctx, vice, 0); err == nil {
-			err = v.download(ctx, vice, id, reserve)
-		}
-	}
-	return err
-}
-
-func (v *Volume) needsDownload(c *cache.Cache, e *cache.Entry) bool {
-	return e != nil && e.View().Exists() && (!e.Copy.Exists() || e.IsStale() && v.mayUpdate(c, e))
-}
-
-// mayUpdate reports whether a stale copy can give way to a new version.
-func (v *Volume) mayUpdate(c *cache.Cache, e *cache.Entry) bool {
-	return !v.files[e.Node].isWritten() && !v.isFenced() && !v.isBound(c, e)
-}
-
-// fetchOrGiveUp is fetch for a file that has a stale copy to fall back on. It
-// stops waiting when Vice falls silent; the fetch goes on.
-func (v *Volume) fetchOrGiveUp(ctx context.Context, id tree.ID) error {
-	ctx, giveUp := context.WithCancel(ctx)
-	defer giveUp()
-	go func() {
-		defer giveUp()
-		for !v.config.Uplink.IsLate() {
-			select {
-			case <-time.After(changedRetry):
-			case <-ctx.Done():
-				return
-			}
-		}
-	}()
-	return v.fetch(ctx, id)
 }

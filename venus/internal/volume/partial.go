@@ -41,6 +41,9 @@ type partial struct {
 	exists    bool
 	// bytes is its space as the trash counts it.
 	bytes int64
+	// inherited is how much of that an earlier process wrote. Those chunks are written
+	// again, and need no more room.
+	inherited int64
 	// idleSince is zero while a download has it.
 	idleSince time.Time
 	// written are the chunks that this process has put in it.
@@ -54,6 +57,7 @@ func (v *Volume) resumePartials() error {
 		for key, row := range partialRows.Scan(c.Tx(), nil, nil) {
 			p := &partial{partialRow: row, container: kv.NumberOf(key), idleSince: time.Now()}
 			v.recount(c, p)
+			p.inherited = p.bytes
 			found = append(found, p)
 		}
 		return nil

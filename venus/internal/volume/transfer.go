@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -18,6 +19,8 @@ type transfer struct {
 	patience time.Duration
 	// needsOldRoom is set if the new version fits only in the place of the old.
 	needsOldRoom bool
+	// wanted, if not zero, is the version that was current when a program last came to wait for it.
+	wanted content.Ref
 }
 
 // beginTransfer needs v.mu held.
