@@ -87,6 +87,7 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 		}
 	}
 	c.reviewAsides()
+	c.reviewRevivals()
 	for _, from := range c.redirected {
 		outcome.Redirects = append(outcome.Redirects, protocol.Redirect{From: from, To: c.target(from)})
 	}
@@ -107,9 +108,10 @@ type certifier struct {
 	redirects  map[tree.ID]tree.ID
 	redirected []tree.ID // the keys of redirects, in order
 
-	asides    []aside
-	explained map[tree.ID]bool   // directories that stay for a reason already recorded
-	scratch   map[tree.Link]bool // names whose contents nobody needs
+	asides       []aside
+	revivedAside []revival
+	explained    map[tree.ID]bool   // directories that stay for a reason already recorded
+	scratch      map[tree.Link]bool // names whose contents nobody needs
 }
 
 // admit decides, at the first record of some files, whether their stores can

@@ -175,6 +175,7 @@ func TestHistories(t *testing.T) {
 		"link counts add up":                                    {"mkfile f", "link f a", "link f b", "a++ b++ f++"},
 		"a link into a directory whose name the file has taken": {"mkdir d; mkfile f", "link f d/g", "rmfile d; link f d", "d d.conflict-n-1++ d/g++ f++ !NameTaken !Revived"},
 		"a move into it":                                        {"mkdir d; mkfile f", "rename f d/g", "rmfile d; link f d", "d d.conflict-n-1+ d/g+ !NameTaken !Revived"},
+		"a revived file that waits for its name":                {"mkfile f", "mkfile g; store g b; store f a; rmfile g; rename f g", "rmfile f", "g=a !Revived"},
 		"a removed file with a new name":                        {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -54,8 +54,26 @@ func (c *certifier) revive(o tree.Object, name tree.Link, r tree.Record) {
 	}
 	o.Links, o.Subdirs, o.Ctime = nil, 0, r.Time
 	c.insert(o, name, r)
-	if c.v.Object(o.ID).HasLink(name) { // or else the kept copy's record says it all
+	if c.v.Object(o.ID).HasLink(name) {
 		c.note(protocol.Revived, r, removed)
+	} else {
+		c.revivedAside = append(c.revivedAside, revival{r, removed})
+	}
+}
+
+// revival is a record that has brought an object back.
+type revival struct {
+	by      tree.Record
+	removed tree.Object
+}
+
+// reviewRevivals records what came back as a kept copy, and has since got a name of its
+// own. Until then the kept copy's record said it all.
+func (c *certifier) reviewRevivals() {
+	for _, r := range c.revivedAside {
+		if _, isKept := c.v.Conflict(r.by.Object); !isKept && c.v.Object(r.by.Object).Exists() {
+			c.note(protocol.Revived, r.by, r.removed)
+		}
 	}
 }
 
