@@ -46,6 +46,9 @@ func TestDatabaseHistoriesEndWithoutConflict(t *testing.T) {
 		"a file that is also its log lies between two renames over it": {
 			"write db; write db-wal; write other", "read db", "rename db-wal db; link other db-wal; write other; save db",
 		},
+		"its new log is also that of the main file which it has moved away": {
+			"write db; write db-wal; mkdir d", "read db", "remove db-wal; write db; write db-wal; link db-wal d/db-wal; rename db d/db; write db",
+		},
 		"the log of its log lies between two renames over it": {
 			"write db; write db-wal; write new", "read db", "rename new db-wal-wal; link db-wal new; write db-wal; save db-wal-wal",
 		},

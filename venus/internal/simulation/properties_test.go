@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime/debug"
+	"slices"
 	"syscall"
 	"testing"
 
@@ -200,8 +201,13 @@ func TestCancellingChangesNoAcceptedOutcome(t *testing.T) {
 		if w.replay(shared, replayed, rival.sent); !w.replay(private, replayed, eager.sent) {
 			return
 		}
-		compared++
 		cancelled, _ := converge(t, lazy)
+		// Between two batches a node learns of the rival, as the eager one never does. If a
+		// database's log has become another file by then, it rightly keeps its own apart.
+		if len(lazy.sent) > 1 && slices.ContainsFunc(w.conflicts(shared.ID), func(c protocol.Conflict) bool { return c.Database }) {
+			return
+		}
+		compared++
 		uncancelled, _ := w.newNode("judge", replayed).picture()
 		if diff := cmp.Diff(uncancelled, cancelled); diff != "" || len(w.conflicts(shared.ID)) > 0 {
 			t.Fatalf("cancelling has changed the outcome:\n%s%+v", diff, w.conflicts(shared.ID))

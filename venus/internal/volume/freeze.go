@@ -99,10 +99,11 @@ func (v *Volume) reviewLeftOut(c *cache.Cache, s *selection) (found bool) {
 	return found
 }
 
-// isCurrent reports whether picking a file now would give the same stores.
+// isCurrent reports whether picking a file's parcel now would give the same stores. That
+// goes by the file for which it was picked: through a hard link, another may lead elsewhere.
 func (v *Volume) isCurrent(c *cache.Cache, file *outgoing) bool {
-	now := v.parcelOf(c, file.object)
-	return now != nil && !slices.ContainsFunc(now.files, func(wanted *outgoing) bool {
+	now := v.parcelOf(c, file.parcel.files[0].object)
+	return now != nil && c.Log.Ledger(file.object).Store == file.seq && !slices.ContainsFunc(now.files, func(wanted *outgoing) bool {
 		picked := v.outbox.files[wanted.object]
 		return wanted.seq != 0 && (picked == nil || picked.seq != wanted.seq)
 	})
