@@ -41,14 +41,16 @@ const lacksContents = "Vice does not have the file's contents"
 // Batch applies a valid batch to v at the time now. The outcome lacks its stamp.
 func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protocol.Outcome {
 	c := &certifier{
-		editor:    editor{v: v, node: batch.Node, now: now},
-		contents:  contents,
-		context:   map[tree.ID]tree.Object{},
-		stores:    map[tree.ID]tree.Record{},
-		reserved:  map[tree.ID]int64{},
-		redirects: map[tree.ID]tree.ID{},
-		explained: map[tree.ID]bool{},
-		scratch:   map[tree.Link]bool{},
+		editor:     editor{v: v, node: batch.Node, now: now},
+		contents:   contents,
+		context:    map[tree.ID]tree.Object{},
+		stores:     map[tree.ID]tree.Record{},
+		reserved:   map[tree.ID]int64{},
+		redirects:  map[tree.ID]tree.ID{},
+		explained:  map[tree.ID]bool{},
+		scratch:    map[tree.Link]bool{},
+		doomed:     map[tree.ID]bool{},
+		passedOver: map[tree.ID]bool{},
 	}
 	var records []tree.Record
 	for _, r := range batch.Records {
@@ -56,6 +58,8 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 			records = append(records, r)
 			if r.Op == tree.OpStore {
 				c.stores[r.Object] = r
+			} else if victim, _ := r.Victim(); r.Last {
+				c.doomed[victim] = true
 			}
 		}
 	}
@@ -101,6 +105,7 @@ type certifier struct {
 
 	context map[tree.ID]tree.Object // the node's own view of objects
 	stores  map[tree.ID]tree.Record // the batch's store of each file
+	doomed  map[tree.ID]bool        // what the batch does away with
 
 	reserved      map[tree.ID]int64 // growth that was admitted and has yet to happen
 	reservedTotal int64
@@ -112,6 +117,7 @@ type certifier struct {
 	revivedAside []revival
 	explained    map[tree.ID]bool   // directories that stay for a reason already recorded
 	scratch      map[tree.Link]bool // names whose contents nobody needs
+	passedOver   map[tree.ID]bool   // removed files whose moves have not brought them back
 }
 
 // admit decides, at the first record of some files, whether their stores can

@@ -176,6 +176,7 @@ func TestHistories(t *testing.T) {
 		"a link into a directory whose name the file has taken": {"mkdir d; mkfile f", "link f d/g", "rmfile d; link f d", "d d.conflict-n-1++ d/g++ f++ !NameTaken !Revived"},
 		"a move into it":                                        {"mkdir d; mkfile f", "rename f d/g", "rmfile d; link f d", "d d.conflict-n-1+ d/g+ !NameTaken !Revived"},
 		"a revived file that waits for its name":                {"mkfile f", "mkfile g; store g b; store f a; rmfile g; rename f g", "rmfile f", "g=a !Revived"},
+		"a removed file that the node moves and removes":        {"mkfile f", "rename f g; link g h; rmfile g; rmfile h", "rmfile f; mkfile h; store h b", "h=b"},
 		"a removed file with a new name":                        {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -57,7 +57,7 @@ func (c *certifier) remove(r tree.Record) {
 		c.spare(o, r)
 	case o.Exists():
 		c.noteSurvivor(r)
-	case successor.Exists() && !c.scratch[r.From]:
+	case successor.Exists() && !c.scratch[r.From] && !c.passedOver[r.Object]:
 		r.Object = successor.ID
 		c.spare(successor, r)
 	default: // a twin

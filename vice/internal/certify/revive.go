@@ -90,8 +90,13 @@ func (c *certifier) reviveWritten(r tree.Record) {
 
 // reviveMoved brings back a removed object to which r gives a name.
 func (c *certifier) reviveMoved(r tree.Record) {
+	store, stored := c.stores[r.Object]
+	if c.doomed[r.Object] && !stored && r.Kind != tree.Dir {
+		c.passOver(r)
+		return
+	}
 	o := c.context[r.Object]
-	if store, stored := c.stores[r.Object]; stored && o.Kind == tree.File {
+	if stored && o.Kind == tree.File {
 		o.Content, o.Version = store.Content, store.ID
 	}
 	if o.Kind != r.Kind || !c.contents.Has(o.Content) {
@@ -99,4 +104,12 @@ func (c *certifier) reviveMoved(r tree.Record) {
 		return
 	}
 	c.revive(o, r.To, r)
+}
+
+// passOver stands in for the move of a file that both sides remove in the end. The node
+// may no longer know its contents. Only what it has displaced must go.
+func (c *certifier) passOver(r tree.Record) {
+	if c.passedOver[r.Object] = true; !r.Replaced.IsZero() {
+		c.remove(tree.Record{ID: r.ID, Op: tree.OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last, Seen: r.Seen})
+	}
 }
