@@ -15,8 +15,8 @@ import (
 const (
 	// allowance is how much garbage may gather, unless that is outside these
 	// percentages of the live heap.
-	allowance                 = 16 << 20
-	leastPercent, mostPercent = 25, 100
+	allowance                 = 10 << 20
+	leastPercent, mostPercent = 20, 100
 )
 
 func percentFor(live uint64) int {

@@ -23,7 +23,7 @@ func TestThePaceFollowsTheLiveHeap(t *testing.T) {
 	t.Setenv("GOGC", "")
 	Limit()
 	large := make([]byte, 200<<20)
-	awaitPercent(t, 25)
+	awaitPercent(t, 20)
 	runtime.KeepAlive(large)
 	awaitPercent(t, 100)
 }

@@ -19,7 +19,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/failpoint"
 )
 
-const memTableSize = 8 << 20
+// Pebble keeps two tables of memTableSize for as long as it is open, however idle.
+const memTableSize = 4 << 20
 
 // bufferSize is how many bytes of commits may wait for Pebble.
 const bufferSize = 1 << 20
@@ -81,7 +82,7 @@ func optionsFor(fs vfs.FS, memTable uint64, logger *slog.Logger) *pebble.Options
 		MemTableSize:       memTable,
 		// Commits go on while a flush waits for the neighbors.
 		MemTableStopWritesThreshold: 4,
-		CacheSize:                   int64(6 * memTable),
+		CacheSize:                   int64(12 * memTable),
 	}
 	options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 	return options

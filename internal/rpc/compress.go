@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"runtime"
 	"sync"
 
 	"github.com/klauspost/compress/zstd"
@@ -47,7 +48,8 @@ const messageWindow = 256 << 10
 // The codecs fail only on bad options.
 var (
 	messageEncoder = sync.OnceValue(func() *zstd.Encoder {
-		e, _ := zstd.NewWriter(nil, zstd.WithEncoderCRC(false), zstd.WithWindowSize(messageWindow), zstd.WithEncoderConcurrency(4), zstd.WithLowerEncoderMem(true))
+		e, _ := zstd.NewWriter(nil, zstd.WithEncoderCRC(false), zstd.WithWindowSize(messageWindow), zstd.WithLowerEncoderMem(true),
+			zstd.WithEncoderConcurrency(min(4, runtime.GOMAXPROCS(0))))
 		return e
 	})
 	messageDecoders = sync.Pool{New: func() any {
