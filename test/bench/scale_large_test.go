@@ -28,14 +28,13 @@ func BenchmarkScaleLargeFile(b *testing.B) {
 		pass := func(name string, work func(*rig.Node)) {
 			n := rig.NewNode(b, site.Dir, name, site.Address, cacheSize)
 			n.Mount()
-			venus, vice := n.Status().VenusPid, site.Vice.Pid()
-			venusBefore, viceBefore := resident(b, venus).now, resident(b, vice).now
+			addedToVenus, addedToVice := watchGrowth(b, n.Status().VenusPid), watchGrowth(b, site.Vice.Pid())
 			started := time.Now()
 			work(n)
 			note(b, float64(*largeMiB)/time.Since(started).Seconds(), name+"-MiB/s")
 			what := fmt.Sprintf("%s of %s: memory added to ", name, humanize.IBytes(uint64(size)))
-			figure(b, what+"Venus", resident(b, venus).peak-venusBefore, 64, " MiB")
-			figure(b, what+"Vice", resident(b, vice).peak-viceBefore, 64, " MiB")
+			figure(b, what+"Venus", addedToVenus(), 64, " MiB")
+			figure(b, what+"Vice", addedToVice(), 64, " MiB")
 			n.Process.Stop()
 			rig.Check(b, os.RemoveAll(n.Cache))
 		}

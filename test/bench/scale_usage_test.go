@@ -36,15 +36,45 @@ type memory struct {
 
 func resident(b *testing.B, pid int) memory {
 	b.Helper()
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	m, err := readMemory(pid)
 	rig.Check(b, err)
-	field := func(name string) (kiB float64) {
-		_, rest, _ := strings.Cut(string(status), name)
-		_, err := fmt.Sscan(rest, &kiB)
-		rig.Check(b, err)
-		return kiB
+	return m
+}
+
+func readMemory(pid int) (m memory, err error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	for name, value := range map[string]*float64{"VmRSS:": &m.now, "VmHWM:": &m.peak, "RssFile:": &m.program} {
+		if _, rest, _ := strings.Cut(string(status), name); err == nil {
+			_, err = fmt.Sscan(rest, value)
+			*value /= 1024
+		}
 	}
-	return memory{now: field("VmRSS:") / 1024, peak: field("VmHWM:") / 1024, program: field("RssFile:") / 1024}
+	return m, err
+}
+
+// watchGrowth returns a function that tells the most memory that a process has added
+// since, in MiB. The peak alone would hide that behind pages of its executable that it loses.
+func watchGrowth(b *testing.B, pid int) (added func() float64) {
+	b.Helper()
+	before, stop, most := resident(b, pid), make(chan struct{}), make(chan float64, 1)
+	go func() {
+		own := 0.0
+		for ticks := time.Tick(20 * time.Millisecond); ; {
+			if m, err := readMemory(pid); err == nil {
+				own = max(own, m.now-m.program)
+			}
+			select {
+			case <-ticks:
+			case <-stop:
+				most <- own
+				return
+			}
+		}
+	}()
+	return func() float64 {
+		close(stop)
+		return max(<-most-(before.now-before.program), resident(b, pid).peak-before.now)
+	}
 }
 
 // busyFor returns the processor time that a process has used.
