@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"context"
+	"cmp"
 	"errors"
 	"path"
 	"slices"
@@ -38,7 +39,13 @@ func (n *node) event(meanwhile func()) {
 		n.online = !n.online
 	case "lossy round", "busy round":
 		moment := rapid.IntRange(0, 5).Draw(t, "moment")
-		n.during = func() error {
+		var failure any // rapid fails by panicking, and hears that only on the test's goroutine
+		n.during = func() (err error) {
+			defer func() {
+				if failure = cmp.Or(failure, recover()); failure != nil {
+					err = errLinkDown
+				}
+			}()
 			switch moment--; {
 			case moment < 0 && event == "lossy round":
 				return errLinkDown
@@ -49,7 +56,9 @@ func (n *node) event(meanwhile func()) {
 			return nil
 		}
 		err = n.round()
-		n.during = nil
+		if n.during = nil; failure != nil {
+			panic(failure)
+		}
 	case "restart", "crash":
 		k.lose()
 		n.restart(event == "crash")
