@@ -207,6 +207,27 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	return uint32(len(data)), fs.status(err)
 }
 
+// CopyFileRange leaves the work to the kernel, unless that would read from its page cache
+// what others may have changed with passthrough. It does so for a direct handle.
+func (fs *fileSystem) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	const most = 1 << 20 // programs ask again for the rest
+	if from := fs.journal.Handle(in.FhIn); from.Backing == 0 || from.Flags&handleDirect == 0 {
+		return 0, fuse.Status(syscall.EOPNOTSUPP)
+	}
+	data := make([]byte, min(in.Len, most))
+	n, err := fs.volume.ReadAt(nodeOf(&in.InHeader), data, int64(in.OffIn))
+	if err != nil || n == 0 {
+		return 0, fs.status(err)
+	}
+	ctx, to := fs.begin(cancel, &in.InHeader), volume.Node(in.NodeIdOut)
+	defer ctx.end()
+	err = fs.volume.WriteAt(ctx, to, data[:n], int64(in.OffOut))
+	if err == nil && fs.journal.Handle(in.FhOut).Flags&handleDirect != 0 { // it may have O_DSYNC
+		err = fs.volume.Fsync(ctx, to)
+	}
+	return uint32(n), fs.status(err)
+}
+
 func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
