@@ -8,6 +8,8 @@ type Backlog struct {
 	shaping map[ID]bool   // made, moved or removed by one
 	above   map[ID]bool   // directories with a held record somewhere below
 	names   map[Link]bool // given or taken by one
+	// changing are the directories whose entries held records change, and so their times.
+	changing map[ID]bool
 	// movesDir is set once a directory's move is held: later moves might make
 	// a cycle without it.
 	movesDir bool
@@ -23,6 +25,9 @@ func (b *Backlog) Blocks(r Record) bool {
 			return true
 		}
 	}
+	if r.Op == OpSet && r.Attribute == Mtime && b.changing[r.Object] {
+		return true
+	}
 	// A directory that is renamed into place appears with all that was put in it.
 	if r.Kind == Dir && r.From != (Link{}) && (b.above[r.Object] || b.above[r.Replaced] || r.Op == OpRename && b.movesDir) {
 		return true
@@ -33,7 +38,7 @@ func (b *Backlog) Blocks(r Record) bool {
 // Hold notes that r stays behind. objects says where its object lies.
 func (b *Backlog) Hold(r Record, objects Objects) {
 	if b.objects == nil {
-		*b = Backlog{objects: map[ID]bool{}, shaping: map[ID]bool{}, above: map[ID]bool{}, names: map[Link]bool{}}
+		*b = Backlog{objects: map[ID]bool{}, shaping: map[ID]bool{}, above: map[ID]bool{}, changing: map[ID]bool{}, names: map[Link]bool{}}
 	}
 	links := r.Names()
 	for _, id := range [...]ID{r.Object, r.Replaced} {
@@ -44,7 +49,7 @@ func (b *Backlog) Hold(r Record, objects Objects) {
 	}
 	b.movesDir = b.movesDir || r.Op == OpRename && r.Kind == Dir
 	for _, link := range links {
-		b.names[link] = true
+		b.names[link], b.changing[link.Dir] = true, true
 	}
 	if r.Op == OpStore {
 		links = objects.Object(r.Object).Links

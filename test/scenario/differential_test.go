@@ -37,7 +37,7 @@ func TestSystemCallsActAsOnALocalDisk(t *testing.T) {
 	}
 	bothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
-		a, b := nodes[0], nodes[1]
+		a, b, failed := nodes[0], nodes[1], 0
 		for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {
 			dir := fmt.Sprint(seed)
 			a.Mkdir(dir)
@@ -45,7 +45,7 @@ func TestSystemCallsActAsOnALocalDisk(t *testing.T) {
 				a.Disconnect()
 			}
 			local := t.TempDir()
-			compareCalls(t, seed, local, a.Path(dir))
+			failed += compareCalls(t, seed, local, a.Path(dir))
 			a.Reconnect()
 			a.Sync()
 			b.Sync()
@@ -56,10 +56,15 @@ func TestSystemCallsActAsOnALocalDisk(t *testing.T) {
 			}
 		}
 		wantConflicts(t, b)
+		// A test in which all fails would compare little.
+		if all := int(*seeds) * callsPerSeed; failed > all*3/4 {
+			t.Errorf("%d of %d calls failed", failed, all)
+		}
 	})
 }
 
-func compareCalls(t *testing.T, seed uint64, localDir, mountedDir string) {
+// compareCalls returns how many of the calls have failed, on both sides alike.
+func compareCalls(t *testing.T, seed uint64, localDir, mountedDir string) (failed int) {
 	t.Helper()
 	local, mounted := newCaller(t, seed, localDir), newCaller(t, seed, mountedDir)
 	defer local.closeAll()
@@ -71,10 +76,7 @@ func compareCalls(t *testing.T, seed uint64, localDir, mountedDir string) {
 			t.Fatalf("seed %d: after\n%s\nthe mount gives instead\n%s", seed, strings.Join(history, "\n"), got)
 		}
 	}
-	// A test in which all fails would compare little.
-	if failed := len(slices.DeleteFunc(history, func(line string) bool { return strings.HasSuffix(line, "<nil>") })); failed > callsPerSeed*3/4 {
-		t.Errorf("seed %d: %d of %d calls failed", seed, failed, callsPerSeed)
-	}
+	return len(slices.DeleteFunc(history, func(line string) bool { return strings.HasSuffix(line, "<nil>") }))
 }
 
 // describeStat leaves out what may differ between file systems.

@@ -140,6 +140,43 @@ func TestAppendClearsSetIDBitsBeforeItReturns(t *testing.T) {
 	})
 }
 
+func TestFileThatComesAndGoesOutdatesItsDirectorysTime(t *testing.T) {
+	offlineThenElsewhere(t, func(_ *testing.T, n *rig.Node) {
+		n.Shell("mkdir d; touch -d 1986-06-01 d; touch d/f; rm d/f")
+	}, func(t *testing.T, n *rig.Node) {
+		want(t, "it is still of 1986", n.Stat("d").ModTime().Year() == 1986, false)
+	})
+}
+
+// The file is still being written, so later changes overtake its creation.
+func TestDirectoryKeepsTheTimeThatWasSetLast(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"d/": ""})
+	a.Disconnect()
+	file := a.Open("d/f", os.O_WRONLY|os.O_CREATE)
+	_, err := file.WriteString("half")
+	rig.Check(t, err)
+	a.Shell("touch -d 1986-06-01 d; mkdir later")
+	a.Reconnect()
+	until(t, "a later change has arrived", func() bool { return len(b.Tree()) > 1 })
+	rig.Check(t, file.Close())
+	rig.Converge(t, a, b)
+	want(t, "its year", b.Stat("d").ModTime().Year(), 1986)
+}
+
+func TestCopyFromAnAppendersDescriptorSeesOtherWrites(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		n := rig.NewSite(t).Nodes(1, rig.Files{"f": "old", "copy": ""}, flags...)[0]
+		from, other, to := n.Open("f", os.O_RDWR|os.O_APPEND), n.Open("f", os.O_WRONLY), n.Open("copy", os.O_WRONLY)
+		for _, text := range []string{"one", "two"} {
+			_, written := other.WriteAt([]byte(text), 0)
+			_, copied := unix.CopyFileRange(int(from.Fd()), new(int64), int(to.Fd()), new(int64), len(text), 0)
+			rig.Check(t, errors.Join(written, copied))
+			want(t, "the copy", n.Read("copy"), text)
+		}
+	})
+}
+
 func TestTruncateAndHoles(t *testing.T) {
 	offlineThenElsewhere(t, func(t *testing.T, n *rig.Node) {
 		n.WriteAll(rig.Files{"shorter": "0123456789", "longer": "ab", "emptied": "x"})

@@ -123,6 +123,23 @@ type Setting struct {
 	Value     tree.Value
 }
 
+// outdateTimes logs a new time for the directories that r is about to change, if a program
+// seems to have given them theirs. That would otherwise come back if r is cancelled.
+func (v *Volume) outdateTimes(c *cache.Cache, r tree.Record) error {
+	for _, name := range r.Names() {
+		dir := c.Object(name.Dir)
+		if !dir.Exists() || dir.Mtime <= dir.Ctime && dir.Mtime >= dir.Ctime-int64(time.Hour) {
+			continue
+		}
+		now := tree.Record{Op: tree.OpSet, Time: r.Time, Object: dir.ID, Kind: tree.Dir, Attribute: tree.Mtime}
+		now.Was, now.Value = dir.Get(tree.Mtime), tree.Value{Number: r.Time}
+		if err := v.perform(c, now); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // SetAttr changes attributes, all or none, and the change time in any case.
 func (v *Volume) SetAttr(node Node, settings ...Setting) (Attr, error) {
 	v.mu.Lock()

@@ -347,10 +347,13 @@ func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
 	if c.Totals.Volume.ReadOnly && r.Op != tree.OpStore {
 		return syscall.EROFS
 	}
-	r.ID = v.config.Mint.Next()
 	if r.Time == 0 {
 		r.Time = v.clock.now()
 	}
+	if err := v.outdateTimes(c, r); err != nil {
+		return err
+	}
+	r.ID = v.config.Mint.Next()
 	if victim, _ := r.Victim(); c.Entry(victim) != nil {
 		r.Seen.Content = v.seen(c.Entry(victim))
 	}
