@@ -1,8 +1,8 @@
 package simulation
 
 import (
-	"context"
 	"cmp"
+	"context"
 	"errors"
 	"path"
 	"slices"
