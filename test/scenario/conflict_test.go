@@ -102,7 +102,7 @@ var rivalries = []rivalry{{
 	a: "mv f g", b: "rm f", after: rig.Files{"g": "old"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
 	name: "a written file is renamed and replaced", before: rig.Files{"f": "old"},
-	a: "printf 1 >f; mv f g; printf A >t; mv t g", b: "rm f", after: rig.Files{"g": "A"}, conflicts: revived, conflictsAFirst: kinds{},
+	a: "printf 1 >f; mv f g; printf A >t; mv t g", b: "rm f", after: rig.Files{"g": "A"},
 }, {
 	name: "names like a database's", before: rig.Files{"trip": "old", "trip-journal": "old", "x": "old", "x-shm": "old"},
 	a: "rm trip; printf A >trip-journal; printf A >x-shm", b: "printf B >trip; printf B >x-shm",
