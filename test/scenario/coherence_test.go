@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -41,7 +42,10 @@ func TestCallbacksOnABusyVolume(t *testing.T) {
 			mine.WantTree(rig.Files{"f": "0"})
 			churn := func(round int) {
 				writer.Disconnect() // or else the number of commits, each with its notice, is a matter of speed
-				writer.Shell(`cd theirs/busy; seq -f "$1-%g" 300 | xargs touch`, fmt.Sprint(round))
+				// Random names keep the news from being compressed to nothing.
+				for name := range slices.Chunk([]byte(rig.Noise(uint64(round), 300*16)), 16) {
+					writer.Write(fmt.Sprintf("theirs/busy/%x", name), "")
+				}
 				writer.Reconnect()
 				writer.Sync()
 				stamp := writer.Status().Stamp
