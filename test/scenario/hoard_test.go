@@ -138,7 +138,7 @@ func TestHoardTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	a, writer := coldNode(t, rig.NewSite(t), files, "--cache-size", "1Mi", "--hoard-cooling", "1", "--hoard-interval", "1s")
 	for _, name := range []string{"hot", "x", "y", "x", "hot"} {
 		a.Read(name)
-		hoardOf(a) // which has Venus note that use by itself
+
 	}
 	writer.Write("hoarded", rig.Noise(2, 600<<10)) // any earlier, it would be fetched ahead
 	writer.Sync()

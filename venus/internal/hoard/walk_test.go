@@ -237,6 +237,21 @@ func TestHoardLargerThanTheCacheIsFetchedOnce(t *testing.T) {
 	}
 }
 
+func TestUsesCountHoweverSoonTheyFollowEachOther(t *testing.T) {
+	t.Parallel()
+	writer, n := newNodes(t, 1<<20)
+	writer.writeAll(map[string]string{"again": "a", "once": "o", "between": "b"})
+	n.sync()
+	check(t, errors.Join(n.open("between"), n.open("once"), n.open("again")))
+	for range 2 * n.config.Space.Policy.Cooling {
+		check(t, n.open("between"))
+	}
+	check(t, n.open("again"))
+	if e := n.entries(); !e["again"].Standing.Reused || !e["between"].Standing.Reused || e["once"].Standing.Reused {
+		t.Errorf("the standings are %+v, %+v and, for one use, %+v", e["again"].Standing, e["between"].Standing, e["once"].Standing)
+	}
+}
+
 // Nothing announces that a file has gone cold, so only the clock can start this walk.
 func TestPeriodicWalkTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	t.Parallel()
@@ -250,7 +265,6 @@ func TestPeriodicWalkTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	}
 	for range 2 {
 		check(t, n.open("hot"))
-		n.entries()
 		use(100)
 	}
 	n.add(hoarding.Entry{Path: "hoarded"})

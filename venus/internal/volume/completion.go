@@ -156,6 +156,5 @@ func (v *Volume) moveToCopy(s *stream) error {
 	if _, err := v.openCached(s.node, access, false); err != nil {
 		return err
 	}
-	delete(v.used, s.node) // that was no use
 	return v.release(s.node, access, false)
 }

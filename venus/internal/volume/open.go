@@ -96,6 +96,9 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 	for takeStale := v.fetchDatabase(ctx, node, access); ; takeStale = true {
 		v.mu.Lock()
 		opened, err := v.openCached(node, access, takeStale)
+		if err == nil {
+			v.noteUse(node)
+		}
 		// Only now that the file is here is it known to have holes.
 		if f := v.files[node]; takeStale && err == nil && f.counted < f.size {
 			v.tell(Invalidation{Nodes: []Placed{{Node: node}}})
@@ -147,6 +150,7 @@ func (v *Volume) createAndOpen(
 		}
 		v.files[attr.Node] = f
 		opened = v.addHandle(attr.Node, f, access)
+		v.noteUse(attr.Node)
 		f.draft = access.Write
 		return nil
 	}
@@ -324,7 +328,6 @@ func (v *Volume) dropTorn(node Node) error {
 func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 	v.recognize(node, f, access)
 	f.handles += 1 + v.endStream(node)
-	v.noteUse(node)
 	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor(), Cached: f.cached}
 	if access.Write {
 		v.noteWriter(node, f, access)

@@ -114,7 +114,6 @@ func (v *Volume) reopen(h Handle) error {
 		if f.cached = h.Cached; f.cached {
 			f.changed.Store(new(time.Now())) // a transaction may be under way
 		}
-		delete(v.used, h.Node) // that use has been counted
 		v.kept.backlog.Nodes = append(v.kept.backlog.Nodes, Placed{Node: h.Node})
 	}
 	return err

@@ -1,15 +1,21 @@
 package volume
 
 import (
+	"cmp"
 	"sync"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
+// uses are the first and the last of a file's since the store was told. It takes both
+// to see that a program has come back to it.
+type uses struct{ first, last uint64 }
+
 // noteUse says that a program has opened a file. The caller holds v.mu.
 func (v *Volume) noteUse(node Node) {
-	v.used[node] = v.config.Space.Use()
+	now := v.config.Space.Use()
+	v.used[node] = uses{first: cmp.Or(v.used[node].first, now), last: now}
 	v.noteHit(node)
 }
 
@@ -39,9 +45,10 @@ func (v *Volume) flushUses() error {
 	defer clear(v.used)
 	defer clear(v.visits.dirs)
 	return v.update(func(c *cache.Cache) error {
+		policy := v.config.Space.Policy
 		for node, used := range v.used {
 			if e := c.ByNode(node); e != nil {
-				c.SetStanding(e, v.config.Space.Policy.Use(e.Standing, used))
+				c.SetStanding(e, policy.Use(policy.Use(e.Standing, used.first), used.last))
 				for _, spy := range v.spies {
 					spy.note(e.ID())
 				}

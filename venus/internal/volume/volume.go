@@ -129,7 +129,7 @@ type Volume struct {
 	orphans   map[Node]orphan
 	discarded map[uint64]bool  // containers in the trash that no fetch is filling
 	spared    map[uint64]bool  // containers in the trash that a loss of power would bring back
-	used      map[Node]uint64  // uses that the store has yet to hear of
+	used      map[Node]uses    // those that the store has yet to hear of
 	outdated  map[tree.ID]bool // files whose new versions are to be fetched unasked
 	belief    coherence.Belief
 	choice    choice
@@ -161,7 +161,7 @@ func Open(config Config) (*Volume, error) {
 	v := &Volume{
 		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
 		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
-		used: map[Node]uint64{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{}, streams: map[Node]*stream{},
+		used: map[Node]uses{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{}, streams: map[Node]*stream{},
 		spared: map[uint64]bool{}, doubts: doubts{cleared: map[uint64]bool{}}, snapshots: snapshots{live: map[uint64]*container.Snapshot{}},
 	}
 	v.lifetime, v.end = context.WithCancel(context.Background())
