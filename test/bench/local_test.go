@@ -3,7 +3,9 @@ package bench
 import (
 	"flag"
 	"fmt"
+	"maps"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -53,25 +55,35 @@ func BenchmarkLocal(b *testing.B) {
 			systems = append(systems, s.start(b))
 		}
 	}
-	works, times := localWorks(b, regexp.MustCompile(*onlyWorks)), timings{}
+	works, times, failed := localWorks(b, regexp.MustCompile(*onlyWorks)), timings{}, map[[2]string]bool{}
 	for round := range *rounds {
 		for _, s := range systems {
 			if s.name == "rclone" && round > 0 {
 				continue // its rounds take minutes
 			}
 			for _, w := range works {
-				key, took := [2]string{w.name, s.name}, w.measure(s, fmt.Sprint("round", round))
-				times[key] = append(times[key], took)
-				b.Logf("%s, %s: %s", w.name, s.name, brief(took))
+				key := [2]string{w.name, s.name}
+				took, err := attempt(s, func(s system) time.Duration { return w.measure(s, fmt.Sprint("round", round)) })
+				switch {
+				case err == nil:
+					times[key] = append(times[key], took)
+					b.Logf("%s, %s: %s", w.name, s.name, brief(took))
+				case slices.Contains(others, s.name): // the table says so
+					failed[key] = true
+					b.Logf("%s, %s: %v", w.name, s.name, err)
+				default:
+					b.Fatalf("%s, %s: %v", w.name, s.name, err)
+				}
 			}
 			unix.Sync()
 		}
 	}
-	report(b, works, times)
+	maps.DeleteFunc(times, func(key [2]string, _ []time.Duration) bool { return failed[key] })
+	report(b, works, times, failed)
 	rig.Check(b, save("performance.svg", chart(works, times)))
 }
 
-func report(b *testing.B, works []work, times timings) {
+func report(b *testing.B, works []work, times timings, failed map[[2]string]bool) {
 	b.Helper()
 	var far []string
 	for _, w := range works {
@@ -85,6 +97,8 @@ func report(b *testing.B, works []work, times timings) {
 		for _, name := range others {
 			if multiple, found := times.of(w, name, "ext4"); found {
 				beside = append(beside, name+" "+digits(multiple)+"×")
+			} else if failed[[2]string{w.name, name}] {
+				beside = append(beside, name+" failed")
 			}
 		}
 		table = append(table, row{w.name, strings.Join(measured, ", offline "), digits(w.target) + "×", strings.Join(beside, ", ")})
