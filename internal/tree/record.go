@@ -69,6 +69,12 @@ func (r Record) Victim() (ID, Link) {
 	return r.Replaced, r.To
 }
 
+// Displacement returns what is left of a rename whose own object is no longer of
+// interest: the removal of the object that it replaces.
+func (r Record) Displacement() Record {
+	return Record{ID: r.ID, Op: OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last, Seen: r.Seen}
+}
+
 // Names returns the names that r gives or takes.
 func (r Record) Names() (names []Link) {
 	for _, link := range [...]Link{r.From, r.To} {

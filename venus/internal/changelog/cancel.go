@@ -125,8 +125,7 @@ func (l *Log) cancelIdentity(id tree.ID) {
 			l.spare(entry, displacer)
 			displacer = nil
 		case !r.Replaced.IsZero():
-			// What the object displaced must still be removed.
-			removal := tree.Record{ID: r.ID, Op: tree.OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last, Seen: r.Seen}
+			removal := r.Displacement()
 			l.rewrite(entry, removal)
 			entry.Record = removal
 			displacer = &entry

@@ -110,6 +110,6 @@ func (c *certifier) reviveMoved(r tree.Record) {
 // may no longer know its contents. Only what it has displaced must go.
 func (c *certifier) passOver(r tree.Record) {
 	if c.passedOver[r.Object] = true; !r.Replaced.IsZero() {
-		c.remove(tree.Record{ID: r.ID, Op: tree.OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last, Seen: r.Seen})
+		c.remove(r.Displacement())
 	}
 }
