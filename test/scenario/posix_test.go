@@ -14,7 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/test/rig"
@@ -112,31 +111,37 @@ func TestOwnersAndModesAreEnforced(t *testing.T) {
 	})
 }
 
+// dropCapabilities leaves the calling goroutine without any. Its thread must get them back
+// and live on: other tests' processes end with the thread that happened to start them.
+func dropCapabilities(t *testing.T) (restore func()) {
+	t.Helper()
+	runtime.LockOSThread()
+	header, had := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
+	rig.Check(t, unix.Capget(&header, &had[0]))
+	none := had
+	none[0].Effective, none[1].Effective = 0, 0
+	rig.Check(t, unix.Capset(&header, &none[0]))
+	return func() {
+		rig.Check(t, unix.Capset(&header, &had[0]))
+		runtime.UnlockOSThread()
+	}
+}
+
 func TestAppendClearsSetIDBitsBeforeItReturns(t *testing.T) {
 	rig.NeedRoot(t)
 	bothWays(t, func(t *testing.T, flags ...string) {
 		n := rig.NewSite(t).Nodes(1, rig.Files{"f": ""}, flags...)[0]
 		file := n.Open("f", os.O_WRONLY|os.O_APPEND)
-		var writing errgroup.Group
-		writing.Go(func() error {
-			runtime.LockOSThread() // it ends with this goroutine, as it has lost its privilege
-			header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
-			if err := unix.Capset(&header, &sets[0]); err != nil {
-				return err
+		defer dropCapabilities(t)()
+		for range 200 {
+			var stat unix.Statx_t
+			changed := unix.Fchmod(int(file.Fd()), 0o6777)
+			_, written := file.WriteString("x")
+			rig.Check(t, errors.Join(changed, written, unix.Statx(unix.AT_FDCWD, n.Path("f"), 0, unix.STATX_MODE, &stat)))
+			if mode := stat.Mode &^ unix.S_IFMT; mode != 0o777 {
+				t.Fatalf("the mode is %o", mode)
 			}
-			for range 200 {
-				var stat unix.Statx_t
-				changed := unix.Fchmod(int(file.Fd()), 0o6777)
-				_, written := file.WriteString("x")
-				if err := errors.Join(changed, written, unix.Statx(unix.AT_FDCWD, n.Path("f"), 0, unix.STATX_MODE, &stat)); err != nil {
-					return err
-				} else if mode := stat.Mode &^ unix.S_IFMT; mode != 0o777 {
-					return fmt.Errorf("the mode is %o", mode)
-				}
-			}
-			return nil
-		})
-		rig.Check(t, writing.Wait())
+		}
 	})
 }
 
