@@ -29,10 +29,12 @@ type op struct {
 func (o op) String() string { return fmt.Sprintf("%s %s %s #%d", o.verb, o.path, o.to, o.number) }
 
 var (
-	verbs = rapid.SampledFrom([]string{
+	allVerbs = rapid.SampledFrom([]string{
 		"write", "write", "write", "save", "save", "mkdir", "mkdir", "remove", "remove", "removeAll",
 		"rename", "rename", "rename", "link", "symlink", "chmod", "note", "read",
 	})
+	// These make the deep trees, moved and removed on several sides, that are rare with the others.
+	directoryVerbs = rapid.SampledFrom([]string{"mkdir", "mkdir", "mkdir", "rename", "rename", "rename", "rename", "remove", "removeAll", "write"})
 	// With so few names, nodes often choose the same.
 	names = rapid.SampledFrom([]string{"a", "b", "c", "a-wal"})
 )
@@ -48,7 +50,7 @@ func drawOp(t *rapid.T, n *node) op {
 	}
 	existing := func() string { return rapid.SampledFrom(paths).Draw(t, "path") }
 	anywhere := func() string { return path.Join(rapid.SampledFrom(dirs).Draw(t, "dir"), names.Draw(t, "name")) }
-	o := op{verb: verbs.Draw(t, "verb"), number: n.world.versions.next()}
+	o := op{verb: n.world.verbs.Draw(t, "verb"), number: n.world.versions.next()}
 	switch o.verb {
 	case "write", "save":
 		if rapid.Bool().Draw(t, "existing") {

@@ -40,13 +40,14 @@ type world struct {
 	sessions byte
 	horizon  uint64
 	versions *versions
+	verbs    *rapid.Generator[string]
 }
 
 func newWorld(t *rapid.T) *world {
 	dir, err := os.MkdirTemp(scratch, "")
 	check(t, err)
 	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
-	return &world{t: t, dir: dir, vice: vicetest.New(openStore(t), time.Now), versions: newVersions()}
+	return &world{t: t, dir: dir, vice: vicetest.New(openStore(t), time.Now), versions: newVersions(), verbs: allVerbs}
 }
 
 func openStore(t *rapid.T) *kv.DB {

@@ -39,8 +39,7 @@ type partition struct {
 	log     []tree.Record
 }
 
-func newVolume(t *testing.T, history string) *partition {
-	t.Helper()
+func newVolume(t interface{ Cleanup(func()) }, history string) *partition {
 	db := must(kv.OpenMemory())
 	t.Cleanup(func() { _ = db.Close() })
 	vice := vicetest.New(db, time.Now)
@@ -125,10 +124,48 @@ func (p *partition) send() {
 	p.log = nil
 }
 
+// checkTree checks that at Vice all objects hang from the root, and that each directory
+// lists and counts just those that name it.
+func (p *partition) checkTree() error {
+	now := p.fork()
+	taken, entries, subdirs := map[tree.Link]bool{}, map[tree.ID]map[tree.ID]bool{}, map[tree.ID]uint32{}
+	for _, o := range now.objects {
+		for _, link := range o.Links {
+			at := tree.Path(now, link)
+			if o.Validate() != nil || taken[link] || now.Object(link.Dir).Kind != tree.Dir || strings.HasPrefix(at, "…") {
+				return fmt.Errorf("%s is unsound: %+v", at, o)
+			}
+			if taken[link] = true; o.Kind == tree.Dir {
+				subdirs[link.Dir]++
+			}
+			if entries[link.Dir] == nil {
+				entries[link.Dir] = map[tree.ID]bool{}
+			}
+			entries[link.Dir][o.ID] = true
+		}
+	}
+	for id, dir := range now.objects {
+		if dir.Kind != tree.Dir || !dir.Exists() {
+			continue
+		}
+		listed := map[tree.ID]bool{}
+		for _, o := range must(p.vice.List(ctx, p.volume, id, 0)).Objects[1:] {
+			listed[o.ID] = true
+		}
+		if !maps.Equal(listed, entries[id]) || dir.Subdirs != subdirs[id] {
+			return fmt.Errorf("%+v lists %v, and is named by %v, of which %d are directories", dir, listed, entries[id], subdirs[id])
+		}
+	}
+	return nil
+}
+
 // want checks the volume at Vice: each path with its contents, mode, owner and
 // link count where they are not the usual, and then the conflicts.
 func (p *partition) want(t *testing.T, want string) {
 	t.Helper()
+	if err := p.checkTree(); err != nil {
+		t.Error(err)
+	}
 	var words []string
 	now := p.fork()
 	for _, o := range now.objects {
@@ -177,6 +214,10 @@ func TestHistories(t *testing.T) {
 		"a move into it":                                        {"mkdir d; mkfile f", "rename f d/g", "rmfile d; link f d", "d d.conflict-n-1+ d/g+ !NameTaken !Revived"},
 		"a revived file that waits for its name":                {"mkfile f", "mkfile g; store g b; store f a; rmfile g; rename f g", "rmfile f", "g=a !Revived"},
 		"a removed file that the node moves and removes":        {"mkfile f", "rename f g; link g h; rmfile g; rmfile h", "rmfile f; mkfile h; store h b", "h=b"},
+		"a new directory that comes to hold its removed parent": {"mkdir a", "mkdir a/b; rename a/b c; rename a c/a", "rmfile a", "c+ c/a !Revived"},
+		"the same, with a twin":                                 {"mkdir a", "mkdir a/b; rename a/b c; rename a c/a", "rmfile a; mkdir c", "c+ c/a !Revived"},
+		"removed directories that change places":                {"mkdir a; mkdir b", "rename b a/b; rename a/b c; rename a c/a", "rmfile a; rmfile b", "c+ c/a !Revived"},
+		"the same, with a twin of one":                          {"mkdir a; mkdir b", "rename b a/b; rename a/b c; rename a c/a", "rmfile a; rmfile b; mkdir c", "c+ c/a !Revived"},
 		"a removed file with a new name":                        {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -289,18 +330,13 @@ func drawBatch(rt *rapid.T, p *partition) protocol.Batch {
 // Whatever a batch says, if it passes validation it leaves a tree that nodes can read.
 func TestAnyValidBatchLeavesASoundTree(t *testing.T) {
 	rapid.Check(t, func(rt *rapid.T) {
-		p := newVolume(t, "mkdir d; mkdir d/e; mkfile d/f; store d/f a; mkfile g")
+		p := newVolume(rt, "mkdir d; mkdir d/e; mkfile d/f; store d/f a; mkfile g")
 		batch := drawBatch(rt, p)
 		if _, err := p.vice.Reintegrate(ctx, p.volume, batch); err != nil && !errors.Is(err, protocol.ErrInvalid) {
 			rt.Fatal(err)
 		}
-		after := p.fork()
-		for _, o := range after.objects {
-			for _, link := range o.Links {
-				if at := tree.Path(after, link); o.Validate() != nil || after.Object(link.Dir).Kind != tree.Dir || strings.HasPrefix(at, "…") {
-					rt.Fatalf("%s is unsound: %+v", at, o)
-				}
-			}
+		if err := p.checkTree(); err != nil {
+			rt.Fatal(err)
 		}
 	})
 }

@@ -12,6 +12,10 @@ func (c *certifier) create(r tree.Record) {
 	}
 	o := tree.NewObject(r)
 	name, removed := c.reviveParents(o, r.To)
+	if c.isAmongItsParents(o) {
+		c.noteRevived(r, removed)
+		return
+	}
 	o.Content = c.stores[o.ID].Content
 	if other := c.v.Lookup(name); other.Exists() && areTwins(o, other) {
 		c.redirect(o.ID, other.ID)

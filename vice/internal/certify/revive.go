@@ -38,6 +38,10 @@ func (c *certifier) reviveParents(o tree.Object, name tree.Link) (_ tree.Link, r
 	return name, removed
 }
 
+// isAmongItsParents reports whether reviveParents has brought in o itself, which did not
+// exist before. The context has a directory where the node's later moves have put it.
+func (c *certifier) isAmongItsParents(o tree.Object) bool { return c.v.Object(c.target(o.ID)).Exists() }
+
 // noteRevived records that r has undone the removal of removed, if it has.
 func (c *certifier) noteRevived(r tree.Record, removed tree.Object) {
 	if !removed.ID.IsZero() {
@@ -49,8 +53,9 @@ func (c *certifier) noteRevived(r tree.Record, removed tree.Object) {
 func (c *certifier) revive(o tree.Object, name tree.Link, r tree.Record) {
 	removed := c.v.Object(o.ID)
 	name, _ = c.reviveParents(o, name)
-	if c.v.Object(o.ID).Exists() {
-		return // it was among its own parents
+	if c.isAmongItsParents(o) {
+		c.note(protocol.Revived, r, removed)
+		return
 	}
 	o.Links, o.Subdirs, o.Ctime = nil, 0, r.Time
 	c.insert(o, name, r)
