@@ -124,6 +124,9 @@ type Totals struct {
 	NextSuspect  uint64 `cbor:"13,keyasint,omitzero"`
 	// Lacked counts the recorded misses.
 	Lacked int `cbor:"14,keyasint,omitzero"`
+	// CaughtUp is the last Stamp that was the volume's own. At any other, a listing can lack
+	// an entry whose object has changed again since, and so is on a later page of changes.
+	CaughtUp uint64 `cbor:"15,keyasint,omitzero"`
 }
 
 // Cache is a cached volume and its log within one transaction. It implements

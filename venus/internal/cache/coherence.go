@@ -35,11 +35,24 @@ func (c *Cache) Watched() (ids []tree.ID) {
 	return ids
 }
 
+// SetStamp notes that Vice's changes have been learnt up to stamp.
+func (c *Cache) SetStamp(stamp uint64) {
+	c.Totals.Stamp = stamp
+	if stamp >= c.Totals.Volume.Stamp || stamp < c.Totals.CaughtUp {
+		c.Totals.CaughtUp = stamp
+	}
+}
+
 // Versions returns the versions of up to limit bases, in order of ID, after the
 // given one. That includes objects made here: Vice may have them by now.
 func (c *Cache) Versions(after tree.ID, limit int) (versions []protocol.Version) {
 	for _, e := range entries.Scan(c.tx, nil, append(after[:], 0)) {
-		if versions = append(versions, protocol.Version{Object: e.ID(), Stamp: e.Base.Stamp}); len(versions) == limit {
+		version := protocol.Version{Object: e.ID(), Stamp: e.Base.Stamp}
+		// A directory's base can be ahead of its entries, as when its parent has been listed.
+		if e.Listed && version.Stamp > max(e.ListedAt, c.Totals.CaughtUp) {
+			version.Stamp = 0
+		}
+		if versions = append(versions, version); len(versions) == limit {
 			break
 		}
 	}

@@ -34,7 +34,7 @@ func (v *Volume) believe(learn func(*cache.Cache, *coherence.Belief)) error {
 	err := v.update(func(c *cache.Cache) error {
 		c.Watch()
 		learn(c, &v.belief)
-		c.Totals.Stamp = v.belief.Stamp
+		c.SetStamp(v.belief.Stamp)
 		return nil
 	})
 	if err != nil {
