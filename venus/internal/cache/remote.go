@@ -128,8 +128,9 @@ func (c *Cache) Rebase(id tree.ID) {
 // Redirect makes the object to take over from the object from: its log entries,
 // its Node and so its open files, and its copy.
 //
-// If to is unknown, or is a file that this node is changing too, nothing
-// happens. Vice then sorts out from's next record as it did the last.
+// Nothing happens if to is unknown, or is a file that this node is changing too, or
+// if the node has moved one of them into the other, so that together they would be
+// inside themselves. Vice then sorts out from's next record as it did the last.
 func (c *Cache) Redirect(fromID, toID tree.ID) {
 	from, to := c.Entry(fromID), c.Entry(toID)
 	if from == nil || from.Local == nil || to == nil || !to.Base.Exists() {
@@ -137,7 +138,7 @@ func (c *Cache) Redirect(fromID, toID tree.ID) {
 	}
 	local := *from.Local
 	busy := c.Log.Ledger(toID).Mentions > 0 || c.usage(to.Node) == Written
-	if busy && local.Kind != tree.Dir {
+	if busy && local.Kind != tree.Dir || tree.Within(c, toID, fromID) || tree.Within(c, fromID, toID) {
 		return
 	}
 	c.Log.Redirect(fromID, toID)
