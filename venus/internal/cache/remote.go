@@ -143,7 +143,9 @@ func (c *Cache) Redirect(fromID, toID tree.ID) {
 	}
 	c.Log.Redirect(fromID, toID)
 	if local.Kind == tree.Dir {
-		c.watch.merge(c, fromID, toID)
+		if from.Node != 0 { // or else the kernel goes on with what it knows of to
+			c.watch.merge(c, fromID, toID)
+		}
 		c.moveChildren(fromID, toID)
 	}
 	c.setLocal(from, nil)

@@ -42,3 +42,22 @@ func TestDirectoryThatMergesWithOneInsideOrAboveItStaysInReach(t *testing.T) {
 		})
 	}
 }
+
+// The second node's removals pass to the twins, which its kernel has seen meanwhile.
+func TestKernelHearsOfTwinsOfRemovedDirectories(t *testing.T) {
+	once(t, func(t *rapid.T) {
+		_, first, second := twoNodes(t)
+		second.run("mkdir b; mkdir b/c")
+		second.during = func() error { return errLinkDown }
+		_ = second.round() // which leaves the batch frozen
+		second.during = nil
+		second.run("removeAll b")
+		first.run("mkdir b; mkdir b/c")
+		first.sync()
+		check(t, second.refresh())
+		second.run("mkdir b/a")
+		k := watchKernel(second)
+		check(t, second.round())
+		k.verify()
+	})
+}
