@@ -29,12 +29,16 @@ type op struct {
 func (o op) String() string { return fmt.Sprintf("%s %s %s #%d", o.verb, o.path, o.to, o.number) }
 
 var (
-	allVerbs = rapid.SampledFrom([]string{
-		"write", "write", "write", "save", "save", "mkdir", "mkdir", "remove", "remove", "removeAll",
-		"rename", "rename", "rename", "link", "symlink", "chmod", "note", "read",
+	// Each history keeps to one mix. The narrow ones make what is rare among all verbs: deep
+	// trees that several sides move, and files with many names.
+	mixes = rapid.SampledFrom([][]string{
+		{
+			"write", "write", "write", "save", "save", "mkdir", "mkdir", "remove", "remove", "removeAll",
+			"rename", "rename", "rename", "link", "symlink", "chmod", "note", "read",
+		},
+		{"mkdir", "mkdir", "mkdir", "rename", "rename", "rename", "rename", "remove", "removeAll", "write"},
+		{"write", "write", "link", "link", "link", "rename", "rename", "remove", "remove", "save"},
 	})
-	// These make the deep trees, moved and removed on several sides, that are rare with the others.
-	directoryVerbs = rapid.SampledFrom([]string{"mkdir", "mkdir", "mkdir", "rename", "rename", "rename", "rename", "remove", "removeAll", "write"})
 	// With so few names, nodes often choose the same.
 	names = rapid.SampledFrom([]string{"a", "b", "c", "a-wal"})
 )

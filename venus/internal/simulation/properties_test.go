@@ -83,16 +83,10 @@ func converge(t *rapid.T, nodes ...*node) (agreed picture, versions map[int64]bo
 	return agreed, versions
 }
 
-func TestNodesConvergeAndLoseNothing(t *testing.T) { checkConvergence(t, allVerbs) }
-
-func TestMovedDirectoriesConverge(t *testing.T) { checkConvergence(t, directoryVerbs) }
-
-func checkConvergence(t *testing.T, verbs *rapid.Generator[string]) {
-	t.Helper()
+func TestNodesConvergeAndLoseNothing(t *testing.T) {
 	t.Parallel()
 	rapid.Check(t, func(t *rapid.T) {
 		w := newWorld(t)
-		w.verbs = verbs
 		state := w.newVolume("v")
 		nodes := make([]*node, rapid.IntRange(2, 4).Draw(t, "nodes"))
 		for i := range nodes {

@@ -47,7 +47,7 @@ func newWorld(t *rapid.T) *world {
 	dir, err := os.MkdirTemp(scratch, "")
 	check(t, err)
 	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
-	return &world{t: t, dir: dir, vice: vicetest.New(openStore(t), time.Now), versions: newVersions(), verbs: allVerbs}
+	return &world{t: t, dir: dir, vice: vicetest.New(openStore(t), time.Now), versions: newVersions(), verbs: rapid.SampledFrom(mixes.Draw(t, "mix"))}
 }
 
 func openStore(t *rapid.T) *kv.DB {
