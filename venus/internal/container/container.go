@@ -166,6 +166,9 @@ type State struct {
 	Mtime   int64
 }
 
+// IsSealedAt reports whether the container is as it was when it was sealed with the given size.
+func (s State) IsSealedAt(size int64) bool { return !s.Written && s.Size == size }
+
 // State returns the container's state.
 func (f *File) State() (State, error) {
 	var stat unix.Stat_t

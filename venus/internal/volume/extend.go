@@ -120,7 +120,7 @@ func (v *Volume) append(id tree.ID, from content.Ref, to *content.Manifest, adde
 			return errNoExtension
 		}
 		// Sealing it again would hide the damage of one that is torn.
-		if state, err := v.config.Containers.State(e.Copy.Container); err != nil || state.Written || state.Size != from.Size {
+		if state, err := v.config.Containers.State(e.Copy.Container); err != nil || !state.IsSealedAt(from.Size) {
 			return errNoExtension
 		}
 		c.Watch()

@@ -298,7 +298,7 @@ func (v *Volume) openContainer(node Node, held cache.Copy) (*openFile, error) {
 	}
 	if !held.Unsent {
 		state, err := reader.State()
-		if err == nil && (state.Written || state.Size != held.Content.Size) {
+		if err == nil && !state.IsSealedAt(held.Content.Size) {
 			err = errTorn
 		}
 		if err != nil {

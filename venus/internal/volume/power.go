@@ -171,7 +171,7 @@ func (v *Volume) checkFrozen(c *cache.Cache) (err error) {
 
 func (v *Volume) isAsLogged(held cache.Copy) bool {
 	state, err := v.config.Containers.State(held.Container)
-	return err == nil && !state.Written && state.Size == held.Size
+	return err == nil && state.IsSealedAt(held.Size)
 }
 
 // mend decides what a file is that may have been written when the power failed.

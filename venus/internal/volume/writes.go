@@ -17,7 +17,7 @@ const shipOpenAfter = 20 * time.Second
 func (f *openFile) hasUnloggedWrites(state container.State) bool {
 	// A write that came just before the seal shows in the size, or else is
 	// covered by the store that was logged then.
-	return state.Written || state.Size != f.size
+	return !state.IsSealedAt(f.size)
 }
 
 // isDrafting reports whether a program is halfway through changing a file.
