@@ -50,6 +50,7 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 		explained:  map[tree.ID]bool{},
 		scratch:    map[tree.Link]bool{},
 		doomed:     map[tree.ID]bool{},
+		made:       map[tree.ID]bool{},
 		passedOver: map[tree.ID]bool{},
 	}
 	var records []tree.Record
@@ -106,6 +107,7 @@ type certifier struct {
 	context map[tree.ID]tree.Object // the node's own view of objects
 	stores  map[tree.ID]tree.Record // the batch's store of each file
 	doomed  map[tree.ID]bool        // what the batch does away with
+	made    map[tree.ID]bool        // what it has created so far
 
 	reserved      map[tree.ID]int64 // growth that was admitted and has yet to happen
 	reservedTotal int64
@@ -177,6 +179,7 @@ func (c *certifier) certify(r tree.Record) {
 		c.remove(r)
 	case tree.OpRename:
 		c.rename(r)
+		c.dropHusk(r)
 	}
 }
 

@@ -97,6 +97,9 @@ func (p *partition) do(history string) *partition {
 			r.Op, r.To = tree.OpLink, p.link(words[2])
 		case "rename":
 			r.Op, r.From, r.To = tree.OpRename, at, p.link(words[2])
+			if old := p.Lookup(r.To); old.Exists() {
+				r.Replaced, r.Last, r.Seen = old.ID, len(old.Links) == 1, tree.Seen{Content: old.Content}
+			}
 		case "chmod", "chown":
 			r.Op, r.Attribute = tree.OpSet, map[string]tree.Attribute{"chmod": tree.Mode, "chown": tree.UID}[words[0]]
 			r.Was = o.Get(r.Attribute)
@@ -218,6 +221,10 @@ func TestHistories(t *testing.T) {
 		"the same, with a twin":                                 {"mkdir a", "mkdir a/b; rename a/b c; rename a c/a", "rmfile a; mkdir c", "c+ c/a !Revived"},
 		"removed directories that change places":                {"mkdir a; mkdir b", "rename b a/b; rename a/b c; rename a c/a", "rmfile a; rmfile b", "c+ c/a !Revived"},
 		"the same, with a twin of one":                          {"mkdir a; mkdir b", "rename b a/b; rename a/b c; rename a c/a", "rmfile a; rmfile b; mkdir c", "c+ c/a !Revived"},
+		"a new file that a failed move was to replace":          {"mkfile f", "mkfile g; rename f g", "rename f h", "h !NotMoved"},
+		"a new file that a twin move was to replace":            {"mkfile f; store f a", "mkfile g; rename f g", "rename f g", "g=a"},
+		"the same, with another name":                           {"mkfile f", "mkfile g; link g i; rename f g; rmfile i", "rename f h", "h !NotMoved"},
+		"an old file that a failed move was to replace":         {"mkfile f; mkfile g", "rename f g", "rename f h", "g h !NotMoved"},
 		"a removed file with a new name":                        {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
 	} {
 		t.Run(name, func(t *testing.T) {

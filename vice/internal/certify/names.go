@@ -23,6 +23,7 @@ func (c *certifier) create(r tree.Record) {
 	}
 	o.Content = content.Ref{}
 	c.insert(o, name, r)
+	c.made[o.ID] = true
 	c.noteRevived(r, removed)
 }
 
@@ -163,6 +164,15 @@ func (c *certifier) rename(r tree.Record) {
 	})
 	c.noteSurvivor(r)
 	c.noteRevived(r, removed)
+}
+
+// dropHusk takes a name from a file that the batch both makes and does away with, if the
+// rename over it has not. The node has cancelled its store, so it would stay, empty.
+func (c *certifier) dropHusk(rename tree.Record) {
+	id := rename.Replaced
+	if _, stored := c.stores[id]; c.made[id] && c.doomed[id] && !stored && c.v.Object(id).Exists() && rename.Kind != tree.Dir {
+		c.remove(rename.Displacement())
+	}
 }
 
 // insert gives o the further name name, or a kept copy's name beside it.
