@@ -72,6 +72,13 @@ func (n *node) destroys(attr volume.Attr) {
 	}
 }
 
+// unlinks is destroys for a file that loses a name. One that has others is meant to stay.
+func (n *node) unlinks(attr volume.Attr) {
+	if attr.Links == 1 {
+		n.destroys(attr)
+	}
+}
+
 // handle is a file that is open for writing.
 type handle struct {
 	n    *node
@@ -183,7 +190,7 @@ func (n *node) remove(name string) error {
 	return n.at(name, func(dir volume.Node, base string, there volume.Attr) error {
 		err := n.Remove(ctx, dir, base, there.Kind == tree.Dir)
 		if err == nil {
-			n.destroys(there)
+			n.unlinks(there)
 		}
 		return err
 	})
@@ -194,7 +201,7 @@ func (n *node) rename(from, to string) error {
 		return n.at(to, func(toDir volume.Node, toBase string, there volume.Attr) error {
 			err := n.Rename(ctx, fromDir, fromBase, toDir, toBase, volume.Replace)
 			if err == nil && there.Node != moved.Node {
-				n.destroys(there)
+				n.unlinks(there)
 			}
 			return err
 		})

@@ -51,6 +51,7 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 		scratch:    map[tree.Link]bool{},
 		doomed:     map[tree.ID]bool{},
 		made:       map[tree.ID]bool{},
+		revived:    map[tree.ID]bool{},
 		passedOver: map[tree.ID]bool{},
 	}
 	var records []tree.Record
@@ -108,6 +109,7 @@ type certifier struct {
 	stores  map[tree.ID]tree.Record // the batch's store of each file
 	doomed  map[tree.ID]bool        // what the batch does away with
 	made    map[tree.ID]bool        // what it has created so far
+	revived map[tree.ID]bool        // and what it has brought back
 
 	reserved      map[tree.ID]int64 // growth that was admitted and has yet to happen
 	reservedTotal int64

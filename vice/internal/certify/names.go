@@ -54,7 +54,7 @@ func (c *certifier) remove(r tree.Record) {
 	o := c.v.Object(r.Object)
 	name, found := c.locate(o, r.From)
 	switch successor := c.successor(r, r.From); {
-	case found && (c.mayUnlink(o, r.Seen) || c.scratch[name]):
+	case found && (c.mayUnlink(o, r) || c.scratch[name]):
 		r.From = name
 		_ = c.perform(r) // locate and mayUnlink have checked it
 		c.noteSurvivor(r)
@@ -99,15 +99,16 @@ func (c *certifier) successor(r tree.Record, name tree.Link) tree.Object {
 	return tree.Object{}
 }
 
-// mayUnlink reports whether o can lose a name without losing anything that the
-// node had not seen.
-func (c *certifier) mayUnlink(o tree.Object, seen tree.Seen) bool {
+// mayUnlink reports whether o can lose a name to r without losing anything that the
+// node had not seen, or had meant to keep under another name.
+func (c *certifier) mayUnlink(o tree.Object, r tree.Record) bool {
 	switch o.Kind {
 	case tree.Dir:
 		return c.v.IsEmpty(o.ID)
 	case tree.File:
 		store, stored := c.stores[o.ID]
-		return len(o.Links) > 1 || seen.Covers(o) || stored && store.Content == o.Content
+		isSeen := r.Seen.Covers(o) || stored && store.Content == o.Content
+		return len(o.Links) > 1 || isSeen && (r.Last || c.doomed[o.ID])
 	default:
 		return true
 	}
@@ -141,6 +142,10 @@ func (c *certifier) rename(r tree.Record) {
 	}
 	if !found {
 		from, found = c.locate(o, r.To)
+	}
+	if !found && c.revived[o.ID] && o.Kind != tree.Dir { // it has come back without its old names
+		c.link(r)
+		return
 	}
 	if !found {
 		c.note(protocol.NotMoved, r, o)
@@ -231,7 +236,7 @@ func (c *certifier) mayReplace(o, other tree.Object, r tree.Record) bool {
 		return false
 	}
 	if other.ID == r.Replaced {
-		return c.mayUnlink(other, r.Seen)
+		return c.mayUnlink(other, r)
 	}
 	return !other.Content.IsZero() && other.Content == r.Seen.Content
 }

@@ -59,6 +59,7 @@ func (c *certifier) revive(o tree.Object, name tree.Link, r tree.Record) {
 	}
 	o.Links, o.Subdirs, o.Ctime = nil, 0, r.Time
 	c.insert(o, name, r)
+	c.revived[o.ID] = true
 	if c.v.Object(o.ID).HasLink(name) {
 		c.note(protocol.Revived, r, removed)
 	} else {
