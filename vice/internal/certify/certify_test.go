@@ -230,6 +230,8 @@ func TestHistories(t *testing.T) {
 		"a kept copy whose file has another name":               {"mkfile f; link f g", "store f a; rmfile f", "store f b", "f.conflict-n-1=a f=b+ g=b+ !BothWrote !NotRemoved"},
 		"a revived file that moves twice":                       {"mkfile f", "store f a; rename f g; rename g h", "rmfile f", "h=a !Revived"},
 		"a revived file whose new name is replaced":             {"mkfile f; mkfile t", "link f g; store f a; rename f h; rename t g", "rmfile f", "g h=a !Revived"},
+		"a twin link in a removed directory's twin":             {"mkdir d; mkfile f", "link f d/g", "rmfile d; mkdir d; link f d/g", "d d/g+ f+"},
+		"a move to that name":                                   {"mkdir d; mkfile f; store f a", "rename f d/g", "rmfile d; mkdir d; link f d/g", "d d/g=a"},
 		"a removed file with a new name":                        {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -43,9 +43,10 @@ func (c *certifier) link(r tree.Record) {
 		c.note(protocol.NotMoved, r, o)
 	default:
 		name, removed := c.reviveParents(o, r.To)
-		o = c.v.Object(o.ID) // a revived directory may have taken one of its names
-		o.Ctime = r.Time
-		c.insert(o, name, r)
+		o = c.v.Object(o.ID)                    // a revived directory may have taken one of its names
+		if o.Ctime = r.Time; !o.HasLink(name) { // or a twin, in the twin of a removed directory
+			c.insert(o, name, r)
+		}
 		c.noteRevived(r, removed)
 	}
 }
@@ -156,7 +157,11 @@ func (c *certifier) rename(r tree.Record) {
 		c.note(protocol.NotMoved, r, c.v.Object(r.To.Dir))
 		return
 	}
-	if o = c.v.Object(o.ID); !o.HasLink(from) { // a revived directory has taken that name
+	if o = c.v.Object(o.ID); o.HasLink(r.To) { // a twin, in the twin of a removed directory
+		c.rename(r)
+		return
+	}
+	if !o.HasLink(from) { // a revived directory has taken that name
 		from, _ = c.locate(o, from)
 	}
 	if from != r.From {
