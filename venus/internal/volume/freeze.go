@@ -276,10 +276,11 @@ func contextOf(c *cache.Cache, batch protocol.Batch) (context []tree.Object) {
 		for name, value := range o.Xattrs {
 			budget -= len(name) + len(value)
 		}
-		if budget < 0 {
+		// This node's changes on top of another's can make what Vice would refuse the batch for.
+		if budget < 0 || o.Validate() != nil {
 			o.Xattrs = nil
 		}
-		if o.Exists() {
+		if o.Exists() && o.Validate() == nil {
 			context = append(context, o)
 			add(o.Links[0].Dir)
 		}
