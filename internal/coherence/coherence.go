@@ -73,6 +73,9 @@ type Belief struct {
 	// Files is set if the callback covers only some objects, and Outgrown once
 	// the cache holds others too.
 	Files, Outgrown bool
+	// Validating is, while all that is cached is compared with Vice's versions, the
+	// stamp up to which that will have made it right.
+	Validating uint64
 }
 
 // IsBehind reports whether there are changes to fetch.
@@ -112,7 +115,7 @@ func (b *Belief) Learn(since, stamp uint64) {
 // changes have overtaken them on their way, the node goes back to fetch those again.
 func (b *Belief) Fill(stamp uint64) {
 	b.Expect(b.Stamp)
-	b.Stamp = min(b.Stamp, stamp)
+	b.Stamp, b.Validating = min(b.Stamp, stamp), min(b.Validating, stamp)
 }
 
 // Grow takes in that the cache holds an object that it did not at Subscribe.

@@ -56,9 +56,12 @@ func (c *Cache) Borrowed(limit int) (ids []tree.ID) {
 	return ids
 }
 
-// Confirm says that Vice has been heard about objects.
+// Confirm says that Vice has been heard about objects. A directory whose listing has
+// been borrowed since then stays marked.
 func (c *Cache) Confirm(ids []tree.ID) {
 	for _, id := range ids {
-		borrowed.Delete(c.tx, id[:])
+		if e := c.Entry(id); e == nil || !e.Base.Exists() || !e.Listed || e.ListedAt > 0 {
+			borrowed.Delete(c.tx, id[:])
+		}
 	}
 }

@@ -15,7 +15,9 @@ func (c *Cache) reviewWatched(e *Entry) {
 		dir := c.Entry(link.Dir)
 		return dir != nil && dir.Listed
 	})
-	want := e.Base.Exists() && (e.Listed || !covered)
+	// A directory that others have removed, and that is still in use here, may come back anywhere.
+	mayReturn := e.Listed && e.Local != nil && e.Base.Stamp > 0
+	want := e.Base.Exists() && (e.Listed || !covered) || mayReturn
 	if id := e.ID(); want && !e.Watched {
 		watched.Put(c.tx, id[:], struct{}{})
 		c.Totals.Watched++

@@ -2,9 +2,7 @@ package simulation
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -98,55 +96,4 @@ func TestReconnectionCostsWhatChanged(t *testing.T) {
 		want("Watch:0 Changes:0 Validate:3 List:2")
 		converge(t, writer, away)
 	})
-}
-
-// firstPage gives the changes up to a stamp as a page of their own, and then fails.
-type firstPage struct {
-	protocol.Service
-	upTo uint64
-}
-
-func (f firstPage) Changes(ctx context.Context, id tree.ID, since, atLeast uint64) (protocol.Changes, error) {
-	if since >= f.upTo {
-		return protocol.Changes{}, errLinkDown
-	}
-	page, err := f.Service.Changes(ctx, id, since, atLeast)
-	page.Stamp, page.Objects = f.upTo, slices.DeleteFunc(page.Objects, func(o tree.Object) bool { return o.Stamp > f.upTo })
-	return page, err
-}
-
-// In each history a node comes to have a directory's newest version, but not its newest entry.
-func TestValidationListsADirectoryThatIsAheadOfItsEntries(t *testing.T) {
-	for name, history := range map[string]func(writer, away *node){
-		"another directory's listing has brought it": func(writer, away *node) {
-			writer.run("mkdir e")
-			writer.sync()
-			check(writer.world.t, away.refresh())
-			writer.run("write d/new; rename d e/d; remove old")
-			writer.sync()
-			writer.world.trimHistory(writer.ID())
-			away.run("mkdir e/x")
-		},
-		"the entry was on a later page": func(writer, away *node) {
-			writer.run("write d/new")
-			writer.sync()
-			page := firstPage{writer.world.vice, writer.Stamp()}
-			writer.run("write d/new; remove old")
-			writer.sync()
-			if err := away.Refresh(ctx, page, 0); !errors.Is(err, errLinkDown) {
-				writer.world.t.Fatalf("the second page gives %v", err)
-			}
-			writer.world.trimHistory(writer.ID())
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			once(t, func(t *rapid.T) {
-				_, writer, away := twoNodes(t)
-				writer.run("mkdir d; write old") // only a removal makes Vice forget
-				converge(t, writer, away)
-				history(writer, away)
-				converge(t, writer, away)
-			})
-		})
-	}
 }

@@ -77,7 +77,8 @@ func (v *Volume) Refresh(ctx context.Context, vice protocol.Service, stamp uint6
 }
 
 func (v *Volume) learn(ctx context.Context, vice protocol.Service, since uint64, page protocol.Changes) error {
-	if since < page.Volume.Horizon {
+	validates := since < page.Volume.Horizon
+	if validates {
 		if err := v.revalidate(ctx, vice, page.Stamp); err != nil {
 			return err
 		}
@@ -85,6 +86,9 @@ func (v *Volume) learn(ctx context.Context, vice protocol.Service, since uint64,
 	return v.believe(func(c *cache.Cache, belief *coherence.Belief) {
 		v.choice.Wasted += c.Learn(page.Objects)
 		noteState(c, page.Volume)
+		if validates { // which has missed what has entered the cache meanwhile
+			page.Stamp, belief.Validating = belief.Validating, 0
+		}
 		belief.Learn(since, page.Stamp)
 		belief.Expect(page.Volume.Stamp)
 	})
@@ -120,7 +124,10 @@ func (v *Volume) revalidate(ctx context.Context, vice protocol.Service, atLeast 
 	for after := (tree.ID{}); ; {
 		var versions []protocol.Version
 		err := v.believe(func(c *cache.Cache, belief *coherence.Belief) {
-			belief.Expect(atLeast)
+			if after.IsZero() {
+				belief.Expect(atLeast)
+				belief.Validating = atLeast
+			}
 			versions = c.Versions(after, step)
 		})
 		if err != nil {
