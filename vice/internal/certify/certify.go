@@ -181,8 +181,8 @@ func (c *certifier) certify(r tree.Record) {
 		c.remove(r)
 	case tree.OpRename:
 		c.rename(r)
-		c.dropHusk(r)
 	}
+	c.dropHusk(r)
 }
 
 // redirect makes the batch's later records, and the node, use to for from.

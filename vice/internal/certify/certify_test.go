@@ -224,15 +224,18 @@ func TestHistories(t *testing.T) {
 		"a new file that a failed move was to replace":          {"mkfile f", "mkfile g; rename f g", "rename f h", "h !NotMoved"},
 		"a new file that a twin move was to replace":            {"mkfile f; store f a", "mkfile g; rename f g", "rename f g", "g=a"},
 		"the same, with another name":                           {"mkfile f", "mkfile g; link g i; rename f g; rmfile i", "rename f h", "h !NotMoved"},
-		"an old file that a failed move was to replace":         {"mkfile f; mkfile g", "rename f g", "rename f h", "g h !NotMoved"},
-		"each side removes another name":                        {"mkfile f; link f g", "store f a; rmfile f", "rmfile g", "f=a !NotRemoved"},
-		"one side removes both":                                 {"mkfile f; link f g", "rmfile f; rmfile g", "rmfile g", ""},
-		"a kept copy whose file has another name":               {"mkfile f; link f g", "store f a; rmfile f", "store f b", "f.conflict-n-1=a f=b+ g=b+ !BothWrote !NotRemoved"},
-		"a revived file that moves twice":                       {"mkfile f", "store f a; rename f g; rename g h", "rmfile f", "h=a !Revived"},
-		"a revived file whose new name is replaced":             {"mkfile f; mkfile t", "link f g; store f a; rename f h; rename t g", "rmfile f", "g h=a !Revived"},
-		"a twin link in a removed directory's twin":             {"mkdir d; mkfile f", "link f d/g", "rmfile d; mkdir d; link f d/g", "d d/g+ f+"},
-		"a move to that name":                                   {"mkdir d; mkfile f; store f a", "rename f d/g", "rmfile d; mkdir d; link f d/g", "d d/g=a"},
-		"a removed file with a new name":                        {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
+		"a new file that is kept aside twice, and removed": {
+			"mkfile f", "mkfile a; link a b; rmfile b; rmfile a", "mkfile a; store a x; mkfile b; store b y", "a=x b=y f",
+		},
+		"an old file that a failed move was to replace": {"mkfile f; mkfile g", "rename f g", "rename f h", "g h !NotMoved"},
+		"each side removes another name":                {"mkfile f; link f g", "store f a; rmfile f", "rmfile g", "f=a !NotRemoved"},
+		"one side removes both":                         {"mkfile f; link f g", "rmfile f; rmfile g", "rmfile g", ""},
+		"a kept copy whose file has another name":       {"mkfile f; link f g", "store f a; rmfile f", "store f b", "f.conflict-n-1=a f=b+ g=b+ !BothWrote !NotRemoved"},
+		"a revived file that moves twice":               {"mkfile f", "store f a; rename f g; rename g h", "rmfile f", "h=a !Revived"},
+		"a revived file whose new name is replaced":     {"mkfile f; mkfile t", "link f g; store f a; rename f h; rename t g", "rmfile f", "g h=a !Revived"},
+		"a twin link in a removed directory's twin":     {"mkdir d; mkfile f", "link f d/g", "rmfile d; mkdir d; link f d/g", "d d/g+ f+"},
+		"a move to that name":                           {"mkdir d; mkfile f; store f a", "rename f d/g", "rmfile d; mkdir d; link f d/g", "d d/g=a"},
+		"a removed file with a new name":                {"mkfile f", "rmfile f", "link f g", "g !NotRemoved"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			p := newVolume(t, h.before)

@@ -83,6 +83,9 @@ func (c *certifier) noteSurvivor(r tree.Record) {
 
 // spare records that o stays although r would remove it.
 func (c *certifier) spare(o tree.Object, r tree.Record) {
+	if c.isHusk(o) {
+		return
+	}
 	if !c.explained[o.ID] {
 		c.note(protocol.NotRemoved, r, o)
 	}
@@ -176,12 +179,21 @@ func (c *certifier) rename(r tree.Record) {
 	c.noteRevived(r, removed)
 }
 
-// dropHusk takes a name from a file that the batch both makes and does away with, if the
-// rename over it has not. The node has cancelled its store, so it would stay, empty.
-func (c *certifier) dropHusk(rename tree.Record) {
-	id := rename.Replaced
-	if _, stored := c.stores[id]; c.made[id] && c.doomed[id] && !stored && c.v.Object(id).Exists() && rename.Kind != tree.Dir {
-		c.remove(rename.Displacement())
+// isHusk reports whether o is a file that the batch both makes and does away with, and
+// whose store the node has therefore cancelled.
+func (c *certifier) isHusk(o tree.Object) bool {
+	_, stored := c.stores[o.ID]
+	return o.Kind == tree.File && c.made[o.ID] && c.doomed[o.ID] && !stored
+}
+
+// dropHusk takes the names that conflicts have left to a husk, once r has ended its life
+// on the node. It would otherwise stay as an empty file that nobody made.
+func (c *certifier) dropHusk(r tree.Record) {
+	victim, _ := r.Victim()
+	if o := c.v.Object(victim); r.Last && c.isHusk(o) {
+		for _, name := range o.Links {
+			c.unlink(o, name)
+		}
 	}
 }
 
