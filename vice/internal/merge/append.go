@@ -56,7 +56,7 @@ func mergeAppend(ctx context.Context, chunks content.Store, v Versions) (content
 		return v.Server, nil
 	}
 
-	newEnd, shift := joinLines(serverEnd, baseEnd[bytes.LastIndexByte(baseEnd, '\n')+1:], addedStart)
+	newEnd, shift := joinLines(serverEnd, baseEnd, addedStart)
 	merged, err := server.Splice(v.Server.Size-int64(len(serverEnd)),
 		io.NewSectionReader(bytes.NewReader(newEnd), 0, int64(len(newEnd))), local.From(v.Base.Size+int64(shift)))
 	if err != nil {
@@ -82,11 +82,11 @@ func readBefore(r *content.Reader, end int64) ([]byte, error) {
 	return io.ReadAll(io.NewSectionReader(r, start, end-start))
 }
 
-// joinLines prepares the end of the server's version for what local added
-// after fragment, the unfinished last line of base. It returns the new end,
-// and by how much the bytes to take from local start before or after the
-// added ones.
-func joinLines(server, fragment, added []byte) (end []byte, shift int) {
+// joinLines prepares the end of the server's version for what local added after the
+// end of base, whose last line may be unfinished. It returns the new end, and by how
+// much the bytes to take from local start before or after the added ones.
+func joinLines(server, base, added []byte) (end []byte, shift int) {
+	fragment := base[bytes.LastIndexByte(base, '\n')+1:]
 	lines := bytes.SplitAfter(server, []byte("\n"))
 	last := len(lines) - 1
 	if len(fragment) > 0 {
@@ -100,11 +100,9 @@ func joinLines(server, fragment, added []byte) (end []byte, shift int) {
 		} else {
 			shift = -len(fragment)
 		}
-		for i := last - 1; i >= 0; i-- {
-			if rest, found := bytes.CutPrefix(lines[i], fragment); found && lineEnd(rest) > 0 {
-				lines[i] = whole
-				break
-			}
+		// An earlier merge may have made a line of it. One that base has too only looks the same.
+		if places := placesOf(fragment, server); len(places) > len(placesOf(fragment, base)) {
+			lines[places[len(places)-1]] = whole
 		}
 	}
 	if len(lines[last]) > 0 {
@@ -115,6 +113,16 @@ func joinLines(server, fragment, added []byte) (end []byte, shift int) {
 		lines = append(lines, []byte(ending))
 	}
 	return bytes.Join(lines, nil), shift
+}
+
+// placesOf returns the numbers of the finished lines of text that hold just line.
+func placesOf(line, text []byte) (places []int) {
+	for i, other := range bytes.SplitAfter(text, []byte("\n")) {
+		if rest, found := bytes.CutPrefix(other, line); found && lineEnd(rest) > 0 {
+			places = append(places, i)
+		}
+	}
+	return places
 }
 
 // lineEnd returns the length of the line end that data starts with, or 0.

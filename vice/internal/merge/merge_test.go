@@ -87,17 +87,18 @@ func TestAppend(t *testing.T) {
 		fmt.Fprintln(&long, i)
 	}
 	for name, e := range map[string]example{
-		"both append":                     {"0\n", "0\nS\n", "0\nL\n", "0\nS\nL\n"},
-		"both create":                     {"", "S\n", "L\n", "S\nL\n"},
-		"both add the same line and more": {"0\n", "0\ntick\nS\n", "0\ntick\n", "0\ntick\nS\ntick\n"},
-		"the server's was rotated":        {"0\n", "S\n", "0\nL\n", "S\nL\n"},
-		"the server's line is unfinished": {"0\r\n", "0\r\nS", "0\r\nL\r\n", "0\r\nS\r\nL\r\n"},
-		"local finishes its line":         {"0\nbeg", "0\nbeg\nS\n", "0\nbegun\n", "0\nS\nbegun\n"},
-		"lines start with their end":      {"0", "0\nS", "0\nL", "0\nS\nL"},
-		"a long log":                      {long.String(), long.String() + "S\n", long.String() + "L\n", long.String() + "S\nL\n"},
-		"local was rewritten":             {"0\n", "0\nS\n", "L\nL\n", cannot},
-		"local was truncated":             {"0\n1\n", "0\n1\nS\n", "0\n", cannot},
-		"binary data":                     {"0", "0\x00S", "0\x00L", cannot},
+		"both append":                       {"0\n", "0\nS\n", "0\nL\n", "0\nS\nL\n"},
+		"both create":                       {"", "S\n", "L\n", "S\nL\n"},
+		"both add the same line and more":   {"0\n", "0\ntick\nS\n", "0\ntick\n", "0\ntick\nS\ntick\n"},
+		"the server's was rotated":          {"0\n", "S\n", "0\nL\n", "S\nL\n"},
+		"the server's line is unfinished":   {"0\r\n", "0\r\nS", "0\r\nL\r\n", "0\r\nS\r\nL\r\n"},
+		"local finishes its line":           {"0\nbeg", "0\nbeg\nS\n", "0\nbegun\n", "0\nS\nbegun\n"},
+		"an old line is like the beginning": {"12\n50\n12", "12\n50\n127\n", "12\n50\n123\n", "12\n50\n127\n123\n"},
+		"lines start with their end":        {"0", "0\nS", "0\nL", "0\nS\nL"},
+		"a long log":                        {long.String(), long.String() + "S\n", long.String() + "L\n", long.String() + "S\nL\n"},
+		"local was rewritten":               {"0\n", "0\nS\n", "L\nL\n", cannot},
+		"local was truncated":               {"0\n1\n", "0\n1\nS\n", "0\n", cannot},
+		"binary data":                       {"0", "0\x00S", "0\x00L", cannot},
 	} {
 		if got := run(t, protocol.Append, e.base, e.server, e.local); got != e.want {
 			t.Errorf("%s: got %.50q, want %.50q", name, got, e.want)
