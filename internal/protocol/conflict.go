@@ -72,6 +72,9 @@ type Conflict struct {
 	// Database is set if the kept copy is a SQLite database with its companions.
 	Database   bool        `cbor:"15,keyasint,omitzero"`
 	Companions []Companion `cbor:"16,keyasint,omitempty"`
+	// OnlyDir is set if what is Revived is not Record's object, but the directory that it
+	// was moved or linked into. Only Vice knows it.
+	OnlyDir bool `cbor:"17,keyasint,omitzero"`
 }
 
 // Companion is the two sides of a file that belongs to a database.

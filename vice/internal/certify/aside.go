@@ -60,7 +60,8 @@ func (c *certifier) dissolve(conflict *protocol.Conflict, base *content.Ref) boo
 		return false
 	}
 	if !areTwins(kept, other) {
-		if kept.Kind != tree.File || base == nil ||
+		// The conflict is over one name, and says nothing of the file that others lead to.
+		if kept.Kind != tree.File || base == nil || len(other.Links) > 1 ||
 			!c.reconcile(conflict, other, merge.Versions{Base: *base, Server: other.Content, Local: kept.Content}) {
 			return false
 		}

@@ -77,7 +77,8 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 	for _, r := range records {
 		db := databases[r.Object]
 		reason := db.refusal()
-		blocked := backlog.Blocks(r)
+		// A file that has been made must get its contents, whatever else of it is held back.
+		blocked := backlog.Blocks(r) && (r.Op != tree.OpStore || !c.made[r.Object])
 		if !blocked && reason == "" {
 			reason = c.admit(db.members(r.Object))
 		}
@@ -148,12 +149,26 @@ func (c *certifier) admit(files []tree.ID) (reason string) {
 
 func bytes(n int64) string { return humanize.IBytes(uint64(n)) }
 
-// growth is the most that a store can add to the volume.
+// growth is the room that a store needs. Where a resolver is to run, that is less than a
+// kept copy would take, but never 0: so failed merges pass the capacity by one copy at most.
 func (c *certifier) growth(store tree.Record) int64 {
-	if o := c.v.Object(store.Object); o.Exists() && (store.Seen.Covers(o) || o.Content == store.Content) {
-		return max(0, store.Content.Size-o.Content.Size)
+	o, size := c.v.Object(store.Object), store.Content.Size
+	switch {
+	case !o.Exists() || len(o.Links) == 0:
+		return size
+	case store.Seen.Covers(o) || o.Content == store.Content:
+		return max(0, size-o.Content.Size)
 	}
-	return store.Content.Size
+	switch c.v.State().Settings.ResolverFor(tree.Path(c.v, o.Links[0])) {
+	case protocol.PreferServer:
+		return 1
+	case protocol.PreferLocal:
+		return max(1, size-o.Content.Size)
+	case protocol.MergeText, protocol.Append:
+		return max(1, size-store.Seen.Content.Size)
+	default:
+		return size
+	}
 }
 
 func (c *certifier) certify(r tree.Record) {
@@ -206,6 +221,10 @@ func (c *certifier) target(id tree.ID) tree.ID {
 // note records a conflict in which r was not applied, or not as it was meant.
 // other is the object as the other side left it.
 func (c *certifier) note(kind protocol.ConflictKind, r tree.Record, other tree.Object) {
+	c.open(c.conflictOf(kind, r, other))
+}
+
+func (c *certifier) conflictOf(kind protocol.ConflictKind, r tree.Record, other tree.Object) protocol.Conflict {
 	conflict := protocol.Conflict{ID: r.ID, Kind: kind, Record: r, Local: r.Content, Server: other.Content}
 	if kind != protocol.NotSet {
 		conflict.ServerNode = other.Author
@@ -216,5 +235,5 @@ func (c *certifier) note(kind protocol.ConflictKind, r tree.Record, other tree.O
 			break
 		}
 	}
-	c.open(conflict)
+	return conflict
 }

@@ -39,11 +39,17 @@ type partition struct {
 	log     []tree.Record
 }
 
-func newVolume(t interface{ Cleanup(func()) }, history string) *partition {
+type cleaner interface{ Cleanup(func()) }
+
+func newVolume(t cleaner, history string) *partition {
+	return newVolumeWith(t, protocol.Settings{}, history)
+}
+
+func newVolumeWith(t cleaner, settings protocol.Settings, history string) *partition {
 	db := must(kv.OpenMemory())
 	t.Cleanup(func() { _ = db.Close() })
 	vice := vicetest.New(db, time.Now)
-	p := (&partition{vice: vice, volume: must(vice.CreateVolume(ctx, "v", protocol.Settings{})).ID}).fork()
+	p := (&partition{vice: vice, volume: must(vice.CreateVolume(ctx, "v", settings)).ID}).fork()
 	p.do(history).send()
 	return p
 }
@@ -286,6 +292,13 @@ func TestAFileWithoutItsContentsIsRefusedWhole(t *testing.T) {
 	p.want(t, "d other")
 	p.send()
 	p.want(t, "d f=a other tmp")
+}
+
+// The link waits for its name, which a file that has no room must give up first.
+func TestNewFileGetsItsContentsAlthoughALaterNameIsRefused(t *testing.T) {
+	p := newVolumeWith(t, protocol.Settings{Capacity: 10}, "mkfile f; store f old")
+	p.do("mkfile big; store big 0123456789; rename big x; mkfile tmp; rename tmp f; link f big; store f new").send()
+	p.want(t, "f=new")
 }
 
 func TestMalformedBatchesChangeNothing(t *testing.T) {

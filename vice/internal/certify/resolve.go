@@ -14,6 +14,7 @@ func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now in
 		return protocol.Errorf(protocol.ErrNoConflict, "the volume has no conflict %s", resolution.Conflict)
 	}
 	r := &resolver{editor: editor{v: v, node: resolution.Node, now: now}, conflict: Current(v, conflict)}
+	r.noteCompanions()
 	var err error
 	switch {
 	case resolution.Choice == protocol.KeepLocal:
@@ -24,6 +25,8 @@ func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now in
 		err = protocol.Errorf(protocol.ErrInvalid, "unknown choice %.50q", resolution.Choice)
 	case !contents.Has(resolution.Content):
 		err = protocol.Errorf(content.ErrMissing, "Vice does not have the given contents")
+	case conflict.State != protocol.Open:
+		err = r.reconsider(resolution.Content)
 	default:
 		err = r.keepContents(resolution.Content)
 	}
@@ -38,12 +41,34 @@ type resolver struct {
 	conflict protocol.Conflict
 }
 
+// noteCompanions puts in the record the logs of a database that only one side has.
+func (r *resolver) noteCompanions() {
+	c := &r.conflict
+	if !c.Database || c.State != protocol.Open || c.HasKeptCopy() {
+		return
+	}
+	for i, name := range r.names(c.Name)[:dataFiles] {
+		companion := protocol.Companion{Suffix: protocol.DatabaseSuffixes[i]}
+		switch contents := r.v.Lookup(name).Content; {
+		case i == 0 || contents.IsZero():
+			continue
+		case c.Kind == protocol.Revived:
+			companion.Local = contents
+		default:
+			companion.Server = contents
+		}
+		c.Companions = append(c.Companions, companion)
+	}
+}
+
 func (r *resolver) keepServer() error {
 	switch c := r.conflict; {
 	case c.HasKeptCopy():
 		return r.removeAll(c.KeptName)
 	case c.State != protocol.Open:
 		return r.reconsider(c.Server)
+	case c.OnlyDir:
+		return r.takeBack()
 	case c.Kind == protocol.Revived:
 		return r.removeSubject()
 	default:
@@ -55,7 +80,7 @@ func (r *resolver) keepLocal() error {
 	c := r.conflict
 	switch {
 	case c.HasKeptCopy() && c.Kind == protocol.BothWrote && !c.Database && r.v.Lookup(c.Name).Kind == tree.File:
-		return r.keepContents(c.Local) // in place, for the file may have other names
+		return r.keepContents(c.Local)
 	case c.HasKeptCopy():
 		return r.promoteKeptCopy()
 	case c.State != protocol.Open:
@@ -75,13 +100,14 @@ func (r *resolver) reconsider(version content.Ref) error {
 	if c.Kind != protocol.BothWrote || c.Database {
 		return protocol.Errorf(protocol.ErrInvalid, "the conflict at %q is closed; export it to get its versions", c.Path)
 	}
-	if current := r.v.Lookup(c.Name).Content; current != c.Local && current != c.Server {
+	if current := r.v.Lookup(c.Name).Content; current != c.Local && current != c.Server && current != version {
 		return protocol.Errorf(protocol.ErrInvalid, "%q has changed since its conflict was closed; export the conflict to get its versions", c.Path)
 	}
 	return r.keepContents(version)
 }
 
-// keepContents writes contents to the file that the conflict is about.
+// keepContents writes contents to the file that the conflict is about: in place, so
+// that its other names have them too, unless the conflict is over this name alone.
 func (r *resolver) keepContents(contents content.Ref) error {
 	c := &r.conflict
 	file := r.v.Lookup(c.Name)
@@ -90,6 +116,10 @@ func (r *resolver) keepContents(contents content.Ref) error {
 	}
 	if c.State == protocol.Open {
 		c.Server = file.Content
+	}
+	if kept := r.v.Object(c.ID); c.HasKeptCopy() && kept.Kind == tree.File && !c.Database && c.Record.Op != tree.OpStore && len(file.Links) > 1 {
+		r.rewrite(kept, contents, c.ID, r.now)
+		return r.promoteKeptCopy()
 	}
 	r.rewrite(file, contents, c.ID, r.now)
 	for _, name := range r.names(c.Name)[1:] {
@@ -125,6 +155,25 @@ func (r *resolver) replay() error {
 	}
 	if err := r.perform(record); err != nil {
 		return protocol.Errorf(protocol.ErrInvalid, "cannot %s %q as %s did: %v", record.Op, r.conflict.Path, r.conflict.LocalNode, err)
+	}
+	return nil
+}
+
+// takeBack undoes a move or a link into a directory that the other side had removed.
+func (r *resolver) takeBack() error {
+	done := r.conflict.Record
+	o := r.v.Object(done.Object)
+	undo := tree.Record{Op: tree.OpRename, Object: o.ID, From: done.To, To: done.From, Time: r.now}
+	switch {
+	case !o.HasLink(done.To):
+		return nil
+	case done.Op == tree.OpLink && len(o.Links) == 1:
+		return protocol.Errorf(protocol.ErrInvalid, "%q has become its file's only name; move or remove it yourself", r.conflict.Path)
+	case done.Op == tree.OpLink:
+		undo.Op = tree.OpRemove
+	}
+	if err := r.perform(undo); err != nil {
+		return protocol.Errorf(protocol.ErrInvalid, "cannot move %q back: %v", r.conflict.Path, err)
 	}
 	return nil
 }

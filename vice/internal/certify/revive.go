@@ -42,10 +42,12 @@ func (c *certifier) reviveParents(o tree.Object, name tree.Link) (_ tree.Link, r
 // exist before. The context has a directory where the node's later moves have put it.
 func (c *certifier) isAmongItsParents(o tree.Object) bool { return c.v.Object(c.target(o.ID)).Exists() }
 
-// noteRevived records that r has undone the removal of removed, if it has.
+// noteRevived records that r has undone the removal of a directory, if it has.
 func (c *certifier) noteRevived(r tree.Record, removed tree.Object) {
 	if !removed.ID.IsZero() {
-		c.note(protocol.Revived, r, removed)
+		conflict := c.conflictOf(protocol.Revived, r, removed)
+		conflict.OnlyDir = r.Op != tree.OpCreate
+		c.open(conflict)
 	}
 }
 
