@@ -115,7 +115,8 @@ func (b *Belief) Learn(since, stamp uint64) {
 // changes have overtaken them on their way, the node goes back to fetch those again.
 func (b *Belief) Fill(stamp uint64) {
 	b.Expect(b.Stamp)
-	b.Stamp, b.Validating = min(b.Stamp, stamp), min(b.Validating, stamp)
+	b.Stamp = min(b.Stamp, stamp)
+	b.Validating = min(b.Validating, stamp)
 }
 
 // Grow takes in that the cache holds an object that it did not at Subscribe.
