@@ -267,7 +267,12 @@ func TestReconnectionWithALargeCache(t *testing.T) {
 		t.Errorf("with 100 changes, reconnecting took %d bytes", bytes)
 	}
 	a.Link.Cut()
-	want(t, "a changed mode", a.Stat("7/99").Mode(), 0o600)
+	rig.Eventually(t, func() error { // Venus has it, and the kernel hears a moment later
+		if mode := a.Stat("7/99").Mode(); mode != 0o600 {
+			return fmt.Errorf("a changed mode is still %v", mode)
+		}
+		return nil
+	})
 }
 
 // The reader fills the kernel's caches all the while that they are being invalidated.

@@ -71,10 +71,17 @@ func TestStreamThatIsMoreThanAGlanceIsCompleted(t *testing.T) {
 	mapped, err := unix.Mmap(int(file.Fd()), 0, len(large), unix.PROT_READ, unix.MAP_SHARED)
 	rig.Check(t, err)
 	defer func() { rig.Check(t, unix.Munmap(mapped)) }()
-	want(t, "the start", string(mapped[:2<<20]) == large[:2<<20], true)
+	// Go cannot stop a goroutine in a page fault, so its collector would wait for this one,
+	// and the link for the collector. In a system call the fault holds nothing up.
+	scratch := rig.Folder{T: t, Dir: t.TempDir()}
+	read := func(memory []byte) string {
+		rig.Check(t, os.WriteFile(scratch.Path("copy"), memory, 0o600))
+		return scratch.Read("copy")
+	}
+	want(t, "the start", read(mapped[:2<<20]) == large[:2<<20], true)
 	a.AwaitStatus(func(s control.Status) bool { return s.CacheBytes >= 12<<20 })
 	a.Link.Cut()
-	want(t, "the contents offline", a.Read("large") == large && string(mapped) == large, true)
+	want(t, "the contents offline", a.Read("large") == large && read(mapped) == large, true)
 }
 
 func TestStreamKeepsItsVersionButFollowsAppends(t *testing.T) {
