@@ -68,7 +68,6 @@ func TestStalenessBoundIsAValue(t *testing.T) {
 	wantArg(t, podOf(t, decode(t, manifests)["DaemonSet/kubecoda-node"]), "--disconnect-after=30s")
 }
 
-// K6.
 func TestOneValueMovesKubeletsRoot(t *testing.T) {
 	const root = "/mnt/disk #2: k0s/kubelet"
 	manifests := render(t, "--set-literal", "node.kubeletDir="+root+"/")

@@ -64,7 +64,6 @@ func TestNodeFollowsTheAPIServer(t *testing.T) {
 	n.awaitVolume(func(v v1alpha1.VolumeReport) bool { return v.Writable && v.Link == v1alpha1.LinkConnected })
 }
 
-// K8.
 func TestDeletedVolumeLeavesAnArchive(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)

@@ -248,7 +248,6 @@ func (c *core) awaitWaiting(cause string, call func(context.Context) error) {
 	})
 }
 
-// K8.
 func deletionNamesTheNodeItWaitsFor(c *core) {
 	t, handle := c.t, c.provision(c.request("default", nil)).GetVolumeId()
 	ship, backlog := &v1alpha1.CodaNode{ObjectMeta: metav1.ObjectMeta{Name: "ship"}}, v1alpha1.Backlog{PendingRecords: 3}

@@ -43,7 +43,6 @@ func (w *workload) step(name string) {
 	must(w.t, holds(w.subPath, w.written))
 }
 
-// K7.
 func TestPodOutlivesThePlugin(t *testing.T) {
 	t.Parallel()
 	n, s := servedNode(t)

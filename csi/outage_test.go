@@ -13,7 +13,6 @@ import (
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
-// K1.
 func TestUnsentDataOutlivesTheLastPod(t *testing.T) {
 	t.Parallel()
 	n, s := servedNode(t)
@@ -25,7 +24,6 @@ func TestUnsentDataOutlivesTheLastPod(t *testing.T) {
 	startServerAt(t, s.dataDir, s.addr).awaitBytes("a", "unsent")
 }
 
-// K2.
 func TestVolumeNeverMountedNeedsVice(t *testing.T) {
 	t.Parallel()
 	n, s := servedNode(t)

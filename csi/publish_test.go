@@ -128,7 +128,6 @@ func TestVolumeNameCannotLeaveTheMountsDirectory(t *testing.T) {
 	must(t, absent(filepath.Join(n.args.StateDir, "escaped")))
 }
 
-// K3.
 func TestUnpublishDeletesNothing(t *testing.T) {
 	t.Parallel()
 	n, _ := servedNode(t)

@@ -50,7 +50,7 @@ func newNode(t *testing.T) *node {
 		must(t, os.RemoveAll(root))
 	})
 
-	// K6: kubelet's root is not the usual one.
+	// kubelet's root is not the usual one.
 	dirs := csi.Dirs{KubeletDir: filepath.Join(root, "kubelet"), StateDir: filepath.Join(root, "state #1")}
 	n := &node{t: t, args: pluginArgs{Dirs: dirs, Node: "edge", Insecure: true, APIServer: "https://" + silentAddress(t)}}
 	must(t, os.MkdirAll(filepath.Join(dirs.KubeletDir, "plugins_registry"), 0o700))

@@ -63,7 +63,6 @@ func TestStatsFollowUseAndExpansion(t *testing.T) {
 	}
 }
 
-// K4.
 func TestStuckVolumeHoldsUpNoStats(t *testing.T) {
 	t.Parallel()
 	n, lost := newNode(t), startServer(t, t.TempDir())
@@ -100,7 +99,6 @@ func TestStuckVolumeHoldsUpNoStats(t *testing.T) {
 
 var otherFiles = flag.Int("files", 100, "how many more files the volume of TestFSGroupNeedsNoChown has")
 
-// K5.
 func TestFSGroupNeedsNoChown(t *testing.T) {
 	t.Parallel()
 	n, s := servedNode(t)

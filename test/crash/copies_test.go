@@ -9,7 +9,7 @@ import (
 
 // The copies are of a cache whose Venus was killed while a batch was on its way,
 // and one of them has lost the times of its files.
-func TestO11CopiesOfACacheInMidBatch(t *testing.T) {
+func TestCopiesOfACacheInMidBatch(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t, "resolvers=*.log:Append")
 	trap := newTrap(t, site.Dir+"/a-cache", func(name string) bool { return strings.HasPrefix(name, "called Reintegrate") })

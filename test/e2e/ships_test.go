@@ -13,8 +13,8 @@ import (
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
 
-// K1, K5 and K8, through an outage that refuses connections, outlasts the time
-// after which pods are evicted, and has a reboot in it.
+// The outage refuses connections, outlasts the time after which pods are evicted,
+// and has a reboot in it.
 func TestShipLosesNothingOnALongVoyage(t *testing.T) {
 	const log = "/telemetry/ship.log"
 	ctx := t.Context()

@@ -11,7 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/test/cluster"
 )
 
-// K7. The upgrade rolls over every node, so the other tests' pods go through it too.
+// The upgrade rolls over every node, so the other tests' pods go through it too.
 func TestPodSeesNoErrorWhenVenusIsKilledOrUpgraded(t *testing.T) {
 	ctx := t.Context()
 	c := install(t)

@@ -39,63 +39,63 @@ var (
 )
 
 var rivalries = []rivalry{{
-	name: "C1 both write", before: rig.Files{"f.conf": "old", "gone": "x"},
+	name: "both write", before: rig.Files{"f.conf": "old", "gone": "x"},
 	a: "printf A >f.conf; printf more >other; rm gone", b: "printf B >f.conf",
 	after:       rig.Files{"f.conf": "B", "f.conf.conflict-a-1": "A", "other": "more"},
 	afterAFirst: rig.Files{"f.conf": "A", "f.conf.conflict-b-1": "B", "other": "more"}, conflicts: bothWrote,
 }, {
-	name: "C1 with a long name", before: rig.Files{longName: "old"},
+	name: "both write under a long name", before: rig.Files{longName: "old"},
 	a: "printf A >" + longName, b: "printf B >" + longName,
 	after:       rig.Files{longName: "B", longName[:242] + ".conflict-a-1": "A"},
 	afterAFirst: rig.Files{longName: "A", longName[:242] + ".conflict-b-1": "B"}, conflicts: bothWrote,
 }, {
-	name: "C1 both create", a: "printf A >f", b: "printf B >f",
+	name: "both create", a: "printf A >f", b: "printf B >f",
 	after: rig.Files{"f": "B", "f.conflict-a-1": "A"}, afterAFirst: rig.Files{"f": "A", "f.conflict-b-1": "B"}, conflicts: bothWrote,
 }, {
-	name: "C2 the same bytes", before: rig.Files{"written": "old", "saved": "old"},
+	name: "the same bytes", before: rig.Files{"written": "old", "saved": "old"},
 	a:     "printf new >written; printf new >made; ln made linked; printf new >t; mv t saved; ln -s x s",
 	b:     "printf new >written; printf new >made; ln made linked; printf new >u; mv u saved; ln -s x s",
 	after: rig.Files{"written": "new", "made": "new", "linked": "new", "saved": "new", "s": "-> x"},
 }, {
-	name: "C3 both save by rename", before: rig.Files{"f": "old"},
+	name: "both save by rename", before: rig.Files{"f": "old"},
 	a: "printf A >f.tmp; mv f.tmp f", b: "printf B >f.tmp; mv f.tmp f",
 	after: rig.Files{"f": "B", "f.conflict-a-1": "A"}, afterAFirst: rig.Files{"f": "A", "f.conflict-b-1": "B"}, conflicts: bothWrote,
 }, {
-	name: "C3 one saves by rename, twice", before: rig.Files{"f": "old"},
+	name: "one saves by rename, twice", before: rig.Files{"f": "old"},
 	a: "printf 1 >f.tmp; mv f.tmp f; printf A >f.tmp; mv f.tmp f", b: "printf B >f",
 	after: rig.Files{"f": "B", "f.conflict-a-1": "A"}, afterAFirst: rig.Files{"f": "A", "f.conflict-b-1": "B"}, conflicts: bothWrote,
 }, {
-	name: "C3 the resolver gets the old file", before: rig.Files{"f.md": "1\n2\n3\n"},
+	name: "the resolver gets the old file", before: rig.Files{"f.md": "1\n2\n3\n"},
 	a: `printf 'A\n2\n3\n' >f.tmp; mv f.tmp f.md`, b: `printf '1\n2\nB\n' >f.md`, after: rig.Files{"f.md": "A\n2\nB\n"},
 }, {
-	name: "C4 and C5 write against remove", before: rig.Files{"f": "old"},
+	name: "write against remove", before: rig.Files{"f": "old"},
 	a: "printf A >f", b: "rm f", after: rig.Files{"f": "A"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
-	name: "C4 and C5 write against removing the directory", before: rig.Files{"d/e/f": "old", "d/e/g": "x", "d/h": "x"},
+	name: "write against removing the directory", before: rig.Files{"d/e/f": "old", "d/e/g": "x", "d/h": "x"},
 	a: "printf A >d/e/f", b: "rm -r d", after: rig.Files{"d/e/f": "A"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
-	name: "C4 and C5 create against removing the directory", before: rig.Files{"d/e/g": "x"},
+	name: "create against removing the directory", before: rig.Files{"d/e/g": "x"},
 	a: "printf A >d/e/f", b: "rm -r d", after: rig.Files{"d/e/f": "A"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
-	name: "C5 remove against save by rename", before: rig.Files{"f": "old"},
+	name: "remove against save by rename", before: rig.Files{"f": "old"},
 	a: "rm f", b: "printf B >t; mv t f", after: rig.Files{"f": "B"}, conflicts: notRemoved, conflictsAFirst: kinds{},
 }, {
-	name: "C6 the same directories", a: "mkdir -p logs/day; printf A >logs/day/a", b: "mkdir -p logs/day; printf B >logs/day/b",
+	name: "the same directories", a: "mkdir -p logs/day; printf A >logs/day/a", b: "mkdir -p logs/day; printf B >logs/day/b",
 	after: rig.Files{"logs/day/a": "A", "logs/day/b": "B"},
 }, {
-	name: "C7 the edit follows renames", before: rig.Files{"d/f": "old"},
+	name: "the edit follows renames", before: rig.Files{"d/f": "old"},
 	a: "printf A >d/f", b: "mv d e; mv e g", after: rig.Files{"g/f": "A"},
 }, {
-	name: "C9 twins", before: rig.Files{"f": "x", "g": "y", "d/h": "z"},
+	name: "twins", before: rig.Files{"f": "x", "g": "y", "d/h": "z"},
 	a: "rm f; mv g moved; rm -r d", b: "rm f; mv g moved; rm -r d", after: rig.Files{"moved": "y"},
 }, {
-	name: "C10 two new names", before: rig.Files{"f": "old"},
+	name: "two new names", before: rig.Files{"f": "old"},
 	a: "mv f x", b: "mv f y", after: rig.Files{"y": "old"}, afterAFirst: rig.Files{"x": "old"}, conflicts: notMoved,
 }, {
-	name: "C11 a cycle", before: rig.Files{"a/1": "1", "b/2": "2"},
+	name: "a cycle", before: rig.Files{"a/1": "1", "b/2": "2"},
 	a: "mv a b/", b: "mv b a/", after: rig.Files{"a/1": "1", "a/b/2": "2"}, afterAFirst: rig.Files{"b/2": "2", "b/a/1": "1"}, conflicts: notMoved,
 }, {
-	name: "C12 file against directory", a: "printf A >n", b: "mkdir n; printf B >n/f",
+	name: "file against directory", a: "printf A >n", b: "mkdir n; printf B >n/f",
 	after: rig.Files{"n/f": "B", "n.conflict-a-1": "A"}, conflicts: kinds{protocol.NameTaken},
 }, {
 	name: "rename against remove", before: rig.Files{"f": "old"},
@@ -205,7 +205,7 @@ func TestThreeRivals(t *testing.T) {
 	want(t, "open conflicts", nodes[1].Status().Conflicts, 4)
 }
 
-func TestC6DescriptorsSurviveAMerge(t *testing.T) {
+func TestDescriptorsSurviveAMerge(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, nil)
 	a.Disconnect()
@@ -230,7 +230,7 @@ func TestC6DescriptorsSurviveAMerge(t *testing.T) {
 	wantConflicts(t, b)
 }
 
-func TestC6ManyFilesBehindAMergedDirectory(t *testing.T) {
+func TestManyFilesBehindAMergedDirectory(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, nil)
 	a.Disconnect()
@@ -247,7 +247,7 @@ func TestC6ManyFilesBehindAMergedDirectory(t *testing.T) {
 	wantConflicts(t, b)
 }
 
-func TestC8AttributesAndContentsBothApply(t *testing.T) {
+func TestAttributesAndContentsBothApply(t *testing.T) {
 	t.Parallel()
 	for _, order := range []string{"b first", "a first"} {
 		a, b := rig.TwoNodes(t, rig.Files{"f": "old"})
@@ -276,7 +276,7 @@ func xattrOf(n *rig.Node, name, attribute string) string {
 	return string(value[:length])
 }
 
-func TestC13LaterWritesGoToTheKeptCopy(t *testing.T) {
+func TestLaterWritesGoToTheKeptCopy(t *testing.T) {
 	bothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t, resolvers).Nodes(2, rig.Files{"f": "0", "f.first": "0"}, flags...)
 		a, b := nodes[0], nodes[1]

@@ -27,7 +27,7 @@ func wantRows(t *testing.T, f rig.Folder, name, rows string) {
 	want(t, "the check and the rows of "+name, strings.Join(strings.Fields(f.Shell(rowsOf, name, t.TempDir())), " "), "ok "+rows)
 }
 
-func TestC14DatabasesStayMatchingSets(t *testing.T) {
+func TestDatabasesStayMatchingSets(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "sqlite3")
 	a, b := rig.TwoNodes(t, nil)
@@ -62,7 +62,7 @@ func TestC14DatabasesStayMatchingSets(t *testing.T) {
 	want(t, "what is left", strings.Contains(in(b, dir).Shell("ls"), "conflict"), false)
 }
 
-func TestC14HotJournalStaysWithItsDatabase(t *testing.T) {
+func TestHotJournalStaysWithItsDatabase(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "sqlite3")
 	a, b := rig.TwoNodes(t, nil)
@@ -80,7 +80,7 @@ func TestC14HotJournalStaysWithItsDatabase(t *testing.T) {
 }
 
 // A node has written only the log of a database whose main file another has changed.
-func TestC14MainFileStaysWithAnUnsentLog(t *testing.T) {
+func TestMainFileStaysWithAnUnsentLog(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "sqlite3")
 	site := rig.NewSite(t, "capacity=4Mi")

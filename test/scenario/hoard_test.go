@@ -219,7 +219,7 @@ func TestSpyAndMissesPrintProfiles(t *testing.T) {
 	awaitHoarded(a, rig.Patience, 6)
 }
 
-func TestO8HoardingNeverEvictsWhatIsUnsentOrOpen(t *testing.T) {
+func TestHoardingNeverEvictsWhatIsUnsentOrOpen(t *testing.T) {
 	t.Parallel()
 	files := rig.Files{"open": rig.Noise(98, 1<<20)}
 	for i := range 16 {
@@ -236,7 +236,7 @@ func TestO8HoardingNeverEvictsWhatIsUnsentOrOpen(t *testing.T) {
 	want(t, "the cache is within its size", a.CacheUsage() <= 4<<20, true)
 }
 
-func TestO7HoardStopsShortOfAFullDiskAndGivesWayToWrites(t *testing.T) {
+func TestHoardStopsShortOfAFullDiskAndGivesWayToWrites(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
 	smallDisk(t, site, "cold")

@@ -40,7 +40,7 @@ func TestOutageIsNoticedAndEndsWithNoCommand(t *testing.T) {
 	}
 }
 
-func TestO1LostRepliesMakeNoConflict(t *testing.T) {
+func TestLostRepliesMakeNoConflict(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"precious": "zero"})
 	// Of a node's requests, only a batch has file names in it.
@@ -55,7 +55,7 @@ func TestO1LostRepliesMakeNoConflict(t *testing.T) {
 	wantConflicts(t, b)
 }
 
-func TestO2OpenLogIsShipped(t *testing.T) {
+func TestOpenLogIsShipped(t *testing.T) {
 	bothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"status": "old"}, flags...)
 		a, b := nodes[0], nodes[1]
@@ -80,7 +80,7 @@ func TestO2OpenLogIsShipped(t *testing.T) {
 	})
 }
 
-func TestO2LogThatNeverRestsIsShipped(t *testing.T) {
+func TestLogThatNeverRestsIsShipped(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, nil)
 	log := a.Open("log", os.O_WRONLY|os.O_CREATE)
@@ -109,7 +109,7 @@ func TestO2LogThatNeverRestsIsShipped(t *testing.T) {
 	want(t, "b saw a state that the log had", written[:len(seen)] == seen, true)
 }
 
-func TestO3SaveWhileUploading(t *testing.T) {
+func TestSaveWhileUploading(t *testing.T) {
 	t.Parallel()
 	for name, size := range map[string]int{"small": 2 << 20, "bulk": 12 << 20} {
 		t.Run(name, func(t *testing.T) {
@@ -126,7 +126,7 @@ func TestO3SaveWhileUploading(t *testing.T) {
 	}
 }
 
-func TestO4WhatIsUndoneOfflineIsNeverSent(t *testing.T) {
+func TestWhatIsUndoneOfflineIsNeverSent(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, nil)
 	before := a.Status().Stamp
@@ -141,7 +141,7 @@ func TestO4WhatIsUndoneOfflineIsNeverSent(t *testing.T) {
 	want(t, "less than the file was sent", a.Link.Up.Load() < 64<<10, true)
 }
 
-func TestO5RestartOffline(t *testing.T) {
+func TestRestartOffline(t *testing.T) {
 	t.Parallel()
 	for name, stop := range map[string]func(*rig.Node){"stopped": func(n *rig.Node) { n.Process.Stop() }, "killed": (*rig.Node).Crash} {
 		t.Run(name, func(t *testing.T) {
@@ -170,7 +170,7 @@ func inodeOf(n *rig.Node, name string) uint64 { return statOf(n, name).Ino }
 
 func statOf(n *rig.Node, name string) *syscall.Stat_t { return n.Stat(name).Sys().(*syscall.Stat_t) }
 
-func TestO6MissesTimeOut(t *testing.T) {
+func TestMissesTimeOut(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, nil)
 	b.WriteAll(rig.Files{"file": "bytes", "dir/inner": "more"})
@@ -206,7 +206,7 @@ func TestStaleFileKeepsItsBytesOffline(t *testing.T) {
 	})
 }
 
-func TestO7FullCacheRefusesAndRecovers(t *testing.T) {
+func TestFullCacheRefusesAndRecovers(t *testing.T) {
 	bothWays(t, func(t *testing.T, flags ...string) {
 		site := rig.NewSite(t)
 		a, b := site.Node("a", append(flags, "--cache-size", "4Mi")...), site.Node("b")
@@ -228,7 +228,7 @@ func TestO7FullCacheRefusesAndRecovers(t *testing.T) {
 	})
 }
 
-func TestO7FullDisk(t *testing.T) {
+func TestFullDisk(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
 	disk := smallDisk(t, site, "a")
@@ -250,7 +250,7 @@ func TestO7FullDisk(t *testing.T) {
 	b.AwaitTree(files)
 }
 
-func TestO8UnsentDataIsNeverEvicted(t *testing.T) {
+func TestUnsentDataIsNeverEvicted(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t, "capacity=12Mi")
 	a, b := site.Node("a", "--cache-size", "4Mi"), site.Node("b")
@@ -310,7 +310,7 @@ func TestConnectedWriterOutrunsASmallCache(t *testing.T) {
 	b.WantTree(files)
 }
 
-func TestO9ChangesThatStatCannotSeeArrive(t *testing.T) {
+func TestChangesThatStatCannotSeeArrive(t *testing.T) {
 	bothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"f": "aaaa", "mapped": "aaaa"}, flags...)
 		a, b := nodes[0], nodes[1]
@@ -336,7 +336,7 @@ func TestO9ChangesThatStatCannotSeeArrive(t *testing.T) {
 }
 
 // The simulation also runs every history with clocks that are decades apart.
-func TestO10TimesDecideNothing(t *testing.T) {
+func TestTimesDecideNothing(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"f": "0"})
 	for i, year := range []int{2099, 2001, 2099, 2001} {
@@ -352,7 +352,7 @@ func TestO10TimesDecideNothing(t *testing.T) {
 	wantConflicts(t, a)
 }
 
-func TestO11RestoredAndClonedCaches(t *testing.T) {
+func TestRestoredAndClonedCaches(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t, "resolvers=*.log:Append")
 	nodes := site.Nodes(2, rig.Files{"f": "0", "a.log": "0\n", "gone": "0"})
@@ -382,7 +382,7 @@ func TestO11RestoredAndClonedCaches(t *testing.T) {
 	wantConflicts(t, b)
 }
 
-func TestO12SilentLink(t *testing.T) {
+func TestSilentLink(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"cached": "bytes"})
 	b.WriteAll(rig.Files{"first": "miss", "second": "miss"})
@@ -415,7 +415,7 @@ func TestO12SilentLink(t *testing.T) {
 	b.AwaitTree(rig.Files{"cached": "bytes", "first": "miss", "second": "miss", "e/new": "written"})
 }
 
-func TestO12StaleCopyServesWhileTheLinkIsSilent(t *testing.T) {
+func TestStaleCopyServesWhileTheLinkIsSilent(t *testing.T) {
 	bothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"open": "one\n", "log": "one\n"}, append(flags, "--disconnect-after", "10m")...)
 		a, b := nodes[0], nodes[1]
@@ -430,7 +430,7 @@ func TestO12StaleCopyServesWhileTheLinkIsSilent(t *testing.T) {
 	})
 }
 
-func TestO13FullVolume(t *testing.T) {
+func TestFullVolume(t *testing.T) {
 	t.Parallel()
 	old := rig.Files{"old1": rig.Noise(1, 400<<10), "old2": rig.Noise(2, 400<<10)}
 	a, b := rig.TwoNodes(t, old, "capacity=1Mi")

@@ -12,7 +12,6 @@ import (
 	"github.com/kubecoda/kubecoda/internal/control"
 )
 
-// K4.
 func TestHungVolumeHoldsOneCall(t *testing.T) {
 	var (
 		dir, mux = t.TempDir(), http.NewServeMux()
