@@ -2,36 +2,17 @@
 package archive
 
 import (
-	"archive/tar"
 	"context"
 	"errors"
 	"math/rand/v2"
-	"strings"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-const (
-	// xattrPrefix starts the PAX records that GNU tar keeps extended attributes in.
-	xattrPrefix = "SCHILY.xattr."
-	// outage is how long a transfer waits for Vice to come back, as from an election.
-	outage = 30 * time.Second
-)
-
-// A PAX key cannot hold "=". GNU tar escapes it like this.
-var (
-	escapeXattr   = strings.NewReplacer("%", "%25", "=", "%3D")
-	unescapeXattr = strings.NewReplacer("%25", "%", "%3D", "=")
-)
-
-// typeflags has the kinds of object that tar can hold: all but sockets.
-var typeflags = map[tree.Kind]byte{
-	tree.File: tar.TypeReg, tree.Dir: tar.TypeDir, tree.Symlink: tar.TypeSymlink,
-	tree.FIFO: tar.TypeFifo, tree.CharDevice: tar.TypeChar, tree.BlockDevice: tar.TypeBlock,
-}
+// outage is how long a transfer waits for Vice to come back, as from an election.
+const outage = 30 * time.Second
 
 // Progress is how far a transfer has come.
 type Progress struct {

@@ -8,10 +8,8 @@ import (
 	"io"
 	"slices"
 	"strings"
-	"time"
 
-	"golang.org/x/sys/unix"
-
+	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -60,7 +58,7 @@ func (e *exporter) directory(ctx context.Context, id tree.ID, path string) error
 	if err != nil {
 		return err
 	}
-	if err := e.write(header(listing.Objects[0], path)); err != nil {
+	if err := e.write(closure.Header(listing.Objects[0], path)); err != nil {
 		return err
 	}
 	entries := entriesOf(listing)
@@ -92,18 +90,6 @@ func entriesOf(listing protocol.Listing) (entries []entry) {
 	return entries
 }
 
-func header(o tree.Object, path string) *tar.Header {
-	h := &tar.Header{
-		Format: tar.FormatPAX, Typeflag: typeflags[o.Kind], Name: path, Linkname: o.Target, Size: o.Content.Size,
-		Mode: int64(o.Mode), Uid: int(o.UID), Gid: int(o.GID), ModTime: time.Unix(0, o.Mtime), PAXRecords: map[string]string{},
-		Devmajor: int64(unix.Major(uint64(o.Device))), Devminor: int64(unix.Minor(uint64(o.Device))),
-	}
-	for name, value := range o.Xattrs {
-		h.PAXRecords[xattrPrefix+escapeXattr.Replace(name)] = value
-	}
-	return h
-}
-
 func (e *exporter) write(h *tar.Header) error {
 	e.progress.Entries++
 	e.report(e.progress)
@@ -113,11 +99,11 @@ func (e *exporter) write(h *tar.Header) error {
 // file writes the first of entries, which is no directory.
 func (e *exporter) file(ctx context.Context, path string, entries []entry) error {
 	o := entries[0].Object
-	h := header(o, path)
-	if _, holdable := typeflags[o.Kind]; !holdable {
+	if !closure.CanHold(o.Kind) {
 		e.progress.Skipped++
 		return nil
 	}
+	h := closure.Header(o, path)
 	if first, met := e.firstNames[o.ID]; met {
 		h.Typeflag, h.Linkname, h.Size, h.PAXRecords = tar.TypeLink, first, 0, nil
 	} else if len(o.Links) > 1 {

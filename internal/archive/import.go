@@ -14,6 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -184,12 +185,7 @@ func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) er
 // objectOf returns what a header describes, without contents.
 func (im *importer) objectOf(h *tar.Header) (tree.Object, error) {
 	o := tree.Object{ID: tree.ID{1}, Links: []tree.Link{{Dir: tree.Root, Name: "entry"}}, Mtime: h.ModTime.UnixNano(), Xattrs: map[string]string{}}
-	for kind, flag := range typeflags {
-		if flag == h.Typeflag {
-			o.Kind = kind
-		}
-	}
-	o.Traits = tree.Traits{Mode: uint32(h.Mode & 0o7777), UID: uint32(h.Uid), GID: uint32(h.Gid)}
+	o.Kind, o.Traits = closure.KindOf(h.Typeflag), tree.Traits{Mode: uint32(h.Mode & 0o7777), UID: uint32(h.Uid), GID: uint32(h.Gid)}
 	switch h.Typeflag {
 	case tar.TypeLink, tar.TypeGNUSparse, tar.TypeCont:
 		o.Kind = tree.File
@@ -199,8 +195,8 @@ func (im *importer) objectOf(h *tar.Header) (tree.Object, error) {
 		o.Device = uint32(unix.Mkdev(uint32(h.Devmajor), uint32(h.Devminor)))
 	}
 	for key, value := range h.PAXRecords {
-		if name, isXattr := strings.CutPrefix(key, xattrPrefix); strings.HasPrefix(name, "user.") && isXattr {
-			o.Xattrs[unescapeXattr.Replace(name)] = value
+		if name, isXattr := closure.XattrOf(key); strings.HasPrefix(name, "user.") && isXattr {
+			o.Xattrs[name] = value
 		} else if isXattr {
 			im.progress.Skipped++
 		}
