@@ -73,9 +73,9 @@ type Belief struct {
 	// Files is set if the callback covers only some objects, and Outgrown once
 	// the cache holds others too.
 	Files, Outgrown bool
-	// Validating is, while all that is cached is compared with Vice's versions, the
-	// stamp up to which that will have made it right.
-	Validating uint64
+	// validating is, between BeginValidation and EndValidation, the stamp up to which
+	// the cache will then be right.
+	validating uint64
 }
 
 // IsBehind reports whether there are changes to fetch.
@@ -116,7 +116,21 @@ func (b *Belief) Learn(since, stamp uint64) {
 func (b *Belief) Fill(stamp uint64) {
 	b.Expect(b.Stamp)
 	b.Stamp = min(b.Stamp, stamp)
-	b.Validating = min(b.Validating, stamp)
+	b.validating = min(b.validating, stamp)
+}
+
+// BeginValidation takes in that all that is cached is about to be compared with
+// Vice's versions, as of stamp or later.
+func (b *Belief) BeginValidation(stamp uint64) {
+	b.Expect(stamp)
+	b.validating = stamp
+}
+
+// EndValidation is Learn after that comparison, which has missed what has entered
+// the cache meanwhile.
+func (b *Belief) EndValidation(since uint64) {
+	b.Learn(since, b.validating)
+	b.validating = 0
 }
 
 // Grow takes in that the cache holds an object that it did not at Subscribe.

@@ -86,10 +86,11 @@ func (v *Volume) learn(ctx context.Context, vice protocol.Service, since uint64,
 	return v.believe(func(c *cache.Cache, belief *coherence.Belief) {
 		v.choice.Wasted += c.Learn(page.Objects)
 		noteState(c, page.Volume)
-		if validates { // which has missed what has entered the cache meanwhile
-			page.Stamp, belief.Validating = belief.Validating, 0
+		if validates {
+			belief.EndValidation(since)
+		} else {
+			belief.Learn(since, page.Stamp)
 		}
-		belief.Learn(since, page.Stamp)
 		belief.Expect(page.Volume.Stamp)
 	})
 }
@@ -125,8 +126,7 @@ func (v *Volume) revalidate(ctx context.Context, vice protocol.Service, atLeast 
 		var versions []protocol.Version
 		err := v.believe(func(c *cache.Cache, belief *coherence.Belief) {
 			if after.IsZero() {
-				belief.Expect(atLeast)
-				belief.Validating = atLeast
+				belief.BeginValidation(atLeast)
 			}
 			versions = c.Versions(after, step)
 		})
