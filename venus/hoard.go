@@ -11,18 +11,16 @@ import (
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
-	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
 
 const (
-	minCacheObjects      = 100
-	defaultHoardInterval = 10 * time.Minute
-	minHoardInterval     = time.Second
+	minCacheObjects  = 100
+	minHoardInterval = time.Second
 )
 
 func (c *Config) completeHoarding() error {
-	c.CacheObjects, c.HoardInterval = cmp.Or(c.CacheObjects, space.DefaultObjects), cmp.Or(c.HoardInterval, defaultHoardInterval)
-	c.HoardWeight, c.HoardCooling = new(*cmp.Or(c.HoardWeight, &priority.Default.Weight)), cmp.Or(c.HoardCooling, int(priority.Default.Cooling))
+	c.CacheObjects, c.HoardInterval = cmp.Or(c.CacheObjects, control.DefaultCacheObjects), cmp.Or(c.HoardInterval, control.DefaultHoardInterval)
+	c.HoardWeight, c.HoardCooling = new(*cmp.Or(c.HoardWeight, new(control.DefaultHoardWeight))), cmp.Or(c.HoardCooling, control.DefaultHoardCooling)
 	switch isShare := *c.HoardWeight >= 0 && *c.HoardWeight <= 1; {
 	case c.CacheObjects < minCacheObjects:
 		return fmt.Errorf("a cache of %d objects is too small: give it %d or more", c.CacheObjects, minCacheObjects)

@@ -4,16 +4,14 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/venus/internal/peers"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
-
-const defaultAgeing = 30 * time.Second
 
 // uplink is what a node's volumes share to spare its uplink.
 type uplink struct {
@@ -25,7 +23,7 @@ type uplink struct {
 
 func (v *Venus) openUplink() (err error) {
 	c := &v.config
-	if c.Ageing = cmp.Or(c.Ageing, defaultAgeing); c.Ageing < 0 {
+	if c.Ageing = cmp.Or(c.Ageing, control.DefaultAgeing); c.Ageing < 0 {
 		return errors.New("the time for which changes age must not be negative")
 	}
 	if v.uplink.limits, err = traffic.NewLimits(c.UploadLimit, c.DownloadLimit); err != nil {

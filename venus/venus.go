@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
@@ -23,11 +24,8 @@ import (
 )
 
 const (
-	defaultCacheSize = 10 << 30
-	minCacheSize     = 1 << 20
-
-	defaultDisconnectAfter = 9 * time.Second
-	minDisconnectAfter     = time.Second
+	minCacheSize       = 1 << 20
+	minDisconnectAfter = time.Second
 )
 
 var cacheFormat = datadir.Format{Kind: "cache", Version: 1}
@@ -118,11 +116,11 @@ func Start(config Config) (*Venus, error) {
 }
 
 func (c *Config) complete() error {
-	c.Logger, c.CacheSize = cmp.Or(c.Logger, slog.Default()), cmp.Or(c.CacheSize, defaultCacheSize)
+	c.Logger, c.CacheSize = cmp.Or(c.Logger, slog.Default()), cmp.Or(c.CacheSize, control.DefaultCacheSize)
 	if c.CacheSize < minCacheSize {
 		return fmt.Errorf("a cache of %d bytes is too small: give it 1Mi or more", c.CacheSize)
 	}
-	if c.DisconnectAfter = cmp.Or(c.DisconnectAfter, defaultDisconnectAfter); c.DisconnectAfter < minDisconnectAfter {
+	if c.DisconnectAfter = cmp.Or(c.DisconnectAfter, control.DefaultDisconnectAfter); c.DisconnectAfter < minDisconnectAfter {
 		return fmt.Errorf("%s is too short a silence to disconnect after: give %s or more", c.DisconnectAfter, minDisconnectAfter)
 	}
 	if err := c.completeHoarding(); err != nil {

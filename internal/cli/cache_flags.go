@@ -1,18 +1,17 @@
 package cli
 
 import (
-	"time"
-
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
 // registerCacheFlags adds the flags that say what a node's cache keeps.
 func registerCacheFlags(cmd *cobra.Command, config *venus.Config) {
 	flags := cmd.Flags()
-	flags.Int64Var(&config.CacheObjects, "cache-objects", 2_000_000, "most files and directories that the cache knows of")
-	config.HoardWeight = flags.Float64("hoard-weight", 0.75, "how much being hoarded counts against having been used, from 0 to 1")
-	flags.IntVar(&config.HoardCooling, "hoard-cooling", 16, "opens of other files that cost a file one of its 1000 points for recent use")
-	flags.DurationVar(&config.HoardInterval, "hoard-interval", 10*time.Minute, "longest time between hoard walks")
+	flags.Int64Var(&config.CacheObjects, "cache-objects", control.DefaultCacheObjects, "most files and directories that the cache knows of")
+	config.HoardWeight = flags.Float64("hoard-weight", control.DefaultHoardWeight, "how much being hoarded counts against having been used, from 0 to 1")
+	flags.IntVar(&config.HoardCooling, "hoard-cooling", control.DefaultHoardCooling, "opens of other files that cost a file one of its 1000 points for recent use")
+	flags.DurationVar(&config.HoardInterval, "hoard-interval", control.DefaultHoardInterval, "longest time between hoard walks")
 }

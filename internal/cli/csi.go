@@ -4,12 +4,13 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/csi"
+	"github.com/kubecoda/kubecoda/internal/control"
 )
 
 func newCSICommand() *cobra.Command {
 	var (
 		cfg       csi.Config
-		cacheSize = sizeFlag(10 << 30)
+		cacheSize = sizeFlag(control.DefaultCacheSize)
 	)
 	cmd := &cobra.Command{
 		Use:   "csi --node NAME",

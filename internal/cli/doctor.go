@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/doctor"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
@@ -14,7 +15,7 @@ func newDoctorCommand() *cobra.Command {
 	var (
 		vice      serverFlags
 		cacheDir  string
-		cacheSize = sizeFlag(10 << 30)
+		cacheSize = sizeFlag(control.DefaultCacheSize)
 		output    outputFlag
 	)
 	cmd := &cobra.Command{

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
@@ -15,7 +16,7 @@ func newMountCommand() *cobra.Command {
 	var (
 		config    venus.Config
 		server    serverFlags
-		cacheSize = sizeFlag(10 << 30)
+		cacheSize = sizeFlag(control.DefaultCacheSize)
 	)
 	cmd := &cobra.Command{
 		Use:   "mount VOLUME DIR --server ADDR[,ADDR…] --cache DIR",
@@ -76,5 +77,5 @@ func mount(ctx context.Context, config venus.Config, volume venus.Volume, dir st
 }
 
 func registerDisconnectAfter(cmd *cobra.Command, into *time.Duration) {
-	cmd.Flags().DurationVar(into, "disconnect-after", 9*time.Second, "silence after which Vice counts as unreachable")
+	cmd.Flags().DurationVar(into, "disconnect-after", control.DefaultDisconnectAfter, "silence after which Vice counts as unreachable")
 }

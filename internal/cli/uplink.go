@@ -17,7 +17,7 @@ func registerUplink(cmd *cobra.Command, config *venus.Config) {
 	flags := cmd.Flags()
 	flags.Var((*sizeFlag)(&config.UploadLimit), "upload-limit", "most bytes a second to send to Vice, for all volumes together; at least 4k (default: no limit)")
 	flags.Var((*sizeFlag)(&config.DownloadLimit), "download-limit", "most bytes a second to get from Vice, for all volumes together; at least 4k (default: no limit)")
-	config.Ageing = 30 * time.Second
+	config.Ageing = control.DefaultAgeing
 	flags.Var((*ageingFlag)(&config.Ageing), "ageing", "how long changes wait on a weak link for others that cancel them; 0s for not at all")
 	flags.StringVar(&config.PeerListen, "peer-listen", "", "`HOST:PORT` at which to serve the other nodes of the site")
 	flags.StringSliceVar(&config.Peers, "peers", nil, "the --peer-listen addresses of up to 64 nodes of the site, which may include this one, as `HOST:PORT,…`")

@@ -134,15 +134,11 @@ func TestHoardWeightDecidesAgainstUse(t *testing.T) {
 // nothing announces that a file has gone cold, so only the clock starts the last walk.
 func TestHoardTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	t.Parallel()
-	files := rig.Files{"hot": rig.Noise(1, 600<<10), "x": "x", "y": "y"}
-	a, writer := coldNode(t, rig.NewSite(t), files, "--cache-size", "1Mi", "--hoard-cooling", "1", "--hoard-interval", "1s")
+	files := rig.Files{"hot": rig.Noise(1, 600<<10), "hoarded": rig.Noise(2, 600<<10), "x": "x", "y": "y"}
+	a, _ := coldNode(t, rig.NewSite(t), files, "--cache-size", "1Mi", "--hoard-cooling", "1", "--hoard-interval", "1s")
 	for _, name := range []string{"hot", "x", "y", "x", "hot"} {
 		a.Read(name)
-
 	}
-	writer.Write("hoarded", rig.Noise(2, 600<<10)) // any earlier, it would be fetched ahead
-	writer.Sync()
-	a.Sync()
 	rig.Coda(t, "hoard", "add", a.Path("hoarded"), "--priority", "200")
 	rig.WantRefusal(t, rig.Command("hoard", "walk", a.Dir), "NoSpace")
 	a.Shell("for i in $(seq 250); do cat x y; done")

@@ -5,6 +5,8 @@ package priority
 import (
 	"cmp"
 	"math"
+
+	"github.com/kubecoda/kubecoda/internal/control"
 )
 
 // hottest is the recency of what has just been used, and equals the highest hoard priority.
@@ -20,7 +22,7 @@ type Policy struct {
 }
 
 // Default is the policy of the thesis.
-var Default = Policy{Weight: 0.75, Cooling: 16}
+var Default = Policy{Weight: control.DefaultHoardWeight, Cooling: control.DefaultHoardCooling}
 
 // Standing is what an object's priority follows from.
 type Standing struct {

@@ -17,11 +17,10 @@ import (
 
 // Updates wait for others, which may cancel them or share their commit: briefly
 // at first, and longer while they keep coming. They do not if a program is
-// waiting for them, or if there are plenty.
+// waiting for them, or if they fill a batch.
 const (
 	firstGather = 25 * time.Millisecond
 	lastGather  = 400 * time.Millisecond
-	plenty      = 1536
 )
 
 // Run works until ctx ends or a call fails, and returns why. It calls current
@@ -78,7 +77,7 @@ func drain(ctx context.Context, r *Rounds) error {
 		if err != nil {
 			return err
 		}
-		if more && (v.Pending() >= plenty || len(r.shipments) > 0) {
+		if more && (v.Pending() >= volume.BatchRecords || len(r.shipments) > 0) {
 			continue
 		}
 		if !more || v.Pending() == 0 {

@@ -9,12 +9,10 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 )
-
-// DefaultObjects is how many files and directories a cache knows of, unless told otherwise.
-const DefaultObjects = 2_000_000
 
 // Tenant is a volume in the cache. Space calls it with no lock of the tenant's held.
 type Tenant interface {
@@ -67,7 +65,7 @@ type Space struct {
 
 // New returns the space of a cache in dir that may hold limit bytes.
 func New(dir string, limit int64) *Space {
-	return &Space{MaxObjects: DefaultObjects, Policy: priority.Default, dir: dir, limit: limit}
+	return &Space{MaxObjects: control.DefaultCacheObjects, Policy: priority.Default, dir: dir, limit: limit}
 }
 
 // Join adds a tenant whose last use was lastUsed, until leave is called.

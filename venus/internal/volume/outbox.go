@@ -20,9 +20,9 @@ import (
 // Programs go on working throughout. Only Ship may run beside the other steps.
 
 const (
-	// batchRecords is the size at which a batch ends on a good link, if it can. That many
+	// BatchRecords is the size at which a batch ends on a good link, if it can. That many
 	// usually fit in what Vice takes of a request without a round trip for its consent.
-	batchRecords = 1536
+	BatchRecords = 1536
 	// scanStep is the number of entries that a scan reads in one hold of the lock.
 	scanStep = 256
 )

@@ -47,7 +47,7 @@ func (r *ration) bulkAbove() int64 {
 func (r *ration) bytes() int64 { return r.bulkAbove() * 3 / 2 }
 
 // records is the size at which a batch ends, if it can. A batch is sent again whole.
-func (r *ration) records() int { return int(min(max(r.bulkAbove()/256, leastRecords), batchRecords)) }
+func (r *ration) records() int { return int(min(max(r.bulkAbove()/256, leastRecords), BatchRecords)) }
 
 // Suit tells the outbox what the link carries up, in bytes a second or 0 if that is
 // unknown, and how long updates are to age. Call it a few times a second.
