@@ -130,7 +130,9 @@ func (d *data) replaceStore(config *Config, damage error) error {
 }
 
 func (d *data) openChunks(logger *slog.Logger) (err error) {
-	d.chunks, err = chunkstore.Open(chunkstore.Config{Dir: filepath.Join(d.dir.Path, chunksName), Logger: logger, Room: d.disk.RoomForContents})
+	d.chunks, err = chunkstore.Open(chunkstore.Config{
+		Dir: filepath.Join(d.dir.Path, chunksName), Logger: logger, Room: d.disk.RoomForContents, Reserve: d.disk.RoomForBatch,
+	})
 	return err
 }
 

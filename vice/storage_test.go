@@ -66,6 +66,12 @@ func TestDamageIsRepairedFromAPeer(t *testing.T) {
 		t.Errorf("the scrub of a member without its packs found %+v", found)
 	}
 	g.wantIdentical()
+
+	// A start finds what went while the member was down.
+	g.start().settle()
+	g[2].stop()
+	check(t, os.RemoveAll(filepath.Dir(g[2].packs()[0])))
+	g[2].start().awaitRepair(data[:32])
 }
 
 func TestDamageWithNoPeerIsReportedAndNeverServed(t *testing.T) {
@@ -212,6 +218,15 @@ func smallDisk(t *testing.T, size int) string {
 	return dir
 }
 
+// fill makes a file that leaves so many bytes of a disk free.
+func fill(t *testing.T, disk, name string, free int64) {
+	t.Helper()
+	var stat syscall.Statfs_t
+	check(t, syscall.Statfs(disk, &stat))
+	file := must(os.Create(filepath.Join(disk, name)))(t)
+	check(t, errors.Join(syscall.Fallocate(int(file.Fd()), 0, 0, int64(stat.Bavail)*stat.Bsize-free), file.Close()))
+}
+
 func TestFullDiskRefusesStaysUpAndRecovers(t *testing.T) {
 	t.Parallel()
 	disk := smallDisk(t, 240)
@@ -219,14 +234,9 @@ func TestFullDiskRefusesStaysUpAndRecovers(t *testing.T) {
 	m.config.DataDir, m.config.UploadGrace = filepath.Join(disk, "data"), time.Nanosecond
 	m.start().create("spare", protocol.Settings{})
 	m.create("v", protocol.Settings{})
-	fill := func(name string, size int64) {
-		file := must(os.Create(filepath.Join(disk, name)))(t)
-		check(t, errors.Join(syscall.Fallocate(int(file.Fd()), 0, 0, size), file.Close()))
-	}
-	free := func() int64 { return must(m.Group(t.Context()))(t).Members[0].FreeBytes }
 	want := files{"big": noise(1, 16<<20), "small": "stays"}
 	v := m.write("v", want)
-	fill("other", free()-96<<20) // all but the reserve
+	fill(t, disk, "other", 96<<20) // all but the reserve
 
 	_, err := save(t.Context(), m.Chunks(v.ID), noise(2, 4<<20))
 	wantError(t, err, protocol.ErrNoSpace, "Vice's disk is full")
@@ -241,14 +251,44 @@ func TestFullDiskRefusesStaysUpAndRecovers(t *testing.T) {
 
 	// Something else takes the last byte, while the server is down.
 	m.stop()
-	var stat syscall.Statfs_t
-	check(t, syscall.Statfs(disk, &stat))
-	fill("rest", int64(stat.Bavail)*stat.Bsize)
+	fill(t, disk, "rest", 0)
 	m.start().wantFiles(v, want)
 	check(t, m.DeleteVolume(t.Context(), "spare"))
 	check(t, errors.Join(os.Remove(filepath.Join(disk, "rest")), os.Remove(filepath.Join(disk, "other"))))
 	m.write("v", files{"more": noise(3, 1<<20)})
 	group{m}.wantIdentical()
+}
+
+func TestCompactionLeavesAFullDiskRoomToDelete(t *testing.T) {
+	t.Parallel()
+	disk := smallDisk(t, 320)
+	m := newMember(t, "a")
+	m.config.DataDir, m.config.UploadGrace = filepath.Join(disk, "data"), time.Nanosecond
+	m.start().create("v", protocol.Settings{})
+	m.write("v", files{"stays": noise(1, 56<<20), "goes": noise(2, 6<<20)})
+	m.write("v", files{"goes": ""})
+	m.stop()
+	fill(t, disk, "other", 0)
+	m.start().scrub()
+	check(t, m.DeleteVolume(t.Context(), "v"))
+	m.awaitPackBytes("the deleted volume's chunks are gone", func(bytes int64) bool { return bytes == 0 })
+}
+
+func TestFullMemberRepairsAnIndexAndThenFreesRoom(t *testing.T) {
+	t.Parallel()
+	disk, g := smallDisk(t, 240), newGroup(t, 3)
+	full := g[2]
+	full.config.DataDir, full.config.UploadGrace = filepath.Join(disk, "data"), time.Nanosecond
+	g.start()[0].create("v", protocol.Settings{})
+	stays := noise(1, 1<<20)
+	v := g[0].write("v", files{"stays": stays, "goes": noise(2, 8<<20)})
+	g.settle()
+	fill(t, disk, "other", 80<<20)
+	root := g[0].root(v)["stays"].Content
+	index := must(g[0].Chunks(v.ID).Get(t.Context(), []content.Ref{root}))(t)[0]
+	full.damage(string(index.Packed[:64]))
+	g[0].write("v", files{"goes": "", "never here": noise(3, 1<<20)})
+	full.awaitPackBytes("the member has collected its garbage", func(bytes int64) bool { return bytes < 2<<20 })
 }
 
 func TestSnapshotsAndClones(t *testing.T) {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -13,6 +14,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -28,21 +30,32 @@ type fixture struct {
 	*Pool
 	t   testing.TB
 	dir string
+	// reserve is the most that compaction or repair may take. Below plenty, nothing else gets room.
+	reserve int64
 }
+
+const plenty = math.MaxInt64
 
 func newFixture(t testing.TB) *fixture {
 	t.Helper()
-	f := &fixture{t: t, dir: t.TempDir()}
+	f := &fixture{t: t, dir: t.TempDir(), reserve: plenty}
 	f.open()
 	t.Cleanup(func() { check(t, f.store.Close()) })
 	return f
 }
 
 func (f *fixture) open() {
-	store, err := Open(Config{Dir: f.dir, Logger: slog.New(slog.DiscardHandler)})
+	store, err := Open(Config{Dir: f.dir, Logger: slog.New(slog.DiscardHandler), Room: func(int64) error { return f.room(plenty) }, Reserve: f.room})
 	check(f.t, err)
 	f.Pool, err = store.Pool(tree.ID{1})
 	check(f.t, err)
+}
+
+func (f *fixture) room(bytes int64) error {
+	if bytes > f.reserve {
+		return protocol.ErrNoSpace
+	}
+	return nil
 }
 
 func (f *fixture) reopen(meanwhile func()) {
@@ -169,6 +182,54 @@ func TestChunkThatWasUnreadableForAWhileComesBack(t *testing.T) {
 	f.collect(0, []content.Ref{only}, func() {})
 	if check(t, f.Review()); !f.holds(only) {
 		t.Error("the chunk is lost for good")
+	}
+}
+
+func TestPacksThatWentWhileClosedAreNotVouchedFor(t *testing.T) {
+	for name, harm := range map[string]func(pack string) error{
+		"removed":       os.Remove,
+		"cut short":     func(pack string) error { return os.Truncate(pack, 1000) },
+		"with its pool": func(pack string) error { return os.RemoveAll(filepath.Dir(pack)) },
+	} {
+		f := newFixture(t)
+		first, second := f.save([]byte("first")), f.save(version(1, 0))
+		pack := f.lastPack().Name()
+		f.reopen(func() { check(t, harm(pack)) })
+		if f.holds(second) || f.holds(first) != (name == "cut short") {
+			t.Errorf("%s: the pool holds the first file: %t, and the second: %t", name, f.holds(first), f.holds(second))
+		}
+		if f.save(version(1, 0)); !f.holds(second) {
+			t.Errorf("%s: the file cannot be put back", name)
+		}
+	}
+}
+
+func TestCollectionStopsIfWhatWasAskedAboutCannotBeRead(t *testing.T) {
+	f := newFixture(t)
+	root, pack := f.save(version(1, 0)), f.lastPack().Name()
+	collection := f.Collect(0)
+	_, err := f.Has(t.Context(), []content.Ref{root})
+	check(t, errors.Join(err, os.Rename(pack, pack+".away")))
+	if collection.Sweep(t.Context()) == nil {
+		t.Error("the sweep went on")
+	}
+	f.EndCollection()
+	if check(t, errors.Join(os.Rename(pack+".away", pack), f.Review())); !f.holds(root) {
+		t.Error("the file is lost for good")
+	}
+}
+
+func TestCompactionTakesOnlyTheRoomThatThereIs(t *testing.T) {
+	f := newFixture(t)
+	needed := []content.Ref{f.save(version(1, 0))}
+	f.save(version(2, 0))
+	f.seal()
+	f.save(version(3, 0))
+	for _, step := range []struct{ reserve, files int64 }{{0, 2}, {200 << 10, 2}, {400 << 10, 1}} {
+		f.reserve = step.reserve
+		if f.collect(0, needed, func() {}); f.size()/(300<<10) != step.files || !f.holds(needed[0]) {
+			t.Errorf("with %d bytes of room the packs hold %d, want %d files", step.reserve, f.size(), step.files)
+		}
 	}
 }
 

@@ -173,7 +173,7 @@ func (c *Collection) markWanted() (err error) {
 	c.pool.rows.Unlock()
 	for ref := range wanted {
 		if err == nil {
-			err = c.mark(ref, false)
+			err = c.mark(ref, true) // a commit may name it by now
 		}
 	}
 	return err

@@ -15,8 +15,8 @@ import (
 const moveBytes = 8 << 20
 
 // Compact rewrites each pack of which at least the given share is garbage, the
-// emptiest first, and returns the bytes that this has freed. It needs room for
-// the live part of one pack, and does not ask Config.Room for it.
+// emptiest first, and returns the bytes that this has freed. It passes over
+// a pack for whose live part there is no room.
 func (p *Pool) Compact(ctx context.Context, share float64) (freed int64, err error) {
 	p.rearranging.Lock()
 	defer p.rearranging.Unlock()
@@ -64,22 +64,32 @@ func (p *Pool) empty(ctx context.Context, packs []pack) (freed int64, err error)
 		return nil
 	})
 	for _, k := range packs {
-		var moved int64
+		live := lengthOf(tenants[k.number])
+		if live > 0 && p.store.config.Reserve(live) != nil {
+			continue
+		}
 		if err == nil {
-			moved, err = p.move(ctx, tenants[k.number])
+			err = p.move(ctx, tenants[k.number])
 		}
 		var deleted bool
 		if err == nil {
 			deleted, err = p.deletePack(k.number)
 		}
 		if deleted {
-			freed += max(0, k.size-moved)
+			freed += max(0, k.size-live)
 		}
 	}
 	return freed, err
 }
 
-func (p *Pool) move(ctx context.Context, rows []row) (moved int64, err error) {
+func lengthOf(rows []row) (length int64) {
+	for _, r := range rows {
+		length += int64(r.at.Length)
+	}
+	return length
+}
+
+func (p *Pool) move(ctx context.Context, rows []row) (err error) {
 	slices.SortFunc(rows, func(a, b row) int { return int(a.at.Offset - b.at.Offset) })
 	for len(rows) > 0 && err == nil {
 		n, size := 0, 0
@@ -87,9 +97,9 @@ func (p *Pool) move(ctx context.Context, rows []row) (moved int64, err error) {
 			size += rows[n].at.Length
 		}
 		err = errors.Join(ctx.Err(), p.moveRun(rows[:n]))
-		rows, moved = rows[n:], moved+int64(size)
+		rows = rows[n:]
 	}
-	return moved, err
+	return err
 }
 
 func (p *Pool) moveRun(rows []row) error {

@@ -70,6 +70,17 @@ func (p *Pool) holes() (all []hole, err error) {
 	return all, err
 }
 
+// LostIndexes returns the holes that can keep the pool from being collected.
+func (p *Pool) LostIndexes() (refs []content.Ref, err error) {
+	all, err := p.holes()
+	for _, h := range all {
+		if h.Ref.Level > 0 {
+			refs = append(refs, h.Ref)
+		}
+	}
+	return refs, err
+}
+
 // Review takes back the lost chunks that can be read after all. Once no hole is
 // left, Has is quick again.
 func (p *Pool) Review() error {

@@ -51,8 +51,8 @@ func (p *Pool) Put(ctx context.Context, chunks []content.Chunk) error {
 		return fmt.Errorf("%w: %s, which an index lists", content.ErrMissing, needed[i].Hash)
 	}
 	fresh, size, err := p.withoutPresent(chunks)
-	if err == nil && len(fresh) > 0 && p.store.config.Room != nil {
-		err = p.store.config.Room(size)
+	if err == nil && len(fresh) > 0 {
+		err = p.roomFor(fresh, size)
 	}
 	if err == nil && len(fresh) > 0 {
 		err = p.enqueue(&put{chunks: fresh})
@@ -65,6 +65,13 @@ func (p *Pool) Put(ctx context.Context, chunks []content.Chunk) error {
 			p.want(tx, ref)
 		}
 	})
+}
+
+func (p *Pool) roomFor(chunks []content.Chunk, size int64) error {
+	if p.holed.Load() && !slices.ContainsFunc(chunks, func(c content.Chunk) bool { return !p.isHole(c.Ref) }) {
+		return p.store.config.Reserve(size)
+	}
+	return p.store.config.Room(size)
 }
 
 // withoutPresent drops the chunks that the pool has. It reads them to be sure,

@@ -1,6 +1,7 @@
 package chunkstore
 
 import (
+	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -51,7 +52,38 @@ func (p *Pool) recover() error {
 		}
 	}
 	if err == nil {
+		err = p.loseVanished(packs, covered)
+	}
+	if err == nil {
 		_, err = p.holes()
+	}
+	return err
+}
+
+// loseVanished makes holes of the chunks in packs that have gone, or are shorter than
+// the index has covered. The pool would otherwise vouch for them until they are read.
+func (p *Pool) loseVanished(packs []pack, covered map[uint64]int64) error {
+	sizes, isShort := map[uint64]int64{}, false
+	for _, pack := range packs {
+		sizes[pack.number] = pack.size
+	}
+	for number, size := range covered {
+		isShort = isShort || sizes[number] < size
+	}
+	if !isShort {
+		return nil
+	}
+	lost := 0
+	err := p.eachRow(context.Background(), nil, func(rows []row) (err error) {
+		for _, r := range rows {
+			if err == nil && r.at.Offset+int64(r.at.Length) > sizes[r.at.Pack] {
+				lost, err = lost+1, p.lose(r.ref, r.at)
+			}
+		}
+		return err
+	})
+	if lost > 0 {
+		p.store.config.Logger.Error("packs have gone or been cut short", "dir", p.dir, "chunks", lost)
 	}
 	return err
 }

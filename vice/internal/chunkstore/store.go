@@ -34,8 +34,9 @@ const ages kv.Table[time.Duration] = 'a'
 type Config struct {
 	Dir    string
 	Logger *slog.Logger
-	// Room refuses a Put of so many bytes if the disk cannot spare them. It may be nil.
-	Room func(bytes int64) error
+	// Room refuses a Put of so many bytes if the disk cannot spare them. Reserve does so for
+	// compaction and repair, which free room, and so may take some that Room keeps.
+	Room, Reserve func(bytes int64) error
 }
 
 // Store is the chunks of all pools. It is safe for concurrent use.

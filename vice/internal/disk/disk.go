@@ -78,7 +78,7 @@ func (g *Guard) measure() (free, reserve int64, err error) {
 // RoomForContents refuses, with protocol.ErrNoSpace, chunks of so many bytes.
 func (g *Guard) RoomForContents(bytes int64) error { return g.room(bytes, 0) }
 
-// RoomForBatch refuses a node's batch of so many bytes.
+// RoomForBatch refuses a node's batch of so many bytes, or as many of compaction or repair.
 func (g *Guard) RoomForBatch(bytes int64) error { return g.room(bytes, batchReserve) }
 
 // RoomForLog refuses any other write of so many bytes.

@@ -102,19 +102,25 @@ func readDump(dump io.Reader, use func([]row) error) (applied uint64, err error)
 	return 0, err
 }
 
-// Verify reads a whole dump, and returns the index that it was taken at.
-func Verify(dump io.Reader) (applied uint64, err error) {
-	if applied, err = readDump(dump, func([]row) error { return nil }); err != nil {
-		return 0, fmt.Errorf("the dump of another member's state is damaged: %w", err)
+// Verify reads a whole dump, and returns the index that it was taken at and the bytes of its rows.
+func Verify(dump io.Reader) (applied uint64, size int64, err error) {
+	applied, err = readDump(dump, func(rows []row) error {
+		for _, r := range rows {
+			size += int64(len(r.Key) + len(r.Value))
+		}
+		return nil
+	})
+	if err != nil {
+		return 0, 0, fmt.Errorf("the dump of another member's state is damaged: %w", err)
 	}
-	return applied, nil
+	return applied, size, nil
 }
 
 // Load replaces the replicated rows with those of a dump, durably, unless they
 // are as new already. Once it has begun, Check fails until a Load succeeds,
 // also after a crash.
 func (l *Ledger) Load(dump io.ReadSeeker) error {
-	applied, err := Verify(dump)
+	applied, _, err := Verify(dump)
 	if err != nil || applied <= l.Applied() {
 		return err
 	}

@@ -102,7 +102,7 @@ func FuzzDump(f *testing.F) {
 			values.Put(tx, []byte{1}, "old")
 			return nil
 		}))
-		if _, err := Verify(bytes.NewReader(dump)); (l.Load(bytes.NewReader(dump)) == nil) && err != nil {
+		if _, _, err := Verify(bytes.NewReader(dump)); (l.Load(bytes.NewReader(dump)) == nil) && err != nil {
 			t.Fatalf("a dump is loaded although %v", err)
 		} else if err != nil {
 			wantValue(t, l, 1, "old")

@@ -9,6 +9,7 @@ import (
 	"github.com/hashicorp/raft"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/ledger"
 )
@@ -85,5 +86,34 @@ func TestDumpThatHasArrivedSurvivesACrashAndReplacesTheLog(t *testing.T) {
 	check(t, follower.log.GetLog(50, &last))
 	if got := follower.log.Extent(); follower.ledger.Applied() != 60 || got.First != 50 || last.Term != 2 {
 		t.Errorf("the member has applied %d, and its log has %+v and ends with %+v", follower.ledger.Applied(), got, last)
+	}
+}
+
+func TestDumpWhoseRowsWouldNotFitIsRefused(t *testing.T) {
+	const room = 100_000
+	leader, follower := newMember(t, 0), newMember(t, 5)
+	rows, err := leader.log.db.Prepare(nil, func(tx *kv.Tx) error {
+		kv.Table[[]byte]('z').Put(tx, nil, make([]byte, 2*room))
+		return nil
+	})
+	check(t, errors.Join(err, leader.ledger.Apply(60, ledger.Entry{Changes: rows}.Encode())))
+	dump, _, err := leader.Dump()
+	check(t, err)
+	defer dump.Close()
+	follower.log.room = func(bytes int64) error {
+		if bytes > room {
+			return protocol.ErrNoSpace
+		}
+		return nil
+	}
+	sink, err := follower.Create(1, 50, 2, raft.Configuration{}, 1, nil)
+	check(t, err)
+	_, err = io.Copy(sink, dump)
+	check(t, err)
+	if err := sink.Close(); !errors.Is(err, protocol.ErrNoSpace) {
+		t.Errorf("keeping the dump gave %v", err)
+	}
+	if files, _ := os.ReadDir(follower.dir); len(files) > 0 || follower.log.Extent().Last != 5 {
+		t.Errorf("the member has the files %v and the log %+v", files, follower.log.Extent())
 	}
 }

@@ -206,7 +206,11 @@ func (s *sink) keepDump() error {
 	if _, err := s.dump.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
-	if _, err := ledger.Verify(s.dump); err != nil {
+	_, size, err := ledger.Verify(s.dump)
+	if err == nil {
+		err = s.snapshots.log.room(size) // once it is kept, the member cannot start without loading it
+	}
+	if err != nil {
 		return err
 	}
 	if err := errors.Join(s.dump.Sync(), s.dump.Close()); err != nil {

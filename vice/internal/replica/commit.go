@@ -13,14 +13,23 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/ledger"
 )
 
-// barrierTimeout bounds the wait of a member that is far behind.
-const barrierTimeout = 10 * time.Second
+const (
+	// barrierTimeout bounds the wait of a member that is far behind.
+	barrierTimeout = 10 * time.Second
+	// fencePause is how often a fence that is held back looks again.
+	fencePause = 20 * time.Millisecond
+)
 
 // Commit implements service.Log. It succeeds only at the leader.
 func (r *Replica) Commit(ctx context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) error {
-	for {
+	for began, isFenced := r.ledger.Applied(), false; ; {
 		term := r.raft.CurrentTerm()
 		entry := ledger.Entry{Subjects: subjects, Basis: r.ledger.Applied()}
+		if !isFenced && entry.Basis > began && r.ledger.LastFence() > began {
+			isFenced = true
+			r.fenced.Add(1)
+			defer r.fenced.Add(-1)
+		}
 		var refusal error
 		if entry.Changes, refusal = prepare(); errors.Is(refusal, protocol.ErrUnavailable) {
 			return refusal
@@ -112,6 +121,14 @@ type barrierReply struct {
 
 // ReadIndex is the leader's part of a barrier: see protocol.Peer.
 func (r *Replica) ReadIndex(ctx context.Context, fence bool) (uint64, error) {
+	// A full member asks for fences so often that a slow commit would never end.
+	for fence && r.fenced.Load() > 0 {
+		select {
+		case <-time.After(fencePause):
+		case <-ctx.Done():
+			return 0, context.Cause(ctx)
+		}
+	}
 	b := barrier{fence: fence, reply: make(chan barrierReply, 1)}
 	for send := r.barriers; ; send = nil {
 		select {

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/raft"
@@ -72,6 +73,8 @@ type Replica struct {
 	founding  sync.Mutex
 	reign     reign
 	neighbors neighbors
+	// fenced counts the commits under way that a fence has made start again.
+	fenced atomic.Int64
 }
 
 // storage is what a member keeps on its disk.

@@ -93,6 +93,26 @@ func TestFenceMakesACommitStartAgain(t *testing.T) {
 	}
 }
 
+func TestFenceWaitsForACommitThatHasStartedAgain(t *testing.T) {
+	r := startAlone(t, func(int64) error { return nil })
+	var fences []error
+	check(t, increment(t.Context(), r, func(int) {
+		ctx := t.Context()
+		if len(fences) > 0 {
+			var cancel func()
+			ctx, cancel = context.WithTimeout(ctx, 10*fencePause)
+			defer cancel()
+		}
+		if len(fences) < 3 {
+			fences = append(fences, r.Fence(ctx))
+		}
+	}))
+	if len(fences) != 2 || fences[0] != nil || fences[1] == nil {
+		t.Errorf("the fences during each preparation gave %v, want only the first to pass", fences)
+	}
+	check(t, r.Fence(t.Context()))
+}
+
 func TestLogIsTrimmed(t *testing.T) {
 	r := startAlone(t, func(int64) error { return nil })
 	for range logEntries + 1 {
