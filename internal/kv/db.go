@@ -172,6 +172,7 @@ func (db *DB) DropCache() {
 	if db.blocks != nil {
 		release := db.blocks.Reserve(int(db.blocks.MaxSize()))
 		release()
+		trim()
 	}
 }
 
