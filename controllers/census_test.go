@@ -5,6 +5,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -45,6 +46,34 @@ func TestMemberThatIsBehind(t *testing.T) {
 		if diff := cmp.Diff(test.spareable, names(c.members, c.canSpare)); diff != "" {
 			t.Errorf("%s: the members that may restart (-want +got):\n%s", test.name, diff)
 		}
+	}
+}
+
+func TestNoSecondPodIsDeletedWhileTheFirstCannotEnd(t *testing.T) {
+	c := censusOf(func(*protocol.Member) {})
+	c.group.Status.GroupID, c.revision = "id", "new"
+	for _, m := range c.members {
+		m.answer, m.pod = nil, new(corev1.Pod)
+	}
+	c.leader, c.view = nil, protocol.Group{}
+	if c.elect(); !c.isIdle(c.members[0]) {
+		t.Fatal("no pod of a group that is down would be upgraded")
+	}
+	c.members[0].pod.DeletionTimestamp = new(metav1.Now())
+	if idle := names(c.dueForRestart(), c.isIdle); len(idle) > 0 {
+		t.Errorf("%v would be deleted too", idle)
+	}
+}
+
+func TestNewcomerHasAnAddressOnceItMayJoin(t *testing.T) {
+	c := censusOf(func(*protocol.Member) {})
+	c.view.Members = c.view.Members[:1]
+	if got := c.describeMember(c.members[1]).Address; got != "b:1" {
+		t.Errorf("with all newcomers there, its address is %q", got)
+	}
+	c.members[2].answer = nil
+	if got := c.describeMember(c.members[1]).Address; got != "" {
+		t.Errorf("while another is silent, its address is %q", got)
 	}
 }
 

@@ -19,8 +19,8 @@ import (
 // remove deletes a volume, unless a node may have changes to it that Vice lacks.
 // If it cannot yet, it says why in status, and returns the Ready condition.
 func (r *volumeReconciler) remove(ctx context.Context, volume *v1alpha1.CodaVolume, group *v1alpha1.VolumeStorageGroup, status *v1alpha1.CodaVolumeStatus) (_ metav1.Condition, removed bool, err error) {
-	if group == nil || !controllerutil.ContainsFinalizer(volume, finalizer) || readyReason(group) == v1alpha1.ReasonDataLost {
-		return metav1.Condition{}, true, nil // No Vice has it, or will ever answer.
+	if group == nil || !controllerutil.ContainsFinalizer(volume, finalizer) {
+		return metav1.Condition{}, true, nil // No Vice has it.
 	}
 	writers, err := r.writers(ctx, volume, group)
 	if err != nil {
@@ -31,11 +31,12 @@ func (r *volumeReconciler) remove(ctx context.Context, volume *v1alpha1.CodaVolu
 		condition, err := r.provide(ctx, volume, group, status)
 		setCondition(&status.Conditions, volume.Generation, newCondition(v1alpha1.ConditionDeletionBlocked, metav1.ConditionTrue, v1alpha1.ReasonUnsentChanges,
 			fmt.Sprintf("deletion waits for %s; to go on without their changes, annotate the volume with %s=true", abridge(writers), v1alpha1.ForceDeleteAnnotation)))
-		return condition, condition.Reason == v1alpha1.ReasonVolumeLost, err
+		return condition, false, err
 	}
 	status.Conditions = slices.DeleteFunc(status.Conditions, func(c metav1.Condition) bool { return c.Type == v1alpha1.ConditionDeletionBlocked })
 
-	if group.Spec.External == nil {
+	// A group that has lost its data may never answer again.
+	if group.Spec.External == nil && readyReason(group) != v1alpha1.ReasonDataLost {
 		if readyReason(group) != v1alpha1.ReasonServing {
 			return groupNotReady(group), false, nil
 		}

@@ -60,3 +60,17 @@ func TestDeletionWaitsForNodesWithUnsentChanges(t *testing.T) {
 		t.Errorf("Vice has %v (%v)", left, err)
 	}
 }
+
+func TestDeletionWaitsForUnsentChangesWhileTheDisksAreAway(t *testing.T) {
+	r := newRig(t)
+	group, pods := r.servingGroup(1)
+	volume, ship := r.readyVolume("v"), r.addNode("ship", nil)
+	ship.uses(volume, v1alpha1.VolumeReport{Backlog: v1alpha1.Backlog{PendingRecords: 3}})
+	r.must(r.Delete(t.Context(), volume))
+	r.awaitReason(volume, v1alpha1.ReasonUnsentChanges)
+	pods.swapDisks(0)
+	r.awaitReason(group, v1alpha1.ReasonDataLost)
+	r.awaitReason(volume, v1alpha1.ReasonVolumeLost)
+	r.patch(volume, `{"metadata":{"annotations":{"kubecoda.io/force-delete":"true"}}}`)
+	r.awaitGone(volume)
+}

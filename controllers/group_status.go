@@ -60,7 +60,7 @@ func (c *census) describeMember(m *member) v1alpha1.Member {
 	switch {
 	case listed:
 		described.Address = state.Address
-	case c.id == "":
+	case c.id == "" || c.mayChangeMembers(): // It may join before the next pass.
 		described.Address = m.address
 	case c.view.ID == "": // Nobody speaks for the group.
 		described.Address, described.Role = m.knownAt, ""

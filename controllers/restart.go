@@ -87,8 +87,8 @@ func (c *census) isIdle(m *member) bool {
 		// Unless the group serves without it, that disk may be the one to recover from.
 		return c.leader != nil
 	case c.isDown(m):
-		// While the new template fails elsewhere, this pod has a better chance as it is.
-		return !slices.ContainsFunc(c.wanted(), func(other *member) bool { return !c.isOutdated(other) && c.isDown(other) })
+		// While the new template fails elsewhere, or has yet to be tried, this pod has a better chance as it is.
+		return !slices.ContainsFunc(c.wanted(), func(other *member) bool { return (!c.isOutdated(other) || !other.hasPod()) && c.isDown(other) })
 	case c.id == "":
 		return !m.isLosingDisk()
 	}

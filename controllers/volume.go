@@ -3,6 +3,8 @@ package controllers
 import (
 	"context"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -22,6 +24,7 @@ import (
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/vicename"
 )
 
 // volumeWorkers keeps a slow call from holding up every volume.
@@ -161,6 +164,10 @@ func (r *volumeReconciler) ensure(ctx context.Context, vice *rpc.Client, volume 
 	name := viceName(volume)
 	found, err := vice.Volume(ctx, name)
 	isNew := errors.Is(err, protocol.ErrNoVolume) && volume.Status.VolumeName == ""
+	if isNew {
+		found, err = r.adopt(ctx, vice, volume)
+		isNew = errors.Is(err, protocol.ErrNoVolume)
+	}
 	if isNew && volume.Spec.Source != "" {
 		found, err = r.clone(ctx, vice, volume)
 		isNew = false
@@ -175,9 +182,26 @@ func (r *volumeReconciler) ensure(ctx context.Context, vice *rpc.Client, volume 
 	case isNew:
 		return vice.CreateVolume(ctx, name, settings)
 	case !equality.Semantic.DeepEqual(found.Settings.WithDefaults(), settings.WithDefaults()):
-		return vice.UpdateVolume(ctx, name, settings)
+		return vice.UpdateVolume(ctx, found.Name, settings)
 	}
 	return found, nil
+}
+
+// adopt returns the volume that an earlier CodaVolume of the same name has left at Vice.
+// A deletion leaves none, so this is that CodaVolume, restored with a new UID.
+func (r *volumeReconciler) adopt(ctx context.Context, vice *rpc.Client, volume *v1alpha1.CodaVolume) (protocol.Volume, error) {
+	left, err := vice.Volumes(ctx)
+	left = slices.DeleteFunc(left, func(v protocol.Volume) bool { return !vicename.Belongs(v.Name, volume.Namespace, volume.Name) })
+	switch {
+	case err != nil:
+		return protocol.Volume{}, err
+	case len(left) == 0:
+		return protocol.Volume{}, protocol.ErrNoVolume
+	case len(left) > 1:
+		return protocol.Volume{}, fmt.Errorf("earlier CodaVolumes of this name have left both %s and %s; delete one with `coda volume delete`", left[0].Name, left[1].Name)
+	}
+	r.api.events.Eventf(volume, nil, corev1.EventTypeNormal, "Adopted", "Adopt", "took up %s, which an earlier CodaVolume of this name had left", left[0].Name)
+	return left[0], nil
 }
 
 func (r *volumeReconciler) settingsOf(ctx context.Context, volume *v1alpha1.CodaVolume) (protocol.Settings, error) {

@@ -11,6 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/internal/vicename"
 )
 
 func TestVolumeLifecycle(t *testing.T) {
@@ -144,6 +145,28 @@ func TestLostVolumeIsNotReplacedByAnEmptyOne(t *testing.T) {
 	made, err := server.Volumes(t.Context())
 	if err != nil || len(made) > 0 {
 		t.Errorf("Vice has %v (%v)", made, err)
+	}
+}
+
+func TestRestoredCodaVolumeGetsItsFilesBack(t *testing.T) {
+	r := newRig(t)
+	group, _ := r.servingGroup(1)
+	server := r.dial(group.Status.Servers...)
+	earlier := vicename.Of(r.readyVolume("v.other").Namespace, r.id+"-v", "0123456789ab")
+	_, err := server.CreateVolume(t.Context(), earlier, protocol.Settings{})
+	r.must(err)
+	volume := r.createVolume("v", v1alpha1.CodaVolumeSpec{Capacity: new(resource.MustParse("5"))})
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+	r.awaitEvent(volume, "Adopted")
+	r.awaitPasses()
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+	if found, err := server.Volume(t.Context(), volume.Status.VolumeName); err != nil || found.Name != earlier || found.Settings.Capacity != 5 {
+		t.Errorf("the CodaVolume has %+v (%v)", found, err)
+	}
+	r.must(r.Delete(t.Context(), volume))
+	r.awaitGone(volume)
+	if left, err := server.Volumes(t.Context()); err != nil || len(left) != 1 {
+		t.Errorf("Vice has %v (%v), want only the other volume", left, err)
 	}
 }
 

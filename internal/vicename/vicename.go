@@ -17,5 +17,11 @@ func Of(namespace, name, uid string) string {
 	return stem[:min(len(stem), maxLength-len(suffix))] + suffix
 }
 
+// Belongs reports whether Of gives atVice to a CodaVolume of this namespace and name,
+// under some UID. One whose NAME may have been cut could be another's, and does not.
+func Belongs(atVice, namespace, name string) bool {
+	return len(atVice) < maxLength && Reference(atVice) == namespace+"/"+name
+}
+
 // Reference returns the NAMESPACE/NAME in a name that Of has made, and any other name as it is.
 func Reference(name string) string { return form.ReplaceAllString(name, "$1/$2") }
