@@ -103,6 +103,40 @@ func TestDeletedVolumeLeavesAnArchive(t *testing.T) {
 	}
 }
 
+func TestVolumeThatVanishesFromTheAPIServerKeepsItsLogWhileViceHasIt(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	n := s.join("a", nil)
+	kept, deleted := s.volume("kept", v1alpha1.Access{}), s.volume("deleted", v1alpha1.Access{})
+	n.startOnline()
+	targets := []string{n.use("first", kept), n.use("second", deleted)}
+	n.crash()
+	must(t, s.server.admin.DeleteVolume(t.Context(), deleted.Status.VolumeName))
+	s.server.stop()
+	n.startOffline()
+	for _, target := range targets {
+		write(t, target, "unsent")
+		must(t, n.unpublish(target))
+	}
+	n.stop(syscall.SIGTERM)
+	must(t, errors.Join(s.Delete(t.Context(), kept), s.Delete(t.Context(), deleted)))
+
+	t.Log("The node still reports both backlogs.")
+	n.startOnline()
+	n.awaitCatalog(kept, func(v catalog.Volume) bool { return v.Name == "" })
+	n.awaitReport(func(r v1alpha1.NodeReport) bool {
+		return len(r.Volumes) == 2 && r.Volumes[0].PendingBytes == 6 && r.Volumes[1].PendingBytes == 6
+	})
+
+	t.Log("Vice gets the one, and only the other is archived.")
+	startSecureServer(t, s.ca, s.server.dataDir, s.server.addr).awaitBytes(kept.Status.VolumeName, "unsent")
+	n.plugin.awaitLog("kept in an archive")
+	n.awaitReport(func(r v1alpha1.NodeReport) bool { return len(r.Volumes) == 0 })
+	if archives, err := filepath.Glob(filepath.Join(n.args.StateDir, "cache", "archives", "*.tar")); len(archives) != 1 {
+		t.Errorf("the archives are %q (%v)", archives, err)
+	}
+}
+
 func TestVolumesOfOneNameAreNeverMixed(t *testing.T) {
 	t.Parallel()
 	north, south := newSite(t), newSite(t)

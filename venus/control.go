@@ -133,6 +133,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 	connected, obstacle := a.session.State()
 	if obstacle != nil {
 		status.Reason, status.CertificateRefused = obstacle.Error(), errors.Is(obstacle, protocol.ErrCertificate)
+		status.VolumeGone = errors.Is(obstacle, protocol.ErrNoVolume)
 	}
 	estimate := a.session.Link().Estimate()
 	status.UploadRate, status.DownloadRate = estimate.Up, estimate.Down

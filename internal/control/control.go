@@ -53,6 +53,8 @@ type Status struct {
 	Reason string `json:"reason,omitempty"`
 	// CertificateRefused is set if that is for want of a certificate that Vice accepts.
 	CertificateRefused bool `json:"certificateRefused,omitempty"`
+	// VolumeGone is set if it is because Vice no longer has the volume.
+	VolumeGone bool `json:"volumeGone,omitempty"`
 	// Damage says that the cache is damaged, or that a damaged one has been set aside.
 	Damage string `json:"damage,omitempty"`
 	// Server is the member in use, and AVSG all that the node can reach.

@@ -20,6 +20,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/steward"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/vicename"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
@@ -79,6 +80,16 @@ func (s *Surveyor) Survey(ctx context.Context) v1alpha1.NodeReport {
 			listed[use] = catalog.Volume{Place: catalog.Place{Name: use.Volume}}
 		}
 	}
+	// A backlog holds up a deletion, whatever the catalog has lost.
+	named := make(map[string]bool)
+	for use := range listed {
+		named[use.Volume] = true
+	}
+	for name, status := range statuses {
+		if status.PendingRecords > 0 && !named[name] {
+			listed[publisher.Use{CodaVolume: vicename.Reference(name), Volume: name}] = catalog.Volume{Place: catalog.Place{Name: name}}
+		}
+	}
 	for _, use := range slices.SortedFunc(maps.Keys(listed), func(a, b publisher.Use) int {
 		return cmp.Or(cmp.Compare(a.CodaVolume, b.CodaVolume), cmp.Compare(a.Volume, b.Volume))
 	}) {
@@ -106,7 +117,10 @@ func (s *Surveyor) readStatuses(ctx context.Context) map[string]control.Status {
 	for _, name := range s.Venus.Volumes() {
 		status, err := s.Monitor.Status(ctx, name)
 		if err != nil {
-			status = s.statuses[name]
+			var isKnown bool
+			if status, isKnown = s.statuses[name]; !isKnown {
+				status.PendingRecords = 1 // The least that keeps it from being deleted.
+			}
 			status.State, status.Reason = control.Disconnected, err.Error()
 		}
 		statuses[name] = status

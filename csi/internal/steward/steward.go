@@ -25,8 +25,6 @@ import (
 const (
 	attachTimeout = time.Minute
 	lastRetry     = time.Minute
-	// inUseInterval is how often it looks whether a deleted volume has lost its last pod.
-	inUseInterval = time.Second
 )
 
 // Config holds what a steward works with.
@@ -50,6 +48,8 @@ type Steward struct {
 	wishes map[string][]wish
 	// isCurrent is set if the wishes are the API server's, and not only the disk's.
 	isCurrent bool
+	// keepUntil is how long volumes that have left the catalog may go on sending their changes.
+	keepUntil map[string]time.Time
 }
 
 // wish is what the catalog asks of one volume.
@@ -57,13 +57,14 @@ type wish struct {
 	place    catalog.Place
 	profiles []hoarding.Profile
 	entries  int
+	deleting bool
 	// refused says why Venus cannot take other profiles, by their names.
 	refused map[string]string
 }
 
 // New returns a steward that starts from the catalog's present contents.
 func New(cfg Config) *Steward {
-	s := &Steward{Config: cfg, queue: chores.New(lastRetry)}
+	s := &Steward{Config: cfg, queue: chores.New(lastRetry), keepUntil: make(map[string]time.Time)}
 	s.Refresh()
 	return s
 }
@@ -76,12 +77,13 @@ func (s *Steward) Refresh() {
 	s.isCurrent = s.Catalog.IsCurrent()
 	s.wishes = wishesOf(s.Catalog.Volumes())
 	for name, wishes := range s.wishes {
-		if s.isCurrent != wasCurrent || !reflect.DeepEqual(wishes, old[name]) {
+		if delete(s.keepUntil, name); s.isCurrent != wasCurrent || !reflect.DeepEqual(wishes, old[name]) {
 			s.queue.Add(name)
 		}
 	}
 	for _, name := range slices.Concat(s.Venus.Volumes(), slices.Collect(maps.Keys(old))) {
 		if _, listed := s.wishes[name]; !listed {
+			s.noteAbsence(name, old[name])
 			s.queue.Add(name)
 		}
 	}
@@ -107,6 +109,7 @@ func wishesOf(volumes catalog.Volumes) map[string][]wish {
 			wishes[volume.Name] = append(wishes[volume.Name], wish{place: volume.Place, refused: make(map[string]string)})
 		}
 		w := &wishes[volume.Name][i]
+		w.deleting = w.deleting || volume.Deleting
 		for _, profile := range volume.Profiles {
 			if _, err := profile.Complete(); err != nil {
 				w.refused[profile.Name] = err.Error()
@@ -183,22 +186,4 @@ func (s *Steward) grant(ctx context.Context, w wish) error {
 		_, err = control.SetProfiles.Do(ctx, s.Monitor.Client(w.place.Name), w.profiles)
 	}
 	return err
-}
-
-// retire clears a deleted volume out of the cache, once no pod has it.
-func (s *Steward) retire(ctx context.Context, name string) (again time.Duration, err error) {
-	err = s.Publisher.Withdraw(ctx, name, func() error {
-		archive, err := s.Venus.Forget(name)
-		if archive != "" {
-			s.Log.Warn("A volume was deleted with changes unsent; they are kept in an archive", "volume", name, "archive", archive)
-		}
-		if err != nil {
-			return err
-		}
-		return s.Owners.Release(name)
-	})
-	if errors.Is(err, publisher.ErrVolumeInUse) {
-		return inUseInterval, nil
-	}
-	return 0, err
 }

@@ -1,0 +1,71 @@
+package steward
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/kubecoda/kubecoda/csi/internal/publisher"
+	"github.com/kubecoda/kubecoda/internal/control"
+)
+
+const (
+	// retireInterval is how often it looks whether a deleted volume can go.
+	retireInterval = time.Second
+	// absenceGrace is how long a volume keeps its log if nothing confirms that it was deleted.
+	// The API server may only have been restored from a backup.
+	absenceGrace = 7 * 24 * time.Hour
+)
+
+var errDraining = errors.New("the volume has changes that Vice may still take")
+
+// noteAbsence is for a volume that the catalog lacks, given what it last asked of it.
+// The caller holds s.mu.
+func (s *Steward) noteAbsence(name string, last []wish) {
+	switch _, isNoted := s.keepUntil[name]; {
+	case isNoted:
+	case slices.ContainsFunc(last, func(w wish) bool { return w.deleting }):
+		s.keepUntil[name] = time.Now()
+	default:
+		s.keepUntil[name] = time.Now().Add(absenceGrace)
+	}
+}
+
+// isDraining reports whether a volume's unsent changes should go to Vice, and not to an
+// archive. They do not if another group's volume is waiting for the name.
+func (s *Steward) isDraining(ctx context.Context, name string) bool {
+	s.mu.Lock()
+	until := s.keepUntil[name]
+	s.mu.Unlock()
+	if !time.Now().Before(until) || !slices.Contains(s.Venus.Volumes(), name) {
+		return false
+	}
+	// The monitor could give an answer from before the last pod's writes.
+	status, err := control.GetStatus.Do(ctx, s.Monitor.Client(name), control.None{})
+	return err != nil || status.PendingRecords > 0 && !status.VolumeGone
+}
+
+// retire clears a deleted volume out of the cache, once no pod has it.
+func (s *Steward) retire(ctx context.Context, name string) (again time.Duration, err error) {
+	err = s.Publisher.Withdraw(ctx, name, func() error {
+		if s.isDraining(ctx, name) {
+			return errDraining
+		}
+		archive, err := s.Venus.Forget(name)
+		if archive != "" {
+			s.Log.Warn("A volume was deleted with changes unsent; they are kept in an archive", "volume", name, "archive", archive)
+		}
+		if err != nil {
+			return err
+		}
+		s.mu.Lock()
+		delete(s.keepUntil, name)
+		s.mu.Unlock()
+		return s.Owners.Release(name)
+	})
+	if errors.Is(err, publisher.ErrVolumeInUse) || errors.Is(err, errDraining) {
+		return retireInterval, nil
+	}
+	return 0, err
+}
