@@ -258,3 +258,55 @@ func TestSQLiteKeepsItsCommitsThroughAPowerLoss(t *testing.T) {
 	}
 	wantNoConflicts(t, b)
 }
+
+func TestFsyncReportsWhatAnEarlierSyncHasLost(t *testing.T) {
+	t.Parallel()
+	a := rig.NewSite(t).Node("a")
+	a.Process.Stop()
+	disk := rig.NewDisk(t, filepath.Join(a.Cache, "files")) // the store stays sound
+	a.Mount()
+	defer a.Process.Stop()
+	file := a.Open("f", os.O_WRONLY|os.O_CREATE)
+	defer file.Close()
+	_, err := file.WriteString(v1)
+	rig.Check(t, errors.Join(err, file.Sync()))
+	held, err := os.Open(containerOf(t, a.Cache, v1))
+	rig.Check(t, err)
+	defer held.Close()
+	disk.Thin(func() {
+		_, err = file.WriteString(rig.Noise(4, 8<<20))
+		rig.Check(t, err)
+		if unix.SyncFileRange(int(held.Fd()), 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT) == nil {
+			t.Error("the disk has taken the write")
+		}
+	})
+	if file.Sync() == nil {
+		t.Error("fsync succeeded")
+	}
+}
+
+func TestDownloadThatResumesAfterAPowerLossKeepsNoStrayBytes(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a, disk := nodeOnDisk(t, site)
+	b, image := site.Node("b"), strings.Repeat("\x00", 1<<20)+rig.Noise(1, 6<<20)
+	b.Write("image", image)
+	b.Sync()
+	a.Sync()
+	a.Stat("image")
+	a.Link.SilenceAt(&a.Link.Down, a.Link.Down.Load()+5<<20)
+	if _, err := os.ReadFile(a.Path("image")); err == nil {
+		t.Fatal("the download has not been cut off")
+	}
+	// As a program would, had the download ended after the store's last sync.
+	scribble(t, 100, containers(t, disk.Dir)...)
+	rig.Check(t, write(a.Path("last"), 0, "synced", true))
+	disk.Shell("sync -f .")
+	rig.Check(t, disk.Fail())
+	reboot(t, a, disk)
+	a.Link.Restore()
+	a.Sync()
+	if cost := a.Link.Cost(func() { wantOneOf(t, a.Folder, map[string][]string{"image": {image}}) }); cost > 5<<20 {
+		t.Errorf("the rest of the download took %d bytes", cost)
+	}
+}

@@ -2,6 +2,7 @@ package rig
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"syscall"
 	"testing"
@@ -45,6 +46,19 @@ func (d *Disk) Fail() error {
 		return err
 	}
 	return errors.Join(unix.IoctlSetPointerInt(int(root.Fd()), ext4Shutdown, noLogFlush), root.Close())
+}
+
+// Thin runs during while the device refuses writes to blocks that have never been written.
+func (d *Disk) Thin(during func()) {
+	d.T.Helper()
+	var used unix.Statfs_t
+	Check(d.T, unix.Statfs(d.images.Dir, &used))
+	resize := func(blocks uint64) {
+		Check(d.T, unix.Mount("", d.images.Dir, "", unix.MS_REMOUNT, fmt.Sprint("nr_blocks=", blocks)))
+	}
+	resize(used.Blocks - used.Bfree + 256) // for what is being written meanwhile
+	defer resize(used.Blocks)
+	during()
 }
 
 // Restore mounts a disk that has failed again, once nothing uses it.

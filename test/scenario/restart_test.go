@@ -81,6 +81,23 @@ func TestAllThatProgramsHoldOutlivesVenus(t *testing.T) {
 	})
 }
 
+func TestMappingOutlivesVenusAndAnotherWriter(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"f": "...."})
+	mapped, writer := a.Open("f", os.O_RDWR), a.Open("f", os.O_WRONLY)
+	memory, err := unix.Mmap(int(mapped.Fd()), 0, 4, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	rig.Check(t, errors.Join(err, mapped.Close()))
+	overwrite(t, writer, "w", 0)
+	a.Sync()
+	a.KillVenus()
+	overwrite(t, writer, "w", 1)
+	rig.Check(t, writer.Close())
+	b.AwaitTree(rig.Files{"f": "ww.."})
+	memory[2] = 'm'
+	rig.Check(t, unix.Munmap(memory))
+	b.AwaitTree(rig.Files{"f": "wwm."})
+}
+
 func TestDraftIsNotPublishedByARestart(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"f": "whole"})

@@ -196,6 +196,15 @@ func (f *File) ArmMappings() error {
 	return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE)
 }
 
+// WriteBackError returns, once, any failure to write the container to the disk since f
+// was opened. A sync through a later descriptor misses one that another has met.
+func (f *File) WriteBackError() error {
+	if err := unix.SyncFileRange(f.fd, 0, 1, unix.SYNC_FILE_RANGE_WAIT_BEFORE); err != nil {
+		return &fs.PathError{Op: "sync", Path: f.Name(), Err: err}
+	}
+	return nil
+}
+
 // HasWriters reports whether anything can still write the container, such as a
 // mapping that has outlived its descriptor. f must be open for reading only.
 func (f *File) HasWriters() (bool, error) {

@@ -70,7 +70,7 @@ func (v *Volume) outdatedOpen(c *cache.Cache, node Node) (current tree.Object, i
 	} else if o := v.orphans[node]; o.Object.Exists() {
 		held, current = o.Copy, c.Object(o.Object.ID)
 	}
-	return current, current.Exists() && !held.Unsent && held.Content != current.Content && !f.isAhead()
+	return current, current.Exists() && !held.Unsent && (f.torn || held.Content != current.Content && !f.isAhead())
 }
 
 // renewal is a new version on its way into an open container. Programs go on
@@ -134,7 +134,10 @@ func (v *Volume) finishRenewal(node Node, r renewal) error {
 		}
 		return v.copySpool(c, node, r)
 	})
-	if err != nil { // the spool will go, so nobody can try again
+	if f := v.files[node]; f != nil {
+		f.torn = err != nil
+	}
+	if err != nil { // the spool will go, so the next lock starts anew
 		return errors.Join(err, v.UpdateKept(func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) }))
 	}
 	v.tell(pages)

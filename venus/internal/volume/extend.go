@@ -125,9 +125,12 @@ func (v *Volume) append(id tree.ID, from content.Ref, to *content.Manifest, adde
 		}
 		c.Watch()
 		held, err := v.overwrite(e.Node, e.Copy, to.Root, from.Size, added)
+		if err != nil {
+			return errors.Join(err, v.config.Containers.CutAndSeal(e.Copy.Container, from.Size))
+		}
 		held.Mtime = e.View().Mtime
 		c.SetCopy(e, held)
 		atlas.NoteScan(c.Tx(), held.Container, to)
-		return err
+		return nil
 	})
 }

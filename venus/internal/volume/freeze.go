@@ -183,7 +183,7 @@ func (s *selection) judge(c *cache.Cache, entry changelog.Entry) verdict {
 		return stop
 	case file != nil && file.seq == entry.Seq:
 		return take
-	case e != nil && s.v.isDrafting(e.Node):
+	case e != nil && s.v.awaitsDraft(e.Node, entry.Seq):
 		return overtake
 	}
 	ledger := c.Log.Ledger(r.Object)

@@ -158,11 +158,13 @@ func (v *Volume) Fsync(ctx context.Context, node Node) error {
 		return err
 	}
 	v.mu.Lock()
-	err = v.publish(node, f)
+	if err = v.publish(node, f); f.torn {
+		err = syscall.EIO
+	}
 	v.secure(f)
 	v.mu.Unlock()
 	if err == nil {
-		err = v.FsyncNames()
+		err = errors.Join(v.FsyncNames(), f.reader.WriteBackError())
 	}
 	if err == nil {
 		v.writeThrough(ctx, node, tree.ID{})

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
+	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -29,8 +30,9 @@ type mountRow struct {
 	Token        uint64 `cbor:"1,keyasint"`
 	KernelCaches bool   `cbor:"2,keyasint,omitzero"`
 	// Group is that of SetGroup.
-	Group    uint32 `cbor:"3,keyasint,omitzero"`
-	HasGroup bool   `cbor:"4,keyasint,omitzero"`
+	Group    uint32           `cbor:"3,keyasint,omitzero"`
+	HasGroup bool             `cbor:"4,keyasint,omitzero"`
+	Mounting datadir.Mounting `cbor:"5,keyasint,omitzero"`
 }
 
 // untoldRow has one of the lists of an Invalidation, or part of one.
@@ -62,7 +64,7 @@ type kept struct {
 func (v *Volume) KeepMount() (token uint64, err error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	v.kept = kept{mountRow: mountRow{Token: rand.Uint64() | 1}, awaited: map[Node]bool{}}
+	v.kept = kept{mountRow: mountRow{Token: rand.Uint64() | 1, Mounting: v.config.Mounting}, awaited: map[Node]bool{}}
 	return v.kept.Token, v.UpdateKept(func(tx *kv.Tx) { mountRows.Put(tx, nil, v.kept.mountRow) })
 }
 

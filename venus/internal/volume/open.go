@@ -9,6 +9,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
@@ -57,6 +58,12 @@ type openFile struct {
 	// published and previous are as in the file's cache.Mark.
 	published bool
 	previous  uint64
+	// previousUpTo is where the log ended when previous gave way.
+	previousUpTo changelog.Seq
+	// inherited is set if an earlier process opened it, and may have known of a mapping.
+	inherited bool
+	// torn is set while it holds part of another node's version, which has failed to arrive.
+	torn bool
 	databaseUse
 }
 
@@ -194,6 +201,8 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, e
 	case err != nil:
 	case access.Write && v.totals.Volume.ReadOnly:
 		err = syscall.EROFS
+	case f != nil && f.torn:
+		err = syscall.EIO
 	case isOrphan && (!o.Copy.Exists() || access.Write && o.Object.Exists()):
 		err = syscall.ESTALE // the kernel looks the name up again
 	case isOrphan && f == nil:

@@ -90,8 +90,8 @@ func (o *outbox) claim(seqs []changelog.Seq) {
 	}
 }
 
-func (o *outbox) spoil(id tree.ID) {
-	if file := o.files[id]; file != nil {
+func (o *outbox) spoil(id tree.ID, container uint64) {
+	if file := o.files[id]; file != nil && file.held.Container == container {
 		file.spoiled = true
 	}
 }

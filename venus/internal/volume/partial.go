@@ -56,9 +56,17 @@ func (v *Volume) resumePartials() error {
 	err := v.update(func(c *cache.Cache) error {
 		for key, row := range partialRows.Scan(c.Tx(), nil, nil) {
 			p := &partial{partialRow: row, container: kv.NumberOf(key), idleSince: time.Now()}
+			// It may have become a copy after the last sync, and a program may have filled its holes.
+			// So no download goes on in it, but one may take the chunks that pass their check.
+			if v.config.DB.LastRun() == kv.PowerLost {
+				p.Version = content.Ref{}
+			}
 			v.recount(c, p)
 			p.inherited = p.bytes
 			found = append(found, p)
+		}
+		for _, p := range found {
+			partialRows.Put(c.Tx(), kv.Number(p.container), p.partialRow)
 		}
 		return nil
 	})

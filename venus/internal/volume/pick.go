@@ -122,10 +122,14 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 		return nil
 	}
 	parcel := &Parcel{bulkAbove: v.outbox.ration.bulkAbove()}
-	for _, e := range v.setOf(c, c.Entry(id)) {
+	set := v.setOf(c, c.Entry(id))
+	for _, e := range set {
 		file := &outgoing{object: e.ID(), seq: c.Log.Ledger(e.ID()).Store, held: e.Copy, parcel: parcel}
+		if f := v.files[e.Node]; len(set) == 1 && f.sparesFor(file.seq) && v.isDrafting(e.Node) {
+			file.held.Container = f.previous
+		}
 		if file.seq != 0 {
-			parcel.size += v.unsentSize(e.Copy)
+			parcel.size += v.unsentSize(file.held)
 		}
 		if e.Copy.Exists() || file.seq != 0 {
 			parcel.files = append(parcel.files, file)
@@ -143,9 +147,14 @@ func (v *Volume) isReady(c *cache.Cache, parcel *Parcel) bool {
 		e := c.Entry(file.object)
 		_, held := v.outbox.holds[file.object]
 		picked := v.outbox.files[file.object]
-		return held || picked != nil && (!picked.stranded || picked.seq != file.seq) || v.isDrafting(e.Node) && (file.seq != 0 || !isScratch(e)) ||
+		return held || picked != nil && (!picked.stranded || picked.seq != file.seq) || v.isDraftIn(e, file) && (file.seq != 0 || !isScratch(e)) ||
 			file.seq != 0 && !v.fits(c, file)
 	})
+}
+
+// isDraftIn reports whether a program is halfway through changing the container of file.
+func (v *Volume) isDraftIn(e *cache.Entry, file *outgoing) bool {
+	return e != nil && e.Copy.Container == file.held.Container && v.isDrafting(e.Node)
 }
 
 // fits holds a file back, before its upload, if Vice would refuse it for lack of room.

@@ -31,6 +31,7 @@ func (v *Volume) secureRenamed(c *cache.Cache, r tree.Record) {
 		return
 	}
 	if e := c.Entry(r.Object); e != nil && v.files[e.Node].isWritten() {
+		v.files[e.Node].previousUpTo = 0 // the new name has never had the old version
 		v.secure(v.files[e.Node])
 		c.SetMark(e.Node, cache.Mark{Published: true})
 	}
@@ -47,7 +48,7 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 		held   cache.Copy
 		reader *container.File
 	)
-	f.previous = f.container
+	f.previous, f.previousUpTo = f.container, v.extent.Last
 	err := v.update(func(c *cache.Cache) (err error) {
 		e := c.ByNode(node)
 		held = e.Copy
@@ -148,6 +149,17 @@ func (v *Volume) recoverFromPowerLoss() error {
 	for id, mark := range suspects {
 		if err == nil {
 			err = v.update(func(c *cache.Cache) error { return v.mend(c, c.Entry(id), mark) })
+		}
+	}
+	return err
+}
+
+// undoRewrites is for a machine that has stopped after Leave. The store was closed, but
+// programs went on writing, and a loss of power may have torn their drafts.
+func (v *Volume) undoRewrites(c *cache.Cache) (err error) {
+	for _, node := range c.Writing() {
+		if e, mark := c.ByNode(node), c.Mark(node); e != nil && mark.Previous != 0 {
+			err = errors.Join(err, v.mend(c, e, mark))
 		}
 	}
 	return err

@@ -39,15 +39,23 @@ func (v *Volume) IsResumed() bool {
 // resume opens again what programs have open. It comes before anything that could
 // take a file for unused.
 func (v *Volume) resume() error {
-	var renewals map[Node]renewal
+	var (
+		row      mountRow
+		renewals map[Node]renewal
+	)
 	err := v.UpdateKept(func(tx *kv.Tx) {
-		if row, _ := mountRows.Get(tx, nil); row.Token != 0 && row.Token == v.config.Resumed.Token {
+		if row, _ = mountRows.Get(tx, nil); row.Token != 0 && row.Token == v.config.Resumed.Token {
 			v.kept.mountRow = row
 			renewals = v.loadKept(tx)
 		}
 	})
-	if err != nil || v.kept.Token == 0 {
-		return errors.Join(err, v.forgetMount())
+	if err == nil && v.config.DB.LastRun() == kv.Closed && row.Mounting.Differs(v.config.Mounting) {
+		err = v.update(v.undoRewrites)
+	}
+	if err != nil {
+		return err
+	} else if v.kept.Token == 0 {
+		return v.forgetMount()
 	}
 	for _, h := range v.config.Resumed.Handles {
 		// One file that is lost must not cost programs all their others.
@@ -63,7 +71,7 @@ func (v *Volume) resume() error {
 	}
 	for node, r := range renewals {
 		if err := v.finishRenewal(node, r); err != nil {
-			return err
+			v.config.Logger.Error("cannot update a file that a program has open", "inode", node, "error", err)
 		}
 	}
 	return v.view(v.undoExtensions)
@@ -111,6 +119,7 @@ func (v *Volume) reopen(h Handle) error {
 	f, err := v.openContainer(h.Node, held)
 	if err == nil {
 		v.addHandle(h.Node, f, h.Access)
+		f.inherited = true
 		if f.cached = h.Cached; f.cached {
 			f.changed.Store(new(time.Now())) // a transaction may be under way
 		}

@@ -281,7 +281,7 @@ func (v *Volume) wereDisturbed(parcel *Parcel, readings []reading) (disturbed bo
 				return err
 			}
 			e := c.Entry(r.object)
-			if r.spoiled || e != nil && v.isDrafting(e.Node) {
+			if r.spoiled || v.isDraftIn(e, r.outgoing) {
 				return content.ErrChanged
 			}
 			if e != nil && e.Copy == r.held && v.files[e.Node] == nil && !state.Written && state.Size != r.held.Size {

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/sync/singleflight"
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
+	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -65,6 +66,8 @@ type Config struct {
 	Node       string
 	DB         *kv.DB
 	Containers container.Dir
+	// Mounting is that of their file system.
+	Mounting datadir.Mounting
 	// Unsynced is what DB syncs first. It may be nil.
 	Unsynced *container.Unsynced
 	Space    *space.Space

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
@@ -24,6 +25,17 @@ func (f *openFile) hasUnloggedWrites(state container.State) bool {
 func (v *Volume) isDrafting(node Node) bool {
 	f := v.files[node]
 	return f != nil && f.draft && f.isAhead() && !f.isDatabase()
+}
+
+// awaitsDraft reports whether a record must wait for a draft of its file. One from before
+// the draft need not if its version is spared, or a file that is always being rewritten
+// would never be sent.
+func (v *Volume) awaitsDraft(node Node, record changelog.Seq) bool {
+	return v.isDrafting(node) && !v.files[node].sparesFor(record)
+}
+
+func (f *openFile) sparesFor(record changelog.Seq) bool {
+	return f != nil && f.previous != 0 && record != 0 && record <= f.previousUpTo
 }
 
 // isAhead is hasUnloggedWrites for the container as it is now. f may be nil.
@@ -47,7 +59,7 @@ func (v *Volume) note(node Node, f *openFile, last bool) error {
 	if err != nil {
 		return err
 	}
-	written, mappable := f.hasUnloggedWrites(state), f.mappable
+	written, mappable := f.hasUnloggedWrites(state) && !f.torn, f.mappable
 	if last {
 		f.mappable = false
 	} else if !written {
@@ -86,7 +98,7 @@ func (v *Volume) note(node Node, f *openFile, last bool) error {
 
 func (v *Volume) logStore(c *cache.Cache, e *cache.Entry, f *openFile, state container.State) error {
 	if v.secure(f); f.draft {
-		v.outbox.spoil(e.ID())
+		v.outbox.spoil(e.ID(), f.container)
 	}
 	r := tree.Record{Op: tree.OpStore, Object: e.ID(), Kind: tree.File, Seen: tree.Seen{Content: e.Copy.Content}}
 	r.Content = e.View().Content // the new version has no hash until it is shipped
@@ -113,11 +125,12 @@ func (v *Volume) measure(f *openFile, state container.State) {
 // with, and keeps watching it if a mapping may.
 func (v *Volume) reviewMappings(node Node, f *openFile) error {
 	mapped := false
-	if f.mappable {
+	if f.mappable || f.inherited {
 		// Without leases the kernel is not given the container, so cannot map it.
 		mapped, _ = f.reader.HasWriters()
 	}
 	if mapped {
+		f.mappable = true
 		return v.publish(node, f)
 	}
 	defer v.endDraft(f)
