@@ -15,7 +15,9 @@ export PATH := $(CURDIR)/bin:$(PATH):/usr/sbin:/sbin
 # Modules with source of their own; those in hack/tools only pin versions.
 MODULES := . hack/image
 
-# One static binary, on a developer's machine as in the image.
+# One static binary, on a developer's machine as in the image. Tests and benchmarks run
+# the same, unless TESTFLAGS asks for the race detector, which needs cgo.
+export CGO_ENABLED := $(if $(filter -race,$(TESTFLAGS)),1,0)
 BUILD = CGO_ENABLED=0 go build -trimpath
 
 .PHONY: help
