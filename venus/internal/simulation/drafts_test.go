@@ -5,6 +5,7 @@ import (
 	"errors"
 	"syscall"
 	"testing"
+	"time"
 
 	"pgregory.net/rapid"
 
@@ -32,6 +33,39 @@ func TestFileThatIsAlwaysBeingRewrittenIsSent(t *testing.T) {
 		}
 		b.sync()
 		b.picture()
+	})
+}
+
+func TestRenameNeverTravelsWithTheVersionBeforeItsDraft(t *testing.T) {
+	checkFew(t, func(t *rapid.T) {
+		a, b, _ := keptPair(t)
+		old := a.world.versions.last
+		check(t, a.write("tmp", a.world.versions.next()))
+		var h *handle
+		begin := func() {
+			var err error
+			h, err = a.create("tmp", a.world.versions.next())
+			check(t, err)
+		}
+		if rapid.Bool().Draw(t, "it begins before the round") {
+			begin()
+		}
+		a.during = func() error {
+			if h == nil {
+				begin()
+			}
+			if len(a.handles) > 0 { // the kernel reports the close late
+				h.finish()
+				check(t, a.rename("tmp", "f"))
+				h.close()
+			}
+			return nil
+		}
+		check(t, errors.Join(a.round(), b.refresh()))
+		if got := b.versionOf("f"); got != old && got != a.world.versions.last {
+			t.Fatalf("f has version %d, which only tmp has had", got)
+		}
+		a.sync()
 	})
 }
 
@@ -88,6 +122,14 @@ func TestFailedUpdateUnderALockIsNeitherGrantedNorLogged(t *testing.T) {
 		failpoint.Watch(func(string) {})
 		if check(t, syscall.Setrlimit(syscall.RLIMIT_FSIZE, &usual)); !errors.Is(err, syscall.EFBIG) || !errors.Is(a.Fsync(ctx, f), syscall.EIO) {
 			t.Fatalf("the lock gave %v, and fsync %v", err, a.Fsync(ctx, f))
+		}
+		if rapid.Bool().Draw(t, "restart") {
+			a.config.Resumed.Handles = []volume.Handle{{Node: f, Access: access}}
+			if rapid.Bool().Draw(t, "the spool has gone") {
+				check(t, a.Tick(time.Now().Add(time.Hour)))
+			}
+			a.restart(true)
+			a.complaints.Reset()
 		}
 		if rapid.Bool().Draw(t, "lock again") {
 			data := make([]byte, 100)

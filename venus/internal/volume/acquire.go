@@ -134,14 +134,34 @@ func (v *Volume) finishRenewal(node Node, r renewal) error {
 		}
 		return v.copySpool(c, node, r)
 	})
-	if f := v.files[node]; f != nil {
-		f.torn = err != nil
+	f := v.files[node]
+	if f != nil {
+		f.torn = err != nil && f.isAhead()
 	}
-	if err != nil { // the spool will go, so the next lock starts anew
-		return errors.Join(err, v.UpdateKept(func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) }))
+	switch {
+	case err == nil:
+		v.tell(pages)
+	case f == nil || !f.torn:
+		err = errors.Join(err, v.abandonRenewal(node))
 	}
-	v.tell(pages)
-	return nil
+	return err // the row of a torn file stays, to tell the next process
+}
+
+// abandonRenewal is for a container that is as it was, or that nobody has open any more.
+func (v *Volume) abandonRenewal(node Node) error {
+	return v.update(func(c *cache.Cache) error {
+		v.keepWith(func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) })
+		if c.ByNode(node) != nil {
+			c.SetWriting(node, v.files[node].isWritten())
+		}
+		return nil
+	})
+}
+
+func (v *Volume) isTorn(node Node) bool {
+	v.mu.RLock()
+	defer v.mu.RUnlock()
+	return v.files[node] != nil && v.files[node].torn
 }
 
 func (v *Volume) copySpool(c *cache.Cache, node Node, r renewal) error {

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 	"errors"
+	"syscall"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -134,7 +135,9 @@ func (v *Volume) writeThrough(ctx context.Context, node Node, id tree.ID) {
 // Flush is called when a program closes a descriptor that can write. With
 // WriteThrough it returns once Vice has the file.
 func (v *Volume) Flush(ctx context.Context, node Node) error {
-	if v.Settings().WriteMode != protocol.WriteThrough {
+	if v.isTorn(node) {
+		return syscall.EIO
+	} else if v.Settings().WriteMode != protocol.WriteThrough {
 		return nil
 	}
 	v.mu.Lock()

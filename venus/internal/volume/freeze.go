@@ -190,14 +190,19 @@ func (s *selection) judge(c *cache.Cache, entry changelog.Entry) verdict {
 	if ledger.Store == 0 || ledger.Removal != 0 {
 		return take
 	}
-	// What has been shipped will do if it has all the writes from before the record.
-	if newest, _ := c.Log.Get(ledger.Store); file != nil && r.Op != tree.OpStore && (file.seq == newest.Seq || newest.Origin > entry.Seq) {
+	if newest, _ := c.Log.Get(ledger.Store); file != nil && r.Op != tree.OpStore && file.hasWritesBefore(entry.Seq, newest) {
 		return take
 	}
 	if file == nil && box.passed[r.Object] {
 		return overtake
 	}
 	return stop
+}
+
+// hasWritesBefore reports whether what has been shipped has all the writes from before a
+// record, given the file's newest store. Those of a draft are logged only when it ends.
+func (file *outgoing) hasWritesBefore(record changelog.Seq, newest changelog.Entry) bool {
+	return file.seq == newest.Seq || newest.Origin > record && (file.rewrittenAfter == 0 || record <= file.rewrittenAfter)
 }
 
 func (s *selection) take(c *cache.Cache, entry changelog.Entry) {

@@ -125,6 +125,9 @@ func (v *Volume) writerOf(f *openFile) (_ *container.File, err error) {
 	if f == nil || f.writers == 0 {
 		return nil, syscall.EBADF
 	}
+	if f.torn {
+		return nil, syscall.EIO
+	}
 	if f.writer == nil {
 		f.writer, err = v.config.Containers.OpenToWrite(f.container)
 	}
@@ -152,15 +155,15 @@ func (v *Volume) resize(f *openFile, size int64) error {
 func (v *Volume) Fsync(ctx context.Context, node Node) error {
 	if v.isStream(node) {
 		return v.FsyncNames()
+	} else if v.isTorn(node) {
+		return syscall.EIO
 	}
 	f, err := v.openFile(node)
 	if err != nil {
 		return err
 	}
 	v.mu.Lock()
-	if err = v.publish(node, f); f.torn {
-		err = syscall.EIO
-	}
+	err = v.publish(node, f)
 	v.secure(f)
 	v.mu.Unlock()
 	if err == nil {

@@ -379,6 +379,8 @@ func (v *Volume) closeIfUnused(node Node) error {
 		return nil
 	}
 	delete(v.files, node)
-	v.growth.Add(-f.growth)
+	if v.growth.Add(-f.growth); f.torn {
+		return errors.Join(v.abandonRenewal(node), f.close())
+	}
 	return f.close()
 }

@@ -67,6 +67,8 @@ type outgoing struct {
 	// parcel holds the files that must be in one batch with this one.
 	parcel *Parcel
 
+	// rewrittenAfter is where the log ended when a program began the next version, or 0.
+	rewrittenAfter changelog.Seq
 	// spoiled is set if a program has rewritten the file since it was picked.
 	spoiled bool
 	// shipped is set once Vice has the chunks of contents.

@@ -126,7 +126,7 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 	for _, e := range set {
 		file := &outgoing{object: e.ID(), seq: c.Log.Ledger(e.ID()).Store, held: e.Copy, parcel: parcel}
 		if f := v.files[e.Node]; len(set) == 1 && f.sparesFor(file.seq) && v.isDrafting(e.Node) {
-			file.held.Container = f.previous
+			file.held.Container, file.rewrittenAfter = f.previous, f.previousUpTo
 		}
 		if file.seq != 0 {
 			parcel.size += v.unsentSize(file.held)

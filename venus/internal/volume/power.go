@@ -30,8 +30,7 @@ func (v *Volume) secureRenamed(c *cache.Cache, r tree.Record) {
 	if r.Op != tree.OpRename {
 		return
 	}
-	if e := c.Entry(r.Object); e != nil && v.files[e.Node].isWritten() {
-		v.files[e.Node].previousUpTo = 0 // the new name has never had the old version
+	if e := c.Entry(r.Object); e != nil && v.files[e.Node].isWritten() && !v.files[e.Node].torn {
 		v.secure(v.files[e.Node])
 		c.SetMark(e.Node, cache.Mark{Published: true})
 	}
@@ -57,6 +56,9 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 		c.SetCopy(e, held)
 		c.SetMark(node, cache.Mark{Previous: f.previous})
 		v.spared[f.previous] = true
+		if file := v.outbox.files[e.ID()]; file != nil && file.rewrittenAfter == 0 {
+			file.rewrittenAfter = f.previousUpTo
+		}
 		return err
 	})
 	if err != nil {

@@ -134,7 +134,7 @@ func (v *Volume) undoExtensions(c *cache.Cache) error {
 	written := c.Writing()
 	for node, f := range v.files {
 		e := c.ByNode(node)
-		if e == nil || f.isWritten() || slices.Contains(written, node) || e.Copy.Unsent {
+		if e == nil || f.isWritten() || f.torn || slices.Contains(written, node) || e.Copy.Unsent {
 			continue
 		}
 		if e.IsStale() {

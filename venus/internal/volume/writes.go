@@ -131,6 +131,7 @@ func (v *Volume) reviewMappings(node Node, f *openFile) error {
 	}
 	if mapped {
 		f.mappable = true
+		v.noteRewrite(f)
 		return v.publish(node, f)
 	}
 	defer v.endDraft(f)
@@ -150,7 +151,7 @@ func (v *Volume) endDraft(f *openFile) {
 
 // publish logs the writes to a file and lets them be shipped.
 func (v *Volume) publish(node Node, f *openFile) error {
-	if !f.isWritten() {
+	if !f.isWritten() || f.torn {
 		return nil
 	}
 	defer v.endDraft(f)
