@@ -199,6 +199,9 @@ func (r *volumeReconciler) adopt(ctx context.Context, vice *rpc.Client, volume *
 		return protocol.Volume{}, protocol.ErrNoVolume
 	case len(left) > 1:
 		return protocol.Volume{}, fmt.Errorf("earlier CodaVolumes of this name have left both %s and %s; delete one with `coda volume delete`", left[0].Name, left[1].Name)
+	// A copy got its source's limits when it was made, which its manifest does not say.
+	case volume.Spec.Source != "" && len(volume.Spec.Access.Nodes) == 0 && !equality.Semantic.DeepEqual(left[0].Settings.Access, protocol.Access{}):
+		return protocol.Volume{}, fmt.Errorf("%s, which an earlier CodaVolume of this name has left, admits only some nodes; name them in spec.access.nodes", left[0].Name)
 	}
 	r.api.events.Eventf(volume, nil, corev1.EventTypeNormal, "Adopted", "Adopt", "took up %s, which an earlier CodaVolume of this name had left", left[0].Name)
 	return left[0], nil

@@ -170,6 +170,19 @@ func TestRestoredCodaVolumeGetsItsFilesBack(t *testing.T) {
 	}
 }
 
+func TestRestoredCopyIsNotOpenedToAllNodes(t *testing.T) {
+	r := newRig(t)
+	group, _ := r.servingGroup(1)
+	source := r.readyVolume("source")
+	limited := protocol.Settings{Access: protocol.Access{Others: protocol.ReadOnly}}
+	_, err := r.dial(group.Status.Servers...).CreateVolume(t.Context(), vicename.Of(source.Namespace, r.id+"-copy", "0123456789ab"), limited)
+	r.must(err)
+	volume := r.createVolume("copy", v1alpha1.CodaVolumeSpec{Source: source.Name})
+	r.wantMessage(r.awaitReason(volume, v1alpha1.ReasonViceError), "spec.access.nodes")
+	r.patch(volume, `{"spec":{"access":{"nodes":[{"name":"a"}]}}}`)
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+}
+
 func TestConflictsAreCountedAndAnnounced(t *testing.T) {
 	r := newRig(t)
 	group, _ := r.servingGroup(1)

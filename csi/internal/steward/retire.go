@@ -36,9 +36,11 @@ func (s *Steward) noteAbsence(name string, last []wish) {
 // archive. They do not if another group's volume is waiting for the name.
 func (s *Steward) isDraining(ctx context.Context, name string) bool {
 	s.mu.Lock()
-	until := s.keepUntil[name]
+	until, isBack := s.keepUntil[name], slices.ContainsFunc(s.wishes[name], s.mayHaveName)
 	s.mu.Unlock()
-	if !time.Now().Before(until) || !slices.Contains(s.Venus.Volumes(), name) {
+	if isBack {
+		return true
+	} else if !time.Now().Before(until) || !slices.Contains(s.Venus.Volumes(), name) {
 		return false
 	}
 	// The monitor could give an answer from before the last pod's writes.

@@ -153,19 +153,20 @@ func (s *Steward) tend(ctx context.Context, name string) (again time.Duration, e
 	s.mu.Lock()
 	wishes, isCurrent := s.wishes[name], s.isCurrent
 	s.mu.Unlock()
-	mayHaveName := func(w wish) bool { return s.Owners.Check(w.place) == nil }
-	if isCurrent && !slices.ContainsFunc(wishes, mayHaveName) {
+	if isCurrent && !slices.ContainsFunc(wishes, s.mayHaveName) {
 		if again, err := s.retire(ctx, name); again > 0 || err != nil {
 			return again, err
 		}
 	}
 	for _, w := range wishes {
-		if mayHaveName(w) {
+		if s.mayHaveName(w) {
 			err = errors.Join(err, s.grant(ctx, w))
 		}
 	}
 	return 0, err
 }
+
+func (s *Steward) mayHaveName(w wish) bool { return s.Owners.Check(w.place) == nil }
 
 func (s *Steward) grant(ctx context.Context, w wish) error {
 	isKnown := slices.Contains(s.Venus.Volumes(), w.place.Name)
