@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"testing"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/control"
@@ -132,6 +133,55 @@ func TestLockGivenUpOfflineIsReleasedAfterItsWrites(t *testing.T) {
 	rig.Check(t, flock(held, unix.LOCK_UN))
 	a.Reconnect()
 	want(t, "the next holder has the data", b.Shell("flock lock cat data") == large, true)
+}
+
+// Each takes longer than a lease lasts.
+func TestLocksHoldWhileTheirDataTravels(t *testing.T) {
+	t.Parallel()
+	const rate = 2 * rig.Mbit
+	large := rig.Noise(1, int(protocol.LeaseTime.Seconds()+5)*rate/8)
+	a, b := rig.TwoNodes(t, rig.Files{"up": "0", "down": "0"}, "locks=Cluster")
+	up, down := a.Open("up", os.O_RDWR), a.Open("down", os.O_RDWR)
+	rig.Check(t, flock(up, unix.LOCK_EX))
+	b.Write("down", large)
+	b.Sync()
+	a.Link.Shape(0, rate)
+	before := a.Link.Down.Load()
+	var travelling errgroup.Group
+	travelling.Go(func() error { return flock(down, unix.LOCK_EX) })
+	rig.Eventually(t, func() error {
+		if a.Link.Down.Load() < before+64<<10 {
+			return errors.New("the lock has yet to be granted")
+		}
+		return nil
+	})
+	rival, second := b.Open("down", os.O_RDONLY), make(chan error, 1)
+	go func() { second <- flock(rival, unix.LOCK_EX) }()
+	overwrite(t, up, rig.Noise(2, len(large)), 0)
+	travelling.Go(func() error { return flock(up, unix.LOCK_UN) })
+	want(t, "the length that the next holder sees", b.Shell("flock up stat -c %s up"), fmt.Sprintln(len(large)))
+	rig.Check(t, travelling.Wait())
+	want(t, "the second locks that were granted meanwhile", len(second), 0)
+	rig.Check(t, errors.Join(flock(down, unix.LOCK_UN), <-second))
+}
+
+func TestNewFileCanBeLockedWhileALargeOneGoesAfterAnOutage(t *testing.T) {
+	t.Parallel()
+	a := rig.NewSite(t, "locks=Cluster").Node("a", "--disconnect-after", "3s")
+	a.Link.Cut()
+	a.AwaitState(control.Disconnected)
+	a.Write("large", rig.Noise(1, 16<<20))
+	a.Link.Shape(0, 2*rig.Mbit)
+	before := a.Link.Up.Load()
+	a.Link.Restore()
+	rig.Eventually(t, func() error {
+		if a.Link.Up.Load() < before+1<<20 { // which takes longer than that patience
+			return errors.New("the file has hardly begun")
+		}
+		return nil
+	})
+	rig.Check(t, flock(a.Open("new", os.O_RDWR|os.O_CREATE), unix.LOCK_EX))
+	a.Link.Shape(0, 0)
 }
 
 func TestSQLiteIsSharedUnderClusterLocks(t *testing.T) {

@@ -51,6 +51,8 @@ type file struct {
 	users int
 
 	held table
+	// granted is what Vice has last granted this process.
+	granted table
 	// asked is the last request that could change the lease.
 	asked tree.ID
 	// confirmed is when the last request that Vice granted was sent.
@@ -120,7 +122,7 @@ func (l *Locker) ask(ctx context.Context, f *file, locks table, test bool) (gran
 			return err
 		})
 		if err == nil && !test {
-			l.note(f, grant, sent)
+			l.note(f, locks, grant, sent)
 		}
 		if !l.isPassing(ctx, err) || time.Now().After(giveUp) {
 			return grant, err
@@ -128,14 +130,14 @@ func (l *Locker) ask(ctx context.Context, f *file, locks table, test bool) (gran
 	}
 }
 
-func (l *Locker) note(f *file, grant protocol.Grant, sent time.Time) {
+func (l *Locker) note(f *file, locks table, grant protocol.Grant, sent time.Time) {
 	if grant.Expired {
 		l.logger.Warn("a lock has expired; what its holder still writes will be a conflict")
 	}
 	l.edit(func() {
 		f.lost = grant.Expired
 		if f.unsure = grant.Blocker != nil && len(f.held) > 0; grant.Blocker == nil && !grant.Expired {
-			f.confirmed = sent
+			f.granted, f.confirmed = locks, sent
 		}
 	})
 }
@@ -217,7 +219,7 @@ func (l *Locker) try(ctx context.Context, f *file, node volume.Node, want Lock) 
 	}
 	// Vice may still have locks that were given up offline, and a weaker lock gives one up too.
 	if f.unsure || f.held.weakenedBy(want) {
-		if err := l.volume.Commit(ctx); err != nil && !errors.Is(err, volume.ErrHeldBack) {
+		if err := l.commit(ctx, f); err != nil {
 			return err
 		}
 	}
@@ -230,13 +232,9 @@ func (l *Locker) try(ctx context.Context, f *file, node volume.Node, want Lock) 
 	case grant.Blocker != nil:
 		return syscall.EAGAIN
 	}
-	for giveUp := time.Now().Add(protocol.LeaseTime / 2); ; {
-		err = l.uplink.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
-			return l.volume.Acquire(ctx, vice, node, grant.Stamp)
-		})
-		if !l.isPassing(ctx, err) || time.Now().After(giveUp) {
-			break
-		}
+	err = l.renewing(ctx, f, func() error { return l.acquire(ctx, node, grant.Stamp) })
+	if err == nil && time.Since(f.confirmed) >= protocol.LeaseTime && !l.renew(ctx, f) {
+		err = syscall.ENOLCK
 	}
 	l.edit(func() {
 		if f.unsure = err != nil; err == nil {
@@ -244,6 +242,25 @@ func (l *Locker) try(ctx context.Context, f *file, node volume.Node, want Lock) 
 		}
 	})
 	return err
+}
+
+func (l *Locker) acquire(ctx context.Context, node volume.Node, stamp uint64) error {
+	for giveUp := time.Now().Add(protocol.LeaseTime / 2); ; {
+		err := l.uplink.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
+			return l.volume.Acquire(ctx, vice, node, stamp)
+		})
+		if !l.isPassing(ctx, err) || time.Now().After(giveUp) {
+			return err
+		}
+	}
+}
+
+// commit sends what was written under a file's locks, unless Vice has no room for it.
+func (l *Locker) commit(ctx context.Context, f *file) error {
+	if err := l.renewing(ctx, f, func() error { return l.volume.Commit(ctx) }); !errors.Is(err, volume.ErrHeldBack) {
+		return err
+	}
+	return nil
 }
 
 // Unlock gives up the bytes of span in the locks that match. It cannot fail:
@@ -276,24 +293,10 @@ func (l *Locker) reconcile(ctx context.Context, f *file) error {
 		return nil
 	}
 	if f.unsure {
-		if err := l.volume.Commit(ctx); err != nil && !errors.Is(err, volume.ErrHeldBack) {
+		if err := l.commit(ctx, f); err != nil {
 			return err
 		}
 	}
 	_, err := l.ask(ctx, f, f.held, false)
 	return err
-}
-
-// Run renews leases, and releases those that were given up offline, until ctx ends.
-func (l *Locker) Run(ctx context.Context) {
-	for pause(ctx, checkEvery, nil) == nil {
-		if !l.uplink.IsConnected() {
-			continue
-		}
-		for _, id := range l.find(func(f *file) bool {
-			return f.users == 0 && !f.lost && (f.unsure || time.Since(f.confirmed) > renewAfter)
-		}) {
-			_ = l.with(id, func(f *file) error { return l.reconcile(ctx, f) }) // it is tried again
-		}
-	}
 }

@@ -137,12 +137,11 @@ func (v *Volume) Rest(changed <-chan struct{}) {
 	select {
 	case <-changed:
 	default:
-		if len(v.outbox.bulk) > 0 {
+		if v.outbox.failing = (time.Time{}); len(v.outbox.bulk) > 0 {
 			return
 		}
 		v.reportStall()
 		v.sending.Store(v.isAgeing())
-		v.outbox.failing = time.Time{}
 		v.config.Space.Changed.Raise()
 	}
 }
