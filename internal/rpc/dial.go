@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/credentials"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -19,6 +20,9 @@ import (
 
 // DialTimeout is how long Dial waits for a server that stays silent.
 const DialTimeout = 8 * time.Second
+
+// longestDial bounds one whose bytes keep coming. It takes four round trips.
+const longestDial = time.Minute
 
 // cutOffPatience is how long Dial waits for a better server than one without a quorum.
 const cutOffPatience = time.Second
@@ -52,7 +56,7 @@ func DialPaced(ctx context.Context, servers []string, security Security, pacer *
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, DialTimeout)
+	ctx, cancel := context.WithTimeout(ctx, longestDial)
 	defer cancel()
 	type attempt struct {
 		client *Client
@@ -97,6 +101,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 	var dialErr atomic.Pointer[error]
 	conn, err := grpc.NewClient("passthrough:///"+server,
 		grpc.WithTransportCredentials(creds),
+		grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: longestDial}),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage), grpc.ForceCodecV2(newCodec())),
 		// Fixed windows need no time to open, and no pings to measure the link.
 		grpc.WithStaticStreamWindowSize(2*content.MaxCallBytes), grpc.WithStaticConnWindowSize(8*content.MaxCallBytes),
@@ -108,7 +113,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 				dialErr.Store(&err)
 				return nil, err
 			}
-			if pacer != nil {
+			if c.heard.Store(int64(time.Since(c.started))); pacer != nil {
 				conn = pacer.Connect(conn)
 			}
 			return &heardConn{Conn: conn, client: c}, nil
@@ -117,6 +122,17 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 		return nil, fmt.Errorf("%s (%w)", server, err)
 	}
 	c.conn, c.vice = conn, vicepb.NewViceClient(conn)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	go func() {
+		defer cancel()
+		for c.Silence() < DialTimeout && ctx.Err() == nil {
+			select {
+			case <-time.After(DialTimeout - c.Silence()):
+			case <-ctx.Done():
+			}
+		}
+	}()
 	if err = c.Probe(ctx); err == nil {
 		return c, nil
 	}

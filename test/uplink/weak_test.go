@@ -51,6 +51,18 @@ func convergeOverASlowLink(t *testing.T) error {
 	return atMost(t, "100 KiB up", far.Link.Up.Load(), 120*kib)
 }
 
+func TestNodeReconnectsThoughDiallingOutlastsItsPatience(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	near, far := site.Node("near"), site.Node("far", append([]string{"--ageing", "0s"}, patient...)...)
+	far.Link.Cut()
+	far.Write("f", "")
+	far.Link.Shape(rpc.DialTimeout*2/5, 0)
+	far.Link.Restore()
+	near.AwaitTree(rig.Files{"f": ""})
+	far.Link.Shape(0, 0)
+}
+
 func TestChangesAgeOnAWeakLink(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
@@ -139,6 +151,33 @@ func TestMissesGoBeforeTheHoard(t *testing.T) {
 	during := requests[missed[len(missed)/2]:missed[len(missed)-1]]
 	if n := len(asked(t, during, files["hoarded/a"])) + len(asked(t, during, files["hoarded/b"])); n > 0 {
 		t.Errorf("the hoard has asked for %d chunks during the second half of a miss", n)
+	}
+}
+
+func TestOpenTakesOverAPushThatWaitsForTheLog(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t, "onUpdate=Push")
+	near, far := site.Node("near"), site.Node("far", append([]string{"--upload-limit", "50Ki", "--ageing", "0s"}, patient...)...)
+	near.Write("f", "old")
+	rig.Converge(t, near, far)
+	far.AwaitState(control.Weak)
+	before := far.Link.Up.Load()
+	for i := range uint64(200) {
+		far.Write(fmt.Sprint(i), rig.Noise(i, 32*kib))
+	}
+	awaitBytes(t, &far.Link.Up, before+64*kib)
+	pushed := rig.Noise(1000, 16*mib)
+	near.Write("f", pushed)
+	near.Sync()
+	rig.Eventually(t, func() error {
+		if far.Stat("f").Size() != int64(len(pushed)) {
+			return errors.New("the node has yet to hear of the new version")
+		}
+		return nil
+	})
+	rig.Check(t, far.Open("f", os.O_RDWR).Close())
+	if sent := far.Link.Up.Load() - before; sent > 3*mib {
+		t.Errorf("the open has waited while the log sent %d bytes", sent)
 	}
 }
 

@@ -97,3 +97,30 @@ func TestReconnectionCostsWhatChanged(t *testing.T) {
 		converge(t, writer, away)
 	})
 }
+
+func TestValidationGoesOnOverALinkThatFailsAfterEachCall(t *testing.T) {
+	once(t, func(t *rapid.T) {
+		away, writer, _ := keptPair(t)
+		writer.run("mkdir a; mkdir b; mkdir c; write a/old; write b/old; write c/old")
+		converge(t, writer, away)
+		writer.run("remove a/old; remove b/old; remove c/old")
+		writer.sync()
+		writer.world.trimHistory(writer.ID())
+		for connections := 1; ; connections++ {
+			hazards := 0
+			away.during = func() error {
+				if hazards++; hazards > 4 { // the question about changes, and one more call
+					return errLinkDown
+				}
+				return nil
+			}
+			if away.refresh() == nil {
+				break
+			} else if connections == 10 {
+				t.Fatalf("the node never catches up")
+			}
+		}
+		away.during = nil
+		converge(t, writer, away)
+	})
+}

@@ -55,7 +55,7 @@ func (v *Volume) FetchAhead(ctx context.Context, files []tree.ID, room *space.Gr
 		group.SetLimit(atOnce)
 		for _, id := range files {
 			group.Go(func() error {
-				err := v.fetchYielding(ctx, vice, id, room)
+				err := v.fetchYielding(ctx, vice, id, room.Reserve, room.Release)
 				if err == nil || isCutShort(ctx, err) {
 					return err
 				}
@@ -76,7 +76,7 @@ func isCutShort(ctx context.Context, err error) bool {
 }
 
 // fetchYielding fetches a file, unless it is cached or a program takes the transfer over.
-func (v *Volume) fetchYielding(ctx context.Context, vice protocol.Service, id tree.ID, room *space.Grant) error {
+func (v *Volume) fetchYielding(ctx context.Context, vice protocol.Service, id tree.ID, reserve reserver, release func()) error {
 	mine, yield := context.WithCancel(ctx)
 	defer yield()
 	var own, other *transfer
@@ -96,11 +96,11 @@ func (v *Volume) fetchYielding(ctx context.Context, vice protocol.Service, id tr
 	v.mu.Unlock()
 	if own != nil {
 		defer v.endTransfer(own)
-		if err = v.fetchOne(mine, vice, id, room.Reserve); mine.Err() != nil {
+		if err = v.fetchOne(mine, vice, id, reserve); mine.Err() != nil {
 			return ctx.Err()
 		}
 	} else if other != nil {
-		room.Release() // the other has made room for itself
+		release() // the other has made room for itself
 		select {
 		case <-other.done:
 		case <-ctx.Done():

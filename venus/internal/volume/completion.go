@@ -141,7 +141,9 @@ func (v *Volume) fetchSet(ctx context.Context, s *stream) {
 			return nil
 		}
 		defer room.Release()
-		return v.ask(ctx, func(ctx context.Context, vice protocol.Service) error { return v.fetchYielding(ctx, vice, o.ID, room) })
+		return v.ask(ctx, func(ctx context.Context, vice protocol.Service) error {
+			return v.fetchYielding(ctx, vice, o.ID, room.Reserve, room.Release)
+		})
 	})
 }
 

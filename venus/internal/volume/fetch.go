@@ -9,6 +9,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -24,6 +25,9 @@ const (
 // fetch gives a file a copy of its current version, unless programs are writing
 // the copy that it has.
 func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
+	if traffic.ClassOf(ctx) == traffic.Hoard {
+		return v.fetchUntilWanted(ctx, id)
+	}
 	if err := v.joinTransfer(id); err != nil {
 		return err
 	}
@@ -41,6 +45,21 @@ func (v *Volume) fetch(ctx context.Context, id tree.ID) error {
 			}
 		}
 		return nil
+	})
+}
+
+// fetchUntilWanted is fetch for when no program is waiting. One that comes takes over,
+// since to join this fetch would be to wait behind the log.
+func (v *Volume) fetchUntilWanted(ctx context.Context, id tree.ID) error {
+	return v.call(ctx, func(ctx context.Context, vice protocol.Service) (err error) {
+		// The first may only wait for another transfer, of an older version.
+		for n := 0; n < 2 && err == nil; n++ {
+			err = v.fetchYielding(ctx, vice, id, v.config.Space.Reserve, func() {})
+		}
+		if errors.Is(err, ErrInUse) {
+			return nil
+		}
+		return err
 	})
 }
 

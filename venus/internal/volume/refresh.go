@@ -6,7 +6,6 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
@@ -79,10 +78,14 @@ func (v *Volume) Refresh(ctx context.Context, vice protocol.Service, stamp uint6
 func (v *Volume) learn(ctx context.Context, vice protocol.Service, since uint64, page protocol.Changes) error {
 	validates := since < page.Volume.Horizon
 	if validates {
-		if err := v.revalidate(ctx, vice, page.Stamp); err != nil {
+		if err := v.revalidate(ctx, vice, since, page.Stamp); err != nil {
+			if !isCutShort(ctx, err) {
+				v.validation = nil
+			}
 			return err
 		}
 	}
+	v.validation = nil
 	return v.believe(func(c *cache.Cache, belief *coherence.Belief) {
 		v.choice.Wasted += c.Learn(page.Objects)
 		noteState(c, page.Volume)
@@ -115,43 +118,6 @@ func (v *Volume) Anticipate(ctx context.Context, vice protocol.Service) (end fun
 		cancel()
 		asking.Wait()
 	}
-}
-
-// revalidate checks all that is cached, in batches, for Vice cannot say what has
-// changed. The stamp stays meanwhile, so an interruption only means starting again.
-func (v *Volume) revalidate(ctx context.Context, vice protocol.Service, atLeast uint64) error {
-	const step = protocol.MaxValidations / 2
-	var relist []tree.ID
-	for after := (tree.ID{}); ; {
-		var versions []protocol.Version
-		err := v.believe(func(c *cache.Cache, belief *coherence.Belief) {
-			if after.IsZero() {
-				belief.BeginValidation(atLeast)
-			}
-			versions = c.Versions(after, step)
-		})
-		if err != nil {
-			return err
-		}
-		changed, err := vice.Validate(ctx, v.config.ID, versions, atLeast)
-		if err != nil {
-			return err
-		}
-		err = v.believe(func(c *cache.Cache, _ *coherence.Belief) { relist = append(relist, c.Correct(changed.Objects)...) })
-		if err != nil {
-			return err
-		}
-		if len(versions) < step {
-			break
-		}
-		after = versions[step-1].Object
-	}
-	for _, dir := range relist {
-		if err := v.list(ctx, vice, dir); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 // Check learns every commit made before the call.

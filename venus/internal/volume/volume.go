@@ -108,8 +108,9 @@ type Volume struct {
 	leave  func()
 	urged  chan struct{}
 
-	// refreshing is held while changes are fetched and learnt.
+	// refreshing is held while changes are fetched and learnt, and guards validation.
 	refreshing sync.Mutex
+	validation *validation
 	misses     singleflight.Group
 	visits     visits
 	// lifetime bounds the fetches that callers share, and working waits for them.
