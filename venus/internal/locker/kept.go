@@ -11,10 +11,11 @@ import (
 const rows kv.Table[row] = 'l'
 
 type row struct {
-	Held   table   `cbor:"1,keyasint,omitempty"`
-	Asked  tree.ID `cbor:"2,keyasint"`
-	Unsure bool    `cbor:"3,keyasint,omitzero"`
-	Lost   bool    `cbor:"4,keyasint,omitzero"`
+	Held    table   `cbor:"1,keyasint,omitempty"`
+	Asked   tree.ID `cbor:"2,keyasint"`
+	Unsure  bool    `cbor:"3,keyasint,omitzero"`
+	Lost    bool    `cbor:"4,keyasint,omitzero"`
+	Granted table   `cbor:"5,keyasint,omitempty"`
 }
 
 // Bind sets the volume, which in turn asks IsFenced. If its mount has been resumed,
@@ -25,7 +26,7 @@ func (l *Locker) Bind(v *volume.Volume) error {
 		var last tree.ID
 		for id, r := range rows.Scan(tx, nil, nil) {
 			l.edit(func() {
-				l.files[tree.ID(id)] = &file{id: tree.ID(id), held: r.Held, asked: r.Asked, unsure: r.Unsure, lost: r.Lost}
+				l.files[tree.ID(id)] = &file{id: tree.ID(id), held: r.Held, granted: r.Granted, asked: r.Asked, unsure: r.Unsure, lost: r.Lost}
 			})
 			if r.Asked.Compare(last) > 0 {
 				last = r.Asked
@@ -43,7 +44,7 @@ func (l *Locker) save(f *file) {
 		if len(f.held) == 0 && !f.unsure {
 			rows.Delete(tx, f.id[:])
 		} else {
-			rows.Put(tx, f.id[:], row{Held: f.held, Asked: f.asked, Unsure: f.unsure, Lost: f.lost})
+			rows.Put(tx, f.id[:], row{Held: f.held, Granted: f.granted, Asked: f.asked, Unsure: f.unsure, Lost: f.lost})
 		}
 	})
 	if err != nil {

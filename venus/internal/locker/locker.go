@@ -51,7 +51,7 @@ type file struct {
 	users int
 
 	held table
-	// granted is what Vice has last granted this process.
+	// granted is what Vice has last granted.
 	granted table
 	// asked is the last request that could change the lease.
 	asked tree.ID
@@ -232,6 +232,7 @@ func (l *Locker) try(ctx context.Context, f *file, node volume.Node, want Lock) 
 	case grant.Blocker != nil:
 		return syscall.EAGAIN
 	}
+	l.edit(func() { f.unsure = true })
 	err = l.renewing(ctx, f, func() error { return l.acquire(ctx, node, grant.Stamp) })
 	if err == nil && time.Since(f.confirmed) >= protocol.LeaseTime && !l.renew(ctx, f) {
 		err = syscall.ENOLCK

@@ -10,23 +10,22 @@ import (
 
 // Run renews leases, and releases those that were given up offline, until ctx ends.
 func (l *Locker) Run(ctx context.Context) {
-	var releasing sync.WaitGroup
-	defer releasing.Wait()
+	var asking sync.WaitGroup
+	defer asking.Wait()
 	for pause(ctx, checkEvery, nil) == nil {
 		if !l.uplink.IsConnected() {
 			continue
 		}
-		// What fails is tried again. These wait for the log, so they must hold up no others.
-		for _, id := range l.find(func(f *file) bool { return f.isIdle() && f.unsure }) {
-			releasing.Go(func() { _ = l.with(id, func(f *file) error { return l.reconcile(ctx, f) }) })
-		}
-		for _, id := range l.find(func(f *file) bool { return f.isIdle() && !f.unsure && time.Since(f.confirmed) > renewAfter }) {
-			_ = l.with(id, func(f *file) error { return l.reconcile(ctx, f) })
+		// Any of them may have to wait for the log, so none holds up another.
+		for _, id := range l.find((*file).isDue) {
+			asking.Go(func() { _ = l.with(id, func(f *file) error { return l.reconcile(ctx, f) }) }) // it is tried again
 		}
 	}
 }
 
-func (f *file) isIdle() bool { return f.users == 0 && !f.lost }
+func (f *file) isDue() bool {
+	return f.users == 0 && !f.lost && (f.unsure || time.Since(f.confirmed) > renewAfter)
+}
 
 // renewing keeps a file's lease while work, which has its turn and may take any time, runs.
 func (l *Locker) renewing(ctx context.Context, f *file, work func() error) error {

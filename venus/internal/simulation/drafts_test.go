@@ -41,6 +41,10 @@ func TestRenameNeverTravelsWithTheVersionBeforeItsDraft(t *testing.T) {
 		a, b, _ := keptPair(t)
 		old := a.world.versions.last
 		check(t, a.write("tmp", a.world.versions.next()))
+		if tmp, err := a.resolve("tmp"); rapid.Bool().Draw(t, "a reader makes it rewrite in place") {
+			_, openErr := a.OpenFile(ctx, tmp.Node, volume.Access{Read: true})
+			check(t, errors.Join(err, openErr))
+		}
 		var h *handle
 		begin := func() {
 			var err error

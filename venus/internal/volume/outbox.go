@@ -67,7 +67,7 @@ type outgoing struct {
 	// parcel holds the files that must be in one batch with this one.
 	parcel *Parcel
 
-	// rewrittenAfter is where the log ended when a program began the next version, or 0.
+	// rewrittenAfter is not 0 if later records may follow writes to a draft of the next version.
 	rewrittenAfter changelog.Seq
 	// spoiled is set if a program has rewritten the file since it was picked.
 	spoiled bool

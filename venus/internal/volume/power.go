@@ -31,6 +31,9 @@ func (v *Volume) secureRenamed(c *cache.Cache, r tree.Record) {
 		return
 	}
 	if e := c.Entry(r.Object); e != nil && v.files[e.Node].isWritten() && !v.files[e.Node].torn {
+		if file := v.outbox.files[r.Object]; file != nil && file.rewrittenAfter == 0 && v.isDrafting(e.Node) {
+			file.rewrittenAfter = v.extent.Last
+		}
 		v.secure(v.files[e.Node])
 		c.SetMark(e.Node, cache.Mark{Published: true})
 	}
@@ -56,9 +59,6 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 		c.SetCopy(e, held)
 		c.SetMark(node, cache.Mark{Previous: f.previous})
 		v.spared[f.previous] = true
-		if file := v.outbox.files[e.ID()]; file != nil && file.rewrittenAfter == 0 {
-			file.rewrittenAfter = f.previousUpTo
-		}
 		return err
 	})
 	if err != nil {

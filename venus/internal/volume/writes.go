@@ -24,7 +24,7 @@ func (f *openFile) hasUnloggedWrites(state container.State) bool {
 // isDrafting reports whether a program is halfway through changing a file.
 func (v *Volume) isDrafting(node Node) bool {
 	f := v.files[node]
-	return f != nil && f.draft && f.isAhead() && !f.isDatabase()
+	return f != nil && f.draft && !f.torn && f.isAhead() && !f.isDatabase()
 }
 
 // awaitsDraft reports whether a record must wait for a draft of its file. One from before
