@@ -8,11 +8,11 @@ import (
 	"github.com/kubecoda/kubecoda/internal/vicename"
 )
 
-// viceName is computed and never read from the status, so a status that was edited
-// or copied cannot point the operator at another's volume.
+// viceName takes from the status only a name that the CodaVolume may have had before it was
+// restored, so a status that was edited or copied cannot point the operator at another's volume.
 func viceName(volume *v1alpha1.CodaVolume) string {
 	if vicename.Belongs(volume.Status.VolumeName, volume.Namespace, volume.Name) {
-		return volume.Status.VolumeName // It may be from before the CodaVolume was restored.
+		return volume.Status.VolumeName
 	}
 	return vicename.Of(volume.Namespace, volume.Name, string(volume.UID))
 }

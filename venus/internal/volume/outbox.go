@@ -137,7 +137,8 @@ func (v *Volume) Rest(changed <-chan struct{}) {
 	select {
 	case <-changed:
 	default:
-		if v.outbox.failing = (time.Time{}); len(v.outbox.bulk) > 0 {
+		v.outbox.failing = time.Time{}
+		if len(v.outbox.bulk) > 0 {
 			return
 		}
 		v.reportStall()
