@@ -170,6 +170,7 @@ func TestServicesReturnToTheAddressesThatTheDisksRemember(t *testing.T) {
 	var group *v1alpha1.VolumeStorageGroup
 	replaceServices(func() { group = r.createGroup(old.Spec) })
 	r.awaitMessage(group, v1alpha1.ReasonNoQuorum, "its Service has moved")
+	r.awaitPasses() // so that the operator's cache has the old addresses too
 	replaceServices(r.awaitPasses)
 	r.awaitRest(group)
 	if !slices.Equal(group.Status.Servers[1:], old.Status.Servers[1:]) {
