@@ -218,6 +218,12 @@ func smallDisk(t *testing.T, size int) string {
 	return dir
 }
 
+// on puts the member's data on a small disk, where garbage has no grace.
+func (m *member) on(disk string) *member {
+	m.config.DataDir, m.config.UploadGrace = filepath.Join(disk, "data"), time.Nanosecond
+	return m
+}
+
 // fill makes a file that leaves so many bytes of a disk free.
 func fill(t *testing.T, disk, name string, free int64) {
 	t.Helper()
@@ -230,8 +236,7 @@ func fill(t *testing.T, disk, name string, free int64) {
 func TestFullDiskRefusesStaysUpAndRecovers(t *testing.T) {
 	t.Parallel()
 	disk := smallDisk(t, 240)
-	m := newMember(t, "a")
-	m.config.DataDir, m.config.UploadGrace = filepath.Join(disk, "data"), time.Nanosecond
+	m := newMember(t, "a").on(disk)
 	m.start().create("spare", protocol.Settings{})
 	m.create("v", protocol.Settings{})
 	want := files{"big": noise(1, 16<<20), "small": "stays"}
@@ -262,8 +267,7 @@ func TestFullDiskRefusesStaysUpAndRecovers(t *testing.T) {
 func TestCompactionLeavesAFullDiskRoomToDelete(t *testing.T) {
 	t.Parallel()
 	disk := smallDisk(t, 320)
-	m := newMember(t, "a")
-	m.config.DataDir, m.config.UploadGrace = filepath.Join(disk, "data"), time.Nanosecond
+	m := newMember(t, "a").on(disk)
 	m.start().create("v", protocol.Settings{})
 	m.write("v", files{"stays": noise(1, 56<<20), "goes": noise(2, 6<<20)})
 	m.write("v", files{"goes": ""})
@@ -277,8 +281,7 @@ func TestCompactionLeavesAFullDiskRoomToDelete(t *testing.T) {
 func TestFullMemberRepairsAnIndexAndThenFreesRoom(t *testing.T) {
 	t.Parallel()
 	disk, g := smallDisk(t, 240), newGroup(t, 3)
-	full := g[2]
-	full.config.DataDir, full.config.UploadGrace = filepath.Join(disk, "data"), time.Nanosecond
+	full := g[2].on(disk)
 	g.start()[0].create("v", protocol.Settings{})
 	stays := noise(1, 1<<20)
 	v := g[0].write("v", files{"stays": stays, "goes": noise(2, 8<<20)})

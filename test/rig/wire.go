@@ -1,7 +1,10 @@
 package rig
 
 import (
+	"fmt"
 	"sync"
+	"sync/atomic"
+	"testing"
 	"time"
 )
 
@@ -78,4 +81,15 @@ func (s *Site) NodeBehind(link *Link, name string, flags ...string) *Node {
 	n.Link = link
 	n.Mount()
 	return n
+}
+
+// AwaitBytes waits until one of a link's counters has reached bytes.
+func AwaitBytes(t testing.TB, count *atomic.Int64, bytes int64) {
+	t.Helper()
+	Eventually(t, func() error {
+		if n := count.Load(); n < bytes {
+			return fmt.Errorf("only %d bytes have gone", n)
+		}
+		return nil
+	})
 }

@@ -149,12 +149,7 @@ func TestLocksHoldWhileTheirDataTravels(t *testing.T) {
 	before := a.Link.Down.Load()
 	var travelling errgroup.Group
 	travelling.Go(func() error { return flock(down, unix.LOCK_EX) })
-	rig.Eventually(t, func() error {
-		if a.Link.Down.Load() < before+64<<10 {
-			return errors.New("the lock has yet to be granted")
-		}
-		return nil
-	})
+	rig.AwaitBytes(t, &a.Link.Down, before+64<<10) // so the lock has been granted
 	rival, second := b.Open("down", os.O_RDONLY), make(chan error, 1)
 	go func() { second <- flock(rival, unix.LOCK_EX) }()
 	overwrite(t, up, rig.Noise(2, len(large)), 0)
@@ -174,12 +169,7 @@ func TestNewFileCanBeLockedWhileALargeOneGoesAfterAnOutage(t *testing.T) {
 	a.Link.Shape(0, 2*rig.Mbit)
 	before := a.Link.Up.Load()
 	a.Link.Restore()
-	rig.Eventually(t, func() error {
-		if a.Link.Up.Load() < before+1<<20 { // which takes longer than that patience
-			return errors.New("the file has hardly begun")
-		}
-		return nil
-	})
+	rig.AwaitBytes(t, &a.Link.Up, before+1<<20) // which takes longer than that patience
 	rig.Check(t, flock(a.Open("new", os.O_RDWR|os.O_CREATE), unix.LOCK_EX))
 	a.Link.Shape(0, 0)
 }

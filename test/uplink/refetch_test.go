@@ -30,7 +30,7 @@ func TestWhatAStreamHasReadIsNotFetchedAgain(t *testing.T) {
 		file := far.Open("f", os.O_RDONLY)
 		_, err := io.CopyN(io.Discard, file, start)
 		rig.Check(t, err)
-		awaitBytes(t, &far.Link.Down, 2*start+2*mib) // more than is fetched ahead of a reader
+		rig.AwaitBytes(t, &far.Link.Down, 2*start+2*mib) // more than is fetched ahead of a reader
 		far.Link.Shape(0, 8*rig.Mbit)
 		_, err = file.ReadAt(make([]byte, end), size-end)
 		rig.Check(t, err)
@@ -137,7 +137,7 @@ func TestLargeDatabaseIsFetchedOnceWhateverItsLogDoes(t *testing.T) {
 		},
 		"hoarded while its log arrives": func(t *testing.T, _, far *rig.Node) {
 			rig.Coda(t, "hoard", "add", far.Path("db"))
-			awaitBytes(t, &far.Link.Down, mib)
+			rig.AwaitBytes(t, &far.Link.Down, mib)
 			far.Read("db-wal")
 			rig.Coda(t, "hoard", "walk", far.Dir)
 		},
@@ -169,7 +169,7 @@ func TestOpenThatJoinsASlowFetchGetsTheVersionOfItsOwnTime(t *testing.T) {
 		_, err := os.ReadFile(far.Path("f"))
 		return err
 	})
-	awaitBytes(t, &far.Link.Down, mib/4)
+	rig.AwaitBytes(t, &far.Link.Down, mib/4)
 	near.Write("f", "newer"+data)
 	near.Sync()
 	far.Sync()

@@ -43,16 +43,6 @@ func TestTransfersOutlastAFlappingLink(t *testing.T) {
 	}
 }
 
-func awaitBytes(t *testing.T, count *atomic.Int64, bytes int64) {
-	t.Helper()
-	rig.Eventually(t, func() error {
-		if n := count.Load(); n < bytes {
-			return fmt.Errorf("only %d bytes have gone", n)
-		}
-		return nil
-	})
-}
-
 func TestTransfersOutlastRestartsOfEitherSide(t *testing.T) {
 	t.Parallel()
 	// However slow the machine, a restart loses no more than the calls under way: 8 of 1 MiB.
@@ -64,11 +54,11 @@ func TestTransfersOutlastRestartsOfEitherSide(t *testing.T) {
 	interrupt := func(n *rig.Node, count *atomic.Int64, start func()) {
 		n.Link.SilenceAt(count, size/3)
 		start()
-		awaitBytes(t, count, size/3)
+		rig.AwaitBytes(t, count, size/3)
 		n.Link.Cut()
 		n.KillVenus()
 		n.Link.SilenceAt(count, 2*size/3)
-		awaitBytes(t, count, 2*size/3)
+		rig.AwaitBytes(t, count, 2*size/3)
 		n.Link.Cut()
 		site.Vice.Kill()
 		site.StartVice()

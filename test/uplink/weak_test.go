@@ -110,7 +110,7 @@ func TestLargeUploadsHoldNothingBack(t *testing.T) {
 	// Either would take minutes. The second is picked before the link is known.
 	a.Write("huge", rig.Noise(1, 40*mib))
 	a.Write("large", rig.Noise(2, 7*mib))
-	awaitBytes(t, &a.Link.Up, 16*kib)
+	rig.AwaitBytes(t, &a.Link.Up, 16*kib)
 	a.Write("small", "text")
 	arrives("small")
 	wantAtMost(t, "before a small file", a.Link.Up.Load(), 3*mib)
@@ -140,7 +140,7 @@ func TestMissesGoBeforeTheHoard(t *testing.T) {
 	near.Sync()
 	far := site.ShapedNode("far", 20*time.Millisecond, 4*rig.Mbit, patient...)
 	rig.Coda(t, "hoard", "add", far.Path("hoarded"))
-	awaitBytes(t, &far.Link.Down, 256*kib)
+	rig.AwaitBytes(t, &far.Link.Down, 256*kib)
 	requests := far.Link.Requests(func() { rig.Check(t, far.Open("wanted", os.O_RDWR).Close()) })
 
 	missed := asked(t, requests, files["wanted"])
@@ -165,7 +165,7 @@ func TestOpenTakesOverAPushThatWaitsForTheLog(t *testing.T) {
 	for i := range uint64(200) {
 		far.Write(fmt.Sprint(i), rig.Noise(i, 32*kib))
 	}
-	awaitBytes(t, &far.Link.Up, before+64*kib)
+	rig.AwaitBytes(t, &far.Link.Up, before+64*kib)
 	pushed := rig.Noise(1000, 16*mib)
 	near.Write("f", pushed)
 	near.Sync()
@@ -203,7 +203,7 @@ func TestWritersAreSlowedBeforeTheCacheFills(t *testing.T) {
 	a.Disconnect()
 	a.Write("backlog", rig.Noise(1, cache*3/4))
 	a.Reconnect()
-	awaitBytes(t, &a.Link.Up, 8*kib)
+	rig.AwaitBytes(t, &a.Link.Up, 8*kib)
 	file := a.Open("more", os.O_WRONLY|os.O_CREATE)
 	for range 3 {
 		started := time.Now()
