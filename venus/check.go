@@ -10,7 +10,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -71,8 +71,8 @@ func Check(ctx context.Context, cacheDir string, logger *slog.Logger) (report Re
 func (s *store) checkVolumes(ctx context.Context, report *Report) error {
 	return s.View(registryScope, func(tx *kv.Tx) error {
 		for name, known := range registry.Scan(tx, nil, nil) {
-			containers := container.Dir(filepath.Join(s.dir.Path, filesName, known.ID.String()))
-			census, err := volume.Inspect(ctx, s.DB, known.ID, containers, func(problem string) { report.add("volume %s: %s", name, problem) })
+			blobs := blob.Dir(filepath.Join(s.dir.Path, filesName, known.ID.String()))
+			census, err := volume.Inspect(ctx, s.DB, known.ID, blobs, func(problem string) { report.add("volume %s: %s", name, problem) })
 			if err != nil {
 				return err
 			}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 )
 
 const (
@@ -30,7 +30,7 @@ type store struct {
 	*kv.DB
 	dir      *datadir.Dir
 	ballast  *kv.Ballast
-	unsynced *container.Unsynced
+	unsynced *blob.Unsynced
 	logger   *slog.Logger
 
 	failed  chan error
@@ -39,7 +39,7 @@ type store struct {
 }
 
 // openStore opens the store of a cache. A damaged one is set aside with its
-// containers, and the cache starts anew: nobody may be there to see to it.
+// blobs, and the cache starts anew: nobody may be there to see to it.
 func openStore(dir *datadir.Dir, logger *slog.Logger) (*store, error) {
 	s, err := openSoundStore(dir, logger)
 	if !errors.Is(err, kv.ErrDamaged) {
@@ -63,7 +63,7 @@ func openSoundStore(dir *datadir.Dir, logger *slog.Logger) (_ *store, err error)
 		return nil, fmt.Errorf("%w: %s has been lost or emptied", kv.ErrDamaged, path)
 	}
 	s := &store{
-		dir: dir, ballast: kv.NewBallast(filepath.Join(dir.Path, "ballast")), unsynced: new(container.Unsynced),
+		dir: dir, ballast: kv.NewBallast(filepath.Join(dir.Path, "ballast")), unsynced: new(blob.Unsynced),
 		logger: logger, failed: make(chan error, 1), closing: make(chan struct{}),
 	}
 	if s.DB, err = kv.OpenBeside(path, kv.Neighbors{Ballast: s.ballast, Sync: s.unsynced.SyncLogged, Drained: s.unsynced.Drained}, logger); err != nil {

@@ -17,7 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -156,7 +156,7 @@ func (v *Venus) start() (err error) {
 		return err
 	}
 	if !v.config.NoPassthrough {
-		if reason := container.CheckTracking(v.dir.Path, datadir.StampName); reason != nil {
+		if reason := blob.CheckTracking(v.dir.Path, datadir.StampName); reason != nil {
 			v.config.Logger.Warn("passthrough is off", "reason", reason)
 			v.config.NoPassthrough = true
 		}

@@ -16,7 +16,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/fusefs"
 	"github.com/kubecoda/kubecoda/venus/internal/hoard"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
@@ -107,7 +107,7 @@ func (v *Venus) attach(name string, known registration) error {
 	opened, err := volume.Open(volume.Config{
 		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(), FollowsScans: true,
 		ID: known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Neighbours: group, Logger: logger,
-		Containers: container.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())), Mounting: datadir.MountingOf(v.dir.Path),
+		Blobs: blob.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())), Mounting: datadir.MountingOf(v.dir.Path),
 	})
 	if err != nil {
 		return err

@@ -23,20 +23,20 @@ func glob(t *testing.T, dir, pattern string) []string {
 	return paths
 }
 
-func containers(t *testing.T, cache string) []string {
+func blobs(t *testing.T, cache string) []string {
 	t.Helper()
 	paths, err := filepath.Glob(filepath.Join(cache, "files/*/??/*"))
 	rig.Check(t, err)
 	return paths
 }
 
-// containerOf returns the container in a cache that has the given contents.
-func containerOf(t *testing.T, cache, contents string) string {
+// blobOf returns the blob in a cache that has the given contents.
+func blobOf(t *testing.T, cache, contents string) string {
 	t.Helper()
-	all := containers(t, cache)
+	all := blobs(t, cache)
 	i := slices.IndexFunc(all, func(path string) bool { data, _ := os.ReadFile(path); return string(data) == contents })
 	if i < 0 {
-		t.Fatalf("no container in %s has %s", cache, describe(contents))
+		t.Fatalf("no blob in %s has %s", cache, describe(contents))
 	}
 	return all[i]
 }
@@ -96,7 +96,7 @@ func TestDamagedCacheIsReportedAndSetAside(t *testing.T) {
 		if damage := a.Status().Damage; !strings.Contains(damage, aside) || !strings.Contains(a.Process.Output(), "the store is damaged") {
 			t.Errorf("with a damaged %s the status says %q, and the log %q", name, damage, a.Process.Output())
 		}
-		containerOf(t, aside, v2)
+		blobOf(t, aside, v2)
 		a.Process.Stop()
 		wantProblems(t, a.Cache, aside)
 	}
@@ -117,8 +117,8 @@ func TestFsckNamesDamagedFiles(t *testing.T) {
 		t.Errorf("fsck says %q, want %q", got, want)
 	}
 
-	scribble(t, 5000, containerOf(t, a.Cache, v1))
-	rig.Check(t, os.Remove(containerOf(t, a.Cache, v3)))
+	scribble(t, 5000, blobOf(t, a.Cache, v1))
+	rig.Check(t, os.Remove(blobOf(t, a.Cache, v3)))
 	wantProblems(t, a.Cache, `"rotten\xff" is corrupt`, "unsent has changes that Vice lacks")
 	a.Mount()
 	if _, err := os.ReadFile(a.Path("rotten\xff")); !errors.Is(err, syscall.ETIMEDOUT) {

@@ -46,10 +46,10 @@ func wantOneOf(t *testing.T, f rig.Folder, states map[string][]string, mayMiss .
 }
 
 // flushAllButContents does the worst that the kernel may: it writes the store's
-// log and the file system's journal, and only the second block of each container.
+// log and the file system's journal, and only the second block of each blob.
 func flushAllButContents(t *testing.T, disk *rig.Disk) {
 	t.Helper()
-	for _, path := range containers(t, disk.Dir) {
+	for _, path := range blobs(t, disk.Dir) {
 		if file, err := os.Open(path); err == nil { // or Venus has just deleted it
 			rig.Check(t, errors.Join(unix.SyncFileRange(int(file.Fd()), 4096, 4096, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT), file.Close()))
 		}
@@ -77,7 +77,7 @@ func testPowerLoss(t *testing.T, lastSyncs bool, flags []string) {
 	b.WriteAll(rig.Files{"fetched": v1, "overwritten": v3[:9000]})
 	rig.Converge(t, b, a)
 	a.Link.Cut()
-	rig.Check(t, os.Truncate(containerOf(t, a.Cache, v3[:9000]), 0))
+	rig.Check(t, os.Truncate(blobOf(t, a.Cache, v3[:9000]), 0))
 	for _, name := range []string{"synced", "twice", "halfway"} {
 		rig.Check(t, write(a.Path(name), os.O_TRUNC, v2, true))
 	}
@@ -225,7 +225,7 @@ func TestTornCopyDoesNotPassForWhatWasSent(t *testing.T) {
 	a, b, disk := loseAnswer(t, rig.NewSite(t), func(a *rig.Node) error { return write(a.Path("g"), 0, v2, false) })
 	rig.Check(t, syscall.Unmount(a.Dir, syscall.MNT_DETACH))
 	disk.Restore()
-	scribble(t, 4096, containerOf(t, a.Cache, v2))
+	scribble(t, 4096, blobOf(t, a.Cache, v2))
 	a.Mount()
 	found := a.Tree()
 	rig.Converge(t, a, b)
@@ -270,7 +270,7 @@ func TestFsyncReportsWhatAnEarlierSyncHasLost(t *testing.T) {
 	defer file.Close()
 	_, err := file.WriteString(v1)
 	rig.Check(t, errors.Join(err, file.Sync()))
-	held, err := os.Open(containerOf(t, a.Cache, v1))
+	held, err := os.Open(blobOf(t, a.Cache, v1))
 	rig.Check(t, err)
 	defer held.Close()
 	disk.Thin(func() {
@@ -299,7 +299,7 @@ func TestDownloadThatResumesAfterAPowerLossKeepsNoStrayBytes(t *testing.T) {
 		t.Fatal("the download has not been cut off")
 	}
 	// As a program would, had the download ended after the store's last sync.
-	scribble(t, 100, containers(t, disk.Dir)...)
+	scribble(t, 100, blobs(t, disk.Dir)...)
 	rig.Check(t, write(a.Path("last"), 0, "synced", true))
 	disk.Shell("sync -f .")
 	rig.Check(t, disk.Fail())

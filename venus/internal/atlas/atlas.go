@@ -1,8 +1,8 @@
-// Package atlas says where in a volume's containers each chunk lies, and keeps
+// Package atlas says where in a volume's blobs each chunk lies, and keeps
 // the indexes above those. So a node fetches no chunk that it has in any file,
 // and can hand its chunks to its neighbours.
 //
-// Its rows are only hints. Programs change containers at any time, and every
+// Its rows are only hints. Programs change blobs at any time, and every
 // chunk is checked against its hash as it is read.
 package atlas
 
@@ -12,13 +12,13 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 )
 
 // The atlas's tables. They share a scope with the cache's.
 const (
-	places   kv.Table[place]    = 'Y' // by chunk and container
-	contents kv.Table[struct{}] = 'Z' // by container and chunk
+	places   kv.Table[place]    = 'Y' // by chunk and blob
+	contents kv.Table[struct{}] = 'Z' // by blob and chunk
 )
 
 // place is the offset of a chunk of file bytes, or else an index's bytes.
@@ -42,17 +42,17 @@ func erase(tx *kv.Tx, number uint64, key []byte) {
 	contents.Delete(tx, kv.Key(kv.Number(number), key))
 }
 
-// NoteLeaf says that a container has a chunk of file bytes.
+// NoteLeaf says that a blob has a chunk of file bytes.
 func NoteLeaf(tx *kv.Tx, number uint64, leaf content.Leaf) {
 	note(tx, number, leaf.Ref, place{Offset: leaf.Offset})
 }
 
-// NoteIndex keeps an index for as long as a container lasts.
+// NoteIndex keeps an index for as long as a blob lasts.
 func NoteIndex(tx *kv.Tx, number uint64, ref content.Ref, plain []byte) {
 	note(tx, number, ref, place{Index: plain})
 }
 
-// NoteScan is NoteManifest for a container that may have had other chunks before.
+// NoteScan is NoteManifest for a blob that may have had other chunks before.
 func NoteScan(tx *kv.Tx, number uint64, m *content.Manifest) {
 	if len(m.Replaced()) == 0 {
 		Forget(tx, number)
@@ -63,7 +63,7 @@ func NoteScan(tx *kv.Tx, number uint64, m *content.Manifest) {
 	NoteManifest(tx, number, m)
 }
 
-// NoteManifest says that a container has the chunks of m.
+// NoteManifest says that a blob has the chunks of m.
 func NoteManifest(tx *kv.Tx, number uint64, m *content.Manifest) {
 	for ref, plain := range m.Indexes() {
 		NoteIndex(tx, number, ref, plain)
@@ -73,7 +73,7 @@ func NoteManifest(tx *kv.Tx, number uint64, m *content.Manifest) {
 	}
 }
 
-// Forget drops all that is known of a container.
+// Forget drops all that is known of a blob.
 func Forget(tx *kv.Tx, number uint64) {
 	for key := range contents.Scan(tx, kv.Number(number), nil) {
 		erase(tx, number, key)
@@ -82,12 +82,12 @@ func Forget(tx *kv.Tx, number uint64) {
 
 // Atlas reads the chunks of one volume. It is a content.Source.
 type Atlas struct {
-	DB         *kv.DB
-	Scope      []byte
-	Containers container.Dir
+	DB    *kv.DB
+	Scope []byte
+	Blobs blob.Dir
 }
 
-// Lists reports which of refs the containers seem to have. It reads none of them.
+// Lists reports which of refs the blobs seem to have. It reads none of them.
 func (a Atlas) Lists(refs []content.Ref) ([]bool, error) {
 	listed := make([]bool, len(refs))
 	return listed, a.DB.View(a.Scope, func(tx *kv.Tx) error {
@@ -103,7 +103,7 @@ func (a Atlas) Lists(refs []content.Ref) ([]bool, error) {
 
 // Find returns the chunks that refs name. Those that it lacks have no bytes.
 func (a Atlas) Find(refs []content.Ref) ([]content.Chunk, error) {
-	r := reader{dir: a.Containers}
+	r := reader{dir: a.Blobs}
 	defer r.close()
 	chunks := make([]content.Chunk, len(refs))
 	return chunks, a.DB.View(a.Scope, func(tx *kv.Tx) error {
@@ -131,14 +131,14 @@ func (a Atlas) Get(_ context.Context, refs []content.Ref) ([]content.Chunk, erro
 	return chunks, err
 }
 
-// reader keeps the last container open.
+// reader keeps the last blob open.
 type reader struct {
-	dir    container.Dir
+	dir    blob.Dir
 	number uint64
-	file   *container.File
+	file   *blob.File
 }
 
-// read returns nil if the hint is wrong, or the container cannot be read.
+// read returns nil if the hint is wrong, or the blob cannot be read.
 func (r *reader) read(number uint64, ref content.Ref, at place) []byte {
 	if ref.Level > 0 {
 		if !ref.Matches(at.Index) {

@@ -25,7 +25,7 @@ const (
 	nodes     kv.Table[tree.ID]       = 'i' // by Node
 	names     kv.Table[holders]       = 'n' // by directory, hash of name, and name
 	pins      kv.Table[changelog.Seq] = 'p' // by object: local states that no record holds
-	trash     kv.Table[int64]         = 'x' // by container: its bytes
+	trash     kv.Table[int64]         = 'x' // by blob: its bytes
 	watched   kv.Table[struct{}]      = 'c' // by object: those that file callbacks must name
 )
 
@@ -67,21 +67,21 @@ type Entry struct {
 
 // Copy is a file's contents on the local disk.
 type Copy struct {
-	Container uint64 `cbor:"1,keyasint"`
-	// Content is the version that the container holds or, if Unsent, started from.
+	Blob uint64 `cbor:"1,keyasint"`
+	// Content is the version that the blob holds or, if Unsent, started from.
 	Content content.Ref `cbor:"2,keyasint,omitzero"`
 	Size    int64       `cbor:"3,keyasint,omitzero"`
 	Mtime   int64       `cbor:"4,keyasint,omitzero"`
-	// Bytes is the disk space that the container takes.
+	// Bytes is the disk space that the blob takes.
 	Bytes int64 `cbor:"5,keyasint,omitzero"`
-	// Unsent is set while a store record refers to the container.
+	// Unsent is set while a store record refers to the blob.
 	Unsent bool `cbor:"6,keyasint,omitzero"`
 	// ReadStale is set once a program has opened the copy although it was stale.
 	ReadStale bool `cbor:"7,keyasint,omitzero"`
 }
 
-// Exists reports whether there is a container.
-func (c Copy) Exists() bool { return c.Container != 0 }
+// Exists reports whether there is a blob.
+func (c Copy) Exists() bool { return c.Blob != 0 }
 
 // ID returns the object's ID.
 func (e *Entry) ID() tree.ID { return e.Base.ID }
@@ -105,10 +105,10 @@ type Totals struct {
 	Volume protocol.Volume `cbor:"1,keyasint"`
 	// Stamp is the version up to which all of Vice's changes have been learnt.
 	Stamp uint64 `cbor:"2,keyasint"`
-	// LastNumber is the last Node or container given out.
+	// LastNumber is the last Node or blob given out.
 	LastNumber uint64 `cbor:"3,keyasint"`
 	LastUsed   uint64 `cbor:"4,keyasint,omitzero"`
-	// Bytes is the disk space of all containers, and UnsentBytes of the unsent ones.
+	// Bytes is the disk space of all blobs, and UnsentBytes of the unsent ones.
 	Bytes       int64 `cbor:"5,keyasint,omitzero"`
 	UnsentBytes int64 `cbor:"6,keyasint,omitzero"`
 	// UnsentSize adds up the lengths of the unsent files.
@@ -202,7 +202,7 @@ func (c *Cache) Object(id tree.ID) tree.Object {
 	return tree.Object{}
 }
 
-// NextNumber returns a number that no Node or container has had.
+// NextNumber returns a number that no Node or blob has had.
 func (c *Cache) NextNumber() uint64 {
 	c.Totals.LastNumber++
 	return c.Totals.LastNumber

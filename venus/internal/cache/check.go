@@ -12,12 +12,12 @@ import (
 // contradict the indexes, the totals or the log. It returns their number.
 func (c *Cache) Check(report func(problem string)) (count int64) {
 	var (
-		sum        Totals
-		containers = map[uint64]bool{}
-		numbered   int
+		sum      Totals
+		blobs    = map[uint64]bool{}
+		numbered int
 	)
 	for _, e := range entries.Scan(c.tx, nil, nil) {
-		if problem := c.checkEntry(&e, containers); problem != "" {
+		if problem := c.checkEntry(&e, blobs); problem != "" {
 			report(fmt.Sprintf("%s %s", c.Describe(e.ID()), problem))
 		}
 		if count, sum.Bytes = count+1, sum.Bytes+e.Copy.Bytes; e.Copy.Unsent {
@@ -28,8 +28,8 @@ func (c *Cache) Check(report func(problem string)) (count int64) {
 		}
 	}
 	for number, bytes := range trash.Scan(c.tx, nil, nil) {
-		if sum.Bytes += bytes; containers[kv.NumberOf(number)] {
-			report(fmt.Sprintf("container %x is in use and in the trash", kv.NumberOf(number)))
+		if sum.Bytes += bytes; blobs[kv.NumberOf(number)] {
+			report(fmt.Sprintf("blob %x is in use and in the trash", kv.NumberOf(number)))
 		}
 	}
 	for range nodes.Scan(c.tx, nil, nil) {
@@ -57,15 +57,15 @@ func (c *Cache) Describe(id tree.ID) string {
 	return "object " + id.String()
 }
 
-func (c *Cache) checkEntry(e *Entry, containers map[uint64]bool) (problem string) {
+func (c *Cache) checkEntry(e *Entry, blobs map[uint64]bool) (problem string) {
 	held, ledger := e.Copy, c.Log.Ledger(e.ID())
-	shared := held.Exists() && containers[held.Container]
-	containers[held.Container] = true
+	shared := held.Exists() && blobs[held.Blob]
+	blobs[held.Blob] = true
 	switch owner, _ := nodes.Get(c.tx, e.Node.key()); {
 	case e.View().Exists() && e.Node == 0 || e.Node != 0 && owner != e.ID():
 		return "has no inode number of its own"
-	case shared || held.Container > c.Totals.LastNumber:
-		return "has no container of its own"
+	case shared || held.Blob > c.Totals.LastNumber:
+		return "has no blob of its own"
 	case held.Unsent && ledger.Store == 0:
 		return "has changes that are not in the log"
 	case e.Local != nil && ledger.Mentions == 0 && !e.Pinned:

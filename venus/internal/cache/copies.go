@@ -5,14 +5,14 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// SetCopy replaces what is known of a file's copy. A container that it no
+// SetCopy replaces what is known of a file's copy. A blob that it no
 // longer uses goes to the trash.
 func (c *Cache) SetCopy(e *Entry, held Copy) {
-	if old := e.Copy; old.Exists() && old.Container != held.Container {
-		c.Discard(old.Container, old.Bytes)
+	if old := e.Copy; old.Exists() && old.Blob != held.Blob {
+		c.Discard(old.Blob, old.Bytes)
 	}
-	if old := e.Copy; held.Exists() && (old.Container != held.Container || !old.Unsent && old.Content != held.Content) {
-		c.effects.Filled = append(c.effects.Filled, held.Container)
+	if old := e.Copy; held.Exists() && (old.Blob != held.Blob || !old.Unsent && old.Content != held.Content) {
+		c.effects.Filled = append(c.effects.Filled, held.Blob)
 	}
 	c.moveCopy(e, held)
 }
@@ -73,30 +73,30 @@ func (c *Cache) retire(e *Entry, last tree.Object) {
 	e.Node = 0
 }
 
-// Discard puts a container in the trash: it is to be deleted, at the latest
+// Discard puts a blob in the trash: it is to be deleted, at the latest
 // at the next start. Its bytes count until then.
-func (c *Cache) Discard(container uint64, bytes int64) {
-	trash.Put(c.tx, kv.Number(container), bytes)
+func (c *Cache) Discard(blob uint64, bytes int64) {
+	trash.Put(c.tx, kv.Number(blob), bytes)
 	c.Totals.Bytes += bytes
-	c.effects.Discarded = append(c.effects.Discarded, container)
+	c.effects.Discarded = append(c.effects.Discarded, blob)
 }
 
-// Reserve puts a container that is about to be filled in the trash, so that a
+// Reserve puts a blob that is about to be filled in the trash, so that a
 // crash does not leave it behind.
-func (c *Cache) Reserve(container uint64) { trash.Put(c.tx, kv.Number(container), 0) }
+func (c *Cache) Reserve(blob uint64) { trash.Put(c.tx, kv.Number(blob), 0) }
 
-// Untrash takes a container out of the trash, to be used or because it is deleted.
-func (c *Cache) Untrash(container uint64) {
-	if bytes, found := trash.Get(c.tx, kv.Number(container)); found {
-		trash.Delete(c.tx, kv.Number(container))
+// Untrash takes a blob out of the trash, to be used or because it is deleted.
+func (c *Cache) Untrash(blob uint64) {
+	if bytes, found := trash.Get(c.tx, kv.Number(blob)); found {
+		trash.Delete(c.tx, kv.Number(blob))
 		c.Totals.Bytes -= bytes
 	}
 }
 
-// Trash returns the containers in the trash.
-func (c *Cache) Trash() (containers []uint64) {
+// Trash returns the blobs in the trash.
+func (c *Cache) Trash() (blobs []uint64) {
 	for key := range trash.Scan(c.tx, nil, nil) {
-		containers = append(containers, kv.NumberOf(key))
+		blobs = append(blobs, kv.NumberOf(key))
 	}
-	return containers
+	return blobs
 }

@@ -8,7 +8,7 @@ import (
 type Effects struct {
 	Invalidation
 	Orphans []Orphan
-	// Discarded are the containers that have gone to the trash.
+	// Discarded are the blobs that have gone to the trash.
 	Discarded []uint64
 	// Filled are those that hold a version which they did not before.
 	Filled []uint64
@@ -26,7 +26,7 @@ type Invalidation struct {
 	Names []Name
 	// Nodes have other attributes now. Each comes with a directory that it is in.
 	Nodes []Placed
-	// Pages are the files whose open containers hold other bytes now.
+	// Pages are the files whose open blobs hold other bytes now.
 	Pages []Node
 }
 

@@ -13,10 +13,10 @@ const (
 	doubts  kv.Table[uint64] = 'd' // at most one row
 )
 
-// Mark is on a file whose container a program may write behind the log's back.
+// Mark is on a file whose blob a program may write behind the log's back.
 // It says what the file is to be after a loss of power.
 type Mark struct {
-	// Previous, which is in the trash, is the container from before the program
+	// Previous, which is in the trash, is the blob from before the program
 	// emptied the file to write it anew. The file goes back to that.
 	Previous uint64 `cbor:"1,keyasint,omitzero"`
 	// Published is set once what the program has written counts, though it goes on.
@@ -50,7 +50,7 @@ func (c *Cache) Writing() (marked []Node) {
 	return marked
 }
 
-// Doubted returns the number up to which containers may not hold their versions, or 0.
+// Doubted returns the number up to which blobs may not hold their versions, or 0.
 func (c *Cache) Doubted() uint64 {
 	upTo, _ := doubts.Get(c.tx, nil)
 	return upTo

@@ -21,7 +21,7 @@ const (
 	handleAppends
 )
 
-// backing is how the kernel reaches the container of an open Node. All its
+// backing is how the kernel reaches the blob of an open Node. All its
 // opens must agree on that.
 type backing struct {
 	id      int32 // 0 for the page cache
@@ -74,7 +74,7 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name str
 // handleFor answers the call that has opened a file, or else releases the file.
 func (fs *fileSystem) handleFor(call uint64, node volume.Node, flags uint32, opened volume.Opened) (out fuse.OpenOut, err error) {
 	access, h := accessOf(flags), journal.Handle{Call: call, Node: uint64(node)}
-	// Writes are in the container when they return, so most closes need no answer.
+	// Writes are in the blob when they return, so most closes need no answer.
 	if !fs.hasLocks && (!access.Write || fs.volume.Settings().WriteMode != protocol.WriteThrough) {
 		out.OpenFlags = fuse.FOPEN_NOFLUSH
 	}
@@ -106,7 +106,7 @@ func (fs *fileSystem) handleFor(call uint64, node volume.Node, flags uint32, ope
 }
 
 // useBacking counts another handle of node, and returns its backing id. Without
-// one, it reports whether the page cache holds this very container.
+// one, it reports whether the page cache holds this very blob.
 func (fs *fileSystem) useBacking(node volume.Node, opened volume.Opened) (id int32, keepPages bool) {
 	fs.mu.Lock()
 	defer fs.mu.Unlock()
@@ -118,15 +118,15 @@ func (fs *fileSystem) useBacking(node volume.Node, opened volume.Opened) (id int
 		fs.backings[node] = b
 	}
 	if b.handles++; b.id == 0 {
-		keepPages = fs.pages[node] == opened.Container
-		fs.pages[node] = opened.Container
+		keepPages = fs.pages[node] == opened.Blob
+		fs.pages[node] = opened.Blob
 	} else {
 		delete(fs.pages, node) // it may be written behind the page cache
 	}
 	return b.id, keepPages
 }
 
-// register hands a container to the kernel, and returns its backing id or 0.
+// register hands a blob to the kernel, and returns its backing id or 0.
 func (fs *fileSystem) register(descriptor int) int32 {
 	if !fs.passthrough || descriptor == volume.NoDescriptor {
 		return 0
@@ -154,7 +154,7 @@ func (fs *fileSystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
 
 func (fs *fileSystem) release(h journal.Handle) error {
 	node := volume.Node(h.Node)
-	// This goes first: once the volume has closed the container, the Node may get another.
+	// This goes first: once the volume has closed the blob, the Node may get another.
 	fs.mu.Lock()
 	b := fs.backings[node]
 	if b.handles--; b.handles == 0 {
@@ -190,7 +190,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	defer ctx.end()
 	node, offset, direct := nodeOf(&in.InHeader), int64(in.Offset), fs.journal.Handle(in.Fh).Flags&handleDirect != 0
 	var err error
-	// The kernel's idea of the length may be behind the container's. It lets nobody
+	// The kernel's idea of the length may be behind the blob's. It lets nobody
 	// else write meanwhile, so after a crash the same place is still the right one.
 	if direct && in.Flags&syscall.O_APPEND != 0 {
 		offset, err = ctx.slot().Decide(in.Unique, func() (int64, error) { return fs.volume.Length(node) })

@@ -3,7 +3,7 @@
 //
 // The kernel plays the thesis's MiniCache: it keeps entries, absences,
 // attributes, listings and symlinks until it is told otherwise, and with
-// passthrough it reads and writes containers by itself.
+// passthrough it reads and writes blobs by itself.
 package fusefs
 
 import (
@@ -45,7 +45,7 @@ type fileSystem struct {
 	mu          sync.Mutex
 	passthrough bool
 	backings    map[volume.Node]*backing
-	// pages says which container filled a Node's page cache.
+	// pages says which blob filled a Node's page cache.
 	pages map[volume.Node]uint64
 }
 
@@ -72,7 +72,7 @@ func (fs *fileSystem) status(err error) fuse.Status {
 	}
 }
 
-// isDiskFault reports whether errno is about a container, and would mislead a
+// isDiskFault reports whether errno is about a blob, and would mislead a
 // program if it seemed to be about the program's file.
 func isDiskFault(err error, errno syscall.Errno) bool {
 	_, isPathError := errors.AsType[*os.PathError](err)

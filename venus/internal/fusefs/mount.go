@@ -167,7 +167,7 @@ func (m *Mount) Dir() string { return m.fs.journal.Mount.Dir }
 // Ended is closed once the volume is no longer served, whoever has unmounted it.
 func (m *Mount) Ended() <-chan struct{} { return m.ended }
 
-// HasPassthrough reports whether the kernel reads and writes containers by itself.
+// HasPassthrough reports whether the kernel reads and writes blobs by itself.
 func (m *Mount) HasPassthrough() bool {
 	m.fs.mu.Lock()
 	defer m.fs.mu.Unlock()

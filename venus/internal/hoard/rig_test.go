@@ -18,8 +18,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -75,7 +75,7 @@ func newNodes(t tester, cacheSize int64) (writer, hoarder *node) {
 		n := &node{t: t, vice: vice}
 		n.config = volume.Config{
 			ID: state.ID, Node: name, DB: openStore(t), Uplink: idle{n}, Logger: slog.New(slog.DiscardHandler),
-			Containers: container.Dir(filepath.Join(dir, name)), Space: space.New(dir, cacheSize),
+			Blobs: blob.Dir(filepath.Join(dir, name)), Space: space.New(dir, cacheSize),
 		}
 		check(t, volume.Init(n.config.DB, state, root))
 		n.start()

@@ -16,7 +16,7 @@ type Handle struct {
 	// Call is the request that opened the file.
 	Call uint64
 	Node uint64
-	// Backing is the kernel's number for the container, or 0 without passthrough.
+	// Backing is the kernel's number for the blob, or 0 without passthrough.
 	Backing int32
 	Flags   uint32
 }

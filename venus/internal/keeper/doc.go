@@ -12,6 +12,6 @@
 // uses its own mounts. If both processes die then, programs hang until the next
 // start, which ends the old connection after 10 s without an answer.
 //
-// A kill at the wrong instant can leave the kernel holding one container, whose disk
+// A kill at the wrong instant can leave the kernel holding one blob, whose disk
 // space comes back at unmount.
 package keeper

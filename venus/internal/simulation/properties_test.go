@@ -18,7 +18,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
 
-// scratch holds the containers: in memory if possible, for speed.
+// scratch holds the blobs: in memory if possible, for speed.
 var scratch string
 
 func TestMain(m *testing.M) {

@@ -16,7 +16,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -90,8 +90,8 @@ func (w *world) newNode(name string, state protocol.Volume) *node {
 	now, step := rapid.SampledFrom([]int64{1e18, 1.8e18, 4.1e18}).Draw(w.t, "clock"), rapid.SampledFrom([]int64{1, -1}).Draw(w.t, "direction")
 	n.config = volume.Config{
 		ID: state.ID, Node: name, DB: openStore(w.t), Uplink: n,
-		Logger:     slog.New(slog.NewTextHandler(&n.complaints, &slog.HandlerOptions{Level: slog.LevelWarn})),
-		Containers: container.Dir(filepath.Join(w.dir, name+state.Name)), Space: space.New(w.dir, 1<<30),
+		Logger: slog.New(slog.NewTextHandler(&n.complaints, &slog.HandlerOptions{Level: slog.LevelWarn})),
+		Blobs:  blob.Dir(filepath.Join(w.dir, name+state.Name)), Space: space.New(w.dir, 1<<30),
 		Clock: func() int64 { now += step; return now },
 	}
 	root, err := w.vice.List(ctx, state.ID, tree.Root, 0)

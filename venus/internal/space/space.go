@@ -25,7 +25,7 @@ type Tenant interface {
 	// Evict drops copies that rank below limit, lowest first, until it has freed
 	// bytes. If they are not hoarded it frees up to spare more.
 	Evict(scale priority.Scale, bytes, spare int64, limit priority.Rank) error
-	// EmptyTrash deletes the containers that nothing uses.
+	// EmptyTrash deletes the blobs that nothing uses.
 	EmptyTrash() error
 	// Listings returns the directories whose entries it could do without.
 	Listings(priority.Scale) ([]Listing, error)
@@ -135,7 +135,7 @@ func (s *Space) report() (r Report, onDisk int64) {
 	}
 	r.Free = s.limit - r.Used - s.reserved
 	onDisk = s.limit
-	// The store cannot work on a full disk, so containers leave it a margin.
+	// The store cannot work on a full disk, so blobs leave it a margin.
 	var disk unix.Statfs_t
 	if unix.Statfs(s.dir, &disk) == nil {
 		margin := min(max(int64(disk.Blocks)*disk.Bsize/8, 16<<20), 256<<20)

@@ -32,7 +32,7 @@ func (v *Volume) Identify(ctx context.Context, node Node) (id tree.ID, err error
 // Acquire brings the node up to stamp, for a program that has just locked a file.
 //
 // Programs open a file before they lock it, so here alone a new version goes
-// into containers that are open: the locked file's, and those open for writing.
+// into blobs that are open: the locked file's, and those open for writing.
 func (v *Volume) Acquire(ctx context.Context, vice protocol.Service, locked Node, stamp uint64) error {
 	if err := v.Refresh(ctx, vice, stamp); err != nil {
 		return err
@@ -73,15 +73,15 @@ func (v *Volume) outdatedOpen(c *cache.Cache, node Node) (current tree.Object, i
 	return current, current.Exists() && !held.Unsent && (f.torn || held.Content != current.Content && !f.isAhead())
 }
 
-// renewal is a new version on its way into an open container. Programs go on
+// renewal is a new version on its way into an open blob. Programs go on
 // using that after a crash, so the next process finishes the job.
 type renewal struct {
-	// Spool is a container in the trash that holds the contents of File.
+	// Spool is a blob in the trash that holds the contents of File.
 	Spool uint64      `cbor:"1,keyasint"`
 	File  tree.Object `cbor:"2,keyasint"`
 }
 
-// renew puts version into the container of an open file, once it is all here.
+// renew puts version into the blob of an open file, once it is all here.
 func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, version content.Ref) error {
 	release, err := v.config.Space.Reserve(ctx, 2*version.Size)
 	if err != nil {
@@ -97,7 +97,7 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 	if err != nil {
 		return err
 	}
-	spool, err := v.config.Containers.Create(r.Spool)
+	spool, err := v.config.Blobs.Create(r.Spool)
 	if err == nil {
 		err = errors.Join(content.Download(ctx, v.chunks(vice), version, spool), spool.Truncate(version.Size), spool.Close())
 	}
@@ -107,7 +107,7 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 		return err
 	}
 	var outdated bool
-	// Without its mark, a container that the power tears is dropped rather than logged.
+	// Without its mark, a blob that the power tears is dropped rather than logged.
 	err = v.update(func(c *cache.Cache) error {
 		if r.File, outdated = v.outdatedOpen(c, node); outdated {
 			r.File.Content = version
@@ -147,7 +147,7 @@ func (v *Volume) finishRenewal(node Node, r renewal) error {
 	return err // the row of a torn file stays, to tell the next process
 }
 
-// abandonRenewal is for a container that is as it was, or that nobody has open any more.
+// abandonRenewal is for a blob that is as it was, or that nobody has open any more.
 func (v *Volume) abandonRenewal(node Node) error {
 	return v.update(func(c *cache.Cache) error {
 		v.keepWith(func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) })
@@ -165,7 +165,7 @@ func (v *Volume) isTorn(node Node) bool {
 }
 
 func (v *Volume) copySpool(c *cache.Cache, node Node, r renewal) error {
-	spool, err := v.config.Containers.Open(r.Spool)
+	spool, err := v.config.Blobs.Open(r.Spool)
 	if err != nil {
 		return err
 	}

@@ -10,8 +10,8 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 const (
@@ -28,9 +28,9 @@ type parcel struct {
 	release  func()
 
 	mu sync.Mutex
-	// container is open from the first chunk to the last, and missing counts the bytes between.
-	container *container.File
-	missing   int64
+	// blob is open from the first chunk to the last, and missing counts the bytes between.
+	blob    *blob.File
+	missing int64
 }
 
 // isBatchable reports whether a file gains nothing by being fetched on its own.
@@ -61,8 +61,8 @@ func (v *Volume) fetchBatch(ctx context.Context, chunks content.Source, files []
 	}
 	for _, p := range parcels {
 		if !p.isWhole {
-			if p.container != nil {
-				err = errors.Join(err, p.container.Close())
+			if p.blob != nil {
+				err = errors.Join(err, p.blob.Close())
 			}
 			ready <- p
 		}
@@ -135,7 +135,7 @@ func (v *Volume) fillAlike(ctx context.Context, chunks content.Source, parcels [
 	}
 	return content.Fetch(ctx, chunks, needed, func(leaf content.Ref, plain []byte) error {
 		for _, at := range places[leaf] {
-			if isWhole, err := at.write(v.config.Containers, plain, at.offset); err != nil {
+			if isWhole, err := at.write(v.config.Blobs, plain, at.offset); err != nil {
 				return err
 			} else if isWhole {
 				ready <- at.parcel
@@ -167,22 +167,22 @@ func leavesOf(ctx context.Context, chunks content.Source, parcels []*parcel) (ma
 	})
 }
 
-func (p *parcel) write(containers container.Dir, plain []byte, offset int64) (isWhole bool, err error) {
+func (p *parcel) write(blobs blob.Dir, plain []byte, offset int64) (isWhole bool, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.container == nil {
-		if p.container, err = containers.Create(p.fresh.Container); err != nil {
+	if p.blob == nil {
+		if p.blob, err = blobs.Create(p.fresh.Blob); err != nil {
 			return false, err
 		}
 	}
-	if err := content.WriteSparse(p.container, plain, offset); err != nil {
+	if err := content.WriteSparse(p.blob, plain, offset); err != nil {
 		return false, err
 	}
 	if p.missing -= int64(len(plain)); p.missing > 0 {
 		return false, nil
 	}
-	p.fresh.Bytes, err = finish(p.container, p.fresh.Size)
-	err, p.container = errors.Join(err, p.container.Close()), nil
+	p.fresh.Bytes, err = finish(p.blob, p.fresh.Size)
+	err, p.blob = errors.Join(err, p.blob.Close()), nil
 	p.isWhole = err == nil
 	return p.isWhole, err
 }

@@ -8,8 +8,8 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // Census counts what a check has met.
@@ -21,7 +21,7 @@ type Census struct {
 
 // Inspect reads all that a cache has of a volume that is not open, and reports what
 // is wrong. It changes one thing: the next start drops the damaged copies.
-func Inspect(ctx context.Context, db *kv.DB, id tree.ID, containers container.Dir, report func(problem string)) (census Census, err error) {
+func Inspect(ctx context.Context, db *kv.DB, id tree.ID, blobs blob.Dir, report func(problem string)) (census Census, err error) {
 	err = db.Update(scopeOf(id), func(tx *kv.Tx) error {
 		totals, found := cache.ReadTotals(tx)
 		if !found {
@@ -39,14 +39,14 @@ func Inspect(ctx context.Context, db *kv.DB, id tree.ID, containers container.Di
 		doubted := c.Doubted()
 		for file, held := range c.Copies(tree.ID{}) {
 			census.Files++
-			switch problem := inspectCopy(ctx, containers, held); {
+			switch problem := inspectCopy(ctx, blobs, held); {
 			case ctx.Err() != nil:
 				return ctx.Err()
 			case problem == "":
-			case isMarked[file] || db.LastRun() == kv.PowerLost || !held.Unsent && held.Container <= doubted:
+			case isMarked[file] || db.LastRun() == kv.PowerLost || !held.Unsent && held.Blob <= doubted:
 				census.Unsettled++
 			case held.Unsent:
-				report(fmt.Sprintf("%s has changes that Vice lacks, and its container %s; write or remove the file", c.Describe(file), problem))
+				report(fmt.Sprintf("%s has changes that Vice lacks, and its blob %s; write or remove the file", c.Describe(file), problem))
 			default:
 				report(fmt.Sprintf("the copy of %s %s; the next start drops it", c.Describe(file), problem))
 				c.SetDoubted(totals.LastNumber)
@@ -57,15 +57,15 @@ func Inspect(ctx context.Context, db *kv.DB, id tree.ID, containers container.Di
 	return census, err
 }
 
-func inspectCopy(ctx context.Context, containers container.Dir, held cache.Copy) (problem string) {
-	switch state, err := containers.State(held.Container); {
+func inspectCopy(ctx context.Context, blobs blob.Dir, held cache.Copy) (problem string) {
+	switch state, err := blobs.State(held.Blob); {
 	case errors.Is(err, fs.ErrNotExist):
 		return "is missing"
 	case err != nil:
 		return fmt.Sprintf("cannot be read (%v)", err)
 	case state.Size != held.Size:
 		return fmt.Sprintf("has %d bytes instead of %d", state.Size, held.Size)
-	case !held.Unsent && !holdsVersion(ctx, containers, held, state.Size):
+	case !held.Unsent && !holdsVersion(ctx, blobs, held, state.Size):
 		return "is corrupt"
 	}
 	return ""

@@ -10,8 +10,8 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // doubts are the clean copies from before a loss of power, or a check that found
@@ -19,7 +19,7 @@ import (
 // reverse, so each is compared with its hash: in the background, and at the latest
 // when it is opened.
 type doubts struct {
-	// upTo is the last container in doubt, or 0.
+	// upTo is the last blob in doubt, or 0.
 	upTo     atomic.Uint64
 	checking singleflight.Group
 	// cleared is guarded by Volume.mu.
@@ -28,7 +28,7 @@ type doubts struct {
 
 func (v *Volume) isDoubted(e *cache.Entry) bool {
 	return e != nil && e.Copy.Exists() && !e.Copy.Unsent && v.files[e.Node] == nil &&
-		e.Copy.Container <= v.doubts.upTo.Load() && !v.doubts.cleared[e.Copy.Container]
+		e.Copy.Blob <= v.doubts.upTo.Load() && !v.doubts.cleared[e.Copy.Blob]
 }
 
 // checkBeforeOpen drops a file's copy if a loss of power has torn it.
@@ -50,20 +50,20 @@ func (v *Volume) checkCopy(find func(*cache.Cache) *cache.Entry) error {
 	if err != nil || !held.Exists() {
 		return err
 	}
-	_, err, _ = v.doubts.checking.Do(strconv.FormatUint(held.Container, 16), func() (any, error) {
-		whole := holdsVersion(v.lifetime, v.config.Containers, held, held.Content.Size)
+	_, err, _ = v.doubts.checking.Do(strconv.FormatUint(held.Blob, 16), func() (any, error) {
+		whole := holdsVersion(v.lifetime, v.config.Blobs, held, held.Content.Size)
 		if err := v.lifetime.Err(); err != nil {
 			return nil, err
 		}
 		return nil, v.write(func(c *cache.Cache) error {
 			switch e := find(c); {
-			case !v.isDoubted(e) || e.Copy.Container != held.Container:
+			case !v.isDoubted(e) || e.Copy.Blob != held.Blob:
 			case whole:
 				// What was appended had been neither synced nor logged.
-				if err := v.config.Containers.CutAndSeal(held.Container, held.Content.Size); err != nil {
+				if err := v.config.Blobs.CutAndSeal(held.Blob, held.Content.Size); err != nil {
 					return err
 				}
-				v.doubts.cleared[held.Container] = true
+				v.doubts.cleared[held.Blob] = true
 			default:
 				v.config.Logger.Warn("dropping a damaged copy", "path", tree.Path(c, e.View().Links[0]))
 				c.Watch()
@@ -75,12 +75,12 @@ func (v *Volume) checkCopy(find func(*cache.Cache) *cache.Entry) error {
 	return err
 }
 
-// holdsVersion reports whether the first size bytes of a copy's container are its version.
-func holdsVersion(ctx context.Context, containers container.Dir, held cache.Copy, size int64) bool {
+// holdsVersion reports whether the first size bytes of a copy's blob are its version.
+func holdsVersion(ctx context.Context, blobs blob.Dir, held cache.Copy, size int64) bool {
 	if size != held.Content.Size {
 		return false
 	}
-	file, err := containers.Open(held.Container)
+	file, err := blobs.Open(held.Blob)
 	if err != nil {
 		return false
 	}

@@ -9,14 +9,14 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // reserver makes room in the cache, as Space.Reserve does.
 type reserver func(ctx context.Context, bytes int64) (release func(), err error)
 
-// arrival is a version of a file on its way into the cache. Its container stays
+// arrival is a version of a file on its way into the cache. Its blob stays
 // in the trash until it is whole.
 type arrival struct {
 	file    tree.ID
@@ -28,47 +28,47 @@ type arrival struct {
 	leaves []content.Ref
 }
 
-func arrivalOf(e *cache.Entry, container uint64) arrival {
+func arrivalOf(e *cache.Entry, blob uint64) arrival {
 	o := e.View()
 	return arrival{
 		file: o.ID, replaces: e.Copy,
-		fresh: cache.Copy{Container: container, Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime},
+		fresh: cache.Copy{Blob: blob, Content: o.Content, Size: o.Content.Size, Mtime: o.Mtime},
 	}
 }
 
 func (a arrival) isCurrent(e *cache.Entry) bool { return a.fresh.Content == e.View().Content }
 
 // precedes reports whether the arrival was asked for before a copy was.
-func (a arrival) precedes(held cache.Copy) bool { return a.fresh.Container < held.Container }
+func (a arrival) precedes(held cache.Copy) bool { return a.fresh.Blob < held.Blob }
 
 // isOvertaken reports whether the file has meanwhile got a version that may be newer.
 func (a arrival) isOvertaken(e *cache.Entry) bool {
 	hasChanged := e.Copy.Exists() && e.Copy.Content != a.replaces.Content
-	return hasChanged && !a.isCurrent(e) && (a.precedes(e.Copy) || e.Copy.Container == a.replaces.Container)
+	return hasChanged && !a.isCurrent(e) && (a.precedes(e.Copy) || e.Copy.Blob == a.replaces.Blob)
 }
 
-// expect sets a container aside for a file, if it needs one.
+// expect sets a blob aside for a file, if it needs one.
 func (v *Volume) expect(c *cache.Cache, id tree.ID) (a arrival, isNeeded bool) {
 	e := c.Entry(id)
 	if !v.needsDownload(c, e) {
 		return a, false
 	}
 	a = arrivalOf(e, c.NextNumber())
-	c.Reserve(a.fresh.Container)
+	c.Reserve(a.fresh.Blob)
 	return a, true
 }
 
 // admit makes an arrival its file's copy, or discards it.
 func (v *Volume) admit(c *cache.Cache, a arrival) {
 	e := c.Entry(a.file)
-	c.Untrash(a.fresh.Container)
+	c.Untrash(a.fresh.Blob)
 	if !a.isWhole || !v.needsDownload(c, e) || a.isOvertaken(e) {
-		c.Discard(a.fresh.Container, a.fresh.Bytes)
+		c.Discard(a.fresh.Blob, a.fresh.Bytes)
 		return
 	}
 	c.Watch()
 	if root := a.fresh.Content; root.Level == 0 || a.leaves != nil {
-		atlas.NoteManifest(c.Tx(), a.fresh.Container, content.ManifestOf(root, a.leaves))
+		atlas.NoteManifest(c.Tx(), a.fresh.Blob, content.ManifestOf(root, a.leaves))
 	}
 	if v.files[e.Node] != nil {
 		c.Supersede(e)
@@ -94,7 +94,7 @@ func (v *Volume) download(ctx context.Context, vice protocol.Service, id tree.ID
 		beside = versionsBeside(c, file)
 		for _, e := range append([]*cache.Entry{file}, staleBeside(c, file)...) {
 			p := v.claimPartial(c, e.ID(), e.View().Content)
-			arrivals, partials = append(arrivals, arrivalOf(e, p.container)), append(partials, p)
+			arrivals, partials = append(arrivals, arrivalOf(e, p.blob)), append(partials, p)
 		}
 		return nil
 	})
@@ -135,7 +135,7 @@ func (v *Volume) finishPartial(p *partial) (bytes int64, err error) {
 	return bytes, errors.Join(err, file.Close())
 }
 
-func finish(file *container.File, size int64) (bytes int64, err error) {
+func finish(file *blob.File, size int64) (bytes int64, err error) {
 	if err := file.Truncate(size); err != nil {
 		return 0, err
 	}

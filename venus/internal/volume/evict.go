@@ -55,7 +55,7 @@ func (v *Volume) EmptyTrash() error {
 	return v.emptyTrash(time.Now())
 }
 
-// emptyTrash deletes the containers that no program can reach, giving up the
+// emptyTrash deletes the blobs that no program can reach, giving up the
 // orphans from before the given time.
 func (v *Volume) emptyTrash(before time.Time) error {
 	v.mu.Lock()
@@ -66,20 +66,20 @@ func (v *Volume) emptyTrash(before time.Time) error {
 	doomed := v.discarded
 	v.discarded = map[uint64]bool{}
 	for _, o := range v.orphans {
-		if doomed[o.Copy.Container] {
-			delete(doomed, o.Copy.Container)
-			v.discarded[o.Copy.Container] = true
+		if doomed[o.Copy.Blob] {
+			delete(doomed, o.Copy.Blob)
+			v.discarded[o.Copy.Blob] = true
 		}
 	}
 	v.mu.Unlock()
 	if len(doomed) == 0 {
 		return nil
 	}
-	// Should the power fail, no surviving row may need a container that is gone.
+	// Should the power fail, no surviving row may need a blob that is gone.
 	err := v.config.DB.Sync()
 	for number := range doomed {
 		if err == nil {
-			err = v.config.Containers.Remove(number)
+			err = v.config.Blobs.Remove(number)
 		}
 	}
 	if err == nil { // a large file has too many chunks for a hold of the lock
@@ -98,7 +98,7 @@ func (v *Volume) emptyTrash(before time.Time) error {
 	}
 	return v.update(func(c *cache.Cache) error {
 		for number := range doomed {
-			v.forgetContainer(c, number)
+			v.forgetBlob(c, number)
 		}
 		return nil
 	})

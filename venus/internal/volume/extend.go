@@ -59,7 +59,7 @@ func (v *Volume) mayExtend(c *cache.Cache, e *cache.Entry, to content.Ref) bool 
 
 // extendFrom collects in p all from the last chunk of have on, and appends what is new.
 func (v *Volume) extendFrom(ctx context.Context, chunks content.Source, p *partial, have content.Ref) error {
-	last, isShared, err := content.SharedStart(ctx, charting{chunks, v, p.container}, have, p.Version)
+	last, isShared, err := content.SharedStart(ctx, charting{chunks, v, p.blob}, have, p.Version)
 	if err != nil {
 		return err
 	} else if !isShared {
@@ -101,7 +101,7 @@ func (v *Volume) withTail(ctx context.Context, chunks content.Source, p *partial
 		return err
 	}
 	defer release()
-	tail, err := v.config.Containers.Open(p.container)
+	tail, err := v.config.Blobs.Open(p.blob)
 	if err != nil {
 		return err
 	}
@@ -120,17 +120,17 @@ func (v *Volume) append(id tree.ID, from content.Ref, to *content.Manifest, adde
 			return errNoExtension
 		}
 		// Sealing it again would hide the damage of one that is torn.
-		if state, err := v.config.Containers.State(e.Copy.Container); err != nil || !state.IsSealedAt(from.Size) {
+		if state, err := v.config.Blobs.State(e.Copy.Blob); err != nil || !state.IsSealedAt(from.Size) {
 			return errNoExtension
 		}
 		c.Watch()
 		held, err := v.overwrite(e.Node, e.Copy, to.Root, from.Size, added)
 		if err != nil {
-			return errors.Join(err, v.config.Containers.CutAndSeal(e.Copy.Container, from.Size))
+			return errors.Join(err, v.config.Blobs.CutAndSeal(e.Copy.Blob, from.Size))
 		}
 		held.Mtime = e.View().Mtime
 		c.SetCopy(e, held)
-		atlas.NoteScan(c.Tx(), held.Container, to)
+		atlas.NoteScan(c.Tx(), held.Blob, to)
 		return nil
 	})
 }

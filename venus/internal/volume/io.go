@@ -10,10 +10,10 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 )
 
-// The calls in this file need node to be open, which keeps its container open
+// The calls in this file need node to be open, which keeps its blob open
 // without the lock. The kernel makes most of them only without passthrough.
 
 func (v *Volume) openFile(node Node) (*openFile, error) {
@@ -62,7 +62,7 @@ func (v *Volume) Length(node Node) (int64, error) {
 
 // WriteAt writes to an open file, if the cache has room.
 func (v *Volume) WriteAt(ctx context.Context, node Node, p []byte, offset int64) error {
-	return v.grow(ctx, node, offset, offset+int64(len(p)), int64(len(p)), func(writer *container.File) error {
+	return v.grow(ctx, node, offset, offset+int64(len(p)), int64(len(p)), func(writer *blob.File) error {
 		_, err := writer.WriteAt(p, offset)
 		return err
 	})
@@ -74,13 +74,13 @@ func (v *Volume) Allocate(ctx context.Context, node Node, mode uint32, offset, l
 	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
 		needed = 0
 	}
-	return v.grow(ctx, node, offset, offset+length, needed, func(writer *container.File) error {
+	return v.grow(ctx, node, offset, offset+length, needed, func(writer *blob.File) error {
 		return unix.Fallocate(writer.Descriptor(), mode, offset, length)
 	})
 }
 
 // grow runs a change to a file from offset up to end, which may fill length bytes there.
-func (v *Volume) grow(ctx context.Context, node Node, offset, end, length int64, change func(*container.File) error) error {
+func (v *Volume) grow(ctx context.Context, node Node, offset, end, length int64, change func(*blob.File) error) error {
 	v.mu.Lock()
 	f := v.files[node]
 	writer, err := v.writerOf(f)
@@ -121,7 +121,7 @@ func (v *Volume) grow(ctx context.Context, node Node, offset, end, length int64,
 	return err
 }
 
-func (v *Volume) writerOf(f *openFile) (_ *container.File, err error) {
+func (v *Volume) writerOf(f *openFile) (_ *blob.File, err error) {
 	if f == nil || f.writers == 0 {
 		return nil, syscall.EBADF
 	}
@@ -129,7 +129,7 @@ func (v *Volume) writerOf(f *openFile) (_ *container.File, err error) {
 		return nil, syscall.EIO
 	}
 	if f.writer == nil {
-		f.writer, err = v.config.Containers.OpenToWrite(f.container)
+		f.writer, err = v.config.Blobs.OpenToWrite(f.blob)
 	}
 	return f.writer, err
 }

@@ -7,8 +7,8 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
@@ -18,7 +18,7 @@ type keeping struct {
 	mu sync.Mutex
 	// partial is nil while nothing is kept.
 	partial  *partial
-	file     *container.File
+	file     *blob.File
 	transfer *transfer
 	// room is for the chunks that have been put in the partial.
 	room *space.Grant
@@ -35,7 +35,7 @@ func (k *keeping) current() *partial {
 // source returns chunks, with the indexes that pass kept too.
 func (k *keeping) source(v *Volume, chunks content.Source) content.Source {
 	if p := k.current(); p != nil {
-		return charting{chunks, v, p.container}
+		return charting{chunks, v, p.blob}
 	}
 	return chunks
 }

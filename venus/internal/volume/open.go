@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // Access is what a program opens a file for. Truncate needs Write.
@@ -22,25 +22,25 @@ type Access struct {
 
 // Opened is an open file. It stays open until Release.
 type Opened struct {
-	// Container differs between the versions of a file, and Descriptor reads it.
+	// Blob differs between the versions of a file, and Descriptor reads it.
 	// Both stay the same while anyone has the Node open.
-	Container  uint64
+	Blob       uint64
 	Descriptor int
 	// Meter says that writes must come through WriteAt: because room is short, or
 	// because the file is a log, which may stay open until it is.
 	Meter bool
-	// Cached says that the kernel must not be given the container. It too stays the same.
+	// Cached says that the kernel must not be given the blob. It too stays the same.
 	Cached bool
 }
 
 // meterBelow is the room in the cache below which each write is checked.
 const meterBelow = 512 << 20
 
-// openFile is a container that programs have open, or may write through a mapping.
+// openFile is a blob that programs have open, or may write through a mapping.
 type openFile struct {
-	container uint64
-	// reader is read-only so that it does not count as a writer of the container.
-	reader, writer   *container.File
+	blob uint64
+	// reader is read-only so that it does not count as a writer of the blob.
+	reader, writer   *blob.File
 	handles, writers int
 	// mappable is set once a handle could make a writable mapping, and until no
 	// such mapping is left.
@@ -179,11 +179,11 @@ func (v *Volume) createAndOpen(
 	return attr, opened, err
 }
 
-// startEmpty gives a file an empty container, and opens that: sealed if the file is
+// startEmpty gives a file an empty blob, and opens that: sealed if the file is
 // empty, and otherwise as if a program had just truncated it.
 func (v *Volume) startEmpty(c *cache.Cache, e *cache.Entry, seal bool) (*openFile, error) {
-	held := cache.Copy{Container: c.NextNumber(), Content: e.View().Content, Mtime: e.View().Mtime}
-	reader, err := v.config.Containers.CreateToRead(held.Container)
+	held := cache.Copy{Blob: c.NextNumber(), Content: e.View().Content, Mtime: e.View().Mtime}
+	reader, err := v.config.Blobs.CreateToRead(held.Blob)
 	if err != nil {
 		return nil, err
 	}
@@ -191,7 +191,7 @@ func (v *Volume) startEmpty(c *cache.Cache, e *cache.Entry, seal bool) (*openFil
 		err = reader.Seal()
 	}
 	c.SetCopy(e, held)
-	return &openFile{container: held.Container, reader: reader}, err
+	return &openFile{blob: held.Blob, reader: reader}, err
 }
 
 func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, error) {
@@ -206,7 +206,7 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, e
 	case isOrphan && (!o.Copy.Exists() || access.Write && o.Object.Exists()):
 		err = syscall.ESTALE // the kernel looks the name up again
 	case isOrphan && f == nil:
-		f, err = v.openContainer(node, o.Copy)
+		f, err = v.openBlob(node, o.Copy)
 	case !isOrphan && (f == nil || access.Write && !f.isWritten()):
 		f, err = v.prepare(node, access, takeStale)
 	}
@@ -228,7 +228,7 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, e
 	return opened, nil
 }
 
-// prepare gives a file a copy that is fit for access, and opens its container.
+// prepare gives a file a copy that is fit for access, and opens its blob.
 func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, error) {
 	var (
 		e         *cache.Entry
@@ -258,7 +258,7 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 		return nil, wantedError{file: e.ID(), hasStale: e.Copy.Exists()}
 	}
 	if !fromEmpty && v.files[node] == nil {
-		switch _, err := v.openContainer(node, e.Copy); {
+		switch _, err := v.openBlob(node, e.Copy); {
 		case access.Truncate && (errors.Is(err, errTorn) || errors.Is(err, fs.ErrNotExist)):
 			fromEmpty = true
 		case errors.Is(err, errTorn):
@@ -294,12 +294,12 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 
 var errTorn = errors.New("a cached copy is damaged")
 
-// openContainer opens a copy for node, and checks that a clean one is as it was left.
-func (v *Volume) openContainer(node Node, held cache.Copy) (*openFile, error) {
+// openBlob opens a copy for node, and checks that a clean one is as it was left.
+func (v *Volume) openBlob(node Node, held cache.Copy) (*openFile, error) {
 	if f := v.files[node]; f != nil {
 		return f, nil
 	}
-	reader, err := v.config.Containers.Open(held.Container)
+	reader, err := v.config.Blobs.Open(held.Blob)
 	if errors.Is(err, fs.ErrNotExist) && !held.Unsent {
 		return nil, errTorn
 	} else if err != nil {
@@ -314,7 +314,7 @@ func (v *Volume) openContainer(node Node, held cache.Copy) (*openFile, error) {
 			return nil, errors.Join(err, reader.Close())
 		}
 	}
-	v.files[node] = &openFile{container: held.Container, reader: reader, size: held.Size, counted: held.Bytes}
+	v.files[node] = &openFile{blob: held.Blob, reader: reader, size: held.Size, counted: held.Bytes}
 	return v.files[node], nil
 }
 
@@ -337,7 +337,7 @@ func (v *Volume) dropTorn(node Node) error {
 func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 	v.recognize(node, f, access)
 	f.handles += 1 + v.endStream(node)
-	opened := Opened{Container: f.container, Descriptor: f.reader.Descriptor(), Cached: f.cached}
+	opened := Opened{Blob: f.blob, Descriptor: f.reader.Descriptor(), Cached: f.cached}
 	if access.Write {
 		v.noteWriter(node, f, access)
 		if f.writers == 0 {

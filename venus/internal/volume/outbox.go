@@ -48,7 +48,7 @@ type outbox struct {
 	// horizon is the last record that the round may send.
 	horizon  changelog.Seq
 	ration   ration
-	prefixes map[uint64]*prefix // by container
+	prefixes map[uint64]*prefix // by blob
 }
 
 func newOutbox() outbox {
@@ -92,8 +92,8 @@ func (o *outbox) claim(seqs []changelog.Seq) {
 	}
 }
 
-func (o *outbox) spoil(id tree.ID, container uint64) {
-	if file := o.files[id]; file != nil && file.held.Container == container {
+func (o *outbox) spoil(id tree.ID, blob uint64) {
+	if file := o.files[id]; file != nil && file.held.Blob == blob {
 		file.spoiled = true
 	}
 }

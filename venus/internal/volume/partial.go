@@ -12,8 +12,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/extents"
 )
 
@@ -24,7 +24,7 @@ const (
 	pressedPatience = 10 * time.Minute
 )
 
-// partialRows holds the partials by container.
+// partialRows holds the partials by blob.
 const partialRows kv.Table[partialRow] = 'P'
 
 type partialRow struct {
@@ -32,13 +32,13 @@ type partialRow struct {
 	Version content.Ref `cbor:"2,keyasint"`
 }
 
-// partial is a container that has some chunks of a version, each in its place. It
+// partial is a blob that has some chunks of a version, each in its place. It
 // is in the trash, but spared so that its download can resume. The atlas knows
 // its chunks, also after a restart.
 type partial struct {
 	partialRow
-	container uint64
-	exists    bool
+	blob   uint64
+	exists bool
 	// bytes is its space as the trash counts it.
 	bytes int64
 	// inherited is how much of that an earlier process wrote. Those chunks are written
@@ -55,7 +55,7 @@ func (v *Volume) resumePartials() error {
 	var found []*partial
 	err := v.update(func(c *cache.Cache) error {
 		for key, row := range partialRows.Scan(c.Tx(), nil, nil) {
-			p := &partial{partialRow: row, container: kv.NumberOf(key), idleSince: time.Now()}
+			p := &partial{partialRow: row, blob: kv.NumberOf(key), idleSince: time.Now()}
 			// It may have become a copy after the last sync, and a program may have filled its holes.
 			// So no download goes on in it, but one may take the chunks that pass their check.
 			if v.config.DB.LastRun() == kv.PowerLost {
@@ -66,12 +66,12 @@ func (v *Volume) resumePartials() error {
 			found = append(found, p)
 		}
 		for _, p := range found {
-			partialRows.Put(c.Tx(), kv.Number(p.container), p.partialRow)
+			partialRows.Put(c.Tx(), kv.Number(p.blob), p.partialRow)
 		}
 		return nil
 	})
 	for _, p := range found {
-		delete(v.discarded, p.container)
+		delete(v.discarded, p.blob)
 	}
 	v.partials = found
 	return err
@@ -79,13 +79,13 @@ func (v *Volume) resumePartials() error {
 
 // recount has the trash count the space that p takes. That discards it.
 func (v *Volume) recount(c *cache.Cache, p *partial) {
-	state, err := v.config.Containers.State(p.container)
+	state, err := v.config.Blobs.State(p.blob)
 	p.bytes, p.exists = state.Bytes, err == nil
-	c.Untrash(p.container)
-	c.Discard(p.container, p.bytes)
+	c.Untrash(p.blob)
+	c.Discard(p.blob, p.bytes)
 }
 
-// claimPartial returns the container in which to collect a version of a file.
+// claimPartial returns the blob in which to collect a version of a file.
 // The caller must admit it, or else put it aside.
 func (v *Volume) claimPartial(c *cache.Cache, file tree.ID, version content.Ref) *partial {
 	row := partialRow{File: file, Version: version}
@@ -95,9 +95,9 @@ func (v *Volume) claimPartial(c *cache.Cache, file tree.ID, version content.Ref)
 			return p
 		}
 	}
-	p := &partial{partialRow: row, container: c.NextNumber()}
-	if c.Reserve(p.container); version.Level > 0 {
-		partialRows.Put(c.Tx(), kv.Number(p.container), row)
+	p := &partial{partialRow: row, blob: c.NextNumber()}
+	if c.Reserve(p.blob); version.Level > 0 {
+		partialRows.Put(c.Tx(), kv.Number(p.blob), row)
 		v.partials = append(v.partials, p)
 	}
 	return p
@@ -105,7 +105,7 @@ func (v *Volume) claimPartial(c *cache.Cache, file tree.ID, version content.Ref)
 
 // closePartial ends p's time as a partial. Those of its file that wait are of no more use.
 func (v *Volume) closePartial(c *cache.Cache, p *partial) {
-	partialRows.Delete(c.Tx(), kv.Number(p.container))
+	partialRows.Delete(c.Tx(), kv.Number(p.blob))
 	v.partials = slices.DeleteFunc(v.partials, func(other *partial) bool { return other == p })
 	v.dropPartials(func(other *partial) bool { return other.File == p.File })
 }
@@ -124,7 +124,7 @@ func (v *Volume) putAside(p *partial, failure error) error {
 	})
 	if keep {
 		v.dropPartials(func(other *partial) bool { return other.File == p.File && other.bytes <= p.bytes })
-		delete(v.discarded, p.container)
+		delete(v.discarded, p.blob)
 		p.idleSince = time.Now()
 	}
 	return err
@@ -148,7 +148,7 @@ func (v *Volume) dropPartials(drop func(*partial) bool) {
 		if p.idleSince.IsZero() || !drop(p) {
 			return false
 		}
-		v.discarded[p.container] = true
+		v.discarded[p.blob] = true
 		return true
 	})
 }
@@ -172,8 +172,8 @@ func (v *Volume) pressPartials() {
 	v.dropPartials(func(p *partial) bool { return !canEvict || time.Since(p.idleSince) > pressedPatience })
 }
 
-// forgetContainer drops what the cache knows of a container that has been deleted.
-func (v *Volume) forgetContainer(c *cache.Cache, number uint64) {
+// forgetBlob drops what the cache knows of a blob that has been deleted.
+func (v *Volume) forgetBlob(c *cache.Cache, number uint64) {
 	c.Untrash(number)
 	partialRows.Delete(c.Tx(), kv.Number(number))
 	delete(v.outbox.prefixes, number)
@@ -182,7 +182,7 @@ func (v *Volume) forgetContainer(c *cache.Cache, number uint64) {
 // collect puts into p the chunks that have any of the bytes from one offset up to
 // another. The room for them is reserved until release is called.
 func (v *Volume) collect(ctx context.Context, chunks content.Source, p *partial, from, to int64, reserve reserver) (release func(), err error) {
-	bytes, err := v.spaceFor(ctx, charting{chunks, v, p.container}, p.Version, from, to)
+	bytes, err := v.spaceFor(ctx, charting{chunks, v, p.blob}, p.Version, from, to)
 	if err != nil {
 		return nil, err
 	}
@@ -234,11 +234,11 @@ func (p *partial) has(leaf content.Leaf) bool { return p.written.Has(leaf.Offset
 
 // openPartial opens p for writing. At first it makes it empty, and as long as its
 // version, so that zeros at the end of a chunk can be read.
-func (v *Volume) openPartial(p *partial) (*container.File, error) {
+func (v *Volume) openPartial(p *partial) (*blob.File, error) {
 	if p.exists {
-		return v.config.Containers.OpenToWrite(p.container)
+		return v.config.Blobs.OpenToWrite(p.blob)
 	}
-	file, err := v.config.Containers.Create(p.container)
+	file, err := v.config.Blobs.Create(p.blob)
 	if err != nil {
 		return nil, err
 	}
@@ -249,11 +249,11 @@ func (v *Volume) openPartial(p *partial) (*container.File, error) {
 	return file, nil
 }
 
-// writeLeaf puts a chunk in its place in file, which is p's container.
-func (v *Volume) writeLeaf(file *container.File, p *partial, leaf content.Leaf, plain []byte) error {
+// writeLeaf puts a chunk in its place in file, which is p's blob.
+func (v *Volume) writeLeaf(file *blob.File, p *partial, leaf content.Leaf, plain []byte) error {
 	if err := content.WriteSparse(file, plain, leaf.Offset); err != nil || p.Version.Level == 0 {
 		return err
 	}
 	p.written.Add(leaf.Offset, leaf.Size)
-	return v.chart(func(tx *kv.Tx) { atlas.NoteLeaf(tx, p.container, leaf) })
+	return v.chart(func(tx *kv.Tx) { atlas.NoteLeaf(tx, p.blob, leaf) })
 }

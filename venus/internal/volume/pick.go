@@ -126,7 +126,7 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 	for _, e := range set {
 		file := &outgoing{object: e.ID(), seq: c.Log.Ledger(e.ID()).Store, held: e.Copy, parcel: parcel}
 		if f := v.files[e.Node]; len(set) == 1 && f.sparesFor(file.seq) && v.isDrafting(e.Node) {
-			file.held.Container, file.rewrittenAfter = f.previous, f.previousUpTo
+			file.held.Blob, file.rewrittenAfter = f.previous, f.previousUpTo
 		}
 		if file.seq != 0 {
 			parcel.size += v.unsentSize(file.held)
@@ -152,9 +152,9 @@ func (v *Volume) isReady(c *cache.Cache, parcel *Parcel) bool {
 	})
 }
 
-// isDraftIn reports whether a program is halfway through changing the container of file.
+// isDraftIn reports whether a program is halfway through changing the blob of file.
 func (v *Volume) isDraftIn(e *cache.Entry, file *outgoing) bool {
-	return e != nil && e.Copy.Container == file.held.Container && v.isDrafting(e.Node)
+	return e != nil && e.Copy.Blob == file.held.Blob && v.isDrafting(e.Node)
 }
 
 // fits holds a file back, before its upload, if Vice would refuse it for lack of room.

@@ -6,21 +6,21 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
-// A loss of power takes the store back to its last sync, when the containers of
+// A loss of power takes the store back to its last sync, when the blobs of
 // all unsent copies were on the disk. So what can be wrong afterwards is a
-// container that was written in place since, or a clean one: see doubts.go.
+// blob that was written in place since, or a clean one: see doubts.go.
 
 // secure has the next sync of the store sync an open file first.
-func (v *Volume) secure(f *openFile) { v.config.Unsynced.Logged(v.config.Containers, f.container) }
+func (v *Volume) secure(f *openFile) { v.config.Unsynced.Logged(v.config.Blobs, f.blob) }
 
-// track tells Unsynced of a transaction's new containers, before it commits.
+// track tells Unsynced of a transaction's new blobs, before it commits.
 func (v *Volume) track(effects cache.Effects) {
 	for _, number := range effects.Filled {
-		v.config.Unsynced.Filled(v.config.Containers, number)
+		v.config.Unsynced.Filled(v.config.Blobs, number)
 	}
 }
 
@@ -39,7 +39,7 @@ func (v *Volume) secureRenamed(c *cache.Cache, r tree.Record) {
 	}
 }
 
-// sparePrevious gives a file that is about to be emptied a new container, so that
+// sparePrevious gives a file that is about to be emptied a new blob, so that
 // a loss of power finds the old version or the new. It cannot if the file is open,
 // and does not if room is short.
 func (v *Volume) sparePrevious(node Node, f *openFile) error {
@@ -48,14 +48,14 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 	}
 	var (
 		held   cache.Copy
-		reader *container.File
+		reader *blob.File
 	)
-	f.previous, f.previousUpTo = f.container, v.extent.Last
+	f.previous, f.previousUpTo = f.blob, v.extent.Last
 	err := v.update(func(c *cache.Cache) (err error) {
 		e := c.ByNode(node)
 		held = e.Copy
-		held.Container, held.Bytes = c.NextNumber(), 0
-		reader, err = v.config.Containers.CreateToRead(held.Container)
+		held.Blob, held.Bytes = c.NextNumber(), 0
+		reader, err = v.config.Blobs.CreateToRead(held.Blob)
 		c.SetCopy(e, held)
 		c.SetMark(node, cache.Mark{Previous: f.previous})
 		v.spared[f.previous] = true
@@ -69,20 +69,20 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 		}
 		return err
 	}
-	f.container, f.reader, reader, f.counted = held.Container, reader, f.reader, 0
+	f.blob, f.reader, reader, f.counted = held.Blob, reader, f.reader, 0
 	return reader.Close()
 }
 
 // secureSent keeps a loss of power from taking back what a batch gives to Vice of files
 // that are still being written, which would undo it at Vice too. They may have been read
-// with writes that are not logged. It returns those that must now forget a previous container.
+// with writes that are not logged. It returns those that must now forget a previous blob.
 func (v *Volume) secureSent(c *cache.Cache, batch protocol.Batch) (rewritten []*openFile) {
 	for _, r := range batch.Records {
 		if r.Op != tree.OpStore || c.Entry(r.Object) == nil {
 			continue
 		}
 		node := c.Entry(r.Object).Node
-		if f := v.files[node]; f.isWritten() && f.container == v.outbox.files[r.Object].held.Container {
+		if f := v.files[node]; f.isWritten() && f.blob == v.outbox.files[r.Object].held.Blob {
 			if v.secure(f); f.previous != 0 {
 				c.SetMark(node, cache.Mark{Published: true})
 				rewritten = append(rewritten, f)
@@ -92,21 +92,21 @@ func (v *Volume) secureSent(c *cache.Cache, batch protocol.Batch) (rewritten []*
 	return rewritten
 }
 
-// restorePrevious gives a file back the container that its mark has spared, if any.
+// restorePrevious gives a file back the blob that its mark has spared, if any.
 func (v *Volume) restorePrevious(c *cache.Cache, e *cache.Entry, mark cache.Mark) {
-	if previous, err := v.config.Containers.State(mark.Previous); err == nil {
+	if previous, err := v.config.Blobs.State(mark.Previous); err == nil {
 		held := e.Copy
-		held.Container, held.Bytes = mark.Previous, previous.Bytes
-		c.Untrash(held.Container)
+		held.Blob, held.Bytes = mark.Previous, previous.Bytes
+		c.Untrash(held.Blob)
 		c.SetCopy(e, held)
 	}
 }
 
-// discard lets a container in the trash be deleted, unless it is spared.
+// discard lets a blob in the trash be deleted, unless it is spared.
 func (v *Volume) discard(number uint64) {
 	if !v.spared[number] {
 		v.discarded[number] = true
-		v.config.Unsynced.Forget(v.config.Containers, number)
+		v.config.Unsynced.Forget(v.config.Blobs, number)
 	}
 }
 
@@ -134,7 +134,7 @@ func (v *Volume) recoverFromPowerLoss() error {
 			known[number] = true
 		}
 		for id, held := range c.Copies(tree.ID{}) {
-			if known[held.Container] = true; held.Unsent && !v.isAsLogged(held) {
+			if known[held.Blob] = true; held.Unsent && !v.isAsLogged(held) {
 				suspects[id] = cache.Mark{}
 			}
 		}
@@ -146,7 +146,7 @@ func (v *Volume) recoverFromPowerLoss() error {
 		return nil
 	})
 	if err == nil {
-		err = v.config.Containers.Prune(known)
+		err = v.config.Blobs.Prune(known)
 	}
 	for id, mark := range suspects {
 		if err == nil {
@@ -167,7 +167,7 @@ func (v *Volume) undoRewrites(c *cache.Cache) (err error) {
 	return err
 }
 
-// checkFrozen unseals the containers that no longer hold what the frozen batch says of
+// checkFrozen unseals the blobs that no longer hold what the frozen batch says of
 // them. Its outcome would make them clean copies, which nothing checks any more.
 func (v *Volume) checkFrozen(c *cache.Cache) (err error) {
 	frozen, _ := c.Log.Frozen()
@@ -176,23 +176,23 @@ func (v *Volume) checkFrozen(c *cache.Cache) (err error) {
 		if r.Op != tree.OpStore || c.Log.Ledger(r.Object).Store != frozen.Seqs[i] || e == nil || !e.Copy.Exists() || !v.isAsLogged(e.Copy) {
 			continue
 		}
-		if sent := (cache.Copy{Container: e.Copy.Container, Content: r.Content}); !holdsVersion(v.lifetime, v.config.Containers, sent, e.Copy.Size) {
-			err = errors.Join(err, v.config.Containers.Unseal(sent.Container))
+		if sent := (cache.Copy{Blob: e.Copy.Blob, Content: r.Content}); !holdsVersion(v.lifetime, v.config.Blobs, sent, e.Copy.Size) {
+			err = errors.Join(err, v.config.Blobs.Unseal(sent.Blob))
 		}
 	}
 	return err
 }
 
 func (v *Volume) isAsLogged(held cache.Copy) bool {
-	state, err := v.config.Containers.State(held.Container)
+	state, err := v.config.Blobs.State(held.Blob)
 	return err == nil && state.IsSealedAt(held.Size)
 }
 
 // mend decides what a file is that may have been written when the power failed.
 func (v *Volume) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error {
 	v.restorePrevious(c, e, mark)
-	held, containers := e.Copy, v.config.Containers
-	state, err := containers.State(held.Container)
+	held, blobs := e.Copy, v.config.Blobs
+	state, err := blobs.State(held.Blob)
 	isMissing := errors.Is(err, fs.ErrNotExist)
 	if err != nil && !isMissing {
 		return err
@@ -202,7 +202,7 @@ func (v *Volume) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error {
 	switch {
 	case !held.Unsent:
 		keep := inDatabase && state.Written || mark.Published && !isMissing && (inDatabase || state.Size >= held.Size)
-		if keep = keep && !holdsVersion(v.lifetime, containers, held, state.Size); !keep {
+		if keep = keep && !holdsVersion(v.lifetime, blobs, held, state.Size); !keep {
 			c.SetWriting(e.Node, false)
 			return nil
 		}
@@ -217,6 +217,6 @@ func (v *Volume) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error {
 		return nil
 	}
 	c.SetMark(e.Node, cache.Mark{Published: true})
-	v.config.Unsynced.Logged(containers, held.Container)
-	return containers.Unseal(held.Container)
+	v.config.Unsynced.Logged(blobs, held.Blob)
+	return blobs.Unseal(held.Blob)
 }

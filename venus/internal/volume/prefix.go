@@ -13,8 +13,8 @@ import (
 // prefixAbove is the size from which it pays to know that a file has only grown.
 const prefixAbove = 1 << 20
 
-// prefix is what a container is known to start with. While it is in the outbox,
-// the container's bytes have not changed and cannot change unseen: every writer
+// prefix is what a blob is known to start with. While it is in the outbox,
+// the blob's bytes have not changed and cannot change unseen: every writer
 // appends, through Venus. So shipping it reads only what is new, and a scan or an
 // upload that is interrupted need not read it again.
 type prefix struct {
@@ -31,12 +31,12 @@ func (v *Volume) noteWriter(node Node, f *openFile, access Access) {
 	if !access.Append || access.Read { // Venus will not see the writes, or those to a mapping
 		v.noteRewrite(f)
 	}
-	if f.rewrites || f.mappable || f.size < prefixAbove || v.outbox.prefixes[f.container] != nil || f.isAhead() {
+	if f.rewrites || f.mappable || f.size < prefixAbove || v.outbox.prefixes[f.blob] != nil || f.isAhead() {
 		return
 	}
 	_ = v.view(func(c *cache.Cache) error { // without a prefix the file is read whole
-		if e := c.ByNode(node); e != nil && !e.Copy.Unsent && e.Copy.Container == f.container && e.Copy.Content.Size == f.size {
-			v.outbox.prefixes[f.container] = &prefix{version: e.Copy.Content, sent: f.size}
+		if e := c.ByNode(node); e != nil && !e.Copy.Unsent && e.Copy.Blob == f.blob && e.Copy.Content.Size == f.size {
+			v.outbox.prefixes[f.blob] = &prefix{version: e.Copy.Content, sent: f.size}
 		}
 		return nil
 	})
@@ -45,21 +45,21 @@ func (v *Volume) noteWriter(node Node, f *openFile, access Access) {
 // noteRewrite must precede each change to bytes that a file has. The caller holds v.mu.
 func (v *Volume) noteRewrite(f *openFile) {
 	f.rewrites = true
-	delete(v.outbox.prefixes, f.container)
+	delete(v.outbox.prefixes, f.blob)
 }
 
 // prefixOf returns the prefix of a copy, which may be empty, or nil if its bytes
 // may change. f may be nil. The caller holds v.mu.
 func (v *Volume) prefixOf(held cache.Copy, f *openFile) *prefix {
-	if v.outbox.prefixes[held.Container] == nil && held.Size >= prefixAbove && (!f.isWritten() || !f.rewrites && !f.mappable) {
-		v.outbox.prefixes[held.Container] = &prefix{}
+	if v.outbox.prefixes[held.Blob] == nil && held.Size >= prefixAbove && (!f.isWritten() || !f.rewrites && !f.mappable) {
+		v.outbox.prefixes[held.Blob] = &prefix{}
 	}
-	return v.outbox.prefixes[held.Container]
+	return v.outbox.prefixes[held.Blob]
 }
 
 // unsentSize is about how much of a copy must be sent.
 func (v *Volume) unsentSize(held cache.Copy) int64 {
-	if known := v.outbox.prefixes[held.Container]; known != nil {
+	if known := v.outbox.prefixes[held.Blob]; known != nil {
 		return max(held.Size-known.sent, 0)
 	}
 	return held.Size
@@ -88,17 +88,17 @@ func (v *Volume) scanFrom(ctx context.Context, r *reading, from content.Ref) (er
 func (v *Volume) chartScans(readings []reading) error {
 	err := v.chart(func(tx *kv.Tx) {
 		for _, r := range readings {
-			atlas.NoteScan(tx, r.held.Container, r.Manifest)
+			atlas.NoteScan(tx, r.held.Blob, r.Manifest)
 		}
 	})
 	if err != nil {
 		return err
 	}
-	// A container that has been deleted meanwhile must not leave rows behind.
+	// A blob that has been deleted meanwhile must not leave rows behind.
 	return v.chart(func(tx *kv.Tx) {
 		for _, r := range readings {
-			if _, err := v.config.Containers.State(r.held.Container); err != nil {
-				atlas.Forget(tx, r.held.Container)
+			if _, err := v.config.Blobs.State(r.held.Blob); err != nil {
+				atlas.Forget(tx, r.held.Blob)
 			}
 		}
 	})

@@ -65,7 +65,7 @@ func (v *Volume) recoverWrites(node Node, held cache.Copy) error {
 		return nil // the mount has been resumed, with its handles
 	}
 	held.Unsent = true // it need not match its version
-	f, err := v.openContainer(node, held)
+	f, err := v.openBlob(node, held)
 	if errors.Is(err, fs.ErrNotExist) { // the disk has lost it
 		return v.update(func(c *cache.Cache) error {
 			c.SetWriting(node, false)
@@ -95,7 +95,7 @@ func (v *Volume) undoTruncations(c *cache.Cache) {
 		if v.kept.Token == 0 || e == nil || v.files[node] != nil {
 			continue
 		}
-		if state, err := v.config.Containers.State(e.Copy.Container); err == nil && state.Size == 0 {
+		if state, err := v.config.Blobs.State(e.Copy.Blob); err == nil && state.Size == 0 {
 			v.restorePrevious(c, e, c.Mark(node))
 		}
 	}

@@ -24,7 +24,7 @@ type Resumed struct {
 type Handle struct {
 	Node   Node
 	Access Access
-	// Cached is set if the kernel has not been given the container.
+	// Cached is set if the kernel has not been given the blob.
 	Cached bool
 }
 
@@ -64,7 +64,7 @@ func (v *Volume) resume() error {
 		}
 	}
 	for node, o := range v.orphans {
-		if v.files[node] == nil { // its container may be gone
+		if v.files[node] == nil { // its blob may be gone
 			o.Copy = cache.Copy{}
 			v.orphans[node] = o
 		}
@@ -116,7 +116,7 @@ func (v *Volume) reopen(h Handle) error {
 		return err
 	}
 	held.Unsent = true // it need not match its version
-	f, err := v.openContainer(h.Node, held)
+	f, err := v.openBlob(h.Node, held)
 	if err == nil {
 		v.addHandle(h.Node, f, h.Access)
 		f.inherited = true
@@ -143,7 +143,7 @@ func (v *Volume) undoExtensions(c *cache.Cache) error {
 		if state, err := f.reader.State(); err != nil || state.Size <= e.Copy.Size {
 			continue
 		}
-		file, err := v.config.Containers.OpenToWrite(f.container)
+		file, err := v.config.Blobs.OpenToWrite(f.blob)
 		if err == nil {
 			_, err = finish(file, e.Copy.Size)
 			err = errors.Join(err, file.Close())

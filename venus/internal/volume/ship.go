@@ -11,8 +11,8 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 const (
@@ -24,11 +24,11 @@ const (
 	failedRetry = 10 * time.Second
 )
 
-// reading is a version of a file that has been read from its container.
+// reading is a version of a file that has been read from its blob.
 type reading struct {
 	*outgoing
 	content.File
-	container *container.File
+	blob *blob.File
 	// prefix is nil for a small file, and for one that may be rewritten at any time.
 	prefix *prefix
 }
@@ -137,7 +137,7 @@ func (v *Volume) putBack(c *cache.Cache, parcel *Parcel, failure error) {
 		c.Log.Unclaim(file.seq)
 		e := c.Entry(file.object)
 		switch {
-		case e == nil || e.Copy.Container != file.held.Container:
+		case e == nil || e.Copy.Blob != file.held.Blob:
 			v.hold(file.object, changedRetry, "")
 		case !errors.Is(failure, content.ErrChanged):
 			v.hold(file.object, failedRetry, failure.Error())
@@ -151,9 +151,9 @@ func (v *Volume) putBack(c *cache.Cache, parcel *Parcel, failure error) {
 
 func closeReadings(readings []reading) {
 	for i, r := range readings {
-		if r.container != nil {
-			_ = r.container.Close() // it was only read
-			readings[i].container = nil
+		if r.blob != nil {
+			_ = r.blob.Close() // it was only read
+			readings[i].blob = nil
 		}
 	}
 }
@@ -173,7 +173,7 @@ func (v *Volume) readAtOnce(ctx context.Context, parcel *Parcel, files []*outgoi
 	}()
 	for _, file := range files {
 		r := reading{outgoing: file}
-		if r.container, err = v.config.Containers.Open(file.held.Container); err != nil {
+		if r.blob, err = v.config.Blobs.Open(file.held.Blob); err != nil {
 			return readings, err
 		}
 		readings = append(readings, r)
@@ -192,7 +192,7 @@ func (v *Volume) readAtOnce(ctx context.Context, parcel *Parcel, files []*outgoi
 		}
 	}
 	for i, r := range readings {
-		if r.Data != r.container {
+		if r.Data != r.blob {
 			closeReadings(readings[i : i+1])
 		}
 	}
@@ -206,7 +206,7 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 	)
 	v.mu.Lock()
 	err := v.view(func(c *cache.Cache) error {
-		if e := c.Entry(r.object); e != nil && e.Copy.Container == r.held.Container {
+		if e := c.Entry(r.object); e != nil && e.Copy.Blob == r.held.Blob {
 			f := v.files[e.Node]
 			if mappable, r.prefix = f != nil && f.mappable, v.prefixOf(r.held, f); r.prefix != nil {
 				from = r.prefix.version
@@ -216,16 +216,16 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 	})
 	v.mu.Unlock()
 	if err == nil && mappable {
-		err = r.container.ArmMappings()
+		err = r.blob.ArmMappings()
 	}
 	if err != nil {
 		return err
 	}
 	// A small file is kept in memory, so it may change again while it is uploaded.
-	r.Data = r.container
+	r.Data = r.blob
 	if r.held.Size <= bulkAbove && from.IsZero() {
 		buffer := bytes.NewBuffer(make([]byte, 0, r.held.Size+bytes.MinRead))
-		if n, err := buffer.ReadFrom(io.LimitReader(r.container, bulkAbove+1)); err != nil {
+		if n, err := buffer.ReadFrom(io.LimitReader(r.blob, bulkAbove+1)); err != nil {
 			return err
 		} else if n <= bulkAbove {
 			r.Data = bytes.NewReader(buffer.Bytes())
@@ -238,7 +238,7 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 	return nil
 }
 
-// readAgain fails with content.ErrChanged unless the containers still start with
+// readAgain fails with content.ErrChanged unless the blobs still start with
 // what was read. Of several files none may have grown: each ended at its own moment.
 func readAgain(ctx context.Context, readings []reading) error {
 	for i, r := range readings {
@@ -246,7 +246,7 @@ func readAgain(ctx context.Context, readings []reading) error {
 		if i < len(readings)-1 {
 			size++
 		}
-		again, err := content.ScanFile(ctx, r.container, size, content.Ref{}, nil)
+		again, err := content.ScanFile(ctx, r.blob, size, content.Ref{}, nil)
 		if err != nil {
 			return err
 		}
@@ -262,7 +262,7 @@ func readAgain(ctx context.Context, readings []reading) error {
 func (v *Volume) hasOnlyGrown(readings []reading) bool {
 	v.mu.RLock()
 	defer v.mu.RUnlock()
-	return len(readings) == 1 && readings[0].prefix != nil && v.outbox.prefixes[readings[0].held.Container] == readings[0].prefix
+	return len(readings) == 1 && readings[0].prefix != nil && v.outbox.prefixes[readings[0].held.Blob] == readings[0].prefix
 }
 
 // wereDisturbed reports whether any of the files was written since it was
@@ -276,7 +276,7 @@ func (v *Volume) wereDisturbed(parcel *Parcel, readings []reading) (disturbed bo
 	}
 	err = v.view(func(c *cache.Cache) error {
 		for _, r := range readings {
-			state, err := r.container.State()
+			state, err := r.blob.State()
 			if err != nil {
 				return err
 			}
@@ -285,7 +285,7 @@ func (v *Volume) wereDisturbed(parcel *Parcel, readings []reading) (disturbed bo
 				return content.ErrChanged
 			}
 			if e != nil && e.Copy == r.held && v.files[e.Node] == nil && !state.Written && state.Size != r.held.Size {
-				return &fs.PathError{Op: "read", Path: r.container.Name(), Err: errTorn}
+				return &fs.PathError{Op: "read", Path: r.blob.Name(), Err: errTorn}
 			}
 			disturbed = disturbed || state.Written || c.Log.Ledger(r.object).Store != r.seq
 		}

@@ -13,8 +13,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // A busy database never stays still for long enough to be read. So Venus sees its
@@ -36,7 +36,7 @@ const (
 type snapshots struct {
 	// changing is held for reading during each change to a cached file, and guards live.
 	changing sync.RWMutex
-	live     map[uint64]*container.Snapshot // by container
+	live     map[uint64]*blob.Snapshot // by blob
 	// wanted is guarded by Volume.mu, and waiting mirrors its length.
 	wanted  []*snapshot
 	waiting atomic.Int32
@@ -47,10 +47,10 @@ type snapshot struct {
 	parcel *Parcel
 	main   tree.ID
 	// done is closed once the rest is set. With no error and no files, there can be no snapshot.
-	done       chan struct{}
-	err        error
-	files      map[tree.ID]io.ReaderAt
-	containers []uint64
+	done  chan struct{}
+	err   error
+	files map[tree.ID]io.ReaderAt
+	blobs []uint64
 }
 
 // snapshot returns the files of a database's parcel, until release is called. It
@@ -165,18 +165,18 @@ func (v *Volume) isBetweenChanges(set []*cache.Entry, isStarting, isLate bool) b
 func (v *Volume) take(c *cache.Cache, s *snapshot) (err error) {
 	s.files, s.parcel.readAt = map[tree.ID]io.ReaderAt{}, c.Log.Extent().Last
 	for _, file := range s.parcel.files {
-		e, number := c.Entry(file.object), file.held.Container
+		e, number := c.Entry(file.object), file.held.Blob
 		switch removed := e == nil || !e.View().Exists(); {
 		case removed && file.seq != 0: // what it held has gone into the main file, or been given up
 			s.files[file.object] = bytes.NewReader(nil)
-		case removed || e.Copy.Container != number || v.snapshots.live[number] != nil:
+		case removed || e.Copy.Blob != number || v.snapshots.live[number] != nil:
 			return content.ErrChanged
 		case isScratch(e):
 			s.files[file.object], err = v.readScratch(number)
 		default:
-			var taken *container.Snapshot
-			if taken, err = v.config.Containers.Snapshot(number); err == nil {
-				v.snapshots.live[number], s.files[file.object], s.containers = taken, taken, append(s.containers, number)
+			var taken *blob.Snapshot
+			if taken, err = v.config.Blobs.Snapshot(number); err == nil {
+				v.snapshots.live[number], s.files[file.object], s.blobs = taken, taken, append(s.blobs, number)
 			}
 		}
 		if err != nil {
@@ -188,7 +188,7 @@ func (v *Volume) take(c *cache.Cache, s *snapshot) (err error) {
 
 // readScratch reads the file that SQLite maps. It is small, and is made anew at the next start.
 func (v *Volume) readScratch(number uint64) (io.ReaderAt, error) {
-	file, err := v.config.Containers.Open(number)
+	file, err := v.config.Blobs.Open(number)
 	if err != nil {
 		return nil, err
 	}
@@ -198,18 +198,18 @@ func (v *Volume) readScratch(number uint64) (io.ReaderAt, error) {
 }
 
 func (v *Volume) releaseSnapshot(s *snapshot) {
-	if len(s.containers) == 0 {
+	if len(s.blobs) == 0 {
 		return
 	}
 	defer v.config.Space.Changed.Raise()
 	v.snapshots.changing.Lock()
 	defer v.snapshots.changing.Unlock()
-	for _, number := range s.containers {
+	for _, number := range s.blobs {
 		v.growth.Add(-v.snapshots.live[number].Bytes())
 		_ = v.snapshots.live[number].Close() // nothing in it is needed
 		delete(v.snapshots.live, number)
 	}
-	s.containers = nil
+	s.blobs = nil
 }
 
 // offerSnapshots must come before a write to f at offset, with no lock held.
@@ -230,7 +230,7 @@ func (v *Volume) preserving(f *openFile, from, to int64, change func() error) er
 	}
 	v.snapshots.changing.RLock()
 	defer v.snapshots.changing.RUnlock()
-	if taken := v.snapshots.live[f.container]; taken != nil {
+	if taken := v.snapshots.live[f.blob]; taken != nil {
 		v.growth.Add(taken.Preserve(from, to))
 	}
 	defer f.changed.Store(new(time.Now()))
@@ -241,7 +241,7 @@ func (v *Volume) preserving(f *openFile, from, to int64, change func() error) er
 func (v *Volume) spoilSnapshot(f *openFile) {
 	v.snapshots.changing.RLock()
 	defer v.snapshots.changing.RUnlock()
-	if taken := v.snapshots.live[f.container]; taken != nil {
+	if taken := v.snapshots.live[f.blob]; taken != nil {
 		taken.Spoil(content.ErrChanged)
 	}
 }

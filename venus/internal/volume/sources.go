@@ -13,7 +13,7 @@ import (
 
 // Atlas returns the chunks that the cache has of the volume.
 func (v *Volume) Atlas() atlas.Atlas {
-	return atlas.Atlas{DB: v.config.DB, Scope: v.scope, Containers: v.config.Containers}
+	return atlas.Atlas{DB: v.config.DB, Scope: v.scope, Blobs: v.config.Blobs}
 }
 
 // chart changes the atlas, which needs no lock.
@@ -48,11 +48,11 @@ func (s cacheFirst) Get(ctx context.Context, refs []content.Ref) ([]content.Chun
 	return chunks, content.Complete(ctx, s.far, chunks)
 }
 
-// charting is a Source that notes the indexes which pass, for a container.
+// charting is a Source that notes the indexes which pass, for a blob.
 type charting struct {
 	content.Source
-	volume    *Volume
-	container uint64
+	volume *Volume
+	blob   uint64
 }
 
 func (s charting) Pace(sending bool) content.Pace { return content.PaceOf(s.Source, sending) }
@@ -70,7 +70,7 @@ func (s charting) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk,
 			if plain, err = chunk.Unpack(); err != nil {
 				return
 			}
-			atlas.NoteIndex(tx, s.container, chunk.Ref, plain)
+			atlas.NoteIndex(tx, s.blob, chunk.Ref, plain)
 		}
 	})
 	return chunks, errors.Join(err, noted)

@@ -27,7 +27,7 @@ var sqliteHeader = []byte("SQLite format 3\x00")
 
 // databaseUse is what an openFile has to do with SQLite.
 type databaseUse struct {
-	// cached is set if the kernel is not given the container, so that Venus sees every change.
+	// cached is set if the kernel is not given the blob, so that Venus sees every change.
 	cached bool
 	// isCompanion is known once likeSQLite is set, by a handle that can read and write in place.
 	likeSQLite, isCompanion bool
@@ -88,7 +88,7 @@ func (v *Volume) isSQLite(e *cache.Entry) bool {
 	if e == nil || !e.Copy.Exists() {
 		return false
 	}
-	file, err := v.config.Containers.Open(e.Copy.Container)
+	file, err := v.config.Blobs.Open(e.Copy.Blob)
 	if err != nil {
 		return false
 	}
@@ -109,7 +109,7 @@ func (v *Volume) isHotJournal(e *cache.Entry) bool {
 	if !hasSuffix(e, journalSuffix) || !e.Copy.Exists() {
 		return false
 	}
-	file, err := v.config.Containers.Open(e.Copy.Container)
+	file, err := v.config.Blobs.Open(e.Copy.Blob)
 	if err != nil {
 		return true
 	}

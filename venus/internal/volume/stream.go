@@ -31,13 +31,13 @@ const (
 const streamRows kv.Table[tree.Object] = 'W'
 
 // stream is a file that programs read although it is not cached. When its Node is
-// opened on a container, its handles become handles of that. v.mu guards it.
+// opened on a blob, its handles become handles of that. v.mu guards it.
 type stream struct {
 	node Node
 	// object is the file as these readers have it.
 	object  tree.Object
 	handles int
-	// pages tells its contents in the page cache from those of any container.
+	// pages tells its contents in the page cache from those of any blob.
 	pages  uint64
 	window *window.Window
 
@@ -57,7 +57,7 @@ type stream struct {
 
 func (s *stream) handle() Opened {
 	s.handles++
-	return Opened{Container: s.pages, Descriptor: NoDescriptor}
+	return Opened{Blob: s.pages, Descriptor: NoDescriptor}
 }
 
 // NoDescriptor is the Descriptor of a file that must be read through Read.
@@ -104,9 +104,9 @@ func (v *Volume) openStream(ctx context.Context, node Node, access Access) (s *s
 		return nil
 	})
 	size := o.Content.Size
-	// It takes a container to give a lock's holder the latest version, or to keep a database's files a set.
-	needsContainer := v.totals.Volume.Settings.Locks == protocol.ClusterLocks || access.NoFollow && mayBeSQLite(size)
-	isWorthIt := size > streamAbove && len(v.streams) < maxStreams && !needsContainer
+	// It takes a blob to give a lock's holder the latest version, or to keep a database's files a set.
+	needsBlob := v.totals.Volume.Settings.Locks == protocol.ClusterLocks || access.NoFollow && mayBeSQLite(size)
+	isWorthIt := size > streamAbove && len(v.streams) < maxStreams && !needsBlob
 	isTooLarge := size > room.Limit || size > max(room.Room, 0) && !isDraining
 	isNew := err == nil && s == nil && isConnected && (isWorthIt || isTooLarge)
 	if isNew {
@@ -144,7 +144,7 @@ func (v *Volume) recordStream(node Node, o *tree.Object) error {
 	})
 }
 
-// releaseStream is release for a Node that has no container open. The caller holds v.mu.
+// releaseStream is release for a Node that has no blob open. The caller holds v.mu.
 func (v *Volume) releaseStream(node Node) error {
 	s := v.streams[node]
 	if s == nil {
@@ -227,7 +227,7 @@ func (v *Volume) Read(ctx context.Context, node Node, p []byte, offset int64) (n
 	if s.reading--; time.Since(started) > stallAbove {
 		s.stalled = time.Now()
 	}
-	if err != nil && v.files[node] != nil { // it has got a container meanwhile
+	if err != nil && v.files[node] != nil { // it has got a blob meanwhile
 		v.mu.Unlock()
 		return v.ReadAt(node, p, offset)
 	}

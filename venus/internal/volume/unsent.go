@@ -9,9 +9,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // Unsent describes the records in the log, in order. Paths are today's.
@@ -86,7 +86,7 @@ func (v *Volume) export(archive *tar.Writer, id tree.ID) error {
 	var (
 		o     tree.Object
 		paths []string
-		file  *container.File
+		file  *blob.File
 	)
 	err := v.read(func(c *cache.Cache) (err error) {
 		if o = c.Object(id); !o.Exists() || o.Kind == tree.File && !o.Content.IsZero() && !c.Entry(id).Copy.Exists() {
@@ -96,7 +96,7 @@ func (v *Volume) export(archive *tar.Writer, id tree.ID) error {
 			paths = append(paths, tree.Path(c, link))
 		}
 		if held := c.Entry(id).Copy; held.Exists() {
-			file, err = v.config.Containers.Open(held.Container)
+			file, err = v.config.Blobs.Open(held.Blob)
 		}
 		return err
 	})

@@ -52,15 +52,15 @@ func (v *Volume) isOpen(id tree.ID) (isOpen bool) {
 	return isOpen && err == nil
 }
 
-// overwrite changes a container to the version to, whose bytes from offset
+// overwrite changes a blob to the version to, whose bytes from offset
 // on are in data. A crash on the way leaves it unsealed, and so it is dropped.
 func (v *Volume) overwrite(node Node, held cache.Copy, to content.Ref, offset int64, data io.Reader) (_ cache.Copy, err error) {
-	file, err := v.config.Containers.OpenToWrite(held.Container)
+	file, err := v.config.Blobs.OpenToWrite(held.Blob)
 	if err != nil {
 		return held, err
 	}
 	defer func() { err = errors.Join(err, file.Close()) }()
-	delete(v.outbox.prefixes, held.Container)
+	delete(v.outbox.prefixes, held.Blob)
 	if _, err := io.Copy(&sparseTail{file: file, offset: offset, end: held.Size}, data); err != nil {
 		return held, err
 	}

@@ -1,5 +1,5 @@
 // Package volume is one volume as a node has it: the file system that programs
-// use, over the cache, the change log and the containers.
+// use, over the cache, the change log and the blobs.
 //
 // Every update commits to the log first, connected or not. One lock guards a
 // volume, and is never held across the network or a sync of the disk.
@@ -23,9 +23,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
@@ -63,13 +63,13 @@ type Kernel interface {
 type Config struct {
 	ID tree.ID
 	// Node is the name of this machine.
-	Node       string
-	DB         *kv.DB
-	Containers container.Dir
+	Node  string
+	DB    *kv.DB
+	Blobs blob.Dir
 	// Mounting is that of their file system.
 	Mounting datadir.Mounting
 	// Unsynced is what DB syncs first. It may be nil.
-	Unsynced *container.Unsynced
+	Unsynced *blob.Unsynced
 	Space    *space.Space
 	Mint     *tree.Mint
 	Uplink   Uplink
@@ -131,8 +131,8 @@ type Volume struct {
 	kept      kept
 	files     map[Node]*openFile
 	orphans   map[Node]orphan
-	discarded map[uint64]bool  // containers in the trash that no fetch is filling
-	spared    map[uint64]bool  // containers in the trash that a loss of power would bring back
+	discarded map[uint64]bool  // blobs in the trash that no fetch is filling
+	spared    map[uint64]bool  // blobs in the trash that a loss of power would bring back
 	used      map[Node]uses    // those that the store has yet to hear of
 	outdated  map[tree.ID]bool // files whose new versions are to be fetched unasked
 	belief    coherence.Belief
@@ -166,7 +166,7 @@ func Open(config Config) (*Volume, error) {
 		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
 		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
 		used: map[Node]uses{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{}, streams: map[Node]*stream{},
-		spared: map[uint64]bool{}, doubts: doubts{cleared: map[uint64]bool{}}, snapshots: snapshots{live: map[uint64]*container.Snapshot{}},
+		spared: map[uint64]bool{}, doubts: doubts{cleared: map[uint64]bool{}}, snapshots: snapshots{live: map[uint64]*blob.Snapshot{}},
 	}
 	v.lifetime, v.end = context.WithCancel(context.Background())
 	err := config.DB.View(v.scope, func(tx *kv.Tx) error {
@@ -232,7 +232,7 @@ func (v *Volume) Destroy() error {
 	if err != nil {
 		return err
 	}
-	return os.RemoveAll(string(v.config.Containers))
+	return os.RemoveAll(string(v.config.Blobs))
 }
 
 // ID returns the volume's ID at Vice.

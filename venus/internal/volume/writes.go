@@ -5,17 +5,17 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
-	"github.com/kubecoda/kubecoda/venus/internal/container"
 )
 
 // shipOpenAfter is how long writes to a file that stays open can go unlogged. The
 // next sync of the store makes them durable before they are 30 s old.
 const shipOpenAfter = 20 * time.Second
 
-// hasUnloggedWrites reports whether the container has changed since its writes were logged.
-func (f *openFile) hasUnloggedWrites(state container.State) bool {
+// hasUnloggedWrites reports whether the blob has changed since its writes were logged.
+func (f *openFile) hasUnloggedWrites(state blob.State) bool {
 	// A write that came just before the seal shows in the size, or else is
 	// covered by the store that was logged then.
 	return !state.IsSealedAt(f.size)
@@ -38,7 +38,7 @@ func (f *openFile) sparesFor(record changelog.Seq) bool {
 	return f != nil && f.previous != 0 && record != 0 && record <= f.previousUpTo
 }
 
-// isAhead is hasUnloggedWrites for the container as it is now. f may be nil.
+// isAhead is hasUnloggedWrites for the blob as it is now. f may be nil.
 func (f *openFile) isAhead() bool {
 	if f == nil {
 		return false
@@ -47,10 +47,10 @@ func (f *openFile) isAhead() bool {
 	return err != nil || f.hasUnloggedWrites(state)
 }
 
-// noteWrites logs a store if the container has been written since the last.
+// noteWrites logs a store if the blob has been written since the last.
 func (v *Volume) noteWrites(node Node, f *openFile) error { return v.note(node, f, false) }
 
-// note is noteWrites; if last, nothing can write the container any more.
+// note is noteWrites; if last, nothing can write the blob any more.
 //
 // The store is committed before the seal is set. After a crash between the two,
 // recover logs it again.
@@ -96,9 +96,9 @@ func (v *Volume) note(node Node, f *openFile, last bool) error {
 	return f.reader.Seal()
 }
 
-func (v *Volume) logStore(c *cache.Cache, e *cache.Entry, f *openFile, state container.State) error {
+func (v *Volume) logStore(c *cache.Cache, e *cache.Entry, f *openFile, state blob.State) error {
 	if v.secure(f); f.draft {
-		v.outbox.spoil(e.ID(), f.container)
+		v.outbox.spoil(e.ID(), f.blob)
 	}
 	r := tree.Record{Op: tree.OpStore, Object: e.ID(), Kind: tree.File, Seen: tree.Seen{Content: e.Copy.Content}}
 	r.Content = e.View().Content // the new version has no hash until it is shipped
@@ -114,8 +114,8 @@ func (v *Volume) logStore(c *cache.Cache, e *cache.Entry, f *openFile, state con
 	return nil
 }
 
-// measure counts the space that a container has taken behind the store's back.
-func (v *Volume) measure(f *openFile, state container.State) {
+// measure counts the space that a blob has taken behind the store's back.
+func (v *Volume) measure(f *openFile, state blob.State) {
 	growth := state.Bytes - f.counted
 	v.growth.Add(growth - f.growth)
 	f.growth = growth
@@ -126,7 +126,7 @@ func (v *Volume) measure(f *openFile, state container.State) {
 func (v *Volume) reviewMappings(node Node, f *openFile) error {
 	mapped := false
 	if f.mappable || f.inherited {
-		// Without leases the kernel is not given the container, so cannot map it.
+		// Without leases the kernel is not given the blob, so cannot map it.
 		mapped, _ = f.reader.HasWriters()
 	}
 	if mapped {

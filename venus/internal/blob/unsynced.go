@@ -1,4 +1,4 @@
-package container
+package blob
 
 import (
 	"errors"
@@ -23,7 +23,7 @@ const (
 	syncStep = 32 << 20
 )
 
-// Unsynced is the containers of a cache that the disk may lack. It is safe for
+// Unsynced is the blobs of a cache that the disk may lack. It is safe for
 // concurrent use. The zero value is ready, and a nil one keeps track of nothing.
 type Unsynced struct {
 	mu sync.Mutex
@@ -40,7 +40,7 @@ func add(set *map[string]bool, paths ...string) {
 	}
 }
 
-// Logged must come before the commit that makes a container the only copy of something.
+// Logged must come before the commit that makes a blob the only copy of something.
 func (u *Unsynced) Logged(d Dir, number uint64) {
 	if u != nil {
 		u.mu.Lock()
@@ -51,7 +51,7 @@ func (u *Unsynced) Logged(d Dir, number uint64) {
 	}
 }
 
-// Filled must come before the commit that makes a new container a file's copy.
+// Filled must come before the commit that makes a new blob a file's copy.
 func (u *Unsynced) Filled(d Dir, number uint64) {
 	if u != nil {
 		u.mu.Lock()
@@ -63,7 +63,7 @@ func (u *Unsynced) Filled(d Dir, number uint64) {
 	}
 }
 
-// Forget may come after the commit that gives a container up.
+// Forget may come after the commit that gives a blob up.
 func (u *Unsynced) Forget(d Dir, number uint64) {
 	if u != nil {
 		u.mu.Lock()
@@ -73,7 +73,7 @@ func (u *Unsynced) Forget(d Dir, number uint64) {
 }
 
 // Drained lets Forget take effect. Until then a sync could cover the commit that
-// needs a container, and not the one that gives it up. It is kv.Neighbors.Drained.
+// needs a blob, and not the one that gives it up. It is kv.Neighbors.Drained.
 func (u *Unsynced) Drained() {
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -84,7 +84,7 @@ func (u *Unsynced) Drained() {
 	u.forgotten = nil
 }
 
-// SyncLogged syncs the containers that had been Logged when it called cut, and
+// SyncLogged syncs the blobs that had been Logged when it called cut, and
 // the names of all. It is kv.Neighbors.Sync.
 func (u *Unsynced) SyncLogged(cut func()) error {
 	u.mu.Lock()
@@ -106,11 +106,11 @@ func (u *Unsynced) SyncLogged(cut func()) error {
 		add(&u.dirs, dirs...)
 		return err
 	}
-	failpoint.Pass("synced the containers")
+	failpoint.Pass("synced the blobs")
 	return nil
 }
 
-// SyncFilled syncs the other containers. No commit waits for them: Vice has what
+// SyncFilled syncs the other blobs. No commit waits for them: Vice has what
 // they hold, and its hash tells whether they do.
 func (u *Unsynced) SyncFilled() error {
 	u.mu.Lock()
@@ -120,7 +120,7 @@ func (u *Unsynced) SyncFilled() error {
 	return syncData(filled)
 }
 
-// Inherit takes for Filled the containers below root that a process which was
+// Inherit takes for Filled the blobs below root that a process which was
 // killed at or before the given time may have left unsynced: the last that it changed.
 func (u *Unsynced) Inherit(root string, killed time.Time, last time.Duration) {
 	var (
@@ -133,7 +133,7 @@ func (u *Unsynced) Inherit(root string, killed time.Time, last time.Duration) {
 		maps.DeleteFunc(changed, func(_ string, when int64) bool { return when < newest-int64(last) })
 		thinAt = max(thinAt, 2*len(changed))
 	}
-	// Containers come and go during the walk.
+	// Blobs come and go during the walk.
 	_ = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		var stat unix.Stat_t
 		if err == nil && !entry.IsDir() && unix.Stat(path, &stat) == nil && stat.Ctim.Nano() >= newest-int64(last) {

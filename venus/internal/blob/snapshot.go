@@ -1,4 +1,4 @@
-package container
+package blob
 
 import (
 	"errors"
@@ -9,7 +9,7 @@ import (
 
 const snapshotBlock = 4096
 
-// Snapshot reads a container as it was at one moment, provided that Preserve
+// Snapshot reads a blob as it was at one moment, provided that Preserve
 // precedes every change from then on. It takes room only for what is changed.
 // It is safe for concurrent use.
 type Snapshot struct {
@@ -24,7 +24,7 @@ type Snapshot struct {
 	failed error
 }
 
-// Snapshot starts a snapshot of a container. No change may be under way.
+// Snapshot starts a snapshot of a blob. No change may be under way.
 func (d Dir) Snapshot(number uint64) (*Snapshot, error) {
 	file, err := d.Open(number)
 	if err != nil {

@@ -1,10 +1,10 @@
-// Package container keeps cached file contents as ordinary files on the local
+// Package blob keeps cached file contents as ordinary files on the local
 // disk, which the kernel can read and write without Venus.
 //
-// Such writes are invisible, but they set the container's modification time.
-// So a container whose every write is accounted for is sealed: its time is set
+// Such writes are invisible, but they set the blob's modification time.
+// So a blob whose every write is accounted for is sealed: its time is set
 // to a value that no write gives it. That needs no clock, and no fine-grained one.
-package container
+package blob
 
 import (
 	"errors"
@@ -21,17 +21,17 @@ import (
 	"github.com/kubecoda/kubecoda/internal/failpoint"
 )
 
-// sealed is the modification time of a sealed container.
+// sealed is the modification time of a sealed blob.
 var sealed = unix.Timespec{Sec: 2}
 
-// Dir is the directory that holds one volume's containers, by number.
+// Dir is the directory that holds one volume's blobs, by number.
 type Dir string
 
 func (d Dir) path(number uint64) string {
 	return fmt.Sprintf("%s/%02x/%x", d, uint8(number>>8), number)
 }
 
-// File is an open container.
+// File is an open blob.
 type File struct {
 	*os.File
 	fd int
@@ -45,22 +45,22 @@ func open(path string, flags int) (*File, error) {
 	return &File{File: os.NewFile(uintptr(fd), path), fd: fd}, nil
 }
 
-// Open opens a container for reading.
+// Open opens a blob for reading.
 func (d Dir) Open(number uint64) (*File, error) { return open(d.path(number), unix.O_RDONLY) }
 
-// OpenToWrite opens a container for writing.
+// OpenToWrite opens a blob for writing.
 func (d Dir) OpenToWrite(number uint64) (*File, error) { return open(d.path(number), unix.O_WRONLY) }
 
-// Create makes an empty container, in the place of any that a crash has left,
+// Create makes an empty blob, in the place of any that a crash has left,
 // and opens it for writing.
 func (d Dir) Create(number uint64) (*File, error) { return d.create(number, unix.O_WRONLY) }
 
-// CreateToRead is Create for a container that others are to write.
+// CreateToRead is Create for a blob that others are to write.
 func (d Dir) CreateToRead(number uint64) (*File, error) { return d.create(number, unix.O_RDONLY) }
 
 func (d Dir) create(number uint64, access int) (*File, error) {
 	flags := access | unix.O_CREAT | unix.O_TRUNC // Linux truncates whatever the access
-	defer failpoint.Pass("made a container")
+	defer failpoint.Pass("made a blob")
 	path := d.path(number)
 	file, err := open(path, flags)
 	if !errors.Is(err, fs.ErrNotExist) {
@@ -84,16 +84,16 @@ func (d Dir) Spool() (*os.File, error) {
 	return file, nil
 }
 
-// Remove deletes a container, if it exists.
+// Remove deletes a blob, if it exists.
 func (d Dir) Remove(number uint64) error {
-	defer failpoint.Pass("deleted a container")
+	defer failpoint.Pass("deleted a blob")
 	if err := unix.Unlink(d.path(number)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return &fs.PathError{Op: "remove", Path: d.path(number), Err: err}
 	}
 	return nil
 }
 
-// Prune deletes the containers that are not known.
+// Prune deletes the blobs that are not known.
 func (d Dir) Prune(known map[uint64]bool) error {
 	numbers, err := d.List()
 	for _, number := range numbers {
@@ -104,7 +104,7 @@ func (d Dir) Prune(known map[uint64]bool) error {
 	return err
 }
 
-// List returns the numbers of all containers.
+// List returns the numbers of all blobs.
 func (d Dir) List() (numbers []uint64, err error) {
 	paths, err := fs.Glob(os.DirFS(string(d)), "??/*")
 	for _, path := range paths {
@@ -115,7 +115,7 @@ func (d Dir) List() (numbers []uint64, err error) {
 	return numbers, err
 }
 
-// State returns the state of a container.
+// State returns the state of a blob.
 func (d Dir) State(number uint64) (State, error) {
 	file, err := d.Open(number)
 	if err != nil {
@@ -125,7 +125,7 @@ func (d Dir) State(number uint64) (State, error) {
 	return file.State()
 }
 
-// CutAndSeal makes a container sealed and size bytes long, unless it is.
+// CutAndSeal makes a blob sealed and size bytes long, unless it is.
 func (d Dir) CutAndSeal(number uint64, size int64) error {
 	if state, err := d.State(number); err != nil || !state.Written && state.Size == size {
 		return err
@@ -137,7 +137,7 @@ func (d Dir) CutAndSeal(number uint64, size int64) error {
 	return errors.Join(file.Truncate(size), file.Seal(), file.Close())
 }
 
-// Unseal makes a container look written. A missing one becomes an empty one.
+// Unseal makes a blob look written. A missing one becomes an empty one.
 func (d Dir) Unseal(number uint64) error {
 	switch state, err := d.State(number); {
 	case errors.Is(err, fs.ErrNotExist):
@@ -156,7 +156,7 @@ func (d Dir) Unseal(number uint64) error {
 // Descriptor returns the file descriptor, which is valid until Close.
 func (f *File) Descriptor() int { return f.fd }
 
-// State is what the disk says of a container.
+// State is what the disk says of a blob.
 type State struct {
 	Size int64
 	// Bytes is the space that it takes.
@@ -166,10 +166,10 @@ type State struct {
 	Mtime   int64
 }
 
-// IsSealedAt reports whether the container is as it was when it was sealed with the given size.
+// IsSealedAt reports whether the blob is as it was when it was sealed with the given size.
 func (s State) IsSealedAt(size int64) bool { return !s.Written && s.Size == size }
 
-// State returns the container's state.
+// State returns the blob's state.
 func (f *File) State() (State, error) {
 	var stat unix.Stat_t
 	if err := unix.Fstat(f.fd, &stat); err != nil {
@@ -196,7 +196,7 @@ func (f *File) ArmMappings() error {
 	return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE)
 }
 
-// WriteBackError returns, once, any failure to write the container to the disk since f
+// WriteBackError returns, once, any failure to write the blob to the disk since f
 // was opened. A sync through a later descriptor misses one that another has met.
 func (f *File) WriteBackError() error {
 	if err := unix.SyncFileRange(f.fd, 0, 1, unix.SYNC_FILE_RANGE_WAIT_BEFORE); err != nil {
@@ -205,7 +205,7 @@ func (f *File) WriteBackError() error {
 	return nil
 }
 
-// HasWriters reports whether anything can still write the container, such as a
+// HasWriters reports whether anything can still write the blob, such as a
 // mapping that has outlived its descriptor. f must be open for reading only.
 func (f *File) HasWriters() (bool, error) {
 	// The kernel refuses a read lease on exactly those files.

@@ -1,4 +1,4 @@
-package container
+package blob
 
 import (
 	"errors"
@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func TestInheritTakesTheContainersChangedLast(t *testing.T) {
+func TestInheritTakesTheBlobsChangedLast(t *testing.T) {
 	var (
 		root    = t.TempDir()
 		changed = map[string]int64{}
@@ -35,6 +35,6 @@ func TestInheritTakesTheContainersChangedLast(t *testing.T) {
 	}
 	var u Unsynced
 	if u.Inherit(root, time.Unix(0, newest), time.Duration(newest-from)); !maps.Equal(u.filled, want) {
-		t.Errorf("%d containers are inherited, want the last %d", len(u.filled), len(want))
+		t.Errorf("%d blobs are inherited, want the last %d", len(u.filled), len(want))
 	}
 }
