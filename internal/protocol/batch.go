@@ -25,6 +25,14 @@ type Batch struct {
 	Context []tree.Object `cbor:"5,keyasint,omitempty"`
 	// Databases are the SQLite databases that the records change.
 	Databases []Database `cbor:"6,keyasint,omitempty"`
+	// Atomic are disjoint sets of the records.
+	Atomic []AtomicSet `cbor:"7,keyasint,omitempty"`
+}
+
+// AtomicSet is records that apply together. If one of them meets a conflict,
+// none applies, and what they have made is kept aside in one directory.
+type AtomicSet struct {
+	Records []tree.ID `cbor:"1,keyasint"`
 }
 
 // DatabaseSuffixes are what SQLite appends to a database's name for each of
