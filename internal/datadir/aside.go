@@ -16,15 +16,18 @@ const (
 )
 
 // SetAside moves the named entries into a new directory within d, and returns its
-// path. That is a directory of d's format, which nothing deletes. Should a crash
-// interrupt the move, Interrupted says so until it has been repeated.
+// path. Nothing deletes that directory, and it has the stamp that d had when the move
+// began. Should a crash interrupt the move, Interrupted says so until it has been repeated.
 func (d *Dir) SetAside(names ...string) (string, error) {
 	leaving := filepath.Join(d.Path, leavingName)
 	if err := os.MkdirAll(leaving, 0o700); err != nil {
 		return "", err
 	}
-	if err := errors.Join(stamp(leaving, d.format), Sync(d.Path)); err != nil {
-		return "", err
+	// An interrupted move has its stamp, and d may have got a newer one since.
+	if _, err := os.Lstat(filepath.Join(leaving, StampName)); err != nil {
+		if err := stamp(leaving, d.stamped); err != nil {
+			return "", err
+		}
 	}
 	for _, name := range names {
 		if err := os.Rename(filepath.Join(d.Path, name), filepath.Join(leaving, name)); err != nil && !errors.Is(err, fs.ErrNotExist) {

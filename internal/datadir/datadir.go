@@ -9,9 +9,11 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"time"
 
 	"github.com/gofrs/flock"
+	"github.com/google/renameio/v2"
 )
 
 // StampName is the file that says what a directory holds.
@@ -34,9 +36,14 @@ type Format struct {
 // Dir is a directory that this process holds.
 type Dir struct {
 	// Path is absolute.
-	Path   string
-	format Format
-	lock   *flock.Flock
+	Path string
+	// Found is the version of the format that the directory had when it was claimed.
+	// A new directory has the program's.
+	Found int
+
+	// own is the program's format, and stamped is what the directory says now.
+	own, stamped Format
+	lock         *flock.Flock
 }
 
 // Claim locks the directory at path, creating and stamping it if it is new. It
@@ -64,7 +71,7 @@ func claim(path string, format Format) (*Dir, error) {
 	if _, err := inspect(path, format); err != nil {
 		return nil, err
 	}
-	dir := &Dir{Path: path, format: format, lock: flock.New(filepath.Join(path, lockName))}
+	dir := &Dir{Path: path, own: format, lock: flock.New(filepath.Join(path, lockName))}
 	ctx, cancel := context.WithTimeout(context.Background(), dyingTime)
 	defer cancel()
 	if locked, err := dir.lock.TryLockContext(ctx, 10*time.Millisecond); err != nil && ctx.Err() == nil {
@@ -72,43 +79,61 @@ func claim(path string, format Format) (*Dir, error) {
 	} else if !locked {
 		return nil, errors.New("another process is using it; stop that one or choose another directory")
 	}
-	stamped, err := inspect(path, format)
-	if err == nil && !stamped {
-		err = stamp(path, format)
+	dir.stamped, err = inspect(path, format)
+	if err == nil && dir.stamped == (Format{}) {
+		err = dir.Restamp()
 	}
 	if err != nil {
 		return nil, errors.Join(err, dir.Release())
 	}
+	dir.Found = dir.stamped.Version
 	return dir, nil
+}
+
+// Restamp durably gives the directory the program's version, so that older programs
+// refuse it. Call it before writing anything that they cannot read. After a crash the
+// next Claim finds the new version, so the data itself must show what is left to migrate.
+func (d *Dir) Restamp() error {
+	if d.stamped == d.own {
+		return nil
+	}
+	if err := stamp(d.Path, d.own); err != nil {
+		return err
+	}
+	d.stamped = d.own
+	return nil
 }
 
 // Release lets other processes claim the directory.
 func (d *Dir) Release() error { return d.lock.Unlock() }
 
-func inspect(path string, want Format) (stamped bool, err error) {
+// inspect returns the format of the directory at path, or the zero Format if it is empty.
+func inspect(path string, want Format) (found Format, err error) {
 	text, err := os.ReadFile(filepath.Join(path, StampName))
 	if errors.Is(err, fs.ErrNotExist) {
-		return false, checkEmpty(path)
+		return found, checkEmpty(path)
 	} else if err != nil {
-		return false, err
+		return found, err
 	}
-	var found Format
 	_, err = fmt.Sscanf(string(text), stampLayout, &found.Kind, &found.Version)
 	switch {
 	case err != nil:
-		return false, fmt.Errorf("its %s file is damaged: %.60q", StampName, text)
+		return found, fmt.Errorf("its %s file is damaged: %.60q", StampName, text)
 	case found.Kind != want.Kind:
-		return false, fmt.Errorf("it is a %q directory; choose another", found.Kind)
+		return found, fmt.Errorf("it is a %q directory; choose another", found.Kind)
 	case found.Version > want.Version:
-		return false, fmt.Errorf("it has format %d and this program reads up to %d; use a newer coda", found.Version, want.Version)
+		return found, fmt.Errorf("it has format %d and this program reads up to %d; use a newer coda", found.Version, want.Version)
 	}
-	return true, nil
+	return found, nil
 }
+
+// unfinishedStamp matches the temporary files that a crash during stamping can leave.
+var unfinishedStamp = regexp.MustCompile(`^(\.` + StampName + `\d+|` + StampName + `\.new)$`)
 
 func checkEmpty(path string) error {
 	entries, err := os.ReadDir(path)
 	for _, entry := range entries {
-		if name := entry.Name(); name != lockName && name != StampName+".new" && name != "lost+found" {
+		if name := entry.Name(); name != lockName && name != "lost+found" && !unfinishedStamp.MatchString(name) {
 			return fmt.Errorf("it holds %q but no %s file; choose an empty directory", name, StampName)
 		}
 	}
@@ -116,14 +141,8 @@ func checkEmpty(path string) error {
 }
 
 func stamp(path string, format Format) error {
-	name := filepath.Join(path, StampName)
-	if err := os.WriteFile(name+".new", fmt.Appendf(nil, stampLayout, format.Kind, format.Version), 0o600); err != nil {
-		return err
-	}
-	if err := Sync(name + ".new"); err != nil {
-		return err
-	}
-	if err := os.Rename(name+".new", name); err != nil {
+	text := fmt.Appendf(nil, stampLayout, format.Kind, format.Version)
+	if err := renameio.WriteFile(filepath.Join(path, StampName), text, 0o600, renameio.WithTempDir(path)); err != nil {
 		return err
 	}
 	return errors.Join(Sync(path), Sync(filepath.Dir(path)))
