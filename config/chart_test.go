@@ -19,7 +19,7 @@ func TestValuesShapeTheStorageClass(t *testing.T) {
 		"apiVersion": "storage.k8s.io/v1", "kind": "StorageClass",
 		"metadata":    map[string]any{"name": "edge", "annotations": map[string]any{"storageclass.kubernetes.io/is-default-class": "true"}},
 		"provisioner": "csi.kubecoda.io", "reclaimPolicy": "Retain", "allowVolumeExpansion": true, "mountOptions": []any{"noexec"},
-		"parameters": map[string]any{"resolvers": "*.log:Append", "peerFetch": "false", "capacity": "20000000000"},
+		"parameters": map[string]any{"resolvers": "*.log:Append", "ordering": "Independent", "peerFetch": "false", "capacity": "20000000000"},
 	}
 	if diff := cmp.Diff(want, decode(t, render(t, "--values", "testdata/values.yaml"))["StorageClass/edge"].Object); diff != "" {
 		t.Errorf("(-want +got):\n%s", diff)

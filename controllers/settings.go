@@ -24,6 +24,7 @@ func viceSettings(volume *v1alpha1.CodaVolume, nodes []corev1.Node) (protocol.Se
 		Coherence:   protocol.Coherence(spec.Coherence),
 		OnUpdate:    protocol.OnUpdate(spec.OnUpdate),
 		WriteMode:   protocol.WriteMode(spec.WriteMode),
+		Ordering:    protocol.Ordering(spec.Ordering),
 		Locks:       protocol.Locks(spec.Locks),
 		OnMiss:      protocol.OnMiss(spec.OnMiss),
 		NoPeerFetch: !allowsPeerFetch(spec),

@@ -21,6 +21,7 @@ func TestVolumeLifecycle(t *testing.T) {
 	volume := r.createVolume("v", v1alpha1.CodaVolumeSpec{
 		Capacity:  new(resource.MustParse("1Gi")),
 		Coherence: "ValidateOnOpen", OnUpdate: "Push", WriteMode: "WriteThrough", Locks: "Cluster", OnMiss: "Wait", PeerFetch: new(false),
+		Ordering: "Independent",
 		Resolvers: []v1alpha1.ResolverRule{
 			{Glob: "*.log", Resolver: v1alpha1.ResolverAppend},
 			{Glob: "*", Resolver: v1alpha1.ResolverMergeText},
@@ -38,7 +39,7 @@ func TestVolumeLifecycle(t *testing.T) {
 	wantSettings(protocol.Settings{
 		Capacity:  1 << 30,
 		Coherence: protocol.ValidateOnOpen, OnUpdate: protocol.Push, WriteMode: protocol.WriteThrough, Locks: protocol.ClusterLocks,
-		OnMiss: protocol.WaitOnMiss, NoPeerFetch: true,
+		OnMiss: protocol.WaitOnMiss, NoPeerFetch: true, Ordering: protocol.Independent,
 		Resolvers: []protocol.ResolverRule{{Glob: "*.log", Resolver: protocol.Append}, {Glob: "*", Resolver: protocol.MergeText}},
 	})
 	r.awaitEvent(volume, v1alpha1.ReasonAvailable)
@@ -47,11 +48,11 @@ func TestVolumeLifecycle(t *testing.T) {
 	if got := r.awaitReason(volume, v1alpha1.ReasonInvalidSettings); !strings.Contains(got.Message, `"[a"`) {
 		t.Errorf("the message %q does not name the glob", got.Message)
 	}
-	r.patch(volume, `{"spec":{"capacity":"2G","resolvers":null,"coherence":null,"onUpdate":null,"writeMode":null,"locks":null,"onMiss":null,"peerFetch":null}}`)
+	r.patch(volume, `{"spec":{"capacity":"2G","resolvers":null,"coherence":null,"onUpdate":null,"writeMode":null,"ordering":null,"locks":null,"onMiss":null,"peerFetch":null}}`)
 	wantSettings(protocol.Settings{
 		Capacity:  2e9,
 		Coherence: protocol.Auto, OnUpdate: protocol.Invalidate, WriteMode: protocol.WriteBack, Locks: protocol.NodeLocks,
-		OnMiss: protocol.FailOnMiss,
+		OnMiss: protocol.FailOnMiss, Ordering: protocol.Ordered,
 	})
 
 	first := volume.Status.VolumeName

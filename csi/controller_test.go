@@ -40,12 +40,13 @@ func claimGetsItsClassesSettings(c *core) {
 	t, req := c.t, c.request("default", nil)
 	maps.Copy(req.Parameters, map[string]string{
 		"capacity": "3Gi", "coherence": "ValidateOnOpen", "onUpdate": "Push", "writeMode": " WriteThrough", "locks": "Cluster",
-		"onMiss": "Wait", "peerFetch": "false", "resolvers": "*.{log,txt}:Append, docs/**:MergeText",
+		"ordering": "Independent", "onMiss": "Wait", "peerFetch": "false", "resolvers": "*.{log,txt}:Append, docs/**:MergeText",
 	})
 	volume := c.provision(req)
 	made, got := c.lookUp(volume.GetVolumeId()), c.atVice(volume.GetVolumeId()).Settings
 	want := got
 	want.Capacity, want.Coherence, want.OnUpdate, want.WriteMode, want.Locks = 3<<30, "ValidateOnOpen", "Push", "WriteThrough", "Cluster"
+	want.Ordering = protocol.Independent
 	want.Resolvers = []protocol.ResolverRule{{Glob: "*.{log,txt}", Resolver: protocol.Append}, {Glob: "docs/**", Resolver: protocol.MergeText}}
 	if diff := cmp.Diff(want, got); diff != "" || made.Spec.OnMiss != "Wait" || *made.Spec.PeerFetch || volume.GetCapacityBytes() != 3<<30 {
 		t.Errorf("got %v with %+v, and at Vice (-want +got):\n%s", volume, made.Spec, diff)

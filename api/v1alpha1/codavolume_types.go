@@ -44,7 +44,7 @@ const ForceDeleteAnnotation = "kubecoda.io/force-delete"
 // +kubebuilder:validation:XValidation:rule="(has(self.snapshot) && self.snapshot) == (has(oldSelf.snapshot) && oldSelf.snapshot)",message="snapshot cannot be changed; to write to a snapshot, make a volume with it as the source"
 // +kubebuilder:validation:XValidation:rule="!has(self.snapshot) || !self.snapshot || has(self.source)",message="a snapshot needs a source"
 // +kubebuilder:validation:XValidation:rule="has(self.externalName) == has(oldSelf.externalName) && (!has(self.externalName) || self.externalName == oldSelf.externalName)",message="externalName cannot be changed"
-// +kubebuilder:validation:XValidation:rule="!has(self.externalName) || !has(self.source) && !has(self.capacity) && !has(self.resolvers) && self.coherence == 'Auto' && self.onUpdate == 'Invalidate' && self.writeMode == 'WriteBack' && self.locks == 'Node' && self.onMiss == 'Fail'",message="the hub decides the source, capacity and settings of a volume that has an externalName; set them there"
+// +kubebuilder:validation:XValidation:rule="!has(self.externalName) || !has(self.source) && !has(self.capacity) && !has(self.resolvers) && self.coherence == 'Auto' && self.onUpdate == 'Invalidate' && self.writeMode == 'WriteBack' && self.ordering == 'Ordered' && self.locks == 'Node' && self.onMiss == 'Fail'",message="the hub decides the source, capacity and settings of a volume that has an externalName; set them there"
 type CodaVolumeSpec struct {
 	// VolumeStorageGroup names the group that holds the volume. It cannot be changed.
 	// +optional
@@ -108,6 +108,14 @@ type CodaVolumeSpec struct {
 	// +kubebuilder:default=WriteBack
 	// +kubebuilder:validation:Enum=WriteBack;WriteThrough
 	WriteMode string `json:"writeMode,omitempty"`
+
+	// Ordering says in what order a node's changes reach Vice. With Ordered, Vice always
+	// has what a power cut at that node could have left. With Independent, unrelated
+	// files may overtake a large one.
+	// +optional
+	// +kubebuilder:default=Ordered
+	// +kubebuilder:validation:Enum=Ordered;Independent
+	Ordering string `json:"ordering,omitempty"`
 
 	// Locks says whom a file lock excludes: programs on the same node, or on any.
 	// +optional

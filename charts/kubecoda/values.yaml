@@ -50,9 +50,9 @@ storageClass:
   default: false
   # Delete or Retain: what becomes of a volume when its claim is deleted.
   reclaimPolicy: Delete
-  # volumeStorageGroup, and a CodaVolume's coherence, onUpdate, writeMode, locks, onMiss,
-  # peerFetch and resolvers, the last as "*.log:Append,*.md:MergeText". capacity is the
-  # least that a volume gets, however little its claim asks for. Any other is refused.
+  # volumeStorageGroup, and a CodaVolume's coherence, onUpdate, writeMode, ordering, locks,
+  # onMiss, peerFetch and resolvers, the last as "*.log:Append,*.md:MergeText". capacity is
+  # the least that a volume gets, however little its claim asks for. Any other is refused.
   parameters: {}
   # ro or noexec.
   mountOptions: []

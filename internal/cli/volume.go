@@ -128,6 +128,7 @@ type volumeRow struct {
 	Coherence protocol.Coherence `json:"coherence"`
 	OnUpdate  protocol.OnUpdate  `json:"onUpdate"`
 	WriteMode protocol.WriteMode `json:"writeMode"`
+	Ordering  protocol.Ordering  `json:"ordering"`
 	Locks     protocol.Locks     `json:"locks"`
 	OnMiss    protocol.OnMiss    `json:"onMiss"`
 	PeerFetch bool               `json:"peerFetch"`
@@ -151,7 +152,7 @@ func newVolumeListCommand() *cobra.Command {
 			rows[i] = volumeRow{
 				Name: v.Name, ID: v.ID.String(), Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts,
 				Capacity: s.Capacity, Resolvers: formatResolvers(s.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
-				Coherence: s.Coherence, OnUpdate: s.OnUpdate, WriteMode: s.WriteMode, Locks: s.Locks, OnMiss: s.OnMiss,
+				Coherence: s.Coherence, OnUpdate: s.OnUpdate, WriteMode: s.WriteMode, Ordering: s.Ordering, Locks: s.Locks, OnMiss: s.OnMiss,
 				PeerFetch: !s.NoPeerFetch, Access: formatAccess(s.Access),
 			}
 		}

@@ -25,6 +25,7 @@ var volumeSettings = map[string]func(settings *protocol.Settings, value string) 
 	"coherence": func(settings *protocol.Settings, value string) error { return choose(&settings.Coherence, value) },
 	"onUpdate":  func(settings *protocol.Settings, value string) error { return choose(&settings.OnUpdate, value) },
 	"writeMode": func(settings *protocol.Settings, value string) error { return choose(&settings.WriteMode, value) },
+	"ordering":  func(settings *protocol.Settings, value string) error { return choose(&settings.Ordering, value) },
 	"locks":     func(settings *protocol.Settings, value string) error { return choose(&settings.Locks, value) },
 	"onMiss":    func(settings *protocol.Settings, value string) error { return choose(&settings.OnMiss, value) },
 	"peerFetch": func(settings *protocol.Settings, value string) error {

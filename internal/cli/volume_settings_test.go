@@ -42,3 +42,13 @@ func TestSetOnMissAndPeerFetch(t *testing.T) {
 		t.Errorf("the settings are %+v", flag.apply(protocol.Settings{}))
 	}
 }
+
+func TestSetOrdering(t *testing.T) {
+	flag := settingsFlag{}
+	if err := flag.Set("ordering=Strict"); err == nil || !strings.Contains(err.Error(), "[Ordered Independent]") {
+		t.Errorf("an unknown ordering gives %v", err)
+	}
+	if err := flag.Set("ordering=Independent"); err != nil || flag.apply(protocol.Settings{}).Ordering != protocol.Independent {
+		t.Errorf("the flag gives %+v and %v", flag.apply(protocol.Settings{}), err)
+	}
+}

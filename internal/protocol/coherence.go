@@ -15,6 +15,8 @@ type (
 	OnUpdate string
 	// WriteMode says whether programs wait for Vice to commit.
 	WriteMode string
+	// Ordering says whether a node's changes reach Vice in the order in which they were made.
+	Ordering string
 	// Locks says whom file locks exclude.
 	Locks string
 	// OnMiss says what a program gets when what it needs is not cached and Vice is out of reach.
@@ -33,6 +35,9 @@ const (
 
 	WriteBack    WriteMode = "WriteBack"
 	WriteThrough WriteMode = "WriteThrough"
+
+	Ordered     Ordering = "Ordered"
+	Independent Ordering = "Independent"
 
 	NodeLocks    Locks = "Node"
 	ClusterLocks Locks = "Cluster"

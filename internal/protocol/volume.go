@@ -54,7 +54,8 @@ type Settings struct {
 	Locks     Locks     `cbor:"6,keyasint,omitzero"`
 	OnMiss    OnMiss    `cbor:"7,keyasint,omitzero"`
 	// NoPeerFetch keeps nodes from fetching contents from each other.
-	NoPeerFetch bool `cbor:"8,keyasint,omitzero"`
+	NoPeerFetch bool     `cbor:"8,keyasint,omitzero"`
+	Ordering    Ordering `cbor:"9,keyasint,omitzero"`
 
 	Access Access `cbor:"16,keyasint,omitzero"`
 }
@@ -93,7 +94,7 @@ const (
 // WithDefaults spells out the choices that s leaves empty.
 func (s Settings) WithDefaults() Settings {
 	s.Coherence, s.OnUpdate, s.WriteMode = cmp.Or(s.Coherence, Auto), cmp.Or(s.OnUpdate, Invalidate), cmp.Or(s.WriteMode, WriteBack)
-	s.Locks, s.OnMiss = cmp.Or(s.Locks, NodeLocks), cmp.Or(s.OnMiss, FailOnMiss)
+	s.Ordering, s.Locks, s.OnMiss = cmp.Or(s.Ordering, Ordered), cmp.Or(s.Locks, NodeLocks), cmp.Or(s.OnMiss, FailOnMiss)
 	return s
 }
 
@@ -120,6 +121,7 @@ func (s Settings) Validate() error {
 		oneOf("coherence", s.Coherence, Auto, VolumeCallbacks, FileCallbacks, ValidateOnOpen),
 		oneOf("onUpdate", s.OnUpdate, Invalidate, Push),
 		oneOf("writeMode", s.WriteMode, WriteBack, WriteThrough),
+		oneOf("ordering", s.Ordering, Ordered, Independent),
 		oneOf("onMiss", s.OnMiss, FailOnMiss, WaitOnMiss),
 		oneOf("locks", s.Locks, NodeLocks, ClusterLocks))
 }

@@ -101,7 +101,7 @@ func (d *decoder) record(m *vicepb.Record) tree.Record {
 func decodeSettings(m *vicepb.Settings) protocol.Settings {
 	return protocol.Settings{
 		Capacity: m.GetCapacity(), Coherence: protocol.Coherence(m.GetCoherence()), OnUpdate: protocol.OnUpdate(m.GetOnUpdate()),
-		WriteMode: protocol.WriteMode(m.GetWriteMode()), Locks: protocol.Locks(m.GetLocks()),
+		WriteMode: protocol.WriteMode(m.GetWriteMode()), Ordering: protocol.Ordering(m.GetOrdering()), Locks: protocol.Locks(m.GetLocks()),
 		OnMiss: protocol.OnMiss(m.GetOnMiss()), NoPeerFetch: m.GetNoPeerFetch(), Access: decodeAccess(m.GetAccess()),
 		Resolvers: each(m.GetResolvers(), func(r *vicepb.Settings_Rule) protocol.ResolverRule {
 			return protocol.ResolverRule{Glob: string(r.GetGlob()), Resolver: protocol.Resolver(r.GetResolver())}

@@ -85,7 +85,7 @@ func encodeRecord(r tree.Record) *vicepb.Record {
 func encodeSettings(s protocol.Settings) *vicepb.Settings {
 	return &vicepb.Settings{
 		Capacity: s.Capacity, Coherence: string(s.Coherence), OnUpdate: string(s.OnUpdate), WriteMode: string(s.WriteMode), Locks: string(s.Locks),
-		OnMiss: string(s.OnMiss), NoPeerFetch: s.NoPeerFetch, Access: encodeAccess(s.Access),
+		Ordering: string(s.Ordering), OnMiss: string(s.OnMiss), NoPeerFetch: s.NoPeerFetch, Access: encodeAccess(s.Access),
 		Resolvers: each(s.Resolvers, func(r protocol.ResolverRule) *vicepb.Settings_Rule {
 			return &vicepb.Settings_Rule{Glob: []byte(r.Glob), Resolver: string(r.Resolver)}
 		}),

@@ -210,6 +210,16 @@ spec:
                 - Invalidate
                 - Push
                 type: string
+              ordering:
+                default: Ordered
+                description: |-
+                  Ordering says in what order a node's changes reach Vice. With Ordered, Vice always
+                  has what a power cut at that node could have left. With Independent, unrelated
+                  files may overtake a large one.
+                enum:
+                - Ordered
+                - Independent
+                type: string
               peerFetch:
                 default: true
                 description: PeerFetch lets the nodes of one site fetch contents from
@@ -297,8 +307,8 @@ spec:
                 that has an externalName; set them there
               rule: '!has(self.externalName) || !has(self.source) && !has(self.capacity)
                 && !has(self.resolvers) && self.coherence == ''Auto'' && self.onUpdate
-                == ''Invalidate'' && self.writeMode == ''WriteBack'' && self.locks
-                == ''Node'' && self.onMiss == ''Fail'''
+                == ''Invalidate'' && self.writeMode == ''WriteBack'' && self.ordering
+                == ''Ordered'' && self.locks == ''Node'' && self.onMiss == ''Fail'''
           status:
             description: CodaVolumeStatus is what the operator last saw of a volume.
             properties:

@@ -35,6 +35,7 @@ func parseParameters(parameters map[string]string) (spec v1alpha1.CodaVolumeSpec
 		"coherence":          word(&spec.Coherence),
 		"onUpdate":           word(&spec.OnUpdate),
 		"writeMode":          word(&spec.WriteMode),
+		"ordering":           word(&spec.Ordering),
 		"locks":              word(&spec.Locks),
 		"onMiss":             word(&spec.OnMiss),
 		"capacity":           func(value string) (err error) { spec.Capacity, err = parseCapacity(value); return err },

@@ -310,6 +310,7 @@ type Settings struct {
 	Locks         string                 `protobuf:"bytes,6,opt,name=locks,proto3" json:"locks,omitempty"`
 	OnMiss        string                 `protobuf:"bytes,7,opt,name=on_miss,json=onMiss,proto3" json:"on_miss,omitempty"`
 	NoPeerFetch   bool                   `protobuf:"varint,8,opt,name=no_peer_fetch,json=noPeerFetch,proto3" json:"no_peer_fetch,omitempty"`
+	Ordering      string                 `protobuf:"bytes,9,opt,name=ordering,proto3" json:"ordering,omitempty"`
 	Access        *Access                `protobuf:"bytes,16,opt,name=access,proto3" json:"access,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -399,6 +400,13 @@ func (x *Settings) GetNoPeerFetch() bool {
 		return x.NoPeerFetch
 	}
 	return false
+}
+
+func (x *Settings) GetOrdering() string {
+	if x != nil {
+		return x.Ordering
+	}
+	return ""
 }
 
 func (x *Settings) GetAccess() *Access {
@@ -3006,7 +3014,7 @@ const file_vice_proto_rawDesc = "" +
 	"knownRules\"[\n" +
 	"\rVolumeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x126\n" +
-	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\xfc\x02\n" +
+	"\bsettings\x18\x02 \x01(\v2\x1a.kubecoda.vice.v1.SettingsR\bsettings\"\x98\x03\n" +
 	"\bSettings\x12\x1a\n" +
 	"\bcapacity\x18\x01 \x01(\x03R\bcapacity\x12=\n" +
 	"\tresolvers\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Settings.RuleR\tresolvers\x12\x1c\n" +
@@ -3016,7 +3024,8 @@ const file_vice_proto_rawDesc = "" +
 	"write_mode\x18\x05 \x01(\tR\twriteMode\x12\x14\n" +
 	"\x05locks\x18\x06 \x01(\tR\x05locks\x12\x17\n" +
 	"\aon_miss\x18\a \x01(\tR\x06onMiss\x12\"\n" +
-	"\rno_peer_fetch\x18\b \x01(\bR\vnoPeerFetch\x120\n" +
+	"\rno_peer_fetch\x18\b \x01(\bR\vnoPeerFetch\x12\x1a\n" +
+	"\bordering\x18\t \x01(\tR\bordering\x120\n" +
 	"\x06access\x18\x10 \x01(\v2\x18.kubecoda.vice.v1.AccessR\x06access\x1a6\n" +
 	"\x04Rule\x12\x12\n" +
 	"\x04glob\x18\x01 \x01(\fR\x04glob\x12\x1a\n" +
