@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"io"
+	"strconv"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -21,6 +22,11 @@ func newLogCommand() *cobra.Command {
 		Short: "List the changes that Vice has yet to get, or export them",
 		Long: `List the changes that Vice has yet to get, oldest first.
 
+Vice commits them in epochs, each as one step. Epoch 1 is being sent, and 2 is the
+next; a change that is in none yet has -, or 0 in JSON. The last line says how old
+the epoch being sent is, and what it waits for. In JSON the first change has that
+as "sending", with the fields of the epoch in coda status.
+
 With --export, write the files, directories and symlinks that they create or
 change to a tar archive instead. Neither needs a server.`,
 		Args: arguments("DIR"),
@@ -35,10 +41,14 @@ change to a tar archive instead. Neither needs a server.`,
 			for i, c := range changes {
 				changes[i].Path, changes[i].NewPath, changes[i].Attribute = printable.Name(c.Path), printable.Name(c.NewPath), printable.Name(c.Attribute)
 			}
-			if output.json {
-				return writeJSON(cmd.OutOrStdout(), append([]control.Change{}, changes...))
+			status, err := control.GetStatus.Do(cmd.Context(), venus, control.None{})
+			if err != nil {
+				return err
 			}
-			return printChanges(cmd.OutOrStdout(), changes)
+			if output.json {
+				return writeJSON(cmd.OutOrStdout(), changeRows(changes, status.Epoch))
+			}
+			return printChanges(cmd.OutOrStdout(), changes, status.Epoch)
 		}),
 	}
 	output.register(cmd)
@@ -47,13 +57,31 @@ change to a tar archive instead. Neither needs a server.`,
 	return cmd
 }
 
-func printChanges(w io.Writer, changes []control.Change) error {
+// changeRow is a change as `coda log -o json` shows it.
+type changeRow struct {
+	control.Change
+	// Sending is in the first row only. Scripts depend on the output being a plain list.
+	Sending *control.Epoch `json:"sending,omitempty"`
+}
+
+func changeRows(changes []control.Change, sending *control.Epoch) []changeRow {
+	rows := make([]changeRow, len(changes))
+	for i, change := range changes {
+		rows[i].Change = change
+	}
+	if len(rows) > 0 {
+		rows[0].Sending = sending
+	}
+	return rows
+}
+
+func printChanges(w io.Writer, changes []control.Change, sending *control.Epoch) error {
 	if len(changes) == 0 {
 		_, err := fmt.Fprintln(w, "Nothing is unsent.")
 		return err
 	}
 	table := newTable(w)
-	fmt.Fprintln(table, "TIME\tCHANGE\tPATH\tDETAIL")
+	fmt.Fprintln(table, "TIME\tEPOCH\tCHANGE\tPATH\tDETAIL")
 	for _, c := range changes {
 		detail := c.Kind
 		switch {
@@ -67,7 +95,14 @@ func printChanges(w io.Writer, changes []control.Change) error {
 		if c.Held != "" {
 			detail += "; held back: " + printable.Line(c.Held)
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", c.Time.Local().Format(time.DateTime), c.Op, c.Path, detail)
+		epoch := "-"
+		if c.Epoch > 0 {
+			epoch = strconv.Itoa(c.Epoch)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\n", c.Time.Local().Format(time.DateTime), epoch, c.Op, c.Path, detail)
+	}
+	if sending != nil {
+		fmt.Fprintf(table, "\nEpoch 1: %s\n", describeEpoch(*sending, time.Now()))
 	}
 	return table.Flush()
 }

@@ -3,6 +3,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -23,12 +24,27 @@ func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	context.AfterFunc(ctx, stop)
-	if err := commandFor(os.Args).ExecuteContext(ctx); err != nil {
-		fmt.Fprintln(os.Stderr, "Error:", printable.Line(err.Error()))
-		return 1
+	err := commandFor(os.Args).ExecuteContext(ctx)
+	if err == nil {
+		return 0
 	}
-	return 0
+	exit, hasCode := errors.AsType[exitError](err)
+	if !hasCode {
+		exit = exitError{code: 1, cause: err}
+	}
+	if exit.cause != nil {
+		fmt.Fprintln(os.Stderr, "Error:", printable.Line(exit.cause.Error()))
+	}
+	return exit.code
 }
+
+// exitError chooses the program's exit code. Without a cause, nothing is printed.
+type exitError struct {
+	code  int
+	cause error
+}
+
+func (e exitError) Error() string { return fmt.Sprintf("exit code %d", e.code) }
 
 // Programs returns the commands of coda and of the kubectl plugin, for the manual.
 func Programs() []*cobra.Command { return []*cobra.Command{newRootCommand(), newKubectlCommand()} }
@@ -55,6 +71,7 @@ func newRootCommand() *cobra.Command {
 		newMountCommand(),
 		newStatusCommand(),
 		newSyncCommand(),
+		newAtomicallyCommand(),
 		newDisconnectCommand(),
 		newReconnectCommand(),
 		newLogCommand(),

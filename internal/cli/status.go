@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -41,6 +42,8 @@ are quoted, with Go's escapes, in JSON too. The fields of -o json are:
   current                   whether a callback vouches for all that is cached
   pendingRecords            the records in the log; pendingSince is the time of the oldest
   pendingBytes              the lengths of the files with unsent changes
+  epoch                     the changes being sent as one step, if there are any to send: their
+                            records and bytes, since (the time of the oldest) and waitsFor
   heldFiles                 the files that cannot be sent for now
   conflicts                 the volume's open conflicts
   misses                    the files and listings that programs have had to wait for
@@ -92,6 +95,9 @@ func printStatus(w io.Writer, s control.Status) error {
 	printUplink(table, s)
 	fmt.Fprintf(table, "Callback:\t%s, at version %d\n", s.Callback, s.Stamp)
 	fmt.Fprintf(table, "Unsent:\t%d records, %s\n", s.PendingRecords, byteCount(s.PendingBytes))
+	if s.Epoch != nil {
+		fmt.Fprintf(table, "Epoch:\t%s\n", describeEpoch(*s.Epoch, time.Now()))
+	}
 	if s.HeldFiles > 0 {
 		fmt.Fprintf(table, "Held back:\t%d files\n", s.HeldFiles)
 	}
@@ -103,4 +109,19 @@ func printStatus(w io.Writer, s control.Status) error {
 	}
 	fmt.Fprintf(table, "Venus:\tprocess %d, %s\n", s.VenusPid, way)
 	return table.Flush()
+}
+
+// describeEpoch gives the size and age of the epoch being sent, and what it waits for.
+func describeEpoch(epoch control.Epoch, now time.Time) string {
+	text := "not cut yet"
+	if epoch.Records > 0 {
+		text = count(epoch.Records, "record") + ", " + byteCount(epoch.Bytes)
+	}
+	if !epoch.Since.IsZero() {
+		text += fmt.Sprintf(", %s old", max(now.Sub(epoch.Since), 0).Round(time.Second))
+	}
+	if epoch.WaitsFor != "" {
+		text += "; waits for " + printable.Line(epoch.WaitsFor)
+	}
+	return text
 }

@@ -24,6 +24,11 @@ const (
 	ListLog    Call[None, []Change] = "log"
 	// ExportLog answers with a tar archive.
 	ExportLog Stream = "log.tar"
+	// BeginAtomic returns once Venus keeps the changes from now on together. The caller
+	// holds the lock of LockAtomic, and the step lasts for as long as anyone does.
+	BeginAtomic Call[None, None] = "atomic/begin"
+	// EndAtomic says that the caller has released that lock. Venus would also notice by itself.
+	EndAtomic Call[None, None] = "atomic/end"
 
 	// These go on to Vice.
 	ListConflicts Call[None, []protocol.Conflict]      = "conflicts"
@@ -77,6 +82,8 @@ type Status struct {
 	PendingBytes   int64 `json:"pendingBytes"`
 	// PendingSince is when the oldest of those records was made, by this node's clock.
 	PendingSince time.Time `json:"pendingSince,omitzero"`
+	// Epoch is the oldest epoch being sent, and nil if there is nothing to send.
+	Epoch *Epoch `json:"epoch,omitempty"`
 	// HeldFiles counts the files that Vice has no room for, or that cannot be read.
 	HeldFiles int   `json:"heldFiles"`
 	Conflicts int64 `json:"conflicts"`
@@ -93,6 +100,17 @@ type Status struct {
 	CacheLimit   int64 `json:"cacheLimit"`
 	Passthrough  bool  `json:"passthrough"`
 	VenusPid     int   `json:"venusPid"`
+}
+
+// Epoch is a run of changes that Vice commits whole.
+type Epoch struct {
+	// Records is 0 if no epoch could be cut yet.
+	Records int64 `json:"records"`
+	Bytes   int64 `json:"bytes"`
+	// Since is when its oldest change was made, by this node's clock.
+	Since time.Time `json:"since,omitzero"`
+	// WaitsFor is a phrase such as: the upload of "d/big".
+	WaitsFor string `json:"waitsFor,omitempty"`
 }
 
 // Usage is how full a volume is.
@@ -122,6 +140,8 @@ type Change struct {
 	NewPath   string    `json:"newPath,omitempty"`
 	Attribute string    `json:"attribute,omitempty"`
 	Bytes     int64     `json:"bytes,omitempty"`
+	// Epoch is 1 in the epoch being sent, 2 in the next, and 0 if the change is in none yet.
+	Epoch int `json:"epoch"`
 	// Held says why the change cannot be sent for now.
 	Held string `json:"held,omitempty"`
 }
