@@ -15,6 +15,8 @@ type Leaf struct {
 	Offset int64
 }
 
+func (l Leaf) end() int64 { return l.Offset + l.Size }
+
 // Leaves returns in order the chunks of the file root that have any of the length
 // bytes at offset. It fetches only the indexes above those. Long runs of zeros
 // are left out, and cost nothing.

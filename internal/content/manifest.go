@@ -22,11 +22,10 @@ const (
 type Manifest struct {
 	Root    Ref
 	indexes map[Ref][]Ref
-	// The bytes before start were not read, and older has the indexes that list only those.
-	start int64
+	// older has the indexes that the scan has taken over from an earlier version, if there is one.
 	older Source
-	// replaced are the chunks at the end of the version that the scan went on from.
-	replaced []Ref
+	// skipped are the bytes that the scan did not need to cut. They are sorted, and do not touch.
+	skipped []Range
 }
 
 // ManifestOf returns the manifest of a file that is one chunk, or whose root lists leaves.
@@ -37,16 +36,27 @@ func ManifestOf(root Ref, leaves []Ref) *Manifest {
 	return &Manifest{Root: root, indexes: map[Ref][]Ref{root: leaves}}
 }
 
-// Replaced returns the chunks that the scan has taken apart to go on from a
-// prefix, and none if it has read the whole file.
-func (m *Manifest) Replaced() []Ref { return m.replaced }
+// IsWhole reports whether the manifest stands alone, without an earlier version's indexes.
+func (m *Manifest) IsWhole() bool { return m.older == nil }
 
 // children returns the chunks that the index ref lists.
-func (m *Manifest) children(ctx context.Context, ref Ref) (children []Ref, err error) {
-	if children = m.indexes[ref]; children != nil {
+func (m *Manifest) children(ctx context.Context, ref Ref) ([]Ref, error) {
+	if children := m.indexes[ref]; children != nil {
 		return children, nil
 	}
-	err = get(ctx, m.older, []Ref{ref}, func(ref Ref, plain []byte) (err error) {
+	return getChildren(ctx, m.older, ref)
+}
+
+// getChildren fetches an index and returns the chunks that it lists. It knows those of
+// holes, since a download does not fetch them and so a cache may lack them.
+func getChildren(ctx context.Context, source Source, ref Ref) (children []Ref, err error) {
+	if ref.isHole() {
+		return copiesInIndex(holes()[ref.Level-1]), nil
+	}
+	if source == nil {
+		return nil, fmt.Errorf("%w: %s", ErrMissing, ref.Hash)
+	}
+	err = get(ctx, source, []Ref{ref}, func(ref Ref, plain []byte) (err error) {
 		children, err = decodeIndex(ref, plain)
 		return err
 	})
@@ -64,13 +74,14 @@ func (m *Manifest) Indexes() iter.Seq2[Ref, []byte] {
 	}
 }
 
-// Leaves yields the chunks that the scan has read, but for long runs of zeros.
+// Leaves yields the chunks that the scan has read, but for long runs of zeros. It
+// leaves out those that it took from an earlier version.
 func (m *Manifest) Leaves() iter.Seq[Leaf] {
 	return func(yield func(Leaf) bool) {
 		var visit func(Leaf) bool
 		visit = func(node Leaf) bool {
 			switch {
-			case node.Offset+node.Size <= m.start || node.isHole():
+			case node.IsZero() || node.isHole() || m.hasSkipped(node):
 				return true
 			case node.Level == 0:
 				return yield(node)
@@ -82,7 +93,52 @@ func (m *Manifest) Leaves() iter.Seq[Leaf] {
 	}
 }
 
-// builder makes a manifest from a file's leaves, in order.
+func (m *Manifest) hasSkipped(node Leaf) bool {
+	later := rangesAfter(m.skipped, node.Offset)
+	return len(later) > 0 && later[0].From <= node.Offset && node.end() <= later[0].To
+}
+
+// SharedStart reports whether the file longer has the chunks of shorter at its
+// start, apart from the last, which it returns. It fetches a few indexes.
+func SharedStart(ctx context.Context, source Source, shorter, longer Ref) (last Leaf, isShared bool, err error) {
+	if shorter.IsZero() {
+		return last, true, nil
+	}
+	last, before, err := splitAt(ctx, source, shorter, shorter.Size-1)
+	if err != nil {
+		return last, false, err
+	}
+	_, beforeInLonger, err := splitAt(ctx, source, longer, last.Offset)
+	return last, err == nil && slices.Equal(before, beforeInLonger), err
+}
+
+// splitAt returns the leaf of the file root that holds the byte at offset, and the
+// fewest chunks that cover all before that leaf.
+func splitAt(ctx context.Context, source Source, root Ref, offset int64) (node Leaf, before []Ref, err error) {
+	if offset >= root.Size {
+		return node, nil, fmt.Errorf("a file of %d bytes has none at %d", root.Size, offset)
+	}
+	for node.Ref = root; node.Level > 0; {
+		children, err := getChildren(ctx, source, node.Ref)
+		if err != nil {
+			return node, nil, err
+		}
+		var i int
+		node, i = childAt(children, node.Offset, offset)
+		before = append(before, children[:i]...)
+	}
+	return node, before, nil
+}
+
+// childAt returns which of the children of an index that begins at start holds the byte at offset.
+func childAt(children []Ref, start, offset int64) (child Leaf, i int) {
+	for ; start+children[i].Size <= offset; i++ {
+		start += children[i].Size
+	}
+	return Leaf{children[i], start}, i
+}
+
+// builder makes a manifest from a file's chunks, in order.
 type builder struct {
 	*Manifest
 	// open holds, by level, the chunks that no index lists yet.
@@ -92,52 +148,6 @@ type builder struct {
 
 func newBuilder() *builder { return &builder{Manifest: &Manifest{indexes: map[Ref][]Ref{}}} }
 
-// resume returns a builder that has the leaves of the file root up to, but
-// without, the one that holds the byte before keep: a cut depends on the byte
-// after it, so that leaf must be cut anew.
-func resume(ctx context.Context, source Source, root Ref, keep int64) (*builder, error) {
-	b := newBuilder()
-	if keep == 0 {
-		return b, nil
-	}
-	if keep > root.Size {
-		return nil, fmt.Errorf("a file of %d bytes has no first %d", root.Size, keep)
-	}
-	b.older, b.replaced = source, []Ref{root}
-	for node := root; node.Level > 0; b.replaced = append(b.replaced, node) {
-		children, err := b.children(ctx, node)
-		if err != nil {
-			return nil, err
-		}
-		for _, node = range children {
-			if b.size+node.Size >= keep {
-				break
-			}
-			b.open[node.Level] = append(b.open[node.Level], node)
-			b.size += node.Size
-		}
-	}
-	b.start = b.size
-	return b, nil
-}
-
-// SharedStart reports whether the file longer has the chunks of shorter at its
-// start, apart from the last, which it returns. It fetches a few indexes.
-func SharedStart(ctx context.Context, source Source, shorter, longer Ref) (last Leaf, isShared bool, err error) {
-	if shorter.IsZero() {
-		return last, true, nil
-	}
-	a, err := resume(ctx, source, shorter, shorter.Size)
-	if err != nil {
-		return last, false, err
-	}
-	b, err := resume(ctx, source, longer, a.start+1)
-	if err != nil {
-		return last, false, err
-	}
-	return Leaf{a.replaced[len(a.replaced)-1], a.start}, slices.EqualFunc(a.open[:], b.open[:], slices.Equal), nil
-}
-
 var errTooLarge = errors.New("the file is too large")
 
 func (b *builder) addLeaf(leaf Ref) error {
@@ -146,6 +156,43 @@ func (b *builder) addLeaf(leaf Ref) error {
 	}
 	b.add(leaf)
 	return nil
+}
+
+// accepts reports whether a chunk of this level can come next: no lower index is open.
+func (b *builder) accepts(level uint8) bool {
+	return !slices.ContainsFunc(b.open[:level], func(row []Ref) bool { return len(row) > 0 })
+}
+
+// skip adds n copies of a chunk whose bytes have not been read. The builder must accept it.
+func (b *builder) skip(ref Ref, n int64) error {
+	from := b.size
+	if b.size += n * ref.Size; b.size > MaxSize {
+		return errTooLarge
+	}
+	if last := len(b.skipped) - 1; last >= 0 && b.skipped[last].To == from {
+		b.skipped[last].To = b.size
+	} else {
+		b.skipped = append(b.skipped, Range{from, b.size})
+	}
+	b.addCopies(ref, n)
+	return nil
+}
+
+// addCopies is add, n times. It hashes an index that repeats only once.
+func (b *builder) addCopies(ref Ref, n int64) {
+	for ; n > 0 && len(b.open[ref.Level]) > 0; n-- {
+		b.add(ref)
+	}
+	if n >= maxChildren {
+		children := copiesInIndex(ref)
+		index, perIndex := indexOf(children), int64(len(children))
+		b.indexes[index] = children
+		b.addCopies(index, n/perIndex)
+		n %= perIndex
+	}
+	for range n {
+		b.add(ref)
+	}
 }
 
 func (b *builder) add(ref Ref) {
@@ -192,15 +239,36 @@ func (b *builder) finish() *Manifest {
 	return b.Manifest
 }
 
-// holes are, by level, the chunks that a long run of zeros consists of.
-var holes = sync.OnceValue(func() []Ref {
-	all := []Ref{LeafOf(zeros[:])}
+// copiesInIndex returns what an index lists in a long run of the chunk ref.
+func copiesInIndex(ref Ref) (children []Ref) {
+	for !endsIndex(children) {
+		children = append(children, ref)
+	}
+	return children
+}
+
+// run holds, by level, the chunks that a long run of one leaf consists of.
+type run []Ref
+
+// grow adds the next level.
+func (r *run) grow() { *r = append(*r, indexOf(copiesInIndex((*r)[len(*r)-1]))) }
+
+// has reports whether ref is one of the run's chunks.
+func (r *run) has(ref Ref) bool {
+	if ref.Size%(*r)[0].Size != 0 {
+		return false // this mostly saves the hashing
+	}
+	for len(*r) <= int(ref.Level) {
+		r.grow()
+	}
+	return (*r)[ref.Level] == ref
+}
+
+// holes is the run of zeros, up to the size of the largest file.
+var holes = sync.OnceValue(func() run {
+	all := run{LeafOf(zeros[:])}
 	for all[len(all)-1].Size < MaxSize {
-		var children []Ref
-		for !endsIndex(children) {
-			children = append(children, all[len(all)-1])
-		}
-		all = append(all, indexOf(children))
+		all.grow()
 	}
 	return all
 })

@@ -3,6 +3,7 @@ package content
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"slices"
 	"sync"
@@ -91,12 +92,11 @@ func (r *Reader) moveWindow(offset int64) error {
 // Splice returns the file that has the first keep bytes of r and then tail. It
 // reads the tail and little more, however much is kept.
 func (r *Reader) Splice(keep int64, tail ...*io.SectionReader) (File, error) {
-	data := append(joined{io.NewSectionReader(r, 0, keep)}, tail...)
-	b, err := resume(r.ctx, r.source, r.root, keep)
-	if err != nil {
-		return File{}, err
+	if keep > r.root.Size {
+		return File{}, fmt.Errorf("a file of %d bytes has no first %d", r.root.Size, keep)
 	}
-	manifest, err := b.scan(r.ctx, data, MaxSize)
+	data := append(joined{io.NewSectionReader(r, 0, keep)}, tail...)
+	manifest, err := Rescan(r.ctx, data, MaxSize, r.root, []Range{{keep, MaxSize}}, r.source)
 	return File{Manifest: manifest, Data: data}, err
 }
 

@@ -27,38 +27,10 @@ func Scan(r io.Reader) (*Manifest, error) {
 	return b.finish(), nil
 }
 
-// ScanFile returns the manifest of data up to limit. It does not read holes, nor
-// the version prefix that data is known to start with, whose indexes are in known.
-//
-// If ctx ends, its error comes with the manifest of the bytes so far, which can be
-// the prefix of another call.
+// ScanFile is Rescan for a file that has only grown since the version prefix. It
+// reads data to its end, but not beyond limit.
 func ScanFile(ctx context.Context, data io.ReaderAt, limit int64, prefix Ref, known Source) (*Manifest, error) {
-	b, err := resume(ctx, known, prefix, prefix.Size)
-	if err != nil {
-		return nil, err
-	}
-	return b.scan(ctx, data, limit)
-}
-
-func (b *builder) scan(ctx context.Context, data io.ReaderAt, limit int64) (*Manifest, error) {
-	for ctx.Err() == nil {
-		var holeEnd int64
-		err := b.cut(io.NewSectionReader(data, b.size, limit-b.size), func(leaf Ref) bool {
-			if leaf.isHole() {
-				holeEnd = min(nextData(data, b.size), limit)
-			}
-			return holeEnd-b.size < 4*MaxChunk && ctx.Err() == nil
-		})
-		for err == nil && b.size+MaxChunk <= holeEnd {
-			err = b.addLeaf(holes()[0])
-		}
-		if errors.Is(err, io.EOF) {
-			return b.finish(), nil
-		} else if err != nil {
-			return nil, err
-		}
-	}
-	return b.finish(), ctx.Err()
+	return Rescan(ctx, data, limit, prefix, nil, known)
 }
 
 // nextData returns where the hole at offset ends, as far as data can tell.
@@ -105,7 +77,8 @@ func (b *builder) cut(r io.Reader, more func(added Ref) bool) error {
 	return err
 }
 
-// untilEOF stays at the first end that it meets, although the file may grow.
+// untilEOF stays at the first end that it meets, although the file may grow. It reads
+// little at a time, since what the chunker reads ahead is wasted if the scan skips it.
 type untilEOF struct {
 	r   io.Reader
 	err error
@@ -113,7 +86,7 @@ type untilEOF struct {
 
 func (u *untilEOF) Read(p []byte) (n int, err error) {
 	if u.err == nil {
-		n, u.err = u.r.Read(p)
+		n, u.err = u.r.Read(p[:min(len(p), normalChunk)])
 	}
 	return n, u.err
 }

@@ -25,6 +25,8 @@ const (
 type place struct {
 	Offset int64  `cbor:"1,keyasint,omitzero"`
 	Index  []byte `cbor:"2,keyasint,omitempty"`
+	// Tally is set in a blob's row for noChunk, and in no other.
+	Tally tally `cbor:"3,keyasint,omitzero"`
 }
 
 // keyOf is short, since a collision only makes a wrong hint.
@@ -52,25 +54,17 @@ func NoteIndex(tx *kv.Tx, number uint64, ref content.Ref, plain []byte) {
 	note(tx, number, ref, place{Index: plain})
 }
 
-// NoteScan is NoteManifest for a blob that may have had other chunks before.
-func NoteScan(tx *kv.Tx, number uint64, m *content.Manifest) {
-	if len(m.Replaced()) == 0 {
-		Forget(tx, number)
-	}
-	for _, ref := range m.Replaced() {
-		erase(tx, number, keyOf(ref))
-	}
-	NoteManifest(tx, number, m)
-}
-
-// NoteManifest says that a blob has the chunks of m.
-func NoteManifest(tx *kv.Tx, number uint64, m *content.Manifest) {
+// NoteManifest says that a blob has the chunks of m, and returns how many it has noted.
+func NoteManifest(tx *kv.Tx, number uint64, m *content.Manifest) (noted int64) {
 	for ref, plain := range m.Indexes() {
 		NoteIndex(tx, number, ref, plain)
+		noted++
 	}
 	for leaf := range m.Leaves() {
 		NoteLeaf(tx, number, leaf)
+		noted++
 	}
+	return noted
 }
 
 // Forget drops all that is known of a blob.
