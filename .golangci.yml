@@ -61,6 +61,31 @@ linters:
           files: ["${base-path}/venus/**", "!$test"]
           deny:
             - {pkg: github.com/kubecoda/kubecoda/vice, desc: Venus and Vice share code only through internal/}
+        # A volume's layers, from the top: volume, stream, fetch, follow, and the rest.
+        below-volume:
+          list-mode: lax
+          files:
+            - "${base-path}/venus/internal/{stream,fetch,follow,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/venus/internal/volume, desc: volume connects its parts and none of them knows it}
+        below-stream:
+          list-mode: lax
+          files:
+            - "${base-path}/venus/internal/{fetch,follow,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/venus/internal/stream, desc: only volume uses streams}
+        below-fetch:
+          list-mode: lax
+          files:
+            - "${base-path}/venus/internal/{follow,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/venus/internal/fetch, desc: fetch is above coherence and storage}
+        below-follow:
+          list-mode: lax
+          files:
+            - "${base-path}/venus/internal/{metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+          deny:
+            - {pkg: github.com/kubecoda/kubecoda/venus/internal/follow, desc: follow is above storage and the mount}
         vice:
           list-mode: lax
           files: ["${base-path}/vice/**", "!$test"]

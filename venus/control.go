@@ -84,7 +84,7 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 			if err := vice.Resolve(ctx, a.volume.ID(), resolution); err != nil {
 				return err
 			}
-			return a.volume.CatchUp(ctx, vice)
+			return a.volume.Follower.CatchUp(ctx, vice)
 		})
 	})
 	return mux
@@ -122,7 +122,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 	state, err := a.volume.Status()
 	status := control.Status{
 		Volume: a.name, Node: v.config.Node, State: a.state(), Reason: state.HeldReason,
-		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Belief().IsValid(),
+		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Follower.Belief().IsValid(),
 		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
 		Damage:       v.db.trouble(),

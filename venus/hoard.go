@@ -60,8 +60,10 @@ func (v *Venus) routeHoard(mux *http.ServeMux) {
 		}
 		return a.hoard.Report()
 	})
-	local(v, mux, control.StartSpy, func(_ context.Context, a *attached, _ none) (tree.ID, error) { return a.volume.StartSpy() })
-	local(v, mux, control.StopSpy, func(_ context.Context, a *attached, spy tree.ID) (hoarding.Uses, error) { return a.volume.StopSpy(spy) })
-	local(v, mux, control.GetMisses, func(_ context.Context, a *attached, _ none) (hoarding.Uses, error) { return a.volume.Misses() })
-	local(v, mux, control.ClearMisses, func(_ context.Context, a *attached, _ none) (none, error) { return none{}, a.volume.ClearMisses() })
+	local(v, mux, control.StartSpy, func(_ context.Context, a *attached, _ none) (tree.ID, error) { return a.volume.Uses.StartSpy() })
+	local(v, mux, control.StopSpy, func(_ context.Context, a *attached, spy tree.ID) (hoarding.Uses, error) {
+		return a.volume.Uses.StopSpy(spy)
+	})
+	local(v, mux, control.GetMisses, func(_ context.Context, a *attached, _ none) (hoarding.Uses, error) { return a.volume.Uses.Misses() })
+	local(v, mux, control.ClearMisses, func(_ context.Context, a *attached, _ none) (none, error) { return none{}, a.volume.Uses.ClearMisses() })
 }

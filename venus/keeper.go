@@ -71,7 +71,7 @@ func (v *Venus) fetchMounts() error {
 func (v *Venus) resumeMounts() {
 	for name, kept := range v.mounts.kept {
 		a, err := v.find(name)
-		if err != nil || !a.volume.IsResumed() {
+		if err != nil || !a.volume.Mount.IsResumed() {
 			v.config.Logger.Error("cannot resume a mount: this is not the cache that has served it", "volume", name)
 			kept.Abandon()
 			v.mounts.keeper.Drop(name)

@@ -90,7 +90,7 @@ func (v *Venus) SetGroup(ctx context.Context, name string, gid uint32) error {
 	if a.mountedAt() == "" {
 		return fmt.Errorf("volume %q is not mounted", name)
 	}
-	return a.volume.SetGroup(ctx, gid)
+	return a.volume.Mount.SetGroup(ctx, gid)
 }
 
 // prepare makes dir fit to mount on, and returns its real path.

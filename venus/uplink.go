@@ -5,10 +5,11 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
+	"github.com/kubecoda/kubecoda/venus/internal/atlas"
+	"github.com/kubecoda/kubecoda/venus/internal/follow"
 	"github.com/kubecoda/kubecoda/venus/internal/peers"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
@@ -70,11 +71,11 @@ func (v *Venus) joinPeers(name string, group *peers.Group, opened *volume.Volume
 		addresses = v.config.Peers
 	}
 	group.SetPeers(addresses)
-	return group.Join(sharedCache{opened})
+	return group.Join(sharedCache{opened.Follower, opened.Atlas()})
 }
 
 // sharedCache implements peers.Cache.
-type sharedCache struct{ *volume.Volume }
-
-func (c sharedCache) Lists(refs []content.Ref) ([]bool, error)         { return c.Atlas().Lists(refs) }
-func (c sharedCache) Find(refs []content.Ref) ([]content.Chunk, error) { return c.Atlas().Find(refs) }
+type sharedCache struct {
+	*follow.Follower
+	atlas.Atlas
+}

@@ -51,7 +51,7 @@ func reportPoints() {
 }
 
 // plumbing is the functions that every step goes through.
-var plumbing = regexp.MustCompile(`/(kv|failpoint|blob|rpc|vicepb|crash)\.|\.(update|write|once|create|withListings|believe|scan)$|\.(func|deferwrap|gowrap)\d|-fm$`)
+var plumbing = regexp.MustCompile(`/(kv|metadata|failpoint|blob|rpc|vicepb|crash)\.|\.([oO]nce|update|write|create|withListings|believe|scan)$|\.(func|deferwrap|gowrap)\d|-fm$`)
 
 // callers names the step that is under way.
 func callers() string {

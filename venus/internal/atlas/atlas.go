@@ -81,6 +81,14 @@ type Atlas struct {
 	Blobs blob.Dir
 }
 
+// Update changes the atlas. It needs no lock, and may commit in several parts.
+func (a Atlas) Update(change func(*kv.Tx)) error {
+	return a.DB.UpdateInParts(a.Scope, func(tx *kv.Tx) error {
+		change(tx)
+		return nil
+	})
+}
+
 // Lists reports which of refs the blobs seem to have. It reads none of them.
 func (a Atlas) Lists(refs []content.Ref) ([]bool, error) {
 	listed := make([]bool, len(refs))

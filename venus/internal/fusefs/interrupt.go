@@ -14,7 +14,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/kubecoda/kubecoda/venus/internal/journal"
-	"github.com/kubecoda/kubecoda/venus/internal/volume"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 )
 
 // The kernel sends an interrupt for any signal, and Go programs get some all the
@@ -52,7 +52,7 @@ func (r *request) slot() *journal.Slot { return r.fs.server.slotOf(r.header.Uniq
 
 // once returns the context for an update that must not take effect twice.
 func (r *request) once() context.Context {
-	return volume.Once(r, volume.Call{ID: r.header.Unique, Slot: r.slot().Index})
+	return mountstate.WithCall(r, mountstate.Call{ID: r.header.Unique, Slot: r.slot().Index})
 }
 
 // HeedAnySignal has any signal that a program may have meant end the call.

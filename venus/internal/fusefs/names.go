@@ -98,7 +98,7 @@ func (fs *fileSystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName,
 func (fs *fileSystem) OpenDir(cancel <-chan struct{}, in *fuse.OpenIn, _ *fuse.OpenOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	if !fs.volume.Validate(ctx) {
+	if !fs.volume.Follower.Validate(ctx) {
 		return fuse.ENOSYS
 	}
 	return fuse.OK

@@ -30,12 +30,12 @@ type notifier struct {
 	stopped      bool
 }
 
-// Invalidate implements volume.Kernel.
+// Invalidate implements mountstate.Kernel.
 func (n *notifier) Invalidate(invalidation volume.Invalidation) {
 	n.change(func() { n.queue, n.queued = append(n.queue, invalidation), n.queued+1 })
 }
 
-// Settle implements volume.Kernel.
+// Settle implements mountstate.Kernel.
 func (n *notifier) Settle(ctx context.Context) error {
 	n.mu.Lock()
 	target := n.queued
@@ -56,7 +56,7 @@ func (n *notifier) Settle(ctx context.Context) error {
 	}
 }
 
-// Shed implements volume.Kernel.
+// Shed implements mountstate.Kernel.
 func (n *notifier) Shed(nodes []volume.Node) (held bool) {
 	const most = 32 // in one notification, which must be short for the keeper
 	var writes [][]byte
@@ -97,7 +97,7 @@ func (fs *fileSystem) notify() {
 		n.change(func() { n.stopped = true })
 	}()
 	for ctx.Err() == nil {
-		changed, mark := n.changed.Next(), fs.volume.Untold()
+		changed, mark := n.changed.Next(), fs.volume.Mount.Untold()
 		n.mu.Lock()
 		queue, queued := n.queue, n.queued
 		n.queue = nil
@@ -113,7 +113,7 @@ func (fs *fileSystem) notify() {
 			return
 		}
 		n.change(func() { n.sent = queued })
-		if err := fs.volume.Told(mark); err != nil {
+		if err := fs.volume.Mount.Told(mark); err != nil {
 			fs.config.Logger.Error("cannot note what the kernel has been told", "error", err)
 		}
 	}

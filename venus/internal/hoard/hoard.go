@@ -11,6 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
+	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
@@ -25,7 +26,7 @@ const (
 // Config is what a Hoard works with.
 type Config struct {
 	Volume *volume.Volume
-	Uplink volume.Uplink
+	Uplink remote.Uplink
 	Space  *space.Space
 	// Interval is the longest time between walks.
 	Interval time.Duration
@@ -81,7 +82,7 @@ func (h *Hoard) transact(run func(func(*cache.Cache) error) error, use func(*cac
 // Run walks whenever there may be something to do, until ctx ends.
 func (h *Hoard) Run(ctx context.Context) {
 	for last := ""; ctx.Err() == nil; {
-		stirred, freed, heard := h.Volume.Stirred.Next(), h.Space.Changed.Next(), h.Volume.Doubted.Next()
+		stirred, freed, heard := h.Volume.Stirred.Next(), h.Space.Changed.Next(), h.Volume.Follower.Doubted.Next()
 		err := h.walk(ctx)
 		if err != nil && ctx.Err() == nil && !errors.Is(err, protocol.ErrUnavailable) && err.Error() != last {
 			last = err.Error()
@@ -133,8 +134,8 @@ func (h *Hoard) Walk(ctx context.Context) error {
 	h.mu.Unlock()
 	defer h.Volume.Stirred.Raise() // what it leaves is for Run
 	var err error
-	if !h.Volume.Belief().IsValid() {
-		err = h.Uplink.Do(ctx, h.Volume.Check)
+	if !h.Volume.Follower.Belief().IsValid() {
+		err = h.Uplink.Do(ctx, h.Volume.Follower.Check)
 	}
 	if err == nil || errors.Is(err, protocol.ErrUnavailable) {
 		err = h.walk(ctx)

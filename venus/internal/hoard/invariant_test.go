@@ -33,7 +33,7 @@ func pictureOf(n *node) picture {
 		if len(unlisted) == 0 {
 			return p
 		}
-		check(n.t, n.Survey(ctx, unlisted, 0))
+		check(n.t, n.Follower.Survey(ctx, unlisted, 0))
 	}
 }
 

@@ -12,8 +12,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
-	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 // The most that one job takes on.
@@ -111,7 +111,7 @@ func (w *walker) startListing(short map[int]bool) error {
 			more = int(max(0, min(protocol.SurveyObjects, room-cost)))
 		}
 		w.start(&job{kind: listDirs, priority: level, objects: dirs}, func(ctx context.Context) (map[tree.ID]error, error) {
-			err := w.Volume.Survey(ctx, dirs, more)
+			err := w.Volume.Follower.Survey(ctx, dirs, more)
 			if err != nil && ctx.Err() == nil && !errors.Is(err, protocol.ErrUnavailable) {
 				return map[tree.ID]error{dirs[0]: err}, nil
 			}
@@ -196,7 +196,7 @@ func (w *walker) fill(k kind, level int) error {
 		files := objectsOf(picks[:n])
 		w.start(&job{kind: k, priority: level, objects: files}, func(ctx context.Context) (map[tree.ID]error, error) {
 			defer grant.Release()
-			return w.Volume.FetchAhead(ctx, files, grant)
+			return w.Volume.Fetcher.FetchAhead(ctx, files, grant)
 		})
 	}
 	return nil
@@ -206,12 +206,12 @@ func (w *walker) fill(k kind, level int) error {
 func (w *walker) batch(k kind, level, most int) ([]pick, error) {
 	from := cache.Want{IsFile: true, Priority: level}
 	if k == fetchLarge {
-		from.Cost = volume.SmallFile + 1
+		from.Cost = fetch.SmallFile + 1
 	}
 	picks, err := w.candidates(from, most)
-	picks = slices.DeleteFunc(picks, func(p pick) bool { return p.Priority != level || k == fetchSmall && p.Cost > volume.SmallFile })
+	picks = slices.DeleteFunc(picks, func(p pick) bool { return p.Priority != level || k == fetchSmall && p.Cost > fetch.SmallFile })
 	if k == fetchLarge && len(picks) > 0 {
-		picks[0].Cost -= min(picks[0].Cost, w.Volume.Arrived(picks[0].object))
+		picks[0].Cost -= min(picks[0].Cost, w.Volume.Fetcher.Arrived(picks[0].object))
 	}
 	return picks, err
 }

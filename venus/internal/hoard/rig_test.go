@@ -147,7 +147,7 @@ func (n *node) sync() {
 		}
 		check(n.t, err)
 	}
-	check(n.t, n.Refresh(ctx, n.vice, 0))
+	check(n.t, n.Follower.Refresh(ctx, n.vice, 0))
 }
 
 // walk syncs the node, walks, and returns the report.

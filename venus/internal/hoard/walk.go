@@ -11,8 +11,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
-	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 // kind is what a job does.
@@ -167,7 +167,7 @@ func (w *walker) finish(j *job) error {
 	for id, err := range j.failed {
 		// A program may let go of a file at any time, and asking costs nothing.
 		delay := firstRetry
-		if !errors.Is(err, volume.ErrInUse) {
+		if !errors.Is(err, fetch.ErrInUse) {
 			delay = max(firstRetry, min(2*w.failures[id].delay, w.Interval))
 		}
 		w.failures[id] = failure{err: err, delay: delay, retry: time.Now().Add(delay)}

@@ -23,7 +23,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/volume"
+	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 )
 
 // wantCached checks which files a node has copies of.
@@ -141,7 +141,7 @@ func stall(n *node) <-chan struct{} {
 func TestLargeFileHoldsNothingElseUp(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 64<<20)
-	writer.writeAll(map[string]string{"d/large": strings.Repeat("large", volume.SmallFile), "urgent": "now"})
+	writer.writeAll(map[string]string{"d/large": strings.Repeat("large", fetch.SmallFile), "urgent": "now"})
 	n.sync()
 	n.add(hoarding.Entry{Path: "d"})
 	stalled := stall(n)

@@ -22,7 +22,7 @@ type row struct {
 // programs still hold their locks. They count as fenced until Run has renewed them.
 func (l *Locker) Bind(v *volume.Volume) error {
 	l.volume = v
-	return v.UpdateKept(func(tx *kv.Tx) {
+	return v.Mount.Update(func(tx *kv.Tx) {
 		var last tree.ID
 		for id, r := range rows.Scan(tx, nil, nil) {
 			l.edit(func() {
@@ -40,7 +40,7 @@ func (l *Locker) Bind(v *volume.Volume) error {
 
 // save notes the state of a file, in its turn.
 func (l *Locker) save(f *file) {
-	err := l.volume.UpdateKept(func(tx *kv.Tx) {
+	err := l.volume.Mount.Update(func(tx *kv.Tx) {
 		if len(f.held) == 0 && !f.unsure {
 			rows.Delete(tx, f.id[:])
 		} else {

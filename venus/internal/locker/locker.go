@@ -18,6 +18,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
@@ -32,7 +33,7 @@ const (
 
 // Locker holds the locks on one volume. It is safe for concurrent use.
 type Locker struct {
-	uplink volume.Uplink
+	uplink remote.Uplink
 	mint   *tree.Mint
 	logger *slog.Logger
 	volume *volume.Volume
@@ -64,7 +65,7 @@ type file struct {
 }
 
 // New returns a Locker, which needs Bind before it is used.
-func New(uplink volume.Uplink, logger *slog.Logger) *Locker {
+func New(uplink remote.Uplink, logger *slog.Logger) *Locker {
 	return &Locker{uplink: uplink, mint: tree.NewMint(), logger: logger, files: map[tree.ID]*file{}}
 }
 

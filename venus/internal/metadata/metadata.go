@@ -11,6 +11,7 @@ import (
 	"sync"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
@@ -32,6 +33,8 @@ type Store struct {
 
 	beforeCommit []func(*kv.Tx, cache.Effects)
 	afterCommit  []func(cache.Effects)
+	// whenDone belongs to the update that is under way.
+	whenDone []func(committed bool)
 }
 
 // Scope returns the prefix of a volume's rows.
@@ -59,6 +62,17 @@ func (s *Store) BeforeCommit(hook func(*kv.Tx, cache.Effects)) {
 // AfterCommit has hook follow each commit, with the lock still held. Call it before the first.
 func (s *Store) AfterCommit(hook func(cache.Effects)) { s.afterCommit = append(s.afterCommit, hook) }
 
+// WhenDone has done follow the update that is under way, whether it commits or not.
+// It runs after the hooks of AfterCommit, with the lock still held.
+func (s *Store) WhenDone(done func(committed bool)) { s.whenDone = append(s.whenDone, done) }
+
+// Settings returns the volume's settings as last heard. It takes the lock.
+func (s *Store) Settings() protocol.Settings {
+	s.RLock()
+	defer s.RUnlock()
+	return s.totals.Volume.Settings
+}
+
 // Totals returns the cache's totals as of the last commit. The caller holds the lock, if only to read.
 func (s *Store) Totals() *cache.Totals { return &s.totals }
 
@@ -74,6 +88,16 @@ func (s *Store) View(read func(*cache.Cache) error) error {
 
 // Update runs write on the cache, and commits if it succeeds. The caller holds the lock.
 func (s *Store) Update(write func(*cache.Cache) error) error {
+	err := s.commit(write)
+	waiting := s.whenDone
+	s.whenDone = nil
+	for _, done := range waiting {
+		done(err == nil)
+	}
+	return err
+}
+
+func (s *Store) commit(write func(*cache.Cache) error) error {
 	var (
 		totals  cache.Totals
 		extent  changelog.Extent

@@ -48,7 +48,7 @@ type Cache interface {
 }
 
 // Group is a node and its neighbours, for one volume. It implements
-// volume.Neighbours, and is safe for concurrent use.
+// remote.Neighbours, and is safe for concurrent use.
 type Group struct {
 	site   *Site
 	volume tree.ID
@@ -160,12 +160,12 @@ func (g *Group) Report() (answering int, received int64) {
 	return answering, g.received.Load()
 }
 
-// Before implements volume.Neighbours.
+// Before implements remote.Neighbours.
 func (g *Group) Before(vice content.Source) content.Source { return source{g, vice} }
 
 var errNobody = protocol.Errorf(protocol.ErrUnavailable, "no peer can help")
 
-// Without implements volume.Neighbours.
+// Without implements remote.Neighbours.
 func (g *Group) Without(ctx context.Context, call func(context.Context, protocol.Service) error) error {
 	if len(g.live(ctx)) == 0 {
 		return errNobody
@@ -173,7 +173,7 @@ func (g *Group) Without(ctx context.Context, call func(context.Context, protocol
 	return call(ctx, rpc.Unreachable())
 }
 
-// List implements volume.Neighbours.
+// List implements remote.Neighbours.
 func (g *Group) List(ctx context.Context, dir tree.ID) ([]tree.Object, error) {
 	var (
 		mu     sync.Mutex

@@ -7,17 +7,18 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/follow"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 // reviewEvery is how often the kind of callback is reconsidered, at the least.
 const reviewEvery = time.Second
 
-// follow holds the right kind of callback, and fetches the changes that it announces.
-func follow(ctx context.Context, v *volume.Volume, vice protocol.Service, current func()) error {
-	defer v.Suspect()
+// keepCurrent holds the right kind of callback, and fetches the changes that it announces.
+func keepCurrent(ctx context.Context, v *volume.Volume, vice protocol.Service, current func()) error {
+	defer v.Follower.Suspect()
 	for {
-		subscription, err := v.Subscribe()
+		subscription, err := v.Follower.Subscribe()
 		if err == nil {
 			err = followOne(ctx, v, vice, subscription, current)
 		}
@@ -28,30 +29,30 @@ func follow(ctx context.Context, v *volume.Volume, vice protocol.Service, curren
 }
 
 // followOne returns nil when another callback is wanted.
-func followOne(ctx context.Context, v *volume.Volume, vice protocol.Service, s volume.Subscription, current func()) error {
+func followOne(ctx context.Context, v *volume.Volume, vice protocol.Service, s follow.Subscription, current func()) error {
 	var listening sync.WaitGroup
 	defer listening.Wait()
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	if s.Kind != coherence.NoCallback {
 		listening.Go(func() { fail(listen(ctx, v, vice, s, fail)) })
-	} else if err := v.Check(ctx, vice); err != nil {
+	} else if err := v.Follower.Check(ctx, vice); err != nil {
 		return err
 	}
 	review := time.NewTicker(reviewEvery)
 	defer review.Stop()
 	for {
-		doubted := v.Doubted.Next()
-		belief := v.Belief()
+		doubted := v.Follower.Doubted.Next()
+		belief := v.Follower.Belief()
 		if belief.IsBehind() {
-			if err := v.Refresh(ctx, vice, belief.Heard); err != nil && ctx.Err() == nil {
+			if err := v.Follower.Refresh(ctx, vice, belief.Heard); err != nil && ctx.Err() == nil {
 				return err
 			}
 		}
 		if (belief.Checked || s.Kind == coherence.NoCallback) && ctx.Err() == nil {
 			current()
 		}
-		if v.WantsAnotherCallback() {
+		if v.Follower.WantsAnotherCallback() {
 			return nil
 		}
 		select {
@@ -65,15 +66,15 @@ func followOne(ctx context.Context, v *volume.Volume, vice protocol.Service, s v
 	}
 }
 
-func listen(ctx context.Context, v *volume.Volume, vice protocol.Service, s volume.Subscription, fail func(error)) error {
+func listen(ctx context.Context, v *volume.Volume, vice protocol.Service, s follow.Subscription, fail func(error)) error {
 	hear := func(b protocol.Break) {
 		var err error
 		if b.Volume.Stamp < s.Since {
 			// Vice is behind this node. It must catch up, or say that it cannot.
-			err = v.Refresh(ctx, vice, 0)
+			err = v.Follower.Refresh(ctx, vice, 0)
 		}
 		if err == nil {
-			err = v.Hear(b)
+			err = v.Follower.Hear(b)
 		}
 		if err != nil {
 			fail(err)
@@ -90,8 +91,8 @@ func listen(ctx context.Context, v *volume.Volume, vice protocol.Service, s volu
 // fetchOutdated fetches new versions that nobody has asked for yet.
 func fetchOutdated(ctx context.Context, v *volume.Volume, vice protocol.Service) error {
 	for {
-		doubted := v.Doubted.Next()
-		if err := v.FetchOutdated(ctx, vice); err != nil {
+		doubted := v.Follower.Doubted.Next()
+		if err := v.Fetcher.FetchOutdated(ctx, vice); err != nil {
 			return err
 		}
 		select {

@@ -32,7 +32,7 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 		close(checked)
 		current()
 	})
-	group.Go(func() error { return follow(ctx, v, vice, announce) })
+	group.Go(func() error { return keepCurrent(ctx, v, vice, announce) })
 	group.Go(func() error { return fetchOutdated(traffic.With(ctx, traffic.Hoard), v, vice) })
 	group.Go(func() error {
 		for {

@@ -51,7 +51,7 @@ func (r *Rounds) Next(ctx context.Context) (more bool, err error) {
 	// A node that a loss of power had taken back behind Vice would conflict with
 	// itself. If the disk fails, sending matters all the more; the upkeep reports that.
 	_ = v.FsyncNames()
-	defer v.Anticipate(ctx, r.Vice)()
+	defer v.Follower.Anticipate(ctx, r.Vice)()
 	outcome, err := r.Vice.Reintegrate(ctx, v.ID(), batch)
 	if err != nil {
 		return false, err

@@ -27,7 +27,7 @@ const (
 
 var errPaused = protocol.Errorf(protocol.ErrUnavailable, "disconnected by command; `coda reconnect` undoes that")
 
-// Session implements volume.Uplink.
+// Session implements remote.Uplink.
 type Session struct {
 	logger  *slog.Logger
 	ageing  time.Duration
@@ -96,17 +96,17 @@ func (s *Session) SetPaused(paused bool) {
 	}
 }
 
-// IsConnected implements volume.Uplink.
+// IsConnected implements remote.Uplink.
 func (s *Session) IsConnected() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return !s.paused && !errors.Is(s.failure, protocol.ErrNoVolume) && !errors.Is(s.failure, protocol.ErrDenied) && s.link.IsUp()
 }
 
-// IsLate implements volume.Uplink.
+// IsLate implements remote.Uplink.
 func (s *Session) IsLate() bool { return s.Link().IsLate() }
 
-// Do implements volume.Uplink.
+// Do implements remote.Uplink.
 func (s *Session) Do(ctx context.Context, call link.Call) error {
 	return s.through(ctx, (*link.Link).Do, call)
 }
@@ -159,7 +159,7 @@ func (s *Session) watchAVSG(ctx context.Context, v *volume.Volume) {
 		changed, linkChanged := s.changed.Next(), s.Link().Changed.Next()
 		avsg := s.Link().Status().AVSG
 		if len(known) > 0 && !slices.EqualFunc(known, avsg, func(a, b link.Member) bool { return a.Server == b.Server }) {
-			v.Suspect()
+			v.Follower.Suspect()
 		}
 		known = avsg
 		select {
@@ -286,7 +286,7 @@ func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 	// Earlier commits are learnt while the log drains, and afterwards only if that fails.
 	checking, stop := context.WithCancel(ctx)
 	checked := make(chan error, 1)
-	go func() { checked <- s.Do(checking, v.Check) }()
+	go func() { checked <- s.Do(checking, v.Follower.Check) }()
 	if err = v.Drain(ctx, end); err != nil {
 		stop()
 	}
@@ -296,13 +296,13 @@ func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 	}
 	for delay := firstRetry; ; delay = min(2*delay, lastRetry) {
 		err := s.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
-			if err := v.Confirm(ctx, vice); err != nil {
+			if err := v.Follower.Confirm(ctx, vice); err != nil {
 				return err
 			}
 			if isChecked {
-				return v.Show(ctx)
+				return v.Mount.Settle(ctx)
 			}
-			return v.CatchUp(ctx, vice)
+			return v.Follower.CatchUp(ctx, vice)
 		})
 		if !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
 			if err == nil {

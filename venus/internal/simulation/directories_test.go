@@ -26,7 +26,7 @@ func TestDirectoryThatMergesWithOneInsideOrAboveItStaysInReach(t *testing.T) {
 						return nil
 					}
 					moved()
-					if second.Belief().Stamp < second.outcomes[0].Stamp {
+					if second.Follower.Belief().Stamp < second.outcomes[0].Stamp {
 						return nil
 					}
 					return errLinkDown

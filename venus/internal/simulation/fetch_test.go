@@ -28,7 +28,7 @@ func (n *node) hoard(name string) {
 	check(n.world.t, err)
 	room := n.config.Space.EmptyGrant(priority.Rank{})
 	defer room.Release()
-	_, _ = n.FetchAhead(ctx, []tree.ID{id}, room)
+	_, _ = n.Fetcher.FetchAhead(ctx, []tree.ID{id}, room)
 }
 
 func TestDatabaseStaysASetWhereverItsFetchIsCutOff(t *testing.T) {

@@ -55,7 +55,7 @@ func (n *node) reconnect() string {
 	calls := &tap{Service: n.world.vice}
 	ctx, stop := context.WithCancel(ctx)
 	_ = reintegrator.Run(ctx, n.Volume, calls, stop) // which says that it was stopped
-	if n.Belief().IsValid() {
+	if n.Follower.Belief().IsValid() {
 		n.world.t.Fatalf("%s trusts its cache without a connection", n.name)
 	}
 	return strings.Join(calls.calls, " ")

@@ -15,6 +15,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -62,7 +63,7 @@ func (n *node) dieIn(work func() error) {
 		check(t, work())
 	}()
 	n.Abort()
-	if n.start(); !n.IsResumed() {
+	if n.start(); !n.Mount.IsResumed() {
 		t.Fatalf("the mount has not been resumed")
 	}
 }
@@ -73,7 +74,7 @@ func TestCallThatIsRepeatedAfterACrashTakesEffectOnce(t *testing.T) {
 		a, _, f := keptPair(t)
 		check(t, a.make("d", tree.Dir, tree.Traits{}))
 		a.sync()
-		once := volume.Once(ctx, volume.Call{ID: 2})
+		once := mountstate.WithCall(ctx, mountstate.Call{ID: 2})
 		failure := func(_ volume.Attr, err error) error { return err }
 		calls := []struct {
 			records int64
@@ -140,7 +141,7 @@ func TestKernelHearsAfterACrashWhatItHadNotBeenTold(t *testing.T) {
 			t.Fatalf("the kernel is told only %+v", next.Invalidation)
 		}
 
-		check(t, a.Told(a.Untold()))
+		check(t, a.Mount.Told(a.Mount.Untold()))
 		a.dieIn(func() error { return nil })
 		last := &kernel{}
 		if a.Attach(last); len(last.Names) > 0 {
@@ -175,7 +176,7 @@ func TestOpenFileIsOneVersionAfterACrash(t *testing.T) {
 				if isLock {
 					return a.Acquire(ctx, vice, f, 0)
 				}
-				return a.FetchOutdated(ctx, vice)
+				return a.Fetcher.FetchOutdated(ctx, vice)
 			})
 		}
 		holds := func(versions ...[]byte) error {

@@ -45,10 +45,10 @@ func TestValidationListsADirectoryThatIsAheadOfItsEntries(t *testing.T) {
 		"the entry was on a later page": func(writer, away *node) {
 			writer.run("write d/new")
 			writer.sync()
-			page := firstPage{writer.world.vice, writer.Stamp()}
+			page := firstPage{writer.world.vice, writer.Follower.Stamp()}
 			writer.run("write d/new; remove old")
 			writer.sync()
-			if err := away.Refresh(ctx, page, 0); !errors.Is(err, errLinkDown) {
+			if err := away.Follower.Refresh(ctx, page, 0); !errors.Is(err, errLinkDown) {
 				writer.world.t.Fatalf("the second page gives %v", err)
 			}
 			writer.world.trimHistory(writer.ID())
@@ -117,8 +117,8 @@ func TestValidationDoesNotVouchForAListingThatArrivesMeanwhile(t *testing.T) {
 		uplink.vice = w.vice
 		writer.run("write d/f")
 		writer.sync()
-		check(t, away.Refresh(ctx, meddling{Service: w.vice, validate: sync.OnceFunc(func() {
-			installed := away.Doubted.Next()
+		check(t, away.Follower.Refresh(ctx, meddling{Service: w.vice, validate: sync.OnceFunc(func() {
+			installed := away.Follower.Doubted.Next()
 			close(released)
 			<-installed
 		})}, 0))
@@ -141,7 +141,7 @@ func TestFileCallbacksCoverARemovedDirectoryThatIsStillInUse(t *testing.T) {
 		remover.run("remove far/away/d")
 		remover.sync()
 		check(t, user.refresh())
-		callbacks, err := user.Subscribe()
+		callbacks, err := user.Follower.Subscribe()
 		if check(t, err); callbacks.Kind != coherence.FileCallbacks {
 			t.Fatalf("the node asks for %s", callbacks.Kind)
 		}
@@ -149,7 +149,7 @@ func TestFileCallbacksCoverARemovedDirectoryThatIsStillInUse(t *testing.T) {
 		reviver.sync()
 		watching, stop := context.WithCancel(ctx)
 		_ = w.vice.WatchFiles(watching, state.ID, callbacks.Since, callbacks.Objects, func(b protocol.Break) { // until it is stopped
-			check(t, user.Hear(b))
+			check(t, user.Follower.Hear(b))
 			stop()
 		})
 		converge(t, user, reviver, remover)
@@ -166,7 +166,7 @@ func (lender) Without(context.Context, func(context.Context, protocol.Service) e
 }
 
 func (l lender) List(_ context.Context, dir tree.ID) ([]tree.Object, error) {
-	listing, _, err := l.Lend(dir)
+	listing, _, err := l.Follower.Lend(dir)
 	return listing.Objects, err
 }
 
@@ -177,13 +177,13 @@ func TestListingThatIsBorrowedDuringConfirmationIsConfirmedToo(t *testing.T) {
 		converge(t, writer, behind)
 		writer.run("write d/e/new")
 		writer.sync()
-		borrower := w.newNode("borrower", writer.State())
+		borrower := w.newNode("borrower", writer.Follower.State())
 		borrower.config.Neighbours = lender{behind}
 		borrower.restart(false)
 		borrower.online = false
 		_, err := borrower.resolve("d/e")
 		check(t, err)
-		check(t, borrower.Confirm(ctx, meddling{Service: w.vice, list: func() { _, _ = borrower.resolve("d/e/new") }}))
+		check(t, borrower.Follower.Confirm(ctx, meddling{Service: w.vice, list: func() { _, _ = borrower.resolve("d/e/new") }}))
 		converge(t, writer, borrower)
 	})
 }

@@ -164,7 +164,7 @@ func (n *node) round() (err error) {
 }
 
 func (n *node) refresh() error {
-	return n.Do(ctx, func(ctx context.Context, vice protocol.Service) error { return n.Refresh(ctx, vice, 0) })
+	return n.Do(ctx, func(ctx context.Context, vice protocol.Service) error { return n.Follower.Refresh(ctx, vice, 0) })
 }
 
 // sync closes the node's files, drains its log and brings it up to date.

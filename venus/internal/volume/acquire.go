@@ -9,6 +9,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 )
 
 // Identify returns the ID by which all nodes know a file. For one that was made
@@ -20,13 +21,13 @@ func (v *Volume) Identify(ctx context.Context, node Node) (id tree.ID, err error
 		id, isNew = o.ID, c.Log.Ledger(o.ID).Create != 0 && o.Exists()
 		return err
 	}
-	if err := v.read(look); err != nil || !isNew {
+	if err := v.meta.Read(look); err != nil || !isNew {
 		return id, err
 	}
 	if err := v.commitObject(ctx, node, id); err != nil {
 		return id, err
 	}
-	return id, v.read(look)
+	return id, v.meta.Read(look)
 }
 
 // Acquire brings the node up to stamp, for a program that has just locked a file.
@@ -34,11 +35,11 @@ func (v *Volume) Identify(ctx context.Context, node Node) (id tree.ID, err error
 // Programs open a file before they lock it, so here alone a new version goes
 // into blobs that are open: the locked file's, and those open for writing.
 func (v *Volume) Acquire(ctx context.Context, vice protocol.Service, locked Node, stamp uint64) error {
-	if err := v.Refresh(ctx, vice, stamp); err != nil {
+	if err := v.Follower.Refresh(ctx, vice, stamp); err != nil {
 		return err
 	}
 	outdated := map[Node]content.Ref{}
-	err := v.read(func(c *cache.Cache) error {
+	err := v.meta.Read(func(c *cache.Cache) error {
 		for node, f := range v.files {
 			if current, is := v.outdatedOpen(c, node); is && (node == locked || f.isWritten()) {
 				outdated[node] = current.Content
@@ -54,7 +55,7 @@ func (v *Volume) Acquire(ctx context.Context, vice protocol.Service, locked Node
 	if err != nil {
 		return err
 	}
-	return v.settleKernel(ctx)
+	return v.Mount.Settle(ctx)
 }
 
 // outdatedOpen reports whether node is open on an old version that nobody has
@@ -73,6 +74,9 @@ func (v *Volume) outdatedOpen(c *cache.Cache, node Node) (current tree.Object, i
 	return current, current.Exists() && !held.Unsent && (f.torn || held.Content != current.Content && !f.isAhead())
 }
 
+// renewalRows holds the renewals by Node, among the mount's rows.
+const renewalRows kv.Table[renewal] = 'n'
+
 // renewal is a new version on its way into an open blob. Programs go on
 // using that after a crash, so the next process finishes the job.
 type renewal struct {
@@ -89,7 +93,7 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 	}
 	defer release()
 	var r renewal
-	err = v.write(func(c *cache.Cache) error {
+	err = v.meta.Write(func(c *cache.Cache) error {
 		r.Spool = c.NextNumber()
 		c.Reserve(r.Spool)
 		return nil
@@ -99,20 +103,21 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 	}
 	spool, err := v.config.Blobs.Create(r.Spool)
 	if err == nil {
-		err = errors.Join(content.Download(ctx, v.chunks(vice), version, spool), spool.Truncate(version.Size), spool.Close())
+		err = errors.Join(content.Download(ctx, v.Fetcher.Chunks(vice), version, spool), spool.Truncate(version.Size), spool.Close())
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.discarded[r.Spool] = true; err != nil {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	v.trash.Discard(r.Spool)
+	if err != nil {
 		return err
 	}
 	var outdated bool
 	// Without its mark, a blob that the power tears is dropped rather than logged.
-	err = v.update(func(c *cache.Cache) error {
+	err = v.meta.Update(func(c *cache.Cache) error {
 		if r.File, outdated = v.outdatedOpen(c, node); outdated {
 			r.File.Content = version
 			c.SetWriting(node, false)
-			v.keepWith(func(tx *kv.Tx) { renewalRows.Put(tx, kv.Number(uint64(node)), r) })
+			v.Mount.Keep(c.Tx(), func(tx *kv.Tx) { renewalRows.Put(tx, kv.Number(uint64(node)), r) })
 		}
 		return nil
 	})
@@ -123,12 +128,9 @@ func (v *Volume) renew(ctx context.Context, vice protocol.Service, node Node, ve
 }
 
 func (v *Volume) finishRenewal(node Node, r renewal) error {
-	pages := Invalidation{Pages: []Node{node}}
-	err := v.update(func(c *cache.Cache) error {
-		v.keepWith(func(tx *kv.Tx) {
-			renewalRows.Delete(tx, kv.Number(uint64(node)))
-			v.putUntold(tx, pages)
-		})
+	err := v.meta.Update(func(c *cache.Cache) error {
+		v.Mount.Keep(c.Tx(), func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) })
+		v.Mount.Invalidate(c, Invalidation{Pages: []Node{node}})
 		if v.files[node] == nil {
 			return nil
 		}
@@ -138,10 +140,7 @@ func (v *Volume) finishRenewal(node Node, r renewal) error {
 	if f != nil {
 		f.torn = err != nil && f.isAhead()
 	}
-	switch {
-	case err == nil:
-		v.tell(pages)
-	case f == nil || !f.torn:
+	if err != nil && (f == nil || !f.torn) {
 		err = errors.Join(err, v.abandonRenewal(node))
 	}
 	return err // the row of a torn file stays, to tell the next process
@@ -149,8 +148,8 @@ func (v *Volume) finishRenewal(node Node, r renewal) error {
 
 // abandonRenewal is for a blob that is as it was, or that nobody has open any more.
 func (v *Volume) abandonRenewal(node Node) error {
-	return v.update(func(c *cache.Cache) error {
-		v.keepWith(func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) })
+	return v.meta.Update(func(c *cache.Cache) error {
+		v.Mount.Keep(c.Tx(), func(tx *kv.Tx) { renewalRows.Delete(tx, kv.Number(uint64(node))) })
 		if c.ByNode(node) != nil {
 			c.SetWriting(node, v.files[node].isWritten())
 		}
@@ -159,8 +158,8 @@ func (v *Volume) abandonRenewal(node Node) error {
 }
 
 func (v *Volume) isTorn(node Node) bool {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
+	v.meta.RLock()
+	defer v.meta.RUnlock()
 	return v.files[node] != nil && v.files[node].torn
 }
 
@@ -175,14 +174,16 @@ func (v *Volume) copySpool(c *cache.Cache, node Node, r renewal) error {
 	if e != nil {
 		held = e.Copy
 	}
-	if held, err = v.overwrite(node, held, r.File.Content, 0, spool); err != nil {
+	delete(v.outbox.prefixes, held.Blob) // also if only a part is written
+	if held, err = fetch.Overwrite(v.config.Blobs, held, r.File.Content, 0, spool); err != nil {
 		return err
 	}
+	openFiles{v}.Overwritten(node, held)
 	if held.Mtime = r.File.Mtime; e != nil {
 		c.SetCopy(e, held)
 		c.SetWriting(node, v.files[node].isWritten())
 	} else {
-		v.changeOrphan(orphan{Orphan: cache.Orphan{Node: node, Object: r.File, Copy: held}})
+		v.changeOrphan(c, orphan{Orphan: cache.Orphan{Node: node, Object: r.File, Copy: held}})
 	}
 	return nil
 }

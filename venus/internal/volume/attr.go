@@ -8,8 +8,10 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 )
 
 // Attr is what stat says of a Node.
@@ -58,13 +60,14 @@ func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
 
 // describe adds what a program has written to what the store knows.
 func (v *Volume) describe(node Node, o tree.Object, size int64, held cache.Copy) (Attr, error) {
-	attr := Attr{Traits: v.shown(o), Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Bytes: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
+	attr := Attr{Traits: v.Mount.Shown(o), Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Bytes: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
 	if held.Exists() && held.Size == size {
 		attr.Bytes = held.Bytes
 	}
-	switch f, s := v.files[node], v.streams[node]; {
-	case s != nil && s.object.Content != o.Content:
-		attr.Size, attr.Bytes, attr.Mtime = s.object.Content.Size, s.object.Content.Size, s.object.Mtime
+	streamed, isStream := v.streams.Object(node)
+	switch f := v.files[node]; {
+	case isStream && streamed.Content != o.Content:
+		attr.Size, attr.Bytes, attr.Mtime = streamed.Content.Size, streamed.Content.Size, streamed.Mtime
 	case o.Kind == tree.Symlink:
 		attr.Size = int64(len(o.Target))
 	case o.Kind == tree.Dir:
@@ -99,7 +102,7 @@ func (v *Volume) attrByNode(c *cache.Cache, node Node) (Attr, error) {
 
 // GetAttr returns the attributes of node.
 func (v *Volume) GetAttr(node Node) (attr Attr, err error) {
-	err = v.read(func(c *cache.Cache) error {
+	err = v.meta.Read(func(c *cache.Cache) error {
 		attr, err = v.attrByNode(c, node)
 		return err
 	})
@@ -142,8 +145,8 @@ func (v *Volume) outdateTimes(c *cache.Cache, r tree.Record) error {
 
 // SetAttr changes attributes, all or none, and the change time in any case.
 func (v *Volume) SetAttr(node Node, settings ...Setting) (Attr, error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	// Writes so far must not date the file after a time that is set now.
 	if f := v.files[node]; f.isWritten() && slices.ContainsFunc(settings, func(s Setting) bool { return s.Attribute == tree.Mtime }) {
 		if err := v.noteWrites(node, f); err != nil {
@@ -151,7 +154,7 @@ func (v *Volume) SetAttr(node Node, settings ...Setting) (Attr, error) {
 		}
 	}
 	var attr Attr
-	err := v.update(func(c *cache.Cache) (err error) {
+	err := v.meta.Update(func(c *cache.Cache) (err error) {
 		if err = v.set(c, node, settings); err == nil {
 			attr, err = v.attrByNode(c, node)
 		}
@@ -170,7 +173,7 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 		return err
 	}
 	now := v.clock.now()
-	settings = slices.DeleteFunc(slices.Clone(v.withShown(o, settings)), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
+	settings = slices.DeleteFunc(slices.Clone(v.withShown(c, o, settings)), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
 	if len(settings) == 0 {
 		if age := now - o.Ctime; age >= 0 && age < int64(tick) {
 			return nil
@@ -183,7 +186,7 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 				last.Object = last.Object.With(s.Attribute, s.Value)
 			}
 			last.Object.Ctime = now
-			v.changeOrphan(last)
+			v.changeOrphan(c, last)
 			return nil
 		}
 		c.Watch() // the file has another Node by now
@@ -199,8 +202,8 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 
 // Now returns the time that an update would get, in Unix nanoseconds.
 func (v *Volume) Now() int64 {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
+	v.meta.RLock()
+	defer v.meta.RUnlock()
 	return v.clock.now()
 }
 
@@ -213,8 +216,8 @@ func (v *Volume) Truncate(ctx context.Context, node Node, size int64) error {
 	if _, err := v.OpenFile(ctx, node, access); err != nil {
 		return err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	f := v.files[node]
 	var err error
 	if size > 0 {
@@ -228,7 +231,7 @@ func (v *Volume) Truncate(ctx context.Context, node Node, size int64) error {
 }
 
 func (v *Volume) readObject(node Node) (o tree.Object, err error) {
-	err = v.read(func(c *cache.Cache) error {
+	err = v.meta.Read(func(c *cache.Cache) error {
 		o, err = v.object(c, node)
 		return err
 	})
@@ -266,8 +269,8 @@ func (v *Volume) SetXattr(ctx context.Context, node Node, name string, value tre
 	if err := tree.CheckXattrName(name); err != nil {
 		return err
 	}
-	_, _, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
-		return v.write(func(c *cache.Cache) error {
+	_, _, err := v.once(ctx, func(sign mountstate.Sign) error {
+		return v.meta.Write(func(c *cache.Cache) error {
 			o, err := v.object(c, node)
 			switch _, found := o.Xattrs[name]; {
 			case err != nil:
@@ -277,7 +280,7 @@ func (v *Volume) SetXattr(ctx context.Context, node Node, name string, value tre
 			case expect == Absent && found:
 				return syscall.EEXIST
 			}
-			sign(0, tree.ID{})
+			sign(c, 0, tree.ID{})
 			return v.set(c, node, []Setting{{tree.Attribute(name), value}})
 		})
 	})
@@ -287,7 +290,7 @@ func (v *Volume) SetXattr(ctx context.Context, node Node, name string, value tre
 // IsSynced reports whether Vice has node as programs here have it: for a
 // directory, that includes the names in it.
 func (v *Volume) IsSynced(node Node) (synced bool, err error) {
-	err = v.read(func(c *cache.Cache) error {
+	err = v.meta.Read(func(c *cache.Cache) error {
 		o, err := v.object(c, node)
 		synced = o.Exists() && c.Log.Ledger(o.ID).Mentions == 0 && !v.files[node].isAhead()
 		return err
@@ -297,7 +300,7 @@ func (v *Volume) IsSynced(node Node) (synced bool, err error) {
 
 // Path returns the path of node from the volume's root.
 func (v *Volume) Path(node Node) (path string, err error) {
-	err = v.read(func(c *cache.Cache) error {
+	err = v.meta.Read(func(c *cache.Cache) error {
 		o, err := v.object(c, node)
 		if len(o.Links) > 0 {
 			path = tree.Path(c, o.Links[0])
@@ -305,4 +308,30 @@ func (v *Volume) Path(node Node) (path string, err error) {
 		return err
 	})
 	return path, err
+}
+
+// withShown adds to settings that change a mode or a group what makes the other
+// of the two stay as programs see it, now that the object is to show its own.
+func (v *Volume) withShown(c *cache.Cache, o tree.Object, settings []Setting) []Setting {
+	if !v.Mount.HasGroup() {
+		return settings
+	}
+	find := func(attribute tree.Attribute) int {
+		return slices.IndexFunc(settings, func(s Setting) bool { return s.Attribute == attribute })
+	}
+	mode, group, shown := find(tree.Mode), find(tree.GID), v.Mount.Shown(o)
+	if group >= 0 {
+		v.Mount.Regroup(c, o.ID, uint32(settings[group].Value.Number))
+	}
+	switch {
+	case mode >= 0 && group < 0:
+		return append(slices.Clip(settings), Setting{tree.GID, tree.Value{Number: int64(shown.GID)}})
+	case mode < 0 && group >= 0:
+		return append(slices.Clip(settings), Setting{tree.Mode, tree.Value{Number: int64(shown.Mode)}})
+	}
+	return settings
+}
+
+func (v *Volume) validatesOnOpen() bool {
+	return v.meta.Totals().Volume.Settings.Coherence == protocol.ValidateOnOpen
 }

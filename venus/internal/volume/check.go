@@ -10,6 +10,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/metadata"
+	"github.com/kubecoda/kubecoda/venus/internal/scrub"
 )
 
 // Census counts what a check has met.
@@ -22,7 +24,7 @@ type Census struct {
 // Inspect reads all that a cache has of a volume that is not open, and reports what
 // is wrong. It changes one thing: the next start drops the damaged copies.
 func Inspect(ctx context.Context, db *kv.DB, id tree.ID, blobs blob.Dir, report func(problem string)) (census Census, err error) {
-	err = db.Update(scopeOf(id), func(tx *kv.Tx) error {
+	err = db.Update(metadata.Scope(id), func(tx *kv.Tx) error {
 		totals, found := cache.ReadTotals(tx)
 		if !found {
 			report("the cache has lost it")
@@ -65,7 +67,7 @@ func inspectCopy(ctx context.Context, blobs blob.Dir, held cache.Copy) (problem 
 		return fmt.Sprintf("cannot be read (%v)", err)
 	case state.Size != held.Size:
 		return fmt.Sprintf("has %d bytes instead of %d", state.Size, held.Size)
-	case !held.Unsent && !holdsVersion(ctx, blobs, held, state.Size):
+	case !held.Unsent && !scrub.HoldsVersion(ctx, blobs, held, state.Size):
 		return "is corrupt"
 	}
 	return ""

@@ -10,17 +10,18 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 )
 
 // Publish logs what programs have written to the files that they still have
 // open, as fsync would. It returns the end of the log.
 func (v *Volume) Publish() (end changelog.Seq, err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	for node, f := range v.files {
 		err = errors.Join(err, v.publish(node, f))
 	}
-	return v.extent.Last, err
+	return v.meta.Extent().Last, err
 }
 
 // Drain returns once Vice has every update that was logged up to end, however
@@ -45,7 +46,7 @@ func (v *Volume) await(ctx context.Context, done func(*cache.Cache) (bool, error
 	for {
 		changed := v.Changed.Next()
 		var isDone bool
-		err := v.read(func(c *cache.Cache) (err error) {
+		err := v.meta.Read(func(c *cache.Cache) (err error) {
 			isDone, err = done(c)
 			return err
 		})
@@ -103,9 +104,9 @@ func (v *Volume) Commit(ctx context.Context) error {
 // commitObject is Commit for the updates of one object, which is given by its
 // Node or else by its ID.
 func (v *Volume) commitObject(ctx context.Context, node Node, id tree.ID) error {
-	v.mu.Lock()
-	end := v.extent.Last
-	v.mu.Unlock()
+	v.meta.Lock()
+	end := v.meta.Extent().Last
+	v.meta.Unlock()
 	owes := func(c *cache.Cache) bool {
 		if e := c.ByNode(node); e != nil {
 			id = e.ID()
@@ -119,6 +120,15 @@ func (v *Volume) commitObject(ctx context.Context, node Node, id tree.ID) error 
 		}
 	}
 	return err
+}
+
+// once is Mount.Once. With WriteThrough, what the receipt names is then committed.
+func (v *Volume) once(ctx context.Context, update func(mountstate.Sign) error) (r mountstate.Receipt, isRepeat bool, err error) {
+	r, isRepeat, err = v.Mount.Once(ctx, update)
+	if err == nil {
+		v.writeThrough(ctx, r.Node, r.Object)
+	}
+	return r, isRepeat, err
 }
 
 // writeThrough is commitObject if the volume wants that. If the commit cannot
@@ -140,13 +150,13 @@ func (v *Volume) Flush(ctx context.Context, node Node) error {
 	} else if v.Settings().WriteMode != protocol.WriteThrough {
 		return nil
 	}
-	v.mu.Lock()
+	v.meta.Lock()
 	var err error
 	// A shell closes one copy of a descriptor before anything is written to another.
 	if f := v.files[node]; f.isWritten() {
 		err = v.noteWrites(node, f)
 	}
-	v.mu.Unlock()
+	v.meta.Unlock()
 	if err == nil {
 		v.writeThrough(ctx, node, tree.ID{})
 	}

@@ -3,107 +3,13 @@ package volume
 import (
 	"cmp"
 	"slices"
-	"strings"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
-
-// A SQLite database is a main file and the companions named after it. They only
-// make sense as the set that one node had at one moment.
-
-// mainName returns the name of the database that name would belong to, and
-// whether name is that of a companion.
-func mainName(name tree.Link) (main tree.Link, isCompanion bool) {
-	for _, suffix := range protocol.DatabaseSuffixes[1:] {
-		if rest, found := strings.CutSuffix(name.Name, suffix); found && tree.CheckName(rest) == nil {
-			return tree.Link{Dir: name.Dir, Name: rest}, true
-		}
-	}
-	return name, false
-}
-
-// setOf returns file, and after it the other files of its database if it has one.
-func (v *Volume) setOf(c *cache.Cache, file *cache.Entry) []*cache.Entry {
-	files := []*cache.Entry{file}
-	if !file.View().Exists() {
-		return files
-	}
-	main, _ := mainName(file.View().Links[0])
-	for _, name := range protocol.DatabaseNames(main) {
-		if e := c.Find(name); e != nil && e.View().Kind == tree.File && !slices.Contains(files, e) {
-			files = append(files, e)
-		}
-	}
-	if len(files) > 1 && !v.isSQLite(c.Find(main)) {
-		return files[:1]
-	}
-	return files
-}
-
-// cachedBeside returns the cached files that hold the rest of file's data, if that is a
-// database. It goes by names, as the main file may have no copy to look into.
-func cachedBeside(c *cache.Cache, file *cache.Entry) (others []*cache.Entry) {
-	if !file.View().Exists() {
-		return nil
-	}
-	main, isCompanion := mainName(file.View().Links[0])
-	if isScratch(file) || !isCompanion && !file.Copy.Exists() && !mayBeSQLite(file.View().Content.Size) {
-		return nil
-	}
-	for _, name := range protocol.DatabaseNames(main) {
-		if e := c.Find(name); e != nil && e.ID() != file.ID() && e.Copy.Exists() && !strings.HasSuffix(name.Name, scratchSuffix) {
-			others = append(others, e)
-		}
-	}
-	return others
-}
-
-// staleBeside returns the copies that a new version of file would not fit.
-func staleBeside(c *cache.Cache, file *cache.Entry) []*cache.Entry {
-	return slices.DeleteFunc(cachedBeside(c, file), func(e *cache.Entry) bool { return !e.IsStale() })
-}
-
-// versionsBeside returns the versions that go with file's current one.
-func versionsBeside(c *cache.Cache, file *cache.Entry) map[tree.ID]content.Ref {
-	versions := map[tree.ID]content.Ref{}
-	for _, e := range cachedBeside(c, file) {
-		versions[e.ID()] = e.View().Content
-	}
-	return versions
-}
-
-// fitBeside reports whether arrivals make a set with the copies that are beside the first
-// of them by now. wanted is what versionsBeside said when they were asked for.
-func fitBeside(c *cache.Cache, arrivals []arrival, wanted map[tree.ID]content.Ref) bool {
-	first, file := arrivals[0], c.Entry(arrivals[0].file)
-	return !slices.ContainsFunc(cachedBeside(c, file), func(other *cache.Entry) bool {
-		isReplaced := slices.ContainsFunc(arrivals, func(a arrival) bool { return a.file == other.ID() && !a.isOvertaken(other) })
-		// A later version goes with a file that has not changed since.
-		isLater := first.isCurrent(file) && (!other.IsStale() || first.precedes(other.Copy))
-		return !isReplaced && !isLater && other.Copy.Content != wanted[other.ID()]
-	})
-}
-
-// isBound reports whether a file must stay as it is, neither evicted nor
-// updated, because this node is using another file of its database.
-func (v *Volume) isBound(c *cache.Cache, file *cache.Entry) bool {
-	return v.isHeldOpen(c, file) || slices.ContainsFunc(v.setOf(c, file)[1:], func(other *cache.Entry) bool {
-		return (other.Copy.Unsent || v.files[other.Node].isAhead()) && !isScratch(other)
-	})
-}
-
-// isForeign reports whether file is another node's companion of a database that
-// this node has changed, or has open at an older version. Applying it here would
-// wreck both.
-func (v *Volume) isForeign(c *cache.Cache, file *cache.Entry) bool {
-	main, isCompanion := mainName(file.View().Links[0])
-	isTheirs := !file.Copy.Exists() && file.Local == nil && file.Base.Author != v.author()
-	return isCompanion && isTheirs && !isScratch(file) && v.isSQLite(c.Find(main)) &&
-		(c.Find(main).Copy.Unsent || c.Find(main).IsStale() && v.isHeldOpen(c, file))
-}
 
 // databases describes the databases that records change. One whose files they
 // link or rename is left to be certified file by file.
@@ -119,7 +25,7 @@ func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protoco
 		}
 		for _, name := range names {
 			byName[name] = append(byName[name], r)
-			main, isCompanion := mainName(name)
+			main, isCompanion := sqliteset.MainName(name)
 			isMain := r.Op == tree.OpStore && v.outbox.files[r.Object].isSQLite
 			if r.Kind == tree.File && (isCompanion || isMain) && !slices.Contains(mains, main) {
 				mains = append(mains, main)
@@ -137,7 +43,7 @@ func (v *Volume) databases(c *cache.Cache, records []tree.Record) (all []protoco
 			plain = plain && ok
 			removed = removed && !slices.ContainsFunc(byName[name], func(r tree.Record) bool { return r.Op != tree.OpRemove })
 		}
-		if plain && (removed || v.isSQLite(c.Find(main))) {
+		if plain && (removed || sqliteset.IsMain(v.config.Blobs, c.Find(main))) {
 			all = append(all, db)
 		}
 	}
@@ -195,5 +101,5 @@ func isOnTheMove(c *cache.Cache, file tree.ID) bool {
 	return ledger.Namings > min(1, int(ledger.Create))+min(1, int(ledger.Removal))
 }
 
-// author is the name that Vice puts on this node's changes. The caller holds v.mu.
-func (v *Volume) author() string { return cmp.Or(v.totals.Volume.Caller, v.config.Node) }
+// author is the name that Vice puts on this node's changes. The caller holds the lock.
+func (v *Volume) author() string { return cmp.Or(v.meta.Totals().Volume.Caller, v.config.Node) }

@@ -19,7 +19,7 @@ const (
 
 // Frozen returns the batch whose outcome is unknown, if there is one.
 func (v *Volume) Frozen() (batch protocol.Batch, found bool, err error) {
-	err = v.read(func(c *cache.Cache) error {
+	err = v.meta.Read(func(c *cache.Cache) error {
 		var frozen changelog.Frozen
 		frozen, found = c.Log.Frozen()
 		batch = frozen.Batch
@@ -47,14 +47,14 @@ func (v *Volume) Freeze() (batch protocol.Batch, more bool, err error) {
 		for _, id := range s.needs {
 			torn[id] = true
 		}
-		v.mu.Lock()
+		v.meta.Lock()
 		maps.DeleteFunc(v.outbox.claims, func(seq changelog.Seq, _ bool) bool { return slices.Contains(s.claimed, seq) })
-		v.mu.Unlock()
+		v.meta.Unlock()
 	}
 	var rewritten []*openFile
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	err = v.update(func(c *cache.Cache) error {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	err = v.meta.Update(func(c *cache.Cache) error {
 		resume := v.outbox.resume
 		if v.outbox.resume = 0; len(s.taken) > 0 {
 			frozen := v.assemble(c, s)

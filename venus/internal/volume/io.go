@@ -11,14 +11,15 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/stream"
 )
 
 // The calls in this file need node to be open, which keeps its blob open
 // without the lock. The kernel makes most of them only without passthrough.
 
 func (v *Volume) openFile(node Node) (*openFile, error) {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
+	v.meta.RLock()
+	defer v.meta.RUnlock()
 	if f := v.files[node]; f != nil {
 		return f, nil
 	}
@@ -40,7 +41,7 @@ func (v *Volume) ReadAt(node Node, p []byte, offset int64) (int, error) {
 
 // Seek finds the next data or hole of an open file, as lseek does.
 func (v *Volume) Seek(node Node, offset int64, whence int) (int64, error) {
-	if found, err := v.seekStream(node, offset, whence); !errors.Is(err, syscall.EBADF) {
+	if found, err := v.streams.Seek(node, offset, whence); !errors.Is(err, stream.ErrNoStream) {
 		return found, err
 	}
 	f, err := v.openFile(node)
@@ -81,10 +82,10 @@ func (v *Volume) Allocate(ctx context.Context, node Node, mode uint32, offset, l
 
 // grow runs a change to a file from offset up to end, which may fill length bytes there.
 func (v *Volume) grow(ctx context.Context, node Node, offset, end, length int64, change func(*blob.File) error) error {
-	v.mu.Lock()
+	v.meta.Lock()
 	f := v.files[node]
 	writer, err := v.writerOf(f)
-	v.mu.Unlock()
+	v.meta.Unlock()
 	if err != nil {
 		return err
 	}
@@ -105,16 +106,16 @@ func (v *Volume) grow(ctx context.Context, node Node, offset, end, length int64,
 		defer release()
 	}
 	if offset < state.Size {
-		v.mu.Lock()
+		v.meta.Lock()
 		v.noteRewrite(f)
-		v.mu.Unlock()
+		v.meta.Unlock()
 	}
 	v.offerSnapshots(f, offset)
 	if err := v.preserving(f, offset, end, func() error { return change(writer) }); err != nil {
 		return err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	if state, err = writer.State(); err == nil {
 		v.measure(f, state)
 	}
@@ -162,10 +163,10 @@ func (v *Volume) Fsync(ctx context.Context, node Node) error {
 	if err != nil {
 		return err
 	}
-	v.mu.Lock()
+	v.meta.Lock()
 	err = v.publish(node, f)
 	v.secure(f)
-	v.mu.Unlock()
+	v.meta.Unlock()
 	if err == nil {
 		err = errors.Join(v.FsyncNames(), f.reader.WriteBackError())
 	}

@@ -4,10 +4,9 @@ import (
 	"context"
 	"errors"
 
-	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/stream"
 )
 
 // unlistedError stops a transaction that needs all the entries of a directory.
@@ -22,7 +21,7 @@ func needListing(e *cache.Entry) error {
 	return nil
 }
 
-// transactor is Volume.read, Volume.write or the like.
+// transactor is metadata.Store's Read, its Write or the like.
 type transactor func(func(*cache.Cache) error) error
 
 // withListings runs a transaction, again after fetching each listing that it lacks.
@@ -33,42 +32,54 @@ func (v *Volume) withListings(ctx context.Context, run transactor, transaction f
 		if !isMiss {
 			return err
 		}
-		err = v.serveMiss(ctx, unlisted.dir, func() error {
-			return v.orBorrow(ctx, unlisted.dir, v.share(ctx, "list"+string(unlisted.dir[:]), func(ctx context.Context, vice protocol.Service) error {
-				dirs, more := v.surveyFor(unlisted.dir)
-				return v.survey(ctx, vice, dirs, more)
-			}))
-		})
-		if err != nil {
+		if err := v.Fetcher.FetchListing(ctx, unlisted.dir); err != nil {
 			return err
 		}
 	}
 }
 
-// share makes one call to Vice for all who need key at the same time. The call
-// goes on if they give up.
-func (v *Volume) share(ctx context.Context, key string, call func(context.Context, protocol.Service) error) error {
-	class := traffic.ClassOf(ctx)
-	done := v.misses.DoChan(key, func() (any, error) { return nil, v.call(traffic.With(v.lifetime, class), call) })
-	select {
-	case result := <-done:
-		return result.Err
-	case <-ctx.Done():
-		return ctx.Err()
+// NoDescriptor is the Descriptor of a file that must be read through Read.
+const NoDescriptor = -1
+
+// openMissing opens a file that has no copy as a stream, if that suits. Otherwise it
+// fetches the file, or finds that something has changed, and the caller tries again.
+func (v *Volume) openMissing(ctx context.Context, node Node, file tree.ID, access Access) (opened Opened, isOpen bool, err error) {
+	var pages uint64
+	err = v.Fetcher.ServeFileMiss(ctx, file, func() (err error) {
+		if !access.Write {
+			pages, isOpen, err = v.streams.Open(ctx, node, access.NoFollow)
+		}
+		if isOpen || err != nil {
+			return err
+		}
+		return v.Fetcher.Fetch(ctx, file)
+	})
+	if !isOpen {
+		return Opened{}, false, err
 	}
+	return Opened{Blob: pages, Descriptor: NoDescriptor}, true, nil
 }
 
-// call runs work against Vice.
-func (v *Volume) call(ctx context.Context, work func(context.Context, protocol.Service) error) error {
-	return v.whileOpen(func() error { return v.ask(ctx, work) })
+// checkStream fails if the blob of node cannot take over from its stream. The caller holds the lock.
+func (v *Volume) checkStream(node Node) error {
+	wanted, err := v.streams.Check(node)
+	if err == nil && !wanted.IsZero() {
+		return wantedError{file: wanted}
+	}
+	return err
 }
 
-// whileOpen runs work unless the volume is closed. Closing waits for it, so it must not nest.
-func (v *Volume) whileOpen(work func() error) error {
-	v.working.RLock()
-	defer v.working.RUnlock()
-	if err := v.lifetime.Err(); err != nil {
-		return err
+func (v *Volume) isStream(node Node) bool {
+	v.meta.RLock()
+	defer v.meta.RUnlock()
+	return v.streams.Has(node)
+}
+
+// Read is ReadAt for a file that may be a stream.
+func (v *Volume) Read(ctx context.Context, node Node, p []byte, offset int64) (int, error) {
+	n, err := v.streams.Read(ctx, node, p, offset)
+	if errors.Is(err, stream.ErrNoStream) {
+		return v.ReadAt(node, p, offset)
 	}
-	return work()
+	return n, err
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 )
 
 // ErrNoEntry says that a directory, all of whose entries are known, lacks a name.
@@ -32,7 +33,7 @@ func (v *Volume) dir(c *cache.Cache, node Node) (*cache.Entry, error) {
 	case e.View().Kind != tree.Dir:
 		return nil, syscall.ENOTDIR
 	default:
-		v.noteVisit(e)
+		v.Uses.NoteVisit(e)
 		return e, nil
 	}
 }
@@ -74,15 +75,15 @@ func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error
 		attr, err = v.attrOf(e)
 		return err
 	}
-	v.Validate(ctx)
-	err := v.withListings(ctx, v.read, look)
+	v.Follower.Validate(ctx)
+	err := v.withListings(ctx, v.meta.Read, look)
 	// Readers keep the version that they have open, so the new one needs a new
 	// Node, and this is the kernel's only chance to learn it.
 	if err == nil && !outdated.IsZero() {
 		patient, cancel := context.WithTimeout(ctx, lookupPatience)
 		defer cancel()
-		if v.fetchOrGiveUp(patient, outdated) == nil {
-			err = v.withListings(ctx, v.read, look)
+		if v.Fetcher.FetchOrGiveUp(patient, outdated) == nil {
+			err = v.withListings(ctx, v.meta.Read, look)
 		}
 	}
 	return attr, err
@@ -91,7 +92,7 @@ func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error
 // ReadDir hands add the entries of dir that come after offset, with the offset
 // of each, until add returns false. "." and ".." have only a Node and a Kind.
 func (v *Volume) ReadDir(ctx context.Context, dir Node, offset uint64, add func(name string, offset uint64, attr Attr) bool) error {
-	return v.withListings(ctx, v.read, func(c *cache.Cache) error {
+	return v.withListings(ctx, v.meta.Read, func(c *cache.Cache) error {
 		e, err := v.dir(c, dir)
 		if err == nil {
 			err = needListing(e)
@@ -125,11 +126,11 @@ func (v *Volume) name(
 	ctx context.Context, run func(context.Context, transactor, func(*cache.Cache) error) error,
 	update func(*cache.Cache) (*cache.Entry, error),
 ) (attr Attr, err error) {
-	r, isRepeat, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
-		return run(ctx, v.write, func(c *cache.Cache) error {
+	r, isRepeat, err := v.once(ctx, func(sign mountstate.Sign) error {
+		return run(ctx, v.meta.Write, func(c *cache.Cache) error {
 			e, err := update(c)
 			if err == nil {
-				sign(e.Node, tree.ID{})
+				sign(c, e.Node, tree.ID{})
 				attr, err = v.attrOf(e)
 			}
 			return err
@@ -143,10 +144,10 @@ func (v *Volume) name(
 
 // unname runs an update that takes a name from the object that it returns.
 func (v *Volume) unname(ctx context.Context, update func(*cache.Cache) (tree.ID, error)) error {
-	_, _, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
-		return v.withListings(ctx, v.write, func(c *cache.Cache) error {
+	_, _, err := v.once(ctx, func(sign mountstate.Sign) error {
+		return v.withListings(ctx, v.meta.Write, func(c *cache.Cache) error {
 			id, err := update(c)
-			sign(0, id)
+			sign(c, 0, id)
 			return err
 		})
 	})
@@ -171,13 +172,13 @@ func (v *Volume) make(c *cache.Cache, dir Node, name string, kind tree.Kind, tra
 	if len(traits.Target) > tree.MaxTarget {
 		return nil, syscall.ENAMETOOLONG
 	}
-	if parent := v.shown(c.Object(link.Dir)); parent.Mode&syscall.S_ISGID != 0 {
+	if parent := v.Mount.Shown(c.Object(link.Dir)); parent.Mode&syscall.S_ISGID != 0 {
 		if traits.GID = parent.GID; kind == tree.Dir {
 			traits.Mode |= syscall.S_ISGID
 		}
 	}
 	id := v.config.Mint.Next()
-	v.regroup(id, traits.GID)
+	v.Mount.Regroup(c, id, traits.GID)
 	err = v.perform(c, tree.Record{Op: tree.OpCreate, Object: id, Kind: kind, To: link, Traits: traits})
 	return c.Entry(id), err
 }

@@ -11,6 +11,8 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/stream"
 )
 
 // Access is what a program opens a file for. Truncate needs Write.
@@ -97,28 +99,32 @@ func (wantedError) Error() string { return "a file is not cached" }
 // OpenFile opens a file, and fetches its contents if need be. If they cannot be
 // had, an older copy serves.
 func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened, error) {
-	if err := v.checkBeforeOpen(node, access); err != nil {
-		return Opened{}, err
+	var takeStale bool
+	if !access.Truncate {
+		if err := v.scrubber.Check(node); err != nil {
+			return Opened{}, err
+		}
+		takeStale = access.NoFollow && v.Fetcher.FetchDatabase(ctx, node)
 	}
-	for takeStale := v.fetchDatabase(ctx, node, access); ; takeStale = true {
-		v.mu.Lock()
+	for ; ; takeStale = true {
+		v.meta.Lock()
 		opened, err := v.openCached(node, access, takeStale)
 		if err == nil {
-			v.noteUse(node)
+			v.Uses.NoteOpen(node)
 		}
 		// Only now that the file is here is it known to have holes.
 		if f := v.files[node]; takeStale && err == nil && f.counted < f.size {
-			v.tell(Invalidation{Nodes: []Placed{{Node: node}}})
+			v.Mount.Tell(Invalidation{Nodes: []Placed{{Node: node}}})
 		}
-		v.mu.Unlock()
+		v.meta.Unlock()
 		var isOpen bool
 		switch wanted, isMiss := errors.AsType[wantedError](err); {
-		case errors.Is(err, errStreamOutdated):
-			err = v.reviewStream(ctx, node)
+		case errors.Is(err, stream.ErrOutdated):
+			err = v.streams.Review(ctx, node)
 		case !isMiss:
 			return opened, err
 		case wanted.hasStale:
-			_ = v.fetchOrGiveUp(ctx, wanted.file) // the old copy serves
+			_ = v.Fetcher.FetchOrGiveUp(ctx, wanted.file) // the old copy serves
 			err = ctx.Err()
 		default:
 			opened, isOpen, err = v.openMissing(ctx, node, wanted.file, access)
@@ -131,7 +137,7 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 
 // Create makes a file and opens it.
 func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.Traits, access Access) (attr Attr, opened Opened, err error) {
-	r, isRepeat, err := v.once(ctx, func(sign func(Node, tree.ID)) error {
+	r, isRepeat, err := v.once(ctx, func(sign mountstate.Sign) error {
 		attr, opened, err = v.createAndOpen(ctx, dir, name, traits, access, sign)
 		return err
 	})
@@ -145,19 +151,19 @@ func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.
 }
 
 func (v *Volume) createAndOpen(
-	ctx context.Context, dir Node, name string, traits tree.Traits, access Access, sign func(Node, tree.ID),
+	ctx context.Context, dir Node, name string, traits tree.Traits, access Access, sign mountstate.Sign,
 ) (attr Attr, opened Opened, err error) {
 	var f *openFile
 	writeAndOpen := func(create func(*cache.Cache) error) error {
-		v.mu.Lock()
-		defer v.mu.Unlock()
+		v.meta.Lock()
+		defer v.meta.Unlock()
 		f = nil
-		if err := v.update(create); err != nil {
+		if err := v.meta.Update(create); err != nil {
 			return errors.Join(err, f.close())
 		}
 		v.files[attr.Node] = f
 		opened = v.addHandle(attr.Node, f, access)
-		v.noteUse(attr.Node)
+		v.Uses.NoteOpen(attr.Node)
 		f.draft = access.Write
 		return nil
 	}
@@ -172,7 +178,7 @@ func (v *Volume) createAndOpen(
 		if access.Write {
 			c.SetWriting(e.Node, true)
 		}
-		sign(e.Node, tree.ID{})
+		sign(c, e.Node, tree.ID{})
 		attr, err = v.attrOf(e)
 		return err
 	})
@@ -199,7 +205,7 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (Opened, e
 	err := v.checkStream(node)
 	switch o, isOrphan := v.orphans[node]; {
 	case err != nil:
-	case access.Write && v.totals.Volume.ReadOnly:
+	case access.Write && v.meta.Totals().Volume.ReadOnly:
 		err = syscall.EROFS
 	case f != nil && f.torn:
 		err = syscall.EIO
@@ -235,8 +241,8 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 		empty     *openFile
 		fromEmpty bool
 	)
-	err := v.view(func(c *cache.Cache) error {
-		if e = c.ByNode(node); e != nil && e.View().Kind == tree.File && v.isForeign(c, e) {
+	err := v.meta.View(func(c *cache.Cache) error {
+		if e = c.ByNode(node); e != nil && e.View().Kind == tree.File && v.Fetcher.IsForeign(c, e) {
 			return syscall.EBUSY
 		}
 		return nil
@@ -270,7 +276,7 @@ func (v *Volume) prepare(node Node, access Access, takeStale bool) (*openFile, e
 	if !fromEmpty && !access.Write && (!e.IsStale() || e.Copy.ReadStale) {
 		return v.files[node], nil
 	}
-	err = v.update(func(c *cache.Cache) (err error) {
+	err = v.meta.Update(func(c *cache.Cache) (err error) {
 		if e = c.ByNode(node); fromEmpty {
 			empty, err = v.startEmpty(c, e, !access.Truncate)
 		} else if e.IsStale() {
@@ -321,7 +327,7 @@ func (v *Volume) openBlob(node Node, held cache.Copy) (*openFile, error) {
 // dropTorn forgets a clean copy that the disk has damaged, and asks for another.
 func (v *Volume) dropTorn(node Node) error {
 	var wanted wantedError
-	err := v.update(func(c *cache.Cache) error {
+	err := v.meta.Update(func(c *cache.Cache) error {
 		e := c.ByNode(node)
 		wanted.file = e.ID()
 		v.config.Logger.Warn("dropping a damaged copy", "path", tree.Path(c, e.View().Links[0]))
@@ -336,7 +342,7 @@ func (v *Volume) dropTorn(node Node) error {
 
 func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 	v.recognize(node, f, access)
-	f.handles += 1 + v.endStream(node)
+	f.handles += 1 + v.streams.End(node)
 	opened := Opened{Blob: f.blob, Descriptor: f.reader.Descriptor(), Cached: f.cached}
 	if access.Write {
 		v.noteWriter(node, f, access)
@@ -352,15 +358,15 @@ func (v *Volume) addHandle(node Node, f *openFile, access Access) Opened {
 
 // Release ends an open that had the given access. What was written is logged.
 func (v *Volume) Release(node Node, access Access) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	return v.release(node, access, true)
 }
 
 func (v *Volume) release(node Node, access Access, note bool) (err error) {
 	f := v.files[node]
 	if f == nil {
-		return v.releaseStream(node)
+		return v.streams.Release(node)
 	}
 	f.handles--
 	if access.Write {

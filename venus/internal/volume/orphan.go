@@ -8,20 +8,25 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
+// orphanRows holds the orphans by Node, among the mount's rows.
+const orphanRows kv.Table[orphanRow] = 'o'
+
 // orphanRow is an orphan as the next process finds it.
 type orphanRow struct {
 	Object tree.Object `cbor:"1,keyasint"`
 	Copy   cache.Copy  `cbor:"2,keyasint,omitzero"`
 }
 
-func putOrphan(tx *kv.Tx, o cache.Orphan) {
-	orphanRows.Put(tx, kv.Number(uint64(o.Node)), orphanRow{Object: o.Object, Copy: o.Copy})
+func (v *Volume) keepOrphan(tx *kv.Tx, o cache.Orphan) {
+	v.Mount.Keep(tx, func(tx *kv.Tx) {
+		orphanRows.Put(tx, kv.Number(uint64(o.Node)), orphanRow{Object: o.Object, Copy: o.Copy})
+	})
 }
 
 // changeOrphan replaces what is known of an orphan, as part of an update.
-func (v *Volume) changeOrphan(o orphan) {
+func (v *Volume) changeOrphan(c *cache.Cache, o orphan) {
 	v.orphans[o.Node] = o
-	v.keepWith(func(tx *kv.Tx) { putOrphan(tx, o.Orphan) })
+	v.keepOrphan(c.Tx(), o.Orphan)
 }
 
 // takeName performs a record by which victim loses a name. Venus never hears that
@@ -30,22 +35,22 @@ func (v *Volume) changeOrphan(o orphan) {
 func (v *Volume) takeName(c *cache.Cache, victim *cache.Entry, r tree.Record) error {
 	node := victim.Node
 	err := v.perform(c, r)
-	if o := victim.View(); err == nil && v.kept.Token != 0 && !o.Exists() && o.Kind != tree.File {
-		v.kept.awaited[node] = true
+	if o := victim.View(); err == nil && v.Mount.IsKept() && !o.Exists() && o.Kind != tree.File {
+		v.awaited[node] = true
 	}
 	return err
 }
 
 // dropOrphans gives up the orphans from before the given time that are not open.
-// The caller holds v.mu.
+// The caller holds the lock.
 func (v *Volume) dropOrphans(before time.Time) error {
-	return v.UpdateKept(func(tx *kv.Tx) {
+	return v.Mount.Update(func(tx *kv.Tx) {
 		for node, o := range v.orphans {
-			if v.files[node] != nil || v.streams[node] != nil || o.since.After(before) || v.kept.awaited[node] && !o.since.IsZero() {
+			if v.files[node] != nil || v.streams.Has(node) || o.since.After(before) || v.awaited[node] && !o.since.IsZero() {
 				continue
 			}
-			delete(v.kept.awaited, node)
-			if delete(v.orphans, node); v.kept.Token != 0 {
+			delete(v.awaited, node)
+			if delete(v.orphans, node); v.Mount.IsKept() {
 				orphanRows.Delete(tx, kv.Number(uint64(node)))
 			}
 		}

@@ -51,9 +51,9 @@ type outbox struct {
 	prefixes map[uint64]*prefix // by blob
 }
 
-func newOutbox() outbox {
+func newOutbox(claims changelog.Claims) outbox {
 	return outbox{
-		claims: changelog.Claims{}, files: map[tree.ID]*outgoing{}, holds: map[tree.ID]hold{}, passed: map[tree.ID]bool{},
+		claims: claims, files: map[tree.ID]*outgoing{}, holds: map[tree.ID]hold{}, passed: map[tree.ID]bool{},
 		bulk: map[*Parcel]bool{}, prefixes: map[uint64]*prefix{},
 	}
 }
@@ -108,7 +108,7 @@ func (o *outbox) hasPassingHolds() bool {
 	return false
 }
 
-// hold keeps a file back. The caller holds v.mu.
+// hold keeps a file back. The caller holds the lock.
 func (v *Volume) hold(id tree.ID, delay time.Duration, reason string) {
 	v.outbox.holds[id] = hold{until: time.Now().Add(delay), reason: reason}
 }
@@ -121,9 +121,9 @@ func (v *Volume) liftHolds(lift func(hold) bool) {
 	}
 }
 
-// wake says that there may be something to send. The caller holds v.mu.
+// wake says that there may be something to send. The caller holds the lock.
 func (v *Volume) wake() {
-	v.sending.Store(v.extent.Count > 0)
+	v.sending.Store(v.meta.Extent().Count > 0)
 	v.Changed.Raise()
 	v.config.Space.Changed.Raise()
 }
@@ -132,8 +132,8 @@ func (v *Volume) wake() {
 // taken from Changed before it, says otherwise. Writers then stop waiting for room,
 // unless a large file is on its way or updates are ageing.
 func (v *Volume) Rest(changed <-chan struct{}) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	select {
 	case <-changed:
 	default:
@@ -150,7 +150,7 @@ func (v *Volume) Rest(changed <-chan struct{}) {
 // Abandon gives up the files that are not in a frozen batch, so that their
 // records can be cancelled again. No step may be under way.
 func (v *Volume) Abandon() error {
-	return v.write(func(c *cache.Cache) error {
+	return v.meta.Write(func(c *cache.Cache) error {
 		c.Watch()
 		frozen := changelog.Claims{}
 		if batch, found := c.Log.Frozen(); found {
@@ -178,7 +178,7 @@ func (v *Volume) Abandon() error {
 func (v *Volume) scan(start changelog.Seq, visit func(*cache.Cache, changelog.Entry) bool) error {
 	for more := true; more; {
 		more = false
-		err := v.write(func(c *cache.Cache) error {
+		err := v.meta.Write(func(c *cache.Cache) error {
 			c.Watch()
 			n := 0
 			for entry := range c.Log.From(start) {

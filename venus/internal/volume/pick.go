@@ -10,6 +10,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 const (
@@ -38,12 +39,12 @@ type Parcel struct {
 // need not wait for another.
 func (v *Volume) Pick() (small []*Parcel, bulk *Parcel, err error) {
 	horizon, err := v.findHorizon()
-	v.mu.Lock()
-	start, empty := v.outbox.resume, v.extent.Count == 0
+	v.meta.Lock()
+	start, empty := v.outbox.resume, v.meta.Extent().Count == 0
 	if v.outbox.horizon = horizon; start == 0 {
 		clear(v.outbox.passed)
 	}
-	v.mu.Unlock()
+	v.meta.Unlock()
 	if empty || err != nil {
 		return nil, nil, err
 	}
@@ -52,10 +53,10 @@ func (v *Volume) Pick() (small []*Parcel, bulk *Parcel, err error) {
 
 // PickAhead claims small stores for a later batch, after those picked so far.
 func (v *Volume) PickAhead() ([]*Parcel, error) {
-	v.mu.Lock()
+	v.meta.Lock()
 	start := v.outbox.ahead
 	v.outbox.ahead = 0
-	v.mu.Unlock()
+	v.meta.Unlock()
 	if start == 0 {
 		return nil, nil
 	}
@@ -122,7 +123,7 @@ func (v *Volume) parcelOf(c *cache.Cache, id tree.ID) *Parcel {
 		return nil
 	}
 	parcel := &Parcel{bulkAbove: v.outbox.ration.bulkAbove()}
-	set := v.setOf(c, c.Entry(id))
+	set := sqliteset.Of(v.config.Blobs, c, c.Entry(id))
 	for _, e := range set {
 		file := &outgoing{object: e.ID(), seq: c.Log.Ledger(e.ID()).Store, held: e.Copy, parcel: parcel}
 		if f := v.files[e.Node]; len(set) == 1 && f.sparesFor(file.seq) && v.isDrafting(e.Node) {
@@ -147,7 +148,7 @@ func (v *Volume) isReady(c *cache.Cache, parcel *Parcel) bool {
 		e := c.Entry(file.object)
 		_, held := v.outbox.holds[file.object]
 		picked := v.outbox.files[file.object]
-		return held || picked != nil && (!picked.stranded || picked.seq != file.seq) || v.isDraftIn(e, file) && (file.seq != 0 || !isScratch(e)) ||
+		return held || picked != nil && (!picked.stranded || picked.seq != file.seq) || v.isDraftIn(e, file) && (file.seq != 0 || !sqliteset.IsScratch(e)) ||
 			file.seq != 0 && !v.fits(c, file)
 	})
 }

@@ -8,11 +8,13 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/scrub"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 // A loss of power takes the store back to its last sync, when the blobs of
 // all unsent copies were on the disk. So what can be wrong afterwards is a
-// blob that was written in place since, or a clean one: see doubts.go.
+// blob that was written in place since, or a clean one: see package scrub.
 
 // secure has the next sync of the store sync an open file first.
 func (v *Volume) secure(f *openFile) { v.config.Unsynced.Logged(v.config.Blobs, f.blob) }
@@ -32,7 +34,7 @@ func (v *Volume) secureRenamed(c *cache.Cache, r tree.Record) {
 	}
 	if e := c.Entry(r.Object); e != nil && v.files[e.Node].isWritten() && !v.files[e.Node].torn {
 		if file := v.outbox.files[r.Object]; file != nil && file.rewrittenAfter == 0 && v.isDrafting(e.Node) {
-			file.rewrittenAfter = v.extent.Last
+			file.rewrittenAfter = v.meta.Extent().Last
 		}
 		v.secure(v.files[e.Node])
 		c.SetMark(e.Node, cache.Mark{Published: true})
@@ -50,19 +52,19 @@ func (v *Volume) sparePrevious(node Node, f *openFile) error {
 		held   cache.Copy
 		reader *blob.File
 	)
-	f.previous, f.previousUpTo = f.blob, v.extent.Last
-	err := v.update(func(c *cache.Cache) (err error) {
+	f.previous, f.previousUpTo = f.blob, v.meta.Extent().Last
+	err := v.meta.Update(func(c *cache.Cache) (err error) {
 		e := c.ByNode(node)
 		held = e.Copy
 		held.Blob, held.Bytes = c.NextNumber(), 0
 		reader, err = v.config.Blobs.CreateToRead(held.Blob)
 		c.SetCopy(e, held)
 		c.SetMark(node, cache.Mark{Previous: f.previous})
-		v.spared[f.previous] = true
+		v.trash.Spare(f.previous)
 		return err
 	})
 	if err != nil {
-		delete(v.spared, f.previous)
+		v.trash.Unspare(f.previous)
 		f.previous = 0
 		if reader != nil {
 			_ = reader.Close() // it was never used
@@ -102,18 +104,10 @@ func (v *Volume) restorePrevious(c *cache.Cache, e *cache.Entry, mark cache.Mark
 	}
 }
 
-// discard lets a blob in the trash be deleted, unless it is spared.
-func (v *Volume) discard(number uint64) {
-	if !v.spared[number] {
-		v.discarded[number] = true
-		v.config.Unsynced.Forget(v.config.Blobs, number)
-	}
-}
-
 func (v *Volume) releasePrevious(f *openFile) {
 	if f.previous != 0 {
-		delete(v.spared, f.previous)
-		v.discard(f.previous)
+		v.trash.Unspare(f.previous)
+		v.trash.Discard(f.previous)
 		f.previous = 0
 	}
 }
@@ -125,7 +119,7 @@ func (v *Volume) recoverFromPowerLoss() error {
 		known    = map[uint64]bool{}
 		suspects = map[tree.ID]cache.Mark{}
 	)
-	err := v.update(func(c *cache.Cache) error {
+	err := v.meta.Update(func(c *cache.Cache) error {
 		if err := v.checkFrozen(c); err != nil {
 			return err
 		}
@@ -150,7 +144,7 @@ func (v *Volume) recoverFromPowerLoss() error {
 	}
 	for id, mark := range suspects {
 		if err == nil {
-			err = v.update(func(c *cache.Cache) error { return v.mend(c, c.Entry(id), mark) })
+			err = v.meta.Update(func(c *cache.Cache) error { return v.mend(c, c.Entry(id), mark) })
 		}
 	}
 	return err
@@ -176,7 +170,7 @@ func (v *Volume) checkFrozen(c *cache.Cache) (err error) {
 		if r.Op != tree.OpStore || c.Log.Ledger(r.Object).Store != frozen.Seqs[i] || e == nil || !e.Copy.Exists() || !v.isAsLogged(e.Copy) {
 			continue
 		}
-		if sent := (cache.Copy{Blob: e.Copy.Blob, Content: r.Content}); !holdsVersion(v.lifetime, v.config.Blobs, sent, e.Copy.Size) {
+		if sent := (cache.Copy{Blob: e.Copy.Blob, Content: r.Content}); !scrub.HoldsVersion(v.remote.Lifetime(), v.config.Blobs, sent, e.Copy.Size) {
 			err = errors.Join(err, v.config.Blobs.Unseal(sent.Blob))
 		}
 	}
@@ -198,11 +192,11 @@ func (v *Volume) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error {
 		return err
 	}
 	// SQLite's journals make whatever is found of its files whole again.
-	inDatabase := !isMissing && (v.isSQLite(e) || len(v.setOf(c, e)) > 1)
+	inDatabase := !isMissing && (sqliteset.IsMain(v.config.Blobs, e) || len(sqliteset.Of(v.config.Blobs, c, e)) > 1)
 	switch {
 	case !held.Unsent:
 		keep := inDatabase && state.Written || mark.Published && !isMissing && (inDatabase || state.Size >= held.Size)
-		if keep = keep && !holdsVersion(v.lifetime, blobs, held, state.Size); !keep {
+		if keep = keep && !scrub.HoldsVersion(v.remote.Lifetime(), blobs, held, state.Size); !keep {
 			c.SetWriting(e.Node, false)
 			return nil
 		}

@@ -23,7 +23,7 @@ type prefix struct {
 	sent int64
 }
 
-// noteWriter must precede each new handle that can write. The caller holds v.mu.
+// noteWriter must precede each new handle that can write. The caller holds the lock.
 func (v *Volume) noteWriter(node Node, f *openFile, access Access) {
 	if !f.isWritten() {
 		f.rewrites = false
@@ -34,7 +34,7 @@ func (v *Volume) noteWriter(node Node, f *openFile, access Access) {
 	if f.rewrites || f.mappable || f.size < prefixAbove || v.outbox.prefixes[f.blob] != nil || f.isAhead() {
 		return
 	}
-	_ = v.view(func(c *cache.Cache) error { // without a prefix the file is read whole
+	_ = v.meta.View(func(c *cache.Cache) error { // without a prefix the file is read whole
 		if e := c.ByNode(node); e != nil && !e.Copy.Unsent && e.Copy.Blob == f.blob && e.Copy.Content.Size == f.size {
 			v.outbox.prefixes[f.blob] = &prefix{version: e.Copy.Content, sent: f.size}
 		}
@@ -42,14 +42,14 @@ func (v *Volume) noteWriter(node Node, f *openFile, access Access) {
 	})
 }
 
-// noteRewrite must precede each change to bytes that a file has. The caller holds v.mu.
+// noteRewrite must precede each change to bytes that a file has. The caller holds the lock.
 func (v *Volume) noteRewrite(f *openFile) {
 	f.rewrites = true
 	delete(v.outbox.prefixes, f.blob)
 }
 
 // prefixOf returns the prefix of a copy, which may be empty, or nil if its bytes
-// may change. f may be nil. The caller holds v.mu.
+// may change. f may be nil. The caller holds the lock.
 func (v *Volume) prefixOf(held cache.Copy, f *openFile) *prefix {
 	if v.outbox.prefixes[held.Blob] == nil && held.Size >= prefixAbove && (!f.isWritten() || !f.rewrites && !f.mappable) {
 		v.outbox.prefixes[held.Blob] = &prefix{}
@@ -78,15 +78,15 @@ func (v *Volume) scanFrom(ctx context.Context, r *reading, from content.Ref) (er
 	if failure := v.chartScans([]reading{*r}); failure != nil {
 		return failure
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	r.prefix.version = r.Manifest.Root
 	return err
 }
 
 // chartScans tells the atlas what readings have found.
 func (v *Volume) chartScans(readings []reading) error {
-	err := v.chart(func(tx *kv.Tx) {
+	err := v.Atlas().Update(func(tx *kv.Tx) {
 		for _, r := range readings {
 			atlas.NoteScan(tx, r.held.Blob, r.Manifest)
 		}
@@ -95,7 +95,7 @@ func (v *Volume) chartScans(readings []reading) error {
 		return err
 	}
 	// A blob that has been deleted meanwhile must not leave rows behind.
-	return v.chart(func(tx *kv.Tx) {
+	return v.Atlas().Update(func(tx *kv.Tx) {
 		for _, r := range readings {
 			if _, err := v.config.Blobs.State(r.held.Blob); err != nil {
 				atlas.Forget(tx, r.held.Blob)

@@ -52,16 +52,16 @@ func (r *ration) records() int { return int(min(max(r.bulkAbove()/256, leastReco
 // Suit tells the outbox what the link carries up, in bytes a second or 0 if that is
 // unknown, and how long updates are to age. Call it a few times a second.
 func (v *Volume) Suit(now time.Time, rate int64, ageing time.Duration) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	r := &v.outbox.ration
 	before := r.bulkAbove()
 	if r.rate = rate; r.bulkAbove() < before && v.outbox.isOverloaded() {
 		v.Overloaded.Raise()
 	}
 	wasAgeing, ripe := v.isAgeing(), r.ripe
-	if r.ageing = ageing; v.extent.Last > r.ripe && (len(r.marks) == 0 || r.marks[len(r.marks)-1].end < v.extent.Last) {
-		r.marks = append(r.marks, mark{now, v.extent.Last})
+	if r.ageing = ageing; v.meta.Extent().Last > r.ripe && (len(r.marks) == 0 || r.marks[len(r.marks)-1].end < v.meta.Extent().Last) {
+		r.marks = append(r.marks, mark{now, v.meta.Extent().Last})
 	}
 	for ; len(r.marks) > 0 && now.Sub(r.marks[0].at) >= ageing; r.marks = r.marks[1:] {
 		r.ripe = max(r.ripe, r.marks[0].end)
@@ -85,25 +85,25 @@ func (o *outbox) isOverloaded() bool {
 
 // Ripen ends the ageing of the updates so far, for a program is waiting for them.
 func (v *Volume) Ripen() {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	if v.isAgeing() {
-		v.outbox.ration.ripe = v.extent.Last
+		v.outbox.ration.ripe = v.meta.Extent().Last
 		v.wake()
 	}
 }
 
-// isAgeing reports whether any update may be too young to send. The caller holds v.mu.
+// isAgeing reports whether any update may be too young to send. The caller holds the lock.
 func (v *Volume) isAgeing() bool {
-	return v.outbox.ration.ageing > 0 && v.outbox.ration.ripe < v.extent.Last && v.extent.Count > 0
+	return v.outbox.ration.ageing > 0 && v.outbox.ration.ripe < v.meta.Extent().Last && v.meta.Extent().Count > 0
 }
 
 // findHorizon returns the position of the last record that is due. A record that
 // has taken an old one's place is as old, and those before it go too, to keep the order.
 func (v *Volume) findHorizon() (horizon changelog.Seq, err error) {
-	v.mu.RLock()
+	v.meta.RLock()
 	ripe, ageing := v.outbox.ration.ripe, v.outbox.ration.ageing
-	v.mu.RUnlock()
+	v.meta.RUnlock()
 	if ageing == 0 {
 		return ^changelog.Seq(0), nil
 	}
@@ -143,9 +143,9 @@ func (v *Volume) slowDown(ctx context.Context, bytes int64) {
 		return
 	}
 	v.Urge()
-	v.mu.RLock()
+	v.meta.RLock()
 	rate := cmp.Or(v.outbox.ration.rate, assumedRate)
-	v.mu.RUnlock()
+	v.meta.RUnlock()
 	select {
 	case <-time.After(time.Duration(min(pressure*float64(bytes)/float64(rate), longestPause.Seconds()) * float64(time.Second))):
 	case <-ctx.Done():

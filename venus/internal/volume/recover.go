@@ -11,7 +11,7 @@ import (
 
 // recover picks up after the last run, however that ended.
 func (v *Volume) recover() error {
-	err := v.view(func(c *cache.Cache) error {
+	err := v.meta.View(func(c *cache.Cache) error {
 		if frozen, found := c.Log.Frozen(); found {
 			v.outbox.claim(frozen.Seqs)
 		}
@@ -24,23 +24,22 @@ func (v *Volume) recover() error {
 		return err
 	}
 	marked := map[Node]cache.Copy{}
-	err = v.update(func(c *cache.Cache) error {
-		v.doubts.upTo.Store(c.Doubted())
+	err = v.meta.Update(func(c *cache.Cache) error {
 		markLastStore(c)
 		v.undoTruncations(c)
-		for _, number := range c.Trash() {
-			v.discarded[number] = true
-		}
 		for _, node := range c.Writing() {
 			if f, previous := v.files[node], c.Mark(node).Previous; f.isWritten() && previous != 0 {
-				f.previous, v.spared[previous] = previous, true
-				delete(v.discarded, previous)
+				f.previous = previous
+				v.trash.Spare(previous)
 			}
 			if e := c.ByNode(node); e != nil && e.Copy.Exists() {
 				marked[node] = e.Copy
 			} else {
 				c.SetWriting(node, false)
 			}
+		}
+		for _, number := range c.Trash() {
+			v.trash.Discard(number)
 		}
 		return nil
 	})
@@ -52,7 +51,7 @@ func (v *Volume) recover() error {
 	if err != nil {
 		return err
 	}
-	return v.update(func(c *cache.Cache) error {
+	return v.meta.Update(func(c *cache.Cache) error {
 		c.ReconsiderPins()
 		return nil
 	})
@@ -67,7 +66,7 @@ func (v *Volume) recoverWrites(node Node, held cache.Copy) error {
 	held.Unsent = true // it need not match its version
 	f, err := v.openBlob(node, held)
 	if errors.Is(err, fs.ErrNotExist) { // the disk has lost it
-		return v.update(func(c *cache.Cache) error {
+		return v.meta.Update(func(c *cache.Cache) error {
 			c.SetWriting(node, false)
 			return nil
 		})
@@ -92,7 +91,7 @@ func markLastStore(c *cache.Cache) {
 func (v *Volume) undoTruncations(c *cache.Cache) {
 	for _, node := range v.config.Resumed.Truncating {
 		e := c.ByNode(node)
-		if v.kept.Token == 0 || e == nil || v.files[node] != nil {
+		if !v.Mount.IsKept() || e == nil || v.files[node] != nil {
 			continue
 		}
 		if state, err := v.config.Blobs.State(e.Copy.Blob); err == nil && state.Size == 0 {

@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -28,34 +27,21 @@ type Handle struct {
 	Cached bool
 }
 
-// IsResumed reports whether Open has taken up Config.Resumed. It has not if this
-// is not the cache that served that mount.
-func (v *Volume) IsResumed() bool {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
-	return v.kept.Token != 0 && v.kept.Token == v.config.Resumed.Token
-}
-
 // resume opens again what programs have open. It comes before anything that could
 // take a file for unused.
 func (v *Volume) resume() error {
-	var (
-		row      mountRow
-		renewals map[Node]renewal
-	)
-	err := v.UpdateKept(func(tx *kv.Tx) {
-		if row, _ = mountRows.Get(tx, nil); row.Token != 0 && row.Token == v.config.Resumed.Token {
-			v.kept.mountRow = row
-			renewals = v.loadKept(tx)
-		}
-	})
-	if err == nil && v.config.DB.LastRun() == kv.Closed && row.Mounting.Differs(v.config.Mounting) {
-		err = v.update(v.undoRewrites)
+	var renewals map[Node]renewal
+	lastMounting, err := v.Mount.Resume(v.config.Resumed.Token)
+	if err == nil && v.Mount.IsKept() {
+		err = v.Mount.Update(func(tx *kv.Tx) { renewals = v.loadKept(tx) })
+	}
+	if err == nil && v.config.DB.LastRun() == kv.Closed && lastMounting.Differs(v.config.Mounting) {
+		err = v.meta.Update(v.undoRewrites)
 	}
 	if err != nil {
 		return err
-	} else if v.kept.Token == 0 {
-		return v.forgetMount()
+	} else if !v.Mount.IsKept() {
+		return v.Mount.End()
 	}
 	for _, h := range v.config.Resumed.Handles {
 		// One file that is lost must not cost programs all their others.
@@ -74,27 +60,14 @@ func (v *Volume) resume() error {
 			v.config.Logger.Error("cannot update a file that a program has open", "inode", node, "error", err)
 		}
 	}
-	return v.view(v.undoExtensions)
+	return v.meta.View(v.undoExtensions)
 }
 
 func (v *Volume) loadKept(tx *kv.Tx) map[Node]renewal {
-	v.kept.done, v.kept.regrouped, v.kept.awaited = map[uint64]receipt{}, map[tree.ID]bool{}, map[Node]bool{}
-	for id := range regroupedRows.Scan(tx, nil, nil) {
-		v.kept.regrouped[tree.ID(id)] = true
-	}
-	for _, r := range receiptRows.Scan(tx, nil, nil) {
-		v.kept.done[r.Call] = r
-	}
 	for key, row := range orphanRows.Scan(tx, nil, nil) {
 		node := Node(kv.NumberOf(key))
 		v.orphans[node] = orphan{Orphan: cache.Orphan{Node: node, Object: row.Object, Copy: row.Copy}, since: time.Now()}
-		v.kept.awaited[node] = row.Object.Kind != tree.File
-	}
-	for key, row := range untoldRows.Scan(tx, nil, nil) {
-		if v.kept.untold == 0 {
-			v.kept.told = kv.NumberOf(key)
-		}
-		v.kept.untold, v.kept.backlog = kv.NumberOf(key)+1, joined(v.kept.backlog, row)
+		v.awaited[node] = row.Object.Kind != tree.File
 	}
 	renewals := map[Node]renewal{}
 	for key, r := range renewalRows.Scan(tx, nil, nil) {
@@ -105,8 +78,8 @@ func (v *Volume) loadKept(tx *kv.Tx) map[Node]renewal {
 
 func (v *Volume) reopen(h Handle) error {
 	held, isStream := v.orphans[h.Node].Copy, false
-	err := v.view(func(c *cache.Cache) error {
-		isStream = v.resumeStream(c, h.Node)
+	err := v.meta.View(func(c *cache.Cache) error {
+		isStream = v.streams.Resume(c, h.Node)
 		if e := c.ByNode(h.Node); e != nil {
 			held = e.Copy
 		}
@@ -123,7 +96,7 @@ func (v *Volume) reopen(h Handle) error {
 		if f.cached = h.Cached; f.cached {
 			f.changed.Store(new(time.Now())) // a transaction may be under way
 		}
-		v.kept.backlog.Nodes = append(v.kept.backlog.Nodes, Placed{Node: h.Node})
+		v.Mount.Tell(Invalidation{Nodes: []Placed{{Node: h.Node}}})
 	}
 	return err
 }
@@ -138,17 +111,12 @@ func (v *Volume) undoExtensions(c *cache.Cache) error {
 			continue
 		}
 		if e.IsStale() {
-			v.outdated[e.ID()] = true
+			v.Fetcher.NoteOutdated(e.ID())
 		}
 		if state, err := f.reader.State(); err != nil || state.Size <= e.Copy.Size {
 			continue
 		}
-		file, err := v.config.Blobs.OpenToWrite(f.blob)
-		if err == nil {
-			_, err = finish(file, e.Copy.Size)
-			err = errors.Join(err, file.Close())
-		}
-		if err != nil {
+		if err := v.config.Blobs.CutAndSeal(f.blob, e.Copy.Size); err != nil {
 			return fmt.Errorf("cutting a copy back to its version: %w", err)
 		}
 	}
@@ -159,7 +127,7 @@ func (v *Volume) undoExtensions(c *cache.Cache) error {
 // as they are, so a draft is not published.
 func (v *Volume) Leave() error {
 	defer v.Abort()
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.flushUses()
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	return v.Uses.Flush()
 }

@@ -1,8 +1,6 @@
 package volume
 
 import (
-	"errors"
-
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
@@ -17,23 +15,11 @@ func (v *Volume) Usage() space.Usage {
 // IsDraining implements space.Tenant.
 func (v *Volume) IsDraining() bool { return v.sending.Load() && v.config.Uplink.IsConnected() }
 
-func (v *Volume) mayEvict(c *cache.Cache, e *cache.Entry) bool {
-	t := v.arriving[e.ID()]
-	return v.files[e.Node] == nil && (t == nil || t.needsOldRoom) && !v.isBound(c, e)
-}
-
-// ranked is read for a look at priorities, which must know of every use.
-func (v *Volume) ranked(read func(*cache.Cache) error) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return errors.Join(v.flushUses(), v.view(read))
-}
-
 // Lowest implements space.Tenant.
 func (v *Volume) Lowest(scale priority.Scale) (lowest priority.Rank, has bool) {
-	err := v.ranked(func(c *cache.Cache) error {
+	err := v.Uses.ReadRanked(func(c *cache.Cache) error {
 		for rank, e := range c.ByRank(scale) {
-			if lowest, has = rank, v.mayEvict(c, e); has {
+			if lowest, has = rank, v.Fetcher.MayEvict(c, e); has {
 				break
 			}
 		}
@@ -44,7 +30,7 @@ func (v *Volume) Lowest(scale priority.Scale) (lowest priority.Rank, has bool) {
 
 // BytesBelow implements space.Tenant.
 func (v *Volume) BytesBelow(scale priority.Scale, limit priority.Rank) (bytes int64) {
-	err := v.ranked(func(c *cache.Cache) error {
+	err := v.Uses.ReadRanked(func(c *cache.Cache) error {
 		bytes = c.BytesBelow(scale, limit)
 		for node := range v.files {
 			if e := c.ByNode(node); e != nil && !e.Copy.Unsent && scale.Rank(e.Standing).IsBelow(limit) {
@@ -62,14 +48,14 @@ func (v *Volume) BytesBelow(scale priority.Scale, limit priority.Rank) (bytes in
 // Evict implements space.Tenant.
 func (v *Volume) Evict(scale priority.Scale, bytes, spare int64, limit priority.Rank) error {
 	const most = 4096 // in one hold of the lock
-	return v.write(func(c *cache.Cache) error {
+	return v.meta.Write(func(c *cache.Cache) error {
 		c.Watch()
 		n := 0
 		for rank, e := range c.ByRank(scale) {
 			if bytes+spare <= 0 || bytes <= 0 && e.Standing.Hoard > 0 || !rank.IsBelow(limit) || n == most {
 				break
 			}
-			if v.mayEvict(c, e) {
+			if v.Fetcher.MayEvict(c, e) {
 				bytes, n = bytes-e.Copy.Bytes, n+1
 				c.SetCopy(e, cache.Copy{})
 			}

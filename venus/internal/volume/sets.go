@@ -11,6 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 // longestRest bounds how long a large and busy database waits between two versions.
@@ -19,9 +20,9 @@ const longestRest = 30 * time.Second
 // readParcel is readAtOnce, but reads a database from a snapshot if it can. The
 // readings are good until release is called, which it must be in any case.
 func (v *Volume) readParcel(ctx context.Context, parcel *Parcel, files []*outgoing) (readings []reading, release func(), err error) {
-	v.mu.Lock()
-	parcel.readAt = v.extent.Last
-	v.mu.Unlock()
+	v.meta.Lock()
+	parcel.readAt = v.meta.Extent().Last
+	v.meta.Unlock()
 	taken, release, err := v.snapshot(ctx, parcel)
 	if err != nil {
 		return nil, release, err
@@ -35,7 +36,7 @@ func (v *Volume) readParcel(ctx context.Context, parcel *Parcel, files []*outgoi
 		if r.Manifest, err = content.ScanFile(ctx, r.Data, content.MaxSize, content.Ref{}, nil); err != nil {
 			return nil, release, err
 		}
-		r.isSQLite = hasSQLiteHeader(r.Data)
+		r.isSQLite = sqliteset.HasHeader(r.Data)
 		readings = append(readings, r)
 	}
 	return readings, release, v.restIfBusy(parcel, min(restFactor*time.Since(started), longestRest))
@@ -43,9 +44,9 @@ func (v *Volume) readParcel(ctx context.Context, parcel *Parcel, files []*outgoi
 
 // restIfBusy keeps a large database that has changed again from being read all the time.
 func (v *Volume) restIfBusy(parcel *Parcel, rest time.Duration) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.view(func(c *cache.Cache) error {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	return v.meta.View(func(c *cache.Cache) error {
 		for _, file := range parcel.files {
 			if file.seq != 0 && file.held.Size > bulkAbove && c.Log.Ledger(file.object).Store != file.seq {
 				v.hold(file.object, rest, "")
@@ -60,17 +61,17 @@ func (v *Volume) restIfBusy(parcel *Parcel, rest time.Duration) error {
 // so that the next parcel has it.
 func (v *Volume) checkSet(parcel *Parcel) error {
 	var set []*cache.Entry
-	err := v.view(func(c *cache.Cache) error {
+	err := v.meta.View(func(c *cache.Cache) error {
 		for _, file := range parcel.files {
 			if e := c.Entry(file.object); set == nil && e != nil && e.View().Exists() {
-				set = v.setOf(c, e)
+				set = sqliteset.Of(v.config.Blobs, c, e)
 			}
 		}
 		return nil
 	})
 	for _, e := range set {
 		i := slices.IndexFunc(parcel.files, func(file *outgoing) bool { return file.object == e.ID() })
-		if i >= 0 && parcel.files[i].seq != 0 || v.isNeedless(e) {
+		if i >= 0 && parcel.files[i].seq != 0 || sqliteset.IsNeedless(v.config.Blobs, e) {
 			continue
 		}
 		f := v.files[e.Node]
@@ -91,8 +92,8 @@ func (v *Volume) pendingMain(c *cache.Cache, r tree.Record) *cache.Entry {
 	if r.Op != tree.OpRemove || r.Kind != tree.File {
 		return nil
 	}
-	if name, isCompanion := mainName(r.From); isCompanion {
-		if main := c.Find(name); main != nil && c.Log.Ledger(main.ID()).Store != 0 && v.isSQLite(main) {
+	if name, isCompanion := sqliteset.MainName(r.From); isCompanion {
+		if main := c.Find(name); main != nil && c.Log.Ledger(main.ID()).Store != 0 && sqliteset.IsMain(v.config.Blobs, main) {
 			return main
 		}
 	}

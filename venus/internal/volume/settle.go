@@ -16,29 +16,29 @@ import (
 //
 // It returns the files that have lost their copies to kept copies.
 func (v *Volume) Settle(ctx context.Context, vice protocol.Service, outcome protocol.Outcome) (uncached []tree.ID, err error) {
-	if err := v.Refresh(ctx, vice, outcome.Stamp); err != nil {
+	if err := v.Follower.Refresh(ctx, vice, outcome.Stamp); err != nil {
 		return nil, err
 	}
 	for _, redirect := range outcome.Redirects {
 		var unknown bool
-		err := v.read(func(c *cache.Cache) error {
+		err := v.meta.Read(func(c *cache.Cache) error {
 			to := c.Entry(redirect.To)
 			unknown = to == nil || needListing(to) != nil
 			return nil
 		})
 		if err == nil && unknown {
-			err = v.list(ctx, vice, redirect.To)
+			err = v.Follower.List(ctx, vice, redirect.To)
 		}
 		if err != nil {
 			return nil, err
 		}
 	}
 
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	v.outbox.failing = time.Time{}
 	var frozen changelog.Frozen
-	err = v.update(func(c *cache.Cache) error {
+	err = v.meta.Update(func(c *cache.Cache) error {
 		c.Watch()
 		frozen, _ = c.Log.Frozen()
 		v.retire(c, frozen, outcome.Refusals)
@@ -99,7 +99,7 @@ func (v *Volume) unpick(c *cache.Cache, id tree.ID) {
 
 // Prefetch fetches a file's contents, if it can.
 func (v *Volume) Prefetch(ctx context.Context, id tree.ID) {
-	if err := v.fetch(ctx, id); err != nil {
+	if err := v.Fetcher.Fetch(ctx, id); err != nil {
 		v.config.Logger.Debug("cannot prefetch a file", "error", err)
 	}
 }

@@ -23,7 +23,7 @@ func (v *Volume) reserveObject(ctx context.Context) (release func(), err error) 
 // Listings implements space.Tenant.
 func (v *Volume) Listings(scale priority.Scale) (all []space.Listing, err error) {
 	var dirs []tree.ID
-	err = v.ranked(func(c *cache.Cache) error {
+	err = v.Uses.ReadRanked(func(c *cache.Cache) error {
 		dirs = c.Watched() // every listed directory is
 		return nil
 	})
@@ -31,7 +31,7 @@ func (v *Volume) Listings(scale priority.Scale) (all []space.Listing, err error)
 		if err != nil {
 			return nil, err
 		}
-		err = v.read(func(c *cache.Cache) error {
+		err = v.meta.Read(func(c *cache.Cache) error {
 			if listing, nodes := v.listingOf(c, dir, scale); nodes != nil {
 				listing.Shed = func() (bool, error) { return v.shed(dir, scale, listing.Rank) }
 				all = append(all, listing)
@@ -47,7 +47,7 @@ func (v *Volume) Listings(scale priority.Scale) (all []space.Listing, err error)
 func (v *Volume) listingOf(c *cache.Cache, id tree.ID, scale priority.Scale) (listing space.Listing, nodes []Node) {
 	dir := c.Entry(id)
 	children, ok := c.Sheddable(dir)
-	if !ok || len(children) == 0 || slices.ContainsFunc(children, func(e *cache.Entry) bool { return !v.mayEvict(c, e) }) {
+	if !ok || len(children) == 0 || slices.ContainsFunc(children, func(e *cache.Entry) bool { return !v.Fetcher.MayEvict(c, e) }) {
 		return listing, nil
 	}
 	listing.Objects = int64(len(children))
@@ -65,29 +65,28 @@ func (v *Volume) listingOf(c *cache.Cache, id tree.ID, scale priority.Scale) (li
 // holds on to it. A working directory or a bind mount would lose its meaning, and
 // nothing would tell the kernel of new names there.
 func (v *Volume) shed(dir tree.ID, scale priority.Scale, rank priority.Rank) (done bool, err error) {
-	v.working.RLock()
-	defer v.working.RUnlock()
-	if v.lifetime.Err() != nil {
-		return false, nil
-	}
-	var (
-		nodes  []Node
-		kernel Kernel
-	)
-	err = v.ranked(func(c *cache.Cache) error {
-		_, nodes = v.listingOf(c, dir, scale)
-		kernel = v.kernel
+	_ = v.remote.WhileOpen(func() error { // a closed volume sheds nothing
+		done, err = v.shedNow(dir, scale, rank)
 		return nil
 	})
-	if err != nil || nodes == nil || kernel != nil && kernel.Shed(nodes) {
+	return done, err
+}
+
+func (v *Volume) shedNow(dir tree.ID, scale priority.Scale, rank priority.Rank) (done bool, err error) {
+	var nodes []Node
+	err = v.Uses.ReadRanked(func(c *cache.Cache) error {
+		_, nodes = v.listingOf(c, dir, scale)
+		return nil
+	})
+	if err != nil || nodes == nil || v.Mount.Shed(nodes) {
 		return false, err
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if err := v.flushUses(); err != nil {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	if err := v.Uses.Flush(); err != nil {
 		return false, err
 	}
-	err = v.update(func(c *cache.Cache) error {
+	err = v.meta.Update(func(c *cache.Cache) error {
 		// A visit since the kernel let go has raised its rank.
 		if listing, nodes := v.listingOf(c, dir, scale); nodes != nil && !rank.IsBelow(listing.Rank) {
 			children, _ := c.Sheddable(c.Entry(dir))

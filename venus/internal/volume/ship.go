@@ -13,6 +13,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 const (
@@ -79,8 +80,8 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 		}
 	}
 
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	defer v.wake()
 	for _, r := range readings {
 		if r.contents, r.shipped = r.Manifest.Root, failures[r.parcel] == nil; r.shipped && r.prefix != nil {
@@ -88,7 +89,7 @@ func (v *Volume) Ship(ctx context.Context, vice protocol.Service, parcels []*Par
 		}
 	}
 	delete(v.outbox.bulk, parcels[0]) // a bulk parcel goes alone
-	return v.update(func(c *cache.Cache) error {
+	return v.meta.Update(func(c *cache.Cache) error {
 		c.Watch()
 		for _, r := range readings {
 			if e := c.Entry(r.object); r.shipped && e != nil && v.files[e.Node] != nil {
@@ -204,8 +205,8 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 		mappable bool
 		from     content.Ref
 	)
-	v.mu.Lock()
-	err := v.view(func(c *cache.Cache) error {
+	v.meta.Lock()
+	err := v.meta.View(func(c *cache.Cache) error {
 		if e := c.Entry(r.object); e != nil && e.Copy.Blob == r.held.Blob {
 			f := v.files[e.Node]
 			if mappable, r.prefix = f != nil && f.mappable, v.prefixOf(r.held, f); r.prefix != nil {
@@ -214,7 +215,7 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 		}
 		return nil
 	})
-	v.mu.Unlock()
+	v.meta.Unlock()
 	if err == nil && mappable {
 		err = r.blob.ArmMappings()
 	}
@@ -234,7 +235,7 @@ func (v *Volume) readFirst(ctx context.Context, r *reading) error {
 	if err := v.scanFrom(ctx, r, from); err != nil {
 		return err
 	}
-	r.isSQLite = hasSQLiteHeader(r.Data)
+	r.isSQLite = sqliteset.HasHeader(r.Data)
 	return nil
 }
 
@@ -260,8 +261,8 @@ func readAgain(ctx context.Context, readings []reading) error {
 // hasOnlyGrown reports whether readings are one file, none of whose bytes has
 // changed since it began to be read.
 func (v *Volume) hasOnlyGrown(readings []reading) bool {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
+	v.meta.RLock()
+	defer v.meta.RUnlock()
 	return len(readings) == 1 && readings[0].prefix != nil && v.outbox.prefixes[readings[0].held.Blob] == readings[0].prefix
 }
 
@@ -269,12 +270,12 @@ func (v *Volume) hasOnlyGrown(readings []reading) bool {
 // picked. If one was rewritten it fails with content.ErrChanged: what was read
 // may be half of the new version.
 func (v *Volume) wereDisturbed(parcel *Parcel, readings []reading) (disturbed bool, err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	if err := v.checkSet(parcel); err != nil {
 		return true, err
 	}
-	err = v.view(func(c *cache.Cache) error {
+	err = v.meta.View(func(c *cache.Cache) error {
 		for _, r := range readings {
 			state, err := r.blob.State()
 			if err != nil {

@@ -15,6 +15,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 // A busy database never stays still for long enough to be read. So Venus sees its
@@ -37,7 +38,7 @@ type snapshots struct {
 	// changing is held for reading during each change to a cached file, and guards live.
 	changing sync.RWMutex
 	live     map[uint64]*blob.Snapshot // by blob
-	// wanted is guarded by Volume.mu, and waiting mirrors its length.
+	// wanted is guarded by the lock, and waiting mirrors its length.
 	wanted  []*snapshot
 	waiting atomic.Int32
 }
@@ -65,8 +66,8 @@ func (v *Volume) snapshot(ctx context.Context, parcel *Parcel) (files map[tree.I
 	if parcel.size > bulkAbove {
 		patience = bulkPatience
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	v.setWanted(append(v.snapshots.wanted, s))
 	for deadline := time.Now().Add(patience); slices.Contains(v.snapshots.wanted, s); {
 		isLate := time.Now().After(deadline) || ctx.Err() != nil
@@ -76,23 +77,23 @@ func (v *Volume) snapshot(ctx context.Context, parcel *Parcel) (files map[tree.I
 			v.endWait(s, content.ErrChanged)
 			break
 		}
-		v.mu.Unlock()
+		v.meta.Unlock()
 		select {
 		case <-s.done:
 		case <-ctx.Done():
 		case <-time.After(quietAfter / 4):
 		}
-		v.mu.Lock()
+		v.meta.Lock()
 	}
 	return s.files, release, s.err
 }
 
 // mainOf returns the main file of a parcel's database, or zero.
 func (v *Volume) mainOf(parcel *Parcel) (main tree.ID, err error) {
-	err = v.read(func(c *cache.Cache) error {
+	err = v.meta.Read(func(c *cache.Cache) error {
 		for _, file := range parcel.files {
 			// Most files are too short, or of the wrong length, to be worth a look.
-			if e := c.Entry(file.object); e != nil && e.View().Exists() && (len(parcel.files) > 1 || mayBeSQLite(file.held.Size)) && v.isSQLite(e) {
+			if e := c.Entry(file.object); e != nil && e.View().Exists() && (len(parcel.files) > 1 || sqliteset.IsWholePages(file.held.Size)) && sqliteset.IsMain(v.config.Blobs, e) {
 				main = file.object
 			}
 		}
@@ -113,17 +114,17 @@ func (v *Volume) endWait(s *snapshot, err error) {
 }
 
 // trySnapshot ends the wait for s if this is a moment for it. starting, if not
-// nil, is about to be written from its start. The caller holds v.mu.
+// nil, is about to be written from its start. The caller holds the lock.
 func (v *Volume) trySnapshot(s *snapshot, starting *openFile, isLate bool) (ended bool) {
 	var set []*cache.Entry
-	err := v.view(func(c *cache.Cache) error {
+	err := v.meta.View(func(c *cache.Cache) error {
 		if main := c.Entry(s.main); main != nil && main.View().Exists() {
-			set = v.setOf(c, main)
+			set = sqliteset.Of(v.config.Blobs, c, main)
 		}
 		return nil
 	})
 	isUnseen := func(e *cache.Entry) bool {
-		return v.files[e.Node].isWritten() && !v.files[e.Node].cached && !isScratch(e)
+		return v.files[e.Node].isWritten() && !v.files[e.Node].cached && !sqliteset.IsScratch(e)
 	}
 	if err != nil || set == nil || slices.ContainsFunc(set, isUnseen) {
 		v.endWait(s, err)
@@ -138,7 +139,7 @@ func (v *Volume) trySnapshot(s *snapshot, starting *openFile, isLate bool) (ende
 		return false
 	}
 	if err = v.checkSet(s.parcel); err == nil {
-		err = v.view(func(c *cache.Cache) error { return v.take(c, s) })
+		err = v.meta.View(func(c *cache.Cache) error { return v.take(c, s) })
 	}
 	v.endWait(s, err)
 	return true
@@ -149,12 +150,12 @@ func (v *Volume) trySnapshot(s *snapshot, starting *openFile, isLate bool) (ende
 // its log and a checkpoint each by writing a file from its start.
 func (v *Volume) isBetweenChanges(set []*cache.Entry, isStarting, isLate bool) bool {
 	main := v.files[set[0].Node]
-	if !main.isWritten() || v.totals.Volume.Settings.WriteMode == protocol.WriteThrough { // where each fsync waits for this
+	if !main.isWritten() || v.meta.Totals().Volume.Settings.WriteMode == protocol.WriteThrough { // where each fsync waits for this
 		return true
 	}
 	hasLog := false
 	for _, e := range set[1:] {
-		if hasLog = hasLog || hasSuffix(e, logSuffix); v.isHotJournal(e) {
+		if hasLog = hasLog || sqliteset.IsLog(e); sqliteset.IsHotJournal(v.config.Blobs, e) {
 			return min(main.idleFor(), v.files[e.Node].idleFor()) > stalledAfter
 		}
 	}
@@ -171,7 +172,7 @@ func (v *Volume) take(c *cache.Cache, s *snapshot) (err error) {
 			s.files[file.object] = bytes.NewReader(nil)
 		case removed || e.Copy.Blob != number || v.snapshots.live[number] != nil:
 			return content.ErrChanged
-		case isScratch(e):
+		case sqliteset.IsScratch(e):
 			s.files[file.object], err = v.readScratch(number)
 		default:
 			var taken *blob.Snapshot
@@ -215,8 +216,8 @@ func (v *Volume) releaseSnapshot(s *snapshot) {
 // offerSnapshots must come before a write to f at offset, with no lock held.
 func (v *Volume) offerSnapshots(f *openFile, offset int64) {
 	if offset == 0 && v.snapshots.waiting.Load() > 0 {
-		v.mu.Lock()
-		defer v.mu.Unlock()
+		v.meta.Lock()
+		defer v.meta.Unlock()
 		for _, s := range v.snapshots.wanted {
 			v.trySnapshot(s, f, false)
 		}

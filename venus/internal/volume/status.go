@@ -33,8 +33,8 @@ type Status struct {
 
 // Status returns the state of the volume.
 func (v *Volume) Status() (status Status, err error) {
-	err = v.read(func(c *cache.Cache) error {
-		status = Status{Volume: c.Totals.Volume, Stamp: c.Totals.Stamp, Callback: v.choice.Held, PendingRecords: v.extent.Count, PendingBytes: c.Totals.UnsentSize}
+	err = v.meta.Read(func(c *cache.Cache) error {
+		status = Status{Volume: c.Totals.Volume, Stamp: c.Totals.Stamp, Callback: v.Follower.Callback(), PendingRecords: v.meta.Extent().Count, PendingBytes: c.Totals.UnsentSize}
 		for oldest := range c.Log.From(0) {
 			status.PendingSince = time.Unix(0, oldest.Record.Time).UTC()
 			break
@@ -53,17 +53,17 @@ func (v *Volume) Status() (status Status, err error) {
 		return nil
 	})
 	status.Cache = v.config.Space.Report()
-	status.Misses, status.OfflineMisses, status.FetchedBytes = v.missed.Load(), v.missedOffline.Load(), v.fetched.Load()
+	status.Misses, status.OfflineMisses, status.FetchedBytes = v.Fetcher.Counts()
 	return status, err
 }
 
 // Room returns the state of the volume at Vice and of the cache, without a
 // look at the store.
 func (v *Volume) Room() (protocol.Volume, space.Report) {
-	v.mu.RLock()
-	state := v.totals.Volume
-	state.Bytes += v.totals.UnsentSize
-	v.mu.RUnlock()
+	v.meta.RLock()
+	state := v.meta.Totals().Volume
+	state.Bytes += v.meta.Totals().UnsentSize
+	v.meta.RUnlock()
 	return state, v.config.Space.Report()
 }
 
@@ -78,7 +78,7 @@ func (v *Volume) Fullness() control.Usage {
 
 // Pending returns the number of records in the log.
 func (v *Volume) Pending() int64 {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
-	return v.extent.Count
+	v.meta.RLock()
+	defer v.meta.RUnlock()
+	return v.meta.Extent().Count
 }

@@ -88,7 +88,7 @@ func (v *Volume) export(archive *tar.Writer, id tree.ID) error {
 		paths []string
 		file  *blob.File
 	)
-	err := v.read(func(c *cache.Cache) (err error) {
+	err := v.meta.Read(func(c *cache.Cache) (err error) {
 		if o = c.Object(id); !o.Exists() || o.Kind == tree.File && !o.Content.IsZero() && !c.Entry(id).Copy.Exists() {
 			return nil
 		}

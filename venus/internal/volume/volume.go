@@ -1,33 +1,38 @@
 // Package volume is one volume as a node has it: the file system that programs
-// use, over the cache, the change log and the blobs.
+// use, over the cache, the change log and the blobs. It connects the packages that
+// each own a part of that, and decides the order of recovery.
 //
 // Every update commits to the log first, connected or not. One lock guards a
 // volume, and is never held across the network or a sync of the disk.
 package volume
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
-	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
 
-	"golang.org/x/sync/singleflight"
-
-	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/fetch"
+	"github.com/kubecoda/kubecoda/venus/internal/follow"
+	"github.com/kubecoda/kubecoda/venus/internal/metadata"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/remote"
+	"github.com/kubecoda/kubecoda/venus/internal/scrub"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
+	"github.com/kubecoda/kubecoda/venus/internal/stream"
+	"github.com/kubecoda/kubecoda/venus/internal/trash"
+	"github.com/kubecoda/kubecoda/venus/internal/usage"
 )
 
 type (
@@ -38,26 +43,6 @@ type (
 	// Placed is a Node and a directory that holds it.
 	Placed = cache.Placed
 )
-
-// Uplink is a volume's way to Vice.
-type Uplink interface {
-	// Do runs call against Vice. With no connection it fails at once, and call's
-	// context ends when the connection does: both with protocol.ErrUnavailable.
-	Do(ctx context.Context, call func(context.Context, protocol.Service) error) error
-	IsConnected() bool
-	// IsLate reports whether Vice has stopped answering, though it is not yet given up.
-	IsLate() bool
-}
-
-// Kernel is told what to forget.
-type Kernel interface {
-	// Invalidate must not block.
-	Invalidate(Invalidation)
-	// Settle returns once the earlier invalidations have taken effect.
-	Settle(ctx context.Context) error
-	// Shed asks the kernel to let go of nodes, and reports whether it still holds the last.
-	Shed(nodes []Node) (held bool)
-}
 
 // Config is what a Volume works with.
 type Config struct {
@@ -72,10 +57,10 @@ type Config struct {
 	Unsynced *blob.Unsynced
 	Space    *space.Space
 	Mint     *tree.Mint
-	Uplink   Uplink
+	Uplink   remote.Uplink
 	Logger   *slog.Logger
 	// Neighbours may be nil.
-	Neighbours Neighbours
+	Neighbours remote.Neighbours
 	// Patience is how long a program that waits for a commit puts up with a
 	// Vice that answers but cannot commit.
 	Patience time.Duration
@@ -97,61 +82,41 @@ type Volume struct {
 	Changed signal.Signal
 	// Overloaded is raised when the files on their way were picked for a much faster link.
 	Overloaded signal.Signal
-	// Doubted is raised when there may be something to fetch, or another callback to get.
-	Doubted signal.Signal
 	// Stirred is raised when a hoard walk may have something to do.
 	Stirred signal.Signal
 
-	config Config
-	scope  []byte
-	clock  clock
-	leave  func()
-	urged  chan struct{}
+	// These are the parts of the volume that others use directly.
+	Mount    *mountstate.Mount
+	Follower *follow.Follower
+	Fetcher  *fetch.Fetcher
+	Uses     *usage.Tracker
 
-	// refreshing is held while changes are fetched and learnt, and guards validation.
-	refreshing sync.Mutex
-	validation *validation
-	misses     singleflight.Group
-	visits     visits
-	// lifetime bounds the fetches that callers share, and working waits for them.
-	lifetime context.Context
-	end      context.CancelFunc
-	working  sync.RWMutex
+	config   Config
+	meta     *metadata.Store
+	remote   *remote.Caller
+	trash    *trash.Bin
+	streams  *stream.Table
+	scrubber *scrub.Scrubber
+	clock    clock
+	leave    func()
+	urged    chan struct{}
 
 	// These mirror the totals, for callers that hold no lock.
 	bytes, unsentBytes, growth, objects atomic.Int64
 	sending                             atomic.Bool
-	// These count since the start.
-	missed, missedOffline, fetched atomic.Int64
 
-	mu        sync.RWMutex
-	totals    cache.Totals
-	extent    changelog.Extent
-	kernel    Kernel
-	kept      kept
+	// The lock of meta guards these.
+	announced changelog.Extent // the log when a commit last raised Changed
 	files     map[Node]*openFile
 	orphans   map[Node]orphan
-	discarded map[uint64]bool  // blobs in the trash that no fetch is filling
-	spared    map[uint64]bool  // blobs in the trash that a loss of power would bring back
-	used      map[Node]uses    // those that the store has yet to hear of
-	outdated  map[tree.ID]bool // files whose new versions are to be fetched unasked
-	belief    coherence.Belief
-	choice    choice
+	awaited   map[Node]bool // orphans that stay until the kernel forgets them
 	outbox    outbox
-	partials  []*partial
-	arriving  map[tree.ID]*transfer
-	spies     []*spy
-	streams   map[Node]*stream
-	scanning  *scan
-	doubts    doubts
 	snapshots snapshots
 }
 
-func scopeOf(id tree.ID) []byte { return append([]byte{'v'}, id[:]...) }
-
 // Init starts a cache of a volume in db, from the listing of its top directory.
 func Init(db *kv.DB, state protocol.Volume, root protocol.Listing) error {
-	return db.Update(scopeOf(state.ID), func(tx *kv.Tx) error {
+	return db.Update(metadata.Scope(state.ID), func(tx *kv.Tx) error {
 		if _, exists := cache.ReadTotals(tx); !exists {
 			cache.Init(tx, state, root)
 		}
@@ -162,40 +127,88 @@ func Init(db *kv.DB, state protocol.Volume, root protocol.Listing) error {
 // Open resumes a volume that Init has started. It needs no server. Writes that
 // a crash has kept from the log are logged now.
 func Open(config Config) (*Volume, error) {
-	v := &Volume{
-		config: config, scope: scopeOf(config.ID), clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
-		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, discarded: map[uint64]bool{},
-		used: map[Node]uses{}, outdated: map[tree.ID]bool{}, outbox: newOutbox(), arriving: map[tree.ID]*transfer{}, streams: map[Node]*stream{},
-		spared: map[uint64]bool{}, doubts: doubts{cleared: map[uint64]bool{}}, snapshots: snapshots{live: map[uint64]*blob.Snapshot{}},
+	meta, err := metadata.Open(config.DB, config.ID)
+	if err != nil {
+		return nil, err
 	}
-	v.lifetime, v.end = context.WithCancel(context.Background())
-	err := config.DB.View(v.scope, func(tx *kv.Tx) error {
-		var found bool
-		if v.totals, found = cache.ReadTotals(tx); !found {
-			return fmt.Errorf("the cache is damaged: it lacks volume %s", config.ID)
-		}
-		return nil
-	})
-	if v.belief.Stamp = v.totals.Stamp; err == nil {
-		err = v.resume()
-	}
+	v := assemble(config, meta)
+	err = v.resume()
 	if err == nil {
 		err = v.recover()
 	}
 	if err == nil {
-		err = v.resumePartials()
+		err = v.Fetcher.ResumePartials()
 	}
 	if err == nil {
-		err = v.startStreams()
+		err = v.streams.Start()
+	}
+	if err == nil {
+		v.scrubber, err = scrub.Start(meta, config.Blobs, v.remote, config.Logger)
 	}
 	if err != nil {
+		v.remote.Close()
 		return nil, err
 	}
-	v.leave = config.Space.Join(v, v.totals.LastUsed)
-	if v.doubts.upTo.Load() != 0 {
-		go v.checkAllCopies()
-	}
+	meta.RLock()
+	lastUsed := meta.Totals().LastUsed
+	meta.RUnlock()
+	v.leave = config.Space.Join(v, lastUsed)
 	return v, nil
+}
+
+// assemble connects the parts of a volume. It runs no transaction.
+func assemble(config Config, meta *metadata.Store) *Volume {
+	v := &Volume{
+		config: config, meta: meta, clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
+		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, awaited: map[Node]bool{},
+		outbox: newOutbox(meta.Claims), snapshots: snapshots{live: map[uint64]*blob.Snapshot{}},
+	}
+	files := openFiles{v}
+	meta.Usage = files.usage
+	meta.BeforeCommit(v.beforeCommit)
+	meta.AfterCommit(v.afterCommit)
+
+	v.remote = remote.New(config.Uplink, config.Neighbours)
+	v.Mount = mountstate.New(meta, config.DB, config.ID)
+	v.Uses = usage.New(meta, config.Space, config.Mint)
+	v.trash = trash.New(meta, v.Atlas(), config.Unsynced, &config.Space.Changed)
+	v.trash.OnDelete(func(_ *cache.Cache, number uint64) { delete(v.outbox.prefixes, number) })
+	v.Follower = follow.New(follow.Config{
+		ID: config.ID, Meta: meta, Mount: v.Mount, Remote: v.remote, Logger: config.Logger,
+		MayTakeMore: func() { v.liftHolds(func(hold) bool { return true }) },
+	})
+	v.Fetcher = fetch.New(fetch.Config{
+		ID: config.ID, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Trash: v.trash,
+		Remote: v.remote, Follower: v.Follower, Uses: v.Uses, Space: config.Space, Files: files, Logger: config.Logger,
+		Author: v.author, IsFenced: v.isFenced, FollowsScans: config.FollowsScans,
+	})
+	v.streams = stream.New(stream.Config{
+		ID: config.ID, DB: config.DB, Meta: meta, Mount: v.Mount, Remote: v.remote, Follower: v.Follower, Fetcher: v.Fetcher,
+		Uses: v.Uses, Space: config.Space, Files: files, Logger: config.Logger, Patience: config.Patience,
+	})
+	return v
+}
+
+func (v *Volume) beforeCommit(tx *kv.Tx, effects cache.Effects) {
+	v.track(effects)
+	for _, o := range effects.Orphans {
+		v.keepOrphan(tx, o)
+	}
+}
+
+func (v *Volume) afterCommit(effects cache.Effects) {
+	totals := v.meta.Totals()
+	v.bytes.Store(totals.Bytes)
+	v.unsentBytes.Store(totals.UnsentBytes)
+	v.objects.Store(totals.Objects)
+	v.adopt(effects)
+	if effects.Stirred || v.config.Space.HasTooManyObjects() {
+		v.Stirred.Raise()
+	}
+	if extent := v.meta.Extent(); extent != v.announced {
+		v.announced = extent
+		v.wake()
+	}
 }
 
 // Close logs what open files hold and closes them. No call may be under way,
@@ -204,19 +217,17 @@ func (v *Volume) Close() error {
 	defer v.Abort()
 	// The marks on written files stay: programs may go on where the kernel lets them.
 	_, err := v.Publish()
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return errors.Join(err, v.flushUses())
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	return errors.Join(err, v.Uses.Flush())
 }
 
 // Abort is Close as a crash does it: it writes nothing.
 func (v *Volume) Abort() {
-	v.end()
-	v.working.Lock()
-	defer v.working.Unlock()
+	v.remote.Close()
 	v.leave()
-	v.mu.Lock()
-	defer v.mu.Unlock()
+	v.meta.Lock()
+	defer v.meta.Unlock()
 	for _, f := range v.files {
 		_ = f.close() // all that was written is in the kernel already
 	}
@@ -225,7 +236,7 @@ func (v *Volume) Abort() {
 
 // Destroy deletes all that the node has of a volume, which must be closed.
 func (v *Volume) Destroy() error {
-	err := v.config.DB.Update(v.scope, func(tx *kv.Tx) error {
+	err := v.config.DB.Update(metadata.Scope(v.config.ID), func(tx *kv.Tx) error {
 		tx.Clear()
 		return nil
 	})
@@ -239,33 +250,32 @@ func (v *Volume) Destroy() error {
 func (v *Volume) ID() tree.ID { return v.config.ID }
 
 // Settings returns the volume's settings as last heard.
-func (v *Volume) Settings() protocol.Settings {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
-	return v.totals.Volume.Settings
+func (v *Volume) Settings() protocol.Settings { return v.meta.Settings() }
+
+// KeepMount starts to note what another process would need to take over the mount
+// that is about to be attached. It returns the token for Resumed.
+func (v *Volume) KeepMount() (token uint64, err error) {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	clear(v.awaited)
+	return v.Mount.Start(v.config.Mounting)
 }
 
 // Attach sets the kernel that is told of changes.
-func (v *Volume) Attach(kernel Kernel) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.kernel, v.choice.kernelCaches = kernel, kernel != nil && (v.kept.KernelCaches || !v.validatesOnOpen())
-	if v.kept.Token != 0 {
-		kernel.Invalidate(v.kept.backlog)
-		v.kept.backlog = Invalidation{}
-	}
+func (v *Volume) Attach(kernel mountstate.Kernel) {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	v.Mount.Attach(kernel)
 }
 
 // Detach says that the kernel is gone, and will release no handle. What had
 // been open for writing is watched for as long as it can be written.
 func (v *Volume) Detach() (err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.kernel, v.choice.kernelCaches = nil, false
-	err = v.forgetMount()
-	for node := range v.streams {
-		v.endStream(node)
-	}
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	err = v.Mount.End()
+	clear(v.awaited)
+	v.streams.EndAll()
 	for node, f := range v.files {
 		written := f.isWritten()
 		if f.handles, f.writers, f.mappable = 0, 0, written; written {
@@ -274,75 +284,6 @@ func (v *Volume) Detach() (err error) {
 		err = errors.Join(err, v.closeIfUnused(node))
 	}
 	return err
-}
-
-func (v *Volume) open(tx *kv.Tx) *cache.Cache {
-	return cache.Open(tx, v.totals, v.outbox.claims, func(node Node) cache.Usage {
-		switch f := v.files[node]; {
-		case f == nil:
-			return cache.Unused
-		case f.isWritten():
-			return cache.Written
-		default:
-			return cache.Read
-		}
-	})
-}
-
-// view runs read on the cache. The caller holds v.mu, if only to read.
-func (v *Volume) view(read func(*cache.Cache) error) error {
-	return v.config.DB.View(v.scope, func(tx *kv.Tx) error { return read(v.open(tx)) })
-}
-
-// update runs write on the cache, and commits if it succeeds. The caller holds v.mu.
-func (v *Volume) update(write func(*cache.Cache) error) error {
-	var (
-		totals  cache.Totals
-		extent  changelog.Extent
-		effects cache.Effects
-	)
-	err := v.config.DB.Update(v.scope, func(tx *kv.Tx) error {
-		c := v.open(tx)
-		if err := write(c); err != nil {
-			return err
-		}
-		effects = c.Flush()
-		v.track(effects)
-		v.keep(tx, effects)
-		totals, extent = c.Totals, c.Log.Extent()
-		return nil
-	})
-	if v.kept.writes = nil; err != nil {
-		return err
-	}
-	v.totals = totals
-	v.bytes.Store(totals.Bytes)
-	v.unsentBytes.Store(totals.UnsentBytes)
-	v.objects.Store(totals.Objects)
-	v.adopt(effects)
-	v.heed(effects)
-	if len(effects.Names)+len(effects.Nodes) > 0 {
-		v.tell(effects.Invalidation)
-	}
-	if extent != v.extent {
-		v.extent = extent
-		v.wake()
-	}
-	return nil
-}
-
-// read is view under the lock.
-func (v *Volume) read(read func(*cache.Cache) error) error {
-	v.mu.RLock()
-	defer v.mu.RUnlock()
-	return v.view(read)
-}
-
-// write is update under the lock.
-func (v *Volume) write(write func(*cache.Cache) error) error {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	return v.update(write)
 }
 
 // perform applies and logs one update. r needs no ID, and no Time if it is now.
@@ -363,4 +304,15 @@ func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
 	}
 	v.secureRenamed(c, r)
 	return c.Perform(r)
+}
+
+// Inspect runs read on the cache, for those who fill it in the background.
+func (v *Volume) Inspect(read func(*cache.Cache) error) error { return v.meta.Read(read) }
+
+// Amend runs write on the cache, which must change nothing that programs can see.
+func (v *Volume) Amend(write func(*cache.Cache) error) error { return v.meta.Write(write) }
+
+// Atlas returns the chunks that the cache has of the volume.
+func (v *Volume) Atlas() atlas.Atlas {
+	return atlas.Atlas{DB: v.config.DB, Scope: metadata.Scope(v.config.ID), Blobs: v.config.Blobs}
 }

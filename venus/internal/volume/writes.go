@@ -65,7 +65,7 @@ func (v *Volume) note(node Node, f *openFile, last bool) error {
 	} else if !written {
 		return nil
 	}
-	err = v.update(func(c *cache.Cache) error {
+	err = v.meta.Update(func(c *cache.Cache) error {
 		if last {
 			c.SetWriting(node, false)
 		}
@@ -158,7 +158,7 @@ func (v *Volume) publish(node Node, f *openFile) error {
 	if err := v.noteWrites(node, f); err != nil || f.published {
 		return err
 	}
-	err := v.update(func(c *cache.Cache) error {
+	err := v.meta.Update(func(c *cache.Cache) error {
 		v.secure(f)
 		c.SetMark(node, cache.Mark{Published: true})
 		return nil

@@ -1,0 +1,67 @@
+// Package follow keeps the names and attributes in a volume's cache coherent with Vice.
+// It chooses callbacks, learns changes, validates a cache that is too far behind, and
+// lists directories, from neighbours if need be. It fetches no contents.
+package follow
+
+import (
+	"log/slog"
+	"sync"
+
+	"github.com/kubecoda/kubecoda/internal/coherence"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/metadata"
+	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/remote"
+	"github.com/kubecoda/kubecoda/venus/internal/signal"
+)
+
+// Config is what a Follower works with.
+type Config struct {
+	ID     tree.ID
+	Meta   *metadata.Store
+	Mount  *mountstate.Mount
+	Remote *remote.Caller
+	Logger *slog.Logger
+	// MayTakeMore is called, with the lock held, when Vice may take updates that it has
+	// refused: the volume has shrunk, has another capacity, or is no longer read-only.
+	MayTakeMore func()
+}
+
+// Follower follows one volume. It is safe for concurrent use.
+type Follower struct {
+	// Doubted is raised when there may be something to fetch, or another callback to get.
+	Doubted signal.Signal
+
+	config Config
+	meta   *metadata.Store
+
+	// refreshing is held while changes are fetched and learnt, and guards validation.
+	refreshing sync.Mutex
+	validation *validation
+
+	// The volume's lock guards these.
+	belief coherence.Belief
+	choice choice
+}
+
+// New returns a Follower that does not trust the cache yet.
+func New(config Config) *Follower {
+	f := &Follower{config: config, meta: config.Meta}
+	f.belief.Stamp = f.meta.Totals().Stamp
+	f.meta.AfterCommit(func(effects cache.Effects) {
+		if effects.Grown {
+			f.belief.Grow()
+			f.Doubted.Raise()
+		}
+	})
+	return f
+}
+
+// State returns the volume as Vice last reported it.
+func (f *Follower) State() protocol.Volume {
+	f.meta.RLock()
+	defer f.meta.RUnlock()
+	return f.meta.Totals().Volume
+}

@@ -1,0 +1,123 @@
+// Package trash deletes the blobs that a volume no longer needs. The cache lists a blob
+// in its trash from the commit that gives it up, or that sets it aside to be filled.
+// This package knows which of those may go now.
+package trash
+
+import (
+	"iter"
+	"maps"
+
+	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/venus/internal/atlas"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/metadata"
+	"github.com/kubecoda/kubecoda/venus/internal/signal"
+)
+
+// Bin has the blobs of one volume that are to be deleted. The volume's lock guards it.
+type Bin struct {
+	meta *metadata.Store
+	// atlas also says where the blobs and their rows are.
+	atlas    atlas.Atlas
+	unsynced *blob.Unsynced
+	freed    *signal.Signal
+
+	discarded, spared map[uint64]bool
+	onDelete          []func(*cache.Cache, uint64)
+}
+
+// New returns a Bin that discards the blobs which updates put in the cache's trash.
+// It raises freed when it has deleted some. unsynced may be nil.
+func New(meta *metadata.Store, chunks atlas.Atlas, unsynced *blob.Unsynced, freed *signal.Signal) *Bin {
+	b := &Bin{meta: meta, atlas: chunks, unsynced: unsynced, freed: freed, discarded: map[uint64]bool{}, spared: map[uint64]bool{}}
+	meta.AfterCommit(func(effects cache.Effects) {
+		for _, number := range effects.Discarded {
+			b.Discard(number)
+		}
+	})
+	return b
+}
+
+// OnDelete has forget add to the update that follows the deletion of a blob.
+// Call it before the first Empty.
+func (b *Bin) OnDelete(forget func(c *cache.Cache, number uint64)) {
+	b.onDelete = append(b.onDelete, forget)
+}
+
+// Discard lets a blob in the cache's trash be deleted, unless it is spared. The caller holds the lock.
+func (b *Bin) Discard(number uint64) {
+	if !b.spared[number] {
+		b.discarded[number] = true
+		b.unsynced.Forget(b.atlas.Blobs, number)
+	}
+}
+
+// Reclaim takes back the last Discard of a blob. The caller holds the lock.
+func (b *Bin) Reclaim(number uint64) { delete(b.discarded, number) }
+
+// Spare is Reclaim, and also has Discard ignore the blob until Unspare. The caller holds the lock.
+func (b *Bin) Spare(number uint64) {
+	b.Reclaim(number)
+	b.spared[number] = true
+}
+
+// Unspare ends Spare. It does not discard the blob. The caller holds the lock.
+func (b *Bin) Unspare(number uint64) { delete(b.spared, number) }
+
+// Empty deletes the discarded blobs, but for those that inUse yields. It takes the
+// lock, and holds it while inUse runs.
+func (b *Bin) Empty(inUse iter.Seq[uint64]) error {
+	doomed := b.take(inUse)
+	if len(doomed) == 0 {
+		return nil
+	}
+	err := b.remove(doomed)
+	defer b.freed.Raise()
+	b.meta.Lock()
+	defer b.meta.Unlock()
+	if err != nil {
+		maps.Copy(b.discarded, doomed)
+		return err
+	}
+	return b.meta.Update(func(c *cache.Cache) error {
+		for number := range doomed {
+			c.Untrash(number)
+			for _, forget := range b.onDelete {
+				forget(c, number)
+			}
+		}
+		return nil
+	})
+}
+
+func (b *Bin) take(inUse iter.Seq[uint64]) (doomed map[uint64]bool) {
+	b.meta.Lock()
+	defer b.meta.Unlock()
+	doomed, b.discarded = b.discarded, map[uint64]bool{}
+	for number := range inUse {
+		if doomed[number] {
+			delete(doomed, number)
+			b.discarded[number] = true
+		}
+	}
+	return doomed
+}
+
+// remove runs without the lock: it syncs, and a large file has many chunks in the atlas.
+func (b *Bin) remove(doomed map[uint64]bool) error {
+	// Should the power fail, no surviving row may need a blob that is gone.
+	if err := b.atlas.DB.Sync(); err != nil {
+		return err
+	}
+	for number := range doomed {
+		if err := b.atlas.Blobs.Remove(number); err != nil {
+			return err
+		}
+	}
+	return b.atlas.Update(func(tx *kv.Tx) {
+		for number := range doomed {
+			atlas.Forget(tx, number)
+		}
+	})
+}
