@@ -28,5 +28,5 @@ storageClass:
   name: edge
   default: true
   reclaimPolicy: Retain
-  parameters: {resolvers: "*.log:Append", peerFetch: false, capacity: 20000000000}
+  parameters: {resolvers: "*.log:Append", ordering: Independent, peerFetch: false, capacity: 20000000000}
   mountOptions: [noexec]
