@@ -55,15 +55,21 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 		a.session.AwaitVerdict(ctx)
 		return none{}, nil
 	})
-	local(v, mux, control.ListLog, func(_ context.Context, a *attached, _ none) ([]control.Change, error) { return a.volume.Unsent() })
+	local(v, mux, control.ListLog, func(_ context.Context, a *attached, _ none) ([]control.Change, error) {
+		return a.volume.Outbox.Unsent()
+	})
 	control.ExportLog.Handle(mux, func(name string, w io.Writer) error {
 		a, err := v.find(name)
 		if err != nil {
 			return err
 		}
-		return a.volume.Export(w)
+		return a.volume.Export(context.Background(), w)
 	})
 
+	local(v, mux, control.BeginAtomic, func(_ context.Context, a *attached, _ none) (none, error) { return none{}, a.volume.BeginStep() })
+	local(v, mux, control.EndAtomic, func(ctx context.Context, a *attached, _ none) (none, error) {
+		return none{}, a.volume.EndStepIfOver(ctx)
+	})
 	v.routeHoard(mux)
 
 	remote(v, mux, control.ListConflicts, func(ctx context.Context, vice protocol.Service, id tree.ID, _ none) ([]protocol.Conflict, error) {
@@ -121,12 +127,12 @@ func remote[Request, Answer any](
 func (v *Venus) status(a *attached) (control.Status, error) {
 	state, err := a.volume.Status()
 	status := control.Status{
-		Volume: a.name, Node: v.config.Node, State: a.state(), Reason: state.HeldReason,
+		Volume: a.name, Node: v.config.Node, State: a.state(), Reason: state.Log.HeldReason,
 		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Follower.Belief().IsValid(),
 		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
-		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.HeldFiles, Conflicts: state.Volume.Conflicts,
+		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.Log.HeldFiles, Conflicts: state.Volume.Conflicts,
 		Damage:       v.db.trouble(),
-		PendingSince: state.PendingSince, Usage: a.volume.Fullness(), Misses: state.Misses,
+		PendingSince: state.Log.Since, Epoch: state.Log.Epoch, Usage: a.volume.Fullness(), Misses: state.Misses,
 		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, CacheObjects: state.Cache.Objects,
 		Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
 	}

@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -45,7 +46,7 @@ func (v *Venus) Forget(name string) (archive string, err error) {
 	if a.isMounted() {
 		return "", fmt.Errorf("volume %q is still mounted at %q", name, a.dir)
 	}
-	if _, err := a.volume.Publish(); err != nil {
+	if _, err := a.volume.Publish(context.Background()); err != nil {
 		return "", err
 	}
 	if a.volume.Pending() > 0 {
@@ -84,7 +85,7 @@ func (v *Venus) archive(a *attached) (string, error) {
 		return "", err
 	}
 	defer file.Cleanup() //nolint:errcheck // the first error is the one to report
-	if err := a.volume.Export(file); err != nil {
+	if err := a.volume.Export(context.Background(), file); err != nil {
 		return "", err
 	}
 	if err := file.CloseAtomicallyReplace(); err != nil {

@@ -35,7 +35,7 @@ func (v *Venus) collect(out chan<- prometheus.Metric) {
 			connected = 1
 		}
 		if status.PendingRecords > 0 {
-			since = status.PendingSince.Unix()
+			since = status.Log.Since.Unix()
 		}
 		metric(gauge, "connected", "1 if the volume is in touch with Vice.", connected, name)
 		metric(gauge, "pending_records", "Changes that Vice has yet to get.", status.PendingRecords, name)

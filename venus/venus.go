@@ -18,6 +18,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -28,7 +29,7 @@ const (
 	minDisconnectAfter = time.Second
 )
 
-var cacheFormat = datadir.Format{Kind: "cache", Version: 1}
+var cacheFormat = datadir.Format{Kind: "cache", Version: cache.Format}
 
 // Config says how to run Venus.
 type Config struct {
@@ -160,6 +161,10 @@ func (v *Venus) start() (err error) {
 			v.config.Logger.Warn("passthrough is off", "reason", reason)
 			v.config.NoPassthrough = true
 		}
+	}
+	// Each volume migrates as it is opened. An older Venus must keep out from the first on.
+	if err := v.dir.Restamp(); err != nil {
+		return err
 	}
 	if v.db, err = openStore(v.dir, v.config.Logger); err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -106,7 +107,8 @@ func (v *Venus) attach(name string, known registration) error {
 	}
 	opened, err := volume.Open(volume.Config{
 		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(), FollowsScans: true,
-		ID: known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Neighbours: group, Logger: logger,
+		IsAtomic: func() bool { return control.IsAtomicLocked(v.dir.Path, name) },
+		ID:       known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Neighbours: group, Logger: logger,
 		Blobs: blob.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())), Mounting: datadir.MountingOf(v.dir.Path),
 	})
 	if err != nil {

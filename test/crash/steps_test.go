@@ -204,8 +204,8 @@ func (o *ordeal) endure(w *work) {
 }
 
 var venusSteps = []string{
-	"committed in note from", "about to seal in note from", "drained the store's buffer", "synced the blobs", "committed in Freeze",
-	"called PutChunks", "about to call Reintegrate", "called Reintegrate", "committed in Settle",
+	"committed in publishPaused from", "about to seal in publishPaused from", "drained the store's buffer", "synced the blobs", "committed in freeze",
+	"called PutChunks", "about to call Reintegrate", "called Reintegrate", "committed in settle",
 }
 
 func TestVenusKilledAtEachStep(t *testing.T) {
@@ -216,7 +216,7 @@ func TestVenusKilledAtEachStep(t *testing.T) {
 }
 
 func TestVenusLosesPowerAtEachStep(t *testing.T) {
-	o := newOrdeal(t, "a-cache", 16, "synced the blobs in FsyncNames from Fsync", "about to call Reintegrate", "called Reintegrate", "committed in Settle")
+	o := newOrdeal(t, "a-cache", 16, "synced the blobs in Fsync", "about to call Reintegrate", "called Reintegrate", "committed in settle")
 	a, disk := nodeOnDisk(t, o.site)
 	o.a, o.b = a, o.site.Node("b")
 	o.crash = func(_ point, wait func()) {

@@ -320,19 +320,20 @@ func TestStatfs(t *testing.T) {
 func TestKernelServesWithoutVenus(t *testing.T) {
 	t.Parallel()
 	rig.NeedRoot(t)
-	a, _ := rig.TwoNodes(t, rig.Files{"d/f": "bytes", "d/g": "", "s": "-> d/g"})
+	a, _ := rig.TwoNodes(t, rig.Files{"d/f": "bytes", "large": rig.Noise(1, 4<<20), "d/g": "", "s": "-> d/g"})
 	if !a.Status().Passthrough {
 		rig.Need(t, "FUSE passthrough", errors.New("the kernel or the temporary directory does not allow it"))
 	}
-	file := a.Open("d/f", os.O_RDWR)
+	small, large, offset := a.Open("d/f", os.O_RDWR), a.Open("large", os.O_RDONLY), int64(0)
 	use := func() error {
-		_, writeErr := file.WriteAt([]byte("B"), 0)
-		_, readErr := file.ReadAt(make([]byte, 5), 0)
+		_, smallErr := small.ReadAt(make([]byte, 5), 0)
+		offset += 1 << 20 // where nothing has read it yet
+		_, largeErr := large.ReadAt(make([]byte, 5), offset)
 		_, statErr := os.Stat(a.Path("s"))
 		if _, err := os.Stat(a.Path("d/absent")); !errors.Is(err, syscall.ENOENT) {
 			return fmt.Errorf("an absent name: %w", err)
 		}
-		return errors.Join(writeErr, readErr, statErr)
+		return errors.Join(smallErr, largeErr, statErr)
 	}
 	rig.Check(t, errors.Join(use(), use()))
 	venus := a.Status().VenusPid

@@ -1,9 +1,9 @@
-// Package blob keeps cached file contents as ordinary files on the local
-// disk, which the kernel can read and write without Venus.
+// Package blob keeps cached file contents as ordinary files on the local disk, and
+// follows which of their bytes change.
 //
-// Such writes are invisible, but they set the blob's modification time.
-// So a blob whose every write is accounted for is sealed: its time is set
-// to a value that no write gives it. That needs no clock, and no fine-grained one.
+// A blob whose every write is in the log is sealed: its modification time is set to a
+// value that no write gives it. So after a crash, and where the kernel writes a blob by
+// itself, the disk tells whether there is anything to log. That needs no clock.
 package blob
 
 import (
@@ -48,18 +48,13 @@ func open(path string, flags int) (*File, error) {
 // Open opens a blob for reading.
 func (d Dir) Open(number uint64) (*File, error) { return open(d.path(number), unix.O_RDONLY) }
 
-// OpenToWrite opens a blob for writing.
-func (d Dir) OpenToWrite(number uint64) (*File, error) { return open(d.path(number), unix.O_WRONLY) }
+// OpenToUpdate opens a blob for reading and writing.
+func (d Dir) OpenToUpdate(number uint64) (*File, error) { return open(d.path(number), unix.O_RDWR) }
 
-// Create makes an empty blob, in the place of any that a crash has left,
-// and opens it for writing.
-func (d Dir) Create(number uint64) (*File, error) { return d.create(number, unix.O_WRONLY) }
-
-// CreateToRead is Create for a blob that others are to write.
-func (d Dir) CreateToRead(number uint64) (*File, error) { return d.create(number, unix.O_RDONLY) }
-
-func (d Dir) create(number uint64, access int) (*File, error) {
-	flags := access | unix.O_CREAT | unix.O_TRUNC // Linux truncates whatever the access
+// Create makes an empty blob, in the place of any that a crash has left, and opens it for
+// reading and writing.
+func (d Dir) Create(number uint64) (*File, error) {
+	const flags = unix.O_RDWR | unix.O_CREAT | unix.O_TRUNC
 	defer failpoint.Pass("made a blob")
 	path := d.path(number)
 	file, err := open(path, flags)
@@ -130,7 +125,7 @@ func (d Dir) CutAndSeal(number uint64, size int64) error {
 	if state, err := d.State(number); err != nil || !state.Written && state.Size == size {
 		return err
 	}
-	file, err := d.OpenToWrite(number)
+	file, err := d.OpenToUpdate(number)
 	if err != nil {
 		return err
 	}
@@ -191,15 +186,24 @@ func (f *File) Seal() error {
 }
 
 // ArmMappings makes the next write through any memory mapping break the seal.
-// The kernel notices such a write only on a page that is clean.
+// The kernel notices such a write only on a page that is clean. Some file systems, f2fs
+// among them, pass over dirty pages unless the caller waits for the writing too.
 func (f *File) ArmMappings() error {
-	return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WAIT_BEFORE|unix.SYNC_FILE_RANGE_WRITE)
+	return unix.SyncFileRange(f.fd, 0, 0, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT)
 }
 
 // WriteBackError returns, once, any failure to write the blob to the disk since f
 // was opened. A sync through a later descriptor misses one that another has met.
 func (f *File) WriteBackError() error {
-	if err := unix.SyncFileRange(f.fd, 0, 1, unix.SYNC_FILE_RANGE_WAIT_BEFORE); err != nil {
+	raw, err := f.SyscallConn()
+	if err != nil {
+		return err
+	}
+	// Unlike f.fd, raw stays valid if the file is closed meanwhile.
+	if raw.Control(func(fd uintptr) { err = unix.SyncFileRange(int(fd), 0, 1, unix.SYNC_FILE_RANGE_WAIT_BEFORE) }) != nil {
+		err = os.ErrClosed
+	}
+	if err != nil {
 		return &fs.PathError{Op: "sync", Path: f.Name(), Err: err}
 	}
 	return nil

@@ -68,7 +68,8 @@ type Entry struct {
 // Copy is a file's contents on the local disk.
 type Copy struct {
 	Blob uint64 `cbor:"1,keyasint"`
-	// Content is the version that the blob holds or, if Unsent, started from.
+	// Content is the version that the blob holds or, if Unsent, started from. A file that is
+	// being rewritten keeps it without a blob.
 	Content content.Ref `cbor:"2,keyasint,omitzero"`
 	Size    int64       `cbor:"3,keyasint,omitzero"`
 	Mtime   int64       `cbor:"4,keyasint,omitzero"`
@@ -92,6 +93,26 @@ func (e *Entry) View() tree.Object {
 		return *e.Local
 	}
 	return e.Base
+}
+
+// Size returns the length of a file as it was last logged or learnt, and 0 if it has been removed.
+func (e *Entry) Size() int64 {
+	switch o := e.View(); {
+	case !o.Exists():
+		return 0
+	case e.Copy.Unsent:
+		return e.Copy.Size
+	default:
+		return o.Content.Size
+	}
+}
+
+// growth is what the log adds to the file's length at Vice. e may be nil.
+func (e *Entry) growth() int64 {
+	if e == nil || e.Local == nil {
+		return 0
+	}
+	return e.Size() - e.Base.Content.Size
 }
 
 // IsStale reports whether the file's copy is older than the file.
@@ -127,6 +148,10 @@ type Totals struct {
 	// CaughtUp is the last Stamp that was the volume's own. At any other, a listing can lack
 	// an entry whose object has changed again since, and so is on a later page of changes.
 	CaughtUp uint64 `cbor:"15,keyasint,omitzero"`
+	// Growth is what the log adds to the volume's bytes, on balance.
+	Growth int64 `cbor:"16,keyasint,omitzero"`
+	// Format is the format of the cache that the volume's rows are in. Format 1 left it out.
+	Format int `cbor:"17,keyasint,omitzero"`
 }
 
 // Cache is a cached volume and its log within one transaction. It implements
@@ -168,7 +193,7 @@ func ReadTotals(tx *kv.Tx) (Totals, bool) { return totalRows.Get(tx, nil) }
 
 // Init writes a cache that holds a volume's top directory.
 func Init(tx *kv.Tx, volume protocol.Volume, root protocol.Listing) {
-	c := Open(tx, Totals{Volume: volume, Stamp: root.Stamp}, nil, func(Node) Usage { return Unused })
+	c := Open(tx, Totals{Volume: volume, Stamp: root.Stamp, Format: Format}, nil, func(Node) Usage { return Unused })
 	c.Install(root)
 	c.Flush()
 }

@@ -23,6 +23,7 @@ func (c *Cache) Check(report func(problem string)) (count int64) {
 		if count, sum.Bytes = count+1, sum.Bytes+e.Copy.Bytes; e.Copy.Unsent {
 			sum.UnsentBytes += e.Copy.Bytes
 		}
+		sum.Growth += e.growth()
 		if e.Node != 0 {
 			numbered++
 		}
@@ -44,6 +45,9 @@ func (c *Cache) Check(report func(problem string)) (count int64) {
 	}
 	if sum.Bytes != c.Totals.Bytes || sum.UnsentBytes != c.Totals.UnsentBytes {
 		report(fmt.Sprintf("its copies take %d bytes, %d of them unsent, but its totals say %d and %d", sum.Bytes, sum.UnsentBytes, c.Totals.Bytes, c.Totals.UnsentBytes))
+	}
+	if c.Totals.Format == Format && sum.Growth != c.Totals.Growth {
+		report(fmt.Sprintf("its unsent changes add %d bytes, but its totals say %d", sum.Growth, c.Totals.Growth))
 	}
 	c.Log.Check(report, func(id tree.ID) bool { return c.Entry(id) != nil && c.Entry(id).Local != nil })
 	return count

@@ -16,6 +16,8 @@ type footprint struct {
 	want  Want
 	rules Rules
 	tally hoarding.Tally
+	// growth is its part of Totals.Growth.
+	growth int64
 }
 
 func footprintOf(e *Entry) footprint {
@@ -25,7 +27,7 @@ func footprintOf(e *Entry) footprint {
 	o := e.View()
 	return footprint{
 		isKnown: true, isListed: e.Listed, isHoardedLink: o.Kind == tree.Symlink && o.Exists() && e.Rules != "",
-		links: o.Links, slot: slotOf(e), want: wantOf(e), rules: e.Rules, tally: tallyOf(e),
+		links: o.Links, slot: slotOf(e), want: wantOf(e), rules: e.Rules, tally: tallyOf(e), growth: e.growth(),
 	}
 }
 
@@ -35,6 +37,7 @@ func (c *Cache) reindex(changed []tree.ID) {
 	for _, id := range changed {
 		was, now := c.dirty[id], footprintOf(c.entries[id])
 		c.Totals.Objects += count(now.isKnown) - count(was.isKnown)
+		c.Totals.Growth += now.growth - was.growth
 		c.reshelve(id, was.slot, now.slot, stocks)
 		c.rewant(id, was.want, now.want)
 		if was.rules != now.rules || was.tally != now.tally {

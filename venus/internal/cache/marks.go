@@ -13,34 +13,32 @@ const (
 	doubts  kv.Table[uint64] = 'd' // at most one row
 )
 
-// Mark is on a file whose blob a program may write behind the log's back.
-// It says what the file is to be after a loss of power.
+// Mark is on a file that programs may write. It says what the file is to be after a crash.
 type Mark struct {
-	// Previous, which is in the trash, is the blob from before the program
-	// emptied the file to write it anew. The file goes back to that.
+	// Previous is only in format 1, where a rewrite took the place of the file's copy at
+	// once. It is the blob of the old version, which is in the trash.
 	Previous uint64 `cbor:"1,keyasint,omitzero"`
 	// Published is set once what the program has written counts, though it goes on.
-	// The file stays as it is found.
+	// After a loss of power the file stays as it is found.
 	Published bool `cbor:"2,keyasint,omitzero"`
+	// Draft is the blob, in the trash, in which a program is rewriting the file.
+	Draft uint64 `cbor:"3,keyasint,omitzero"`
+	// IsKept is set if that draft counts as finished when its programs lose their handles.
+	IsKept bool `cbor:"4,keyasint,omitzero"`
+	// IsNew is set while a program is making the file's first version, in its copy.
+	IsNew bool `cbor:"5,keyasint,omitzero"`
+	// HasFailed is set if a write to a draft of either kind has failed.
+	HasFailed bool `cbor:"6,keyasint,omitzero"`
 }
 
-// SetWriting gives a file the zero Mark, or takes its mark away.
-func (c *Cache) SetWriting(node Node, marked bool) {
-	if marked {
-		c.SetMark(node, Mark{})
-	} else {
-		writing.Delete(c.tx, node.key())
-	}
-}
+// Unmark takes a file's mark away.
+func (c *Cache) Unmark(node Node) { writing.Delete(c.tx, node.key()) }
 
 // SetMark marks a file.
 func (c *Cache) SetMark(node Node, mark Mark) { writing.Put(c.tx, node.key(), mark) }
 
-// Mark returns the mark of a file.
-func (c *Cache) Mark(node Node) Mark {
-	mark, _ := writing.Get(c.tx, node.key())
-	return mark
-}
+// Mark returns the mark of a file, if it has one.
+func (c *Cache) Mark(node Node) (mark Mark, isMarked bool) { return writing.Get(c.tx, node.key()) }
 
 // Writing returns the marked files.
 func (c *Cache) Writing() (marked []Node) {

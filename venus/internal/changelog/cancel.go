@@ -15,7 +15,8 @@ import (
 func (l *Log) Append(r tree.Record) {
 	extent := l.changeExtent()
 	extent.Last++
-	entry := Entry{Seq: extent.Last, Origin: extent.Last, Record: r}
+	entry := Entry{Seq: extent.Last, Origin: extent.Last, Record: r, Steps: extent.currentSteps()}
+	l.hasAppended = true
 	entry.Record.Content, entry.Record.Seen = content.Ref{}, tree.Seen{}
 
 	victim, _ := r.Victim()
@@ -62,10 +63,16 @@ func (l *Log) overwrite(seq Seq, by *Entry) (old tree.Record, cancelled bool) {
 	}
 	entry, found := l.Get(seq)
 	if found {
-		l.drop(entry)
-		by.Origin = min(by.Origin, entry.Origin)
+		l.cancel(entry, by)
 	}
 	return entry.Record, found
+}
+
+// cancel drops an entry, for which the later entry by stands from now on.
+func (l *Log) cancel(entry Entry, by *Entry) {
+	l.drop(entry)
+	l.Cross(entry.Seq)
+	by.Origin, by.Steps = min(by.Origin, entry.Origin), by.Steps.union(entry.Steps)
 }
 
 // DropIfOverwritten cancels a store that only a claim, since given up, had
@@ -79,11 +86,11 @@ func (l *Log) DropIfOverwritten(entry Entry) (dropped bool) {
 	if successor == entry.Seq {
 		return false
 	}
-	if by, found := l.Get(successor); found {
-		by.Origin = min(by.Origin, entry.Origin)
+	by, found := l.Get(successor)
+	l.cancel(entry, &by)
+	if found {
 		entries.Put(l.tx, by.Seq.key(), by)
 	}
-	l.drop(entry)
 	return true
 }
 
@@ -110,6 +117,7 @@ func (l *Log) cancelIdentity(id tree.ID) {
 	if slices.ContainsFunc(life, func(entry Entry) bool { return l.claims[entry.Seq] }) {
 		return
 	}
+	l.Cross(ledger.Create)
 	var (
 		parents []tree.ID
 		// displacer is the rename, if any, by which the object came to its latest name.
@@ -149,9 +157,36 @@ func (l *Log) spare(rename Entry, removal *Entry) {
 	r := rename.Record
 	r.Replaced, r.Last, r.Seen = tree.ID{}, false, tree.Seen{}
 	if removal != nil && removal.Record.Last && removal.Record.From == r.To {
-		l.drop(*removal)
+		l.cancel(*removal, &rename)
 		r.Replaced, r.Last = removal.Record.Object, true
-		rename.Origin = min(rename.Origin, removal.Origin)
 	}
 	l.rewrite(rename, r)
+}
+
+// FreeFirstName gives a file that the log creates and then renames a first name of its
+// own, which no other node ever sees. Later files that pass through the same temporary
+// name then no longer depend on this one. None of its entries may be in a frozen batch.
+func (l *Log) FreeFirstName(file tree.ID) {
+	create, found := l.Get(l.Ledger(file).Create)
+	own := tree.Link{Dir: create.Record.To.Dir, Name: ".coda-" + file.String()}
+	if !found || create.Record.To == own {
+		return
+	}
+	for _, entry := range l.touching(file) {
+		r := entry.Record
+		if _, freed := r.Victim(); r.Replaced == file && freed == create.Record.To {
+			return
+		}
+		if r.Object != file || r.From != create.Record.To {
+			continue
+		}
+		if r.Op == tree.OpRename {
+			moved := create.Record
+			moved.To, r.From = own, own
+			l.rewrite(create, moved)
+			l.rewrite(entry, r)
+			l.Cross(create.Seq)
+		}
+		return
+	}
 }

@@ -3,7 +3,7 @@
 // Appending cancels the records that have become redundant (thesis 6.2.2). A
 // ledger for each object points straight at the candidates, so an append costs
 // the same however long the log is. A store record holds no contents: it
-// refers to the file in the cache.
+// refers to the file in the cache, and gets a version when its epoch is cut.
 package changelog
 
 import (
@@ -36,6 +36,8 @@ type Entry struct {
 	Record tree.Record `cbor:"2,keyasint"`
 	// Origin is the position of the oldest update that the record stands for.
 	Origin Seq `cbor:"3,keyasint"`
+	// Steps are the atomic steps that those updates belong to.
+	Steps Steps `cbor:"4,keyasint,omitzero"`
 }
 
 // Extent is the size of the log.
@@ -44,6 +46,12 @@ type Extent struct {
 	First Seq   `cbor:"1,keyasint"`
 	Last  Seq   `cbor:"2,keyasint"`
 	Count int64 `cbor:"3,keyasint"`
+	// LastEnd is the last position that is marked as a place where an epoch may end, or 0.
+	LastEnd       Seq   `cbor:"4,keyasint,omitzero"`
+	BytesSinceEnd int64 `cbor:"5,keyasint,omitzero"`
+	// LastStep numbers the latest atomic step, and IsInStep is set while that lasts.
+	LastStep uint64 `cbor:"6,keyasint,omitzero"`
+	IsInStep bool   `cbor:"7,keyasint,omitzero"`
 }
 
 // Frozen is a batch that Vice may have committed. It is sent again, unchanged,
@@ -64,6 +72,8 @@ type Log struct {
 	claims  Claims
 	extent  *Extent
 	ledgers map[tree.ID]*Ledger // changed by this transaction
+	// hasAppended is set once the transaction has logged an update.
+	hasAppended bool
 }
 
 // Open returns the log in tx's scope.
@@ -138,12 +148,13 @@ func (l *Log) Thaw(done []Seq) {
 		break
 	}
 	extent.First = first
+	l.dropEndsBefore(first)
 }
 
 // Stored notes that Vice has taken contents as the node's version of a file.
 func (l *Log) Stored(file tree.ID, contents content.Ref) { l.change(file).Seen.Content = contents }
 
-// Redirect makes the unclaimed entries that touch from touch to instead.
+// Redirect makes the entries that touch from touch to instead.
 func (l *Log) Redirect(from, to tree.ID) {
 	if l.Ledger(to).Mentions == 0 {
 		l.change(to).Seen = l.Ledger(from).Seen
@@ -165,7 +176,10 @@ func (l *Log) Flush() (changed []tree.ID) {
 	}
 	if l.extent != nil {
 		if l.extent.Count == 0 {
-			l.extent.First = l.extent.Last + 1
+			l.extent.First, l.extent.BytesSinceEnd = l.extent.Last+1, 0
+			l.Cross(0)
+		} else if l.hasAppended {
+			l.markEndIfDue()
 		}
 		extents.Put(l.tx, nil, *l.extent)
 	}

@@ -1,6 +1,8 @@
 package changelog
 
 import (
+	"iter"
+
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
@@ -32,6 +34,17 @@ func (l *Log) Ledger(id tree.ID) Ledger {
 	}
 	ledger, _ := ledgers.Get(l.tx, id[:])
 	return ledger
+}
+
+// Objects yields the objects that any entry touches. It does not see its own transaction's changes.
+func (l *Log) Objects() iter.Seq[tree.ID] {
+	return func(yield func(tree.ID) bool) {
+		for id := range ledgers.Scan(l.tx, nil, nil) {
+			if !yield(tree.ID(id)) {
+				return
+			}
+		}
+	}
 }
 
 func (l *Log) change(id tree.ID) *Ledger {

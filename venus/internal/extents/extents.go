@@ -2,6 +2,7 @@
 package extents
 
 import (
+	"iter"
 	"sync"
 
 	"github.com/tidwall/btree"
@@ -46,4 +47,34 @@ func (s *Set) firstReaching(offset int64) (start, end int64, found bool) {
 		return false
 	})
 	return start, end, found
+}
+
+// From yields the start and the end of each run, cut so that none starts before offset.
+// The set must not be changed meanwhile.
+func (s *Set) From(offset int64) iter.Seq2[int64, int64] {
+	return func(yield func(start, end int64) bool) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.starts.Ascend(offset+1, func(end, start int64) bool { return yield(max(start, offset), end) })
+	}
+}
+
+// Gaps yields the start and the end of each run of offsets from one up to another that the
+// set lacks. The set must not be changed meanwhile.
+func (s *Set) Gaps(from, to int64) iter.Seq2[int64, int64] {
+	return func(yield func(start, end int64) bool) {
+		next := from
+		for start, end := range s.From(from) {
+			if start >= to {
+				break
+			}
+			if start > next && !yield(next, start) {
+				return
+			}
+			next = end
+		}
+		if next < to {
+			yield(next, to)
+		}
+	}
 }

@@ -182,7 +182,7 @@ func (p *parcel) write(blobs blob.Dir, plain []byte, offset int64) (isWhole bool
 	if p.missing -= int64(len(plain)); p.missing > 0 {
 		return false, nil
 	}
-	p.fresh.Bytes, err = finish(p.blob, p.fresh.Size)
+	p.fresh.Bytes, err = p.blob.Finish(p.fresh.Size)
 	err, p.blob = errors.Join(err, p.blob.Close()), nil
 	p.isWhole = err == nil
 	return p.isWhole, err

@@ -9,7 +9,6 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
-	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
@@ -132,17 +131,6 @@ func (f *Fetcher) finishPartial(p *partial) (bytes int64, err error) {
 	if err != nil {
 		return 0, err
 	}
-	bytes, err = finish(file, p.Version.Size)
+	bytes, err = file.Finish(p.Version.Size)
 	return bytes, errors.Join(err, file.Close())
-}
-
-func finish(file *blob.File, size int64) (bytes int64, err error) {
-	if err := file.Truncate(size); err != nil {
-		return 0, err
-	}
-	if err := file.Seal(); err != nil {
-		return 0, err
-	}
-	state, err := file.State()
-	return state.Bytes, err
 }

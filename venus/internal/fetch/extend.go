@@ -129,10 +129,12 @@ func (f *Fetcher) append(id tree.ID, from content.Ref, to *content.Manifest, add
 			return errNoExtension
 		}
 		c.Watch()
-		held, err := Overwrite(f.config.Blobs, e.Copy, to.Root, from.Size, added)
+		held := e.Copy
+		bytes, err := f.config.Blobs.Overwrite(held.Blob, held.Size, to.Root.Size, from.Size, added)
 		if err != nil {
 			return errors.Join(err, f.config.Blobs.CutAndSeal(e.Copy.Blob, from.Size))
 		}
+		held.Content, held.Size, held.Bytes, held.ReadStale = to.Root, to.Root.Size, bytes, false
 		f.config.Files.Overwritten(e.Node, held)
 		held.Mtime = e.View().Mtime
 		c.SetCopy(e, held)

@@ -127,7 +127,8 @@ func (f *Fetcher) fetchOne(ctx context.Context, vice protocol.Service, id tree.I
 }
 
 func (f *Fetcher) needsDownload(c *cache.Cache, e *cache.Entry) bool {
-	return e != nil && e.View().Exists() && (!e.Copy.Exists() || e.IsStale() && f.mayUpdate(c, e))
+	// A file that is being rewritten may have no copy, and needs none.
+	return e != nil && e.View().Exists() && (!e.Copy.Exists() && !f.config.Files.IsWritten(e.Node) || e.IsStale() && f.mayUpdate(c, e))
 }
 
 // mayUpdate reports whether a stale copy can give way to a new version.

@@ -229,7 +229,7 @@ func (p *partial) has(leaf content.Leaf) bool { return p.written.Has(leaf.Offset
 // version, so that zeros at the end of a chunk can be read.
 func (f *Fetcher) openPartial(p *partial) (*blob.File, error) {
 	if p.exists {
-		return f.config.Blobs.OpenToWrite(p.blob)
+		return f.config.Blobs.OpenToUpdate(p.blob)
 	}
 	file, err := f.config.Blobs.Create(p.blob)
 	if err != nil {

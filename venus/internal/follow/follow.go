@@ -24,9 +24,6 @@ type Config struct {
 	Mount  *mountstate.Mount
 	Remote *remote.Caller
 	Logger *slog.Logger
-	// MayTakeMore is called, with the lock held, when Vice may take updates that it has
-	// refused: the volume has shrunk, has another capacity, or is no longer read-only.
-	MayTakeMore func()
 }
 
 // Follower follows one volume. It is safe for concurrent use.

@@ -30,7 +30,7 @@ func (f *Follower) newestSeen() uint64 {
 func (f *Follower) believe(learn func(*cache.Cache, *coherence.Belief)) error {
 	f.meta.Lock()
 	defer f.meta.Unlock()
-	belief, before := f.belief, f.meta.Totals().Volume
+	belief := f.belief
 	err := f.meta.Update(func(c *cache.Cache) error {
 		c.Watch()
 		learn(c, &f.belief)
@@ -40,9 +40,6 @@ func (f *Follower) believe(learn func(*cache.Cache, *coherence.Belief)) error {
 	if err != nil {
 		f.belief = belief
 		return err
-	}
-	if after := f.meta.Totals().Volume; after.Bytes < before.Bytes || after.Settings.Capacity != before.Settings.Capacity || before.ReadOnly && !after.ReadOnly {
-		f.config.MayTakeMore()
 	}
 	f.Doubted.Raise()
 	return nil

@@ -61,12 +61,13 @@ func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *f
 	if truncates {
 		ctx := fs.begin(cancel, &in.InHeader)
 		defer ctx.end()
+		fs.forgetPages(node) // they may now be of a draft, which can be undone
 		if err := fs.volume.Truncate(ctx, node, int64(size)); err != nil {
 			return fs.status(err)
 		}
 	}
 	settings := fs.settingsOf(in)
-	// A request that sets nothing comes from chown(-1, -1), or from a write with passthrough.
+	// A request that sets nothing comes from chown(-1, -1), or comes before a write.
 	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid&^(fuse.FATTR_FH|fuse.FATTR_LOCKOWNER) == 0 {
 		if err := fs.dropPrivileges(node); err != nil {
 			return fs.status(err)

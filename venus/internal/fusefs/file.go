@@ -16,17 +16,15 @@ import (
 const (
 	handleReads = 1 << iota
 	handleWrites
-	// handleDirect is set if the handle's writes bypass the page cache.
+	// handleDirect is set if the handle's reads and writes bypass the page cache.
 	handleDirect
 	handleAppends
+	handleTruncates
 )
 
-// backing is how the kernel reaches the blob of an open Node. All its
-// opens must agree on that.
-type backing struct {
-	id      int32 // 0 for the page cache
-	handles int
-}
+// passthroughFrom is the length from which the kernel reads a blob by itself. For a smaller
+// file, handing the blob over costs more than it saves.
+const passthroughFrom = 1 << 20
 
 func accessOf(flags uint32) volume.Access {
 	mode, truncate := flags&syscall.O_ACCMODE, flags&syscall.O_TRUNC != 0
@@ -37,7 +35,20 @@ func accessOf(flags uint32) volume.Access {
 }
 
 func heldAccess(h journal.Handle) volume.Access {
-	return volume.Access{Read: h.Flags&handleReads != 0, Write: h.Flags&handleWrites != 0, Append: h.Flags&handleAppends != 0}
+	return volume.Access{
+		Read: h.Flags&handleReads != 0, Write: h.Flags&handleWrites != 0,
+		Append: h.Flags&handleAppends != 0, Truncate: h.Flags&handleTruncates != 0,
+	}
+}
+
+func flagsOf(access volume.Access) uint32 {
+	flag := func(isSet bool, bit uint32) uint32 {
+		if isSet {
+			return bit
+		}
+		return 0
+	}
+	return flag(access.Read, handleReads) | flag(access.Write, handleWrites) | flag(access.Append, handleAppends) | flag(access.Truncate, handleTruncates)
 }
 
 func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
@@ -49,9 +60,13 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 			return fs.status(err)
 		}
 	}
-	opened, err := fs.volume.OpenFile(ctx, node, accessOf(in.Flags))
+	access := accessOf(in.Flags)
+	if fs.hasPassthrough() {
+		access.PassthroughFrom = passthroughFrom
+	}
+	opened, err := fs.volume.OpenFile(ctx, node, access)
 	if err == nil {
-		*out, err = fs.handleFor(in.Unique, node, in.Flags, opened)
+		*out, err = fs.handleFor(in.Unique, node, opened, false)
 	}
 	return fs.status(err)
 }
@@ -61,7 +76,7 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name str
 	defer ctx.end()
 	attr, opened, err := fs.volume.Create(ctx.once(), nodeOf(&in.InHeader), name, traitsOf(&in.InHeader, in.Mode), accessOf(in.Flags))
 	if err == nil {
-		out.OpenOut, err = fs.handleFor(in.Unique, attr.Node, in.Flags, opened)
+		out.OpenOut, err = fs.handleFor(in.Unique, attr.Node, opened, true)
 	}
 	// Another node's file has come since the kernel found the name free. On
 	// ESTALE it looks again, and opens that file.
@@ -71,33 +86,17 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name str
 	return fuse.Status(syscall.ESTALE)
 }
 
-// handleFor answers the call that has opened a file, or else releases the file.
-func (fs *fileSystem) handleFor(call uint64, node volume.Node, flags uint32, opened volume.Opened) (out fuse.OpenOut, err error) {
-	access, h := accessOf(flags), journal.Handle{Call: call, Node: uint64(node)}
-	// Writes are in the blob when they return, so most closes need no answer.
-	if !fs.hasLocks && (!access.Write || fs.volume.Settings().WriteMode != protocol.WriteThrough) {
-		out.OpenFlags = fuse.FOPEN_NOFLUSH
-	}
-	if access.Read {
-		h.Flags |= handleReads
-	}
-	if access.Write {
-		h.Flags |= handleWrites
-	}
-	if access.Append {
-		h.Flags |= handleAppends
-	}
-	var keepPages bool
-	if h.Backing, keepPages = fs.useBacking(node, opened); h.Backing != 0 {
-		out.OpenFlags, out.BackingID = out.OpenFlags|fuse.FOPEN_PASSTHROUGH, h.Backing
-	} else if keepPages {
-		out.OpenFlags |= fuse.FOPEN_KEEP_CACHE
-	}
-	// Direct writes come to us, passthrough or not. The page cache would append
-	// at the length that the kernel last heard of.
-	if access.Write && (access.Append || h.Backing != 0 && (opened.Meter || flags&syscall.O_DSYNC != 0)) {
-		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
-		h.Flags |= handleDirect
+// handleFor answers the call that has opened or made a file, or else releases the file.
+func (fs *fileSystem) handleFor(call uint64, node volume.Node, opened volume.Opened, isNew bool) (out fuse.OpenOut, err error) {
+	access := opened.Access
+	h := journal.Handle{Call: call, Node: uint64(node), Flags: flagsOf(access)}
+	out.OpenFlags = fs.choosePath(&h, opened, isNew)
+	out.BackingID = h.Backing
+	// Writes are in the blob when they return, so most closes need no answer. That of a
+	// rewrite does: the rewrite would be undone if its release were lost.
+	isRewrite := access.Truncate && !isNew
+	if !fs.hasLocks && !isRewrite && (!access.Write || fs.volume.Settings().WriteMode != protocol.WriteThrough) {
+		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	if out.Fh, err = fs.journal.AddHandle(h); err != nil {
 		err = errors.Join(err, fs.release(h))
@@ -105,46 +104,16 @@ func (fs *fileSystem) handleFor(call uint64, node volume.Node, flags uint32, ope
 	return out, err
 }
 
-// useBacking counts another handle of node, and returns its backing id. Without
-// one, it reports whether the page cache holds this very blob.
-func (fs *fileSystem) useBacking(node volume.Node, opened volume.Opened) (id int32, keepPages bool) {
-	fs.mu.Lock()
-	defer fs.mu.Unlock()
-	b := fs.backings[node]
-	if b == nil {
-		if b = new(backing); !opened.Cached {
-			b.id = fs.register(opened.Descriptor)
-		}
-		fs.backings[node] = b
-	}
-	if b.handles++; b.id == 0 {
-		keepPages = fs.pages[node] == opened.Blob
-		fs.pages[node] = opened.Blob
-	} else {
-		delete(fs.pages, node) // it may be written behind the page cache
-	}
-	return b.id, keepPages
-}
-
-// register hands a blob to the kernel, and returns its backing id or 0.
-func (fs *fileSystem) register(descriptor int) int32 {
-	if !fs.passthrough || descriptor == volume.NoDescriptor {
-		return 0
-	}
-	id, err := fs.device.openBacking(descriptor)
-	if err != nil {
-		fs.config.Logger.Warn("passthrough failed, so the page cache serves", "error", err)
-		fs.passthrough = false
-	}
-	return id
-}
-
 func (fs *fileSystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
+	h := fs.journal.Handle(in.Fh)
+	err := fs.volume.Closing(volume.Node(h.Node), heldAccess(h))
 	if h, found := fs.journal.RemoveHandle(in.Fh); found {
-		if err := fs.release(h); err != nil {
-			fs.config.Logger.Error("cannot close a file", "error", err)
-		}
+		err = errors.Join(err, fs.release(h))
 	}
+	if err != nil {
+		fs.config.Logger.Error("cannot close a file", "error", err)
+	}
+	fs.server.releases.end(in.Unique)
 	if fs.hasLocks {
 		ctx := fs.begin(cancel, &in.InHeader)
 		defer ctx.end()
@@ -153,17 +122,9 @@ func (fs *fileSystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
 }
 
 func (fs *fileSystem) release(h journal.Handle) error {
-	node := volume.Node(h.Node)
 	// This goes first: once the volume has closed the blob, the Node may get another.
-	fs.mu.Lock()
-	b := fs.backings[node]
-	if b.handles--; b.handles == 0 {
-		if delete(fs.backings, node); b.id != 0 {
-			fs.device.closeBacking(b.id)
-		}
-	}
-	fs.mu.Unlock()
-	return fs.volume.Release(node, heldAccess(h))
+	fs.leavePath(h)
+	return fs.volume.Release(volume.Node(h.Node), heldAccess(h))
 }
 
 // Flush comes at each close of a descriptor.
@@ -192,8 +153,11 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	var err error
 	// The kernel's idea of the length may be behind the blob's. It lets nobody
 	// else write meanwhile, so after a crash the same place is still the right one.
-	if direct && in.Flags&syscall.O_APPEND != 0 {
+	if in.Flags&syscall.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
 		offset, err = ctx.slot().Decide(in.Unique, func() (int64, error) { return fs.volume.Length(node) })
+	}
+	if offset != int64(in.Offset) { // the page cache has these bytes in the wrong place
+		defer fs.notifier.Invalidate(volume.Invalidation{Nodes: []volume.Placed{{Node: node}}, Pages: []volume.Node{node}})
 	}
 	if err == nil && in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0 {
 		err = fs.dropPrivileges(node)
@@ -201,6 +165,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	if err == nil {
 		err = fs.volume.WriteAt(ctx, node, data, offset)
 	}
+	// The kernel syncs for O_DSYNC only what goes through its page cache.
 	if err == nil && direct && in.Flags&syscall.O_DSYNC != 0 {
 		err = fs.volume.Fsync(ctx, node)
 	}
@@ -208,19 +173,19 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 }
 
 // CopyFileRange leaves the work to the kernel, unless that would read from its page cache
-// what others may have changed with passthrough. It does so for a direct handle.
+// what a mapping of the blob may have changed. It does so for a direct handle.
 func (fs *fileSystem) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
 	const most = 1 << 20 // programs ask again for the rest
 	if from := fs.journal.Handle(in.FhIn); from.Backing == 0 || from.Flags&handleDirect == 0 {
 		return 0, fuse.Status(syscall.EOPNOTSUPP)
 	}
+	ctx, to := fs.begin(cancel, &in.InHeader), volume.Node(in.NodeIdOut)
+	defer ctx.end()
 	data := make([]byte, min(in.Len, most))
-	n, err := fs.volume.ReadAt(nodeOf(&in.InHeader), data, int64(in.OffIn))
+	n, err := fs.volume.Read(ctx, nodeOf(&in.InHeader), data, int64(in.OffIn))
 	if err != nil || n == 0 {
 		return 0, fs.status(err)
 	}
-	ctx, to := fs.begin(cancel, &in.InHeader), volume.Node(in.NodeIdOut)
-	defer ctx.end()
 	err = fs.volume.WriteAt(ctx, to, data[:n], int64(in.OffOut))
 	if err == nil && fs.journal.Handle(in.FhOut).Flags&handleDirect != 0 { // it may have O_DSYNC
 		err = fs.volume.Fsync(ctx, to)

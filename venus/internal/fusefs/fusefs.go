@@ -3,7 +3,7 @@
 //
 // The kernel plays the thesis's MiniCache: it keeps entries, absences,
 // attributes, listings and symlinks until it is told otherwise, and with
-// passthrough it reads and writes blobs by itself.
+// passthrough it reads large blobs by itself.
 package fusefs
 
 import (
@@ -41,10 +41,12 @@ type fileSystem struct {
 	ctx context.Context
 	// hasLocks is set if the kernel leaves locks to us.
 	hasLocks bool
+	// canMapDirect is set if it lets programs map a file through a direct handle.
+	canMapDirect bool
 
 	mu          sync.Mutex
 	passthrough bool
-	backings    map[volume.Node]*backing
+	paths       map[volume.Node]*paths
 	// pages says which blob filled a Node's page cache.
 	pages map[volume.Node]uint64
 }
@@ -126,9 +128,7 @@ func nodeOf(header *fuse.InHeader) volume.Node { return volume.Node(header.NodeI
 
 // Forget needs no count of lookups: Nodes live in the store.
 func (fs *fileSystem) Forget(node, _ uint64) {
-	fs.mu.Lock()
-	delete(fs.pages, volume.Node(node))
-	fs.mu.Unlock()
+	fs.forgetPages(volume.Node(node))
 	fs.volume.Forget(volume.Node(node))
 }
 

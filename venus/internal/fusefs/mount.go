@@ -105,8 +105,9 @@ func newMount(v *volume.Volume, r *reader, j *journal.Journal, config Config) (m
 	d, kernel := r.device, decode[fuse.InitIn](j.Mount.Init)
 	fs := &fileSystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, device: d, journal: j, hasLocks: j.Mount.HasLocks,
-		passthrough: config.Passthrough && os.Geteuid() == 0 && kernel.Flags64()&fuse.CAP_PASSTHROUGH != 0,
-		backings:    map[volume.Node]*backing{}, pages: map[volume.Node]uint64{},
+		passthrough:  config.Passthrough && os.Geteuid() == 0 && kernel.Flags64()&fuse.CAP_PASSTHROUGH != 0,
+		canMapDirect: kernel.Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0,
+		paths:        map[volume.Node]*paths{}, pages: map[volume.Node]uint64{},
 	}
 	m = &Mount{fs: fs, ended: make(chan struct{})}
 	fs.ctx, m.cancelCalls = context.WithCancel(context.Background())
@@ -167,12 +168,8 @@ func (m *Mount) Dir() string { return m.fs.journal.Mount.Dir }
 // Ended is closed once the volume is no longer served, whoever has unmounted it.
 func (m *Mount) Ended() <-chan struct{} { return m.ended }
 
-// HasPassthrough reports whether the kernel reads and writes blobs by itself.
-func (m *Mount) HasPassthrough() bool {
-	m.fs.mu.Lock()
-	defer m.fs.mu.Unlock()
-	return m.fs.passthrough
-}
+// HasPassthrough reports whether the kernel reads large blobs by itself.
+func (m *Mount) HasPassthrough() bool { return m.fs.hasPassthrough() }
 
 // SetPaused notes for the next process whether the user has disconnected the volume.
 func (m *Mount) SetPaused(paused bool) { m.fs.journal.SetPaused(paused) }
@@ -203,8 +200,8 @@ func (m *Mount) Unmount() error {
 func (fs *fileSystem) flushPages() {
 	var mapped volume.Invalidation
 	fs.mu.Lock()
-	for node, b := range fs.backings {
-		if b.id == 0 {
+	for node, p := range fs.paths {
+		if p.backing == 0 {
 			mapped.Pages = append(mapped.Pages, node)
 		}
 	}

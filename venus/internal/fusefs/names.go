@@ -126,6 +126,6 @@ func (fs *fileSystem) ReadDirPlus(cancel <-chan struct{}, in *fuse.ReadIn, out *
 	})
 }
 
-func (fs *fileSystem) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status {
-	return fs.status(fs.volume.FsyncNames())
+func (fs *fileSystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	return fs.status(fs.volume.FsyncDir(nodeOf(&in.InHeader)))
 }

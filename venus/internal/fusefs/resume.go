@@ -76,12 +76,10 @@ func (k *Kept) Resumed() (resumed volume.Resumed) {
 	}
 	resumed.Token = k.journal.Mount.Token
 	for _, h := range k.journal.Handles() {
-		resumed.Handles = append(resumed.Handles, volume.Handle{Node: volume.Node(h.Node), Access: heldAccess(h), Cached: h.Backing == 0})
-	}
-	for _, slot := range k.unanswered {
-		if in := decode[fuse.OpenIn](slot.Request()); in.Opcode == opOpen && accessOf(in.Flags).Truncate {
-			resumed.Truncating = append(resumed.Truncating, nodeOf(&in.InHeader))
-		}
+		access := heldAccess(h)
+		// Passthrough writes, by mappings or by a handle from before format 2, bypass Venus.
+		isUnseen := h.Backing != 0 && access.Write && (access.Read || h.Flags&handleDirect == 0)
+		resumed.Handles = append(resumed.Handles, volume.Handle{Node: volume.Node(h.Node), Access: access, IsPassthrough: h.Backing != 0, IsUnseen: isUnseen})
 	}
 	return resumed
 }
@@ -94,10 +92,10 @@ func (k *Kept) Resume(v *volume.Volume, config Config) *Mount {
 	m, _ := newMount(v, k.reader, k.journal, config)
 	for _, h := range k.journal.Handles() {
 		node := volume.Node(h.Node)
-		if m.fs.backings[node] == nil {
-			m.fs.backings[node] = &backing{id: h.Backing}
+		if m.fs.paths[node] == nil {
+			m.fs.paths[node] = &paths{backing: h.Backing}
 		}
-		m.fs.backings[node].handles++
+		m.fs.paths[node].add(h, +1)
 	}
 	m.start(k.unanswered)
 	return m

@@ -1,8 +1,10 @@
 package fusefs
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -16,7 +18,7 @@ import (
 // The operations that matter outside go-fuse.
 const (
 	opForget      = 2
-	opOpen        = 14
+	opRelease     = 18
 	opFsync       = 20
 	opFsyncDir    = 30
 	opInterrupt   = 36
@@ -44,6 +46,8 @@ type server struct {
 	// onEnd is called when the connection has gone.
 	onEnd func()
 
+	releases releases
+
 	workers sync.WaitGroup
 	stopped atomic.Bool
 	// onDuty is the slot of the worker on duty while that answers, and turns counts its requests.
@@ -57,9 +61,14 @@ type server struct {
 
 // start answers the requests in unanswered, and all that come.
 func (s *server) start(unanswered []*journal.Slot) {
+	// Calls are numbered in the order in which the kernel queued them.
+	slices.SortFunc(unanswered, func(a, b *journal.Slot) int {
+		return cmp.Compare(decode[fuse.InHeader](a.Request()).Unique, decode[fuse.InHeader](b.Request()).Unique)
+	})
 	for _, slot := range unanswered {
+		earlier := s.takeTurn(slot)
 		s.workers.Go(func() {
-			if s.answer(slot) {
+			if s.answer(slot, earlier) {
 				s.journal.FreeSlot(slot)
 			}
 		})
@@ -80,6 +89,7 @@ func (s *server) work() {
 	for s.read(slot) {
 		header := decode[fuse.InHeader](slot.Request())
 		needsRelief := header.Opcode == opFsync || header.Opcode == opFsyncDir || s.reader.hasBacklog()
+		earlier := s.takeTurn(slot)
 		s.turns.Add(1)
 		if s.onDuty.Store(slot); !s.isWatched.Swap(true) {
 			s.workers.Go(s.watch)
@@ -88,7 +98,7 @@ func (s *server) work() {
 			s.relieve(slot)
 			slot.Shrink(int(header.Length))
 		}
-		if !s.answer(slot) {
+		if !s.answer(slot, earlier) {
 			return
 		}
 		if !s.onDuty.CompareAndSwap(slot, nil) {
@@ -135,10 +145,27 @@ func (s *server) read(slot *journal.Slot) bool {
 	return err == nil && !s.stopped.Load()
 }
 
-// answer deals with the request in slot. It reports false if that is left to the
-// next process: stopping may have cut it short.
-func (s *server) answer(slot *journal.Slot) bool {
+// takeTurn notes a request that has just been read, and returns the releases that it must wait for.
+func (s *server) takeTurn(slot *journal.Slot) (earlier []chan struct{}) {
+	earlier = s.releases.earlier()
+	if header := decode[fuse.InHeader](slot.Request()); header.Opcode == opRelease {
+		if s.journal.Handle(decode[fuse.ReleaseIn](slot.Request()).Fh).Flags&handleWrites != 0 {
+			s.releases.begin(header.Unique)
+		}
+	}
+	return earlier
+}
+
+// answer deals with the request in slot, after the earlier releases. It reports false if
+// that is left to the next process: stopping may have cut it short.
+func (s *server) answer(slot *journal.Slot, earlier []chan struct{}) bool {
 	header := decode[fuse.InHeader](slot.Request())
+	if header.Opcode == opRelease {
+		defer s.releases.end(header.Unique) // in case the file system has panicked
+	}
+	for _, released := range earlier {
+		<-released
+	}
 	if header.Opcode != opInterrupt {
 		s.setSlot(header.Unique, slot)
 		defer s.setSlot(header.Unique, nil)

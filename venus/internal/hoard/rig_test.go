@@ -20,8 +20,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
+	"github.com/kubecoda/kubecoda/venus/internal/upload"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
@@ -139,13 +139,14 @@ func (w wireChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Chun
 // sync drains the node's log and brings it up to date.
 func (n *node) sync() {
 	for n.Pending() > 0 {
-		var later []func() error
-		rounds := reintegrator.Rounds{Volume: n.Volume, Vice: n.vice, Background: func(work func() error) { later = append(later, work) }}
-		_, err := rounds.Next(ctx)
-		for _, work := range later {
-			err = errors.Join(err, work())
-		}
+		epochs, err := n.Outbox.Cut(ctx)
 		check(n.t, err)
+		for _, e := range epochs {
+			check(n.t, n.Outbox.Upload(ctx, n.vice, e))
+			if _, err := n.Outbox.Commit(ctx, n.vice, e); !errors.Is(err, upload.ErrCutAgain) {
+				check(n.t, err)
+			}
+		}
 	}
 	check(n.t, n.Follower.Refresh(ctx, n.vice, 0))
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/upload"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -163,7 +164,7 @@ func noLock(ctx context.Context, err error) error {
 	if err != nil && ctx.Err() != nil {
 		return ctx.Err()
 	}
-	if errors.Is(err, protocol.ErrUnavailable) || errors.Is(err, protocol.ErrNoVolume) || errors.Is(err, volume.ErrHeldBack) {
+	if errors.Is(err, protocol.ErrUnavailable) || errors.Is(err, protocol.ErrNoVolume) || errors.Is(err, upload.ErrHeldBack) {
 		return syscall.ENOLCK
 	}
 	return err
@@ -259,7 +260,7 @@ func (l *Locker) acquire(ctx context.Context, node volume.Node, stamp uint64) er
 
 // commit sends what was written under a file's locks, unless Vice has no room for it.
 func (l *Locker) commit(ctx context.Context, f *file) error {
-	if err := l.renewing(ctx, f, func() error { return l.volume.Commit(ctx) }); !errors.Is(err, volume.ErrHeldBack) {
+	if err := l.renewing(ctx, f, func() error { return l.volume.Commit(ctx) }); !errors.Is(err, upload.ErrHeldBack) {
 		return err
 	}
 	return nil

@@ -133,7 +133,7 @@ func (s *Session) through(ctx context.Context, way func(*link.Link, context.Cont
 // Run keeps v in step with Vice, and does its housekeeping, until ctx ends.
 func (s *Session) Run(ctx context.Context, v *volume.Volume) {
 	s.suit(time.Now(), v)
-	v.Ripen() // what the last run has left has waited
+	v.Outbox.SendNow() // what the last run has left has waited
 	var ticking sync.WaitGroup
 	defer ticking.Wait()
 	ticking.Go(func() { s.tick(ctx, v) })
@@ -231,9 +231,9 @@ func (s *Session) tick(ctx context.Context, v *volume.Volume) {
 
 func (s *Session) suit(now time.Time, v *volume.Volume) {
 	if link := s.Link().Estimate(); link.IsWeak {
-		v.Suit(now, link.Up, s.ageing)
+		v.Outbox.SetLinkRate(now, link.Up, s.ageing)
 	} else {
-		v.Suit(now, link.Up, 0)
+		v.Outbox.SetLinkRate(now, link.Up, 0)
 	}
 }
 
@@ -279,7 +279,7 @@ func (s *Session) AwaitVerdict(ctx context.Context) {
 // commit made before. It outlasts outages, until ctx ends.
 func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 	s.Link().Poke()
-	end, err := v.Publish()
+	end, err := v.Publish(ctx)
 	if err != nil {
 		return err
 	}
@@ -287,7 +287,7 @@ func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 	checking, stop := context.WithCancel(ctx)
 	checked := make(chan error, 1)
 	go func() { checked <- s.Do(checking, v.Follower.Check) }()
-	if err = v.Drain(ctx, end); err != nil {
+	if err = v.Outbox.Drain(ctx, end); err != nil {
 		stop()
 	}
 	isChecked := <-checked == nil

@@ -73,7 +73,7 @@ func TestRenameNeverTravelsWithTheVersionBeforeItsDraft(t *testing.T) {
 	})
 }
 
-func TestRewriteThatWasLeftIsUndoneOnlyByAReboot(t *testing.T) {
+func TestRewriteThatWasLeftIsUndoneUnlessItWasClosed(t *testing.T) {
 	checkFew(t, func(t *rapid.T) {
 		a, b, _ := keptPair(t)
 		a.config.Mounting.Boot = "first"
@@ -88,8 +88,10 @@ func TestRewriteThatWasLeftIsUndoneOnlyByAReboot(t *testing.T) {
 		check(t, err)
 		if rapid.Bool().Draw(t, "reboot") {
 			a.config.Mounting.Boot = "second"
-		} else {
+		}
+		if rapid.Bool().Draw(t, "closed, though not yet released") {
 			h.finish()
+			check(t, a.Flush(ctx, h.node))
 			want = a.world.versions.last
 		}
 		check(t, a.Leave())
@@ -138,7 +140,7 @@ func TestFailedUpdateUnderALockIsNeitherGrantedNorLogged(t *testing.T) {
 		if rapid.Bool().Draw(t, "lock again") {
 			data := make([]byte, 100)
 			check(t, lock())
-			if n, err := a.ReadAt(f, data, 0); err != nil || string(data[:n]) != string(bytesOf(a.world.versions.last)) {
+			if n, err := a.Read(ctx, f, data, 0); err != nil || string(data[:n]) != string(bytesOf(a.world.versions.last)) {
 				t.Fatalf("under the lock the file holds %q (%v)", data[:n], err)
 			}
 		}

@@ -77,8 +77,8 @@ func (n *node) event(meanwhile func()) {
 
 // age is as on a weak link: the updates so far are due, and later ones must wait.
 func (n *node) age() {
-	n.Suit(time.Now(), 0, time.Hour)
-	n.Ripen()
+	n.Outbox.SetLinkRate(time.Now(), 0, time.Hour)
+	n.Outbox.SendNow()
 }
 
 // useHandles opens a file and keeps it open, or goes on with one that is.

@@ -171,7 +171,7 @@ func (n *node) read(node volume.Node) ([]byte, error) {
 		return nil, err
 	}
 	data := make([]byte, n.world.versions.last+1)
-	length, err := n.ReadAt(node, data, 0)
+	length, err := n.Read(ctx, node, data, 0)
 	attr, statErr := n.GetAttr(node)
 	if statErr == nil && attr.Size != int64(length) {
 		statErr = fmt.Errorf("an open file of %d bytes has the size %d", length, attr.Size)
@@ -196,9 +196,19 @@ func (n *node) remove(name string) error {
 	})
 }
 
+// finishDraft is for a file that is about to get another name, and so goes as it is.
+func (n *node) finishDraft(node volume.Node) {
+	for _, h := range n.handles {
+		if h.node == node {
+			h.finish()
+		}
+	}
+}
+
 func (n *node) rename(from, to string) error {
 	return n.at(from, func(fromDir volume.Node, fromBase string, moved volume.Attr) error {
 		return n.at(to, func(toDir volume.Node, toBase string, there volume.Attr) error {
+			n.finishDraft(moved.Node)
 			err := n.Rename(ctx, fromDir, fromBase, toDir, toBase, volume.Replace)
 			if err == nil && there.Node != moved.Node {
 				n.unlinks(there)
@@ -214,6 +224,7 @@ func (n *node) link(from, to string) error {
 		return err
 	}
 	return n.at(to, func(dir volume.Node, base string, _ volume.Attr) error {
+		n.finishDraft(attr.Node)
 		_, err := n.Link(ctx, attr.Node, dir, base)
 		return err
 	})

@@ -23,10 +23,6 @@ func TestBrokenRulesAreCaught(t *testing.T) {
 			mutant.Fault{File: "../changelog/cancel.go", Right: " || ledger.AsParent > 0", Wrong: ""},
 			"OneWriter", "failed after .*(in conflict with itself|local directory|no whole version)",
 		},
-		"two parcels wait for each other": {
-			mutant.Fault{File: "../volume/pick.go", Right: "!picked.stranded ||", Wrong: "true ||"},
-			"DatabaseHistories", `the log does not drain.*\s.*Held:it fits in no batch`,
-		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			mutant.Catch(t, planted.Fault, planted.symptom, "-run", planted.test, "-rapid.checks", "20000", "-rapid.shrinktime", "0s")

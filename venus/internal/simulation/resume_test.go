@@ -107,6 +107,7 @@ func TestFileThatWasBeingClosedInACrashStaysCached(t *testing.T) {
 		check(t, err)
 		h.finish()
 		a.handles = nil
+		check(t, a.Flush(ctx, h.node))
 		a.dieIn(func() error { return a.Release(h.node, writeOnly) })
 		a.sync()
 		if a.online = false; a.versionOf("f") != version {
@@ -120,7 +121,6 @@ func TestUnansweredOpenEmptiesNoFile(t *testing.T) {
 		a, _, f := keptPair(t)
 		_, err := a.OpenFile(ctx, f, volume.Access{Write: true, Truncate: true})
 		check(t, err)
-		a.config.Resumed.Truncating = []volume.Node{f}
 		a.restart(true)
 		if a.online = false; a.Pending() > 0 || a.versionOf("f") != a.world.versions.last {
 			t.Fatalf("the log has %d records, and the file version %d", a.Pending(), a.versionOf("f"))
@@ -181,7 +181,7 @@ func TestOpenFileIsOneVersionAfterACrash(t *testing.T) {
 		}
 		holds := func(versions ...[]byte) error {
 			data := make([]byte, 100)
-			n, err := a.ReadAt(f, data, 0)
+			n, err := a.Read(ctx, f, data, 0)
 			attr, statErr := a.GetAttr(f)
 			if attr.Size != int64(n) || !slices.ContainsFunc(versions, func(v []byte) bool { return bytes.Equal(v, data[:n]) }) {
 				return fmt.Errorf("the open file has the size %d, and holds %q", attr.Size, data[:n])

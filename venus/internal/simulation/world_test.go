@@ -17,8 +17,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
-	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
+	"github.com/kubecoda/kubecoda/venus/internal/upload"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
@@ -115,6 +115,7 @@ func (n *node) start() {
 func (n *node) restart(crash bool) {
 	for _, h := range n.handles {
 		h.finish()
+		check(n.world.t, n.Flush(ctx, h.node)) // its program closes it, and the release is lost
 	}
 	n.handles = nil
 	if crash {
@@ -137,27 +138,37 @@ func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Servi
 	return call(ctx, wire{n.world.vice, n})
 }
 
+// send takes the next epochs to Vice.
+func (n *node) send(ctx context.Context, vice protocol.Service) (err error) {
+	epochs := []*upload.Epoch{n.Outbox.Frozen()}
+	if epochs[0] == nil {
+		epochs, err = n.Outbox.Cut(ctx)
+	}
+	for _, e := range epochs {
+		var uncached []tree.ID
+		if err == nil {
+			err = n.Outbox.Upload(ctx, vice, e)
+		}
+		if err == nil {
+			uncached, err = n.Outbox.Commit(ctx, vice, e)
+		}
+		for _, id := range uncached {
+			_ = n.Fetcher.Fetch(ctx, id) // the link may have failed
+		}
+	}
+	return err
+}
+
 // round runs a round of reintegration.
 func (n *node) round() (err error) {
-	var (
-		later   []func() error
-		more    bool
-		changed = n.Changed.Next()
-	)
-	err = n.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
-		more, err = (&reintegrator.Rounds{Volume: n.Volume, Vice: vice, Background: func(work func() error) { later = append(later, work) }}).Next(ctx)
-		return err
-	})
-	for _, work := range later {
-		err = errors.Join(err, work())
+	if err = n.Do(ctx, n.send); err != nil {
+		check(n.world.t, n.Outbox.Abandon())
 	}
-	if err != nil {
-		check(n.world.t, n.Abandon())
-	} else if !more {
-		n.Rest(changed)
+	if errors.Is(err, upload.ErrCutAgain) {
+		err = nil
 	}
 	if n.complaints.Len() > 0 {
-		unsent, _ := n.Unsent()
+		unsent, _ := n.Outbox.Unsent()
 		n.world.t.Fatalf("%s complains: %s%+v", n.name, &n.complaints, unsent)
 	}
 	return err
@@ -171,13 +182,13 @@ func (n *node) refresh() error {
 func (n *node) sync() {
 	t := n.world.t
 	n.online = true
-	n.Suit(time.Now(), 0, 0)
+	n.Outbox.SetLinkRate(time.Now(), 0, 0)
 	for len(n.handles) > 0 {
 		n.handles[0].close()
 	}
 	for rounds := 0; n.Pending() > 0; rounds++ {
 		if rounds == 50 {
-			unsent, _ := n.Unsent()
+			unsent, _ := n.Outbox.Unsent()
 			t.Fatalf("the log of %s does not drain: %+v", n.name, unsent)
 		}
 		check(t, n.Tick(time.Now().Add(time.Hour)))

@@ -1,7 +1,9 @@
 package space
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"syscall"
 
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
@@ -17,13 +19,8 @@ func (s *Space) Reserve(ctx context.Context, bytes int64) (release func(), err e
 	for {
 		changed := s.Changed.Next()
 		draining := s.IsDraining()
-		if reserved, err := s.reserveNow(bytes, priority.Top); err != nil {
-			return nil, err
-		} else if reserved {
-			return func() { s.release(bytes) }, nil
-		}
-		if !draining {
-			return nil, syscall.ENOSPC
+		if release, err := s.TryReserve(bytes); !errors.Is(err, syscall.ENOSPC) || !draining {
+			return release, err
 		}
 		for _, t := range s.all() {
 			t.Urge()
@@ -34,6 +31,14 @@ func (s *Space) Reserve(ctx context.Context, bytes int64) (release func(), err e
 			return nil, ctx.Err()
 		}
 	}
+}
+
+// TryReserve is Reserve that fails instead of waiting.
+func (s *Space) TryReserve(bytes int64) (release func(), err error) {
+	if reserved, err := s.reserveNow(bytes, priority.Top); err != nil || !reserved {
+		return nil, cmp.Or(err, error(syscall.ENOSPC))
+	}
+	return func() { s.release(bytes) }, nil
 }
 
 // Trim evicts until the cache is within its size, or nothing more can go.

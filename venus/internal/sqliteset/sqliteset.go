@@ -37,6 +37,11 @@ func MainName(name tree.Link) (main tree.Link, isCompanion bool) {
 // LogName returns the name of the write-ahead log of the database whose main file is at main.
 func LogName(main tree.Link) tree.Link { return tree.Link{Dir: main.Dir, Name: main.Name + logSuffix} }
 
+// JournalName returns the name of the rollback journal of the database whose main file is at main.
+func JournalName(main tree.Link) tree.Link {
+	return tree.Link{Dir: main.Dir, Name: main.Name + journalSuffix}
+}
+
 // Of returns file, and after it the other files of its database if it has one.
 func Of(blobs blob.Dir, c *cache.Cache, file *cache.Entry) []*cache.Entry {
 	files := []*cache.Entry{file}
@@ -125,9 +130,4 @@ func IsHotJournal(blobs blob.Dir, e *cache.Entry) bool {
 	var first [1]byte
 	_, _ = file.ReadAt(first[:], 0) // an empty journal is cold
 	return first[0] != 0
-}
-
-// IsNeedless reports whether a database can reach Vice without this file of it.
-func IsNeedless(blobs blob.Dir, e *cache.Entry) bool {
-	return !e.Copy.Exists() || IsScratch(e) || hasSuffix(e, journalSuffix) && e.Base.Content.IsZero() && !IsHotJournal(blobs, e)
 }

@@ -23,14 +23,14 @@ type Bin struct {
 	unsynced *blob.Unsynced
 	freed    *signal.Signal
 
-	discarded, spared map[uint64]bool
-	onDelete          []func(*cache.Cache, uint64)
+	discarded map[uint64]bool
+	onDelete  []func(*cache.Cache, uint64)
 }
 
 // New returns a Bin that discards the blobs which updates put in the cache's trash.
 // It raises freed when it has deleted some. unsynced may be nil.
 func New(meta *metadata.Store, chunks atlas.Atlas, unsynced *blob.Unsynced, freed *signal.Signal) *Bin {
-	b := &Bin{meta: meta, atlas: chunks, unsynced: unsynced, freed: freed, discarded: map[uint64]bool{}, spared: map[uint64]bool{}}
+	b := &Bin{meta: meta, atlas: chunks, unsynced: unsynced, freed: freed, discarded: map[uint64]bool{}}
 	meta.AfterCommit(func(effects cache.Effects) {
 		for _, number := range effects.Discarded {
 			b.Discard(number)
@@ -45,25 +45,14 @@ func (b *Bin) OnDelete(forget func(c *cache.Cache, number uint64)) {
 	b.onDelete = append(b.onDelete, forget)
 }
 
-// Discard lets a blob in the cache's trash be deleted, unless it is spared. The caller holds the lock.
+// Discard lets a blob in the cache's trash be deleted. The caller holds the lock.
 func (b *Bin) Discard(number uint64) {
-	if !b.spared[number] {
-		b.discarded[number] = true
-		b.unsynced.Forget(b.atlas.Blobs, number)
-	}
+	b.discarded[number] = true
+	b.unsynced.Forget(b.atlas.Blobs, number)
 }
 
 // Reclaim takes back the last Discard of a blob. The caller holds the lock.
 func (b *Bin) Reclaim(number uint64) { delete(b.discarded, number) }
-
-// Spare is Reclaim, and also has Discard ignore the blob until Unspare. The caller holds the lock.
-func (b *Bin) Spare(number uint64) {
-	b.Reclaim(number)
-	b.spared[number] = true
-}
-
-// Unspare ends Spare. It does not discard the blob. The caller holds the lock.
-func (b *Bin) Unspare(number uint64) { delete(b.spared, number) }
 
 // Empty deletes the discarded blobs, but for those that inUse yields. It takes the
 // lock, and holds it while inUse runs.
@@ -94,6 +83,9 @@ func (b *Bin) Empty(inUse iter.Seq[uint64]) error {
 func (b *Bin) take(inUse iter.Seq[uint64]) (doomed map[uint64]bool) {
 	b.meta.Lock()
 	defer b.meta.Unlock()
+	if len(b.discarded) == 0 {
+		return nil
+	}
 	doomed, b.discarded = b.discarded, map[uint64]bool{}
 	for number := range inUse {
 		if doomed[number] {

@@ -31,7 +31,7 @@ type Attr struct {
 
 // isStuckWithCopy reports whether an open would get e's copy, however old.
 func (v *Volume) isStuckWithCopy(e *cache.Entry) bool {
-	return v.files[e.Node] != nil || !v.config.Uplink.IsConnected() || v.isFenced()
+	return v.files.IsOpen(e.Node) || !v.config.Uplink.IsConnected() || v.isFenced()
 }
 
 func (v *Volume) isFenced() bool { return v.config.IsFenced != nil && v.config.IsFenced() }
@@ -54,7 +54,8 @@ func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
 		size, o.Mtime = e.Copy.Size, e.Copy.Mtime
 	}
 	attr, err := v.describe(e.Node, o, size, e.Copy)
-	attr.Volatile = e.IsStale() || v.validatesOnOpen()
+	// The kernel hears only after close has returned that a draft has been undone.
+	attr.Volatile = e.IsStale() || v.files.HasFailed(e.Node) || v.validatesOnOpen()
 	return attr, err
 }
 
@@ -65,17 +66,20 @@ func (v *Volume) describe(node Node, o tree.Object, size int64, held cache.Copy)
 		attr.Bytes = held.Bytes
 	}
 	streamed, isStream := v.streams.Object(node)
-	switch f := v.files[node]; {
+	switch {
 	case isStream && streamed.Content != o.Content:
 		attr.Size, attr.Bytes, attr.Mtime = streamed.Content.Size, streamed.Content.Size, streamed.Mtime
 	case o.Kind == tree.Symlink:
 		attr.Size = int64(len(o.Target))
 	case o.Kind == tree.Dir:
 		attr.Size, attr.Bytes = 4096, 4096
-	case f != nil && (f.isWritten() || !o.Exists()):
-		state, err := f.reader.State()
-		if attr.Size, attr.Bytes = state.Size, state.Bytes; state.Written {
-			attr.Mtime, attr.Ctime = state.Mtime, max(attr.Ctime, state.Mtime)
+	default:
+		onDisk, isNewer, err := v.files.Stat(node)
+		if isNewer {
+			attr.Size, attr.Bytes = onDisk.Size, onDisk.Bytes
+		}
+		if onDisk.Written {
+			attr.Mtime, attr.Ctime = onDisk.Mtime, max(attr.Ctime, onDisk.Mtime)
 		}
 		return attr, err
 	}
@@ -86,7 +90,7 @@ func (v *Volume) attrByNode(c *cache.Cache, node Node) (Attr, error) {
 	if e := c.ByNode(node); e != nil {
 		return v.attrOf(e)
 	}
-	o, found := v.orphans[node]
+	o, found := v.files.Orphan(node)
 	switch {
 	case !found:
 		return Attr{}, syscall.ESTALE
@@ -114,7 +118,7 @@ func (v *Volume) object(c *cache.Cache, node Node) (tree.Object, error) {
 	if e := c.ByNode(node); e != nil {
 		return e.View(), nil
 	}
-	if o, found := v.orphans[node]; found {
+	if o, found := v.files.Orphan(node); found {
 		return o.Object, nil
 	}
 	return tree.Object{}, syscall.ESTALE
@@ -147,10 +151,13 @@ func (v *Volume) outdateTimes(c *cache.Cache, r tree.Record) error {
 func (v *Volume) SetAttr(node Node, settings ...Setting) (Attr, error) {
 	v.meta.Lock()
 	defer v.meta.Unlock()
-	// Writes so far must not date the file after a time that is set now.
-	if f := v.files[node]; f.isWritten() && slices.ContainsFunc(settings, func(s Setting) bool { return s.Attribute == tree.Mtime }) {
-		if err := v.noteWrites(node, f); err != nil {
+	// A program dates a file when it is done, and its writes must not date it again later.
+	if isMtime := func(s Setting) bool { return s.Attribute == tree.Mtime }; slices.ContainsFunc(settings, isMtime) {
+		if err := v.files.Publish(node); err != nil {
 			return Attr{}, err
+		}
+		if v.files.HasFailed(node) { // the old version keeps its own time
+			settings = slices.DeleteFunc(slices.Clone(settings), isMtime)
 		}
 	}
 	var attr Attr
@@ -180,13 +187,13 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 		}
 		settings = []Setting{{tree.Ctime, tree.Value{Number: now}}}
 	}
-	if last, isOrphan := v.orphans[node]; isOrphan {
+	if last, isOrphan := v.files.Orphan(node); isOrphan {
 		if !o.Exists() || c.Entry(o.ID) == nil {
 			for _, s := range settings {
 				last.Object = last.Object.With(s.Attribute, s.Value)
 			}
 			last.Object.Ctime = now
-			v.changeOrphan(c, last)
+			v.files.ChangeOrphan(c, last)
 			return nil
 		}
 		c.Watch() // the file has another Node by now
@@ -205,29 +212,6 @@ func (v *Volume) Now() int64 {
 	v.meta.RLock()
 	defer v.meta.RUnlock()
 	return v.clock.now()
-}
-
-// Truncate sets the length of a file.
-func (v *Volume) Truncate(ctx context.Context, node Node, size int64) error {
-	if size > content.MaxSize {
-		return syscall.EFBIG
-	}
-	access := Access{Write: true, Truncate: size == 0}
-	if _, err := v.OpenFile(ctx, node, access); err != nil {
-		return err
-	}
-	v.meta.Lock()
-	defer v.meta.Unlock()
-	f := v.files[node]
-	var err error
-	if size > 0 {
-		err = v.resize(f, size)
-	}
-	// If a program has the file open to write, this is only one of its writes.
-	if released := v.release(node, access, f.writers == 1); err == nil {
-		err = released
-	}
-	return err
 }
 
 func (v *Volume) readObject(node Node) (o tree.Object, err error) {
@@ -292,7 +276,7 @@ func (v *Volume) SetXattr(ctx context.Context, node Node, name string, value tre
 func (v *Volume) IsSynced(node Node) (synced bool, err error) {
 	err = v.meta.Read(func(c *cache.Cache) error {
 		o, err := v.object(c, node)
-		synced = o.Exists() && c.Log.Ledger(o.ID).Mentions == 0 && !v.files[node].isAhead()
+		synced = o.Exists() && c.Log.Ledger(o.ID).Mentions == 0 && !v.files.HasUnloggedWrites(node)
 		return err
 	})
 	return synced, err

@@ -3,8 +3,6 @@ package volume
 import (
 	"context"
 	"errors"
-	"syscall"
-	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -15,77 +13,36 @@ import (
 
 // Publish logs what programs have written to the files that they still have
 // open, as fsync would. It returns the end of the log.
-func (v *Volume) Publish() (end changelog.Seq, err error) {
+func (v *Volume) Publish(ctx context.Context) (end changelog.Seq, err error) {
+	if err := v.flushMappings(ctx); err != nil {
+		return 0, err
+	}
 	v.meta.Lock()
 	defer v.meta.Unlock()
-	for node, f := range v.files {
-		err = errors.Join(err, v.publish(node, f))
-	}
+	err = v.files.PublishAll()
 	return v.meta.Extent().Last, err
 }
 
-// Drain returns once Vice has every update that was logged up to end, however
-// long that takes.
-func (v *Volume) Drain(ctx context.Context, end changelog.Seq) error {
-	return v.await(ctx, func(c *cache.Cache) (bool, error) { return !c.Log.Owes(end), nil })
-}
-
-// Urge says that a program is waiting for the log to drain.
-func (v *Volume) Urge() {
-	select {
-	case v.urged <- struct{}{}:
-	default:
+// flushMappings has the kernel pass on what programs have written to its page cache.
+func (v *Volume) flushMappings(ctx context.Context) error {
+	v.meta.Lock()
+	mappable := v.files.Mappable()
+	if len(mappable) > 0 {
+		v.Mount.Tell(Invalidation{Pages: mappable})
 	}
-}
-
-// Urged is ready after Urge.
-func (v *Volume) Urged() <-chan struct{} { return v.urged }
-
-// await returns once done says so or fails. It asks at every change of the log.
-func (v *Volume) await(ctx context.Context, done func(*cache.Cache) (bool, error)) error {
-	for {
-		changed := v.Changed.Next()
-		var isDone bool
-		err := v.meta.Read(func(c *cache.Cache) (err error) {
-			isDone, err = done(c)
-			return err
-		})
-		if err != nil || isDone {
-			return err
-		}
-		v.Urge()
-		select {
-		case <-changed:
-		case <-time.After(changedRetry):
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	v.meta.Unlock()
+	if len(mappable) == 0 {
+		return nil
 	}
+	return v.Mount.Settle(ctx)
 }
-
-var (
-	errNoCommits = protocol.Errorf(protocol.ErrUnavailable, "Vice is not committing")
-	// ErrHeldBack says that Vice cannot take some updates for now, for lack of room, say.
-	ErrHeldBack = errors.New("updates are held back")
-)
 
 // awaitCommit waits until the log no longer owes something, for as long as
 // there is hope: it fails when the link does, or when nothing can be sent.
 func (v *Volume) awaitCommit(ctx context.Context, owes func(*cache.Cache) bool) error {
 	var outcome error
 	err := v.config.Uplink.Do(ctx, func(ctx context.Context, _ protocol.Service) error {
-		outcome = v.await(ctx, func(c *cache.Cache) (bool, error) {
-			switch failing := v.outbox.failing; {
-			case !owes(c):
-				return true, nil
-			case !failing.IsZero() && time.Since(failing) > v.config.Patience:
-				return false, errNoCommits
-			case !v.sending.Load() && !v.outbox.hasPassingHolds():
-				return false, ErrHeldBack
-			default:
-				return false, nil
-			}
-		})
+		outcome = v.Outbox.AwaitCommit(ctx, v.config.Patience, owes)
 		return ctx.Err()
 	})
 	return errors.Join(err, outcome)
@@ -94,35 +51,30 @@ func (v *Volume) awaitCommit(ctx context.Context, owes func(*cache.Cache) bool) 
 // Commit returns once Vice has all that programs have written so far, or says
 // why it cannot have it now.
 func (v *Volume) Commit(ctx context.Context) error {
-	end, err := v.Publish()
+	v.meta.Lock()
+	err, end := v.files.PublishAll(), v.meta.Extent().Last
+	v.meta.Unlock()
 	if err != nil {
 		return err
 	}
 	return v.awaitCommit(ctx, func(c *cache.Cache) bool { return c.Log.Owes(end) })
 }
 
-// commitObject is Commit for the updates of one object, which is given by its
+// commitObject is Commit for the logged updates of one object, which is given by its
 // Node or else by its ID.
 func (v *Volume) commitObject(ctx context.Context, node Node, id tree.ID) error {
-	v.meta.Lock()
+	v.meta.RLock()
 	end := v.meta.Extent().Last
-	v.meta.Unlock()
-	owes := func(c *cache.Cache) bool {
+	v.meta.RUnlock()
+	return v.awaitCommit(ctx, func(c *cache.Cache) bool {
 		if e := c.ByNode(node); e != nil {
 			id = e.ID()
 		}
 		return c.Log.OwesFor(id, end)
-	}
-	err := v.awaitCommit(ctx, owes)
-	if errors.Is(err, ErrHeldBack) { // perhaps only by a file that is still being written
-		if _, err = v.Publish(); err == nil {
-			err = v.awaitCommit(ctx, owes)
-		}
-	}
-	return err
+	})
 }
 
-// once is Mount.Once. With WriteThrough, what the receipt names is then committed.
+// once is Mount.Once that, with WriteThrough, also commits what the receipt names.
 func (v *Volume) once(ctx context.Context, update func(mountstate.Sign) error) (r mountstate.Receipt, isRepeat bool, err error) {
 	r, isRepeat, err = v.Mount.Once(ctx, update)
 	if err == nil {
@@ -143,21 +95,17 @@ func (v *Volume) writeThrough(ctx context.Context, node Node, id tree.ID) {
 }
 
 // Flush is called when a program closes a descriptor that can write. With
-// WriteThrough it returns once Vice has the file.
+// WriteThrough it returns once Vice has what the program has written.
 func (v *Volume) Flush(ctx context.Context, node Node) error {
-	if v.isTorn(node) {
-		return syscall.EIO
-	} else if v.Settings().WriteMode != protocol.WriteThrough {
-		return nil
-	}
 	v.meta.Lock()
-	var err error
 	// A shell closes one copy of a descriptor before anything is written to another.
-	if f := v.files[node]; f.isWritten() {
-		err = v.noteWrites(node, f)
+	hasWrites, err := v.files.Flush(node)
+	if err == nil && hasWrites && v.meta.Totals().Volume.Settings.WriteMode == protocol.WriteThrough {
+		err = v.files.Publish(node)
 	}
+	isDraft := v.files.IsNewDraft(node)
 	v.meta.Unlock()
-	if err == nil {
+	if err == nil && !isDraft {
 		v.writeThrough(ctx, node, tree.ID{})
 	}
 	return err

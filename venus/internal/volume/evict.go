@@ -3,44 +3,28 @@ package volume
 import (
 	"errors"
 	"time"
-
-	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
 // orphanGrace is how long an orphan that is not open waits for the kernel to
 // forget it. An open may be under way that looked its name up just in time.
 const orphanGrace = 5 * time.Second
 
-type orphan struct {
-	cache.Orphan
-	since time.Time
-}
-
-func (v *Volume) adopt(effects cache.Effects) {
-	for _, o := range effects.Orphans {
-		v.orphans[o.Node] = orphan{Orphan: o, since: time.Now()}
-	}
-}
-
 // Forget says that the kernel has let go of node.
 func (v *Volume) Forget(node Node) {
 	v.meta.Lock()
 	defer v.meta.Unlock()
-	if o, isOrphan := v.orphans[node]; isOrphan {
-		o.since = time.Time{}
-		v.orphans[node] = o
-	}
+	v.files.Forget(node)
 }
 
 // Tick does what is due at now. Call it a few times a second.
 func (v *Volume) Tick(now time.Time) error {
 	v.meta.Lock()
-	err := errors.Join(v.tendWriters(now), v.Uses.Flush())
+	err := errors.Join(v.files.Tick(now), v.Uses.Flush())
 	v.Fetcher.ExpirePartials(now)
-	v.liftHolds(func(h hold) bool { return now.After(h.until) })
 	v.meta.Unlock()
-	// Writes with passthrough take their room without asking.
-	return errors.Join(err, v.emptyTrash(now.Add(-orphanGrace)), v.config.Space.Trim())
+	v.Outbox.Tick(now)
+	// Writes to a mapping that Venus cannot see take their room without asking.
+	return errors.Join(err, v.EndStepIfOver(v.remote.Lifetime()), v.emptyTrash(now.Add(-orphanGrace)), v.config.Space.Trim())
 }
 
 // EmptyTrash implements space.Tenant.
@@ -53,18 +37,10 @@ func (v *Volume) EmptyTrash() error {
 // orphans from before the given time.
 func (v *Volume) emptyTrash(before time.Time) error {
 	v.meta.Lock()
-	err := v.dropOrphans(before)
+	err := v.files.DropOrphans(before, v.streams.Has)
 	v.meta.Unlock()
 	if err != nil {
 		return err
 	}
-	return v.trash.Empty(v.orphanBlobs)
-}
-
-func (v *Volume) orphanBlobs(yield func(uint64) bool) {
-	for _, o := range v.orphans {
-		if !yield(o.Copy.Blob) {
-			return
-		}
-	}
+	return v.trash.Empty(v.files.BlobsInUse)
 }

@@ -6,7 +6,6 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/stream"
 )
 
 // unlistedError stops a transaction that needs all the entries of a directory.
@@ -38,9 +37,6 @@ func (v *Volume) withListings(ctx context.Context, run transactor, transaction f
 	}
 }
 
-// NoDescriptor is the Descriptor of a file that must be read through Read.
-const NoDescriptor = -1
-
 // openMissing opens a file that has no copy as a stream, if that suits. Otherwise it
 // fetches the file, or finds that something has changed, and the caller tries again.
 func (v *Volume) openMissing(ctx context.Context, node Node, file tree.ID, access Access) (opened Opened, isOpen bool, err error) {
@@ -57,7 +53,7 @@ func (v *Volume) openMissing(ctx context.Context, node Node, file tree.ID, acces
 	if !isOpen {
 		return Opened{}, false, err
 	}
-	return Opened{Blob: pages, Descriptor: NoDescriptor}, true, nil
+	return Opened{Access: access, Blob: pages}, true, nil
 }
 
 // checkStream fails if the blob of node cannot take over from its stream. The caller holds the lock.
@@ -67,19 +63,4 @@ func (v *Volume) checkStream(node Node) error {
 		return wantedError{file: wanted}
 	}
 	return err
-}
-
-func (v *Volume) isStream(node Node) bool {
-	v.meta.RLock()
-	defer v.meta.RUnlock()
-	return v.streams.Has(node)
-}
-
-// Read is ReadAt for a file that may be a stream.
-func (v *Volume) Read(ctx context.Context, node Node, p []byte, offset int64) (int, error) {
-	n, err := v.streams.Read(ctx, node, p, offset)
-	if errors.Is(err, stream.ErrNoStream) {
-		return v.ReadAt(node, p, offset)
-	}
-	return n, err
 }

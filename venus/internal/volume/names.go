@@ -26,9 +26,10 @@ const (
 
 func (v *Volume) dir(c *cache.Cache, node Node) (*cache.Entry, error) {
 	switch e := c.ByNode(node); {
-	case e == nil && v.orphans[node].Node != 0:
-		return nil, syscall.ENOENT
 	case e == nil:
+		if _, isOrphan := v.files.Orphan(node); isOrphan {
+			return nil, syscall.ENOENT
+		}
 		return nil, syscall.ESTALE
 	case e.View().Kind != tree.Dir:
 		return nil, syscall.ENOTDIR
@@ -69,7 +70,7 @@ func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error
 			attr.Volatile = v.validatesOnOpen()
 			return ErrNoEntry
 		}
-		if f := v.files[e.Node]; f != nil && !f.isWritten() && e.IsStale() {
+		if v.files.IsOpen(e.Node) && !v.files.IsWritten(e.Node) && e.IsStale() {
 			outdated = e.ID()
 		}
 		attr, err = v.attrOf(e)
@@ -154,6 +155,42 @@ func (v *Volume) unname(ctx context.Context, update func(*cache.Cache) (tree.ID,
 	return err
 }
 
+// publishAt publishes the file that has a name, if there is one, before it gets another. A
+// file that is moved into place then arrives with its contents.
+func (v *Volume) publishAt(dir Node, name string) error {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	if !v.files.HasAny() {
+		return nil
+	}
+	var node Node
+	_ = v.meta.View(func(c *cache.Cache) error { // the rename itself will meet any error
+		if _, e, _ := v.find(c, dir, name); e != nil {
+			node = e.Node
+		}
+		return nil
+	})
+	return v.files.PublishToName(node)
+}
+
+// publishToName is publishAt for a Node.
+func (v *Volume) publishToName(node Node) error {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	return v.files.PublishToName(node)
+}
+
+// takeName performs a record by which victim loses a name.
+func (v *Volume) takeName(c *cache.Cache, victim *cache.Entry, r tree.Record) error {
+	node := victim.Node
+	err := v.perform(c, r)
+	// The kernel has asked for this, so it knows the Node and will say when it has forgotten it.
+	if o := victim.View(); err == nil && !o.Exists() && o.Kind != tree.File {
+		v.files.AwaitForget(node)
+	}
+	return err
+}
+
 // create is withListings for an update that needs room for a new object.
 func (v *Volume) create(ctx context.Context, run transactor, write func(*cache.Cache) error) error {
 	release, err := v.reserveObject(ctx)
@@ -185,6 +222,9 @@ func (v *Volume) make(c *cache.Cache, dir Node, name string, kind tree.Kind, tra
 
 // Link gives node a further name.
 func (v *Volume) Link(ctx context.Context, node, dir Node, name string) (Attr, error) {
+	if err := v.publishToName(node); err != nil {
+		return Attr{}, err
+	}
 	return v.name(ctx, v.withListings, func(c *cache.Cache) (*cache.Entry, error) {
 		link, _, err := v.find(c, dir, name)
 		if err != nil {
@@ -232,6 +272,13 @@ const (
 
 // Rename moves a name.
 func (v *Volume) Rename(ctx context.Context, fromDir Node, fromName string, toDir Node, toName string, mode RenameMode) error {
+	err := v.publishAt(fromDir, fromName)
+	if err == nil && mode == Exchange {
+		err = v.publishAt(toDir, toName)
+	}
+	if err != nil {
+		return err
+	}
 	return v.unname(ctx, func(c *cache.Cache) (none tree.ID, _ error) {
 		from, e, err := v.find(c, fromDir, fromName)
 		if err != nil {

@@ -7,6 +7,7 @@
 package volume
 
 import (
+	"cmp"
 	"errors"
 	"log/slog"
 	"os"
@@ -21,17 +22,18 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 	"github.com/kubecoda/kubecoda/venus/internal/follow"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/openfile"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/scrub"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/stream"
 	"github.com/kubecoda/kubecoda/venus/internal/trash"
+	"github.com/kubecoda/kubecoda/venus/internal/upload"
 	"github.com/kubecoda/kubecoda/venus/internal/usage"
 )
 
@@ -68,6 +70,8 @@ type Config struct {
 	// given to others. They then keep the versions that they have seen, so that
 	// what they write is a conflict.
 	IsFenced func() bool
+	// IsAtomic, if not nil, reports whether `coda atomically` is running a command on the volume.
+	IsAtomic func() bool
 	// Clock gives the times of updates, in Unix nanoseconds. Nil means the system's.
 	Clock func() int64
 	// FollowsScans has files and listings fetched ahead of a program that goes through a tree.
@@ -78,10 +82,6 @@ type Config struct {
 
 // Volume is safe for concurrent use.
 type Volume struct {
-	// Changed is raised when the log, or what can be sent of it, may have changed.
-	Changed signal.Signal
-	// Overloaded is raised when the files on their way were picked for a much faster link.
-	Overloaded signal.Signal
 	// Stirred is raised when a hoard walk may have something to do.
 	Stirred signal.Signal
 
@@ -90,28 +90,20 @@ type Volume struct {
 	Follower *follow.Follower
 	Fetcher  *fetch.Fetcher
 	Uses     *usage.Tracker
+	Outbox   *upload.Outbox
 
 	config   Config
 	meta     *metadata.Store
 	remote   *remote.Caller
+	files    *openfile.Table
 	trash    *trash.Bin
 	streams  *stream.Table
 	scrubber *scrub.Scrubber
 	clock    clock
 	leave    func()
-	urged    chan struct{}
 
 	// These mirror the totals, for callers that hold no lock.
-	bytes, unsentBytes, growth, objects atomic.Int64
-	sending                             atomic.Bool
-
-	// The lock of meta guards these.
-	announced changelog.Extent // the log when a commit last raised Changed
-	files     map[Node]*openFile
-	orphans   map[Node]orphan
-	awaited   map[Node]bool // orphans that stay until the kernel forgets them
-	outbox    outbox
-	snapshots snapshots
+	bytes, unsentBytes, objects atomic.Int64
 }
 
 // Init starts a cache of a volume in db, from the listing of its top directory.
@@ -131,8 +123,7 @@ func Open(config Config) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := assemble(config, meta)
-	err = v.resume()
+	v, err := assemble(config, meta)
 	if err == nil {
 		err = v.recover()
 	}
@@ -156,44 +147,33 @@ func Open(config Config) (*Volume, error) {
 	return v, nil
 }
 
-// assemble connects the parts of a volume. It runs no transaction.
-func assemble(config Config, meta *metadata.Store) *Volume {
-	v := &Volume{
-		config: config, meta: meta, clock: clock{read: config.Clock}, urged: make(chan struct{}, 1),
-		files: map[Node]*openFile{}, orphans: map[Node]orphan{}, awaited: map[Node]bool{},
-		outbox: newOutbox(meta.Claims), snapshots: snapshots{live: map[uint64]*blob.Snapshot{}},
-	}
-	files := openFiles{v}
-	meta.Usage = files.usage
-	meta.BeforeCommit(v.beforeCommit)
+// assemble connects the parts of a volume. It changes nothing in the store.
+func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
+	v = &Volume{config: config, meta: meta, clock: clock{read: config.Clock}}
 	meta.AfterCommit(v.afterCommit)
-
 	v.remote = remote.New(config.Uplink, config.Neighbours)
 	v.Mount = mountstate.New(meta, config.DB, config.ID)
 	v.Uses = usage.New(meta, config.Space, config.Mint)
 	v.trash = trash.New(meta, v.Atlas(), config.Unsynced, &config.Space.Changed)
-	v.trash.OnDelete(func(_ *cache.Cache, number uint64) { delete(v.outbox.prefixes, number) })
-	v.Follower = follow.New(follow.Config{
-		ID: config.ID, Meta: meta, Mount: v.Mount, Remote: v.remote, Logger: config.Logger,
-		MayTakeMore: func() { v.liftHolds(func(hold) bool { return true }) },
+	v.files = openfile.New(openfile.Config{
+		Meta: meta, Mount: v.Mount, Blobs: config.Blobs, Unsynced: config.Unsynced, Trash: v.trash, Room: writeRoom{v}, Logger: config.Logger,
+		Perform: v.perform, TimeOfWrite: v.clock.ofWrite, IsConnected: config.Uplink.IsConnected, Released: func() { v.Outbox.Wake() },
 	})
+	v.Follower = follow.New(follow.Config{ID: config.ID, Meta: meta, Mount: v.Mount, Remote: v.remote, Logger: config.Logger})
 	v.Fetcher = fetch.New(fetch.Config{
 		ID: config.ID, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Trash: v.trash,
-		Remote: v.remote, Follower: v.Follower, Uses: v.Uses, Space: config.Space, Files: files, Logger: config.Logger,
+		Remote: v.remote, Follower: v.Follower, Uses: v.Uses, Space: config.Space, Files: v.files, Logger: config.Logger,
 		Author: v.author, IsFenced: v.isFenced, FollowsScans: config.FollowsScans,
 	})
 	v.streams = stream.New(stream.Config{
 		ID: config.ID, DB: config.DB, Meta: meta, Mount: v.Mount, Remote: v.remote, Follower: v.Follower, Fetcher: v.Fetcher,
-		Uses: v.Uses, Space: config.Space, Files: files, Logger: config.Logger, Patience: config.Patience,
+		Uses: v.Uses, Space: config.Space, Files: streamFiles{v}, Logger: config.Logger, Patience: config.Patience,
 	})
-	return v
-}
-
-func (v *Volume) beforeCommit(tx *kv.Tx, effects cache.Effects) {
-	v.track(effects)
-	for _, o := range effects.Orphans {
-		v.keepOrphan(tx, o)
-	}
+	v.Outbox, err = upload.New(upload.Config{
+		ID: config.ID, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Files: v.files,
+		Follower: v.Follower, Mint: config.Mint, Fetch: v.Fetcher.Fetch, RoomChanged: &config.Space.Changed, Logger: config.Logger,
+	})
+	return v, err
 }
 
 func (v *Volume) afterCommit(effects cache.Effects) {
@@ -201,37 +181,9 @@ func (v *Volume) afterCommit(effects cache.Effects) {
 	v.bytes.Store(totals.Bytes)
 	v.unsentBytes.Store(totals.UnsentBytes)
 	v.objects.Store(totals.Objects)
-	v.adopt(effects)
 	if effects.Stirred || v.config.Space.HasTooManyObjects() {
 		v.Stirred.Raise()
 	}
-	if extent := v.meta.Extent(); extent != v.announced {
-		v.announced = extent
-		v.wake()
-	}
-}
-
-// Close logs what open files hold and closes them. No call may be under way,
-// and none may follow.
-func (v *Volume) Close() error {
-	defer v.Abort()
-	// The marks on written files stay: programs may go on where the kernel lets them.
-	_, err := v.Publish()
-	v.meta.Lock()
-	defer v.meta.Unlock()
-	return errors.Join(err, v.Uses.Flush())
-}
-
-// Abort is Close as a crash does it: it writes nothing.
-func (v *Volume) Abort() {
-	v.remote.Close()
-	v.leave()
-	v.meta.Lock()
-	defer v.meta.Unlock()
-	for _, f := range v.files {
-		_ = f.close() // all that was written is in the kernel already
-	}
-	clear(v.files)
 }
 
 // Destroy deletes all that the node has of a volume, which must be closed.
@@ -257,7 +209,6 @@ func (v *Volume) Settings() protocol.Settings { return v.meta.Settings() }
 func (v *Volume) KeepMount() (token uint64, err error) {
 	v.meta.Lock()
 	defer v.meta.Unlock()
-	clear(v.awaited)
 	return v.Mount.Start(v.config.Mounting)
 }
 
@@ -268,23 +219,17 @@ func (v *Volume) Attach(kernel mountstate.Kernel) {
 	v.Mount.Attach(kernel)
 }
 
-// Detach says that the kernel is gone, and will release no handle. What had
-// been open for writing is watched for as long as it can be written.
-func (v *Volume) Detach() (err error) {
+// Detach says that the kernel is gone, and will release no handle. What programs have
+// written is logged, except for rewrites that they had not finished.
+func (v *Volume) Detach() error {
 	v.meta.Lock()
 	defer v.meta.Unlock()
-	err = v.Mount.End()
-	clear(v.awaited)
 	v.streams.EndAll()
-	for node, f := range v.files {
-		written := f.isWritten()
-		if f.handles, f.writers, f.mappable = 0, 0, written; written {
-			err = errors.Join(err, f.closeWriter(), v.reviewMappings(node, f))
-		}
-		err = errors.Join(err, v.closeIfUnused(node))
-	}
-	return err
+	return errors.Join(v.Mount.End(), v.files.Detach())
 }
+
+// author is the name that Vice puts on this node's changes. The caller holds the lock.
+func (v *Volume) author() string { return cmp.Or(v.meta.Totals().Volume.Caller, v.config.Node) }
 
 // perform applies and logs one update. r needs no ID, and no Time if it is now.
 func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
@@ -302,7 +247,6 @@ func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
 	if victim, _ := r.Victim(); c.Entry(victim) != nil {
 		r.Seen.Content = v.seen(c.Entry(victim))
 	}
-	v.secureRenamed(c, r)
 	return c.Perform(r)
 }
 

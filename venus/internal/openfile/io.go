@@ -1,0 +1,222 @@
+package openfile
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+)
+
+// The methods in this file need node to be open, and are called without the volume's lock.
+
+// blockSize is the room that a write may take beyond its bytes.
+const blockSize = 4096
+
+func (t *Table) find(node cache.Node) (*file, error) {
+	if f := t.files[node]; f != nil {
+		return f, nil
+	}
+	return nil, syscall.EBADF
+}
+
+// withReader runs use on a file's blob, again if a draft has taken its place meanwhile.
+func (f *file) withReader(use func(*blob.File) error) error {
+	for {
+		reader := f.reader.Load()
+		if err := use(reader); !errors.Is(err, os.ErrClosed) || f.reader.Load() == reader {
+			return err
+		}
+	}
+}
+
+func (t *Table) read(node cache.Node, use func(*blob.File) error) error {
+	t.meta.RLock()
+	f, err := t.find(node)
+	t.meta.RUnlock()
+	if err != nil {
+		return err
+	}
+	return f.withReader(use)
+}
+
+// ReadAt reads from an open file. It is short only at the file's end.
+func (t *Table) ReadAt(node cache.Node, p []byte, offset int64) (n int, err error) {
+	err = t.read(node, func(reader *blob.File) error {
+		n, err = reader.ReadAt(p, offset)
+		return err
+	})
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return n, err
+}
+
+// Seek finds the end, the next data or the next hole of an open file, as lseek does.
+func (t *Table) Seek(node cache.Node, offset int64, whence int) (found int64, err error) {
+	err = t.read(node, func(reader *blob.File) error {
+		found, err = reader.Seek(offset, whence)
+		return err
+	})
+	if errors.Is(err, syscall.ENXIO) {
+		return 0, syscall.ENXIO
+	}
+	return found, err
+}
+
+// change is something that a program does to a file's bytes.
+type change struct {
+	// It leaves the bytes outside of from and to as they are.
+	from, to int64
+	// length is what it makes the file at least, and fills how many bytes it may allocate.
+	length, fills int64
+	// isEmptying is set for a truncation to nothing.
+	isEmptying bool
+	apply      func(*blob.File) error
+}
+
+// WriteAt writes to an open file, if the cache and the volume have room.
+func (t *Table) WriteAt(ctx context.Context, node cache.Node, p []byte, offset int64) error {
+	end := offset + int64(len(p))
+	return t.change(ctx, node, change{from: offset, to: end, length: end, fills: int64(len(p)), apply: func(writer *blob.File) error {
+		_, err := writer.WriteAt(p, offset)
+		return err
+	}})
+}
+
+// Allocate does what fallocate does to an open file.
+func (t *Table) Allocate(ctx context.Context, node cache.Node, mode uint32, offset, length int64) error {
+	ch := change{from: offset, to: offset + length, length: offset + length, fills: length, apply: func(writer *blob.File) error {
+		return unix.Fallocate(writer.Descriptor(), mode, offset, length)
+	}}
+	if mode&unix.FALLOC_FL_KEEP_SIZE != 0 {
+		ch.length = 0
+	}
+	if mode&unix.FALLOC_FL_PUNCH_HOLE != 0 {
+		ch.fills = 0
+	}
+	return t.change(ctx, node, ch)
+}
+
+// Truncate sets the length of an open file. With a length of 0 that starts a draft.
+func (t *Table) Truncate(ctx context.Context, node cache.Node, size int64) error {
+	if size == 0 {
+		t.meta.RLock()
+		f, err := t.find(node)
+		t.meta.RUnlock()
+		if err == nil {
+			err = t.rewrite(ctx, f)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return t.change(ctx, node, change{from: size, to: content.MaxSize, length: size, isEmptying: size == 0, apply: func(writer *blob.File) error {
+		return writer.Truncate(size)
+	}})
+}
+
+func (t *Table) change(ctx context.Context, node cache.Node, ch change) error {
+	t.meta.RLock()
+	f, err := t.find(node)
+	if err != nil || f.writers == 0 {
+		t.meta.RUnlock()
+		return syscall.EBADF
+	}
+	if err = t.checkCapacity(f, ch.length); ch.from > content.MaxSize-ch.fills {
+		err = syscall.EFBIG
+	}
+	t.meta.RUnlock()
+
+	before := f.state()
+	if err == nil {
+		err = t.changeWithRoom(ctx, f, ch)
+	}
+	// A mode of fallocate that the disk lacks says nothing about the draft.
+	hasFailed := err != nil && !errors.Is(err, syscall.EOPNOTSUPP) && !errors.Is(err, syscall.EINVAL)
+	if hasFailed || before == failed && f.state() == drafted {
+		t.meta.Lock()
+		defer t.meta.Unlock()
+		if hasFailed {
+			t.fail(f, ch.from, err)
+		} else {
+			t.noteFailed(f)
+		}
+	}
+	return err
+}
+
+func (t *Table) changeWithRoom(ctx context.Context, f *file, ch change) error {
+	f.writing.Lock()
+	onDisk, tracked := f.onDisk, f.tracked
+	f.writing.Unlock()
+	// Overwriting takes no room, unless there are holes to fill.
+	if ch.fills > 0 && (ch.to > onDisk.Size || onDisk.Bytes < onDisk.Size) {
+		release, err := t.config.Room.Reserve(ctx, ch.fills+blockSize, onDisk.Bytes)
+		if err != nil {
+			return err
+		}
+		defer release()
+	}
+	release, err := t.reserveOldBlocks(ctx, tracked, ch)
+	if err != nil {
+		return err
+	}
+	defer release()
+
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	if f.state() == torn {
+		return syscall.EIO
+	}
+	f.noteChange(ch)
+	f.tracked.WillChange(ch.from, ch.to)
+	err = ch.apply(f.writer)
+	if err == nil && f.state() == failed && (ch.isEmptying || ch.fills > 0 && ch.from <= f.failedAt && f.failedAt < ch.to) {
+		f.step(retrying)
+	}
+	onDisk, statErr := f.writer.State()
+	if statErr == nil {
+		t.measure(f, onDisk)
+	}
+	return errors.Join(err, statErr)
+}
+
+// noteChange needs f.writing held.
+func (f *file) noteChange(ch change) {
+	if ch.from < f.size {
+		f.step(overwriting)
+	} else {
+		f.step(appending)
+	}
+	if f.writtenAt.IsZero() && (!ch.isEmptying || !f.state().isDraft()) {
+		f.writtenAt = time.Now()
+	}
+}
+
+// reserveOldBlocks makes room for what a change would destroy of the versions that are being
+// sent. With a cache full of unsent data it waits until they have gone instead. Giving the
+// versions up would let a busy writer keep the log from ever draining.
+func (t *Table) reserveOldBlocks(ctx context.Context, tracked *blob.Tracked, ch change) (release func(), err error) {
+	for {
+		bytes, unpinned := tracked.CostOfChange(ch.from, ch.to)
+		if bytes == 0 {
+			return func() {}, nil
+		}
+		if release, err := t.config.Room.TryReserve(bytes); !errors.Is(err, syscall.ENOSPC) {
+			return release, err
+		}
+		select {
+		case <-unpinned:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+}

@@ -1,0 +1,72 @@
+package volume
+
+import (
+	"archive/tar"
+	"context"
+	"errors"
+	"io"
+
+	"github.com/kubecoda/kubecoda/internal/closure"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+)
+
+// Export writes the objects that have unsent changes to a tar archive: the
+// thesis's closure. It needs no server. A file whose contents are not cached,
+// and so are unchanged, is left out.
+func (v *Volume) Export(ctx context.Context, w io.Writer) error {
+	if _, err := v.Publish(ctx); err != nil {
+		return err
+	}
+	var (
+		ids  []tree.ID
+		seen = map[tree.ID]bool{tree.Root: true}
+	)
+	err := v.Outbox.Scan(func(_ *cache.Cache, entry changelog.Entry) {
+		if id := entry.Record.Object; !seen[id] {
+			seen[id] = true
+			ids = append(ids, id)
+		}
+	})
+	archive := tar.NewWriter(w)
+	for _, id := range ids {
+		if err == nil {
+			err = v.export(archive, id)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return archive.Close()
+}
+
+func (v *Volume) export(archive *tar.Writer, id tree.ID) error {
+	var (
+		o     tree.Object
+		paths []string
+		file  *blob.File
+	)
+	err := v.meta.Read(func(c *cache.Cache) (err error) {
+		if o = c.Object(id); !o.Exists() || o.Kind == tree.File && !o.Content.IsZero() && !c.Entry(id).Copy.Exists() {
+			return nil
+		}
+		for _, link := range o.Links {
+			paths = append(paths, tree.Path(c, link))
+		}
+		if held := c.Entry(id).Copy; held.Exists() {
+			file, err = v.config.Blobs.Open(held.Blob)
+		}
+		return err
+	})
+	if err != nil || file == nil {
+		return errors.Join(err, closure.Add(archive, o, paths, nil))
+	}
+	defer file.Close()
+	state, err := file.State()
+	if err != nil {
+		return err
+	}
+	return closure.Add(archive, o, paths, io.NewSectionReader(file, 0, state.Size))
+}
