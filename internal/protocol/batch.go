@@ -10,9 +10,9 @@ import (
 // MaxBatchRecords bounds the records of one batch.
 const MaxBatchRecords = 8192
 
-// Batch is a part of a node's change log, in log order. Where it makes, links
-// or renames a file, it also holds that file's pending store, so no other node
-// sees the file without its contents.
+// Batch is a part of a node's change log, in log order. It is committed whole or
+// not at all. Where it makes, links or renames a file, it also holds that file's
+// pending store, so no other node sees the file without its contents.
 type Batch struct {
 	ID      tree.ID       `cbor:"1,keyasint"`
 	Node    string        `cbor:"2,keyasint"`
@@ -108,7 +108,8 @@ func (d Database) validate() error {
 }
 
 // Outcome is what became of a batch. Records that it does not refuse are done:
-// each was applied, or is kept in a conflict record.
+// each was applied, or is kept in a conflict record. A refused batch has changed
+// nothing, and stays refused: its records need a new batch.
 type Outcome struct {
 	// Stamp is the volume's stamp with the batch committed.
 	Stamp     uint64     `cbor:"1,keyasint"`
@@ -126,6 +127,6 @@ type Redirect struct {
 // Refusal is a record that had no effect and stays in the node's log.
 type Refusal struct {
 	Record tree.ID `cbor:"1,keyasint"`
-	// Reason is for people. It is empty if the record only waits for another.
+	// Reason is for people. It is empty if other records are at fault.
 	Reason string `cbor:"2,keyasint,omitzero"`
 }

@@ -9,42 +9,29 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/merge"
 )
 
-// aside is a kept copy made in this batch. Later records may fill, move or
-// remove it, so only the end of the batch shows whether there is a conflict.
-type aside struct {
-	id tree.ID
-	// base is the version that the copy grew from, or nil if no resolver is to run.
-	base *content.Ref
-}
-
+// setAside records a kept copy. Later records may fill, move or remove it, so only
+// the end of the batch shows whether there is a conflict.
 func (c *certifier) setAside(conflict protocol.Conflict, base *content.Ref) {
 	c.open(conflict)
-	c.asides = append(c.asides, aside{id: conflict.ID, base: base})
-}
-
-func (c *certifier) baseOf(id tree.ID) *content.Ref {
-	for _, a := range slices.Backward(c.asides) {
-		if a.id == id {
-			return a.base
-		}
-	}
-	return nil
+	c.asides, c.bases[conflict.ID] = append(c.asides, conflict.ID), base
 }
 
 // reviewAsides undoes the kept copies that have turned out not to be needed.
 func (c *certifier) reviewAsides() {
 	reviewed := map[tree.ID]bool{}
-	for _, a := range slices.Backward(c.asides) {
-		conflict, found := c.v.Conflict(a.id)
-		if !found || reviewed[a.id] {
+	for _, id := range slices.Backward(c.asides) {
+		conflict, found := c.v.Conflict(id)
+		if !found || reviewed[id] {
 			continue
 		}
-		reviewed[a.id] = true
-		if conflict.HasKeptCopy() && !c.dissolve(&conflict, a.base) {
+		reviewed[id] = true
+		before := c.v.State().Bytes
+		if conflict.HasKeptCopy() && !c.dissolve(&conflict, c.bases[id]) {
 			c.v.PutConflict(Current(c.v, conflict))
 		} else {
-			c.v.DeleteConflict(a.id)
+			c.v.DeleteConflict(id)
 		}
+		c.noteGrowth(conflict.Record, before)
 	}
 }
 

@@ -8,9 +8,7 @@
 package certify
 
 import (
-	"fmt"
-
-	"github.com/dustin/go-humanize"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -21,6 +19,8 @@ import (
 // Volume is the state that certification reads and changes.
 type Volume interface {
 	tree.Store
+	// Names returns the names in a directory, sorted.
+	Names(dir tree.ID) []string
 	// State follows the changes made so far.
 	State() protocol.Volume
 	Conflict(id tree.ID) (protocol.Conflict, bool)
@@ -28,6 +28,8 @@ type Volume interface {
 	DeleteConflict(id tree.ID)
 	// IsDone reports whether an earlier batch has dealt with the record.
 	IsDone(record tree.ID) bool
+	// Discard drops all the changes made so far.
+	Discard()
 }
 
 // Contents are the volume's file contents.
@@ -36,69 +38,33 @@ type Contents interface {
 	Merge(resolver protocol.Resolver, versions merge.Versions) (merged content.Ref, ok bool)
 }
 
-const lacksContents = "Vice does not have the file's contents"
-
-// Batch applies a valid batch to v at the time now. The outcome lacks its stamp.
+// Batch applies a valid batch to v at the time now: all of it, or else nothing,
+// with a refusal of each record that is not done. The outcome lacks its stamp.
 func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protocol.Outcome {
-	c := &certifier{
-		editor:     editor{v: v, node: batch.Node, now: now},
-		contents:   contents,
-		context:    map[tree.ID]tree.Object{},
-		stores:     map[tree.ID]tree.Record{},
-		reserved:   map[tree.ID]int64{},
-		redirects:  map[tree.ID]tree.ID{},
-		explained:  map[tree.ID]bool{},
-		scratch:    map[tree.Link]bool{},
-		doomed:     map[tree.ID]bool{},
-		made:       map[tree.ID]bool{},
-		revived:    map[tree.ID]bool{},
-		passedOver: map[tree.ID]bool{},
+	batch.Records = without(batch.Records, func(r tree.Record) bool { return v.IsDone(r.ID) })
+	if reasons := missingContents(contents, batch.Records); len(reasons) > 0 {
+		return refuse(batch.Records, reasons)
 	}
-	var records []tree.Record
-	for _, r := range batch.Records {
-		if !v.IsDone(r.ID) {
-			records = append(records, r)
-			if r.Op == tree.OpStore {
-				c.stores[r.Object] = r
-			} else if victim, _ := r.Victim(); r.Last {
-				c.doomed[victim] = true
-			}
-		}
+	before := v.State()
+	c := newCertifier(v, contents, batch, now)
+	c.run(batch.Records)
+	if reasons := overCapacity(before, v.State(), c.growths); len(reasons) > 0 {
+		v.Discard()
+		return refuse(batch.Records, reasons)
 	}
-	for _, o := range batch.Context {
-		c.context[o.ID] = o
-	}
-	databases := indexDatabases(batch.Databases, records)
-
-	var (
-		outcome protocol.Outcome
-		backlog tree.Backlog
-	)
-	for _, r := range records {
-		db := databases[r.Object]
-		reason := db.refusal()
-		// A file that has been made must get its contents, whatever else of it is held back.
-		blocked := backlog.Blocks(r) && (r.Op != tree.OpStore || !c.made[r.Object])
-		if !blocked && reason == "" {
-			reason = c.admit(db.members(r.Object))
-		}
-		if !blocked && reason == "" && !contents.Has(r.Content) { // admit looks at a file's last store
-			reason = lacksContents
-		}
-		if blocked || reason != "" {
-			backlog.Hold(r, v)
-			db.refuse(reason)
-			outcome.Refusals = append(outcome.Refusals, protocol.Refusal{Record: r.ID, Reason: reason})
-		} else if db == nil || !c.divertDatabase(db, r) {
-			c.certify(r)
-		}
-	}
-	c.reviewAsides()
-	c.reviewRevivals()
+	var outcome protocol.Outcome
 	for _, from := range c.redirected {
 		outcome.Redirects = append(outcome.Redirects, protocol.Redirect{From: from, To: c.target(from)})
 	}
 	return outcome
+}
+
+// without leaves records as they are, and copies them only if it must.
+func without(records []tree.Record, drop func(tree.Record) bool) []tree.Record {
+	if !slices.ContainsFunc(records, drop) {
+		return records
+	}
+	return slices.DeleteFunc(slices.Clone(records), drop)
 }
 
 // certifier is the state of one batch.
@@ -106,76 +72,69 @@ type certifier struct {
 	editor
 	contents Contents
 
-	context map[tree.ID]tree.Object // the node's own view of objects
-	stores  map[tree.ID]tree.Record // the batch's store of each file
-	doomed  map[tree.ID]bool        // what the batch does away with
-	made    map[tree.ID]bool        // what it has created so far
-	revived map[tree.ID]bool        // and what it has brought back
+	context map[tree.ID]tree.Object  // the node's own view of objects
+	stores  map[tree.ID]*tree.Record // the batch's store of each file
+	doomed  map[tree.ID]bool         // what the batch does away with
+	made    map[tree.ID]bool         // what it has created so far
+	revived map[tree.ID]bool         // and what it has brought back
 
-	reserved      map[tree.ID]int64 // growth that was admitted and has yet to happen
-	reservedTotal int64
+	databases map[tree.ID]*database // by each of their objects
+	growths   []growth
 
 	redirects  map[tree.ID]tree.ID
 	redirected []tree.ID // the keys of redirects, in order
 
-	asides       []aside
+	asides []tree.ID // the kept copies that the batch has made, in order
+	// bases has the version that each of them grew from, or nil if no resolver is to run.
+	bases        map[tree.ID]*content.Ref
 	revivedAside []revival
 	explained    map[tree.ID]bool   // directories that stay for a reason already recorded
 	scratch      map[tree.Link]bool // names whose contents nobody needs
 	passedOver   map[tree.ID]bool   // removed files whose moves have not brought them back
 }
 
-// admit decides, at the first record of some files, whether their stores can
-// be taken. If not, it says why: none of their records may then apply, lest
-// others see a file without its contents.
-func (c *certifier) admit(files []tree.ID) (reason string) {
-	for _, id := range files {
-		store, stored := c.stores[id]
-		if _, admitted := c.reserved[id]; admitted || !stored {
-			continue
-		}
-		if !c.contents.Has(store.Content) {
-			return lacksContents
-		}
-		state, growth := c.v.State(), c.growth(store)
-		if capacity := state.Settings.Capacity; capacity > 0 && growth > 0 && state.Bytes+c.reservedTotal+growth > capacity {
-			return fmt.Sprintf("the volume is full: it needs %s more and holds %s of %s", bytes(growth), bytes(state.Bytes), bytes(capacity))
-		}
-		c.reserved[id] = growth
-		c.reservedTotal += growth
+func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) *certifier {
+	c := &certifier{
+		editor:     newEditor(v, batch.Node, now),
+		contents:   contents,
+		context:    map[tree.ID]tree.Object{},
+		stores:     map[tree.ID]*tree.Record{},
+		databases:  indexDatabases(batch.Databases, batch.Records),
+		redirects:  map[tree.ID]tree.ID{},
+		bases:      map[tree.ID]*content.Ref{},
+		explained:  map[tree.ID]bool{},
+		scratch:    map[tree.Link]bool{},
+		doomed:     map[tree.ID]bool{},
+		made:       map[tree.ID]bool{},
+		revived:    map[tree.ID]bool{},
+		passedOver: map[tree.ID]bool{},
 	}
-	return ""
+	for i, r := range batch.Records {
+		if r.Op == tree.OpStore {
+			c.stores[r.Object] = &batch.Records[i]
+		} else if victim, _ := r.Victim(); r.Last {
+			c.doomed[victim] = true
+		}
+	}
+	for _, o := range batch.Context {
+		c.context[o.ID] = o
+	}
+	return c
 }
 
-func bytes(n int64) string { return humanize.IBytes(uint64(n)) }
-
-// growth is the room that a store needs. Where a resolver is to run, that is less than a
-// kept copy would take, but never 0: so failed merges pass the capacity by one copy at most.
-func (c *certifier) growth(store tree.Record) int64 {
-	o, size := c.v.Object(store.Object), store.Content.Size
-	switch {
-	case !o.Exists() || len(o.Links) == 0:
-		return size
-	case store.Seen.Covers(o) || o.Content == store.Content:
-		return max(0, size-o.Content.Size)
+func (c *certifier) run(records []tree.Record) {
+	for _, r := range records {
+		before := c.v.State().Bytes
+		if db := c.databases[r.Object]; db == nil || !c.divertDatabase(db, r) {
+			c.certify(r)
+		}
+		c.noteGrowth(r, before)
 	}
-	switch c.v.State().Settings.ResolverFor(tree.Path(c.v, o.Links[0])) {
-	case protocol.PreferServer:
-		return 1
-	case protocol.PreferLocal:
-		return max(1, size-o.Content.Size)
-	case protocol.MergeText, protocol.Append:
-		return max(1, size-store.Seen.Content.Size)
-	default:
-		return size
-	}
+	c.reviewAsides()
+	c.reviewRevivals()
 }
 
 func (c *certifier) certify(r tree.Record) {
-	if r.Op == tree.OpStore {
-		c.reservedTotal -= c.reserved[r.Object]
-		c.reserved[r.Object] = 0
-	}
 	for _, id := range r.Touched() {
 		r = r.Redirected(id, c.target(id))
 	}
@@ -208,14 +167,14 @@ func (c *certifier) redirect(from, to tree.ID) {
 	}
 }
 
+// target follows the redirects from id, and shortens the way for the next time.
 func (c *certifier) target(id tree.ID) tree.ID {
-	for {
-		next, redirected := c.redirects[id]
-		if !redirected {
-			return id
-		}
-		id = next
+	next, redirected := c.redirects[id]
+	if !redirected {
+		return id
 	}
+	c.redirects[id] = c.target(next)
+	return c.redirects[id]
 }
 
 // note records a conflict in which r was not applied, or not as it was meant.

@@ -96,7 +96,8 @@ func (p *partition) do(history string) *partition {
 		case "mkdir":
 			r.Op, r.Object, r.Kind, r.To = tree.OpCreate, p.mint.Next(), tree.Dir, at
 		case "store":
-			r.Op, r.Content = tree.OpStore, must(content.Save(ctx, p.vice.Chunks(p.volume), strings.NewReader(words[2]), int64(len(words[2]))))
+			data := strings.ReplaceAll(words[2], `\n`, "\n")
+			r.Op, r.Content = tree.OpStore, must(content.Save(ctx, p.vice.Chunks(p.volume), strings.NewReader(data), int64(len(data))))
 		case "rmfile":
 			r.Op, r.From, r.Last = tree.OpRemove, at, len(o.Links) == 1
 		case "link":
@@ -279,26 +280,6 @@ func TestARecordThatWasOvertakenStillApplies(t *testing.T) {
 	p.fork().do("rmfile late").send()
 	p.send()
 	p.want(t, "d early")
-}
-
-func TestAFileWithoutItsContentsIsRefusedWhole(t *testing.T) {
-	p := newVolume(t, "mkdir d").do("mkfile tmp; store tmp a; rename tmp f; mkfile tmp; mkfile other")
-	batch := p.batch()
-	batch.Records = slices.Clone(batch.Records)
-	batch.Records[1].Content.Hash[0]++
-	if refusals := p.reintegrate(batch).Refusals; len(refusals) != 4 || refusals[0].Reason == "" {
-		t.Errorf("the refusals are %+v", refusals)
-	}
-	p.want(t, "d other")
-	p.send()
-	p.want(t, "d f=a other tmp")
-}
-
-// The link waits for its name, which a file that has no room must give up first.
-func TestNewFileGetsItsContentsAlthoughALaterNameIsRefused(t *testing.T) {
-	p := newVolumeWith(t, protocol.Settings{Capacity: 10}, "mkfile f; store f old")
-	p.do("mkfile big; store big 0123456789; rename big x; mkfile tmp; rename tmp f; link f big; store f new").send()
-	p.want(t, "f=new")
 }
 
 func TestMalformedBatchesChangeNothing(t *testing.T) {

@@ -1,7 +1,6 @@
 package certify
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -16,13 +15,10 @@ const dataFiles = len(protocol.DatabaseSuffixes) - 1
 // one node would wreck the main file from another.
 type database struct {
 	protocol.Database
-	objects []tree.ID // all that the batch knows by the database's names
-	created []tree.ID // those of them that the batch creates
-	// written holds what the batch stores in those of them that it does not remove.
+	created []tree.ID // those of its files that the batch creates
+	// written holds what the batch stores in those of its files that it does not remove.
 	written map[tree.ID]content.Ref
 
-	// refused says why its records are, if they are.
-	refused          string
 	judged, diverted bool
 }
 
@@ -32,7 +28,6 @@ func indexDatabases(all []protocol.Database, records []tree.Record) map[tree.ID]
 	add := func(db *database, id tree.ID) {
 		if db != nil && !id.IsZero() && byObject[id] == nil {
 			byObject[id] = db
-			db.objects = append(db.objects, id)
 		}
 	}
 	for _, d := range all {
@@ -63,14 +58,6 @@ func indexDatabases(all []protocol.Database, records []tree.Record) map[tree.ID]
 	return byObject
 }
 
-// members returns the objects that stand or fall with id. db may be nil.
-func (db *database) members(id tree.ID) []tree.ID {
-	if db == nil {
-		return []tree.ID{id}
-	}
-	return db.objects
-}
-
 // hasAllWrites reports whether keeping the set would keep all that its records store.
 // It would not if a file has come to one of the names, or left it, since it was written.
 func (db *database) hasAllWrites() bool {
@@ -80,19 +67,6 @@ func (db *database) hasAllWrites() bool {
 		}
 	}
 	return true
-}
-
-func (db *database) refusal() string {
-	if db == nil {
-		return ""
-	}
-	return db.refused
-}
-
-func (db *database) refuse(reason string) {
-	if db != nil {
-		db.refused = cmp.Or(reason, "another file of its database is held back")
-	}
 }
 
 // divertDatabase judges db at its first record, and reports whether the node's

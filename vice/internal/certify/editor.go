@@ -15,6 +15,12 @@ type editor struct {
 	v    Volume
 	node string
 	now  int64
+	// crowded has the last number that keptName gave beside a name with many kept copies.
+	crowded map[tree.Link]int
+}
+
+func newEditor(v Volume, node string, now int64) editor {
+	return editor{v: v, node: node, now: now, crowded: map[tree.Link]int{}}
 }
 
 // perform applies r by the rules of the tree.
@@ -112,12 +118,17 @@ func Current(v tree.Store, conflict protocol.Conflict) protocol.Conflict {
 // keptName returns a free name beside name for node's version. It stays free,
 // and short enough, with any of suffixes after it.
 func (e *editor) keptName(name tree.Link, node string, suffixes ...string) tree.Link {
-	const maxNode = 100
+	const maxNode, many = 100, 100
 	room := tree.MaxName
 	for _, suffix := range suffixes {
 		room = min(room, tree.MaxName-len(suffix))
 	}
-	for n := 1; ; n++ {
+	// Names that start alike are shortened to the same.
+	stem := tree.Link{Dir: name.Dir, Name: shorten(name.Name, room/2)}
+	for n := e.crowded[stem] + 1; ; n++ {
+		if n >= many {
+			e.crowded[stem] = n
+		}
 		tag := fmt.Sprintf(".conflict-%.*s-%d", maxNode, node, n)
 		kept := tree.Link{Dir: name.Dir, Name: shorten(name.Name, room-len(tag)) + tag}
 		free := !e.v.Lookup(kept).Exists()

@@ -16,7 +16,9 @@ func (c *certifier) create(r tree.Record) {
 		c.noteRevived(r, removed)
 		return
 	}
-	o.Content = c.stores[o.ID].Content
+	if store, stored := c.stores[o.ID]; stored {
+		o.Content = store.Content
+	}
 	if other := c.v.Lookup(name); other.Exists() && areTwins(o, other) {
 		c.redirect(o.ID, other.ID)
 		return
@@ -221,7 +223,7 @@ func (c *certifier) give(o tree.Object, name tree.Link, r tree.Record, place fun
 		place(keptName, victim.ID)
 		c.v.DeleteConflict(victim.ID)
 		conflict.ID = o.ID
-		c.setAside(conflict, c.baseOf(victim.ID))
+		c.setAside(conflict, c.bases[victim.ID])
 	case !other.Exists():
 		place(name, tree.ID{})
 	case c.mayReplace(o, other, r):

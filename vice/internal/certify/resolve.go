@@ -13,7 +13,7 @@ func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now in
 	if !found {
 		return protocol.Errorf(protocol.ErrNoConflict, "the volume has no conflict %s", resolution.Conflict)
 	}
-	r := &resolver{editor: editor{v: v, node: resolution.Node, now: now}, conflict: Current(v, conflict)}
+	r := &resolver{editor: newEditor(v, resolution.Node, now), conflict: Current(v, conflict)}
 	r.noteCompanions()
 	var err error
 	switch {

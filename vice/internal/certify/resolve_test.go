@@ -90,15 +90,18 @@ func TestResolverNeedsNoRoomForACopy(t *testing.T) {
 	} {
 		settings := resolving(resolver)
 		settings.Capacity = 16
-		p := newVolumeWith(t, settings, "mkfile f; store f 0123456789")
-		local, late := p.fork().do("store f 0123456789a"), p.fork().do("store f 987654321")
-		p.do("store f 0123456789b").send()
+		p := newVolumeWith(t, settings, `mkfile f; store f 0\n1\n2\n3\n4\n`)
+		local, late := p.fork().do(`store f 0\n1\n2\n3\n4\na\n`), p.fork().do(`store f 9\n8\n7\n6\n5\n`)
+		if resolver == protocol.MergeText {
+			p.do(`store f b\n0\n1\n2\n3\n4\n`).send()
+		} else {
+			p.do(`store f 0\n1\n2\n3\n4\nb\n`).send()
+		}
 		if refusals := local.reintegrate(local.batch()).Refusals; fits != (len(refusals) == 0) {
 			t.Errorf("with %s the refusals are %+v", resolver, refusals)
 		}
-		// That one line cannot be merged, and its kept copy has taken the volume past its capacity.
 		if resolver == protocol.MergeText && len(late.reintegrate(late.batch()).Refusals) == 0 {
-			t.Error("failed merges fill the volume without end")
+			t.Error("the kept copy of a failed merge has passed the capacity")
 		}
 	}
 }

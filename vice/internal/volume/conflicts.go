@@ -9,12 +9,21 @@ import (
 )
 
 // Conflict returns one conflict record as it was stored.
-func (v *Volume) Conflict(id tree.ID) (protocol.Conflict, bool) { return conflicts.Get(v.tx, id[:]) }
+func (v *Volume) Conflict(id tree.ID) (protocol.Conflict, bool) {
+	switch c, isEdited := v.pending.conflicts[id]; {
+	case !isEdited:
+		return conflicts.Get(v.tx, id[:])
+	case c == nil:
+		return protocol.Conflict{}, false
+	default:
+		return *c, true
+	}
+}
 
 // PutConflict adds or replaces a conflict record.
 func (v *Volume) PutConflict(c protocol.Conflict) {
 	v.DeleteConflict(c.ID)
-	conflicts.Put(v.tx, c.ID[:], c)
+	v.pending.conflicts[c.ID] = &c
 	v.state.Conflicts += count(c.State == protocol.Open)
 	v.changed = true
 }
@@ -22,9 +31,19 @@ func (v *Volume) PutConflict(c protocol.Conflict) {
 // DeleteConflict removes a conflict record, if there is one.
 func (v *Volume) DeleteConflict(id tree.ID) {
 	if old, found := v.Conflict(id); found {
-		conflicts.Delete(v.tx, id[:])
+		v.pending.conflicts[id] = nil
 		v.state.Conflicts -= count(old.State == protocol.Open)
 		v.changed = true
+	}
+}
+
+func (v *Volume) flushConflicts() {
+	for id, c := range v.pending.conflicts {
+		if c == nil {
+			conflicts.Delete(v.tx, id[:])
+		} else {
+			conflicts.Put(v.tx, id[:], *c)
+		}
 	}
 }
 

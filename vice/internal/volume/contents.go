@@ -35,7 +35,7 @@ func (v *Volume) ClaimsPool() tree.ID { return v.state.ID.Derive("claims") }
 // KeepBase keeps a version for protocol.ConflictRetention after the next Flush.
 func (v *Volume) KeepBase(ref content.Ref) {
 	if !ref.IsZero() {
-		bases.Put(v.tx, kv.Key(kv.Number(v.state.Stamp+1), ref.Hash[:]), base{Content: ref})
+		v.pending.bases = append(v.pending.bases, ref)
 		v.changed = true
 	}
 }

@@ -57,30 +57,41 @@ func (v *Volume) Reintegrate(batch protocol.Batch, from Sender, contents certify
 	v.sender = []byte(from.Node + "\x00")
 	node, session := kv.Key(v.sender, []byte(batch.Node+"\x00")), batch.ID.Session()
 	last, known := receipts.Get(v.tx, kv.Key(node, session[:]))
+	var outcome protocol.Outcome
 	switch order := batch.ID.Compare(last.Batch); {
 	case order == 0:
 		return last.Outcome
 	case v.state.ReadOnly:
 		return v.refuse(batch, "the volume is a read-only snapshot")
-	case from.Refusal != "":
-		return v.refuse(batch, from.Refusal)
 	case order < 0:
 		// The request was long on its way, or comes from an old copy of a node's cache.
-		return v.refuse(batch, "")
+		return v.refuse(batch, from.Refusal)
+	case from.Refusal != "":
+		outcome = v.refuse(batch, from.Refusal)
+	default:
+		outcome = v.certify(batch, contents, now)
 	}
+	// A refusal gets a receipt too: the node will send the records anew, or cancel
+	// them, and a delayed duplicate of this batch must not commit after that.
+	if !known {
+		v.makeRoomForReceipt(node)
+	}
+	receipts.Put(v.tx, kv.Key(node, session[:]), receipt{Batch: batch.ID, Outcome: outcome})
+	return outcome
+}
+
+func (v *Volume) certify(batch protocol.Batch, contents certify.Contents, now int64) protocol.Outcome {
 	outcome := certify.Batch(v, contents, batch, now)
 	// One such object would keep every node from reading the volume's changes.
-	for _, o := range v.pending {
+	for _, o := range v.pending.objects {
 		if err := o.Validate(); err != nil {
 			v.tx.Fail(protocol.Errorf(protocol.ErrInvalid, "invalid batch: %v", err))
 		}
 	}
 	outcome.Stamp = v.Flush().Stamp
-	v.markDone(batch, outcome)
-	if !known {
-		v.makeRoomForReceipt(node)
+	if len(outcome.Refusals) == 0 {
+		v.markDone(batch)
 	}
-	receipts.Put(v.tx, kv.Key(node, session[:]), receipt{Batch: batch.ID, Outcome: outcome})
 	return outcome
 }
 
@@ -113,25 +124,16 @@ func (v *Volume) refuse(batch protocol.Batch, reason string) protocol.Outcome {
 	return outcome
 }
 
-func (v *Volume) markDone(batch protocol.Batch, outcome protocol.Outcome) {
-	refused := map[tree.ID]bool{}
-	for _, refusal := range outcome.Refusals {
-		refused[refusal.Record] = true
-	}
+func (v *Volume) markDone(batch protocol.Batch) {
 	touched := map[tree.Session]floor{}
-	leading := batch.Leading
 	for i, r := range batch.Records {
-		if refused[r.ID] {
-			leading = min(leading, i)
-			continue
-		}
 		f, known := touched[r.ID.Session()]
 		if !known {
 			f, _ = floors.Get(v.tx, v.sessionKey(r.ID.Session()))
 		}
 		switch {
 		case r.ID.Compare(f.Through) <= 0:
-		case i < leading:
+		case i < batch.Leading:
 			f.Through = r.ID
 		default:
 			f.HasMarks = true

@@ -5,7 +5,11 @@ package volume
 
 import (
 	"fmt"
+	"iter"
+	"maps"
+	"slices"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -33,8 +37,24 @@ type Volume struct {
 	changed bool
 	// sender starts the keys of the floors and marks of the batch in hand.
 	sender []byte
-	// stored holds the rows read so far, and pending the objects changed since.
-	stored, pending map[tree.ID]tree.Object
+	// stored holds the objects read so far, and flushed the state, without what is pending.
+	stored  map[tree.ID]tree.Object
+	flushed protocol.Volume
+	pending edits
+}
+
+// edits are the changes that Flush has yet to write, and that Discard can drop.
+type edits struct {
+	objects map[tree.ID]tree.Object
+	// entries are by directory and name. The zero ID stands for a removed name.
+	entries map[tree.ID]map[string]tree.ID
+	// conflicts has nil for a deleted record.
+	conflicts map[tree.ID]*protocol.Conflict
+	bases     []content.Ref
+}
+
+func noEdits() edits {
+	return edits{objects: map[tree.ID]tree.Object{}, entries: map[tree.ID]map[string]tree.ID{}, conflicts: map[tree.ID]*protocol.Conflict{}}
 }
 
 // Open reads the volume whose Scope tx has.
@@ -43,7 +63,7 @@ func Open(tx *kv.Tx) (*Volume, error) {
 	if !found {
 		return nil, protocol.Errorf(protocol.ErrNoVolume, "the volume has been deleted from Vice")
 	}
-	v := &Volume{tx: tx, state: state, stored: map[tree.ID]tree.Object{}, pending: map[tree.ID]tree.Object{}}
+	v := &Volume{tx: tx, state: state, stored: map[tree.ID]tree.Object{}, flushed: state, pending: noEdits()}
 	if tx.In(catalogScope, func(tx *kv.Tx) { v.lineage, _ = lineages.Get(tx, state.ID[:]) }); len(v.lineage.Layers) == 0 {
 		return nil, fmt.Errorf("the store is damaged: volume %q has no tree", state.Name)
 	}
@@ -67,7 +87,7 @@ func (v *Volume) Leap() {
 
 // Object implements tree.Objects.
 func (v *Volume) Object(id tree.ID) tree.Object {
-	if o, found := v.pending[id]; found || id.IsZero() {
+	if o, found := v.pending.objects[id]; found || id.IsZero() {
 		return o
 	}
 	o, found := v.stored[id]
@@ -80,15 +100,38 @@ func (v *Volume) Object(id tree.ID) tree.Object {
 
 // Lookup implements tree.Store.
 func (v *Volume) Lookup(link tree.Link) tree.Object {
-	return v.Object(get(v.tx, v.lineage.Layers, entries, entryKey(link)))
+	id, found := v.pending.entries[link.Dir][link.Name]
+	if !found {
+		id = get(v.tx, v.lineage.Layers, entries, entryKey(link))
+	}
+	return v.Object(id)
 }
 
 // IsEmpty implements tree.Store.
 func (v *Volume) IsEmpty(dir tree.ID) bool {
-	for range v.children(dir) {
+	for range v.namesIn(dir) {
 		return false
 	}
 	return true
+}
+
+// Names implements certify.Volume.
+func (v *Volume) Names(dir tree.ID) []string { return slices.Sorted(v.namesIn(dir)) }
+
+func (v *Volume) namesIn(dir tree.ID) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		edited := v.pending.entries[dir]
+		for name, id := range edited {
+			if !id.IsZero() && !yield(name) {
+				return
+			}
+		}
+		for name, id := range scan(v.tx, v.lineage.Layers, entries, dir[:]) {
+			if _, isEdited := edited[name]; !isEdited && !id.IsZero() && !yield(name) {
+				return
+			}
+		}
+	}
 }
 
 // Put implements tree.Store.
@@ -96,12 +139,12 @@ func (v *Volume) Put(o tree.Object) {
 	old := v.Object(o.ID)
 	for _, link := range old.Links {
 		if !o.HasLink(link) {
-			v.putEntry(link, tree.ID{})
+			v.editEntry(link, tree.ID{})
 		}
 	}
 	for _, link := range o.Links {
 		if !old.HasLink(link) {
-			v.putEntry(link, o.ID)
+			v.editEntry(link, o.ID)
 		}
 	}
 	if !o.Exists() {
@@ -109,7 +152,14 @@ func (v *Volume) Put(o tree.Object) {
 	}
 	v.state.Bytes += o.Content.Size - old.Content.Size
 	v.state.Objects += count(o.Exists()) - count(old.Exists())
-	v.pending[o.ID], v.changed = o, true
+	v.pending.objects[o.ID], v.changed = o, true
+}
+
+func (v *Volume) editEntry(link tree.Link, id tree.ID) {
+	if v.pending.entries[link.Dir] == nil {
+		v.pending.entries[link.Dir] = map[string]tree.ID{}
+	}
+	v.pending.entries[link.Dir][link.Name] = id
 }
 
 func count(b bool) int64 {
@@ -119,27 +169,45 @@ func count(b bool) int64 {
 	return 0
 }
 
+// Discard implements certify.Volume. It drops the changes since the last Flush.
+func (v *Volume) Discard() { v.state, v.pending, v.changed = v.flushed, noEdits(), false }
+
 // Flush writes what has changed under the next stamp, and returns the new
 // state. If nothing has, the stamp stays.
 func (v *Volume) Flush() protocol.Volume {
 	if !v.changed {
 		return v.state
 	}
-	for id, o := range v.pending {
+	for id, o := range v.pending.objects {
 		v.keepIfBase(v.stored[id], o)
 	}
 	v.state.Stamp++
-	for id, o := range v.pending {
+	v.flushTree()
+	v.flushConflicts()
+	for _, ref := range v.pending.bases {
+		bases.Put(v.tx, kv.Key(kv.Number(v.state.Stamp), ref.Hash[:]), base{Content: ref})
+	}
+	states.Put(v.tx, nil, v.state)
+	v.flushed = v.state
+	v.Discard()
+	return v.state
+}
+
+// flushTree writes the objects in order, which the store takes in much faster.
+func (v *Volume) flushTree() {
+	for _, id := range slices.SortedFunc(maps.Keys(v.pending.objects), tree.ID.Compare) {
 		if old := v.stored[id]; old.Stamp > 0 {
 			history.Delete(v.tx, kv.Key(kv.Number(old.Stamp), id[:]))
 		}
+		o := v.pending.objects[id]
 		o.Stamp = v.state.Stamp
 		history.Put(v.tx, kv.Key(kv.Number(o.Stamp), id[:]), struct{}{})
 		v.putObject(o)
 		v.stored[id] = o
 	}
-	states.Put(v.tx, nil, v.state)
-	clear(v.pending)
-	v.changed = false
-	return v.state
+	for dir, edited := range v.pending.entries {
+		for name, id := range edited {
+			v.putEntry(tree.Link{Dir: dir, Name: name}, id)
+		}
+	}
 }
