@@ -75,6 +75,9 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 	remote(v, mux, control.ListConflicts, func(ctx context.Context, vice protocol.Service, id tree.ID, _ none) ([]protocol.Conflict, error) {
 		return vice.Conflicts(ctx, id)
 	})
+	remote(v, mux, control.ListKeptFiles, func(ctx context.Context, vice protocol.Service, id, conflict tree.ID) ([]protocol.KeptFile, error) {
+		return vice.KeptFiles(ctx, id, conflict)
+	})
 	remote(v, mux, control.HasChunks, func(ctx context.Context, vice protocol.Service, id tree.ID, refs []content.Ref) ([]bool, error) {
 		return vice.Chunks(id).Has(ctx, refs)
 	})

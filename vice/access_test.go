@@ -347,7 +347,7 @@ func testChunkPrivacy(t *testing.T, admin *member, ca pkitest.CA) {
 	must(admin.Scrub(t.Context()))(t)
 	outcome := must(node.Reintegrate(t.Context(), clone.ID, batch(nil, map[string]content.Ref{"late": ref})))(t)
 	clone.Stamp = outcome.Stamp
-	want := files{"late": late, "cloned": cloned, "stolen": ""}
+	want := files{"late": late, "cloned": cloned}
 	maps.Copy(want, common)
 	node.wantFiles(clone, want)
 }

@@ -27,13 +27,18 @@ type data struct {
 	closed chan struct{}
 }
 
-var dataFormat = datadir.Format{Kind: "data", Version: 1}
+// dataFormat 2 adds the setting ordering, staged batches, kept sets and entries in
+// pieces. Data of format 1 is valid as it is.
+var dataFormat = datadir.Format{Kind: "data", Version: 2}
 
 // openServedData opens the data of a server that is to run, and calls fail if it
 // later meets damage. It replaces what is damaged if that can be had again; config
 // may then change.
 func openServedData(config *Config, fail func(error)) (*data, error) {
 	d, err := claimData(config.DataDir, config.Logger, func(d *data) error {
+		if err := d.dir.Restamp(); err != nil {
+			return err
+		}
 		if err := d.openStore(config.Logger); errors.Is(err, kv.ErrDamaged) {
 			if err := d.replaceStore(config, err); err != nil {
 				return err

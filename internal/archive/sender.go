@@ -95,7 +95,7 @@ func (s *sender) send(ctx context.Context) error {
 func (s *sender) commit(ctx context.Context, batch protocol.Batch) error {
 	outcome, err := persist(ctx, func() (protocol.Outcome, error) { return s.vice.Reintegrate(ctx, s.volume, batch) })
 	if len(outcome.Refusals) > 0 {
-		return fmt.Errorf("the import was refused: %s", cmp.Or(outcome.Refusals[0].Reason, "no reason was given"))
+		return fmt.Errorf("the import was refused: %s", cmp.Or(outcome.Reason(), "no reason was given"))
 	}
 	if len(outcome.Redirects) > 0 {
 		return errors.New("someone else is writing to the volume")

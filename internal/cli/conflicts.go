@@ -27,8 +27,8 @@ const conflictsSummary = "See and settle what nodes disagreed about"
 
 // conflictSource is one volume's conflict records, however they are reached.
 type conflictSource interface {
+	conflicts.Source
 	Conflicts(ctx context.Context) ([]protocol.Conflict, error)
-	Chunks() content.Store
 	Resolve(ctx context.Context, resolution protocol.Resolution) error
 	// Paths returns the paths from the volume's root that a person may mean by name.
 	Paths(name string) []string
@@ -150,7 +150,7 @@ func newConflictsShowCommand(place conflictPlace) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			diff, err := conflicts.Diff(cmd.Context(), source.Chunks(), c)
+			diff, err := conflicts.Diff(cmd.Context(), source, c)
 			if err != nil {
 				return err
 			}
@@ -231,7 +231,7 @@ func newConflictsExportCommand(place conflictPlace) *cobra.Command {
 				}
 				chosen = append(chosen, c)
 			}
-			return writeArchive(cmd, archive, func(w io.Writer) error { return conflicts.Export(cmd.Context(), source.Chunks(), chosen, w) })
+			return writeArchive(cmd, archive, func(w io.Writer) error { return conflicts.Export(cmd.Context(), source, chosen, w) })
 		}),
 	}
 	cmd.Flags().StringVarP(&archive, "file", "f", "-", "the new `file` to write, or - for standard output")

@@ -8,6 +8,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 // mountedConflicts is the conflictSource of a mount.
@@ -15,6 +16,10 @@ type mountedConflicts struct{ *control.Client }
 
 func (m mountedConflicts) Conflicts(ctx context.Context) ([]protocol.Conflict, error) {
 	return control.ListConflicts.Do(ctx, m.Client, control.None{})
+}
+
+func (m mountedConflicts) KeptFiles(ctx context.Context, conflict tree.ID) ([]protocol.KeptFile, error) {
+	return control.ListKeptFiles.Do(ctx, m.Client, conflict)
 }
 
 func (m mountedConflicts) Resolve(ctx context.Context, resolution protocol.Resolution) error {

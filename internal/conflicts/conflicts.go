@@ -54,6 +54,8 @@ func describe(c protocol.Conflict) string {
 	switch {
 	case c.State == protocol.Resolved:
 		result = "someone has resolved it"
+	case c.HasKeptCopy() && c.Kind == protocol.SetKept:
+		result = "none of them is applied, and they are kept in " + printable.Name(c.KeptName.Name)
 	case c.HasKeptCopy():
 		result = fmt.Sprintf("%s's is kept as %s", local, printable.Name(c.KeptName.Name))
 		if c.Resolver == protocol.MergeText || c.Resolver == protocol.Append {
@@ -76,6 +78,8 @@ func tell(c protocol.Conflict, local, other string) (event, result string) {
 			return fmt.Sprintf("%s and %s both changed this database", local, other), ""
 		}
 		return fmt.Sprintf("%s and %s both wrote it", local, other), fmt.Sprintf("%s chose %s's version", c.Resolver, winner)
+	case protocol.SetKept:
+		return fmt.Sprintf("%s made changes in one step, which conflict with %s's at %s", local, other, printable.Name(c.Cause)), ""
 	case protocol.NameTaken:
 		return fmt.Sprintf("%s and %s gave this name to different things", local, other), ""
 	case protocol.Revived:

@@ -9,6 +9,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 // None is a request or an answer with nothing in it.
@@ -32,6 +33,7 @@ const (
 
 	// These go on to Vice.
 	ListConflicts Call[None, []protocol.Conflict]      = "conflicts"
+	ListKeptFiles Call[tree.ID, []protocol.KeptFile]   = "conflicts/files"
 	Resolve       Call[protocol.Resolution, None]      = "resolve"
 	HasChunks     Call[[]content.Ref, []bool]          = "chunks/has"
 	GetChunks     Call[[]content.Ref, []content.Chunk] = "chunks/get"

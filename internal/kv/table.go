@@ -3,6 +3,7 @@ package kv
 import (
 	"fmt"
 	"iter"
+	"math"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/fxamacker/cbor/v2"
@@ -13,6 +14,7 @@ import (
 var (
 	encoding, _ = cbor.EncOptions{String: cbor.StringToByteString, FieldName: cbor.FieldNameToByteString}.EncMode()
 	decoding, _ = cbor.DecOptions{
+		MaxArrayElements:    math.MaxInt32, // whatever was stored can be read
 		ByteStringToString:  cbor.ByteStringToStringAllowed,
 		FieldNameByteString: cbor.FieldNameByteStringAllowed,
 	}.DecMode()

@@ -11,7 +11,8 @@ import (
 // once, with an answer that is read from the store as it is sent. So a call's
 // memory does not depend on the size of its answer.
 type Streamer interface {
-	StreamChanges(ctx context.Context, volume tree.ID, since, atLeast uint64, use func(Answer) error) error
+	// StreamChanges leaves out the objects of the page up to after, in order of stamp and ID.
+	StreamChanges(ctx context.Context, volume tree.ID, since, atLeast uint64, after Version, use func(Answer) error) error
 	StreamSurvey(ctx context.Context, volume tree.ID, dirs []tree.ID, more int, atLeast uint64, use func(Answer) error) error
 	StreamValidate(ctx context.Context, volume tree.ID, versions []Version, atLeast uint64, use func(Answer) error) error
 	// StreamConflicts calls use for each record instead.

@@ -7,7 +7,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// MaxBatchRecords bounds the records of one batch.
+// MaxBatchRecords bounds the records of a batch that is not staged.
 const MaxBatchRecords = 8192
 
 // Batch is a part of a node's change log, in log order. It is committed whole or
@@ -27,6 +27,8 @@ type Batch struct {
 	Databases []Database `cbor:"6,keyasint,omitempty"`
 	// Atomic are disjoint sets of the records.
 	Atomic []AtomicSet `cbor:"7,keyasint,omitempty"`
+	// Revision is the least that a server must speak to be sent the batch. Commit sets it.
+	Revision uint32 `cbor:"-"`
 }
 
 // AtomicSet is records that apply together. If one of them meets a conflict,
@@ -65,9 +67,6 @@ func DatabaseNames(main tree.Link) (names [len(DatabaseSuffixes)]tree.Link) {
 
 // Validate refuses a batch that no Venus would send.
 func (b Batch) Validate() error {
-	if len(b.Records) > MaxBatchRecords || len(b.Databases) > MaxBatchRecords {
-		return Errorf(ErrInvalid, "a batch holds at most %d records", MaxBatchRecords)
-	}
 	if b.ID.IsZero() || b.Leading < 0 || b.Leading > len(b.Records) {
 		return Errorf(ErrInvalid, "the batch has no id, or miscounts its records")
 	}
@@ -78,10 +77,8 @@ func (b Batch) Validate() error {
 		}
 	}
 	for _, o := range b.Context {
-		if err == nil && len(o.Links) == 0 && o.ID != tree.Root {
-			err = errors.New("an object of the context has no name")
-		} else if err == nil {
-			err = o.Validate()
+		if err == nil {
+			err = validateContext(o)
 		}
 	}
 	for _, d := range b.Databases {
@@ -89,8 +86,32 @@ func (b Batch) Validate() error {
 			err = d.validate()
 		}
 	}
+	if err == nil {
+		err = validateSets(b.Atomic)
+	}
 	if err != nil {
 		return Errorf(ErrInvalid, "invalid batch: %v", err)
+	}
+	return nil
+}
+
+func validateContext(o tree.Object) error {
+	if len(o.Links) == 0 && o.ID != tree.Root {
+		return errors.New("an object of the context has no name")
+	}
+	return o.Validate()
+}
+
+// validateSets lets a set name records that the batch lacks: the log may have cancelled them.
+func validateSets(sets []AtomicSet) error {
+	setOf := map[tree.ID]int{}
+	for i, set := range sets {
+		for _, record := range set.Records {
+			if other, found := setOf[record]; found && other != i {
+				return errors.New("a record is in two atomic sets")
+			}
+			setOf[record] = i
+		}
 	}
 	return nil
 }
@@ -115,6 +136,16 @@ type Outcome struct {
 	Stamp     uint64     `cbor:"1,keyasint"`
 	Redirects []Redirect `cbor:"2,keyasint,omitempty"`
 	Refusals  []Refusal  `cbor:"3,keyasint,omitempty"`
+}
+
+// Reason returns the first reason that a refusal gives, if any does.
+func (o Outcome) Reason() string {
+	for _, refusal := range o.Refusals {
+		if refusal.Reason != "" {
+			return refusal.Reason
+		}
+	}
+	return ""
 }
 
 // Redirect says that what the node knows as From is To at Vice: From was

@@ -31,6 +31,9 @@ const (
 	NotMoved ConflictKind = "NotMoved"
 	// NotSet: local's value of an attribute was not applied.
 	NotSet ConflictKind = "NotSet"
+	// SetKept: an atomic set of local's met a conflict, so none of it was applied.
+	// The kept copy is a directory, and Name the one that has all the changes.
+	SetKept ConflictKind = "SetKept"
 )
 
 // ConflictState says whether a conflict wants a person's attention.
@@ -75,6 +78,30 @@ type Conflict struct {
 	// OnlyDir is set if what is Revived is not Record's object, but the directory that it
 	// was moved or linked into. Only Vice knows it.
 	OnlyDir bool `cbor:"17,keyasint,omitzero"`
+	// Cause is the path at which Record met the conflict, for SetKept.
+	Cause string `cbor:"18,keyasint,omitzero"`
+}
+
+// KeptFile is a path at which the two sides of a SetKept conflict differ.
+type KeptFile struct {
+	Path   string      `cbor:"1,keyasint"`
+	Local  FileVersion `cbor:"2,keyasint,omitzero"`
+	Server FileVersion `cbor:"3,keyasint,omitzero"`
+}
+
+// Compare orders files by path.
+func (f KeptFile) Compare(other KeptFile) int { return cmp.Compare(f.Path, other.Path) }
+
+// FileVersion is what one side has at a path. The zero FileVersion is nothing.
+type FileVersion struct {
+	Kind    tree.Kind   `cbor:"1,keyasint,omitzero"`
+	Content content.Ref `cbor:"2,keyasint,omitzero"`
+	Target  string      `cbor:"3,keyasint,omitzero"`
+}
+
+// VersionOf returns the FileVersion of an object, which need not exist.
+func VersionOf(o tree.Object) FileVersion {
+	return FileVersion{Kind: o.Kind, Content: o.Content, Target: o.Target}
 }
 
 // Companion is the two sides of a file that belongs to a database.

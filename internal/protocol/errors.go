@@ -17,6 +17,8 @@ var (
 	ErrNoSpace = errors.New("no space")
 	// ErrUnavailable means that no server answered, or none could commit.
 	ErrUnavailable = errors.New("unavailable")
+	// ErrTooOld means that a member must be upgraded before the call can succeed.
+	ErrTooOld = errors.New("the server is too old")
 	// ErrDenied refuses a call that the caller's role or access does not allow.
 	ErrDenied = errors.New("access denied")
 	// ErrCertificate means that the caller's certificate is missing, expired,

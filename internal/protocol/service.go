@@ -9,6 +9,10 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
+// Revision rises when the protocol gains something. From revision 2 a batch is
+// committed whole or not at all, may be staged, and may have atomic sets.
+const Revision = 2
+
 // Service is a volume storage group. A call that fails with ErrUnavailable may
 // or may not have taken effect.
 type Service interface {
@@ -44,11 +48,27 @@ type Service interface {
 	// Reintegrate certifies and commits a batch, exactly once: a repeated batch
 	// gets its first outcome, and a repeated record is passed over.
 	Reintegrate(ctx context.Context, volume tree.ID, batch Batch) (Outcome, error)
+	// Stage keeps one part of a batch for CommitStaged. No reader sees it.
+	Stage(ctx context.Context, volume tree.ID, staged Staged, index int, part []byte) error
+	// CommitStaged is Reintegrate for a staged batch. If Vice lacks some of the parts,
+	// it returns their indexes instead. If it refuses the batch without reading it, the
+	// outcome has one refusal, of the zero record. Use Commit, which does all this.
+	CommitStaged(ctx context.Context, volume tree.ID, staged Staged) (outcome Outcome, missing []int, err error)
 
 	// Conflicts returns the volume's conflict records, oldest first.
 	Conflicts(ctx context.Context, volume tree.ID) ([]Conflict, error)
+	// KeptFiles returns the differences of a SetKept conflict: as they are now if it is
+	// open, and as they were if Resolve has closed it.
+	KeptFiles(ctx context.Context, volume, conflict tree.ID) ([]KeptFile, error)
 	// Resolve closes a conflict as a person has decided.
 	Resolve(ctx context.Context, volume tree.ID, resolution Resolution) error
+}
+
+// UploadKeeper is how members tell their leader about uploads.
+type UploadKeeper interface {
+	// KeepUploads says that the caller is still uploading for a commit to come. What it
+	// has uploaded since its last commit is kept for as long as it goes on.
+	KeepUploads(ctx context.Context, volume tree.ID) error
 }
 
 // Expecter is a Service at a distance, which can be asked about a commit before it is made.

@@ -28,6 +28,8 @@ type Client struct {
 	heard    atomic.Int64 // time from started until bytes last arrived
 	received atomic.Int64
 	cutOff   atomic.Bool
+	revision atomic.Uint32 // at the last Probe
+	partials *Partials
 	rules    sync.Map // the last that were heard, by volume
 }
 
@@ -50,8 +52,25 @@ func (c *Client) Probe(ctx context.Context) error {
 	reply, err := c.vice.Probe(ctx, &vicepb.ProbeRequest{})
 	if err == nil {
 		c.cutOff.Store(reply.GetCutOff())
+		c.revision.Store(reply.GetRevision())
 	}
 	return fromStatus(err)
+}
+
+// Revision returns the revision of the protocol that the server spoke at the last Probe.
+func (c *Client) Revision() uint32 { return c.revision.Load() }
+
+// Require fails with protocol.ErrTooOld unless the server speaks a revision. It asks
+// again only if the last answer was too low: an upgraded member cannot go back.
+func (c *Client) Require(ctx context.Context, revision uint32) error {
+	if c.Revision() >= revision {
+		return nil
+	}
+	if err := c.Probe(ctx); err != nil || c.Revision() >= revision {
+		return err
+	}
+	return protocol.Errorf(protocol.ErrTooOld, "the Vice server at %s is too old to take this node's changes, and must be upgraded first (it speaks revision %d of the protocol, and they need %d)",
+		c.server, c.Revision(), revision)
 }
 
 // CutOff reports whether the server had no quorum at the last Probe. Such a
@@ -156,6 +175,9 @@ func (c *Client) Watch(ctx context.Context, volume tree.ID, changed func(protoco
 
 // Reintegrate implements protocol.Service.
 func (c *Client) Reintegrate(ctx context.Context, volume tree.ID, batch protocol.Batch) (protocol.Outcome, error) {
+	if err := c.Require(ctx, batch.Revision); err != nil {
+		return protocol.Outcome{}, err
+	}
 	request := encodeBatch(volume, batch)
 	m, err := c.vice.Reintegrate(withSize(ctx, request), request)
 	if err != nil {

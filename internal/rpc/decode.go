@@ -133,6 +133,9 @@ func (d *decoder) batch(m *vicepb.Batch) protocol.Batch {
 	return protocol.Batch{
 		ID: d.id(m.GetId()), Node: m.GetNode(), Records: each(m.GetRecords(), d.record),
 		Leading: int(m.GetLeading()), Context: each(m.GetContext(), d.object), Databases: each(m.GetDatabases(), d.database),
+		Revision: m.GetRevision(), Atomic: each(m.GetAtomic(), func(set *vicepb.Batch_AtomicSet) protocol.AtomicSet {
+			return protocol.AtomicSet{Records: each(set.GetRecords(), d.id)}
+		}),
 	}
 }
 
@@ -148,22 +151,24 @@ func (d *decoder) outcome(m *vicepb.Outcome) protocol.Outcome {
 	}
 }
 
+func (d *decoder) path(path []byte) string {
+	if len(path) > 0 && (!filepath.IsLocal(string(path)) || slices.Contains(path, 0)) {
+		d.check(fmt.Errorf("%.300q is not a path within a volume", path))
+	}
+	return string(path)
+}
+
 func (d *decoder) conflict(m *vicepb.Conflict) protocol.Conflict {
 	for _, c := range m.GetCompanions() {
 		if !slices.Contains(protocol.DatabaseSuffixes[:], c.GetSuffix()) {
 			d.check(fmt.Errorf("%.40q is not the suffix of a database's file", c.GetSuffix()))
 		}
 	}
-	for _, path := range [][]byte{m.GetPath(), m.GetKeptPath()} {
-		if len(path) > 0 && (!filepath.IsLocal(string(path)) || slices.Contains(path, 0)) {
-			d.check(fmt.Errorf("%.300q is not a path within a volume", path))
-		}
-	}
 	return protocol.Conflict{
 		ID: d.id(m.GetId()), Kind: protocol.ConflictKind(m.GetKind()), State: protocol.ConflictState(m.GetState()), Time: m.GetTime(),
-		Name: d.link(m.GetName()), Path: string(m.GetPath()), KeptName: d.link(m.GetKeptName()), KeptPath: string(m.GetKeptPath()),
+		Name: d.link(m.GetName()), Path: d.path(m.GetPath()), KeptName: d.link(m.GetKeptName()), KeptPath: d.path(m.GetKeptPath()),
 		LocalNode: m.GetLocalNode(), ServerNode: m.GetServerNode(), Local: d.ref(m.GetLocal()), Server: d.ref(m.GetServer()),
-		Record: d.record(m.GetRecord()), Resolver: protocol.Resolver(m.GetResolver()), Database: m.GetDatabase(),
+		Record: d.record(m.GetRecord()), Resolver: protocol.Resolver(m.GetResolver()), Database: m.GetDatabase(), Cause: d.path(m.GetCause()),
 		Companions: each(m.GetCompanions(), func(c *vicepb.Conflict_Companion) protocol.Companion {
 			return protocol.Companion{Suffix: c.GetSuffix(), Local: d.ref(c.GetLocal()), Server: d.ref(c.GetServer())}
 		}),

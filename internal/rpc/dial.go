@@ -44,11 +44,12 @@ func CheckServers(servers []string) error {
 // Dial connects to whichever of servers answers first, preferring one that has
 // a quorum. If none answers, the error is protocol.ErrUnavailable.
 func Dial(ctx context.Context, servers []string, security Security) (*Client, error) {
-	return DialPaced(ctx, servers, security, nil)
+	return DialPaced(ctx, servers, security, nil, new(Partials))
 }
 
-// DialPaced is Dial for a client whose transfers pacer admits and limits.
-func DialPaced(ctx context.Context, servers []string, security Security, pacer *traffic.Pacer) (*Client, error) {
+// DialPaced is Dial for a client whose transfers pacer admits and limits, and
+// which goes on with the partials of earlier clients of the same group.
+func DialPaced(ctx context.Context, servers []string, security Security, pacer *traffic.Pacer, partials *Partials) (*Client, error) {
 	if err := CheckServers(servers); err != nil {
 		return nil, err
 	}
@@ -65,7 +66,7 @@ func DialPaced(ctx context.Context, servers []string, security Security, pacer *
 	attempts := make(chan attempt)
 	for _, server := range servers {
 		go func() {
-			client, err := dial(ctx, server, creds, pacer)
+			client, err := dial(ctx, server, creds, pacer, partials)
 			attempts <- attempt{client, err}
 		}()
 	}
@@ -96,8 +97,8 @@ func DialPaced(ctx context.Context, servers []string, security Security, pacer *
 	return first, nil
 }
 
-func dial(ctx context.Context, server string, creds credentials.TransportCredentials, pacer *traffic.Pacer) (*Client, error) {
-	c := &Client{server: server, pacer: pacer, started: time.Now()}
+func dial(ctx context.Context, server string, creds credentials.TransportCredentials, pacer *traffic.Pacer, partials *Partials) (*Client, error) {
+	c := &Client{server: server, pacer: pacer, partials: partials, started: time.Now()}
 	var dialErr atomic.Pointer[error]
 	conn, err := grpc.NewClient("passthrough:///"+server,
 		grpc.WithTransportCredentials(creds),

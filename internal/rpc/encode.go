@@ -113,6 +113,9 @@ func encodeBatch(volume tree.ID, b protocol.Batch) *vicepb.Batch {
 	return &vicepb.Batch{
 		Volume: encodeID(volume), Id: encodeID(b.ID), Node: b.Node, Records: each(b.Records, encodeRecord),
 		Leading: uint32(b.Leading), Context: each(b.Context, encodeObject), Databases: each(b.Databases, encodeDatabase),
+		Revision: b.Revision, Atomic: each(b.Atomic, func(set protocol.AtomicSet) *vicepb.Batch_AtomicSet {
+			return &vicepb.Batch_AtomicSet{Records: each(set.Records, encodeID)}
+		}),
 	}
 }
 
@@ -133,7 +136,7 @@ func encodeConflict(c protocol.Conflict) *vicepb.Conflict {
 		Id: encodeID(c.ID), Kind: string(c.Kind), State: string(c.State), Time: c.Time,
 		Name: encodeLink(c.Name), Path: []byte(c.Path), KeptName: encodeLink(c.KeptName), KeptPath: []byte(c.KeptPath),
 		LocalNode: c.LocalNode, ServerNode: c.ServerNode, Local: encodeRef(c.Local), Server: encodeRef(c.Server),
-		Record: encodeRecord(c.Record), Resolver: string(c.Resolver), Database: c.Database,
+		Record: encodeRecord(c.Record), Resolver: string(c.Resolver), Database: c.Database, Cause: []byte(c.Cause),
 		Companions: each(c.Companions, func(c protocol.Companion) *vicepb.Conflict_Companion {
 			return &vicepb.Conflict_Companion{Suffix: c.Suffix, Local: encodeRef(c.Local), Server: encodeRef(c.Server)}
 		}),

@@ -25,25 +25,66 @@ func (c *Client) NextChanges(ctx context.Context, volume tree.ID, since, atLeast
 	return c.changes(ctx, volume, since, atLeast, true)
 }
 
+// partialPage is the start of a page of changes.
+type partialPage struct {
+	since uint64
+	// seen is the stamp of the newest state that objects were read from.
+	seen    uint64
+	objects []tree.Object
+}
+
+func (p partialPage) length() int { return len(p.objects) }
+
 func (c *Client) changes(ctx context.Context, volume tree.ID, since, atLeast uint64, expected bool) (changes protocol.Changes, err error) {
 	states := c.states(volume)
-	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: atLeast, KnownRules: states.digest, Expected: expected}
+	const resumesPages = 2 // the revision
+	start := c.partials.pages.take(volume, func(p partialPage) bool { return p.since == since && c.Revision() >= resumesPages })
+	request := &vicepb.ChangesRequest{Volume: volume[:], Since: since, AtLeast: max(atLeast, start.seen), KnownRules: states.digest, Expected: expected}
+	if changes.Objects = start.objects; start.length() > 0 {
+		last := start.objects[start.length()-1]
+		request.After = &vicepb.ValidateRequest_Version{Object: last.ID[:], Stamp: last.Stamp}
+	}
 	err = collect(ctx, c.vice.Changes, request, func(d *decoder, m *vicepb.ChangesReply) {
 		if m.GetVolume() != nil {
 			changes.Stamp, changes.Volume = m.GetStamp(), states.decode(d, m.GetVolume())
 		}
 		changes.Objects = append(changes.Objects, each(m.GetObjects(), d.object)...)
 	})
-	if err == nil && (changes.Volume.ID != volume || changes.Volume.Stamp < atLeast || changes.Stamp > changes.Volume.Stamp ||
-		changes.Stamp <= since && changes.Volume.Stamp > since) {
+	switch {
+	case err != nil:
+		c.partials.pages.keep(volume, partialPage{since: since, seen: max(start.seen, changes.Volume.Stamp), objects: changes.Objects}, err)
+		return protocol.Changes{}, err
+	case start.length() > 0 && since < changes.Volume.Horizon:
+		changes.Objects = nil
+	case start.length() > 0:
+		changes.Objects = lastOfEach(changes.Objects)
+	}
+	if changes.Volume.ID != volume || changes.Volume.Stamp < atLeast || changes.Stamp > changes.Volume.Stamp ||
+		changes.Stamp <= since && changes.Volume.Stamp > since {
 		err = fmt.Errorf("%s answered with other changes than were asked for", c.server)
 	}
 	return changes, err
 }
 
+// lastOfEach drops the earlier states of objects that changed again between two calls for one page.
+func lastOfEach(objects []tree.Object) []tree.Object {
+	last := make(map[tree.ID]int, len(objects))
+	for i, o := range objects {
+		last[o.ID] = i
+	}
+	kept := objects[:0]
+	for i, o := range objects {
+		if last[o.ID] == i {
+			kept = append(kept, o)
+		}
+	}
+	return kept
+}
+
 func (s *server) Changes(m *vicepb.ChangesRequest, stream grpc.ServerStreamingServer[vicepb.ChangesReply]) error {
 	var d decoder
 	volume := d.id(m.GetVolume())
+	after := protocol.Version{Object: d.id(m.GetAfter().GetObject()), Stamp: m.GetAfter().GetStamp()}
 	if d.err != nil {
 		return toStatus(d.err)
 	}
@@ -51,7 +92,7 @@ func (s *server) Changes(m *vicepb.ChangesRequest, stream grpc.ServerStreamingSe
 		s.awaitCommit(stream.Context(), volume, m.GetSince())
 	}
 	known := rules{digest: m.GetKnownRules()}
-	return toStatus(s.service.StreamChanges(stream.Context(), volume, m.GetSince(), m.GetAtLeast(), func(a protocol.Answer) error {
+	return toStatus(s.service.StreamChanges(stream.Context(), volume, m.GetSince(), m.GetAtLeast(), after, func(a protocol.Answer) error {
 		reply := &vicepb.ChangesReply{Stamp: a.Stamp, Volume: known.encode(a.Volume)}
 		return sendAnswer(a, func(run *vicepb.ListReply) error {
 			reply.Objects = run.GetObjects()

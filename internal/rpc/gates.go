@@ -44,11 +44,11 @@ func (g Gates) describe() *grpc.ServiceDesc {
 		switch call.StreamName {
 		case "Probe": // a sign of life waits for nothing
 			handler = receiving(handler, func(grpc.ServerStream, any) error { return nil })
-		case "PutChunks":
+		case "PutChunks", "Stage":
 			handler = behind(g.Uploads, receiving(handler, g.asDeclared))
-		case "Reintegrate":
+		case "Reintegrate", "CommitStaged":
 			handler = behind(g.Batches, receiving(handler, g.asDeclared))
-		case "Changes", "List", "Validate", "HasChunks", "GetChunks", "ListConflicts", "ListVolumes":
+		case "Changes", "List", "Validate", "HasChunks", "GetChunks", "ListConflicts", "ListKeptFiles", "ListVolumes":
 			handler = behind(g.Fetches, receiving(handler, g.inTurn))
 		default:
 			handler = receiving(handler, g.inTurn)

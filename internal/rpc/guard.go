@@ -34,10 +34,14 @@ var nodeCalls = map[string]bool{
 	vicepb.Vice_Changes_FullMethodName:       true,
 	vicepb.Vice_List_FullMethodName:          true,
 	vicepb.Vice_Reintegrate_FullMethodName:   true,
+	vicepb.Vice_Stage_FullMethodName:         true,
+	vicepb.Vice_CommitStaged_FullMethodName:  true,
+	vicepb.Vice_KeepUploads_FullMethodName:   true,
 	vicepb.Vice_HasChunks_FullMethodName:     true,
 	vicepb.Vice_GetChunks_FullMethodName:     true,
 	vicepb.Vice_PutChunks_FullMethodName:     true,
 	vicepb.Vice_ListConflicts_FullMethodName: true,
+	vicepb.Vice_ListKeptFiles_FullMethodName: true,
 	vicepb.Vice_Resolve_FullMethodName:       true,
 }
 

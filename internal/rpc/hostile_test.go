@@ -290,8 +290,8 @@ func TestEveryCallButAProbeWaitsAtAGate(t *testing.T) {
 	}
 	gates := Gates{Uploads: shut("uploads"), Batches: shut("batches"), Fetches: shut("fetches"), Reading: shut("reading")}
 	client := connect(t, listen(t, must(NewServer(vice, plaintext, openGuard(), gates))), plaintext)
-	want := map[string]string{"PutChunks": "uploads", "Reintegrate": "batches"}
-	for _, fetch := range []string{"Changes", "List", "Validate", "HasChunks", "GetChunks", "ListConflicts", "ListVolumes"} {
+	want := map[string]string{"PutChunks": "uploads", "Stage": "uploads", "Reintegrate": "batches", "CommitStaged": "batches"}
+	for _, fetch := range []string{"Changes", "List", "Validate", "HasChunks", "GetChunks", "ListConflicts", "ListKeptFiles", "ListVolumes"} {
 		want[fetch] = "fetches"
 	}
 	for _, call := range gates.describe().Streams {

@@ -28,12 +28,12 @@ const (
 type Link struct {
 	// Raft has a connection to itself, so that no heartbeat waits behind chunks.
 	control, bulk *grpc.ClientConn
-	address       string
+	relay         *Client
 }
 
 // NewLink returns a link to the member at address.
 func NewLink(address string, creds credentials.TransportCredentials) *Link {
-	l := &Link{address: address}
+	l := &Link{}
 	for _, conn := range []**grpc.ClientConn{&l.control, &l.bulk} {
 		// The target and the options are constants, so this cannot fail.
 		*conn, _ = grpc.NewClient("passthrough:///member",
@@ -49,6 +49,7 @@ func NewLink(address string, creds credentials.TransportCredentials) *Link {
 				MinConnectTimeout: 3 * time.Second,
 			}))
 	}
+	l.relay = &Client{server: address, conn: l.bulk, vice: vicepb.NewViceClient(l.bulk), partials: new(Partials)}
 	return l
 }
 
@@ -70,8 +71,12 @@ func (l *Link) Greet(ctx context.Context) (protocol.Greeting, error) {
 // Relay returns a client, and a context for it, with which a member passes on
 // a call that it cannot answer. The client must not be closed.
 func (l *Link) Relay(ctx context.Context) (context.Context, *Client) {
-	return metadata.AppendToOutgoingContext(ctx, relayedHeader, "1"),
-		&Client{server: l.address, conn: l.bulk, vice: vicepb.NewViceClient(l.bulk)}
+	return metadata.AppendToOutgoingContext(ctx, relayedHeader, "1"), l.relay
+}
+
+// Require is Client.Require for the other member.
+func (l *Link) Require(ctx context.Context, revision uint32) error {
+	return l.relay.Require(ctx, revision)
 }
 
 // IsRelayed reports whether a call has been passed on once already.

@@ -14,8 +14,6 @@ import (
 )
 
 const (
-	// revision rises when the protocol gains something.
-	revision = 1
 	// MaxMessage bounds a message in either direction.
 	MaxMessage = 32 << 20
 	// Lists of objects are streamed in replies of about this size.
@@ -29,6 +27,7 @@ const (
 type Served interface {
 	protocol.Service
 	protocol.Streamer
+	protocol.UploadKeeper
 }
 
 // NewServer returns a gRPC server that answers for service.
@@ -59,7 +58,7 @@ type Replicated interface {
 
 func (s *server) Probe(context.Context, *vicepb.ProbeRequest) (*vicepb.ProbeReply, error) {
 	member, isReplicated := s.service.(Replicated)
-	return &vicepb.ProbeReply{Revision: revision, CutOff: isReplicated && member.CutOff()}, nil
+	return &vicepb.ProbeReply{Revision: protocol.Revision, CutOff: isReplicated && member.CutOff()}, nil
 }
 
 func volumeReply(v protocol.Volume, err error) (*vicepb.Volume, error) {

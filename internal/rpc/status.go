@@ -24,6 +24,7 @@ var kinds = []struct {
 	{content.ErrCorrupt, codes.InvalidArgument},
 	{protocol.ErrNoSpace, codes.ResourceExhausted},
 	{content.ErrMissing, codes.DataLoss},
+	{protocol.ErrTooOld, codes.Unimplemented},
 	{protocol.ErrDenied, codes.PermissionDenied},
 	{protocol.ErrCertificate, codes.Unauthenticated},
 	{protocol.ErrUnavailable, codes.Unavailable},

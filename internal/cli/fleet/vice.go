@@ -107,6 +107,11 @@ func (r Remote) Conflicts(ctx context.Context) ([]protocol.Conflict, error) {
 	return r.vice.Conflicts(ctx, r.id)
 }
 
+// KeptFiles returns the differences of a conflict about a set of changes.
+func (r Remote) KeptFiles(ctx context.Context, conflict tree.ID) ([]protocol.KeptFile, error) {
+	return r.vice.KeptFiles(ctx, r.id, conflict)
+}
+
 // Chunks returns the volume's chunks.
 func (r Remote) Chunks() content.Store { return r.vice.Chunks(r.id) }
 

@@ -1682,7 +1682,9 @@ type ChangesRequest struct {
 	AtLeast    uint64                 `protobuf:"varint,3,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"`
 	KnownRules []byte                 `protobuf:"bytes,4,opt,name=known_rules,json=knownRules,proto3" json:"known_rules,omitempty"`
 	// A commit is on its way: if there is none after since yet, wait a little for it.
-	Expected      bool `protobuf:"varint,5,opt,name=expected,proto3" json:"expected,omitempty"`
+	Expected bool `protobuf:"varint,5,opt,name=expected,proto3" json:"expected,omitempty"`
+	// The caller has the page up to this object, in order of stamp and ID.
+	After         *ValidateRequest_Version `protobuf:"bytes,6,opt,name=after,proto3" json:"after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1750,6 +1752,13 @@ func (x *ChangesRequest) GetExpected() bool {
 		return x.Expected
 	}
 	return false
+}
+
+func (x *ChangesRequest) GetAfter() *ValidateRequest_Version {
+	if x != nil {
+		return x.After
+	}
+	return nil
 }
 
 // One page comes in several replies; the first has the stamp and the volume.
@@ -1995,14 +2004,17 @@ func (x *Database) GetFiles() []*Database_File {
 }
 
 type Batch struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	Id            []byte                 `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
-	Node          string                 `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
-	Records       []*Record              `protobuf:"bytes,4,rep,name=records,proto3" json:"records,omitempty"`
-	Leading       uint32                 `protobuf:"varint,5,opt,name=leading,proto3" json:"leading,omitempty"`
-	Context       []*Object              `protobuf:"bytes,6,rep,name=context,proto3" json:"context,omitempty"`
-	Databases     []*Database            `protobuf:"bytes,7,rep,name=databases,proto3" json:"databases,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Volume    []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Id        []byte                 `protobuf:"bytes,2,opt,name=id,proto3" json:"id,omitempty"`
+	Node      string                 `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
+	Records   []*Record              `protobuf:"bytes,4,rep,name=records,proto3" json:"records,omitempty"`
+	Leading   uint32                 `protobuf:"varint,5,opt,name=leading,proto3" json:"leading,omitempty"`
+	Context   []*Object              `protobuf:"bytes,6,rep,name=context,proto3" json:"context,omitempty"`
+	Databases []*Database            `protobuf:"bytes,7,rep,name=databases,proto3" json:"databases,omitempty"`
+	Atomic    []*Batch_AtomicSet     `protobuf:"bytes,8,rep,name=atomic,proto3" json:"atomic,omitempty"`
+	// The least revision of the leader that a member may pass the batch on to.
+	Revision      uint32 `protobuf:"varint,9,opt,name=revision,proto3" json:"revision,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2086,6 +2098,271 @@ func (x *Batch) GetDatabases() []*Database {
 	return nil
 }
 
+func (x *Batch) GetAtomic() []*Batch_AtomicSet {
+	if x != nil {
+		return x.Atomic
+	}
+	return nil
+}
+
+func (x *Batch) GetRevision() uint32 {
+	if x != nil {
+		return x.Revision
+	}
+	return 0
+}
+
+type Staged struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Batch         []byte                 `protobuf:"bytes,2,opt,name=batch,proto3" json:"batch,omitempty"`
+	Node          string                 `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
+	Size          uint32                 `protobuf:"varint,4,opt,name=size,proto3" json:"size,omitempty"`
+	Digest        []byte                 `protobuf:"bytes,5,opt,name=digest,proto3" json:"digest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Staged) Reset() {
+	*x = Staged{}
+	mi := &file_vice_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Staged) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Staged) ProtoMessage() {}
+
+func (x *Staged) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Staged.ProtoReflect.Descriptor instead.
+func (*Staged) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *Staged) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *Staged) GetBatch() []byte {
+	if x != nil {
+		return x.Batch
+	}
+	return nil
+}
+
+func (x *Staged) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Staged) GetSize() uint32 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Staged) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
+type Part struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Staged        *Staged                `protobuf:"bytes,1,opt,name=staged,proto3" json:"staged,omitempty"`
+	Index         uint32                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	Data          []byte                 `protobuf:"bytes,3,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Part) Reset() {
+	*x = Part{}
+	mi := &file_vice_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Part) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Part) ProtoMessage() {}
+
+func (x *Part) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Part.ProtoReflect.Descriptor instead.
+func (*Part) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *Part) GetStaged() *Staged {
+	if x != nil {
+		return x.Staged
+	}
+	return nil
+}
+
+func (x *Part) GetIndex() uint32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Part) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+type CommitStagedRequest struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Staged *Staged                `protobuf:"bytes,1,opt,name=staged,proto3" json:"staged,omitempty"`
+	// The caller has this many of the outcome's redirects and refusals, in that order.
+	Skip          uint32 `protobuf:"varint,2,opt,name=skip,proto3" json:"skip,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CommitStagedRequest) Reset() {
+	*x = CommitStagedRequest{}
+	mi := &file_vice_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CommitStagedRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CommitStagedRequest) ProtoMessage() {}
+
+func (x *CommitStagedRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CommitStagedRequest.ProtoReflect.Descriptor instead.
+func (*CommitStagedRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *CommitStagedRequest) GetStaged() *Staged {
+	if x != nil {
+		return x.Staged
+	}
+	return nil
+}
+
+func (x *CommitStagedRequest) GetSkip() uint32 {
+	if x != nil {
+		return x.Skip
+	}
+	return 0
+}
+
+// An outcome comes in several replies. A list of missing parts comes in one.
+type CommitStagedReply struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Outcome *Outcome               `protobuf:"bytes,1,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	// The number of redirects and refusals in the whole outcome.
+	Total         uint32   `protobuf:"varint,2,opt,name=total,proto3" json:"total,omitempty"`
+	Missing       []uint32 `protobuf:"varint,3,rep,packed,name=missing,proto3" json:"missing,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CommitStagedReply) Reset() {
+	*x = CommitStagedReply{}
+	mi := &file_vice_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CommitStagedReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CommitStagedReply) ProtoMessage() {}
+
+func (x *CommitStagedReply) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CommitStagedReply.ProtoReflect.Descriptor instead.
+func (*CommitStagedReply) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{32}
+}
+
+func (x *CommitStagedReply) GetOutcome() *Outcome {
+	if x != nil {
+		return x.Outcome
+	}
+	return nil
+}
+
+func (x *CommitStagedReply) GetTotal() uint32 {
+	if x != nil {
+		return x.Total
+	}
+	return 0
+}
+
+func (x *CommitStagedReply) GetMissing() []uint32 {
+	if x != nil {
+		return x.Missing
+	}
+	return nil
+}
+
 type Outcome struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Stamp         uint64                 `protobuf:"varint,1,opt,name=stamp,proto3" json:"stamp,omitempty"`
@@ -2097,7 +2374,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2109,7 +2386,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2122,7 +2399,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29}
+	return file_vice_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Outcome) GetStamp() uint64 {
@@ -2158,7 +2435,7 @@ type ChunksRequest struct {
 
 func (x *ChunksRequest) Reset() {
 	*x = ChunksRequest{}
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2170,7 +2447,7 @@ func (x *ChunksRequest) String() string {
 func (*ChunksRequest) ProtoMessage() {}
 
 func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2183,7 +2460,7 @@ func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunksRequest.ProtoReflect.Descriptor instead.
 func (*ChunksRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{30}
+	return file_vice_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *ChunksRequest) GetVolume() []byte {
@@ -2216,7 +2493,7 @@ type HasChunksReply struct {
 
 func (x *HasChunksReply) Reset() {
 	*x = HasChunksReply{}
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2228,7 +2505,7 @@ func (x *HasChunksReply) String() string {
 func (*HasChunksReply) ProtoMessage() {}
 
 func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2241,7 +2518,7 @@ func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HasChunksReply.ProtoReflect.Descriptor instead.
 func (*HasChunksReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{31}
+	return file_vice_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *HasChunksReply) GetHas() []bool {
@@ -2263,7 +2540,7 @@ type Chunks struct {
 
 func (x *Chunks) Reset() {
 	*x = Chunks{}
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2275,7 +2552,7 @@ func (x *Chunks) String() string {
 func (*Chunks) ProtoMessage() {}
 
 func (x *Chunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2288,7 +2565,7 @@ func (x *Chunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks.ProtoReflect.Descriptor instead.
 func (*Chunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{32}
+	return file_vice_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Chunks) GetVolume() []byte {
@@ -2330,13 +2607,14 @@ type Conflict struct {
 	Resolver      string                 `protobuf:"bytes,14,opt,name=resolver,proto3" json:"resolver,omitempty"`
 	Database      bool                   `protobuf:"varint,15,opt,name=database,proto3" json:"database,omitempty"`
 	Companions    []*Conflict_Companion  `protobuf:"bytes,16,rep,name=companions,proto3" json:"companions,omitempty"`
+	Cause         []byte                 `protobuf:"bytes,17,opt,name=cause,proto3" json:"cause,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2348,7 +2626,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2361,7 +2639,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{33}
+	return file_vice_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Conflict) GetId() []byte {
@@ -2476,6 +2754,109 @@ func (x *Conflict) GetCompanions() []*Conflict_Companion {
 	return nil
 }
 
+func (x *Conflict) GetCause() []byte {
+	if x != nil {
+		return x.Cause
+	}
+	return nil
+}
+
+type KeptFilesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Conflict      []byte                 `protobuf:"bytes,2,opt,name=conflict,proto3" json:"conflict,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeptFilesRequest) Reset() {
+	*x = KeptFilesRequest{}
+	mi := &file_vice_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeptFilesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeptFilesRequest) ProtoMessage() {}
+
+func (x *KeptFilesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeptFilesRequest.ProtoReflect.Descriptor instead.
+func (*KeptFilesRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *KeptFilesRequest) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *KeptFilesRequest) GetConflict() []byte {
+	if x != nil {
+		return x.Conflict
+	}
+	return nil
+}
+
+type KeptFiles struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Files         []*KeptFiles_File      `protobuf:"bytes,1,rep,name=files,proto3" json:"files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeptFiles) Reset() {
+	*x = KeptFiles{}
+	mi := &file_vice_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeptFiles) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeptFiles) ProtoMessage() {}
+
+func (x *KeptFiles) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeptFiles.ProtoReflect.Descriptor instead.
+func (*KeptFiles) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *KeptFiles) GetFiles() []*KeptFiles_File {
+	if x != nil {
+		return x.Files
+	}
+	return nil
+}
+
 type Resolution struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -2489,7 +2870,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2501,7 +2882,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2514,7 +2895,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{34}
+	return file_vice_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Resolution) GetVolume() []byte {
@@ -2562,7 +2943,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2574,7 +2955,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2614,7 +2995,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2626,7 +3007,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2666,7 +3047,7 @@ type ValidateRequest_Version struct {
 
 func (x *ValidateRequest_Version) Reset() {
 	*x = ValidateRequest_Version{}
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2678,7 +3059,7 @@ func (x *ValidateRequest_Version) String() string {
 func (*ValidateRequest_Version) ProtoMessage() {}
 
 func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2719,7 +3100,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2731,7 +3112,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2768,6 +3149,50 @@ func (x *Database_File) GetLocal() *Ref {
 	return nil
 }
 
+type Batch_AtomicSet struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Records       [][]byte               `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Batch_AtomicSet) Reset() {
+	*x = Batch_AtomicSet{}
+	mi := &file_vice_proto_msgTypes[46]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Batch_AtomicSet) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Batch_AtomicSet) ProtoMessage() {}
+
+func (x *Batch_AtomicSet) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[46]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Batch_AtomicSet.ProtoReflect.Descriptor instead.
+func (*Batch_AtomicSet) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{28, 0}
+}
+
+func (x *Batch_AtomicSet) GetRecords() [][]byte {
+	if x != nil {
+		return x.Records
+	}
+	return nil
+}
+
 type Outcome_Redirect struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	From          []byte                 `protobuf:"bytes,1,opt,name=from,proto3" json:"from,omitempty"`
@@ -2778,7 +3203,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2790,7 +3215,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2803,7 +3228,7 @@ func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Redirect.ProtoReflect.Descriptor instead.
 func (*Outcome_Redirect) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29, 0}
+	return file_vice_proto_rawDescGZIP(), []int{33, 0}
 }
 
 func (x *Outcome_Redirect) GetFrom() []byte {
@@ -2830,7 +3255,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2842,7 +3267,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2855,7 +3280,7 @@ func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Refusal.ProtoReflect.Descriptor instead.
 func (*Outcome_Refusal) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29, 1}
+	return file_vice_proto_rawDescGZIP(), []int{33, 1}
 }
 
 func (x *Outcome_Refusal) GetRecord() []byte {
@@ -2885,7 +3310,7 @@ type Chunks_Chunk struct {
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2897,7 +3322,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2910,7 +3335,7 @@ func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks_Chunk.ProtoReflect.Descriptor instead.
 func (*Chunks_Chunk) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{32, 0}
+	return file_vice_proto_rawDescGZIP(), []int{36, 0}
 }
 
 func (x *Chunks_Chunk) GetRef() *Ref {
@@ -2945,7 +3370,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[43]
+	mi := &file_vice_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2957,7 +3382,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[43]
+	mi := &file_vice_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2970,7 +3395,7 @@ func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict_Companion.ProtoReflect.Descriptor instead.
 func (*Conflict_Companion) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{33, 0}
+	return file_vice_proto_rawDescGZIP(), []int{37, 0}
 }
 
 func (x *Conflict_Companion) GetSuffix() string {
@@ -2988,6 +3413,126 @@ func (x *Conflict_Companion) GetLocal() *Ref {
 }
 
 func (x *Conflict_Companion) GetServer() *Ref {
+	if x != nil {
+		return x.Server
+	}
+	return nil
+}
+
+type KeptFiles_Version struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Kind          uint32                 `protobuf:"varint,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Content       *Ref                   `protobuf:"bytes,2,opt,name=content,proto3" json:"content,omitempty"`
+	Target        []byte                 `protobuf:"bytes,3,opt,name=target,proto3" json:"target,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeptFiles_Version) Reset() {
+	*x = KeptFiles_Version{}
+	mi := &file_vice_proto_msgTypes[51]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeptFiles_Version) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeptFiles_Version) ProtoMessage() {}
+
+func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[51]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeptFiles_Version.ProtoReflect.Descriptor instead.
+func (*KeptFiles_Version) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{39, 0}
+}
+
+func (x *KeptFiles_Version) GetKind() uint32 {
+	if x != nil {
+		return x.Kind
+	}
+	return 0
+}
+
+func (x *KeptFiles_Version) GetContent() *Ref {
+	if x != nil {
+		return x.Content
+	}
+	return nil
+}
+
+func (x *KeptFiles_Version) GetTarget() []byte {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+type KeptFiles_File struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Local         *KeptFiles_Version     `protobuf:"bytes,2,opt,name=local,proto3" json:"local,omitempty"`
+	Server        *KeptFiles_Version     `protobuf:"bytes,3,opt,name=server,proto3" json:"server,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeptFiles_File) Reset() {
+	*x = KeptFiles_File{}
+	mi := &file_vice_proto_msgTypes[52]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeptFiles_File) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeptFiles_File) ProtoMessage() {}
+
+func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[52]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeptFiles_File.ProtoReflect.Descriptor instead.
+func (*KeptFiles_File) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{39, 1}
+}
+
+func (x *KeptFiles_File) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *KeptFiles_File) GetLocal() *KeptFiles_Version {
+	if x != nil {
+		return x.Local
+	}
+	return nil
+}
+
+func (x *KeptFiles_File) GetServer() *KeptFiles_Version {
 	if x != nil {
 		return x.Server
 	}
@@ -3148,14 +3693,15 @@ const file_vice_proto_rawDesc = "" +
 	"\x05Grant\x120\n" +
 	"\ablocker\x18\x01 \x01(\v2\x16.kubecoda.vice.v1.LockR\ablocker\x12\x18\n" +
 	"\aexpired\x18\x02 \x01(\bR\aexpired\x12\x14\n" +
-	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\x96\x01\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\xd7\x01\n" +
 	"\x0eChangesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x19\n" +
 	"\bat_least\x18\x03 \x01(\x04R\aatLeast\x12\x1f\n" +
 	"\vknown_rules\x18\x04 \x01(\fR\n" +
 	"knownRules\x12\x1a\n" +
-	"\bexpected\x18\x05 \x01(\bR\bexpected\"\x8a\x01\n" +
+	"\bexpected\x18\x05 \x01(\bR\bexpected\x12?\n" +
+	"\x05after\x18\x06 \x01(\v2).kubecoda.vice.v1.ValidateRequest.VersionR\x05after\"\x8a\x01\n" +
 	"\fChangesReply\x122\n" +
 	"\aobjects\x18\x01 \x03(\v2\x18.kubecoda.vice.v1.ObjectR\aobjects\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\x120\n" +
@@ -3175,7 +3721,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x04File\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12*\n" +
 	"\x04seen\x18\x02 \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\x12+\n" +
-	"\x05local\x18\x03 \x01(\v2\x15.kubecoda.vice.v1.RefR\x05local\"\xff\x01\n" +
+	"\x05local\x18\x03 \x01(\v2\x15.kubecoda.vice.v1.RefR\x05local\"\xfd\x02\n" +
 	"\x05Batch\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x0e\n" +
 	"\x02id\x18\x02 \x01(\fR\x02id\x12\x12\n" +
@@ -3183,7 +3729,28 @@ const file_vice_proto_rawDesc = "" +
 	"\arecords\x18\x04 \x03(\v2\x18.kubecoda.vice.v1.RecordR\arecords\x12\x18\n" +
 	"\aleading\x18\x05 \x01(\rR\aleading\x122\n" +
 	"\acontext\x18\x06 \x03(\v2\x18.kubecoda.vice.v1.ObjectR\acontext\x128\n" +
-	"\tdatabases\x18\a \x03(\v2\x1a.kubecoda.vice.v1.DatabaseR\tdatabases\"\x8b\x02\n" +
+	"\tdatabases\x18\a \x03(\v2\x1a.kubecoda.vice.v1.DatabaseR\tdatabases\x129\n" +
+	"\x06atomic\x18\b \x03(\v2!.kubecoda.vice.v1.Batch.AtomicSetR\x06atomic\x12\x1a\n" +
+	"\brevision\x18\t \x01(\rR\brevision\x1a%\n" +
+	"\tAtomicSet\x12\x18\n" +
+	"\arecords\x18\x01 \x03(\fR\arecords\"v\n" +
+	"\x06Staged\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
+	"\x05batch\x18\x02 \x01(\fR\x05batch\x12\x12\n" +
+	"\x04node\x18\x03 \x01(\tR\x04node\x12\x12\n" +
+	"\x04size\x18\x04 \x01(\rR\x04size\x12\x16\n" +
+	"\x06digest\x18\x05 \x01(\fR\x06digest\"b\n" +
+	"\x04Part\x120\n" +
+	"\x06staged\x18\x01 \x01(\v2\x18.kubecoda.vice.v1.StagedR\x06staged\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\rR\x05index\x12\x12\n" +
+	"\x04data\x18\x03 \x01(\fR\x04data\"[\n" +
+	"\x13CommitStagedRequest\x120\n" +
+	"\x06staged\x18\x01 \x01(\v2\x18.kubecoda.vice.v1.StagedR\x06staged\x12\x12\n" +
+	"\x04skip\x18\x02 \x01(\rR\x04skip\"x\n" +
+	"\x11CommitStagedReply\x123\n" +
+	"\aoutcome\x18\x01 \x01(\v2\x19.kubecoda.vice.v1.OutcomeR\aoutcome\x12\x14\n" +
+	"\x05total\x18\x02 \x01(\rR\x05total\x12\x18\n" +
+	"\amissing\x18\x03 \x03(\rR\amissing\"\x8b\x02\n" +
 	"\aOutcome\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x04R\x05stamp\x12@\n" +
 	"\tredirects\x18\x02 \x03(\v2\".kubecoda.vice.v1.Outcome.RedirectR\tredirects\x12=\n" +
@@ -3207,7 +3774,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x05Chunk\x12'\n" +
 	"\x03ref\x18\x01 \x01(\v2\x15.kubecoda.vice.v1.RefR\x03ref\x12\x16\n" +
 	"\x06packed\x18\x02 \x01(\fR\x06packed\x12\x18\n" +
-	"\abundled\x18\x03 \x01(\x03R\abundled\"\xb7\x05\n" +
+	"\abundled\x18\x03 \x01(\x03R\abundled\"\xcd\x05\n" +
 	"\bConflict\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x14\n" +
@@ -3229,19 +3796,32 @@ const file_vice_proto_rawDesc = "" +
 	"\bdatabase\x18\x0f \x01(\bR\bdatabase\x12D\n" +
 	"\n" +
 	"companions\x18\x10 \x03(\v2$.kubecoda.vice.v1.Conflict.CompanionR\n" +
-	"companions\x1a\x7f\n" +
+	"companions\x12\x14\n" +
+	"\x05cause\x18\x11 \x01(\fR\x05cause\x1a\x7f\n" +
 	"\tCompanion\x12\x16\n" +
 	"\x06suffix\x18\x01 \x01(\tR\x06suffix\x12+\n" +
 	"\x05local\x18\x02 \x01(\v2\x15.kubecoda.vice.v1.RefR\x05local\x12-\n" +
-	"\x06server\x18\x03 \x01(\v2\x15.kubecoda.vice.v1.RefR\x06server\"\x9d\x01\n" +
+	"\x06server\x18\x03 \x01(\v2\x15.kubecoda.vice.v1.RefR\x06server\"F\n" +
+	"\x10KeptFilesRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x1a\n" +
+	"\bconflict\x18\x02 \x01(\fR\bconflict\"\xc0\x02\n" +
+	"\tKeptFiles\x126\n" +
+	"\x05files\x18\x01 \x03(\v2 .kubecoda.vice.v1.KeptFiles.FileR\x05files\x1af\n" +
+	"\aVersion\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\rR\x04kind\x12/\n" +
+	"\acontent\x18\x02 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x16\n" +
+	"\x06target\x18\x03 \x01(\fR\x06target\x1a\x92\x01\n" +
+	"\x04File\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x129\n" +
+	"\x05local\x18\x02 \x01(\v2#.kubecoda.vice.v1.KeptFiles.VersionR\x05local\x12;\n" +
+	"\x06server\x18\x03 \x01(\v2#.kubecoda.vice.v1.KeptFiles.VersionR\x06server\"\x9d\x01\n" +
 	"\n" +
 	"Resolution\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x1a\n" +
 	"\bconflict\x18\x02 \x01(\fR\bconflict\x12\x16\n" +
 	"\x06choice\x18\x03 \x01(\tR\x06choice\x12/\n" +
 	"\acontent\x18\x04 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x12\n" +
-	"\x04node\x18\x05 \x01(\tR\x04node2\xe0\n" +
-	"\n" +
+	"\x04node\x18\x05 \x01(\tR\x04node2\x90\r\n" +
 	"\x04Vice\x12E\n" +
 	"\x05Probe\x12\x1e.kubecoda.vice.v1.ProbeRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply\x12G\n" +
 	"\x05Pulse\x12\x1e.kubecoda.vice.v1.PulseRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply0\x01\x12I\n" +
@@ -3257,11 +3837,15 @@ const file_vice_proto_rawDesc = "" +
 	"\x05Lease\x12\x1e.kubecoda.vice.v1.LeaseRequest\x1a\x17.kubecoda.vice.v1.Grant\x12M\n" +
 	"\aChanges\x12 .kubecoda.vice.v1.ChangesRequest\x1a\x1e.kubecoda.vice.v1.ChangesReply0\x01\x12D\n" +
 	"\x04List\x12\x1d.kubecoda.vice.v1.ListRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12A\n" +
-	"\vReintegrate\x12\x17.kubecoda.vice.v1.Batch\x1a\x19.kubecoda.vice.v1.Outcome\x12N\n" +
+	"\vReintegrate\x12\x17.kubecoda.vice.v1.Batch\x1a\x19.kubecoda.vice.v1.Outcome\x128\n" +
+	"\x05Stage\x12\x16.kubecoda.vice.v1.Part\x1a\x17.kubecoda.vice.v1.Empty\x12\\\n" +
+	"\fCommitStaged\x12%.kubecoda.vice.v1.CommitStagedRequest\x1a#.kubecoda.vice.v1.CommitStagedReply0\x01\x12B\n" +
+	"\vKeepUploads\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x17.kubecoda.vice.v1.Empty\x12N\n" +
 	"\tHasChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a .kubecoda.vice.v1.HasChunksReply\x12H\n" +
 	"\tGetChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a\x18.kubecoda.vice.v1.Chunks0\x01\x12>\n" +
 	"\tPutChunks\x12\x18.kubecoda.vice.v1.Chunks\x1a\x17.kubecoda.vice.v1.Empty\x12I\n" +
-	"\rListConflicts\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x1a.kubecoda.vice.v1.Conflict0\x01\x12@\n" +
+	"\rListConflicts\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x1a.kubecoda.vice.v1.Conflict0\x01\x12R\n" +
+	"\rListKeptFiles\x12\".kubecoda.vice.v1.KeptFilesRequest\x1a\x1b.kubecoda.vice.v1.KeptFiles0\x01\x12@\n" +
 	"\aResolve\x12\x1c.kubecoda.vice.v1.Resolution\x1a\x17.kubecoda.vice.v1.EmptyB2Z0github.com/kubecoda/kubecoda/internal/rpc/vicepbb\x06proto3"
 
 var (
@@ -3276,7 +3860,7 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 53)
 var file_vice_proto_goTypes = []any{
 	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
 	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
@@ -3307,32 +3891,41 @@ var file_vice_proto_goTypes = []any{
 	(*ListReply)(nil),               // 26: kubecoda.vice.v1.ListReply
 	(*Database)(nil),                // 27: kubecoda.vice.v1.Database
 	(*Batch)(nil),                   // 28: kubecoda.vice.v1.Batch
-	(*Outcome)(nil),                 // 29: kubecoda.vice.v1.Outcome
-	(*ChunksRequest)(nil),           // 30: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),          // 31: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),                  // 32: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),                // 33: kubecoda.vice.v1.Conflict
-	(*Resolution)(nil),              // 34: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),           // 35: kubecoda.vice.v1.Settings.Rule
-	nil,                             // 36: kubecoda.vice.v1.Access.NodesEntry
-	(*Object_Xattr)(nil),            // 37: kubecoda.vice.v1.Object.Xattr
-	(*ValidateRequest_Version)(nil), // 38: kubecoda.vice.v1.ValidateRequest.Version
-	(*Database_File)(nil),           // 39: kubecoda.vice.v1.Database.File
-	(*Outcome_Redirect)(nil),        // 40: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),         // 41: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),            // 42: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil),      // 43: kubecoda.vice.v1.Conflict.Companion
+	(*Staged)(nil),                  // 29: kubecoda.vice.v1.Staged
+	(*Part)(nil),                    // 30: kubecoda.vice.v1.Part
+	(*CommitStagedRequest)(nil),     // 31: kubecoda.vice.v1.CommitStagedRequest
+	(*CommitStagedReply)(nil),       // 32: kubecoda.vice.v1.CommitStagedReply
+	(*Outcome)(nil),                 // 33: kubecoda.vice.v1.Outcome
+	(*ChunksRequest)(nil),           // 34: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),          // 35: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                  // 36: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                // 37: kubecoda.vice.v1.Conflict
+	(*KeptFilesRequest)(nil),        // 38: kubecoda.vice.v1.KeptFilesRequest
+	(*KeptFiles)(nil),               // 39: kubecoda.vice.v1.KeptFiles
+	(*Resolution)(nil),              // 40: kubecoda.vice.v1.Resolution
+	(*Settings_Rule)(nil),           // 41: kubecoda.vice.v1.Settings.Rule
+	nil,                             // 42: kubecoda.vice.v1.Access.NodesEntry
+	(*Object_Xattr)(nil),            // 43: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil), // 44: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),           // 45: kubecoda.vice.v1.Database.File
+	(*Batch_AtomicSet)(nil),         // 46: kubecoda.vice.v1.Batch.AtomicSet
+	(*Outcome_Redirect)(nil),        // 47: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),         // 48: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),            // 49: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),      // 50: kubecoda.vice.v1.Conflict.Companion
+	(*KeptFiles_Version)(nil),       // 51: kubecoda.vice.v1.KeptFiles.Version
+	(*KeptFiles_File)(nil),          // 52: kubecoda.vice.v1.KeptFiles.File
 }
 var file_vice_proto_depIdxs = []int32{
 	6,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	35, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	41, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
 	7,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
-	36, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
+	42, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
 	6,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
 	8,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
 	11, // 6: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
 	12, // 7: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	37, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	43, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
 	10, // 9: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
 	10, // 10: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
 	11, // 11: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
@@ -3343,76 +3936,93 @@ var file_vice_proto_depIdxs = []int32{
 	10, // 16: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
 	15, // 17: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
 	9,  // 18: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
-	38, // 19: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	44, // 19: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
 	20, // 20: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
 	20, // 21: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
-	13, // 22: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
-	9,  // 23: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
-	13, // 24: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
-	11, // 25: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	39, // 26: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
-	16, // 27: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
-	13, // 28: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
-	27, // 29: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	40, // 30: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	41, // 31: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
-	10, // 32: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	42, // 33: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
-	11, // 34: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
-	11, // 35: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
-	10, // 36: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 37: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
-	16, // 38: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	43, // 39: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	10, // 40: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	15, // 41: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	10, // 42: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 43: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	10, // 44: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 45: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
-	1,  // 46: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	2,  // 47: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
-	5,  // 48: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 49: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 50: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 51: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 52: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	4,  // 53: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	17, // 54: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
-	19, // 55: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
-	21, // 56: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	23, // 57: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	25, // 58: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	28, // 59: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	30, // 60: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	30, // 61: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	32, // 62: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	4,  // 63: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	34, // 64: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	3,  // 65: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	3,  // 66: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
-	9,  // 67: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 68: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 69: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	9,  // 70: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 71: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	9,  // 72: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	18, // 73: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	26, // 74: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	22, // 75: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	24, // 76: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	26, // 77: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	29, // 78: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	31, // 79: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	32, // 80: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 81: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	33, // 82: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	0,  // 83: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	65, // [65:84] is the sub-list for method output_type
-	46, // [46:65] is the sub-list for method input_type
-	46, // [46:46] is the sub-list for extension type_name
-	46, // [46:46] is the sub-list for extension extendee
-	0,  // [0:46] is the sub-list for field type_name
+	44, // 22: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	13, // 23: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
+	9,  // 24: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
+	13, // 25: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
+	11, // 26: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
+	45, // 27: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	16, // 28: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
+	13, // 29: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
+	27, // 30: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
+	46, // 31: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
+	29, // 32: kubecoda.vice.v1.Part.staged:type_name -> kubecoda.vice.v1.Staged
+	29, // 33: kubecoda.vice.v1.CommitStagedRequest.staged:type_name -> kubecoda.vice.v1.Staged
+	33, // 34: kubecoda.vice.v1.CommitStagedReply.outcome:type_name -> kubecoda.vice.v1.Outcome
+	47, // 35: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	48, // 36: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	10, // 37: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
+	49, // 38: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	11, // 39: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
+	11, // 40: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
+	10, // 41: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 42: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
+	16, // 43: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
+	50, // 44: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	52, // 45: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
+	10, // 46: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
+	15, // 47: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	10, // 48: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 49: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	10, // 50: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 51: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	10, // 52: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
+	51, // 53: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	51, // 54: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	1,  // 55: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
+	2,  // 56: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
+	5,  // 57: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 58: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 59: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 60: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 61: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	4,  // 62: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	17, // 63: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	19, // 64: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	21, // 65: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	23, // 66: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	25, // 67: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	28, // 68: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	30, // 69: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
+	31, // 70: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
+	4,  // 71: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
+	34, // 72: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	34, // 73: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	36, // 74: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	4,  // 75: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	38, // 76: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
+	40, // 77: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	3,  // 78: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	3,  // 79: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
+	9,  // 80: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 81: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 82: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	9,  // 83: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 84: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	9,  // 85: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	18, // 86: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	26, // 87: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	22, // 88: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	24, // 89: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	26, // 90: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	33, // 91: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	0,  // 92: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
+	32, // 93: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
+	0,  // 94: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
+	35, // 95: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	36, // 96: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 97: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	37, // 98: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	39, // 99: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
+	0,  // 100: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	78, // [78:101] is the sub-list for method output_type
+	55, // [55:78] is the sub-list for method input_type
+	55, // [55:55] is the sub-list for extension type_name
+	55, // [55:55] is the sub-list for extension extendee
+	0,  // [0:55] is the sub-list for field type_name
 }
 
 func init() { file_vice_proto_init() }
@@ -3426,7 +4036,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   44,
+			NumMessages:   53,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

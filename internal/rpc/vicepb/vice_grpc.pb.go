@@ -37,10 +37,14 @@ const (
 	Vice_Changes_FullMethodName       = "/kubecoda.vice.v1.Vice/Changes"
 	Vice_List_FullMethodName          = "/kubecoda.vice.v1.Vice/List"
 	Vice_Reintegrate_FullMethodName   = "/kubecoda.vice.v1.Vice/Reintegrate"
+	Vice_Stage_FullMethodName         = "/kubecoda.vice.v1.Vice/Stage"
+	Vice_CommitStaged_FullMethodName  = "/kubecoda.vice.v1.Vice/CommitStaged"
+	Vice_KeepUploads_FullMethodName   = "/kubecoda.vice.v1.Vice/KeepUploads"
 	Vice_HasChunks_FullMethodName     = "/kubecoda.vice.v1.Vice/HasChunks"
 	Vice_GetChunks_FullMethodName     = "/kubecoda.vice.v1.Vice/GetChunks"
 	Vice_PutChunks_FullMethodName     = "/kubecoda.vice.v1.Vice/PutChunks"
 	Vice_ListConflicts_FullMethodName = "/kubecoda.vice.v1.Vice/ListConflicts"
+	Vice_ListKeptFiles_FullMethodName = "/kubecoda.vice.v1.Vice/ListKeptFiles"
 	Vice_Resolve_FullMethodName       = "/kubecoda.vice.v1.Vice/Resolve"
 )
 
@@ -65,11 +69,16 @@ type ViceClient interface {
 	// List carries Survey too.
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
 	Reintegrate(ctx context.Context, in *Batch, opts ...grpc.CallOption) (*Outcome, error)
+	// These three are of revision 2. Stage ends with the trailer coda-service.
+	Stage(ctx context.Context, in *Part, opts ...grpc.CallOption) (*Empty, error)
+	CommitStaged(ctx context.Context, in *CommitStagedRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CommitStagedReply], error)
+	KeepUploads(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (*Empty, error)
 	// These end with the trailer coda-service: the microseconds of Vice's own work.
 	HasChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*HasChunksReply, error)
 	GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunks], error)
 	PutChunks(ctx context.Context, in *Chunks, opts ...grpc.CallOption) (*Empty, error)
 	ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error)
+	ListKeptFiles(ctx context.Context, in *KeptFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[KeptFiles], error)
 	Resolve(ctx context.Context, in *Resolution, opts ...grpc.CallOption) (*Empty, error)
 }
 
@@ -284,6 +293,45 @@ func (c *viceClient) Reintegrate(ctx context.Context, in *Batch, opts ...grpc.Ca
 	return out, nil
 }
 
+func (c *viceClient) Stage(ctx context.Context, in *Part, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Vice_Stage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *viceClient) CommitStaged(ctx context.Context, in *CommitStagedRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CommitStagedReply], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[7], Vice_CommitStaged_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[CommitStagedRequest, CommitStagedReply]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_CommitStagedClient = grpc.ServerStreamingClient[CommitStagedReply]
+
+func (c *viceClient) KeepUploads(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Vice_KeepUploads_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *viceClient) HasChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*HasChunksReply, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(HasChunksReply)
@@ -296,7 +344,7 @@ func (c *viceClient) HasChunks(ctx context.Context, in *ChunksRequest, opts ...g
 
 func (c *viceClient) GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunks], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[7], Vice_GetChunks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[8], Vice_GetChunks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -325,7 +373,7 @@ func (c *viceClient) PutChunks(ctx context.Context, in *Chunks, opts ...grpc.Cal
 
 func (c *viceClient) ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[8], Vice_ListConflicts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[9], Vice_ListConflicts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -341,6 +389,25 @@ func (c *viceClient) ListConflicts(ctx context.Context, in *VolumeID, opts ...gr
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Vice_ListConflictsClient = grpc.ServerStreamingClient[Conflict]
+
+func (c *viceClient) ListKeptFiles(ctx context.Context, in *KeptFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[KeptFiles], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[10], Vice_ListKeptFiles_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[KeptFilesRequest, KeptFiles]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_ListKeptFilesClient = grpc.ServerStreamingClient[KeptFiles]
 
 func (c *viceClient) Resolve(ctx context.Context, in *Resolution, opts ...grpc.CallOption) (*Empty, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -373,11 +440,16 @@ type ViceServer interface {
 	// List carries Survey too.
 	List(*ListRequest, grpc.ServerStreamingServer[ListReply]) error
 	Reintegrate(context.Context, *Batch) (*Outcome, error)
+	// These three are of revision 2. Stage ends with the trailer coda-service.
+	Stage(context.Context, *Part) (*Empty, error)
+	CommitStaged(*CommitStagedRequest, grpc.ServerStreamingServer[CommitStagedReply]) error
+	KeepUploads(context.Context, *VolumeID) (*Empty, error)
 	// These end with the trailer coda-service: the microseconds of Vice's own work.
 	HasChunks(context.Context, *ChunksRequest) (*HasChunksReply, error)
 	GetChunks(*ChunksRequest, grpc.ServerStreamingServer[Chunks]) error
 	PutChunks(context.Context, *Chunks) (*Empty, error)
 	ListConflicts(*VolumeID, grpc.ServerStreamingServer[Conflict]) error
+	ListKeptFiles(*KeptFilesRequest, grpc.ServerStreamingServer[KeptFiles]) error
 	Resolve(context.Context, *Resolution) (*Empty, error)
 	mustEmbedUnimplementedViceServer()
 }
@@ -431,6 +503,15 @@ func (UnimplementedViceServer) List(*ListRequest, grpc.ServerStreamingServer[Lis
 func (UnimplementedViceServer) Reintegrate(context.Context, *Batch) (*Outcome, error) {
 	return nil, status.Error(codes.Unimplemented, "method Reintegrate not implemented")
 }
+func (UnimplementedViceServer) Stage(context.Context, *Part) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Stage not implemented")
+}
+func (UnimplementedViceServer) CommitStaged(*CommitStagedRequest, grpc.ServerStreamingServer[CommitStagedReply]) error {
+	return status.Error(codes.Unimplemented, "method CommitStaged not implemented")
+}
+func (UnimplementedViceServer) KeepUploads(context.Context, *VolumeID) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method KeepUploads not implemented")
+}
 func (UnimplementedViceServer) HasChunks(context.Context, *ChunksRequest) (*HasChunksReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method HasChunks not implemented")
 }
@@ -442,6 +523,9 @@ func (UnimplementedViceServer) PutChunks(context.Context, *Chunks) (*Empty, erro
 }
 func (UnimplementedViceServer) ListConflicts(*VolumeID, grpc.ServerStreamingServer[Conflict]) error {
 	return status.Error(codes.Unimplemented, "method ListConflicts not implemented")
+}
+func (UnimplementedViceServer) ListKeptFiles(*KeptFilesRequest, grpc.ServerStreamingServer[KeptFiles]) error {
+	return status.Error(codes.Unimplemented, "method ListKeptFiles not implemented")
 }
 func (UnimplementedViceServer) Resolve(context.Context, *Resolution) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Resolve not implemented")
@@ -670,6 +754,53 @@ func _Vice_Reintegrate_Handler(srv interface{}, ctx context.Context, dec func(in
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Vice_Stage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Part)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ViceServer).Stage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Vice_Stage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ViceServer).Stage(ctx, req.(*Part))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Vice_CommitStaged_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(CommitStagedRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ViceServer).CommitStaged(m, &grpc.GenericServerStream[CommitStagedRequest, CommitStagedReply]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_CommitStagedServer = grpc.ServerStreamingServer[CommitStagedReply]
+
+func _Vice_KeepUploads_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(VolumeID)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ViceServer).KeepUploads(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Vice_KeepUploads_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ViceServer).KeepUploads(ctx, req.(*VolumeID))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Vice_HasChunks_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ChunksRequest)
 	if err := dec(in); err != nil {
@@ -728,6 +859,17 @@ func _Vice_ListConflicts_Handler(srv interface{}, stream grpc.ServerStream) erro
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Vice_ListConflictsServer = grpc.ServerStreamingServer[Conflict]
 
+func _Vice_ListKeptFiles_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(KeptFilesRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ViceServer).ListKeptFiles(m, &grpc.GenericServerStream[KeptFilesRequest, KeptFiles]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_ListKeptFilesServer = grpc.ServerStreamingServer[KeptFiles]
+
 func _Vice_Resolve_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(Resolution)
 	if err := dec(in); err != nil {
@@ -782,6 +924,14 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Vice_Reintegrate_Handler,
 		},
 		{
+			MethodName: "Stage",
+			Handler:    _Vice_Stage_Handler,
+		},
+		{
+			MethodName: "KeepUploads",
+			Handler:    _Vice_KeepUploads_Handler,
+		},
+		{
 			MethodName: "HasChunks",
 			Handler:    _Vice_HasChunks_Handler,
 		},
@@ -831,6 +981,11 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 			ServerStreams: true,
 		},
 		{
+			StreamName:    "CommitStaged",
+			Handler:       _Vice_CommitStaged_Handler,
+			ServerStreams: true,
+		},
+		{
 			StreamName:    "GetChunks",
 			Handler:       _Vice_GetChunks_Handler,
 			ServerStreams: true,
@@ -838,6 +993,11 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "ListConflicts",
 			Handler:       _Vice_ListConflicts_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListKeptFiles",
+			Handler:       _Vice_ListKeptFiles_Handler,
 			ServerStreams: true,
 		},
 	},

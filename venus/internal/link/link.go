@@ -38,11 +38,12 @@ type Link struct {
 	// Changed is raised when a member comes or goes.
 	Changed signal.Signal
 
-	config  Config
-	pacer   *traffic.Pacer
-	stop    context.CancelFunc
-	stopped sync.WaitGroup
-	waiting atomic.Int64 // calls made through Do
+	config   Config
+	pacer    *traffic.Pacer
+	partials rpc.Partials
+	stop     context.CancelFunc
+	stopped  sync.WaitGroup
+	waiting  atomic.Int64 // calls made through Do
 
 	mu      sync.Mutex
 	members []*member

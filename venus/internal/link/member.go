@@ -72,6 +72,8 @@ func (c *connection) isBetterThan(other *connection) bool {
 		return !c.late && c.client.Silence() < lateAfter
 	case c.client.CutOff() != other.client.CutOff():
 		return other.client.CutOff()
+	case c.client.Revision() != other.client.Revision(): // an older member may take no batches
+		return c.client.Revision() > other.client.Revision()
 	default: // by a margin, so that the choice does not flap
 		return 3*c.roundTrip+30*time.Millisecond < 2*other.roundTrip
 	}
@@ -93,7 +95,7 @@ func (m *member) run(ctx context.Context) {
 		case <-m.poked:
 		case <-ctx.Done():
 		}
-		client, err := rpc.DialPaced(ctx, []string{m.server}, l.config.Security, l.pacer)
+		client, err := rpc.DialPaced(ctx, []string{m.server}, l.config.Security, l.pacer, &l.partials)
 		if err != nil {
 			l.change(func() { m.failure, m.undecided = err, false })
 			continue

@@ -16,7 +16,7 @@ func TestBrokenRulesAreCaught(t *testing.T) {
 			"Converge", `version \d+ is lost`,
 		},
 		"a repeated batch is applied again": {
-			mutant.Fault{File: "../../../vice/internal/volume/reintegrate.go", Right: "v.markDone(batch, outcome)", Wrong: "if outcome.Stamp > 0 { return outcome }"},
+			mutant.Fault{File: "../../../vice/internal/volume/reintegrate.go", Right: "v.putReceipt(from, batch.ID, outcome)", Wrong: "if outcome.Stamp > 0 { return outcome }"},
 			"OneWriter", "failed after .*(in conflict with itself|local directory|no whole version)",
 		},
 		"a directory is cancelled although a file has passed through it": {

@@ -26,6 +26,10 @@ type Volume interface {
 	Conflict(id tree.ID) (protocol.Conflict, bool)
 	PutConflict(c protocol.Conflict)
 	DeleteConflict(id tree.ID)
+	// An open SetKept conflict has a plan, and one that Resolve has closed has its files.
+	Plan(conflict tree.ID) Plan
+	PutPlan(conflict tree.ID, plan Plan)
+	PutKeptFiles(conflict tree.ID, files []protocol.KeptFile)
 	// IsDone reports whether an earlier batch has dealt with the record.
 	IsDone(record tree.ID) bool
 	// Discard drops all the changes made so far.
@@ -46,8 +50,7 @@ func Batch(v Volume, contents Contents, batch protocol.Batch, now int64) protoco
 		return refuse(batch.Records, reasons)
 	}
 	before := v.State()
-	c := newCertifier(v, contents, batch, now)
-	c.run(batch.Records)
+	c := certifyWithSets(v, contents, batch, now)
 	if reasons := overCapacity(before, v.State(), c.growths); len(reasons) > 0 {
 		v.Discard()
 		return refuse(batch.Records, reasons)
@@ -91,6 +94,8 @@ type certifier struct {
 	explained    map[tree.ID]bool   // directories that stay for a reason already recorded
 	scratch      map[tree.Link]bool // names whose contents nobody needs
 	passedOver   map[tree.ID]bool   // removed files whose moves have not brought them back
+
+	setsRound
 }
 
 func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) *certifier {
@@ -108,6 +113,7 @@ func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) 
 		made:       map[tree.ID]bool{},
 		revived:    map[tree.ID]bool{},
 		passedOver: map[tree.ID]bool{},
+		setsRound:  setsRound{keptDirOf: map[*atomicSet]*keptDir{}, keptBy: map[tree.ID]*keptDir{}, entered: map[tree.ID]bool{}},
 	}
 	for i, r := range batch.Records {
 		if r.Op == tree.OpStore {
@@ -125,19 +131,38 @@ func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) 
 func (c *certifier) run(records []tree.Record) {
 	for _, r := range records {
 		before := c.v.State().Bytes
-		if db := c.databases[r.Object]; db == nil || !c.divertDatabase(db, r) {
-			c.certify(r)
+		if set := c.sets[r.ID]; set != nil {
+			c.certifyInSet(set, r)
+		} else {
+			c.certifyInPlace(r)
 		}
 		c.noteGrowth(r, before)
 	}
 	c.reviewAsides()
 	c.reviewRevivals()
+	c.reviewSets()
+	for _, k := range c.keptDirs {
+		before := c.v.State().Bytes
+		k.finish()
+		c.noteGrowth(tree.Record{ID: k.id}, before)
+	}
 }
 
-func (c *certifier) certify(r tree.Record) {
+func (c *certifier) certifyInPlace(r tree.Record) {
+	if db := c.databases[r.Object]; db == nil || !c.divertDatabase(db, r) {
+		c.certify(c.retarget(r))
+	}
+}
+
+// retarget returns r with the batch's redirects so far.
+func (c *certifier) retarget(r tree.Record) tree.Record {
 	for _, id := range r.Touched() {
 		r = r.Redirected(id, c.target(id))
 	}
+	return r
+}
+
+func (c *certifier) certify(r tree.Record) {
 	if o := c.v.Object(r.Object); o.Exists() && o.Kind != r.Kind && r.Op != tree.OpRemove {
 		c.note(protocol.NotSet, r, o) // an object never changes its kind
 		return

@@ -37,6 +37,7 @@ type partition struct {
 	mint    *tree.Mint
 	objects map[tree.ID]tree.Object
 	log     []tree.Record
+	sets    []protocol.AtomicSet
 }
 
 type cleaner interface{ Cleanup(func()) }
@@ -122,7 +123,7 @@ func (p *partition) do(history string) *partition {
 
 func (p *partition) batch() protocol.Batch {
 	known := slices.DeleteFunc(slices.Collect(maps.Values(p.objects)), func(o tree.Object) bool { return !o.Exists() })
-	return protocol.Batch{ID: p.mint.Next(), Node: "n", Records: p.log, Leading: len(p.log), Context: known}
+	return protocol.Batch{ID: p.mint.Next(), Node: "n", Records: p.log, Leading: len(p.log), Context: known, Atomic: p.sets}
 }
 
 func (p *partition) reintegrate(batch protocol.Batch) protocol.Outcome {
@@ -131,7 +132,7 @@ func (p *partition) reintegrate(batch protocol.Batch) protocol.Outcome {
 
 func (p *partition) send() {
 	p.reintegrate(p.batch())
-	p.log = nil
+	p.log, p.sets = nil, nil
 }
 
 // checkTree checks that at Vice all objects hang from the root, and that each directory
@@ -335,6 +336,12 @@ func drawBatch(rt *rapid.T, p *partition) protocol.Batch {
 		db.Files[i] = protocol.DatabaseFile{Object: id.Draw(rt, "file"), Local: contents.Draw(rt, "local")}
 	}
 	batch.Databases = []protocol.Database{db}[:rapid.IntRange(0, 1).Draw(rt, "databases")]
+	batch.Atomic = make([]protocol.AtomicSet, 2)
+	for _, r := range batch.Records {
+		if i := rapid.IntRange(-2, 1).Draw(rt, "set"); i >= 0 {
+			batch.Atomic[i].Records = append(batch.Atomic[i].Records, r.ID)
+		}
+	}
 	return batch
 }
 
@@ -345,6 +352,14 @@ func TestAnyValidBatchLeavesASoundTree(t *testing.T) {
 		batch := drawBatch(rt, p)
 		if _, err := p.vice.Reintegrate(ctx, p.volume, batch); err != nil && !errors.Is(err, protocol.ErrInvalid) {
 			rt.Fatal(err)
+		}
+		if err := p.checkTree(); err != nil {
+			rt.Fatal(err)
+		}
+		for _, c := range must(p.vice.Conflicts(ctx, p.volume)) {
+			if c.Kind == protocol.SetKept {
+				_ = p.vice.Resolve(ctx, p.volume, protocol.Resolution{Conflict: c.ID, Choice: protocol.KeepLocal, Node: "n"}) // it may refuse
+			}
 		}
 		if err := p.checkTree(); err != nil {
 			rt.Fatal(err)

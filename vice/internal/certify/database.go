@@ -20,6 +20,8 @@ type database struct {
 	written map[tree.ID]content.Ref
 
 	judged, diverted bool
+	// keptIn is the directory of the last kept set that has changed it.
+	keptIn *keptDir
 }
 
 // indexDatabases finds the database, if any, of each object of records.

@@ -15,6 +15,8 @@ type editor struct {
 	v    Volume
 	node string
 	now  int64
+	// opened has the conflicts that open has stored, in order.
+	opened []tree.ID
 	// crowded has the last number that keptName gave beside a name with many kept copies.
 	crowded map[tree.Link]int
 }
@@ -86,6 +88,7 @@ func (e *editor) open(conflict protocol.Conflict) {
 	conflict.Time = e.now
 	conflict.Path = tree.Path(e.v, conflict.Name)
 	e.v.PutConflict(Current(e.v, conflict))
+	e.opened = append(e.opened, conflict.ID)
 }
 
 func (e *editor) close(conflict protocol.Conflict) {

@@ -88,7 +88,7 @@ func (c *certifier) spare(o tree.Object, r tree.Record) {
 	if c.isHusk(o) {
 		return
 	}
-	if !c.explained[o.ID] {
+	if !c.explained[o.ID] || c.inSet {
 		c.note(protocol.NotRemoved, r, o)
 	}
 	c.explained[o.Links[0].Dir] = true
@@ -121,13 +121,19 @@ func (c *certifier) mayUnlink(o tree.Object, r tree.Record) bool {
 }
 
 // locate finds the name of o that a node means by name: a node that has not
-// yet heard of a conflict still knows a kept copy by the name that it wanted.
+// yet heard of a conflict still knows a kept copy by the name that it wanted,
+// and what is in a kept directory by its place outside.
 func (c *certifier) locate(o tree.Object, name tree.Link) (tree.Link, bool) {
 	if o.HasLink(name) {
 		return name, true
 	}
 	if !o.Exists() {
 		return name, false
+	}
+	for _, link := range o.Links {
+		if link.Name == name.Name && isCopyOf(link.Dir, name.Dir) {
+			return link, true
+		}
 	}
 	conflict, found := c.v.Conflict(o.ID)
 	return conflict.KeptName, found && conflict.HasKeptCopy() && conflict.Name == name
@@ -219,11 +225,13 @@ func (c *certifier) give(o tree.Object, name tree.Link, r tree.Record, place fun
 	switch {
 	case victimIsKept && keptName != name && c.mayReplace(o, victim, r):
 		// The node has saved anew a file whose last version was set aside.
-		conflict, _ := c.v.Conflict(victim.ID)
+		conflict, found := c.v.Conflict(victim.ID)
 		place(keptName, victim.ID)
-		c.v.DeleteConflict(victim.ID)
-		conflict.ID = o.ID
-		c.setAside(conflict, c.bases[victim.ID])
+		if found && conflict.KeptName == keptName { // or else it is in a kept directory
+			c.v.DeleteConflict(victim.ID)
+			conflict.ID = o.ID
+			c.setAside(conflict, c.bases[victim.ID])
+		}
 	case !other.Exists():
 		place(name, tree.ID{})
 	case c.mayReplace(o, other, r):

@@ -17,6 +17,8 @@ func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now in
 	r.noteCompanions()
 	var err error
 	switch {
+	case conflict.Kind == protocol.SetKept && conflict.HasKeptCopy():
+		err = r.resolveSet(resolution.Choice)
 	case resolution.Choice == protocol.KeepLocal:
 		err = r.keepLocal()
 	case resolution.Choice == protocol.KeepServer:

@@ -130,17 +130,20 @@ func (l *Ledger) Apply(index uint64, data []byte) error {
 	if index <= l.Applied() {
 		return nil
 	}
-	var entry Entry
-	if err := cbor.Unmarshal(data, &entry); err != nil {
-		return fmt.Errorf("entry %d of the log is damaged: %w", index, err)
-	}
-	var stale bool
-	err := l.db.Update(nil, func(tx *kv.Tx) error {
+	var (
+		entry Entry
+		stale bool
+	)
+	err := l.db.Update(nil, func(tx *kv.Tx) (err error) {
 		if err := Check(tx); err != nil {
 			return err
 		}
+		var whole bool
+		if entry, whole, err = decode(tx, data); err != nil {
+			return fmt.Errorf("it is damaged: %w", err)
+		}
 		positions.Put(tx, nil, position{Applied: index})
-		if stale = isStale(tx, entry); stale {
+		if stale = !whole || isStale(tx, entry); stale {
 			return nil
 		}
 		tx.Replay(entry.Changes)
@@ -149,6 +152,7 @@ func (l *Ledger) Apply(index uint64, data []byte) error {
 		}
 		if entry.Fence {
 			fences.Put(tx, nil, index)
+			dropPieces(tx)
 		}
 		return nil
 	})

@@ -4,6 +4,7 @@ package relay
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -26,6 +27,8 @@ type Member struct {
 	disk    *disk.Guard
 
 	revoked atomic.Pointer[revocations]
+	// unreported has, for each uploader, the time of its first Put that the leader has not heard of.
+	unreported sync.Map
 }
 
 var (
@@ -45,6 +48,7 @@ func (m *Member) CutOff() bool { return m.replica.CutOff() }
 // leader is the calls that only the leader can answer.
 type leader interface {
 	protocol.Service
+	protocol.UploadKeeper
 	protocol.Revoker
 	CloneVolume(ctx context.Context, source, name string, readOnly bool) (protocol.Volume, error)
 	SetMembers(ctx context.Context, members map[string]string) error
@@ -63,6 +67,13 @@ func (s self) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch)
 		return protocol.Outcome{}, err
 	}
 	return s.Service.Reintegrate(ctx, id, batch)
+}
+
+func (s self) Stage(ctx context.Context, id tree.ID, staged protocol.Staged, index int, part []byte) error {
+	if err := s.disk.RoomForBatch(int64(len(part))); err != nil {
+		return err
+	}
+	return s.Service.Stage(ctx, id, staged, index, part)
 }
 
 // atLeader makes a call once, at the leader, and gives it up if that changes.
@@ -98,6 +109,20 @@ func (m *Member) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Bat
 		return err
 	})
 	return outcome, err
+}
+
+// Stage implements protocol.Service.
+func (m *Member) Stage(ctx context.Context, id tree.ID, staged protocol.Staged, index int, part []byte) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.Stage(ctx, id, staged, index, part) })
+}
+
+// CommitStaged implements protocol.Service.
+func (m *Member) CommitStaged(ctx context.Context, id tree.ID, staged protocol.Staged) (outcome protocol.Outcome, missing []int, err error) {
+	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
+		outcome, missing, err = l.CommitStaged(ctx, id, staged)
+		return err
+	})
+	return outcome, missing, err
 }
 
 // Resolve implements protocol.Service.

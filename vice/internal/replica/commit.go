@@ -57,6 +57,44 @@ func (r *Replica) Commit(ctx context.Context, subjects []tree.ID, prepare func()
 // propose returns once entry has been committed and applied here.
 func (r *Replica) propose(ctx context.Context, entry ledger.Entry) (index uint64, err error) {
 	data := entry.Encode()
+	if len(data) > ledger.MaxEntry {
+		if data, err = r.proposePieces(ctx, data); err != nil {
+			return 0, err
+		}
+	}
+	return r.proposeEncoded(ctx, data)
+}
+
+// proposePieces commits the pieces of a large entry, and returns their assembly.
+func (r *Replica) proposePieces(ctx context.Context, data []byte) ([]byte, error) {
+	// The disk is to hold the pieces, in the log and as rows, and then the entry's own rows.
+	if err := errors.Join(r.config.Room(3*int64(len(data))), r.requirePieces(ctx)); err != nil {
+		return nil, err
+	}
+	return r.ledger.Split(tree.NewMint().Next(), data, func(piece []byte) error {
+		_, err := r.proposeEncoded(ctx, piece)
+		return err
+	})
+}
+
+// requirePieces fails if a member that answers is of a release that would stop at an assembly.
+func (r *Replica) requirePieces(ctx context.Context) error {
+	const revision = 2
+	for _, member := range r.Members() {
+		if member.Link == nil || member.Silent {
+			continue
+		}
+		ctx, cancel := context.WithTimeout(ctx, greetTimeout)
+		err := member.Link.Require(ctx, revision)
+		cancel()
+		if errors.Is(err, protocol.ErrTooOld) {
+			return protocol.Errorf(protocol.ErrTooOld, "member %s of Vice is too old for a commit of this size, and must be upgraded first", member.Name)
+		}
+	}
+	return nil
+}
+
+func (r *Replica) proposeEncoded(ctx context.Context, data []byte) (index uint64, err error) {
 	if err := errors.Join(ctx.Err(), r.config.Room(int64(len(data)))); err != nil {
 		return 0, err
 	}

@@ -35,9 +35,9 @@ func (s *Service) fetch(ctx context.Context, id tree.ID, atLeast uint64, use fun
 }
 
 // StreamChanges implements protocol.Streamer.
-func (s *Service) StreamChanges(ctx context.Context, id tree.ID, since, atLeast uint64, use func(protocol.Answer) error) error {
+func (s *Service) StreamChanges(ctx context.Context, id tree.ID, since, atLeast uint64, after protocol.Version, use func(protocol.Answer) error) error {
 	return s.fetch(ctx, id, max(since, atLeast), func(v *volume.Volume) error {
-		page := v.Changes(since)
+		page := v.Changes(since, after)
 		page.Volume = shown(ctx, page.Volume)
 		return use(page)
 	})
@@ -45,7 +45,7 @@ func (s *Service) StreamChanges(ctx context.Context, id tree.ID, since, atLeast 
 
 // Changes implements protocol.Service.
 func (s *Service) Changes(ctx context.Context, id tree.ID, since, atLeast uint64) (page protocol.Changes, err error) {
-	err = s.StreamChanges(ctx, id, since, atLeast, func(a protocol.Answer) error {
+	err = s.StreamChanges(ctx, id, since, atLeast, protocol.Version{}, func(a protocol.Answer) error {
 		page = protocol.Changes{Objects: a.All(), Stamp: a.Stamp, Volume: a.Volume}
 		return nil
 	})
@@ -124,4 +124,16 @@ func (s *Service) Conflicts(ctx context.Context, id tree.ID) (all []protocol.Con
 	})
 	protocol.SortConflicts(all)
 	return all, err
+}
+
+// KeptFiles implements protocol.Service.
+func (s *Service) KeptFiles(ctx context.Context, id, conflict tree.ID) (files []protocol.KeptFile, err error) {
+	if err := s.config.Log.Barrier(ctx); err != nil {
+		return nil, err
+	}
+	err = s.read(ctx, id, func(v *volume.Volume) (err error) {
+		files, err = v.KeptFiles(conflict)
+		return err
+	})
+	return files, err
 }

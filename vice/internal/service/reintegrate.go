@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -16,29 +17,48 @@ import (
 
 // Reintegrate implements protocol.Service.
 func (s *Service) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (outcome protocol.Outcome, err error) {
-	from := volume.Sender{Node: nodeOf(ctx)}
-	batch.Node = cmp.Or(from.Node, batch.Node)
+	from := senderOf(ctx, batch.Node)
+	batch.Node = from.Name
+	if len(batch.Records) > protocol.MaxBatchRecords || len(batch.Databases) > protocol.MaxBatchRecords {
+		return outcome, protocol.Errorf(protocol.ErrInvalid, "a batch holds at most %d records, unless it is staged", protocol.MaxBatchRecords)
+	}
 	if err := batch.Validate(); err != nil {
 		return outcome, err
 	}
+	err = s.write(ctx, id, func(v *volume.Volume) (err error) {
+		var decided bool
+		if outcome, decided = v.Prejudge(withRefusal(ctx, v, from), batch.ID, v.Refusals(batch.Records)); !decided {
+			outcome, err = s.certify(ctx, v, from, batch)
+		}
+		return err
+	})
+	return outcome, err
+}
+
+// senderOf returns the caller, which says that it is the node called name.
+func senderOf(ctx context.Context, name string) volume.Sender {
+	return volume.Sender{Node: nodeOf(ctx), Name: cmp.Or(nodeOf(ctx), name)}
+}
+
+// withRefusal adds to from why the caller may not write to v, if it may not.
+func withRefusal(ctx context.Context, v *volume.Volume, from volume.Sender) volume.Sender {
+	if err := mayWrite(ctx, v.State()); err != nil {
+		from.Refusal = err.Error()
+	}
+	return from
+}
+
+func (s *Service) certify(ctx context.Context, v *volume.Volume, from volume.Sender, batch protocol.Batch) (protocol.Outcome, error) {
 	var stored []content.Ref
 	for _, r := range batch.Records {
 		if !r.Content.IsZero() {
 			stored = append(stored, r.Content)
 		}
 	}
-	err = s.write(ctx, id, func(v *volume.Volume) error {
-		files := s.contents(ctx, v)
-		from.Refusal = ""
-		if err := mayWrite(ctx, v.State()); err != nil {
-			from.Refusal = err.Error()
-		} else {
-			files.ask(stored)
-		}
-		outcome = v.Reintegrate(batch, from, files, s.now())
-		return files.err
-	})
-	return outcome, err
+	files := s.contents(ctx, v)
+	files.ask(stored)
+	outcome := v.Reintegrate(batch, from, files, s.now())
+	return outcome, files.err
 }
 
 // Resolve implements protocol.Service.
@@ -60,13 +80,16 @@ func (s *Service) Resolve(ctx context.Context, id tree.ID, resolution protocol.R
 }
 
 // Expire removes from every volume the old conflict records, the old versions that
-// were kept for merges, and abandoned leases. Call it now and then.
-func (s *Service) Expire(ctx context.Context) error {
+// were kept for merges, abandoned leases and parts, and the notes of uploads that have
+// been idle for longer than uploadGrace. Call it now and then.
+func (s *Service) Expire(ctx context.Context, uploadGrace time.Duration) error {
 	volumes, err := s.Volumes(ctx)
 	for _, state := range volumes {
 		err = errors.Join(err, s.write(ctx, state.ID, func(v *volume.Volume) error {
 			v.ExpireConflicts(s.now())
 			v.ExpireBases(s.now())
+			v.ExpireStagings(s.now())
+			v.ExpireUploads(s.now(), uploadGrace)
 			v.ExpireLeases(func(file, request tree.ID) bool { return s.leases.age(file, request, s.config.Now()) >= abandonedAfter })
 			return nil
 		}))

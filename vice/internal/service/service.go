@@ -50,14 +50,18 @@ type Service struct {
 	writers sync.Map
 	// watched counts the objects that have file callbacks.
 	watched atomic.Int64
-	leases  leaseClock
-	reach   *reach.Sets
+	// large is held by the one large batch that is being committed.
+	large  chan struct{}
+	leases leaseClock
+	reach  *reach.Sets
 }
 
 var _ protocol.Service = (*Service)(nil)
 
 // New returns a Service.
-func New(config Config) *Service { return &Service{config: config, reach: reach.New(config.DB)} }
+func New(config Config) *Service {
+	return &Service{config: config, large: make(chan struct{}, 1), reach: reach.New(config.DB)}
+}
 
 func (s *Service) now() int64 { return s.config.Now().UnixNano() }
 

@@ -19,14 +19,16 @@ type policy struct {
 	interval time.Duration
 	// grace shortens Config.UploadGrace.
 	grace time.Duration
+	// patience does the same for a node that pauses in a long upload.
+	patience time.Duration
 	// share is how much of a pack must be garbage for it to be rewritten.
 	share float64
 }
 
 var policies = map[disk.Pressure]policy{
-	disk.Roomy: {interval: time.Hour, grace: math.MaxInt64, share: 0.5},
-	disk.Tight: {interval: 5 * time.Minute, grace: time.Hour, share: 0.25},
-	disk.Full:  {interval: 5 * time.Second, grace: 10 * time.Minute, share: 0.05},
+	disk.Roomy: {interval: time.Hour, grace: math.MaxInt64, patience: math.MaxInt64, share: 0.5},
+	disk.Tight: {interval: 5 * time.Minute, grace: time.Hour, patience: math.MaxInt64, share: 0.25},
+	disk.Full:  {interval: 5 * time.Second, grace: 10 * time.Minute, patience: 10 * time.Minute, share: 0.05},
 }
 
 func (k *Keeper) policy() policy {
@@ -42,7 +44,7 @@ func (k *Keeper) collectIsDue(since time.Duration) bool {
 // tidy collects garbage. The leader first lets go of what the group no longer needs.
 func (k *Keeper) tidy(ctx context.Context) (err error) {
 	if k.config.Replica.Leads() {
-		err = errors.Join(k.config.Service.Expire(ctx), k.config.Service.TrimHistory(ctx, service.KeptRemovals), k.config.Service.FoldLayers(ctx))
+		err = errors.Join(k.config.Service.Expire(ctx, max(k.config.UploadGrace, volume.AbandonedAfter)), k.config.Service.TrimHistory(ctx, service.KeptRemovals), k.config.Service.FoldLayers(ctx))
 	}
 	_, collectErr := k.collect(ctx)
 	return errors.Join(err, collectErr, k.config.Service.TidyShares(ctx))
@@ -63,12 +65,16 @@ func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
 	if err != nil || len(ids) == 0 {
 		return 0, err
 	}
+	uploading, err := k.longestUploads(min(k.config.UploadGrace, policy.patience))
+	if err != nil {
+		return 0, err
+	}
 	pools, collections := map[tree.ID]*chunkstore.Pool{}, map[tree.ID]*chunkstore.Collection{}
 	for _, id := range ids {
 		if pools[id], err = k.config.Chunks.Pool(id); err != nil {
 			return 0, err
 		}
-		collections[id] = pools[id].Collect(min(k.config.UploadGrace, policy.grace))
+		collections[id] = pools[id].Collect(min(k.config.UploadGrace, policy.grace) + uploading[id])
 		defer pools[id].EndCollection()
 	}
 	if err := k.config.Replica.Fence(ctx); err != nil {
@@ -93,6 +99,25 @@ func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
 		k.config.Logger.Info("collected garbage", "bytes", freed)
 	}
 	return freed, err
+}
+
+// UploadReportInterval is how often the leader is to hear of a node that uploads. It is
+// well within any grace, which covers the chunks from before the first report.
+func (k *Keeper) UploadReportInterval() time.Duration {
+	return min(k.config.UploadGrace, policies[disk.Full].grace) / 5
+}
+
+// longestUploads returns for how long nodes have been uploading to each pool without
+// getting to their commits. That extends the pool's grace: an upload can take any time.
+func (k *Keeper) longestUploads(patience time.Duration) (map[tree.ID]time.Duration, error) {
+	longest := map[tree.ID]time.Duration{}
+	return longest, k.config.Service.View(func(tx *kv.Tx) error {
+		for v := range volume.All(tx) {
+			age := v.LongestUpload(time.Now().UnixNano(), patience)
+			longest[v.Pool()], longest[v.ClaimsPool()] = max(longest[v.Pool()], age), age
+		}
+		return nil
+	})
 }
 
 // mark marks what the volumes of a pool need at one moment, and reports whether there are any.

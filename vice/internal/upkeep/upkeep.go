@@ -4,6 +4,7 @@
 //
 // The fuller the disk, the more often it collects garbage, and the shorter the grace
 // of uploads: an hour when room is tight, and 10 minutes when contents are refused.
+// The grace does not run while a node goes on uploading for one commit.
 package upkeep
 
 import (

@@ -40,7 +40,11 @@ func TestANodeThatRestartsOftenPushesOutOnlyItsOwnReceipts(t *testing.T) {
 			return protocol.Batch{ID: mint.Next(), Node: "n", Records: []tree.Record{r}, Leading: 1}
 		}
 		send := func(node string, b protocol.Batch) uint64 {
-			return v.Reintegrate(b, Sender{Node: node}, onlyEmpty{}, 0).Stamp
+			from := Sender{Node: node, Name: b.Node}
+			if outcome, decided := v.Prejudge(from, b.ID, v.Refusals(b.Records)); decided {
+				return outcome.Stamp
+			}
+			return v.Reintegrate(b, from, onlyEmpty{}, 0).Stamp
 		}
 		absent, first := newSession(), newSession()
 		absentStamp := send("absent", absent)

@@ -37,12 +37,46 @@ func (v *Volume) DeleteConflict(id tree.ID) {
 	}
 }
 
+// Plan implements certify.Volume. It sees only what has been flushed.
+func (v *Volume) Plan(conflict tree.ID) certify.Plan {
+	plan, _ := plans.Get(v.tx, conflict[:])
+	return plan
+}
+
+// PutPlan implements certify.Volume.
+func (v *Volume) PutPlan(conflict tree.ID, plan certify.Plan) { v.pending.plans[conflict] = plan }
+
+// PutKeptFiles implements certify.Volume. Discard does not undo it.
+func (v *Volume) PutKeptFiles(conflict tree.ID, files []protocol.KeptFile) {
+	keptFiles.Put(v.tx, conflict[:], files)
+}
+
+// KeptFiles is as protocol.Service describes.
+func (v *Volume) KeptFiles(conflict tree.ID) ([]protocol.KeptFile, error) {
+	c, found := v.Conflict(conflict)
+	if !found || c.Kind != protocol.SetKept {
+		return nil, protocol.Errorf(protocol.ErrNoConflict, "the volume has no conflict %s that is about a set of changes", conflict)
+	}
+	if c.HasKeptCopy() {
+		return certify.KeptFiles(v, c), nil
+	}
+	files, _ := keptFiles.Get(v.tx, conflict[:])
+	return files, nil
+}
+
 func (v *Volume) flushConflicts() {
+	for id, plan := range v.pending.plans {
+		plans.Put(v.tx, id[:], plan)
+	}
 	for id, c := range v.pending.conflicts {
 		if c == nil {
 			conflicts.Delete(v.tx, id[:])
+			keptFiles.Delete(v.tx, id[:])
 		} else {
 			conflicts.Put(v.tx, id[:], *c)
+		}
+		if c == nil || c.Kind == protocol.SetKept && !c.HasKeptCopy() {
+			plans.Delete(v.tx, id[:])
 		}
 	}
 }

@@ -104,6 +104,13 @@ func (v *Volume) Contents(since uint64) iter.Seq[content.Ref] {
 				return
 			}
 		}
+		for _, files := range keptFiles.Scan(v.tx, nil, nil) {
+			for _, file := range files {
+				if !give(file.Local.Content, file.Server.Content) {
+					return
+				}
+			}
+		}
 	}
 }
 

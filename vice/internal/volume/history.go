@@ -12,7 +12,7 @@ import (
 // cached the watched objects, and for a directory also its entries. An object
 // that leaves a directory changes that too, so its new names are enough to look at.
 func (v *Volume) Concerns(since uint64, watched func(tree.ID) bool) bool {
-	page := v.Changes(since)
+	page := v.Changes(since, protocol.Version{})
 	if since < v.state.Horizon || page.Stamp < v.state.Stamp {
 		return true
 	}

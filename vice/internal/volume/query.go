@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"bytes"
 	"iter"
 	"slices"
 
@@ -12,9 +13,9 @@ import (
 // pageObjects is the size from which a page of changes ends with the commit.
 const pageObjects = 8192
 
-// Changes returns the first page of the objects changed after since. Its cost
-// depends on their number alone.
-func (v *Volume) Changes(since uint64) protocol.Answer {
+// Changes returns the first page of the objects changed after since, without those
+// up to after. Its cost depends on their number alone.
+func (v *Volume) Changes(since uint64, after protocol.Version) protocol.Answer {
 	var ids []tree.ID
 	page := protocol.Answer{Stamp: v.state.Stamp, Volume: v.state, Objects: func(yield func(tree.Object, bool) bool) {
 		for _, id := range ids {
@@ -26,14 +27,17 @@ func (v *Volume) Changes(since uint64) protocol.Answer {
 	if since < v.state.Horizon {
 		return page
 	}
-	last := since
+	last, met, skipped := since, 0, kv.Key(kv.Number(after.Stamp), after.Object[:])
 	for key := range history.Scan(v.tx, nil, kv.Number(since+1)) {
 		stamp := kv.NumberOf(key)
-		if len(ids) >= pageObjects && stamp != last {
+		if met >= pageObjects && stamp != last {
 			page.Stamp = last
 			break
 		}
-		ids, last = append(ids, tree.ID(key[8:])), stamp
+		last, met = stamp, met+1
+		if bytes.Compare(key, skipped) > 0 {
+			ids = append(ids, tree.ID(key[8:]))
+		}
 	}
 	return page
 }

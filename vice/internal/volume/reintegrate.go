@@ -33,8 +33,18 @@ type Sender struct {
 	// Node is the node that is proven to send it, if any. Each has its own rows, so
 	// that none can have another's records passed over as done.
 	Node string
+	// Name is what it is called: Node, or else what it says.
+	Name string
 	// Refusal, unless empty, says why it may not write.
 	Refusal string
+}
+
+// key starts the keys of the sender's receipts and stagings.
+func (s Sender) key() []byte { return []byte(s.Node + "\x00" + s.Name + "\x00") }
+
+func (s Sender) sessionKey(batch tree.ID) []byte {
+	session := batch.Session()
+	return kv.Key(s.key(), session[:])
 }
 
 func (v *Volume) sessionKey(session tree.Session) []byte { return kv.Key(v.sender, session[:]) }
@@ -52,35 +62,46 @@ func (v *Volume) IsDone(record tree.ID) bool {
 	return marked
 }
 
-// Reintegrate certifies a valid batch exactly once, and flushes.
-func (v *Volume) Reintegrate(batch protocol.Batch, from Sender, contents certify.Contents, now int64) protocol.Outcome {
+// Prejudge returns the outcome of a batch that is not to be certified: one that has
+// been decided before, or that its sender may not commit. refusals lists its records.
+func (v *Volume) Prejudge(from Sender, batch tree.ID, refusals func(reason string) []protocol.Refusal) (_ protocol.Outcome, decided bool) {
 	v.sender = []byte(from.Node + "\x00")
-	node, session := kv.Key(v.sender, []byte(batch.Node+"\x00")), batch.ID.Session()
-	last, known := receipts.Get(v.tx, kv.Key(node, session[:]))
-	var outcome protocol.Outcome
-	switch order := batch.ID.Compare(last.Batch); {
+	refuse := func(reason string) protocol.Outcome {
+		return protocol.Outcome{Stamp: v.state.Stamp, Refusals: refusals(reason)}
+	}
+	last, _ := receipts.Get(v.tx, from.sessionKey(batch))
+	switch order := batch.Compare(last.Batch); {
 	case order == 0:
-		return last.Outcome
+		return last.Outcome, true
 	case v.state.ReadOnly:
-		return v.refuse(batch, "the volume is a read-only snapshot")
+		return refuse("the volume is a read-only snapshot"), true
 	case order < 0:
 		// The request was long on its way, or comes from an old copy of a node's cache.
-		return v.refuse(batch, from.Refusal)
+		return refuse(from.Refusal), true
 	case from.Refusal != "":
-		outcome = v.refuse(batch, from.Refusal)
+		outcome := refuse(from.Refusal)
+		v.putReceipt(from, batch, outcome)
+		return outcome, true
 	default:
-		outcome = v.certify(batch, contents, now)
+		return protocol.Outcome{}, false
 	}
-	// A refusal gets a receipt too: the node will send the records anew, or cancel
-	// them, and a delayed duplicate of this batch must not commit after that.
-	if !known {
-		v.makeRoomForReceipt(node)
-	}
-	receipts.Put(v.tx, kv.Key(node, session[:]), receipt{Batch: batch.ID, Outcome: outcome})
-	return outcome
 }
 
-func (v *Volume) certify(batch protocol.Batch, contents certify.Contents, now int64) protocol.Outcome {
+// Refusals refuses those of records that are not done, for Prejudge.
+func (v *Volume) Refusals(records []tree.Record) func(reason string) []protocol.Refusal {
+	return func(reason string) (refusals []protocol.Refusal) {
+		for _, r := range records {
+			if !v.IsDone(r.ID) {
+				refusals = append(refusals, protocol.Refusal{Record: r.ID, Reason: reason})
+			}
+		}
+		return refusals
+	}
+}
+
+// Reintegrate certifies a valid batch that Prejudge has not decided, and flushes.
+func (v *Volume) Reintegrate(batch protocol.Batch, from Sender, contents certify.Contents, now int64) protocol.Outcome {
+	v.sender = []byte(from.Node + "\x00")
 	outcome := certify.Batch(v, contents, batch, now)
 	// One such object would keep every node from reading the volume's changes.
 	for _, o := range v.pending.objects {
@@ -89,10 +110,26 @@ func (v *Volume) certify(batch protocol.Batch, contents certify.Contents, now in
 		}
 	}
 	outcome.Stamp = v.Flush().Stamp
-	if len(outcome.Refusals) == 0 {
-		v.markDone(batch)
+	v.putReceipt(from, batch.ID, outcome)
+	if len(outcome.Refusals) > 0 {
+		return outcome
+	}
+	v.markDone(batch)
+	// A batch that has overtaken other records says nothing about the upload of those.
+	if batch.Leading == len(batch.Records) {
+		v.endUpload(from.Node)
 	}
 	return outcome
+}
+
+// putReceipt is for refusals too. The node will send their records anew, or cancel
+// them, and a delayed duplicate of the refused batch must not commit after that.
+func (v *Volume) putReceipt(from Sender, batch tree.ID, outcome protocol.Outcome) {
+	key := from.sessionKey(batch)
+	if _, known := receipts.Get(v.tx, key); !known {
+		v.makeRoomForReceipt(from.key())
+	}
+	receipts.Put(v.tx, key, receipt{Batch: batch, Outcome: outcome})
 }
 
 // makeRoomForReceipt drops a node's oldest receipt if it has keptReceipts. The
@@ -111,17 +148,6 @@ func (v *Volume) makeRoomForReceipt(node []byte) {
 	if kept >= keptReceipts {
 		receipts.Delete(v.tx, oldest)
 	}
-}
-
-// refuse refuses the records that are not done. It changes nothing.
-func (v *Volume) refuse(batch protocol.Batch, reason string) protocol.Outcome {
-	outcome := protocol.Outcome{Stamp: v.state.Stamp}
-	for _, r := range batch.Records {
-		if !v.IsDone(r.ID) {
-			outcome.Refusals = append(outcome.Refusals, protocol.Refusal{Record: r.ID, Reason: reason})
-		}
-	}
-	return outcome
 }
 
 func (v *Volume) markDone(batch protocol.Batch) {

@@ -13,17 +13,23 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/certify"
 )
 
 // The tables of a volume's scope. Its tree is in layers.
 const (
-	states    kv.Table[protocol.Volume]   = 's' // one row
-	history   kv.Table[struct{}]          = 'h' // by stamp and ID: each object at its last change
-	conflicts kv.Table[protocol.Conflict] = 'c' // by ID
-	floors    kv.Table[floor]             = 'f' // by sender and session
-	marks     kv.Table[struct{}]          = 'm' // by sender and record: done, and above its session's floor
-	receipts  kv.Table[receipt]           = 'r' // by sender, node and session
-	bases     kv.Table[base]              = 'b' // by stamp and hash
+	states    kv.Table[protocol.Volume]     = 's' // one row
+	history   kv.Table[struct{}]            = 'h' // by stamp and ID: each object at its last change
+	conflicts kv.Table[protocol.Conflict]   = 'c' // by ID
+	floors    kv.Table[floor]               = 'f' // by sender and session
+	marks     kv.Table[struct{}]            = 'm' // by sender and record: done, and above its session's floor
+	receipts  kv.Table[receipt]             = 'r' // by sender, node and session
+	bases     kv.Table[base]                = 'b' // by stamp and hash
+	plans     kv.Table[certify.Plan]        = 'a' // by conflict, while it is open
+	keptFiles kv.Table[[]protocol.KeptFile] = 'e' // by conflict, once it is resolved
+	stagings  kv.Table[staging]             = 'g' // by sender, node and session
+	parts     kv.Table[[]byte]              = 'p' // by the same, and index
+	uploads   kv.Table[upload]              = 'u' // by sender
 )
 
 // Scope returns the prefix of a volume's rows.
@@ -50,11 +56,15 @@ type edits struct {
 	entries map[tree.ID]map[string]tree.ID
 	// conflicts has nil for a deleted record.
 	conflicts map[tree.ID]*protocol.Conflict
+	plans     map[tree.ID]certify.Plan
 	bases     []content.Ref
 }
 
 func noEdits() edits {
-	return edits{objects: map[tree.ID]tree.Object{}, entries: map[tree.ID]map[string]tree.ID{}, conflicts: map[tree.ID]*protocol.Conflict{}}
+	return edits{
+		objects: map[tree.ID]tree.Object{}, entries: map[tree.ID]map[string]tree.ID{},
+		conflicts: map[tree.ID]*protocol.Conflict{}, plans: map[tree.ID]certify.Plan{},
+	}
 }
 
 // Open reads the volume whose Scope tx has.

@@ -1,0 +1,228 @@
+package certify
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// setResolver resolves an open SetKept conflict. It remembers its first failure.
+type setResolver struct {
+	*resolver
+	// copies are those of the plan that are still in the kept directory, by their IDs.
+	copies map[tree.ID]Copy
+	// parked has the names in the kept directory at which moved originals wait for their own.
+	parked map[tree.ID][]tree.Link
+
+	// files are the versions that the closed record keeps, and saved their contents.
+	files []protocol.KeptFile
+	saved map[content.Ref]bool
+	err   error
+}
+
+func (r *resolver) resolveSet(choice protocol.Choice) error {
+	s := &setResolver{
+		resolver: r, copies: map[tree.ID]Copy{}, parked: map[tree.ID][]tree.Link{},
+		files: KeptFiles(r.v, r.conflict), saved: map[content.Ref]bool{{}: true},
+	}
+	for _, file := range s.files {
+		s.saved[file.Local.Content], s.saved[file.Server.Content] = true, true
+	}
+	switch kept := listTree(r.v, r.conflict.KeptName); choice {
+	case protocol.KeepServer:
+		s.drop(kept)
+	case protocol.KeepLocal:
+		s.putInPlace(kept, r.v.Plan(r.conflict.ID))
+	default:
+		return protocol.Errorf(protocol.ErrInvalid, "the conflict at %q is about a set of changes: keep local or server, after any edits in %q", r.conflict.Path, r.conflict.KeptPath)
+	}
+	r.v.PutKeptFiles(r.conflict.ID, s.files)
+	return s.err
+}
+
+func (s *setResolver) do(r tree.Record) {
+	r.Time = s.now
+	if err := s.perform(r); err != nil && s.err == nil {
+		s.err = protocol.Errorf(protocol.ErrInvalid, "cannot %s %q as %s did: %v; move what you want out of %q, and keep server",
+			r.Op, s.pathOf(r.Object), s.conflict.LocalNode, err, s.conflict.KeptPath)
+	}
+}
+
+func (s *setResolver) pathOf(id tree.ID) string {
+	if links := s.v.Object(id).Links; len(links) > 0 {
+		return tree.Path(s.v, links[0])
+	}
+	return "."
+}
+
+// save keeps in the record a version that is about to go.
+func (s *setResolver) save(o tree.Object) {
+	if !s.saved[o.Content] {
+		s.files, s.saved[o.Content] = append(s.files, protocol.KeptFile{Path: s.pathOf(o.ID), Server: protocol.VersionOf(o)}), true
+	}
+}
+
+func (s *setResolver) drop(e entry) {
+	for _, child := range e.entries {
+		s.drop(child)
+	}
+	s.do(tree.Record{Op: tree.OpRemove, Object: e.id, From: e.name})
+}
+
+func (s *setResolver) putInPlace(kept entry, plan Plan) {
+	present := map[tree.ID]bool{}
+	kept.mark(present)
+	copyOf := map[tree.ID]tree.ID{}
+	for _, c := range plan.Copies {
+		if present[c.Was.ID] {
+			s.copies[c.Was.ID], copyOf[c.Original] = c, c.Was.ID
+		}
+	}
+	for _, change := range plan.Attributes {
+		id := change.Object
+		if !s.v.Object(id).Exists() {
+			id = copyOf[id]
+		}
+		if !id.IsZero() {
+			s.do(tree.Record{Op: tree.OpSet, Object: id, Attribute: change.Attribute, Value: change.Value})
+		}
+	}
+	s.takeNames(plan.Removals, copyOf, kept.id)
+	s.place(kept, s.conflict.Name)
+}
+
+// takeNames carries out removals. What is to get another name is parked in the directory parking.
+func (s *setResolver) takeNames(removals []Removal, copyOf map[tree.ID]tree.ID, parking tree.ID) {
+	var dirs []tree.ID
+	doomed := map[tree.ID]bool{}
+	for i, removal := range removals {
+		switch o, name := removal.subject(s.v); {
+		case !o.Exists():
+		case !copyOf[o.ID].IsZero() && (removal.Moved || !removal.Last && len(o.Links) == 1):
+			// Moves can trade names, so each object gives up its own before any takes another.
+			spot := s.keptName(tree.Link{Dir: parking, Name: fmt.Sprint(i)}, s.node)
+			s.do(tree.Record{Op: tree.OpRename, Object: o.ID, From: name, To: spot})
+			s.parked[o.ID] = append(s.parked[o.ID], spot)
+		case removal.Moved && removal.Last: // its copy has been removed since, by the set or by a person
+		case o.Kind == tree.Dir:
+			dirs, doomed[o.ID] = append(dirs, o.ID), true
+		case !removal.Moved || len(o.Links) > 1:
+			s.save(o)
+			s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: name})
+		}
+	}
+	// A directory stays with what others have put in it.
+	for _, id := range dirs {
+		for o := s.v.Object(id); doomed[o.ID] && o.Exists() && s.v.IsEmpty(o.ID); o = s.v.Object(o.Links[0].Dir) {
+			s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: o.Links[0]})
+		}
+	}
+}
+
+func (e entry) mark(ids map[tree.ID]bool) {
+	ids[e.id] = true
+	for _, child := range e.entries {
+		child.mark(ids)
+	}
+}
+
+// place puts what a kept directory has at e in the volume at name. An original that
+// still exists takes the changes of its copy, and so keeps its other names and what
+// other nodes have added to it.
+func (s *setResolver) place(e entry, name tree.Link) {
+	o, copied := s.v.Object(e.id), s.copies[e.id]
+	heir := s.v.Object(copied.Original)
+	isWritten := copied.Written || o.Content != copied.Was.Content
+	switch other := s.v.Lookup(name); {
+	case heir.Exists() && heir.Kind == o.Kind:
+		isNew := e.name != copied.At && o.Kind != tree.Dir
+		if e.name == name { // its directory has been put in place with it
+			e.name = s.keptName(name, s.node)
+			s.move(o, name, e.name)
+		}
+		s.inherit(heir, o, copied, isWritten)
+		s.giveName(heir.ID, name, isNew)
+	case o.Kind == tree.Dir && other.Kind == tree.Dir && other.ID != o.ID:
+		heir = other
+	case o.Kind != tree.Dir && e.name == copied.At && !isWritten: // only the other side has changed it, by removing it
+	default:
+		heir = o
+		if name != e.name {
+			s.clear(name)
+			s.do(tree.Record{Op: tree.OpRename, Object: o.ID, From: e.name, To: name})
+		}
+	}
+	for _, child := range e.entries {
+		s.place(child, tree.Link{Dir: heir.ID, Name: child.name.Name})
+	}
+	if heir.ID == o.ID {
+		return
+	}
+	if len(o.Links) == 1 {
+		s.unpark(heir.ID)
+	}
+	s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: e.name})
+}
+
+// inherit gives an original the contents of its copy o, and what has been set on o since it was kept.
+func (s *setResolver) inherit(original, o tree.Object, copied Copy, isWritten bool) {
+	if isWritten {
+		s.save(original)
+		s.rewrite(original, o.Content, s.conflict.ID, o.Mtime)
+	}
+	attributes := []tree.Attribute{tree.Mode, tree.UID, tree.GID}
+	for _, name := range slices.Concat(slices.Sorted(maps.Keys(copied.Was.Xattrs)), slices.Sorted(maps.Keys(o.Xattrs))) {
+		attributes = append(attributes, tree.Attribute(name))
+	}
+	for _, a := range attributes {
+		if o.Get(a) != copied.Was.Get(a) {
+			s.do(tree.Record{Op: tree.OpSet, Object: original.ID, Attribute: a, Value: o.Get(a)})
+		}
+	}
+}
+
+// giveName moves a parked original to name. One that is not parked gets it as a further name, if isNew.
+func (s *setResolver) giveName(id tree.ID, name tree.Link, isNew bool) {
+	spots := s.parked[id]
+	switch {
+	case s.v.Object(id).HasLink(name):
+	case len(spots) > 0:
+		s.clear(name)
+		s.do(tree.Record{Op: tree.OpRename, Object: id, From: spots[0], To: name})
+		s.parked[id] = spots[1:]
+	case isNew:
+		s.clear(name)
+		s.do(tree.Record{Op: tree.OpLink, Object: id, To: name})
+	}
+}
+
+// unpark takes the spots from an original that has got all its names.
+func (s *setResolver) unpark(id tree.ID) {
+	for _, spot := range s.parked[id] {
+		s.do(tree.Record{Op: tree.OpRemove, Object: id, From: spot})
+	}
+	delete(s.parked, id)
+}
+
+// clear frees a name. A directory that has entries is kept beside it.
+func (s *setResolver) clear(name tree.Link) {
+	switch o := s.v.Lookup(name); {
+	case !o.Exists():
+	case s.v.IsEmpty(o.ID):
+		s.save(o)
+		s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: name})
+	default:
+		kept := s.keptName(name, o.Author)
+		s.move(o, name, kept)
+		conflict, found := s.v.Conflict(o.ID)
+		if !found || !conflict.HasKeptCopy() {
+			conflict = protocol.Conflict{ID: o.ID, Kind: protocol.NameTaken, Name: name, LocalNode: o.Author, ServerNode: s.conflict.LocalNode}
+		}
+		conflict.KeptName = kept
+		s.open(conflict)
+	}
+}

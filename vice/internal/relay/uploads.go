@@ -1,0 +1,49 @@
+package relay
+
+import (
+	"context"
+	"time"
+
+	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
+
+// uploader is a caller that puts chunks in a volume.
+type uploader struct {
+	volume tree.ID
+	name   string
+}
+
+// Chunks implements protocol.Service. Now and then a Put tells the leader that its
+// node is still uploading, so that the chunks of a long upload outlast their grace.
+func (m *Member) Chunks(id tree.ID) content.Store { return keptChunks{m.Service.Chunks(id), m, id} }
+
+type keptChunks struct {
+	content.Store
+	member *Member
+	volume tree.ID
+}
+
+func (c keptChunks) Put(ctx context.Context, chunks []content.Chunk) error {
+	if err := c.Store.Put(ctx, chunks); err != nil {
+		return err
+	}
+	who, _ := protocol.Caller(ctx)
+	key, unreported := uploader{c.volume, who.String()}, &c.member.unreported
+	stored, _ := unreported.LoadOrStore(key, time.Now())
+	since, _ := stored.(time.Time)
+	if time.Since(since) < c.member.keeper.UploadReportInterval() || !unreported.CompareAndDelete(key, stored) {
+		return nil
+	}
+	// The chunks are stored either way. After a failure the next Put tries again.
+	if c.member.KeepUploads(ctx, c.volume) != nil {
+		unreported.Store(key, stored)
+	}
+	return nil
+}
+
+// KeepUploads implements protocol.UploadKeeper.
+func (m *Member) KeepUploads(ctx context.Context, id tree.ID) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.KeepUploads(ctx, id) })
+}
