@@ -115,6 +115,7 @@ func TestWriteThroughWaitsForTheCommitWhileItCan(t *testing.T) {
 	a := site.Node("a", "--disconnect-after", "10m")
 	draft := a.Open("dir-draft", os.O_WRONLY|os.O_CREATE)
 	log := a.Open("log", os.O_WRONLY|os.O_CREATE)
+	a.Sync()
 	for name, call := range map[string]func() error{
 		"close":   func() error { return os.WriteFile(a.Path("f"), []byte("bytes"), 0o644) },
 		"fsync":   func() error { _, err := log.WriteString("line"); return errors.Join(err, log.Sync()) },
@@ -137,7 +138,10 @@ func TestWriteThroughWaitsForTheCommitWhileItCan(t *testing.T) {
 		want(t, "records unsent after "+name, a.Status().PendingRecords, 0)
 	}
 
+	a.Disconnect()
 	a.Write("too-large", rig.Noise(1, 2<<20))
+	a.Reconnect()
+	a.Mkdir("behind-it")
 	want(t, "files held back", a.Status().HeldFiles, 1)
 	a.Remove("too-large")
 

@@ -210,7 +210,9 @@ func TestResolvingDoesNotWaitForAFullVolume(t *testing.T) {
 	a.Write("f", "A")
 	b.Write("f", "B")
 	rig.Converge(t, b, a)
+	a.Disconnect()
 	a.Write("large", rig.Noise(1, 2<<20))
+	a.Reconnect()
 	a.AwaitStatus(func(s control.Status) bool { return s.HeldFiles == 1 })
 	resolve := []string{"conflicts", "resolve", a.Dir, "f", "--keep", "local"}
 	rig.WantRefusal(t, rig.Command(resolve...), "the volume is full", "another node")

@@ -162,10 +162,19 @@ func TestLocksHoldWhileTheirDataTravels(t *testing.T) {
 
 func TestNewFileCanBeLockedWhileALargeOneGoesAfterAnOutage(t *testing.T) {
 	t.Parallel()
-	a := rig.NewSite(t, "locks=Cluster").Node("a", "--disconnect-after", "3s")
+	for _, ordering := range []string{"Ordered", "Independent"} {
+		t.Run(ordering, func(t *testing.T) { lockNewFileBehindALargeOne(t, ordering) })
+	}
+}
+
+func lockNewFileBehindALargeOne(t *testing.T, ordering string) {
+	t.Parallel()
+	// In order, the lock has to wait for all of the large file.
+	size := map[string]int{"Ordered": 2 << 20, "Independent": 16 << 20}[ordering]
+	a := rig.NewSite(t, "locks=Cluster", "ordering="+ordering).Node("a", "--disconnect-after", "3s")
 	a.Link.Cut()
 	a.AwaitState(control.Disconnected)
-	a.Write("large", rig.Noise(1, 16<<20))
+	a.Write("large", rig.Noise(1, size))
 	a.Link.Shape(0, 2*rig.Mbit)
 	before := a.Link.Up.Load()
 	a.Link.Restore()

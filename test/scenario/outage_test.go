@@ -263,7 +263,9 @@ func TestUnsentDataIsNeverEvicted(t *testing.T) {
 	a.Sync()
 	// The volume has no room for this, so it stays unsent while a is connected.
 	files["unsent"] = rig.Noise(99, 2<<20)
+	a.Disconnect()
 	a.Write("unsent", files["unsent"])
+	a.Reconnect()
 	for range 2 {
 		for name, contents := range files {
 			want(t, "the contents of "+name, a.Read(name) == contents, true)
@@ -433,7 +435,7 @@ func TestStaleCopyServesWhileTheLinkIsSilent(t *testing.T) {
 func TestFullVolume(t *testing.T) {
 	t.Parallel()
 	old := rig.Files{"old1": rig.Noise(1, 400<<10), "old2": rig.Noise(2, 400<<10)}
-	a, b := rig.TwoNodes(t, old, "capacity=1Mi")
+	a, b := rig.TwoNodes(t, old, "capacity=1Mi", "ordering=Independent")
 	a.Disconnect()
 	large := rig.Noise(3, 900<<10)
 	a.Save("d/large", large)

@@ -65,9 +65,14 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 		access.PassthroughFrom = passthroughFrom
 	}
 	opened, err := fs.volume.OpenFile(ctx, node, access)
-	if err == nil {
-		*out, err = fs.handleFor(in.Unique, node, opened, false)
+	if err != nil {
+		return fs.status(err)
 	}
+	// The page cache reads only up to the length that it knows, which may be another version's.
+	if !fs.notifier.isSettled() {
+		fs.notifier.forgetAttributes(node)
+	}
+	*out, err = fs.handleFor(in.Unique, node, opened, false)
 	return fs.status(err)
 }
 

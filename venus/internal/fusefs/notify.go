@@ -35,6 +35,13 @@ func (n *notifier) Invalidate(invalidation volume.Invalidation) {
 	n.change(func() { n.queue, n.queued = append(n.queue, invalidation), n.queued+1 })
 }
 
+// isSettled reports whether all invalidations so far have taken effect.
+func (n *notifier) isSettled() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.sent == n.queued
+}
+
 // Settle implements mountstate.Kernel.
 func (n *notifier) Settle(ctx context.Context) error {
 	n.mu.Lock()

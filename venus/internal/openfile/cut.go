@@ -3,6 +3,7 @@ package openfile
 import (
 	"errors"
 
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -73,4 +74,25 @@ func (t *Table) Pin(e *cache.Entry) (*blob.Version, error) {
 func (t *Table) IsNewDraft(node cache.Node) bool {
 	f := t.files[node]
 	return f != nil && f.mark.IsNew
+}
+
+// Withhold is IsNewDraft for a cut, which leaves the creation of such a file behind.
+func (t *Table) Withhold(node cache.Node) bool {
+	if !t.IsNewDraft(node) {
+		return false
+	}
+	t.files[node].isOvertaken = true
+	return true
+}
+
+// keepDirectoryTime is for a new file whose creation later records have overtaken. Applying
+// the creation after them would take its directory's time back.
+func (t *Table) keepDirectoryTime(c *cache.Cache, e *cache.Entry) error {
+	create, _ := c.Log.Get(c.Log.Ledger(e.ID()).Create)
+	dir := c.Object(create.Record.To.Dir)
+	if !dir.Exists() || dir.Mtime == create.Record.Time || c.Totals.Volume.ReadOnly {
+		return nil
+	}
+	mtime := dir.Get(tree.Mtime)
+	return t.config.Perform(c, tree.Record{Op: tree.OpSet, Time: dir.Ctime, Object: dir.ID, Kind: tree.Dir, Attribute: tree.Mtime, Was: mtime, Value: mtime})
 }

@@ -99,6 +99,11 @@ func (t *Table) logBytes(c *cache.Cache, f *file, onDisk blob.State, hasChanged,
 		c.Log.Cross(c.Log.Ledger(e.ID()).Create)
 		hasChanged = onDisk.Size > 0
 	}
+	if f.mark.IsNew && f.isOvertaken {
+		if err := t.keepDirectoryTime(c, e); err != nil {
+			return err
+		}
+	}
 	if !hasChanged {
 		return nil
 	}

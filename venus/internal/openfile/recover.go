@@ -143,7 +143,7 @@ func (t *Table) restore(node cache.Node) (*file, error) {
 	if !isMarked {
 		return f, nil
 	}
-	f.mark, f.openedAt = mark, time.Now()
+	f.mark, f.openedAt, f.isOvertaken = mark, time.Now(), mark.IsNew
 	switch {
 	case mark.Draft != 0 || mark.IsNew:
 		t.config.Trash.Reclaim(mark.Draft)

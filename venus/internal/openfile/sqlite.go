@@ -45,7 +45,7 @@ func (t *Table) recognize(f *file, access Access, isFirst bool) {
 
 // isUsedBySQLite reports whether SQLite is writing f, and so sees to its consistency.
 func (f *file) isUsedBySQLite() bool {
-	return f.editors > 0 && (f.isCompanion || f.isDatabase && sqliteset.HasHeader(f.reader.Load()))
+	return f.editors > 0 && (f.isCompanion || f.isExamined && sqliteset.HasHeader(f.reader.Load()))
 }
 
 // IsDatabase reports whether node is open as a file of a SQLite database.

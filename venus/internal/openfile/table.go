@@ -105,6 +105,8 @@ type file struct {
 	handles
 	// mark is as in the store, while the file is written.
 	mark cache.Mark
+	// isOvertaken is set if later records may have reached Vice before a new draft's creation.
+	isOvertaken bool
 	// flushedAt is set while mark.IsKept rests only on a close whose release may be on its way.
 	flushedAt time.Time
 	// isPassthrough is set if the kernel has been given the blob, for all the handles.

@@ -36,7 +36,7 @@ func (o *Outbox) AwaitCommit(ctx context.Context, patience time.Duration, owes f
 		switch {
 		case !owes(c):
 			return true, nil
-		case !o.failingSince.IsZero() && time.Since(o.failingSince) > patience:
+		case o.failures.last.Sub(o.failures.first) > patience && time.Since(o.failures.last) < patience:
 			return false, errNoCommits
 		case !o.IsSending():
 			return false, ErrHeldBack

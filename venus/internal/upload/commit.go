@@ -3,7 +3,6 @@ package upload
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -78,7 +77,7 @@ func (o *Outbox) settle(e *Epoch, batch changelog.Frozen, outcome protocol.Outco
 	}
 	e.step(settled)
 	o.epochs = slices.DeleteFunc(o.epochs, func(other *Epoch) bool { return other == e })
-	o.failingSince = time.Time{}
+	o.forgetFailures()
 	o.holdRefused(batch.Batch, outcome.Refusals)
 	o.Wake()
 	// The later epochs build on records that were refused, or name objects that have been redirected.

@@ -173,7 +173,7 @@ func (o *Outbox) isWithheld(c *cache.Cache, entry changelog.Entry) bool {
 		return false
 	}
 	file := c.Entry(r.Object)
-	return file != nil && o.config.Files.IsNewDraft(file.Node)
+	return file != nil && o.config.Files.Withhold(file.Node)
 }
 
 // scan takes the next entries, and notes whether they end at a cut.
@@ -389,7 +389,7 @@ func (o *Outbox) rest(changed <-chan struct{}) {
 	case <-changed:
 	default:
 		if len(o.epochs) == 0 {
-			o.failingSince = time.Time{}
+			o.forgetFailures()
 			o.isSending.Store(o.isAgeing() || o.hasHold(func(h hold) bool { return h.reason == "" }))
 			o.config.RoomChanged.Raise()
 		}

@@ -38,9 +38,9 @@ type Files interface {
 	// Pin returns the logged version of a file that has a copy. Writes must be paused. It
 	// fails with content.ErrChanged if a program is writing the file where Venus cannot see.
 	Pin(file *cache.Entry) (*blob.Version, error)
-	// IsNewDraft reports whether a program is still making the first version of a file.
-	// The log then has only its creation and its attributes, on which nothing else depends.
-	IsNewDraft(node cache.Node) bool
+	// Withhold reports whether a program is still making the first version of a file. The
+	// log then has only its creation and its attributes, and later records go without them.
+	Withhold(node cache.Node) bool
 	// IsInTransaction reports whether SQLite is halfway through changing a database.
 	IsInTransaction() bool
 }
@@ -98,8 +98,8 @@ type Outbox struct {
 	wasRefused bool
 	// transactionSince is when cuts began to wait for SQLite, or zero.
 	transactionSince time.Time
-	// failingSince is when sending began to fail, and zero if the last attempt did not.
-	failingSince time.Time
+	// failures is when sending first and last failed since it last got anywhere.
+	failures struct{ first, last time.Time }
 	// extent and outlook are as of the last commit.
 	extent  changelog.Extent
 	outlook outlook

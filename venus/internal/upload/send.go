@@ -35,10 +35,14 @@ func (o *Outbox) Run(ctx context.Context, vice protocol.Service, checked <-chan 
 func (o *Outbox) noteFailure() {
 	o.meta.Lock()
 	defer o.meta.Unlock()
-	if o.failingSince.IsZero() {
-		o.failingSince = time.Now()
+	o.failures.last = time.Now()
+	if o.failures.first.IsZero() {
+		o.failures.first = o.failures.last
 	}
 }
+
+// forgetFailures needs the lock held.
+func (o *Outbox) forgetFailures() { o.failures.first, o.failures.last = time.Time{}, time.Time{} }
 
 // sender keeps epochs on their way over one connection.
 type sender struct {
