@@ -111,12 +111,16 @@ func (f Folder) Remove(name string) {
 // Shell runs a script in the folder, and returns its output.
 func (f Folder) Shell(script string, args ...string) string {
 	f.T.Helper()
-	// The shell changes directory itself: a child that does so before exec holds up this process.
-	output, err := Run(exec.Command("sh", append([]string{"-ec", `cd "$0"; ` + script, f.Dir}, args...)...))
+	output, err := Run(f.shell(script, args))
 	if err != nil {
 		f.T.Fatalf("%s: %v", script, err)
 	}
 	return output
+}
+
+func (f Folder) shell(script string, args []string) *exec.Cmd {
+	// The shell changes directory itself: a child that does so before exec holds up this process.
+	return exec.Command("sh", append([]string{"-ec", `cd "$0"; ` + script, f.Dir}, args...)...)
 }
 
 func (f Folder) readTree() (Files, error) {

@@ -7,16 +7,18 @@ import (
 	"os"
 	"os/exec"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
 )
 
+// Program is the coda that the rig runs: the test binary, unless a test that runs
+// alone names another release. If it is unknown, starting a command reports that.
+var Program, _ = os.Executable()
+
 // Command returns the coda command with the given arguments.
 func Command(args ...string) *exec.Cmd {
-	self, _ := os.Executable() // starting the command reports a failure
-	cmd := exec.Command(self, args...)
+	cmd := exec.Command(Program, args...)
 	cmd.Env = append(os.Environ(), asCoda+"=1")
 	// Should the test die, its mounts and servers go too.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGTERM}
@@ -63,15 +65,14 @@ type Process struct {
 	cmd    *exec.Cmd
 	exited chan struct{}
 
-	mu     sync.Mutex
-	output bytes.Buffer
+	output transcript
 }
 
 // Start starts a coda command. If the test fails, its output is shown under label.
 func Start(t testing.TB, label string, args ...string) *Process {
 	t.Helper()
 	p := &Process{t: t, cmd: Command(args...), exited: make(chan struct{})}
-	p.cmd.Stdout, p.cmd.Stderr = p, p
+	p.cmd.Stdout, p.cmd.Stderr = &p.output, &p.output
 	p.cmd.WaitDelay = time.Second
 	Check(t, p.cmd.Start())
 	go func() {
@@ -86,19 +87,8 @@ func Start(t testing.TB, label string, args ...string) *Process {
 	return p
 }
 
-// Write collects the output.
-func (p *Process) Write(data []byte) (int, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.output.Write(data)
-}
-
 // Output returns what the process has printed so far.
-func (p *Process) Output() string {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.output.String()
-}
+func (p *Process) Output() string { return p.output.String() }
 
 // Pid returns the process's id.
 func (p *Process) Pid() int { return p.cmd.Process.Pid }

@@ -96,6 +96,20 @@ func Eventually(t testing.TB, check func() error) {
 	Within(t, Patience, check)
 }
 
+// Throughout is for what must not happen: it fails the test if check fails at any time within period.
+func Throughout(t testing.TB, period time.Duration, check func() error) {
+	t.Helper()
+	for began := time.Now(); ; time.Sleep(50 * time.Millisecond) {
+		passed := time.Since(began)
+		if err := check(); err != nil {
+			t.Fatalf("after %s: %v", passed.Round(time.Millisecond), err)
+		}
+		if passed > period {
+			return
+		}
+	}
+}
+
 // Site is a Vice with one volume.
 type Site struct {
 	t testing.TB
@@ -109,15 +123,22 @@ type Site struct {
 // NewSite starts Vice and creates the volume, with settings as KEY=VALUE.
 func NewSite(t testing.TB, settings ...string) *Site {
 	t.Helper()
-	NeedFUSE(t)
-	s := &Site{t: t, Dir: t.TempDir(), Address: loopback.AnyPort()}
-	Check(t, os.Chmod(filepath.Dir(s.Dir), 0o755))
-	s.StartVice()
+	s := OpenSite(t, t.TempDir())
 	args := []string{"create", VolumeName}
 	for _, setting := range settings {
 		args = append(args, "--set", setting)
 	}
 	s.Volume(args...)
+	return s
+}
+
+// OpenSite starts Vice on what a site has left in dir, which is a TempDir of the test.
+func OpenSite(t testing.TB, dir string) *Site {
+	t.Helper()
+	NeedFUSE(t)
+	s := &Site{t: t, Dir: dir, Address: loopback.AnyPort()}
+	Check(t, os.Chmod(filepath.Dir(s.Dir), 0o755))
+	s.StartVice()
 	return s
 }
 
