@@ -1,0 +1,97 @@
+package ordering
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+// A shell opens the file of a redirection, and closes a copy of the descriptor, long before its command writes.
+func TestRedirectionPublishesNoEmptyFile(t *testing.T) {
+	t.Parallel()
+	for _, mode := range []string{"WriteBack", "WriteThrough"} {
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			a, b := rig.TwoNodes(t, rig.Files{"rewritten": "old"}, "writeMode="+mode)
+			var commands []*rig.Job
+			for _, name := range []string{"rewritten", "new"} {
+				commands = append(commands, a.Background(`sh -c 'read go; echo NEW' >"$1"`, name))
+			}
+			a.AwaitTree(rig.Files{"rewritten": "", "new": ""})
+			// This outlasts the 20 s after which a file that is being written is sent.
+			rig.Throughout(t, 28*time.Second, func() error { return b.HasTree(rig.Files{"rewritten": "old"}) })
+			for _, command := range commands {
+				command.Proceed()
+				rig.Check(t, command.Wait())
+			}
+			b.AwaitTree(rig.Files{"rewritten": "NEW\n", "new": "NEW\n"})
+		})
+	}
+}
+
+func TestRedirectedLogArrivesAsItGrows(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, nil)
+	logger := a.Background(`exec >log; while :; do echo line; sleep 0.2; done`)
+	seen := ""
+	for range sized(1, 3) {
+		rig.Within(t, promised(25*time.Second), func() error {
+			logger.WantRunning()
+			log := contents(b, "log")
+			if log == absent || log == seen && seen != "" {
+				return fmt.Errorf("b still has %d bytes of the log", len(seen))
+			}
+			seen = log
+			return nil
+		})
+		if seen == "" || !strings.HasPrefix(a.Read("log"), seen) {
+			t.Fatalf("b has %q, which is not a start of the log", seen)
+		}
+	}
+}
+
+func TestRewriteThatDiesWithItsNodeIsUndone(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		files := rig.Files{"uncached": rig.Noise(1, 2*mib), "cached": rig.Noise(2, 2*mib)}
+		site := rig.NewSite(t)
+		b := site.Nodes(1, files)[0]
+		a := site.Node("writer", flags...)
+		a.Read("cached")
+		shell := a.Background(`exec 7>uncached 8>cached; echo half >&8; echo opened; read never`)
+		shell.AwaitOutput("opened")
+		a.Crash()
+		rig.Eventually(t, func() error {
+			if err := syscall.Statfs(a.Dir, new(syscall.Statfs_t)); !errors.Is(err, syscall.ENOTCONN) {
+				return errors.New("the mount is not dead")
+			}
+			return nil
+		})
+		shell.Kill()
+		a.Mount()
+		rig.Converge(t, a, b)
+		b.WantTree(files)
+	})
+}
+
+func TestRewriteThatFindsTheDiskFullIsUndone(t *testing.T) {
+	bothWays(t, func(t *testing.T, flags ...string) {
+		site := rig.NewSite(t)
+		disk := rig.NewDisk(t, site.Dir+"/a-cache")
+		files := rig.Files{"f": rig.Noise(1, 4*mib)}
+		nodes := site.Nodes(2, files, flags...)
+		a, b := nodes[0], nodes[1]
+		disk.Shell(`fallocate -l 2G other 2>/dev/null || test -s other`)
+		if err := os.WriteFile(a.Path("f"), []byte(rig.Noise(2, 4*mib)), 0o644); !errors.Is(err, syscall.ENOSPC) {
+			t.Fatalf("the rewrite gave %v, want ENOSPC", err)
+		}
+		disk.Remove("other")
+		rig.Converge(t, a, b)
+		b.WantTree(files)
+	})
+}
