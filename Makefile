@@ -36,11 +36,11 @@ demo: build fuse-packages ## Show two nodes through an outage, a conflict and co
 	bin/coda demo
 
 # The API server takes minutes to build, so a first `make test` goes without. The
-# slowest package is named first, so that it starts first.
+# slowest packages are named first, so that they start first.
 .PHONY: test
 test: fuse-packages test-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
 	if [ -x bin/etcd ] && [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
-		go test -timeout 40m $(TESTFLAGS) ./test/scenario ./...
+		go test -timeout 40m $(TESTFLAGS) ./test/scenario ./test/ordering ./...
 	cd hack/image && go test ./...
 
 .PHONY: fuse-packages
@@ -51,9 +51,45 @@ fuse-packages:
 .PHONY: test-packages
 test-packages:
 	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate \
+		/usr/share/doc/postgresql/copyright=postgresql \
 		$(if $(filter true,$(CI)),,|| true)
 
 ##@ Develop
+
+# The names of the tests in some files, as a pattern for -run.
+tests-in = ^($(shell sed -n 's/^func \(Test[A-Za-z0-9]*\).*/\1/p' $(1) | paste -sd '|'))$$
+
+OLD_KERNEL_FILES := $(patsubst %,test/scenario/%_test.go,posix syscalls differential restart) test/ordering/kernel_test.go
+RUN ?= $(call tests-in,$(OLD_KERNEL_FILES))|^(TestSQLite|TestHotJournalStaysWithItsDatabase|TestVenusAndKeeperAreReplacedInAnyOrder)$$
+# That kernel has no passthrough, so the runs with --no-passthrough would only repeat the others.
+# Processes start slowly there, so a test that starts 20 and asks little of the kernel is left out too.
+OLD_KERNEL_SKIP := TestKernelServesWithoutVenus|/page_cache|TestMountGivesUpOnAVenusThatCannotStart
+
+.PHONY: test-old-kernel
+test-old-kernel: fuse-packages test-packages ## Run the file system's tests on Linux 6.1, or those that match RUN
+	@hack/require.sh linux.uml=user-mode-linux busybox=busybox-static
+	@hack/old-kernel.sh '$(RUN)' '$(OLD_KERNEL_SKIP)' ./test/ordering ./test/scenario
+
+SIMULATION := ./venus/internal/simulation
+RACE_PACKAGES = $(filter-out %/simulation,$(shell go list ./venus/...)) ./internal/kv ./internal/content \
+	./vice/internal/certify ./vice/internal/service ./vice/internal/volume
+RACE_SCENARIOS := TestAllThatProgramsHoldOutlivesVenus|TestReadersSeeOnlyWholeVersions|TestAppendsFromManyProcesses|TestSaveWhileUploading
+RACE_SCENARIOS := $(RACE_SCENARIOS)|TestWriteAheadLogIsNeverBehindItsData|TestAtomicallyOutlivesVenus|TestWritesThroughAMapping
+RACE_REPORTS := $(CURDIR)/dist/race
+
+# A race in a process that a scenario starts need not fail the test, so all reports go to files.
+.PHONY: test-race
+test-race: export CGO_ENABLED := 1
+test-race: export GORACE := log_path=$(RACE_REPORTS)/report atexit_sleep_ms=0
+test-race: fuse-packages ## Run the core packages' tests, and a few scenarios, under the race detector
+	@hack/require.sh gcc=gcc /usr/include/malloc.h=libc6-dev
+	@rm -rf $(RACE_REPORTS) && mkdir -p $(RACE_REPORTS)
+	status=0; \
+		go test -race $(RACE_PACKAGES) || status=1; \
+		go test -race $(SIMULATION) -skip BrokenRules -rapid.checks 20 || status=1; \
+		go test -race -count=1 ./test/scenario ./test/ordering -run '$(RACE_SCENARIOS)' || status=1; \
+		if grep -rh '' $(RACE_REPORTS); then status=1; fi; \
+		exit $$status
 
 .PHONY: verify
 verify: ## Check the coherence protocols exhaustively, and print the verdicts
@@ -68,7 +104,7 @@ bench: fuse-packages ## As root, measure every target beside its references, int
 	go test -timeout 0 -v ./test/bench -run '^$$' -bench . -benchtime 1x -out $(CURDIR)/dist/bench
 
 .PHONY: soak
-soak: ## Run 100,000 random histories for each property of the simulation, from SEED, and kill Venus 200 times
+soak: ## Run 100,000 random histories for each property of the simulation, from SEED, kill Venus 200 times, and lose 80 nodes
 	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling' \
 		-rapid.checks 100000 -rapid.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
@@ -77,6 +113,7 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./test/scenario -run 'OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|LargeCache' \
 		-parallel 1 -punctual -cached-files 100000
 	go test -count=1 -timeout 0 -v ./test/scenario -run LargeDirectory -entries 500000
+	go test -count=1 -timeout 0 -v ./test/ordering -parallel 1 -full -loss.moments 20 -loss.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./csi -run FSGroup -files 100000
 
 .PHONY: envtest
