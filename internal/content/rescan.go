@@ -128,7 +128,7 @@ func (s *rescan) reusable(ctx context.Context) (Ref, error) {
 		return Ref{}, nil
 	}
 	// The base's last chunks were cut by its end, so they fit only a file that ends there too.
-	hasSameEnd := until == s.base.Size && until == s.limit
+	hasSameEnd := s.limit == s.base.Size && until == s.limit
 	fits := func(node Leaf) bool {
 		return node.Offset == s.size && (node.end() < until || hasSameEnd) && s.accepts(node.Level)
 	}

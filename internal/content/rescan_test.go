@@ -46,9 +46,9 @@ func edit(random *rand.Rand, data []byte, leaves []Leaf) (_ []byte, changed []Ra
 		starts[i] = nearACut(random, leaves, int64(len(data)))
 	}
 	slices.Sort(starts)
+	bounds := slices.Concat(starts, []int64{int64(len(data))})
 	for i, from := range starts {
-		next := append(starts, int64(len(data)))[i+1]
-		to := min(from+random.Int64N(1<<random.IntN(22)+1), next)
+		to := min(from+random.Int64N(1<<random.IntN(22)+1), bounds[i+1])
 		copy(data[from:to], filling(random, int(to-from)))
 		changed = append(changed, Range{from, to})
 	}
