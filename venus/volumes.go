@@ -122,7 +122,7 @@ func (v *Venus) attach(name string, known registration) error {
 	leavePeers := v.joinPeers(name, group, opened)
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
-	hoarded := hoard.New(hoard.Config{Volume: opened, Uplink: s, Space: v.space, Interval: v.config.HoardInterval, Logger: logger})
+	hoarded := hoard.New(hoard.Config{Volume: opened, Uplink: s, Space: v.space, Interval: v.config.HoardInterval, Grace: hoard.DefaultGrace, Logger: logger})
 	running.Go(func() { hoarded.Run(ctx) })
 	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, hoard: hoarded, peers: group, stopSession: func() {
 		leavePeers()

@@ -63,6 +63,12 @@ type Entry struct {
 	Rules    Rules             `cbor:"12,keyasint,omitzero"`
 	// Shed is how many entries a directory had when they last left the cache.
 	Shed int64 `cbor:"13,keyasint,omitzero"`
+	// Deferred are states of Vice's, newer than Base, that wait for the hoard's Switch.
+	Deferred []tree.Object `cbor:"20,keyasint,omitempty"`
+	// Upcoming are the marks that the object will have after the switch.
+	Upcoming Marks `cbor:"21,keyasint,omitzero"`
+	// ShadowOf is, for an entry that is no object of Vice's, the file whose next version it holds.
+	ShadowOf tree.ID `cbor:"22,keyasint,omitzero"`
 }
 
 // Copy is a file's contents on the local disk.
@@ -79,6 +85,8 @@ type Copy struct {
 	Unsent bool `cbor:"6,keyasint,omitzero"`
 	// ReadStale is set once a program has opened the copy although it was stale.
 	ReadStale bool `cbor:"7,keyasint,omitzero"`
+	// Extends is set if a shadow's blob holds only what Content appends to this version.
+	Extends content.Ref `cbor:"20,keyasint,omitzero"`
 }
 
 // Exists reports whether there is a blob.
@@ -152,6 +160,9 @@ type Totals struct {
 	Growth int64 `cbor:"16,keyasint,omitzero"`
 	// Format is the format of the cache that the volume's rows are in. Format 1 left it out.
 	Format int `cbor:"17,keyasint,omitzero"`
+	// Staged is where the last page of changes ended, if those wait for further pages.
+	Staged uint64 `cbor:"20,keyasint,omitzero"`
+	Switch Switch `cbor:"21,keyasint,omitzero"`
 }
 
 // Cache is a cached volume and its log within one transaction. It implements
@@ -170,6 +181,8 @@ type Cache struct {
 	loose   []tree.ID // local states that may no longer be needed
 	watch   *watch
 	effects Effects
+	// wasHoarded holds, during a switch, the changed entries and whether they had a hoard priority.
+	wasHoarded map[tree.ID]bool
 }
 
 // Usage is what programs are doing with a file.
@@ -264,7 +277,17 @@ func (c *Cache) setNode(e *Entry, node Node) {
 // Flush writes the transaction's changes, and returns what else must follow
 // from them once they are committed.
 func (c *Cache) Flush() Effects {
+	c.Index()
+	totalRows.Put(c.tx, nil, c.Totals)
+	c.watch.report(c, &c.effects)
+	return c.effects
+}
+
+// Index writes the entries that have changed so far, and brings the tables that follow
+// them up to date.
+func (c *Cache) Index() {
 	c.loose = append(c.loose, c.Log.Flush()...)
+	c.expediteSettled(c.loose)
 	slices.SortFunc(c.loose, tree.ID.Compare)
 	for _, id := range c.loose {
 		c.release(c.Entry(id))
@@ -281,7 +304,5 @@ func (c *Cache) Flush() Effects {
 		}
 	}
 	c.reindex(changed)
-	totalRows.Put(c.tx, nil, c.Totals)
-	c.watch.report(c, &c.effects)
-	return c.effects
+	c.loose, c.dirty = nil, nil
 }

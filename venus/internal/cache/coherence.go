@@ -13,7 +13,7 @@ import (
 func (c *Cache) reviewWatched(e *Entry) {
 	covered := slices.ContainsFunc(e.Base.Links, func(link tree.Link) bool {
 		dir := c.Entry(link.Dir)
-		return dir != nil && dir.Listed
+		return dir != nil && dir.Listed || link.Dir == hidden
 	})
 	// A directory that others have removed, and that is still in use here, may come back anywhere.
 	mayReturn := e.Listed && e.Local != nil && e.Base.Stamp > 0
@@ -39,19 +39,38 @@ func (c *Cache) Watched() (ids []tree.ID) {
 
 // SetStamp notes that Vice's changes have been learnt up to stamp.
 func (c *Cache) SetStamp(stamp uint64) {
+	couldTarget := c.Totals.CanTarget()
 	c.Totals.Stamp = stamp
+	if !couldTarget && c.Totals.CanTarget() {
+		c.effects.Stirred = true
+	}
 	if stamp >= c.Totals.Volume.Stamp || stamp < c.Totals.CaughtUp {
 		c.Totals.CaughtUp = stamp
 	}
+}
+
+// BeginValidation says that the cache is about to be compared with Vice's objects, as of
+// stamp or later. The hoard does not switch until that is over.
+func (c *Cache) BeginValidation(stamp uint64) {
+	c.Unstage(nil)
+	c.DropTarget()
+	c.Totals.Switch.Latest = max(c.Totals.Switch.Latest, stamp)
 }
 
 // Versions returns the versions of up to limit bases, in order of ID, after the
 // given one. That includes objects made here: Vice may have them by now.
 func (c *Cache) Versions(after tree.ID, limit int) (versions []protocol.Version) {
 	for _, e := range entries.Scan(c.tx, nil, append(after[:], 0)) {
+		if e.IsShadow() {
+			continue
+		}
 		version := protocol.Version{Object: e.ID(), Stamp: e.Base.Stamp}
 		// A directory's base can be ahead of its entries, as when its parent has been listed.
 		if e.Listed && version.Stamp > max(e.ListedAt, c.Totals.CaughtUp) {
+			version.Stamp = 0
+		}
+		// Vice may have gone back to the base, and a parked object may be gone.
+		if len(e.Deferred) > 0 {
 			version.Stamp = 0
 		}
 		if versions = append(versions, version); len(versions) == limit {
@@ -72,11 +91,14 @@ func (c *Cache) Correct(changed []tree.Object) (relist []tree.ID) {
 		case e.Listed && o.Exists():
 			c.touch(e)
 			e.Base.Stamp = 0
+			if len(e.Deferred) > 0 {
+				c.postpone(o)
+			}
 			relist = append(relist, o.ID)
 		default:
 			news = append(news, o)
 		}
 	}
-	c.learn(news)
+	c.receive(news)
 	return relist
 }

@@ -46,6 +46,7 @@ func (r Rules) All() iter.Seq[uint32] {
 // SetRules says which hoard entries take an object in, and its hoard priority. A
 // directory on the way to a hoarded path has a priority but no rules.
 func (c *Cache) SetRules(e *Entry, rules Rules, priority int) {
+	priority = max(priority, e.Upcoming.Priority)
 	if e.Rules != rules || e.Standing.Hoard != priority {
 		c.touch(e)
 		e.Rules, e.Standing.Hoard = rules, priority

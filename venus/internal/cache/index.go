@@ -7,9 +7,10 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// footprint is what the tables of shelves.go and hoarded.go hold of an entry.
+// footprint is what the tables of shelves.go, hoarded.go and deferred.go hold of an entry.
 type footprint struct {
-	isKnown, isListed, isHoardedLink bool
+	isKnown, isListed, isHoardedLink  bool
+	isHoarded, isSwitching, isMissing bool
 
 	links []tree.Link
 	slot  slot
@@ -27,6 +28,7 @@ func footprintOf(e *Entry) footprint {
 	o := e.View()
 	return footprint{
 		isKnown: true, isListed: e.Listed, isHoardedLink: o.Kind == tree.Symlink && o.Exists() && e.Rules != "",
+		isHoarded: e.Standing.Hoard > 0, isSwitching: e.isSwitching(), isMissing: e.IsUpcoming() && e.IsWanted(),
 		links: o.Links, slot: slotOf(e), want: wantOf(e), rules: e.Rules, tally: tallyOf(e), growth: e.growth(),
 	}
 }
@@ -40,6 +42,7 @@ func (c *Cache) reindex(changed []tree.ID) {
 		c.Totals.Growth += now.growth - was.growth
 		c.reshelve(id, was.slot, now.slot, stocks)
 		c.rewant(id, was.want, now.want)
+		c.recountSwitch(id, was, now)
 		if was.rules != now.rules || was.tally != now.tally {
 			sums[was.rules] = sums[was.rules].Plus(was.tally, -1)
 			sums[now.rules] = sums[now.rules].Plus(now.tally, +1)
@@ -52,6 +55,9 @@ func (c *Cache) reindex(changed []tree.ID) {
 		if c.isSuspect(was, now) {
 			c.Suspect(Suspect{Object: id, IsDeep: true, IsMoved: true})
 		}
+	}
+	if !c.Totals.Switch.IsPending() {
+		c.DropTarget()
 	}
 	c.restock(stocks)
 	for rules, change := range sums {

@@ -11,18 +11,18 @@ import (
 
 // Learn takes in changed objects. It keeps those that are cached or belong in a
 // Listed directory, and counts the others. It passes over a state that is no
-// newer than the one it has.
+// newer than the one it has, and defers one that concerns the hoard.
 func (c *Cache) Learn(changed []tree.Object) (unwanted int) {
 	var news []tree.Object
 	for _, o := range changed {
 		switch e := c.Entry(o.ID); {
 		case e == nil && !c.belongs(o):
 			unwanted++
-		case e == nil || coherence.Supersedes(o.Stamp, e.Base.Stamp):
+		case e == nil || coherence.Supersedes(o.Stamp, e.latest().Stamp):
 			news = append(news, o)
 		}
 	}
-	c.learn(news)
+	c.receive(news)
 	return unwanted
 }
 
@@ -41,14 +41,22 @@ func (c *Cache) Install(listing protocol.Listing) {
 	if !subject.Exists() {
 		subject.Stamp = listing.Stamp
 	}
-	c.learn(slices.DeleteFunc(slices.Clone(listing.Objects), func(o tree.Object) bool {
+	c.receive(slices.DeleteFunc(slices.Clone(listing.Objects), func(o tree.Object) bool {
 		e := c.Entry(o.ID)
-		return e == nil && !o.Exists() || e != nil && coherence.Supersedes(e.Base.Stamp, o.Stamp)
+		return e == nil && !o.Exists() || e != nil && coherence.Supersedes(e.latest().Stamp, o.Stamp)
 	}))
-	if dir := c.Entry(subject.ID); dir != nil {
-		c.touch(dir)
-		dir.Listed, dir.ListedAt = dir.View().Kind == tree.Dir, listing.Stamp
+	dir := c.Entry(subject.ID)
+	if dir == nil {
+		return
 	}
+	if !dir.Listed && dir.IsUpcoming() && subject.Stamp > c.Totals.Switch.Target {
+		c.Totals.Switch.IsOvertaken = true
+	}
+	if !dir.Listed && !subject.Exists() {
+		c.expedite(dir) // or it would pass for empty
+	}
+	c.touch(dir)
+	dir.Listed, dir.ListedAt = dir.View().Kind == tree.Dir, listing.Stamp
 }
 
 // learn makes objects the bases of their entries.
@@ -132,6 +140,8 @@ func (c *Cache) Rebase(id tree.ID) {
 // if the node has moved one of them into the other, so that together they would be
 // inside themselves. Vice then sorts out from's next record as it did the last.
 func (c *Cache) Redirect(fromID, toID tree.ID) {
+	c.Expedite(fromID)
+	c.Expedite(toID)
 	from, to := c.Entry(fromID), c.Entry(toID)
 	if from == nil || from.Local == nil || to == nil || !to.Base.Exists() {
 		return

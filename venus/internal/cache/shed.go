@@ -12,9 +12,15 @@ func (c *Cache) Sheddable(dir *Entry) (children []*Entry, ok bool) {
 	if dir == nil || !dir.Listed || dir.Local != nil || dir.LocalNames > 0 || dir.ID() == tree.Root {
 		return nil, false
 	}
+	if dir.Standing.Hoard > 0 && c.Totals.Switch.IsPending() {
+		return nil, false // the switch counts on the listing
+	}
 	for _, h := range names.Scan(c.tx, dir.Base.ID[:], nil) {
 		child := c.Entry(h.Base)
-		if child == nil || child.Local != nil || child.LocalNames > 0 || child.Listed && !c.IsEmpty(child.ID()) || c.usage(child.Node) != Unused {
+		if child == nil || child.Local != nil || child.LocalNames > 0 || child.isSwitching() {
+			return nil, false
+		}
+		if child.Listed && !c.IsEmpty(child.ID()) || c.usage(child.Node) != Unused {
 			return nil, false
 		}
 		children = append(children, child)
@@ -34,10 +40,15 @@ func (c *Cache) Shed(dir *Entry, children []*Entry) {
 			return link.Dir != dir.ID() && other != nil && (other.Listed || other.Local != nil)
 		})
 		if !isElsewhere {
-			c.SetCopy(child, Copy{})
-			nodes.Delete(c.tx, child.Node.key())
-			c.setBase(child, tree.Object{ID: child.ID()})
-			child.Node = 0
+			c.forget(child)
 		}
 	}
+}
+
+// forget drops an entry that has no local state, and that the kernel does not know.
+func (c *Cache) forget(e *Entry) {
+	c.SetCopy(e, Copy{})
+	nodes.Delete(c.tx, e.Node.key())
+	c.setBase(e, tree.Object{ID: e.ID()})
+	e.Node = 0
 }

@@ -37,6 +37,9 @@ type parcel struct {
 // isBatchable reports whether a file gains nothing by being fetched on its own.
 func (f *Fetcher) isBatchable(c *cache.Cache, e *cache.Entry) bool {
 	want := e.View().Content
+	if e.IsShadow() && f.extensible(c, e).Exists() {
+		return false
+	}
 	return !want.IsZero() && want.Size <= SmallFile && want.Level <= 1 && !f.config.Files.IsOpen(e.Node) &&
 		min(e.Copy.Size, want.Size) <= content.MaxChunk && len(sqliteset.CachedBeside(c, e)) == 0
 }

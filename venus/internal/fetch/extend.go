@@ -26,14 +26,22 @@ var errNoExtension = errors.New("the new version does not start with the old")
 // extend appends to a file's copy, if its new version only adds to the old one.
 // Readers then see it grow, and a long log is not copied for the sake of a line.
 func (f *Fetcher) extend(ctx context.Context, vice protocol.Service, id tree.ID) error {
-	var have, want content.Ref
+	var (
+		old      cache.Copy
+		want     content.Ref
+		isShadow bool
+	)
 	err := f.meta.Read(func(c *cache.Cache) error {
-		if e := c.Entry(id); e != nil && e.IsStale() && f.mayExtend(c, e, e.View().Content) {
-			have, want = e.Copy.Content, e.View().Content
+		switch e := c.Entry(id); {
+		case e == nil || e.IsCached():
+		case e.IsShadow():
+			old, want, isShadow = f.extensible(c, e), e.Base.Content, true
+		case e.IsStale() && f.mayExtend(c, e, e.View().Content):
+			old, want = e.Copy, e.View().Content
 		}
 		return nil
 	})
-	if err != nil || want.Size <= have.Size {
+	if err != nil || !old.Exists() || want.Size <= old.Content.Size {
 		return err
 	}
 	var p *partial
@@ -44,7 +52,12 @@ func (f *Fetcher) extend(ctx context.Context, vice protocol.Service, id tree.ID)
 	if err != nil {
 		return err
 	}
-	failure := f.extendFrom(ctx, f.Chunks(vice), p, have)
+	var failure error
+	if !isShadow {
+		failure = f.extendFrom(ctx, f.Chunks(vice), p, old.Content)
+	} else if failure = f.fetchTail(ctx, f.Chunks(vice), p, old); failure == nil {
+		return nil
+	}
 	// Vice may have dropped the old version, and a download can take its room.
 	if errors.Is(failure, content.ErrMissing) || errors.Is(failure, syscall.ENOSPC) {
 		failure = errNoExtension
@@ -62,20 +75,22 @@ func (f *Fetcher) mayExtend(c *cache.Cache, e *cache.Entry, to content.Ref) bool
 		(f.config.Files.IsOpen(e.Node) || e.Copy.Size >= extendAbove && to.Size-e.Copy.Size <= extendStep)
 }
 
+// findTail returns the last chunk of have, if p's version starts with have.
+func (f *Fetcher) findTail(ctx context.Context, chunks content.Source, p *partial, have content.Ref) (content.Leaf, error) {
+	last, isShared, err := content.SharedStart(ctx, charting{chunks, f, p.blob}, have, p.Version)
+	switch {
+	case err != nil:
+	case !isShared:
+		err = errNoExtension
+	case p.Version.Size-have.Size > extendAbove: // much is fetched only once it is sure that the old last chunk is there too
+		err = f.withTail(ctx, chunks, p, last, have.Size, func(io.ReaderAt) error { return nil })
+	}
+	return last, err
+}
+
 // extendFrom collects in p all from the last chunk of have on, and appends what is new.
 func (f *Fetcher) extendFrom(ctx context.Context, chunks content.Source, p *partial, have content.Ref) error {
-	last, isShared, err := content.SharedStart(ctx, charting{chunks, f, p.blob}, have, p.Version)
-	if err != nil {
-		return err
-	} else if !isShared {
-		return errNoExtension
-	}
-	// Much is fetched only once it is sure that the old last chunk is there too.
-	if p.Version.Size-have.Size > extendAbove {
-		if err := f.withTail(ctx, chunks, p, last, have.Size, func(io.ReaderAt) error { return nil }); err != nil {
-			return err
-		}
-	}
+	last, err := f.findTail(ctx, chunks, p, have)
 	for err == nil && have != p.Version {
 		size := min(have.Size+extendStep, p.Version.Size)
 		err = f.withTail(ctx, chunks, p, last, size, func(tail io.ReaderAt) error {
@@ -124,23 +139,32 @@ func (f *Fetcher) append(id tree.ID, from content.Ref, to *content.Manifest, add
 		if e == nil || !e.Copy.Exists() || e.Copy.Content != from || e.Copy.Unsent || !f.mayExtend(c, e, to.Root) {
 			return errNoExtension
 		}
-		// Sealing it again would hide the damage of one that is torn.
-		if state, err := f.config.Blobs.State(e.Copy.Blob); err != nil || !state.IsSealedAt(from.Size) {
-			return errNoExtension
+		if err := f.appendTo(c, e, to.Root, added); err != nil {
+			return err
 		}
-		c.Watch()
-		held := e.Copy
-		bytes, err := f.config.Blobs.Overwrite(held.Blob, held.Size, to.Root.Size, from.Size, added)
-		if err != nil {
-			return errors.Join(err, f.config.Blobs.CutAndSeal(e.Copy.Blob, from.Size))
-		}
-		held.Content, held.Size, held.Bytes, held.ReadStale = to.Root, to.Root.Size, bytes, false
-		f.config.Files.Overwritten(e.Node, held)
-		held.Mtime = e.View().Mtime
-		c.SetCopy(e, held)
-		atlas.NoteScan(c.Tx(), held.Blob, to)
+		atlas.NoteScan(c.Tx(), e.Copy.Blob, to)
 		return nil
 	})
+}
+
+// appendTo turns a file's copy into the version to, which is the copy followed by added.
+func (f *Fetcher) appendTo(c *cache.Cache, e *cache.Entry, to content.Ref, added io.Reader) error {
+	size := e.Copy.Content.Size
+	// Sealing it again would hide the damage of one that is torn.
+	if state, err := f.config.Blobs.State(e.Copy.Blob); err != nil || !state.IsSealedAt(size) {
+		return errNoExtension
+	}
+	c.Watch()
+	held := e.Copy
+	bytes, err := f.config.Blobs.Overwrite(held.Blob, held.Size, to.Size, size, added)
+	if err != nil {
+		return errors.Join(err, f.config.Blobs.CutAndSeal(e.Copy.Blob, size))
+	}
+	held.Content, held.Size, held.Bytes, held.ReadStale = to, to.Size, bytes, false
+	f.config.Files.Overwritten(e.Node, held)
+	held.Mtime = e.View().Mtime
+	c.SetCopy(e, held)
+	return nil
 }
 
 // IsExtension reports whether the version to is longer than from, and is known to start with it.

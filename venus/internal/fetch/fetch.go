@@ -12,6 +12,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
@@ -32,9 +33,29 @@ func (f *Fetcher) Fetch(ctx context.Context, id tree.ID) error {
 	if traffic.ClassOf(ctx) == traffic.Hoard {
 		return f.fetchUntilWanted(ctx, id)
 	}
-	if err := f.joinTransfer(id); err != nil {
-		return err
+	wanted, err := f.joinTransfer(id)
+	if err == nil {
+		err = f.fetchShared(ctx, id)
 	}
+	// The fetch that it has joined may have ended with an older version than was wanted.
+	if err == nil && !wanted.IsZero() && f.lacks(id, wanted) {
+		err = f.fetchShared(ctx, id)
+	}
+	return err
+}
+
+// lacks reports whether a file's copy is neither the given version nor the current one.
+func (f *Fetcher) lacks(id tree.ID, version content.Ref) (lacks bool) {
+	_ = f.meta.Read(func(c *cache.Cache) error { // the open will meet any error
+		e := c.Entry(id)
+		lacks = f.needsDownload(c, e) && e.Copy.Content != version
+		return nil
+	})
+	return lacks
+}
+
+// fetchShared fetches a file once for all the programs that wait for it.
+func (f *Fetcher) fetchShared(ctx context.Context, id tree.ID) error {
 	return f.config.Remote.Share(ctx, fetchKey(id), func(ctx context.Context, vice protocol.Service) error {
 		t := f.takeOver(ctx, id, nil)
 		defer f.endTransfer(t)
@@ -69,18 +90,20 @@ func (f *Fetcher) fetchUntilWanted(ctx context.Context, id tree.ID) error {
 
 func fetchKey(file tree.ID) string { return "fetch" + string(file[:]) }
 
-// joinTransfer tells the transfer of a file, if there is one, which version is wanted by now.
-func (f *Fetcher) joinTransfer(file tree.ID) error {
+// joinTransfer tells the transfer of a file which version is wanted by now, and returns
+// that. With no transfer it returns zero.
+func (f *Fetcher) joinTransfer(file tree.ID) (wanted content.Ref, err error) {
 	f.meta.Lock()
 	defer f.meta.Unlock()
 	t := f.arriving[file]
 	if t == nil {
-		return nil
+		return wanted, nil
 	}
-	return f.meta.View(func(c *cache.Cache) error {
+	err = f.meta.View(func(c *cache.Cache) error {
 		t.wanted = c.Object(file).Content
 		return nil
 	})
+	return t.wanted, err
 }
 
 // goesOn reports whether a shared fetch is to get another version. If not, nobody can join it any more.
@@ -118,12 +141,25 @@ func (f *Fetcher) fetchOne(ctx context.Context, vice protocol.Service, id tree.I
 	if err == nil {
 		err = f.download(ctx, vice, id, reserve)
 	}
-	if errors.Is(err, content.ErrMissing) { // that version may be history by now
-		if err = f.config.Follower.Refresh(ctx, vice, 0); err == nil {
-			err = f.download(ctx, vice, id, reserve)
-		}
+	if !errors.Is(err, content.ErrMissing) {
+		return err
 	}
-	return err
+	// That version may be history by now.
+	if err := f.config.Follower.Refresh(ctx, vice, 0); err != nil {
+		return err
+	}
+	err = f.meta.Write(func(c *cache.Cache) error {
+		// The hoard's present version cannot be completed, so it need not be kept either.
+		if e := c.Entry(id); e != nil && len(e.Deferred) > 0 && (e.Rules != "" || traffic.ClassOf(ctx) != traffic.Hoard) {
+			c.Watch()
+			c.Expedite(id)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return f.download(ctx, vice, id, reserve)
 }
 
 func (f *Fetcher) needsDownload(c *cache.Cache, e *cache.Entry) bool {
@@ -137,20 +173,25 @@ func (f *Fetcher) mayUpdate(c *cache.Cache, e *cache.Entry) bool {
 	return !isWritten(e) && !f.config.IsFenced() && !f.isBound(c, e) && !slices.ContainsFunc(sqliteset.StaleBeside(c, e), isWritten)
 }
 
-// FetchOrGiveUp is Fetch for a file that has a stale copy to fall back on. It
-// stops waiting when Vice falls silent; the fetch goes on.
+// FetchOrGiveUp is Fetch for a file that has a stale copy to fall back on. It returns nil
+// if the file's copy may serve now. The stale one may only while Vice is out of reach or
+// silent, since programs may have read newer versions of other files. The fetch goes on.
 func (f *Fetcher) FetchOrGiveUp(ctx context.Context, id tree.ID) error {
-	ctx, giveUp := context.WithCancel(ctx)
+	patient, giveUp := context.WithCancel(ctx)
 	defer giveUp()
 	go func() {
 		defer giveUp()
 		for !f.config.Remote.Uplink.IsLate() {
 			select {
 			case <-time.After(latePoll):
-			case <-ctx.Done():
+			case <-patient.Done():
 				return
 			}
 		}
 	}()
-	return f.Fetch(ctx, id)
+	err := f.Fetch(patient, id)
+	if remote.IsCutShort(patient, err) {
+		return ctx.Err()
+	}
+	return err
 }

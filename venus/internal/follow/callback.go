@@ -82,6 +82,10 @@ func (f *Follower) Hear(b protocol.Break) error {
 			f.choice.since = time.Now()
 		}
 		noteState(c, b.Volume)
+		// File callbacks cover objects where programs see them, not where deferred changes put them.
+		if c.Totals.Switch.IsPending() {
+			b.Quiet = b.Since
+		}
 		belief.Hear(b.Notice)
 	})
 }

@@ -6,6 +6,7 @@ package follow
 import (
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -30,6 +31,8 @@ type Config struct {
 type Follower struct {
 	// Doubted is raised when there may be something to fetch, or another callback to get.
 	Doubted signal.Signal
+	// Hurried is raised when someone begins to wait for the hoard's switch.
+	Hurried signal.Signal
 
 	config Config
 	meta   *metadata.Store
@@ -37,6 +40,10 @@ type Follower struct {
 	// refreshing is held while changes are fetched and learnt, and guards validation.
 	refreshing sync.Mutex
 	validation *validation
+
+	// waiting counts those who wait for the switch, and stirred is raised when it may have been made.
+	waiting atomic.Int64
+	stirred signal.Signal
 
 	// The volume's lock guards these.
 	belief coherence.Belief
@@ -48,6 +55,9 @@ func New(config Config) *Follower {
 	f := &Follower{config: config, meta: config.Meta}
 	f.belief.Stamp = f.meta.Totals().Stamp
 	f.meta.AfterCommit(func(effects cache.Effects) {
+		if effects.Stirred {
+			f.stirred.Raise()
+		}
 		if effects.Grown {
 			f.belief.Grow()
 			f.Doubted.Raise()

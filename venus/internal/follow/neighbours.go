@@ -60,11 +60,11 @@ func (f *Follower) confirm(ctx context.Context, vice protocol.Service, ids []tre
 	var relist []tree.ID
 	err = f.believe(func(c *cache.Cache, belief *coherence.Belief) {
 		relist = c.Correct(truth.Objects)
-		belief.Fill(truth.Stamp)
+		fill(c, belief, truth.Stamp)
 	})
 	for _, dir := range relist {
 		if err == nil {
-			err = f.List(ctx, vice, dir)
+			err = f.relist(ctx, vice, dir)
 		}
 	}
 	if err != nil {

@@ -7,7 +7,6 @@ import (
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/remote"
 )
 
 // Stamp returns the version up to which Vice's changes have been learnt.
@@ -34,6 +33,7 @@ func (f *Follower) believe(learn func(*cache.Cache, *coherence.Belief)) error {
 	err := f.meta.Update(func(c *cache.Cache) error {
 		c.Watch()
 		learn(c, &f.belief)
+		f.belief.Expect(c.Totals.Switch.Latest) // the hoard cannot switch before the node is there
 		c.SetStamp(f.belief.Stamp)
 		return nil
 	})
@@ -58,42 +58,68 @@ func (f *Follower) Refresh(ctx context.Context, vice protocol.Service, stamp uin
 	}
 	f.refreshing.Lock()
 	defer f.refreshing.Unlock()
-	for since := f.Stamp(); stamp == 0 || since < stamp; since = f.Stamp() {
+	if stamp != 0 && f.Stamp() >= stamp {
+		return nil
+	}
+	return f.catchUp(ctx, vice, stamp, listings{})
+}
+
+// fetchedUpTo returns the stamp after which the changes have yet to be fetched.
+func (f *Follower) fetchedUpTo() uint64 {
+	f.meta.RLock()
+	defer f.meta.RUnlock()
+	return max(f.belief.Stamp, f.meta.Totals().Staged)
+}
+
+// catchUp fetches pages of changes until it has the last, and the node is at stamp or
+// further. The listings enter the cache with that page. The caller holds f.refreshing.
+func (f *Follower) catchUp(ctx context.Context, vice protocol.Service, stamp uint64, l listings) error {
+	since := f.fetchedUpTo()
+	if len(l.all) > 0 {
+		since = min(since, l.stamp())
+	}
+	for {
 		page, err := vice.Changes(ctx, f.config.ID, since, max(stamp, f.newestSeen()))
-		if err == nil {
-			err = f.learn(ctx, vice, since, page)
-		}
 		if err != nil {
 			return err
 		}
 		if stamp == 0 {
 			stamp = page.Volume.Stamp
 		}
-	}
-	return nil
-}
-
-func (f *Follower) learn(ctx context.Context, vice protocol.Service, since uint64, page protocol.Changes) error {
-	validates := since < page.Volume.Horizon
-	if validates {
-		if err := f.revalidate(ctx, vice, since, page.Stamp); err != nil {
-			if !remote.IsCutShort(ctx, err) {
-				f.validation = nil
-			}
+		isLearnt, err := f.takePage(ctx, vice, since, page, l)
+		if err != nil || isLearnt && f.Stamp() >= stamp {
 			return err
 		}
+		if isLearnt {
+			l = listings{}
+		}
+		since = min(page.Stamp, f.fetchedUpTo())
+	}
+}
+
+// takePage takes in the page of the changes after since. Programs see nothing of it until
+// the last page has come, which it reports, for only then is every commit whole.
+func (f *Follower) takePage(ctx context.Context, vice protocol.Service, since uint64, page protocol.Changes, l listings) (isLearnt bool, err error) {
+	if since < page.Volume.Horizon {
+		return true, f.validate(ctx, vice, page, l)
 	}
 	f.validation = nil
-	return f.believe(func(c *cache.Cache, belief *coherence.Belief) {
-		f.choice.Wasted += c.Learn(page.Objects)
+	err = f.believe(func(c *cache.Cache, belief *coherence.Belief) {
 		noteState(c, page.Volume)
-		if validates {
-			belief.EndValidation(since)
-		} else {
-			belief.Learn(since, page.Stamp)
-		}
 		belief.Expect(page.Volume.Stamp)
+		switch {
+		case since > max(belief.Stamp, c.Totals.Staged): // a listing has taken the node back
+		case page.Stamp < page.Volume.Stamp:
+			f.choice.Wasted += c.Stage(page.Objects, page.Stamp, l.concerns())
+		default:
+			changed := c.Unstage(page.Objects)
+			l.fill(c, belief)
+			f.choice.Wasted += c.Learn(changed)
+			belief.Learn(belief.Stamp, page.Stamp)
+			isLearnt = true
+		}
 	})
+	return isLearnt, err
 }
 
 // Anticipate asks for the changes that a batch is about to make, so that they come
@@ -107,9 +133,9 @@ func (f *Follower) Anticipate(ctx context.Context, vice protocol.Service) (end f
 	var asking sync.WaitGroup
 	asking.Go(func() {
 		defer f.refreshing.Unlock()
-		since := f.Stamp()
+		since := f.fetchedUpTo()
 		if page, err := far.NextChanges(ctx, f.config.ID, since, f.newestSeen()); err == nil && page.Stamp > since {
-			_ = f.learn(ctx, vice, since, page) // the outcome of the batch has it asked for again
+			_, _ = f.takePage(ctx, vice, since, page, listings{}) // the outcome of the batch has it asked for again
 		}
 	})
 	return func() {
@@ -136,14 +162,20 @@ func (f *Follower) CatchUp(ctx context.Context, vice protocol.Service) error {
 	if err := f.Check(ctx, vice); err != nil {
 		return err
 	}
-	return f.config.Mount.Settle(ctx)
+	return f.Show(ctx)
 }
 
-// Validate is Check if the volume validates on open, which it reports. If Vice
-// cannot be reached the cache serves.
+// Validate is Check and AwaitSwitch if the volume validates on open, which it reports.
+// If Vice cannot be reached the cache serves.
 func (f *Follower) Validate(ctx context.Context) (validates bool) {
 	if validates = f.meta.Settings().Coherence == protocol.ValidateOnOpen; validates {
-		if err := f.config.Remote.Uplink.Do(ctx, f.Check); err != nil {
+		err := f.config.Remote.Uplink.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
+			if err := f.Check(ctx, vice); err != nil {
+				return err
+			}
+			return f.AwaitSwitch(ctx)
+		})
+		if err != nil {
 			f.config.Logger.Debug("cannot validate the cache", "error", err)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/remote"
 )
 
 // validation is how far the check of a whole cache has come. It outlasts a connection:
@@ -21,10 +22,36 @@ type validation struct {
 	relist []tree.ID
 }
 
-// revalidate checks all that is cached, in batches, for Vice cannot say what has changed.
+// validate brings the node to the stamp of a page in which Vice cannot say what has changed.
+func (f *Follower) validate(ctx context.Context, vice protocol.Service, page protocol.Changes, l listings) error {
+	if len(l.all) > 0 {
+		if err := f.believe(l.fill); err != nil {
+			return err
+		}
+	}
+	since := f.Stamp()
+	err := f.revalidate(ctx, vice, since, page.Stamp)
+	if !remote.IsCutShort(ctx, err) {
+		f.validation = nil
+	}
+	if err != nil {
+		return err
+	}
+	return f.believe(func(c *cache.Cache, belief *coherence.Belief) {
+		noteState(c, page.Volume)
+		belief.EndValidation(since)
+		belief.Expect(page.Volume.Stamp)
+	})
+}
+
+// revalidate checks all that is cached, in batches.
 func (f *Follower) revalidate(ctx context.Context, vice protocol.Service, since, atLeast uint64) error {
 	if f.validation == nil || f.validation.since != since {
-		if err := f.believe(func(_ *cache.Cache, belief *coherence.Belief) { belief.BeginValidation(atLeast) }); err != nil {
+		err := f.believe(func(c *cache.Cache, belief *coherence.Belief) {
+			c.BeginValidation(atLeast)
+			belief.BeginValidation(atLeast)
+		})
+		if err != nil {
 			return err
 		}
 		f.validation = &validation{since: since}
@@ -36,7 +63,7 @@ func (f *Follower) revalidate(ctx context.Context, vice protocol.Service, since,
 		}
 	}
 	for ; len(progress.relist) > 0; progress.relist = progress.relist[1:] {
-		if err := f.List(ctx, vice, progress.relist[0]); err != nil {
+		if err := f.relist(ctx, vice, progress.relist[0]); err != nil {
 			return err
 		}
 	}

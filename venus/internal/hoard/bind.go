@@ -52,6 +52,8 @@ func (b *book) rebind(c *cache.Cache) {
 		}
 	}
 	all.followLinks()
+	c.Consult(b.consultedNames)
+	b.isRebound = true
 	for dir, priority := range all.ways {
 		b.bound[dir] = append(b.bound[dir], binding{Object: dir, Priority: priority})
 	}

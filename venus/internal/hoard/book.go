@@ -62,6 +62,8 @@ type book struct {
 	consulted      map[tree.ID]bool
 	consultedNames map[tree.Link]bool
 	mustRebind     bool
+	// isRebound is set once the rules have been bound since the book was read or cloned.
+	isRebound bool
 }
 
 func readBook(c *cache.Cache) *book {

@@ -66,7 +66,7 @@ func (h *Hoard) revise(plan func(*book) (map[string]hoarding.Profile, error), is
 		return err
 	})
 	if changed {
-		h.book = nil
+		h.book, h.progress.isPlanned = nil, false
 		h.Volume.Stirred.Raise()
 	}
 	return changed && err == nil, err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -21,6 +22,8 @@ const (
 	gather = 100 * time.Millisecond
 	// firstRetry is the least time after which what has failed is tried again.
 	firstRetry = time.Second
+	// DefaultGrace is the usual Config.Grace.
+	DefaultGrace = 5 * time.Second
 )
 
 // Config is what a Hoard works with.
@@ -30,7 +33,10 @@ type Config struct {
 	Space  *space.Space
 	// Interval is the longest time between walks.
 	Interval time.Duration
-	Logger   *slog.Logger
+	// Grace is how long a hoarded path that another node has taken away stays, in case
+	// something takes its place.
+	Grace  time.Duration
+	Logger *slog.Logger
 }
 
 // Hoard is the hoard of one volume. It is safe for concurrent use.
@@ -42,6 +48,9 @@ type Hoard struct {
 	// shedAfter is when it pays to look again for listings that rank below a limit.
 	shedAfter map[priority.Rank]time.Time
 
+	// asked counts the calls of Walk that are under way.
+	asked atomic.Int64
+
 	// mu is taken before the volume's lock.
 	mu sync.Mutex
 	// book is nil until it has been read from the store.
@@ -49,6 +58,7 @@ type Hoard struct {
 	// short holds the priorities at which the last walk ran out of room.
 	short    map[int]bool
 	failures map[tree.ID]failure
+	progress progress
 }
 
 // New returns the hoard of a volume. Run makes it work.
@@ -83,6 +93,7 @@ func (h *Hoard) transact(run func(func(*cache.Cache) error) error, use func(*cac
 func (h *Hoard) Run(ctx context.Context) {
 	for last := ""; ctx.Err() == nil; {
 		stirred, freed, heard := h.Volume.Stirred.Next(), h.Space.Changed.Next(), h.Volume.Follower.Doubted.Next()
+		hurried := h.Volume.Follower.Hurried.Next()
 		err := h.walk(ctx)
 		if err != nil && ctx.Err() == nil && !errors.Is(err, protocol.ErrUnavailable) && err.Error() != last {
 			last = err.Error()
@@ -100,6 +111,7 @@ func (h *Hoard) Run(ctx context.Context) {
 		}
 		select {
 		case <-stirred:
+		case <-hurried:
 		case <-freed:
 		case <-heard:
 		case <-time.After(wait):
@@ -123,6 +135,9 @@ func (h *Hoard) outlook() (wait time.Duration, isShort bool) {
 	for _, f := range h.failures {
 		wait = min(wait, max(time.Until(f.retry), firstRetry))
 	}
+	if left, isWaiting := h.graceLeft(); isWaiting && h.Uplink.IsConnected() {
+		wait = min(wait, left)
+	}
 	return wait, len(h.short) > 0
 }
 
@@ -133,6 +148,8 @@ func (h *Hoard) Walk(ctx context.Context) error {
 	clear(h.failures)
 	h.mu.Unlock()
 	defer h.Volume.Stirred.Raise() // what it leaves is for Run
+	h.asked.Add(1)
+	defer h.asked.Add(-1)
 	var err error
 	if !h.Volume.Follower.Belief().IsValid() {
 		err = h.Uplink.Do(ctx, h.Volume.Follower.Check)
@@ -140,8 +157,8 @@ func (h *Hoard) Walk(ctx context.Context) error {
 	if err == nil || errors.Is(err, protocol.ErrUnavailable) {
 		err = h.walk(ctx)
 	}
-	if errors.Is(err, protocol.ErrUnavailable) {
-		return nil
+	if err != nil && !errors.Is(err, protocol.ErrUnavailable) {
+		return err
 	}
-	return err
+	return h.Volume.Mount.Settle(ctx)
 }

@@ -78,10 +78,29 @@ func (w *walker) shed(objects int64, limit priority.Rank) (hasRoom bool, err err
 	if hasRoom = r.Objects+objects <= r.MaxObjects; hasRoom || time.Now().Before(w.shedAfter[limit]) {
 		return hasRoom, nil
 	}
-	if hasRoom, err = w.Space.Shed(objects, limit); !hasRoom && r.Objects >= large {
+	// Shedding can wait for the kernel, the kernel for a lookup, and the lookup for the switch.
+	hurried := w.Volume.Follower.Hurried.Next()
+	if w.Volume.Follower.IsHurried() {
+		return false, nil
+	}
+	var (
+		madeRoom bool
+		done     = make(chan error, 1)
+	)
+	go func() {
+		var err error
+		madeRoom, err = w.Space.Shed(objects, limit)
+		done <- err
+	}()
+	select {
+	case err = <-done:
+	case <-hurried:
+		return false, nil
+	}
+	if !madeRoom && r.Objects >= large {
 		w.shedAfter[limit] = time.Now().Add(time.Duration(r.Objects) * restPerObject)
 	}
-	return hasRoom, err
+	return madeRoom, err
 }
 
 // startListing starts a job on the directories of the highest priority for which
@@ -128,7 +147,8 @@ func (w *walker) wantsAllBelow(dirs []tree.ID) (all bool, err error) {
 	defer w.mu.Unlock()
 	err = w.read(func(c *cache.Cache, b *book) error {
 		all = !slices.ContainsFunc(dirs, func(dir tree.ID) bool {
-			return c.Entry(dir) == nil || !slices.ContainsFunc(slices.Collect(c.Entry(dir).Rules.All()), func(number uint32) bool {
+			e := c.Entry(dir)
+			return e == nil || !slices.ContainsFunc(slices.Collect((e.Rules+e.Upcoming.Rules).All()), func(number uint32) bool {
 				r := b.rules[number]
 				return r != nil && r.Reach == hoarding.Descendants && len(r.Exclude) == 0 && !r.isSealed
 			})

@@ -40,6 +40,9 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 			if !isSettled {
 				s.add(set, hoarding.Coverage{Reason: hoarding.Fetching})
 			}
+			if c.Totals.Switch.IsPending() {
+				s.add(set, pending(isConnected))
+			}
 		}
 		for _, id := range slices.SortedFunc(maps.Keys(h.failures), tree.ID.Compare) {
 			if e := c.Entry(id); e != nil && e.IsWanted() && len(e.View().Links) > 0 {
@@ -50,6 +53,14 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 		return nil
 	})
 	return report, err
+}
+
+// pending describes a hoard that is yet to switch to its next version.
+func pending(isConnected bool) hoarding.Coverage {
+	if !isConnected {
+		return hoarding.Coverage{Reason: hoarding.Offline, Detail: "Vice has a newer version of the hoard, and cannot be reached"}
+	}
+	return hoarding.Coverage{Reason: hoarding.Fetching}
 }
 
 // obstacle says what keeps objects with the given rules from being cached.

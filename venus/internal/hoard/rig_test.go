@@ -1,6 +1,7 @@
 package hoard
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -59,6 +60,8 @@ type node struct {
 	// calls counts the calls to Vice. getting, if set, hears of each for chunks first.
 	calls   atomic.Int64
 	getting func(context.Context, []content.Ref) error
+	// detour, if set, stands for Vice in the calls of the uplink.
+	detour protocol.Service
 }
 
 // newNodes returns a node with plenty of room, and one with a cache of the given size.
@@ -106,7 +109,7 @@ func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Servi
 		return protocol.ErrUnavailable
 	}
 	n.calls.Add(1)
-	return call(ctx, wire{n.vice, n})
+	return call(ctx, wire{cmp.Or(n.detour, n.vice), n})
 }
 
 // idle is the uplink of a volume whose log drains only when the test says so. Nothing

@@ -41,6 +41,7 @@ type job struct {
 // failure keeps an object from being tried again too soon.
 type failure struct {
 	err   error
+	tries int
 	delay time.Duration
 	retry time.Time
 }
@@ -70,8 +71,14 @@ func (h *Hoard) walk(ctx context.Context) error {
 	defer w.stop(func(*job) bool { return true })
 	for {
 		stirred := h.Volume.Stirred.Next()
-		if err := w.schedule(); err != nil || len(w.jobs) == 0 {
+		if err := w.schedule(); err != nil {
 			return err
+		}
+		if len(w.jobs) == 0 {
+			if goesOn, err := w.giveUp(); err != nil || !goesOn {
+				return err
+			}
+			continue
 		}
 		var gathered <-chan time.Time
 		for isDue := false; !isDue; {
@@ -96,6 +103,9 @@ func (w *walker) schedule() error {
 		return err
 	}
 	if err := w.settle(w.ctx); err != nil {
+		return err
+	}
+	if err := w.trySwitch(); err != nil {
 		return err
 	}
 	wants, err := w.review()
@@ -164,13 +174,16 @@ func (w *walker) finish(j *job) error {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if j.kind == listDirs {
+		w.progress.isPlanned = false // the next version may take in what has been listed
+	}
 	for id, err := range j.failed {
 		// A program may let go of a file at any time, and asking costs nothing.
 		delay := firstRetry
 		if !errors.Is(err, fetch.ErrInUse) {
 			delay = max(firstRetry, min(2*w.failures[id].delay, w.Interval))
 		}
-		w.failures[id] = failure{err: err, delay: delay, retry: time.Now().Add(delay)}
+		w.failures[id] = failure{err: err, tries: w.failures[id].tries + 1, delay: delay, retry: time.Now().Add(delay)}
 	}
 	return j.err
 }

@@ -7,6 +7,7 @@
 package metadata
 
 import (
+	"errors"
 	"fmt"
 	"sync"
 
@@ -137,4 +138,26 @@ func (s *Store) Write(write func(*cache.Cache) error) error {
 	s.Lock()
 	defer s.Unlock()
 	return s.Update(write)
+}
+
+var errDropped = errors.New("the transaction is dropped")
+
+// Attempt is Write that commits only if try returns true, which it reports. If not, it
+// commits otherwise instead, with no other transaction in between.
+func (s *Store) Attempt(try func(*cache.Cache) bool, otherwise func(*cache.Cache)) (isCommitted bool, err error) {
+	s.Lock()
+	defer s.Unlock()
+	err = s.Update(func(c *cache.Cache) error {
+		if !try(c) {
+			return errDropped
+		}
+		return nil
+	})
+	if !errors.Is(err, errDropped) {
+		return err == nil, err
+	}
+	return false, s.Update(func(c *cache.Cache) error {
+		otherwise(c)
+		return nil
+	})
 }

@@ -300,7 +300,7 @@ func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 				return err
 			}
 			if isChecked {
-				return v.Mount.Settle(ctx)
+				return v.Follower.Show(ctx)
 			}
 			return v.Follower.CatchUp(ctx, vice)
 		})

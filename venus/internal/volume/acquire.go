@@ -39,6 +39,9 @@ func (v *Volume) Acquire(ctx context.Context, vice protocol.Service, locked Node
 	if err := v.Follower.Refresh(ctx, vice, stamp); err != nil {
 		return err
 	}
+	if err := v.Follower.AwaitSwitch(ctx); err != nil {
+		return err
+	}
 	outdated := map[Node]content.Ref{}
 	err := v.meta.Read(func(c *cache.Cache) error {
 		for node := range v.files.Nodes() {

@@ -67,7 +67,7 @@ func inspectCopy(ctx context.Context, blobs blob.Dir, held cache.Copy) (problem 
 		return fmt.Sprintf("cannot be read (%v)", err)
 	case state.Size != held.Size:
 		return fmt.Sprintf("has %d bytes instead of %d", state.Size, held.Size)
-	case !held.Unsent && !scrub.HoldsVersion(ctx, blobs, held, state.Size):
+	case !held.Unsent && held.Extends.IsZero() && !scrub.HoldsVersion(ctx, blobs, held, state.Size):
 		return "is corrupt"
 	}
 	return ""

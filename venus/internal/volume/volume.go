@@ -256,6 +256,11 @@ func (v *Volume) Inspect(read func(*cache.Cache) error) error { return v.meta.Re
 // Amend runs write on the cache, which must change nothing that programs can see.
 func (v *Volume) Amend(write func(*cache.Cache) error) error { return v.meta.Write(write) }
 
+// Attempt is metadata.Store.Attempt, for the hoard's switch.
+func (v *Volume) Attempt(try func(*cache.Cache) bool, otherwise func(*cache.Cache)) (isCommitted bool, err error) {
+	return v.meta.Attempt(try, otherwise)
+}
+
 // Atlas returns the chunks that the cache has of the volume.
 func (v *Volume) Atlas() atlas.Atlas {
 	return atlas.Atlas{DB: v.config.DB, Scope: metadata.Scope(v.config.ID), Blobs: v.config.Blobs}
