@@ -96,7 +96,7 @@ func testPowerLoss(t *testing.T, lastSyncs bool, flags []string) {
 	_, err2 := patched.WriteString(v2)
 	rig.Check(t, errors.Join(err, err2, emptied.Truncate(0)))
 	states := map[string][]string{
-		"synced": {v2}, "database": {v2}, "fetched": {v1}, "halfway": {v2}, "patched": {v1}, "emptied": {v1},
+		"synced": {v2}, "database": {v2}, "fetched": {v1}, "halfway": {v2}, "patched": {v1}, "emptied": {v2},
 		"rewritten": {v2, v1}, "twice": {v3, v2}, "saved": {v2, v1}, "log": {v1 + v2, v1}, "new": {v2, "", absent}, "removed": {absent, v1},
 	}
 	if lastSyncs {
@@ -109,7 +109,7 @@ func testPowerLoss(t *testing.T, lastSyncs bool, flags []string) {
 
 	a.Write("overwritten", v3) // which needs no server, whatever became of the copy
 	states["overwritten"] = []string{v3}
-	wantOneOf(t, a.Folder, states, "fetched", "patched", "emptied")
+	wantOneOf(t, a.Folder, states, "fetched", "patched")
 	rig.Converge(t, a, b)
 	wantOneOf(t, b.Folder, states)
 	wantNoConflicts(t, b)
@@ -201,7 +201,7 @@ func TestPowerLossUndoesNoRewriteThatViceHas(t *testing.T) {
 	}
 }
 
-// A file is read as it is when its turn comes, which may be more than has been logged.
+// What is appended after the cut is not in the epoch, and so need not survive.
 func TestPowerLossCutsNoAppendThatViceHas(t *testing.T) {
 	t.Parallel()
 	var log *os.File
@@ -216,7 +216,9 @@ func TestPowerLossCutsNoAppendThatViceHas(t *testing.T) {
 	})
 	reboot(t, a, disk, log)
 	rig.Converge(t, a, b)
-	b.WantTree(rig.Files{"f": v1 + v2 + v3})
+	wantOneOf(t, b.Folder, map[string][]string{"f": {v1 + v2, v1 + v2 + v3}})
+	a.WantTree(b.Tree())
+	wantNoConflicts(t, b)
 }
 
 // The disk has a page of a later write, but not the time that would tell of it.

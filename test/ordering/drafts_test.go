@@ -63,8 +63,8 @@ func TestRewriteThatDiesWithItsNodeIsUndone(t *testing.T) {
 		b := site.Nodes(1, files)[0]
 		a := site.Node("writer", flags...)
 		a.Read("cached")
-		shell := a.Background(`exec 7>uncached 8>cached; echo half >&8; echo opened; read never`)
-		shell.AwaitOutput("opened")
+		shell := a.Background(`exec 7>uncached >cached; echo half; read never`)
+		a.AwaitTree(rig.Files{"uncached": "", "cached": "half\n"})
 		a.Crash()
 		rig.Eventually(t, func() error {
 			if err := syscall.Statfs(a.Dir, new(syscall.Statfs_t)); !errors.Is(err, syscall.ENOTCONN) {

@@ -97,9 +97,9 @@ func TestAgedChangesGoByThemselves(t *testing.T) {
 	})
 }
 
-func TestLargeUploadsHoldNothingBack(t *testing.T) {
+func TestLargeUploadsHoldNoIndependentFileBack(t *testing.T) {
 	t.Parallel()
-	site := rig.NewSite(t)
+	site := rig.NewSite(t, "ordering=Independent")
 	a, b := site.ShapedNode("a", 20*time.Millisecond, 500*rig.Kbit, "--ageing", "0s"), site.Node("b")
 	arrives := func(name string) {
 		rig.Eventually(t, func() error {

@@ -3,6 +3,7 @@ package fusefs
 import (
 	"errors"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -138,10 +139,32 @@ func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Statu
 	defer ctx.end()
 	node := nodeOf(&in.InHeader)
 	defer fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Node == node && held.Owner == in.LockOwner && !held.Flock })
-	if fs.journal.Handle(in.Fh).Flags&handleWrites == 0 {
+	access := heldAccess(fs.journal.Handle(in.Fh))
+	if !access.Write {
 		return fuse.OK
 	}
-	return fs.status(fs.volume.Flush(ctx, node))
+	err := fs.volume.Flush(ctx, node)
+	if access.Truncate {
+		fs.awaitRelease(node, in.Fh)
+	}
+	return fs.status(err)
+}
+
+// releaseWithin is how soon after its last flush the kernel releases a handle.
+const releaseWithin = 20 * time.Millisecond
+
+// awaitRelease tells the volume if a flush turns out not to have been a handle's last.
+func (fs *fileSystem) awaitRelease(node volume.Node, handle uint64) {
+	flushed := time.Now()
+	fs.server.workers.Go(func() {
+		time.Sleep(releaseWithin)
+		if fs.ctx.Err() != nil || fs.journal.Handle(handle).ID == 0 {
+			return
+		}
+		if err := fs.volume.AwaitedRelease(node, flushed); err != nil {
+			fs.config.Logger.Error("cannot note that a file is still being written", "error", err)
+		}
+	})
 }
 
 func (fs *fileSystem) Read(cancel <-chan struct{}, in *fuse.ReadIn, buffer []byte) (fuse.ReadResult, fuse.Status) {

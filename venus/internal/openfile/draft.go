@@ -211,7 +211,7 @@ func (t *Table) Closing(node cache.Node, access Access) error {
 // whether there is anything to publish.
 //
 // The release of the last copy comes only after close has returned. So that it cannot be lost
-// in a crash, a draft counts as finished for a moment.
+// in a crash, a draft counts as finished until AwaitedRelease says that none has come.
 func (t *Table) Flush(node cache.Node) (hasWrites bool, err error) {
 	f := t.files[node]
 	if f == nil {
@@ -226,6 +226,18 @@ func (t *Table) Flush(node cache.Node) (hasWrites bool, err error) {
 	err = t.keepDraft(f)
 	f.flushedAt = time.Now()
 	return hasWrites, err
+}
+
+// AwaitedRelease says that no release has followed the flushes up to a time. Those closed
+// only copies of a descriptor, so the draft is unfinished again.
+func (t *Table) AwaitedRelease(node cache.Node, flushedBy time.Time) error {
+	f := t.files[node]
+	if f == nil || f.flushedAt.IsZero() || f.flushedAt.After(flushedBy) {
+		return nil
+	}
+	mark := f.mark
+	mark.IsKept, f.flushedAt = false, time.Time{}
+	return t.setMark(f, mark)
 }
 
 // trouble returns why the file's writes cannot be kept, or nil. The caller holds f.writing.

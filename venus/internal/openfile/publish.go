@@ -16,8 +16,6 @@ const (
 	publishAfter = 20 * time.Second
 	// emptyAfter is how long a new file can stay empty and open before others see it.
 	emptyAfter = 10 * time.Minute
-	// releaseWithin is how soon after a close the kernel reports that it was the last.
-	releaseWithin = 100 * time.Millisecond
 )
 
 // publish logs a file as it is. Its programs go on writing.
@@ -227,10 +225,6 @@ func (t *Table) Tick(now time.Time) (err error) {
 			err = errors.Join(err, t.endWriting(f), t.closeIfUnused(f))
 		case t.isDue(f, now):
 			err = errors.Join(err, t.publish(f))
-		case !f.flushedAt.IsZero() && now.Sub(f.flushedAt) > releaseWithin:
-			mark := f.mark
-			mark.IsKept, f.flushedAt = false, time.Time{}
-			err = errors.Join(err, t.setMark(f, mark))
 		}
 	}
 	return err

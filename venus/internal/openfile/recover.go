@@ -97,9 +97,6 @@ func (t *Table) reopen(h Handle) error {
 	if h.IsUnseen {
 		t.loseSight(f)
 	}
-	if f.mark.IsKept && h.Access.Truncate {
-		f.flushedAt = time.Now()
-	}
 	t.config.Mount.Tell(cache.Invalidation{Nodes: []cache.Placed{{Node: h.Node}}})
 	return nil
 }

@@ -3,6 +3,7 @@ package volume
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -109,4 +110,11 @@ func (v *Volume) Flush(ctx context.Context, node Node) error {
 		v.writeThrough(ctx, node, tree.ID{})
 	}
 	return err
+}
+
+// AwaitedRelease says that no release has followed the calls of Flush up to a time.
+func (v *Volume) AwaitedRelease(node Node, flushedBy time.Time) error {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	return v.files.AwaitedRelease(node, flushedBy)
 }
