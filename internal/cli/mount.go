@@ -50,7 +50,7 @@ any path in the mount, and must run as its user.`,
 	registerCacheFlags(cmd, &config)
 	registerDisconnectAfter(cmd, &config.DisconnectAfter)
 	registerUplink(cmd, &config)
-	flags.BoolVar(&config.NoPassthrough, "no-passthrough", false, "serve files through the page cache, as before Linux 6.9")
+	flags.BoolVar(&config.NoPassthrough, "no-passthrough", false, "read large files through the page cache too, as before Linux 6.9")
 	_ = cmd.MarkFlagRequired("cache") // the flag exists
 	return cmd
 }

@@ -49,7 +49,7 @@ are quoted, with Go's escapes, in JSON too. The fields of -o json are:
   misses                    the files and listings that programs have had to wait for
   usage                     what statfs says
   cacheBytes, cacheObjects  the cache's use by all volumes; cacheLimit is its size
-  passthrough               whether the kernel reads the cache by itself
+  passthrough               whether the kernel reads large files by itself
   venusPid                  Venus's process`,
 		Args: arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {

@@ -29,9 +29,9 @@ func checkKernel(release string, root bool) Finding {
 	case major < 4 || major == 4 && minor < 20:
 		return kernel.found(Warning, "Use Linux 6.9 or later.", "on Linux %s, mounts do not survive a restart of Venus", release)
 	case major < 6 || major == 6 && minor < 9:
-		return kernel.found(Warning, "Use Linux 6.9 or later.", "Linux %s has no FUSE passthrough, so reads and writes are slower", release)
+		return kernel.found(Warning, "Use Linux 6.9 or later.", "Linux %s has no FUSE passthrough, so first reads of large files are slower", release)
 	case !root:
-		return kernel.found(Warning, "Mount as root for the disk's own speed.", "Linux %s gives FUSE passthrough only to root", release)
+		return kernel.found(Warning, "Mount as root to read large files at the disk's own speed.", "Linux %s gives FUSE passthrough only to root", release)
 	}
 	return kernel.found(OK, "", "Linux %s is new enough for FUSE passthrough", release)
 }

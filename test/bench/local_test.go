@@ -48,7 +48,7 @@ func BenchmarkLocal(b *testing.B) {
 		name  string
 		start func(*testing.B) system
 	}{
-		{"connected", connected}, {"disconnected", disconnected}, {"200 ms away", distant},
+		{"connected", connected}, {"disconnected", disconnected}, {"no passthrough", withoutPassthrough}, {"200 ms away", distant},
 		{"loopback", loopback}, {"sshfs", sshfs}, {"MooseFS", moosefs}, {"rclone", rclone},
 	} {
 		if regexp.MustCompile(*onlySystems).MatchString(s.name) {
@@ -88,9 +88,9 @@ func report(b *testing.B, works []work, times timings, failed map[[2]string]bool
 	var far []string
 	for _, w := range works {
 		var measured []string
-		for _, name := range codas {
-			if multiple, found := times.of(w, name, "ext4"); found {
-				measured = append(measured, judge(b, w.name+", "+name, multiple, w.target, "×"))
+		for _, way := range [][2]string{{"connected", ""}, {"disconnected", "offline "}, {"no passthrough", "no passthrough "}} {
+			if multiple, found := times.of(w, way[0], "ext4"); found {
+				measured = append(measured, way[1]+judge(b, w.name+", "+way[0], multiple, w.target, "×"))
 			}
 		}
 		beside := []string{"ext4 " + brief(median(times[[2]string{w.name, "ext4"}]))}
@@ -101,7 +101,7 @@ func report(b *testing.B, works []work, times timings, failed map[[2]string]bool
 				beside = append(beside, name+" failed")
 			}
 		}
-		table = append(table, row{w.name, strings.Join(measured, ", offline "), digits(w.target) + "×", strings.Join(beside, ", ")})
+		table = append(table, row{w.name, strings.Join(measured, ", "), digits(w.target) + "×", strings.Join(beside, ", ")})
 		if multiple, found := times.of(w, "200 ms away", "connected"); found {
 			far = append(far, judge(b, w.name+", 200 ms away", multiple, farCost, "×"))
 		}

@@ -47,9 +47,15 @@ func connected(b *testing.B) system {
 	return system{Folder: n.Folder, name: "connected", finish: n.Sync}
 }
 
-func directNode(b *testing.B, site *rig.Site, name string) *rig.Node {
+func withoutPassthrough(b *testing.B) system {
 	b.Helper()
-	n := rig.NewNode(b, site.Dir, name, site.Address)
+	n := directNode(b, rig.NewSite(b), "a", "--no-passthrough")
+	return system{Folder: n.Folder, name: "no passthrough", finish: n.Sync}
+}
+
+func directNode(b *testing.B, site *rig.Site, name string, flags ...string) *rig.Node {
+	b.Helper()
+	n := rig.NewNode(b, site.Dir, name, site.Address, flags...)
 	n.Mount()
 	return n
 }

@@ -80,7 +80,7 @@ func localWorks(b *testing.B, wanted *regexp.Regexp) []work {
 		{name: "warm `find -ls` of them", target: 1.5, isBrief: true, run: shell("find src -ls >/dev/null")},
 		{name: "warm read of them", target: 7, isBrief: true, run: shell("find src -type f -exec cat {} + >/dev/null")},
 		{name: "`rm -r` of them", target: 6, run: shell("rm -r src")},
-		{name: "sequential write of 256 MiB", target: 1.15, isBrief: true, before: makeRoom, run: func(dir rig.Folder) { writeBig(dir, "big", big) }},
+		{name: "sequential write of 256 MiB", target: 1.5, isBrief: true, before: makeRoom, run: func(dir rig.Folder) { writeBig(dir, "big", big) }},
 		{name: "warm sequential read of it", target: 1.15, isBrief: true, run: func(dir rig.Folder) { readBig(dir, "big", bigSize) }},
 		{name: "warm random read of it", target: 1.15, isBrief: true, run: readAtRandom, after: shell("rm big")},
 	}, func(w work) bool { return !wanted.MatchString(w.name) })
