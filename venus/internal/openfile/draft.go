@@ -67,7 +67,11 @@ func (t *Table) rewrite(ctx context.Context, f *file) error {
 	}
 	if f.isPassthrough {
 		t.meta.Unlock()
-		return t.rewriteInPlace(ctx, f)
+		if err := t.rewriteInPlace(ctx, f); err != nil {
+			return err
+		}
+		// Until the disk knows of the copy, emptying the blob would destroy the old version.
+		return t.config.Sync()
 	}
 	defer t.meta.Unlock()
 	f.writing.Lock()

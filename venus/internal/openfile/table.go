@@ -45,8 +45,10 @@ type Config struct {
 	Blobs blob.Dir
 	// Unsynced may be nil.
 	Unsynced *blob.Unsynced
-	Trash    *trash.Bin
-	Room     Room
+	// Sync makes the commits so far safe against loss of power.
+	Sync  func() error
+	Trash *trash.Bin
+	Room  Room
 	// Perform applies a record, and logs it.
 	Perform func(*cache.Cache, tree.Record) error
 	// TimeOfWrite returns the time for a write that the kernel has dated mtime.

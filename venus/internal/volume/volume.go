@@ -156,6 +156,7 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	v.Uses = usage.New(meta, config.Space, config.Mint)
 	v.trash = trash.New(meta, v.Atlas(), config.Unsynced, &config.Space.Changed)
 	v.files = openfile.New(openfile.Config{
+		Sync: config.DB.Sync,
 		Meta: meta, Mount: v.Mount, Blobs: config.Blobs, Unsynced: config.Unsynced, Trash: v.trash, Room: writeRoom{v}, Logger: config.Logger,
 		Perform: v.perform, TimeOfWrite: v.clock.ofWrite, IsConnected: config.Uplink.IsConnected, Released: func() { v.Outbox.Wake() },
 	})
