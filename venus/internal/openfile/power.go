@@ -97,8 +97,8 @@ func (t *Table) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error {
 			c.Unmark(e.Node)
 			return nil
 		}
-	case state.Size == 0 && held.Size > 0 && !inDatabase && !e.Base.Content.IsZero():
-		t.config.Logger.Warn("a file was empty after a loss of power, so it goes back to the version that Vice has", "path", tree.Path(c, e.View().Links[0]))
+	case isMissing && held.Size > 0 && !e.Base.Content.IsZero():
+		t.config.Logger.Warn("a file was missing after a loss of power, so it goes back to the version that Vice has", "path", tree.Path(c, e.View().Links[0]))
 		c.Log.CancelStore(e.ID())
 		c.SetCopy(e, cache.Copy{})
 		c.Unmark(e.Node)
