@@ -33,6 +33,8 @@ type DB struct {
 	blocks *pebble.Cache // nil in memory
 	buffer buffer
 	damage damage
+	// lastSync is nil unless the store is from OpenMemoryBeside.
+	lastSync *lastSync
 	// lastRun is how the process that had the store before ended.
 	lastRun Ending
 }
@@ -60,16 +62,6 @@ func Open(dir string, logger *slog.Logger) (*DB, error) {
 // anything new.
 func OpenBeside(dir string, neighbors Neighbors, logger *slog.Logger) (*DB, error) {
 	return open(dir, ballastedFS{vfs.Default, neighbors.Ballast}, neighbors, logger)
-}
-
-// OpenMemory returns an empty store that lives in memory.
-func OpenMemory() (_ *DB, err error) {
-	db, options := &DB{}, optionsFor(vfs.NewMem(), 128<<10, slog.New(slog.DiscardHandler))
-	options.DisableWAL = true // nothing could replay it
-	db.pebble, err = pebble.Open("", options)
-	db.buffer = buffer{pebble: db.pebble, options: pebble.NoSync, limit: 16 << 10}
-	db.buffer.isOn.Store(true)
-	return db, err
 }
 
 func optionsFor(fs vfs.FS, memTable uint64, logger *slog.Logger) *pebble.Options {
@@ -150,6 +142,9 @@ func (db *DB) Resume() error {
 		}
 	}
 	db.lastRun = Closed
+	if db.wal == nil {
+		return nil
+	}
 	if err := db.wal.witness.begin(); err != nil {
 		return err
 	}
@@ -161,8 +156,11 @@ func (db *DB) Resume() error {
 // Sync makes every commit so far safe against loss of power. It does not hold
 // up other commits.
 func (db *DB) Sync() error {
-	if err := db.buffer.drain(); err != nil || db.wal == nil {
+	if err := db.buffer.drain(); err != nil {
 		return err
+	}
+	if db.wal == nil {
+		return db.lastSync.advance(db.pebble)
 	}
 	return db.wal.sync()
 }
@@ -178,7 +176,7 @@ func (db *DB) DropCache() {
 
 // Close syncs and closes the store.
 func (db *DB) Close() error {
-	err := errors.Join(db.Sync(), db.buffer.recent.close(), db.pebble.Close())
+	err := errors.Join(db.Sync(), db.buffer.recent.close(), db.lastSync.close(), db.pebble.Close())
 	if db.wal == nil {
 		return err
 	}

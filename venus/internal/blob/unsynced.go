@@ -26,6 +26,9 @@ const (
 // Unsynced is the blobs of a cache that the disk may lack. It is safe for
 // concurrent use. The zero value is ready, and a nil one keeps track of nothing.
 type Unsynced struct {
+	// OnSync, if not nil, is told of the blobs and directories that have reached the disk.
+	OnSync func(paths []string)
+
 	mu sync.Mutex
 	// These are sets of paths.
 	logged, filled, dirs, forgotten map[string]bool
@@ -106,6 +109,7 @@ func (u *Unsynced) SyncLogged(cut func()) error {
 		add(&u.dirs, dirs...)
 		return err
 	}
+	u.tell(append(logged, dirs...))
 	failpoint.Pass("synced the blobs")
 	return nil
 }
@@ -117,7 +121,17 @@ func (u *Unsynced) SyncFilled() error {
 	filled := slices.Collect(maps.Keys(u.filled))
 	u.filled = nil
 	u.mu.Unlock()
-	return syncData(filled)
+	if err := syncData(filled); err != nil {
+		return err
+	}
+	u.tell(filled)
+	return nil
+}
+
+func (u *Unsynced) tell(synced []string) {
+	if u.OnSync != nil {
+		u.OnSync(synced)
+	}
 }
 
 // Inherit takes for Filled the blobs below root that a process which was
