@@ -105,7 +105,7 @@ bench: fuse-packages ## As root, measure every target beside its references, int
 
 .PHONY: soak
 soak: ## Run 100,000 random histories for each property of the simulation, from SEED, kill Venus 200 times, and lose 80 nodes
-	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling' \
+	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling|PowerCut' \
 		-rapid.checks 100000 -rapid.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
 	go test -count=1 -timeout 0 -v ./test/crash -run EachStep -every-point

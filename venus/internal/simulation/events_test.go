@@ -37,28 +37,13 @@ func (n *node) event(meanwhile func()) {
 		n.walk()
 	case "flap":
 		n.online = !n.online
-	case "lossy round", "busy round":
-		moment := rapid.IntRange(0, 5).Draw(t, "moment")
-		var failure any // rapid fails by panicking, and hears that only on the test's goroutine
-		n.during = func() (err error) {
-			defer func() {
-				if failure = cmp.Or(failure, recover()); failure != nil {
-					err = errLinkDown
-				}
-			}()
-			switch moment--; {
-			case moment < 0 && event == "lossy round":
-				return errLinkDown
-			case moment < 0 && moment >= -2:
-				k.lose()
-				meanwhile()
-			}
-			return nil
-		}
-		err = n.round()
-		if n.during = nil; failure != nil {
-			panic(failure)
-		}
+	case "lossy round":
+		err = n.lossyRound()
+	case "busy round":
+		err = n.busyRound(func() {
+			k.lose()
+			meanwhile()
+		})
 	case "restart", "crash":
 		k.lose()
 		n.restart(event == "crash")
@@ -67,7 +52,7 @@ func (n *node) event(meanwhile func()) {
 	case "trim":
 		n.world.trimHistory(n.ID())
 	case "evict":
-		err = errors.Join(n.Evict(n.config.Space.Scale(), 1<<40, 1<<60, priority.Top), n.Tick(time.Now().Add(10*time.Second)))
+		err = n.evict()
 	}
 	if !errors.Is(err, protocol.ErrUnavailable) {
 		check(t, err)
@@ -75,9 +60,50 @@ func (n *node) event(meanwhile func()) {
 	k.verify()
 }
 
+// lossyRound is a round in which the link fails at some moment.
+func (n *node) lossyRound() error {
+	return n.disturbedRound(func(int) error { return errLinkDown })
+}
+
+// busyRound is a round in which meanwhile runs at two moments.
+func (n *node) busyRound(meanwhile func()) error {
+	return n.disturbedRound(func(earlier int) error {
+		if earlier < 2 {
+			meanwhile()
+		}
+		return nil
+	})
+}
+
+// disturbedRound runs disturb before and after each call to Vice, from some call on.
+func (n *node) disturbedRound(disturb func(earlier int) error) error {
+	calm := rapid.IntRange(0, 5).Draw(n.world.t, "moment")
+	var failure any // rapid fails by panicking, and hears that only on the test's goroutine
+	n.during = func() (err error) {
+		defer func() {
+			if failure = cmp.Or(failure, recover()); failure != nil {
+				err = errLinkDown
+			}
+		}()
+		if calm--; calm < 0 {
+			return disturb(-1 - calm)
+		}
+		return nil
+	}
+	err := n.round()
+	if n.during = nil; failure != nil {
+		panic(failure)
+	}
+	return err
+}
+
+func (n *node) evict() error {
+	return errors.Join(n.Evict(n.config.Space.Scale(), 1<<40, 1<<60, priority.Top), n.Tick(time.Now().Add(10*time.Second)))
+}
+
 // age is as on a weak link: the updates so far are due, and later ones must wait.
 func (n *node) age() {
-	n.Outbox.SetLinkRate(time.Now(), 0, time.Hour)
+	n.Outbox.SetLinkRate(time.Now(), n.rate, time.Hour)
 	n.Outbox.SendNow()
 }
 

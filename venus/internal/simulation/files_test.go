@@ -85,6 +85,8 @@ type handle struct {
 	node volume.Node
 	// making is the version that is half written, or 0.
 	making int64
+	// isLoneRewrite is set if it has emptied an existing file, which no other handle has had open since.
+	isLoneRewrite bool
 }
 
 var writeOnly = volume.Access{Write: true}
@@ -92,6 +94,7 @@ var writeOnly = volume.Access{Write: true}
 // create opens a file as a shell's > does, and starts to write version.
 func (n *node) create(name string, version int64) (h *handle, err error) {
 	err = n.at(name, func(dir volume.Node, base string, there volume.Attr) (err error) {
+		exists := there.Kind == tree.File
 		switch there.Kind {
 		case 0:
 			there, _, err = n.Create(ctx, dir, base, tree.Traits{Mode: 0o644}, writeOnly)
@@ -104,7 +107,7 @@ func (n *node) create(name string, version int64) (h *handle, err error) {
 		default:
 			err = syscall.ELOOP
 		}
-		h = &handle{n: n, node: there.Node, making: version}
+		h = &handle{n: n, node: there.Node, making: version, isLoneRewrite: exists}
 		return err
 	})
 	if err != nil {
@@ -112,7 +115,7 @@ func (n *node) create(name string, version int64) (h *handle, err error) {
 	}
 	for _, other := range n.handles {
 		if other.node == h.node {
-			other.making = 0
+			other.making, other.isLoneRewrite, h.isLoneRewrite = 0, false, false
 		}
 	}
 	n.handles = append(n.handles, h)
@@ -170,9 +173,9 @@ func (n *node) read(node volume.Node) ([]byte, error) {
 	if _, err := n.OpenFile(ctx, node, volume.Access{Read: true}); err != nil {
 		return nil, err
 	}
-	data := make([]byte, n.world.versions.last+1)
-	length, err := n.Read(ctx, node, data, 0)
 	attr, statErr := n.GetAttr(node)
+	data := make([]byte, attr.Size+1)
+	length, err := n.Read(ctx, node, data, 0)
 	if statErr == nil && attr.Size != int64(length) {
 		statErr = fmt.Errorf("an open file of %d bytes has the size %d", length, attr.Size)
 	}

@@ -7,6 +7,7 @@ import (
 )
 
 func TestBrokenRulesAreCaught(t *testing.T) {
+	const outOfOrder = "no power cut could have left what Vice has"
 	for name, planted := range map[string]struct {
 		mutant.Fault
 		test, symptom string
@@ -22,6 +23,22 @@ func TestBrokenRulesAreCaught(t *testing.T) {
 		"a directory is cancelled although a file has passed through it": {
 			mutant.Fault{File: "../changelog/cancel.go", Right: " || ledger.AsParent > 0", Wrong: ""},
 			"OneWriter", "failed after .*(in conflict with itself|local directory|no whole version)",
+		},
+		"an epoch ends between a cancelled update and the one that has cancelled it": {
+			mutant.Fault{File: "../changelog/ends.go", Right: "func (l *Log) Cross(seq Seq) {", Wrong: "func (l *Log) Cross(seq Seq) { if seq > 0 { return }"},
+			"PowerCut", outOfOrder,
+		},
+		"a cut leaves out the writes that have overwritten an unsent version": {
+			mutant.Fault{File: "../openfile/cut.go", Right: "return store != 0 && !t.meta.Claims[store]", Wrong: "return store != store"},
+			"PowerCut", outOfOrder,
+		},
+		"small files overtake a large one in an ordered volume": {
+			mutant.Fault{File: "../upload/holds.go", Right: "return o.ordering != protocol.Independent", Wrong: "return false"},
+			"PowerCut", outOfOrder,
+		},
+		"an epoch ends within an atomic step": {
+			mutant.Fault{File: "../changelog/steps.go", Right: "extent.IsInStep = true", Wrong: ""},
+			"PowerCut", outOfOrder,
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

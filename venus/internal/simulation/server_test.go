@@ -43,8 +43,7 @@ func (w *world) trimHistory(id tree.ID) {
 	w.horizon = state.Horizon
 }
 
-// checkServer checks that a volume's tree is sound, and that each file holds a
-// version that was whole. It runs after every batch.
+// checkServer checks that a volume's tree is sound, and its files too. It runs after every batch.
 func (w *world) checkServer(id tree.ID) {
 	t := w.t
 	objects, state := w.objectsOf(id)
@@ -62,13 +61,6 @@ func (w *world) checkServer(id tree.ID) {
 			if taken[link] = true; o.Kind == tree.Dir {
 				subdirs[link.Dir]++
 			}
-			if o.Kind != tree.File {
-				continue
-			}
-			data, err := content.ReadAll(ctx, w.vice.Chunks(id), o.Content)
-			if check(t, err); len(data) <= len(halfWritten) || !bytes.Equal(data, bytesOf(o.Content.Size)) {
-				t.Fatalf("at Vice %s holds %q, which is no whole version", at, data)
-			}
 		}
 		size += o.Content.Size
 	}
@@ -80,7 +72,24 @@ func (w *world) checkServer(id tree.ID) {
 	if state.Bytes != size || state.Objects != int64(len(objects)) {
 		t.Fatalf("Vice counts %d bytes in %d objects, and has %d in %d", state.Bytes, state.Objects, size, len(objects))
 	}
+	if capacity := state.Settings.Capacity; capacity > 0 && size > capacity {
+		t.Fatalf("Vice has %d bytes in a volume of %d", size, capacity)
+	}
+	w.checkFiles(id, objects)
 	w.checkConflicts(state, objects)
+}
+
+// checkVersions checks that each file holds a version that was whole.
+func (w *world) checkVersions(id tree.ID, objects objectMap) {
+	for _, o := range objects {
+		if o.Kind != tree.File {
+			continue
+		}
+		data, err := content.ReadAll(ctx, w.vice.Chunks(id), o.Content)
+		if check(w.t, err); len(data) <= len(halfWritten) || !bytes.Equal(data, bytesOf(o.Content.Size)) {
+			w.t.Fatalf("at Vice %s holds %q, which is no whole version", tree.Path(objects, o.Links[0]), data)
+		}
+	}
 }
 
 func (w *world) checkConflicts(state protocol.Volume, objects objectMap) {

@@ -7,7 +7,10 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"pgregory.net/rapid"
@@ -41,14 +44,23 @@ type world struct {
 	horizon  uint64
 	versions *versions
 	verbs    *rapid.Generator[string]
+	// settings are those of the volumes.
+	settings protocol.Settings
+	// checkFiles judges what Vice has after each commit.
+	checkFiles func(volume tree.ID, objects objectMap)
 }
 
 func newWorld(t *rapid.T) *world {
 	dir, err := os.MkdirTemp(scratch, "")
 	check(t, err)
 	t.Cleanup(func() { check(t, os.RemoveAll(dir)) })
-	return &world{t: t, dir: dir, vice: vicetest.New(openStore(t), time.Now), versions: newVersions(), verbs: rapid.SampledFrom(mixes.Draw(t, "mix"))}
+	w := &world{t: t, dir: dir, vice: vicetest.New(openStore(t), time.Now), versions: newVersions(), verbs: rapid.SampledFrom(mixes.Draw(t, "mix"))}
+	w.settings.Ordering = orderings.Draw(t, "ordering")
+	w.checkFiles = w.checkVersions
+	return w
 }
+
+var orderings = rapid.SampledFrom([]protocol.Ordering{protocol.Ordered, protocol.Ordered, protocol.Independent})
 
 func openStore(t *rapid.T) *kv.DB {
 	db, err := kv.OpenMemory()
@@ -58,7 +70,7 @@ func openStore(t *rapid.T) *kv.DB {
 }
 
 func (w *world) newVolume(name string) protocol.Volume {
-	state, err := w.vice.CreateVolume(ctx, name, protocol.Settings{})
+	state, err := w.vice.CreateVolume(ctx, name, w.settings)
 	check(w.t, err)
 	return state
 }
@@ -74,26 +86,51 @@ type node struct {
 	refreshing bool
 	// during runs before and after each call to Vice, and fails it by returning an error.
 	during func() error
+	// takingDuring keeps calls that are under way together from both running during.
+	takingDuring sync.Mutex
 	// beforeFetch runs before each call for chunks, and fails it likewise.
 	beforeFetch func() error
+	// rate is what the node believes that its link carries, or 0.
+	rate int64
+	// epochs are those that the round under way has cut.
+	epochs []*upload.Epoch
 	// sent collects the batches that Vice has got, and outcomes its answers.
-	sent     []protocol.Batch
-	outcomes []protocol.Outcome
-	handles  []*handle
-	// complaints are the warnings and errors that it has logged. There must be none.
-	complaints strings.Builder
+	sent       []protocol.Batch
+	outcomes   []protocol.Outcome
+	handles    []*handle
+	complaints complaints
+}
+
+// complaints are the warnings and errors that a node has logged. There must be none.
+type complaints struct {
+	strings.Builder
+	// excused matches those that the history has given cause for.
+	excused atomic.Pointer[regexp.Regexp]
+}
+
+func (c *complaints) Write(line []byte) (int, error) {
+	if excused := c.excused.Load(); excused != nil && excused.Match(line) {
+		return len(line), nil
+	}
+	return c.Builder.Write(line)
 }
 
 func (w *world) newNode(name string, state protocol.Volume) *node {
+	return w.newNodeWith(name, state, func(config *volume.Config) { config.DB = openStore(w.t) })
+}
+
+// newNodeWith has equip give the node its store, and whatever else it is to have.
+func (w *world) newNodeWith(name string, state protocol.Volume, equip func(*volume.Config)) *node {
 	n := &node{world: w, name: name, online: true}
 	// Clocks are decades apart, and some run backwards.
 	now, step := rapid.SampledFrom([]int64{1e18, 1.8e18, 4.1e18}).Draw(w.t, "clock"), rapid.SampledFrom([]int64{1, -1}).Draw(w.t, "direction")
 	n.config = volume.Config{
-		ID: state.ID, Node: name, DB: openStore(w.t), Uplink: n,
+		ID: state.ID, Node: name, Uplink: n,
 		Logger: slog.New(slog.NewTextHandler(&n.complaints, &slog.HandlerOptions{Level: slog.LevelWarn})),
 		Blobs:  blob.Dir(filepath.Join(w.dir, name+state.Name)), Space: space.New(w.dir, 1<<30),
 		Clock: func() int64 { now += step; return now },
 	}
+	equip(&n.config)
 	root, err := w.vice.List(ctx, state.ID, tree.Root, 0)
 	check(w.t, err)
 	check(w.t, volume.Init(n.config.DB, state, root))
@@ -114,6 +151,9 @@ func (n *node) start() {
 // without the old one's help.
 func (n *node) restart(crash bool) {
 	for _, h := range n.handles {
+		if h.isLoneRewrite && h.making != 0 && rapid.Bool().Draw(n.world.t, "dies halfway") {
+			continue
+		}
 		h.finish()
 		check(n.world.t, n.Flush(ctx, h.node)) // its program closes it, and the release is lost
 	}
@@ -139,22 +179,31 @@ func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Servi
 }
 
 // send takes the next epochs to Vice.
-func (n *node) send(ctx context.Context, vice protocol.Service) (err error) {
-	epochs := []*upload.Epoch{n.Outbox.Frozen()}
-	if epochs[0] == nil {
-		epochs, err = n.Outbox.Cut(ctx)
+func (n *node) send(ctx context.Context, vice protocol.Service) error {
+	if frozen := n.Outbox.Frozen(); frozen != nil {
+		return n.commit(ctx, vice, frozen)
 	}
-	for _, e := range epochs {
-		var uncached []tree.ID
-		if err == nil {
-			err = n.Outbox.Upload(ctx, vice, e)
+	defer func() { n.epochs = nil }()
+	err := n.cut()
+	for i := 0; err == nil && i < len(n.epochs); i++ {
+		if err = n.Outbox.Upload(ctx, vice, n.epochs[i]); err == nil {
+			err = n.commit(ctx, vice, n.epochs[i])
 		}
-		if err == nil {
-			uncached, err = n.Outbox.Commit(ctx, vice, e)
-		}
-		for _, id := range uncached {
-			_ = n.Fetcher.Fetch(ctx, id) // the link may have failed
-		}
+	}
+	return err
+}
+
+// cut adds the next epochs to those that the round is sending.
+func (n *node) cut() error {
+	epochs, err := n.Outbox.Cut(ctx)
+	n.epochs = append(n.epochs, epochs...)
+	return err
+}
+
+func (n *node) commit(ctx context.Context, vice protocol.Service, e *upload.Epoch) error {
+	uncached, err := n.Outbox.Commit(ctx, vice, e)
+	for _, id := range uncached {
+		_ = n.Fetcher.Fetch(ctx, id) // the link may have failed
 	}
 	return err
 }
@@ -206,12 +255,12 @@ type wire struct {
 func travel[Answer any](n *node, call func() (Answer, error)) (answer Answer, err error) {
 	var lost Answer
 	hazard := func() error {
-		if during := n.during; during != nil {
-			n.during = nil // what happens meanwhile is not disturbed in turn
-			defer func() { n.during = during }()
-			return during()
+		during := n.swapDuring(nil) // what happens meanwhile is not disturbed in turn
+		if during == nil {
+			return nil
 		}
-		return nil
+		defer func() { n.swapDuring(during) }()
+		return during()
 	}
 	if err := hazard(); err != nil {
 		return lost, err
@@ -223,6 +272,13 @@ func travel[Answer any](n *node, call func() (Answer, error)) (answer Answer, er
 		return lost, err
 	}
 	return answer, nil
+}
+
+func (n *node) swapDuring(during func() error) (before func() error) {
+	n.takingDuring.Lock()
+	defer n.takingDuring.Unlock()
+	before, n.during = n.during, during
+	return before
 }
 
 // travelRefreshing is travel for a call that a refresh may make. A miss meanwhile
@@ -262,6 +318,10 @@ func (w wire) Chunks(id tree.ID) content.Store { return wireChunks{w.Service.Chu
 type wireChunks struct {
 	content.Store
 	node *node
+}
+
+func (w wireChunks) Has(ctx context.Context, refs []content.Ref) ([]bool, error) {
+	return travel(w.node, func() ([]bool, error) { return w.Store.Has(ctx, refs) })
 }
 
 func (w wireChunks) Put(ctx context.Context, chunks []content.Chunk) error {
