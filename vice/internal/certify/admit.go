@@ -39,9 +39,14 @@ type growth struct {
 	bytes  int64
 }
 
+// noteGrowth is called after a record has applied. Room that it has freed is credited
+// to its object's last growth, so a file that replaces another is not blamed for all its size.
 func (c *certifier) noteGrowth(r tree.Record, before int64) {
 	if added := c.v.State().Bytes - before; added > 0 {
+		c.lastGrowth[r.Object] = len(c.growths)
 		c.growths = append(c.growths, growth{r.ID, added})
+	} else if i, hasGrown := c.lastGrowth[r.Object]; hasGrown {
+		c.growths[i].bytes += added
 	}
 }
 

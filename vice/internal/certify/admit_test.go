@@ -49,6 +49,7 @@ func TestBatchIsAdmittedByItsNetGrowth(t *testing.T) {
 		"a removal that is not applied": {10, "mkfile g; store g abcd; rmfile f", "store f wxyz", []int{1}, "d d/old=1234 f=wxyz"},
 		"a file that comes back":        {10, "rename f g", "rmfile f; store d/old 1234567", []int{0}, "d d/old=1234567"},
 		"a twin takes no room":          {10, "mkfile g; store g ab", "mkfile g; store g ab", nil, "d d/old=1234 f=5678 g=ab"},
+		"a replacement is not at fault": {10, "mkfile t; store t abcd; rename t f; mkfile g; store g abc", "", []int{4}, "d d/old=1234 f=5678"},
 		"only the largest is at fault":  {10, "mkfile a; store a 1; mkfile b; store b 123; mkfile c; store c 1", "", []int{3}, "d d/old=1234 f=5678"},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -81,8 +81,9 @@ type certifier struct {
 	made    map[tree.ID]bool         // what it has created so far
 	revived map[tree.ID]bool         // and what it has brought back
 
-	databases map[tree.ID]*database // by each of their objects
-	growths   []growth
+	databases  map[tree.ID]*database // by each of their objects
+	growths    []growth
+	lastGrowth map[tree.ID]int // by object: its place in growths
 
 	redirects  map[tree.ID]tree.ID
 	redirected []tree.ID // the keys of redirects, in order
@@ -105,6 +106,7 @@ func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) 
 		context:    map[tree.ID]tree.Object{},
 		stores:     map[tree.ID]*tree.Record{},
 		databases:  indexDatabases(batch.Databases, batch.Records),
+		lastGrowth: map[tree.ID]int{},
 		redirects:  map[tree.ID]tree.ID{},
 		bases:      map[tree.ID]*content.Ref{},
 		explained:  map[tree.ID]bool{},
