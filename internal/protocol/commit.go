@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// callBytes is the encoded size up to which a batch goes in one call. Compressed,
-	// that is no more than a call of chunks, so it passes any link that files pass.
-	callBytes = 2 * PartBytes
+	// callBytes is the encoded size up to which a batch goes in one call: some 2,500 records.
+	// Compressed, that is about one chunk, so it passes any link that files pass.
+	callBytes = 4 * PartBytes
 	// partsAtOnce bounds the parts under way. A paced link admits fewer.
 	partsAtOnce = 8
 )

@@ -87,7 +87,7 @@ func partsOf(batch protocol.Batch) int { return batch.StagedAs(batch.Encode()).P
 
 func TestSmallBatchTakesOneCall(t *testing.T) {
 	l := newLink(t, 0)
-	if must(protocol.Commit(t.Context(), l, l.volume, l.files(500))); l.calls != 1 || l.state().Bytes != 500 {
+	if must(protocol.Commit(t.Context(), l, l.volume, l.files(1000))); l.calls != 1 || l.state().Bytes != 1000 {
 		t.Errorf("%d calls have left %+v", l.calls, l.state())
 	}
 }

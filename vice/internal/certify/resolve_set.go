@@ -98,7 +98,6 @@ func (s *setResolver) putInPlace(kept entry, plan Plan) {
 // takeNames carries out removals. What is to get another name is parked in the directory parking.
 func (s *setResolver) takeNames(removals []Removal, copyOf map[tree.ID]tree.ID, parking tree.ID) {
 	var dirs []tree.ID
-	doomed := map[tree.ID]bool{}
 	for i, removal := range removals {
 		switch o, name := removal.subject(s.v); {
 		case !o.Exists():
@@ -109,16 +108,25 @@ func (s *setResolver) takeNames(removals []Removal, copyOf map[tree.ID]tree.ID, 
 			s.parked[o.ID] = append(s.parked[o.ID], spot)
 		case removal.Moved && removal.Last: // its copy has been removed since, by the set or by a person
 		case o.Kind == tree.Dir:
-			dirs, doomed[o.ID] = append(dirs, o.ID), true
+			dirs = append(dirs, o.ID)
 		case !removal.Moved || len(o.Links) > 1:
 			s.save(o)
 			s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: name})
 		}
 	}
-	// A directory stays with what others have put in it.
+	s.removeEmpty(dirs)
+}
+
+// removeEmpty removes directories, the deepest first. One stays with what others have put in it.
+func (s *setResolver) removeEmpty(dirs []tree.ID) {
+	depths := map[tree.ID]int{}
 	for _, id := range dirs {
-		for o := s.v.Object(id); doomed[o.ID] && o.Exists() && s.v.IsEmpty(o.ID); o = s.v.Object(o.Links[0].Dir) {
-			s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: o.Links[0]})
+		depths[id] = len(tree.Ancestry(s.v, id))
+	}
+	slices.SortStableFunc(dirs, func(a, b tree.ID) int { return depths[b] - depths[a] })
+	for _, id := range dirs {
+		if o := s.v.Object(id); o.Exists() && s.v.IsEmpty(id) {
+			s.do(tree.Record{Op: tree.OpRemove, Object: id, From: o.Links[0]})
 		}
 	}
 }
