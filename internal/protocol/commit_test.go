@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -203,7 +204,7 @@ func TestMalformedPartsAreRefused(t *testing.T) {
 	overlapping.Atomic = []protocol.AtomicSet{{Records: []tree.ID{batch.Records[0].ID}}, {Records: []tree.ID{batch.Records[0].ID}}}
 	for name, data := range map[string][]byte{
 		"cut short":           data[:len(data)-1],
-		"too long":            append(data[:len(data):len(data)], 0),
+		"too long":            append(slices.Clip(data), 0),
 		"no batch":            []byte("text"),
 		"very many records":   {0xa1, 2, 0x1a, 0x7f, 0xff, 0xff, 0xff},
 		"sets that intersect": overlapping.Encode(),

@@ -14,9 +14,9 @@ const (
 	// PartBytes is the size of each part of a staged batch but the last. A part is
 	// all that a broken connection loses of a call.
 	PartBytes = 64 << 10
-	// MaxStagedBytes and MaxStagedRecords bound one commit, and so Vice's memory. The
-	// latter also bounds the objects of the context, the databases and the atomic sets.
-	MaxStagedBytes   = 128 << 20
+	// MaxStagedBytes bounds the parts of one commit together, and so Vice's memory.
+	MaxStagedBytes = 128 << 20
+	// MaxStagedRecords bounds its records, and each of its other lists.
 	MaxStagedRecords = 500_000
 )
 

@@ -333,19 +333,8 @@ func TestKeptSetsLoseNothing(t *testing.T) {
 		local.send()
 		has := old.versions()
 		check := func(when string) {
-			if err := p.checkTree(); err != nil {
-				rt.Fatal(when, err)
-			}
-			now := p.fork().versions()
-			for version := range has {
-				now[version] = true
-			}
-			for _, side := range []*partition{p, local} {
-				for at, o := range side.paths() {
-					if !now[o.Content] {
-						rt.Fatalf("%s, the contents of %s are lost: %v", when, at, p.fork().view())
-					}
-				}
+			if err := errors.Join(p.checkTree(), p.checkHas(p, has), p.checkHas(local, has)); err != nil {
+				rt.Fatalf("%s: %v", when, err)
 			}
 		}
 		check("after the batch")
@@ -363,6 +352,18 @@ func TestKeptSetsLoseNothing(t *testing.T) {
 			check("after keeping " + string(choice))
 		}
 	})
+}
+
+// checkHas checks that the contents of each of a node's files are in the volume, or elsewhere.
+func (p *partition) checkHas(node *partition, elsewhere map[content.Ref]bool) error {
+	now := p.fork()
+	versions := now.versions()
+	for at, o := range node.paths() {
+		if !versions[o.Content] && !elsewhere[o.Content] {
+			return fmt.Errorf("the contents of %s are not in %v", at, now.view())
+		}
+	}
+	return nil
 }
 
 func (p *partition) versions() map[content.Ref]bool {
