@@ -96,10 +96,10 @@ func TestHoardedTreeIsWholeWhenTheLinkFailsMidway(t *testing.T) {
 
 // The writer is connected, so Vice may get the steps of a swap in any number of commits.
 func TestHoardedTreeSwitchesByItself(t *testing.T) {
-	for _, name := range []string{"by a symlink", "by renames"} {
+	for name, coherence := range map[string]string{"by a symlink": "VolumeCallbacks", "by renames": "FileCallbacks"} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			site := rig.NewSite(t)
+			site := rig.NewSite(t, "coherence="+coherence)
 			writer, hoarder := site.Node("writer"), site.Node("hoarder")
 			publish(writer, 1, swaps[name].setUp)
 			hoarder.Sync()
@@ -121,6 +121,16 @@ func TestHoardedTreeSwitchesByItself(t *testing.T) {
 			within(hoarder, "current").AwaitTree(release(2)) // the kernel forgets the old names one by one
 		})
 	}
+}
+
+func TestHoardedPathThatIsRemovedGoesByItself(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"d/f": "1", "other": "2"})
+	rig.Coda(t, "hoard", "add", a.Path("d"))
+	awaitHoarded(a, rig.Patience, 1)
+	b.Shell("rm -r d")
+	a.AwaitTree(rig.Files{"other": "2"})
+	want(t, "what keeps the hoard from being whole", hoardOf(a).Reason, hoarding.NoSuchPath)
 }
 
 func TestReaderFollowsAGrowingFileOfTheHoard(t *testing.T) {

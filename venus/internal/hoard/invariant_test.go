@@ -168,6 +168,12 @@ func TestEveryWalkEndsInEquilibrium(t *testing.T) {
 				}})
 				check(t, err)
 			},
+			"walk until the link fails": func(t *rapid.T) {
+				n.sync()
+				linkUp(n).failAfter(rapid.IntRange(0, 2).Draw(t, "calls"))
+				checkButOffline(t, n.hoard.walk(ctx))
+				n.detour = nil
+			},
 			"crash": func(*rapid.T) { n.crash() },
 			"walk":  func(t *rapid.T) { checkWalk(t, writer, n) },
 		})
@@ -177,6 +183,7 @@ func TestEveryWalkEndsInEquilibrium(t *testing.T) {
 
 func checkWalk(t *rapid.T, writer, n *node) {
 	report := n.walk()
+	n.wantTidy()
 	writer.sync()
 	truth, cached, objects := pictureOf(writer), n.entries(), map[tree.ID]cache.Entry{}
 	for _, e := range cached {
@@ -184,6 +191,9 @@ func checkWalk(t *rapid.T, writer, n *node) {
 	}
 	wanted, priorities := checkReport(t, report, truth, objects)
 	for name, e := range cached {
+		if e.ID() != truth[name].ID || e.View().Content != truth[name].Content {
+			t.Fatalf("%s is %+v, want %+v", name, e.View(), truth[name])
+		}
 		if e.View().Kind == tree.File && e.Standing.Hoard != priorities[e.ID()] {
 			t.Fatalf("%s has the hoard priority %d, want %d", name, e.Standing.Hoard, priorities[e.ID()])
 		}

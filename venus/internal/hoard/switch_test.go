@@ -274,7 +274,9 @@ func TestReaderSeesAnAppendAtTheSwitch(t *testing.T) {
 				<-ticks
 			}
 			stop()
-			<-walked
+			if err := <-walked; !errors.Is(err, context.Canceled) {
+				t.Fatalf("a walk that is stopped gives %v", err)
+			}
 			n.wantTree("d", version{"log": "one\n"})
 			if n.getting = nil; opensLate {
 				open()

@@ -321,7 +321,7 @@ func TestProgramsSeeOneWholeVersionAfterAnother(t *testing.T) {
 			"read the newest tree": func(t *rapid.T) {
 				_ = n.open(path.Join(p.dir, rapid.SampledFrom(someFiles).Draw(t, "file"))) // it may have no such file
 			},
-			"write elsewhere": func(t *rapid.T) { n.writeAll(version{"own": fmt.Sprint(len(p.versions), shown)}) },
+			"write elsewhere": func(*rapid.T) { n.writeAll(version{"own": fmt.Sprint(len(p.versions), shown)}) },
 			"forget history":  func(t *rapid.T) { check(t, vicetest.ForgetHistory(ctx, n.vice)) },
 			"crash":           func(*rapid.T) { n.crash() },
 			"": func(t *rapid.T) {
