@@ -118,6 +118,11 @@ func (l *Log) cancelIdentity(id tree.ID) {
 		return
 	}
 	l.Cross(ledger.Create)
+	// The entries that stay do the work of those that go, and so belong to their steps.
+	var steps Steps
+	for _, entry := range life {
+		steps = steps.union(entry.Steps)
+	}
 	var (
 		parents []tree.ID
 		// displacer is the rename, if any, by which the object came to its latest name.
@@ -128,6 +133,7 @@ func (l *Log) cancelIdentity(id tree.ID) {
 		for _, name := range r.Names() {
 			parents = append(parents, name.Dir)
 		}
+		entry.Steps = steps
 		switch {
 		case r.Replaced == id:
 			l.spare(entry, displacer)
@@ -165,7 +171,8 @@ func (l *Log) spare(rename Entry, removal *Entry) {
 
 // FreeFirstName gives a file that the log creates and then renames a first name of its
 // own, which no other node ever sees. Later files that pass through the same temporary
-// name then no longer depend on this one. None of its entries may be in a frozen batch.
+// name then no longer depend on this one. All its entries must go in one epoch, and
+// none may be in a frozen batch.
 func (l *Log) FreeFirstName(file tree.ID) {
 	create, found := l.Get(l.Ledger(file).Create)
 	own := tree.Link{Dir: create.Record.To.Dir, Name: ".coda-" + file.String()}

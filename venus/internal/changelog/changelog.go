@@ -109,13 +109,24 @@ func (l *Log) From(seq Seq) iter.Seq[Entry] {
 	}
 }
 
+// Owing yields the entries that stand for an update logged at or before seq.
+func (l *Log) Owing(seq Seq) iter.Seq[Entry] {
+	return func(yield func(Entry) bool) {
+		// An entry beyond a mark stands for nothing before it, or it would have crossed the mark.
+		mark := l.NextEnd(seq)
+		for entry := range l.From(0) {
+			if mark != 0 && entry.Seq > mark || entry.Origin <= seq && !yield(entry) {
+				return
+			}
+		}
+	}
+}
+
 // Owes reports whether any update logged at or before seq has yet to reach
 // Vice, be it by a later record that has taken its place.
 func (l *Log) Owes(seq Seq) bool {
-	for entry := range l.From(0) {
-		if entry.Origin <= seq {
-			return true
-		}
+	for range l.Owing(seq) {
+		return true
 	}
 	return false
 }

@@ -67,6 +67,14 @@ func (l *Log) touching(id tree.ID) (found []Entry) {
 	return found
 }
 
+// LastOf returns the position of the last entry that touches an object, or 0.
+func (l *Log) LastOf(id tree.ID) (last Seq) {
+	for key := range mentions.Scan(l.tx, id[:], nil) {
+		last = Seq(kv.NumberOf(key))
+	}
+	return last
+}
+
 func (l *Log) add(entry Entry) {
 	entries.Put(l.tx, entry.Seq.key(), entry)
 	for _, id := range entry.Record.Touched() {
