@@ -49,7 +49,7 @@ func (o *Outbox) AwaitCommit(ctx context.Context, patience time.Duration, owes f
 // await returns once isDone says so or fails. It asks at every change of the log.
 func (o *Outbox) await(ctx context.Context, isDone func(*cache.Cache) (bool, error)) error {
 	for {
-		changed := o.changed.Next()
+		changed, stalled := o.changed.Next(), o.stalled.Next()
 		var done bool
 		err := o.meta.Read(func(c *cache.Cache) (err error) {
 			done, err = isDone(c)
@@ -61,6 +61,7 @@ func (o *Outbox) await(ctx context.Context, isDone func(*cache.Cache) (bool, err
 		o.Urge()
 		select {
 		case <-changed:
+		case <-stalled:
 		case <-time.After(changedRetry):
 		case <-ctx.Done():
 			return ctx.Err()

@@ -4,16 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math"
 	"slices"
 	"time"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
-	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 const (
@@ -74,6 +71,8 @@ type cutter struct {
 	withheld []changelog.Seq
 	// late are the files that are held back. Their entries are taken, but cannot go.
 	late map[tree.ID]bool
+	// reach is the last position that must be in the same epoch as an entry that was taken.
+	reach changelog.Seq
 	// hasCancelled is set once the step has changed the log under its own scan.
 	hasCancelled bool
 
@@ -106,21 +105,26 @@ func (k *cutter) advance() error {
 	return k.meta.Update(k.scan)
 }
 
+// mayStart reports whether there may be anything to cut now, and if so prepares the first step.
 func (k *cutter) mayStart() (bool, error) {
+	k.obstacle = ""
 	var ahead int
 	for _, e := range k.epochs {
-		// A busy file would otherwise be sent once for each epoch on its way.
-		if !e.isBulk && (e.isLive || k.isTight()) {
+		if e.isBulk {
+			continue
+		}
+		// After a live epoch, a busy file would be sent once for each epoch on its way. And
+		// whether an epoch fits in the volume is known only when those before it are settled.
+		if e.isLive || k.isTight() {
 			return false, nil
 		}
-		if !e.isBulk {
-			ahead++
-		}
+		ahead++
 	}
+	hasBulk := ahead < len(k.epochs)
 	if ahead >= epochsAhead || k.extent.Count == int64(len(k.meta.Claims)) {
 		return false, nil
 	}
-	if k.outlook.isOrdered() && (ahead < len(k.epochs) || k.hasHold(func(h hold) bool { return !h.isDamaged })) {
+	if k.outlook.isOrdered() && (hasBulk || k.hasHold(func(h hold) bool { return !h.isDamaged })) {
 		return false, nil
 	}
 	if k.extent.IsInStep && k.extent.LastEnd == 0 {
@@ -128,7 +132,7 @@ func (k *cutter) mayStart() (bool, error) {
 		return false, nil
 	}
 	// Where some entries stay behind, a mark among them would keep the rest from being reached.
-	k.takesAll = k.wasRefused || len(k.holds) > 0 || ahead < len(k.epochs)
+	k.takesAll = k.wasRefused || len(k.holds) > 0 || hasBulk
 	k.taken.limits = k.limits
 	return k.hasDueEntry()
 }
@@ -143,8 +147,8 @@ func (k *cutter) hasDueEntry() (isDue bool, err error) {
 	}
 	k.obstacle = awaitsAge
 	err = k.meta.View(func(c *cache.Cache) error {
-		for entry := range c.Log.From(0) {
-			if isDue = entry.Origin <= k.ageing.due && !k.meta.Claims[entry.Seq] && !k.isWithheld(c, entry); isDue {
+		for entry := range c.Log.Owing(k.ageing.due) {
+			if isDue = !k.meta.Claims[entry.Seq] && !k.isWithheld(c, entry); isDue {
 				break
 			}
 		}
@@ -153,6 +157,7 @@ func (k *cutter) hasDueEntry() (isDue bool, err error) {
 	return isDue, err
 }
 
+// awaitsTransaction reports whether the next step should wait for SQLite.
 func (k *cutter) awaitsTransaction() bool {
 	// With WriteThrough the transaction itself waits for the cut.
 	if k.meta.Totals().Volume.Settings.WriteMode == protocol.WriteThrough || !k.config.Files.IsInTransaction() {
@@ -164,16 +169,6 @@ func (k *cutter) awaitsTransaction() bool {
 	}
 	k.obstacle = awaitsTransaction
 	return time.Since(k.transactionSince) < transactionPatience
-}
-
-// isWithheld reports whether an entry belongs to a file that has no first version yet.
-func (o *Outbox) isWithheld(c *cache.Cache, entry changelog.Entry) bool {
-	r := entry.Record
-	if r.Kind != tree.File || r.Op != tree.OpCreate && r.Op != tree.OpSet {
-		return false
-	}
-	file := c.Entry(r.Object)
-	return file != nil && o.config.Files.Withhold(file.Node)
 }
 
 // scan takes the next entries, and notes whether they end at a cut.
@@ -206,23 +201,10 @@ func (k *cutter) scan(c *cache.Cache) error {
 			return err
 		}
 	}
+	// During an atomic step the end of the log is a cut only if the step has no entries.
 	extent := c.Log.Extent()
-	k.isOver, k.isAtCut, k.taken.isLive = true, !extent.IsInStep || extent.LastEnd == extent.Last, true
-	return nil
-}
-
-// reviewWithheld takes the entries of the new files that have got their first versions since
-// the last step. That has crossed the marks up to their stores, so those are sure to follow.
-func (k *cutter) reviewWithheld(c *cache.Cache) error {
-	seqs := k.withheld
-	k.withheld = nil
-	for _, seq := range seqs {
-		if entry, found := c.Log.Get(seq); found {
-			if err := k.consider(c, entry); err != nil {
-				return err
-			}
-		}
-	}
+	k.isAtCut = !extent.IsInStep || extent.LastEnd >= k.next-1
+	k.isOver, k.taken.isLive = true, true
 	return nil
 }
 
@@ -239,118 +221,21 @@ func (k *cutter) firstUnclaimed() changelog.Seq {
 
 // endsAt reports whether the epoch is to end at a mark, all entries before which have been read.
 func (k *cutter) endsAt(c *cache.Cache, mark changelog.Seq) bool {
-	// Reading may have cancelled a store, and so crossed the mark.
-	if len(k.taken.entries) == 0 || c.Log.Extent().LastEnd < mark {
+	lastMark := c.Log.Extent().LastEnd
+	isCrossed := lastMark < mark // reading may have cancelled a store
+	if len(k.taken.entries) == 0 || isCrossed || mark < k.reach {
 		return false
 	}
-	if k.extent.IsInStep && mark == c.Log.Extent().LastEnd {
+	if k.extent.IsInStep && mark == lastMark {
 		return true
 	}
 	if k.takesAll || !k.outlook.admits(k.netGrowth) {
 		return false
 	}
+	// If the whole log does not fit, this may be the last mark up to which it does.
 	isLastChance := !k.outlook.admits(k.outlook.growth)
 	isLarge := len(k.taken.entries) >= k.limits.records() || k.unsentBytes >= k.limits.bytes()
 	return isLarge || isLastChance || k.isAgeing() && mark >= k.ageing.due
-}
-
-// consider claims an entry if it is to go, and pins the version that it stores.
-func (k *cutter) consider(c *cache.Cache, entry changelog.Entry) error {
-	if k.meta.Claims[entry.Seq] {
-		return nil
-	}
-	if c.Log.DropIfOverwritten(entry) {
-		k.hasCancelled = true
-		return nil
-	}
-	if k.isWithheld(c, entry) {
-		k.withheld, k.obstacle = append(k.withheld, entry.Seq), awaitsDraft
-		return nil
-	}
-	k.meta.Claims[entry.Seq] = true
-	r := entry.Record
-	if victim, _ := r.Victim(); r.Last {
-		k.dropVersion(c, victim)
-		k.setSize(c, victim, 0)
-	} else if r.Op == tree.OpStore {
-		k.dropVersion(c, r.Object)
-	}
-	if k.hasCancelled { // the entry may stand for more now
-		entry, _ = c.Log.Get(entry.Seq)
-	}
-	k.taken.entries = append(k.taken.entries, entry)
-	if r.Op != tree.OpStore {
-		return nil
-	}
-
-	file := c.Entry(r.Object)
-	k.setSize(c, r.Object, file.Copy.Size)
-	if _, isHeld := k.holds[r.Object]; isHeld {
-		k.late[r.Object] = true
-		return nil
-	}
-	if err := k.pin(file, entry.Seq); err != nil {
-		return err
-	}
-	for _, other := range sqliteset.Of(k.config.Blobs, c, file)[1:] {
-		if k.pinned[other.ID()] == nil && other.Copy.Exists() && !other.Copy.Unsent && !other.Copy.Content.IsZero() {
-			if err := k.pin(other, 0); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-// errHeld ends a cut that has met a file which must wait.
-var errHeld = errors.New("a file is held back")
-
-func (k *cutter) pin(file *cache.Entry, seq changelog.Seq) error {
-	version, err := k.config.Files.Pin(file)
-	switch {
-	case errors.Is(err, content.ErrChanged):
-		k.holds[file.ID()] = holdFor(time.Second, "a program keeps changing it through a memory mapping; it will be sent when that pauses")
-		return errHeld
-	case err != nil:
-		k.holds[file.ID()] = holdFor(failedRetry, err.Error())
-		return errHeld
-	}
-	pinned := &outgoing{object: file.ID(), seq: seq, version: version}
-	if seq == 0 {
-		pinned.contents = file.Copy.Content
-	} else {
-		k.unsentBytes += version.Unsent
-	}
-	k.pinned[file.ID()] = pinned
-	k.taken.files = append(k.taken.files, pinned)
-	return nil
-}
-
-// dropVersion gives up what an earlier step has pinned of a file, which has changed since.
-func (k *cutter) dropVersion(c *cache.Cache, file tree.ID) {
-	old := k.pinned[file]
-	if old == nil {
-		return
-	}
-	delete(k.pinned, file)
-	old.version.Release()
-	k.taken.files = slices.DeleteFunc(k.taken.files, func(other *outgoing) bool { return other == old })
-	if old.seq != 0 {
-		k.unsentBytes -= old.version.Unsent
-		k.taken.entries = slices.DeleteFunc(k.taken.entries, func(entry changelog.Entry) bool { return entry.Seq == old.seq })
-		c.Log.Unclaim(old.seq)
-		k.hasCancelled = true
-	}
-}
-
-// setSize notes the length that the epoch gives a file.
-func (k *cutter) setSize(c *cache.Cache, file tree.ID, size int64) {
-	if k.outlook.room >= math.MaxInt64/2 || c.Entry(file) == nil {
-		return
-	}
-	growth := size - c.Entry(file).Base.Content.Size
-	k.netGrowth += growth - k.growth[file]
-	k.growth[file] = growth
 }
 
 // finish makes the epochs of the entries that were taken, and hands the rest back to the log.
@@ -374,6 +259,9 @@ func (k *cutter) finish(changed <-chan struct{}, failure error) (epochs []*Epoch
 		})
 	}
 	k.epochs = append(k.epochs, epochs...)
+	if hasRead := k.next != 0; hasRead || len(k.epochs) == 0 {
+		k.hasBacklog = len(epochs) > 0 && !k.taken.isLive
+	}
 	if len(epochs) > 0 {
 		k.obstacle, k.wasRefused = "", false
 	} else if failure == nil {
@@ -387,11 +275,17 @@ func (k *cutter) finish(changed <-chan struct{}, failure error) (epochs []*Epoch
 func (o *Outbox) rest(changed <-chan struct{}) {
 	select {
 	case <-changed:
+		return
 	default:
-		if len(o.epochs) == 0 {
-			o.forgetFailures()
-			o.isSending.Store(o.isAgeing() || o.hasHold(func(h hold) bool { return h.reason == "" }))
-			o.config.RoomChanged.Raise()
-		}
+	}
+	if len(o.epochs) > 0 {
+		return
+	}
+	o.forgetFailures()
+	isSending := o.isAgeing() || o.hasHold(func(h hold) bool { return h.reason == "" })
+	// Those who wait urge the sender each time they wake, so only news may wake them.
+	if wasSending := o.isSending.Swap(isSending); wasSending && !isSending {
+		o.stalled.Raise()
+		o.config.RoomChanged.Raise()
 	}
 }

@@ -3,6 +3,7 @@ package upload
 import (
 	"cmp"
 	"maps"
+	"math"
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -42,40 +43,59 @@ func (k *cutter) divide(c *cache.Cache) (epochs []*Epoch, left *Epoch) {
 		epochs, waiting = k.separateBulk(c, going)
 		left.entries, left.files = append(left.entries, waiting.entries...), append(left.files, waiting.files...)
 	}
-	for _, e := range epochs {
-		if len(e.entries) == 0 {
-			left.files = append(left.files, e.files...)
+	if first := epochs[0]; len(first.entries) == 0 {
+		// It may have the unchanged files of databases, which the next epoch then needs.
+		epochs = epochs[1:]
+		heir := left
+		if len(epochs) > 0 {
+			heir = epochs[0]
 		}
+		heir.files = append(heir.files, first.files...)
 	}
-	return slices.DeleteFunc(epochs, func(e *Epoch) bool { return len(e.entries) == 0 }), left
+	return epochs, left
 }
 
-// separateBulk lets the small changes of an epoch go first, and then one large file, unless
-// that would share the link with one of about its size.
+// separateBulk returns an epoch of the small changes, which may be empty, and perhaps a bulk
+// epoch. That has the first large file, and more only if that one cannot go without them.
 func (k *cutter) separateBulk(c *cache.Cache, whole *Epoch) (epochs []*Epoch, waiting *Epoch) {
-	bulk := map[tree.ID]bool{}
+	var (
+		late       = map[tree.ID]bool{}
+		candidates []tree.ID
+		most       = k.largestNewBulk()
+	)
 	for _, file := range whole.files {
-		if file.seq != 0 && file.version.Unsent > k.limits.bulkAbove() {
-			bulk[file.object] = true
-		}
-	}
-	small, waiting := k.separate(c, whole, nil, bulk)
-	for _, file := range waiting.files {
-		if !bulk[file.object] || !k.hasLaneFor(file) {
+		if !k.limits.isBulk(file) {
 			continue
 		}
-		delete(bulk, file.object)
-		// A file that depends on a later large one is tried again together with that one.
-		if large, rest := k.separate(c, waiting, nil, bulk); len(large.entries) > 0 {
-			large.isBulk = true
-			return []*Epoch{small, large}, rest
+		late[file.object] = true
+		if file.version.Unsent <= most {
+			candidates = append(candidates, file.object)
+		}
+	}
+	small, waiting := k.separate(c, whole, nil, late)
+	// Each attempt reads all that waits, so each adds twice as many files as the one before.
+	for count := 1; len(candidates) > 0; count = min(2*count, len(candidates)) {
+		for _, id := range candidates[:count] {
+			delete(late, id)
+		}
+		candidates = candidates[count:]
+		if bulk, rest := k.separate(c, waiting, nil, late); len(bulk.entries) > 0 {
+			bulk.isBulk = true
+			return []*Epoch{small, bulk}, rest
 		}
 	}
 	return []*Epoch{small}, waiting
 }
 
-func (k *cutter) hasLaneFor(file *outgoing) bool {
-	return !slices.ContainsFunc(k.epochs, func(e *Epoch) bool { return e.isBulk && file.version.Unsent*bulkRatio > e.unsent() })
+// largestNewBulk is the size up to which a file may share the link with the bulk epochs on their way.
+func (k *cutter) largestNewBulk() int64 {
+	most := int64(math.MaxInt64)
+	for _, e := range k.epochs {
+		if e.isBulk {
+			most = min(most, e.unsent()/bulkRatio)
+		}
+	}
+	return most
 }
 
 // separate splits an epoch into what can go now, and the entries of the late files with all
@@ -85,7 +105,7 @@ func (k *cutter) separate(c *cache.Cache, whole *Epoch, behind []changelog.Entry
 		return whole, &Epoch{}
 	}
 	for id := range late {
-		if whole.has(c.Log.Ledger(id).Create) {
+		if whole.has(c.Log.Ledger(id).Create) && whole.has(c.Log.LastOf(id)) {
 			c.Log.FreeFirstName(id)
 		}
 	}

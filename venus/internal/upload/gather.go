@@ -48,11 +48,11 @@ func (g *gatherer) wait(ctx context.Context, changed <-chan struct{}) error {
 	return g.gather(ctx)
 }
 
-// isWorkingOffBacklog reports whether the last epoch on its way has ended before the log does.
+// isWorkingOffBacklog reports whether the last cut has left entries that can go at once.
 func (o *Outbox) isWorkingOffBacklog() bool {
 	o.meta.RLock()
 	defer o.meta.RUnlock()
-	return len(o.epochs) > 0 && !o.epochs[len(o.epochs)-1].isLive && !o.isAgeing() && !o.extent.IsInStep
+	return o.hasBacklog && !o.isAgeing() && !o.extent.IsInStep
 }
 
 // gather waits for one span, and for more during a burst.

@@ -31,6 +31,10 @@ func (l sendLimits) bulkAbove() int64 {
 	return min(max(l.rate*bulkSeconds, leastBulk), mostBulk)
 }
 
+func (l sendLimits) isBulk(file *outgoing) bool {
+	return file.seq != 0 && file.version.Unsent > l.bulkAbove()
+}
+
 // bytes and records are the sizes at which an epoch ends, if it can.
 func (l sendLimits) bytes() int64 { return l.bulkAbove() * 3 / 2 }
 func (l sendLimits) records() int { return int(min(max(l.bulkAbove()/256, leastRecords), mostRecords)) }

@@ -82,7 +82,9 @@ type Outbox struct {
 	changed signal.Signal
 	// slowed is raised when the epochs on their way were cut for a much faster link.
 	slowed signal.Signal
-	urged  chan struct{}
+	// stalled is raised when isSending is cleared although the log has not changed.
+	stalled signal.Signal
+	urged   chan struct{}
 	// isSending is set unless all that is in the log has to wait for a program or for Vice.
 	isSending atomic.Bool
 
@@ -94,6 +96,8 @@ type Outbox struct {
 	ageing ageing
 	// obstacle says why the last attempt to cut an epoch found none.
 	obstacle string
+	// hasBacklog is set if the last cut was at a mark, so that the next need not wait for more.
+	hasBacklog bool
 	// wasRefused makes the next epoch take the whole log, whose later changes may make room.
 	wasRefused bool
 	// transactionSince is when cuts began to wait for SQLite, or zero.

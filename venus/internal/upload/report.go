@@ -27,7 +27,7 @@ func (o *Outbox) Report(isConnected bool) (report Report, err error) {
 	err = o.meta.Read(func(c *cache.Cache) error {
 		var example tree.ID
 		for id, h := range o.holds {
-			if h.reason == "" || !c.Object(id).Exists() {
+			if h.reason == "" || c.Log.Ledger(id).Mentions == 0 {
 				continue
 			}
 			report.HeldFiles++

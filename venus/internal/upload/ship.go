@@ -52,7 +52,7 @@ func shipmentsOf(e *Epoch) (all []*shipment) {
 		if file.isSent {
 			continue
 		}
-		if file.seq != 0 && file.version.Unsent > e.limits.bulkAbove() {
+		if e.limits.isBulk(file) {
 			all = append(all, &shipment{files: []*outgoing{file}, isBulk: true})
 			continue
 		}
