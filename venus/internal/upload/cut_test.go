@@ -72,7 +72,6 @@ func TestStepOfManyBulkFilesIsOneEpoch(t *testing.T) {
 	if perFile := allocations / files; perFile > 3000 {
 		t.Errorf("the cut took %.0f allocations for each file", perFile)
 	}
-	t.Log(allocations / files)
 	if n.commit(epochs[0]); n.Pending() > 0 {
 		t.Errorf("the first epoch has left %d records", n.Pending())
 	}

@@ -51,12 +51,26 @@ func newNode(t *testing.T, settings protocol.Settings) *node {
 	n.vice = vicetest.New(n.openStore(), time.Now)
 	state, err := n.vice.CreateVolume(t.Context(), "test", settings)
 	n.check(err)
+	n.start("writer", state)
+	return n
+}
+
+// newNeighbour returns another node with the same volume.
+func (n *node) newNeighbour() *node {
+	state, _ := n.Room()
+	other := &node{t: n.t, vice: n.vice}
+	other.start("neighbour", state)
+	return other
+}
+
+func (n *node) start(name string, state protocol.Volume) {
+	t := n.t
 	root, err := n.vice.List(t.Context(), state.ID, tree.Root, 0)
 	n.check(err)
 	dir := t.TempDir()
 	n.space = space.New(dir, 1<<30)
 	config := volume.Config{
-		ID: state.ID, Node: "writer", DB: n.openStore(), Uplink: n, Logger: slog.New(slog.DiscardHandler), Mint: tree.NewMint(),
+		ID: state.ID, Node: name, DB: n.openStore(), Uplink: n, Logger: slog.New(slog.DiscardHandler), Mint: tree.NewMint(),
 		Blobs: blob.Dir(filepath.Join(dir, "blobs")), Space: n.space, IsAtomic: n.isAtomic.Load,
 	}
 	n.check(volume.Init(config.DB, state, root))
@@ -64,7 +78,6 @@ func newNode(t *testing.T, settings protocol.Settings) *node {
 	n.check(err)
 	t.Cleanup(func() { n.check(n.Close()) })
 	n.Outbox.SetLinkRate(time.Now(), slowRate, 0)
-	return n
 }
 
 func (n *node) check(err error) {
