@@ -95,3 +95,50 @@ func TestRewriteThatFindsTheDiskFullIsUndone(t *testing.T) {
 		b.WantTree(files)
 	})
 }
+
+func TestRewriteIsKeptAfterARefusedPreallocation(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"f": "old"}, "capacity=4Mi")
+	file := a.Open("f", os.O_WRONLY|os.O_TRUNC)
+	if err := file.Truncate(8 * mib); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("lengthening the file gave %v, want ENOSPC", err)
+	}
+	_, err := file.WriteString("new")
+	rig.Check(t, errors.Join(err, file.Close()))
+	b.AwaitTree(rig.Files{"f": "new"})
+}
+
+func TestRewriteIsKeptIfItsFailedWriteIsRepeatedAfterARestart(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a := site.Node("a", "--cache-size", "16Mi")
+	a.Write("f", "old")
+	a.Sync()
+	a.Disconnect()
+	a.Write("filler", rig.Noise(1, 10*mib))
+	file, next := a.Open("f", os.O_WRONLY|os.O_TRUNC), rig.Noise(2, 10*mib)
+	rig.Check(t, file.Truncate(10*mib))
+	if _, err := file.WriteAt([]byte(next), 0); !errors.Is(err, syscall.ENOSPC) {
+		t.Fatalf("the write gave %v, want ENOSPC", err)
+	}
+	a.KillVenus()
+	a.Remove("filler")
+	rig.Eventually(t, func() error {
+		_, err := file.WriteAt([]byte(next), 0)
+		return err
+	})
+	rig.Check(t, file.Close())
+	rig.Check(t, has(a, "f", next))
+}
+
+// This is what logrotate does with copytruncate.
+func TestLogThatIsEmptiedUnderItsIdleWriterArrivesEmpty(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"log": ""})
+	rig.Check(t, overwriteSynced(a.Open("log", os.O_WRONLY|os.O_TRUNC), "line", 0))
+	b.AwaitTree(rig.Files{"log": "line"})
+	a.Shell(`truncate -s 0 log`)
+	a.Sync()
+	b.Sync()
+	rig.Check(t, has(b, "log", ""))
+}

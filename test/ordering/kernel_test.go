@@ -146,3 +146,35 @@ func TestWritesThroughAMappingArriveBesideAnEarlierReader(t *testing.T) {
 		rig.Check(t, has(b, "f", string(read)))
 	})
 }
+
+// mapUnseen maps the large file f while a reader has it open, and closes all descriptors.
+func mapUnseen(t *testing.T, n *rig.Node) *mapping {
+	t.Helper()
+	reader := n.Open("f", os.O_RDONLY)
+	m := mapFile(t, n, "f", os.O_RDWR)
+	rig.Check(t, reader.Close())
+	return m
+}
+
+func TestWritesThroughAMappingArriveBesideALaterWriter(t *testing.T) {
+	t.Parallel()
+	rig.NeedRoot(t)
+	for name, killsVenus := range map[string]bool{"one Venus": false, "two": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			old := rig.Noise(1, 4*mib)
+			a, b := rig.TwoNodes(t, rig.Files{"f": old})
+			m := mapUnseen(t, a)
+			writer := a.Open("f", os.O_WRONLY)
+			if killsVenus {
+				a.KillVenus()
+			}
+			m.write("mapped", 2*mib)
+			m.sync()
+			rig.Check(t, overwriteSynced(writer, "written", 0))
+			a.Sync()
+			b.Sync()
+			rig.Check(t, has(b, "f", "written"+old[7:2*mib]+"mapped"+old[2*mib+6:]))
+		})
+	}
+}

@@ -256,9 +256,12 @@ func (f *file) trouble() error {
 	}
 }
 
-// fail notes that a write at offset has failed.
+// fail notes that a change at offset, or nowhere, has failed. The first place counts.
 func (t *Table) fail(f *file, offset int64, failure error) {
-	if f.editors > 0 || f.state() != drafted {
+	f.writing.Lock()
+	isFirst := f.state() == drafted || f.state() == failed && f.failedAt == nowhere
+	f.writing.Unlock()
+	if f.editors > 0 || !isFirst {
 		return
 	}
 	if errors.Is(failure, context.Canceled) {

@@ -90,6 +90,9 @@ func (t *Table) Open(node cache.Node, held cache.Copy, access Access) (opened Op
 	if err == nil && access.Write {
 		err = t.openWriter(f)
 	}
+	if err == nil && f.isPassthrough && access.Read && access.Write {
+		err = t.loseSight(f)
+	}
 	if err != nil {
 		return opened, false, errors.Join(err, t.closeIfUnused(f))
 	}
@@ -234,7 +237,7 @@ func (t *Table) openWriter(f *file) (err error) {
 	}
 	f.tracked = t.tracker.Track(f.blob)
 	return t.meta.Update(func(c *cache.Cache) error {
-		if e := c.ByNode(f.node); e != nil && !e.Copy.Unsent && !f.hasUnloggedWrites() {
+		if e := c.ByNode(f.node); e != nil && !e.Copy.Unsent && !f.isUnseen && f.state() == logged {
 			f.tracked.Holds(e.Copy.Content)
 		}
 		c.SetMark(f.node, f.mark)
@@ -261,9 +264,6 @@ func (t *Table) addHandle(f *file, access Access) Opened {
 	t.recognize(f, access, isFirst)
 	if isFirst {
 		f.isPassthrough = !access.Write && !f.isDatabase && access.PassthroughFrom > 0 && f.size >= access.PassthroughFrom
-	}
-	if f.isPassthrough && access.Read && access.Write {
-		t.loseSight(f)
 	}
 	f.handles.add(access, +1)
 	return t.describe(f, access)
@@ -292,6 +292,8 @@ func (t *Table) Release(node cache.Node, access Access) (err error) {
 		err = t.endWriting(f)
 	case f.rewriters <= 0 && f.state() != failed:
 		err = t.publish(f)
+	default:
+		f.countEmptyingAsWrite()
 	}
 	return errors.Join(err, t.closeIfUnused(f))
 }
@@ -316,6 +318,9 @@ func (t *Table) endWriting(f *file) error {
 	err := f.closeWriter()
 	if f.isUnseen && f.isMapped() {
 		return errors.Join(err, t.publish(f))
+	}
+	if f.isUnseen {
+		err = errors.Join(err, t.regainSight(f.node))
 	}
 	if f.state() == failed {
 		err = errors.Join(err, t.undo(f))

@@ -79,13 +79,31 @@ type change struct {
 	length, fills int64
 	// isEmptying is set for a truncation to nothing.
 	isEmptying bool
-	apply      func(*blob.File) error
+	// hasData is set for a write.
+	hasData bool
+	apply   func(*blob.File) error
+}
+
+// nowhere is the place of a failure that has lost no bytes, or none at a known place.
+const nowhere = -1
+
+// place returns where a draft lacks bytes if the change fails.
+func (ch change) place() int64 {
+	if ch.hasData {
+		return ch.from
+	}
+	return nowhere
+}
+
+// makesUpFor reports whether the change, having succeeded, repairs a failure at a place.
+func (ch change) makesUpFor(place int64) bool {
+	return place == nowhere || ch.isEmptying || ch.fills > 0 && ch.from <= place && place < ch.to
 }
 
 // WriteAt writes to an open file, if the cache and the volume have room.
 func (t *Table) WriteAt(ctx context.Context, node cache.Node, p []byte, offset int64) error {
 	end := offset + int64(len(p))
-	return t.change(ctx, node, change{from: offset, to: end, length: end, fills: int64(len(p)), apply: func(writer *blob.File) error {
+	return t.change(ctx, node, change{from: offset, to: end, length: end, fills: int64(len(p)), hasData: true, apply: func(writer *blob.File) error {
 		_, err := writer.WriteAt(p, offset)
 		return err
 	}})
@@ -145,7 +163,7 @@ func (t *Table) change(ctx context.Context, node cache.Node, ch change) error {
 		t.meta.Lock()
 		defer t.meta.Unlock()
 		if hasFailed {
-			t.fail(f, ch.from, err)
+			t.fail(f, ch.place(), err)
 		} else {
 			t.noteFailed(f)
 		}
@@ -179,7 +197,7 @@ func (t *Table) changeWithRoom(ctx context.Context, f *file, ch change) error {
 	f.noteChange(ch)
 	f.tracked.WillChange(ch.from, ch.to)
 	err = ch.apply(f.writer)
-	if err == nil && f.state() == failed && (ch.isEmptying || ch.fills > 0 && ch.from <= f.failedAt && f.failedAt < ch.to) {
+	if err == nil && f.state() == failed && ch.makesUpFor(f.failedAt) {
 		f.step(retrying)
 	}
 	onDisk, statErr := f.writer.State()

@@ -147,7 +147,7 @@ func (t *Table) Publish(node cache.Node) error {
 // PublishToName is Publish for a file that is about to get another name, or to be locked
 // across nodes. Other nodes must then know it, whatever has become of its first version.
 func (t *Table) PublishToName(node cache.Node) error {
-	if f := t.files[node]; f != nil && (f.mark.IsNew || f.isWorthPublishing()) {
+	if f := t.files[node]; f != nil && (f.mark.IsNew || t.isWorthPublishing(f)) {
 		return t.publish(f)
 	}
 	return nil
@@ -155,17 +155,30 @@ func (t *Table) PublishToName(node cache.Node) error {
 
 // isWorthPublishing reports whether f has unlogged writes that may be logged without a word
 // from their program. A rewrite that has only emptied the file has none.
-func (f *file) isWorthPublishing() bool {
+func (t *Table) isWorthPublishing(f *file) bool {
 	f.writing.Lock()
 	defer f.writing.Unlock()
+	if f.isUnseen {
+		t.lookForUnseenWrites(f, time.Now())
+	}
 	isOnlyEmptied := f.mark.Draft != 0 && f.writtenAt.IsZero()
 	return f.hasUnloggedWrites() && f.trouble() == nil && !isOnlyEmptied
+}
+
+// countEmptyingAsWrite is for a rewrite that one of its writers has closed. That may be the
+// one that has emptied it, and the others may never write again.
+func (f *file) countEmptyingAsWrite() {
+	f.writing.Lock()
+	defer f.writing.Unlock()
+	if f.mark.Draft != 0 && f.writtenAt.IsZero() {
+		f.writtenAt = time.Now()
+	}
 }
 
 // PublishAll logs what programs have written to the files that they still have open.
 func (t *Table) PublishAll() (err error) {
 	for _, f := range t.files {
-		if f.isWorthPublishing() {
+		if t.isWorthPublishing(f) {
 			err = errors.Join(err, t.publish(f))
 		}
 	}

@@ -25,11 +25,14 @@ type Handle struct {
 // again, and treats the others as if their programs had lost their handles. It returns the
 // files that are open for reading, and have newer versions.
 func (t *Table) Recover(handles []Handle) (outdated []tree.ID, err error) {
-	renewals := map[cache.Node]renewal{}
+	renewals, unseen := map[cache.Node]renewal{}, map[cache.Node]bool{}
 	err = t.config.Mount.Update(func(tx *kv.Tx) {
 		t.loadOrphans(tx)
 		for key, r := range renewalRows.Scan(tx, nil, nil) {
 			renewals[cache.Node(kv.NumberOf(key))] = r
+		}
+		for key := range unseenRows.Scan(tx, nil, nil) {
+			unseen[cache.Node(kv.NumberOf(key))] = true
 		}
 	})
 	var marked []cache.Node
@@ -45,6 +48,7 @@ func (t *Table) Recover(handles []Handle) (outdated []tree.ID, err error) {
 	}
 
 	for _, h := range handles {
+		h.IsUnseen = h.IsUnseen || h.IsPassthrough && h.Access.Write && unseen[h.Node]
 		// One file that is lost must not cost programs all their others.
 		if err := t.reopen(h); err != nil {
 			t.config.Logger.Error("cannot open again a file that a program has open", "inode", h.Node, "error", err)
@@ -95,10 +99,10 @@ func (t *Table) reopen(h Handle) error {
 	f.handles.add(h.Access, +1)
 	f.isPassthrough = h.IsPassthrough
 	if h.IsUnseen {
-		t.loseSight(f)
+		err = t.loseSight(f)
 	}
 	t.config.Mount.Tell(cache.Invalidation{Nodes: []cache.Placed{{Node: h.Node}}})
-	return nil
+	return err
 }
 
 // restore opens a file, unless it is open, in the state that its mark and its seal tell.
@@ -153,7 +157,7 @@ func (t *Table) restore(node cache.Node) (*file, error) {
 	}
 	if mark.HasFailed {
 		f.step(failing)
-		f.failure, f.failedAt = syscall.ENOSPC, onDisk.Size
+		f.failure, f.failedAt = syscall.ENOSPC, nowhere
 	}
 	t.measure(f, onDisk)
 	return f, nil
@@ -185,9 +189,9 @@ func (t *Table) recoverWrites(node cache.Node) error {
 	}
 	if f.isMapped() {
 		f.isPassthrough = true
-		t.loseSight(f)
+		err = t.loseSight(f)
 	}
-	return errors.Join(t.abandon(f), t.closeIfUnused(f))
+	return errors.Join(err, t.abandon(f), t.closeIfUnused(f))
 }
 
 // undoExtensions cuts off what a crash has left of additions to copies that are only being
