@@ -44,7 +44,7 @@ type handles struct {
 	mappers int
 }
 
-func (h *handles) add(access Access, n int) {
+func (h *handles) addHandles(access Access, n int) {
 	h.all += n
 	if !access.Write {
 		return
@@ -202,9 +202,9 @@ func (f *file) beginNewDraft() {
 // returned for access. It is for a call that an earlier process had carried out and not answered.
 func (t *Table) ClaimCreated(node cache.Node, plain, access Access) (Opened, error) {
 	f, access := t.files[node], AsCreator(access)
-	f.handles.add(plain, -1)
+	f.addHandles(plain, -1)
 	wasOpen := f.all > 0
-	f.handles.add(access, +1)
+	f.addHandles(access, +1)
 	opened := t.describe(f, access)
 	if wasOpen || !access.Write || f.isCompanion {
 		return opened, nil
@@ -265,7 +265,7 @@ func (t *Table) addHandle(f *file, access Access) Opened {
 	if isFirst {
 		f.isPassthrough = !access.Write && !f.isDatabase && access.PassthroughFrom > 0 && f.size >= access.PassthroughFrom
 	}
-	f.handles.add(access, +1)
+	f.addHandles(access, +1)
 	return t.describe(f, access)
 }
 
@@ -285,7 +285,7 @@ func (t *Table) AddReaders(node cache.Node, n int) { t.files[node].all += n }
 // still making its draft.
 func (t *Table) Release(node cache.Node, access Access) (err error) {
 	f := t.files[node]
-	f.handles.add(access, -1)
+	f.addHandles(access, -1)
 	switch {
 	case !access.Write:
 	case f.writers == 0:
@@ -305,7 +305,7 @@ func (t *Table) EndTruncation(node cache.Node, access Access) error {
 	if f.writers == 1 {
 		return t.Release(node, access)
 	}
-	f.handles.add(access, -1)
+	f.addHandles(access, -1)
 	if f.rewriters > 0 {
 		return nil
 	}

@@ -96,7 +96,7 @@ func (t *Table) reopen(h Handle) error {
 		return errors.Join(err, t.closeIfUnused(f))
 	}
 	t.recognize(f, h.Access, f.all == 0)
-	f.handles.add(h.Access, +1)
+	f.addHandles(h.Access, +1)
 	f.isPassthrough = h.IsPassthrough
 	if h.IsUnseen {
 		err = t.loseSight(f)
