@@ -9,17 +9,15 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/upload"
-	"github.com/kubecoda/kubecoda/venus/internal/volume"
+	"github.com/kubecoda/kubecoda/venus/internal/volume" //nolint:depguard // only these tests know the whole volume
 )
 
 var independent = protocol.Settings{Ordering: protocol.Independent}
 
 func TestBulkFileArrivesUnderItsLastName(t *testing.T) {
 	n := newNode(t, independent)
-	n.write("tmp", noise(large))
-	n.rename("tmp", "large")
-	n.write("tmp", "small")
-	n.rename("tmp", "small")
+	n.save("large", noise(large))
+	n.save("small", "small")
 	n.drain(func(files map[string]string) {
 		for name := range files {
 			if name != "large" && name != "small" || files["small"] == "" {
@@ -92,8 +90,7 @@ func TestRemovalStaysInItsStepWhenItCancelsARename(t *testing.T) {
 	n := newNode(t, independent)
 	n.write("index", "old")
 	n.drain(nil)
-	n.write("tmp", "new")
-	n.rename("tmp", "index")
+	n.save("index", "new")
 	n.beginStep()
 	n.remove("index")
 	n.write("large", noise(large))

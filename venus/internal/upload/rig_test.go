@@ -19,7 +19,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/upload"
-	"github.com/kubecoda/kubecoda/venus/internal/volume"
+	"github.com/kubecoda/kubecoda/venus/internal/volume" //nolint:depguard // only these tests know the whole volume
 	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
 
@@ -121,8 +121,13 @@ func (n *node) write(name, contents string) {
 	n.check(n.Release(file, access))
 }
 
-func (n *node) rename(from, to string) { n.check(n.Rename(n.t.Context(), top, from, top, to, 0)) }
-func (n *node) remove(name string)     { n.check(n.Remove(n.t.Context(), top, name, false)) }
+// save writes a file under a temporary name, and renames it into place.
+func (n *node) save(name, contents string) {
+	n.write("tmp", contents)
+	n.check(n.Rename(n.t.Context(), top, "tmp", top, name, 0))
+}
+
+func (n *node) remove(name string) { n.check(n.Remove(n.t.Context(), top, name, false)) }
 
 func (n *node) beginStep() {
 	n.isAtomic.Store(true)

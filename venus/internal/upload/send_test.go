@@ -16,7 +16,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/upload"
-	"github.com/kubecoda/kubecoda/venus/internal/volume"
+	"github.com/kubecoda/kubecoda/venus/internal/volume" //nolint:depguard // only these tests know the whole volume
 )
 
 const refusal = "not now"
@@ -158,8 +158,7 @@ func TestStepsAndSavesArriveWholeThroughRefusalsAndChangesOfOrdering(t *testing.
 		}
 	}})
 	save := func(name, contents string) {
-		n.write("tmp", contents)
-		n.rename("tmp", name)
+		n.save(name, contents)
 		want[name] = contents
 	}
 	for round := range 600 {
