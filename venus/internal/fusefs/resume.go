@@ -76,10 +76,7 @@ func (k *Kept) Resumed() (resumed volume.Resumed) {
 	}
 	resumed.Token = k.journal.Mount.Token
 	for _, h := range k.journal.Handles() {
-		access := heldAccess(h)
-		// Passthrough writes, by mappings or by a handle from before format 2, bypass Venus.
-		isUnseen := h.Backing != 0 && access.Write && (access.Read || h.Flags&handleDirect == 0)
-		resumed.Handles = append(resumed.Handles, volume.Handle{Node: volume.Node(h.Node), Access: access, IsPassthrough: h.Backing != 0, IsUnseen: isUnseen})
+		resumed.Handles = append(resumed.Handles, volume.Handle{Node: volume.Node(h.Node), Access: heldAccess(h), IsPassthrough: h.Backing != 0})
 	}
 	return resumed
 }

@@ -16,7 +16,7 @@ import (
 // These tables hold what the next process needs to go on serving a mount. They
 // have a scope inside the volume's, so each row commits with the update that it
 // is about, and they are cleared when the mount ends. Other packages have tables
-// there too: 'l' for locks, 'o' for orphans, 'n' for renewals and 'u' for unseen files.
+// there too: 'l' for locks, 'o' for orphans and 'n' for renewals.
 const (
 	mountRows     kv.Table[mountRow]  = 'm' // one row
 	receiptRows   kv.Table[Receipt]   = 'r' // by slot

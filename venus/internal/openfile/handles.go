@@ -90,11 +90,11 @@ func (t *Table) Open(node cache.Node, held cache.Copy, access Access) (opened Op
 	if err == nil && access.Write {
 		err = t.openWriter(f)
 	}
-	if err == nil && f.isPassthrough && access.Read && access.Write {
-		err = t.loseSight(f)
-	}
 	if err != nil {
 		return opened, false, errors.Join(err, t.closeIfUnused(f))
+	}
+	if f.isPassthrough && access.Read && access.Write {
+		t.loseSight(f)
 	}
 	return t.addHandle(f, access), mustTruncate, nil
 }
@@ -306,6 +306,7 @@ func (t *Table) EndTruncation(node cache.Node, access Access) error {
 		return t.Release(node, access)
 	}
 	f.addHandles(access, -1)
+	f.countEmptyingAsWrite()
 	if f.rewriters > 0 {
 		return nil
 	}
@@ -317,10 +318,10 @@ func (t *Table) EndTruncation(node cache.Node, access Access) error {
 func (t *Table) endWriting(f *file) error {
 	err := f.closeWriter()
 	if f.isUnseen && f.isMapped() {
-		return errors.Join(err, t.publish(f))
-	}
-	if f.isUnseen {
-		err = errors.Join(err, t.regainSight(f.node))
+		if f.state() != failed {
+			err = errors.Join(err, t.publish(f))
+		}
+		return err
 	}
 	if f.state() == failed {
 		err = errors.Join(err, t.undo(f))

@@ -177,7 +177,8 @@ func (t *Table) changeWithRoom(ctx context.Context, f *file, ch change) error {
 	f.writing.Unlock()
 	// Overwriting takes no room, unless there are holes to fill.
 	if ch.fills > 0 && (ch.to > onDisk.Size || onDisk.Bytes < onDisk.Size) {
-		release, err := t.config.Room.Reserve(ctx, ch.fills+blockSize, onDisk.Bytes)
+		unallocated := max(max(ch.to, onDisk.Size)-onDisk.Bytes, 0)
+		release, err := t.config.Room.Reserve(ctx, min(ch.fills, unallocated)+blockSize, onDisk.Bytes)
 		if err != nil {
 			return err
 		}

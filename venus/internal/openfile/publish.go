@@ -147,7 +147,11 @@ func (t *Table) Publish(node cache.Node) error {
 // PublishToName is Publish for a file that is about to get another name, or to be locked
 // across nodes. Other nodes must then know it, whatever has become of its first version.
 func (t *Table) PublishToName(node cache.Node) error {
-	if f := t.files[node]; f != nil && (f.mark.IsNew || t.isWorthPublishing(f)) {
+	f := t.files[node]
+	if f == nil {
+		return nil
+	}
+	if f.countEmptyingAsWrite(); f.mark.IsNew || t.isWorthPublishing(f) {
 		return t.publish(f)
 	}
 	return nil
@@ -165,8 +169,8 @@ func (t *Table) isWorthPublishing(f *file) bool {
 	return f.hasUnloggedWrites() && f.trouble() == nil && !isOnlyEmptied
 }
 
-// countEmptyingAsWrite is for a rewrite that one of its writers has closed. That may be the
-// one that has emptied it, and the others may never write again.
+// countEmptyingAsWrite is for a rewrite whose emptying may be all that was meant: the program
+// that did it has gone on, and those that have the file open may never write again.
 func (f *file) countEmptyingAsWrite() {
 	f.writing.Lock()
 	defer f.writing.Unlock()

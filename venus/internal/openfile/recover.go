@@ -16,23 +16,19 @@ import (
 type Handle struct {
 	Node   cache.Node
 	Access Access
-	// IsPassthrough is set if the kernel has been given the blob, and IsUnseen if it may
-	// write that through this handle.
-	IsPassthrough, IsUnseen bool
+	// IsPassthrough is set if the kernel has been given the blob.
+	IsPassthrough bool
 }
 
 // Recover picks up the files that the last process had open. It opens those of handles
 // again, and treats the others as if their programs had lost their handles. It returns the
 // files that are open for reading, and have newer versions.
 func (t *Table) Recover(handles []Handle) (outdated []tree.ID, err error) {
-	renewals, unseen := map[cache.Node]renewal{}, map[cache.Node]bool{}
+	renewals := map[cache.Node]renewal{}
 	err = t.config.Mount.Update(func(tx *kv.Tx) {
 		t.loadOrphans(tx)
 		for key, r := range renewalRows.Scan(tx, nil, nil) {
 			renewals[cache.Node(kv.NumberOf(key))] = r
-		}
-		for key := range unseenRows.Scan(tx, nil, nil) {
-			unseen[cache.Node(kv.NumberOf(key))] = true
 		}
 	})
 	var marked []cache.Node
@@ -48,7 +44,6 @@ func (t *Table) Recover(handles []Handle) (outdated []tree.ID, err error) {
 	}
 
 	for _, h := range handles {
-		h.IsUnseen = h.IsUnseen || h.IsPassthrough && h.Access.Write && unseen[h.Node]
 		// One file that is lost must not cost programs all their others.
 		if err := t.reopen(h); err != nil {
 			t.config.Logger.Error("cannot open again a file that a program has open", "inode", h.Node, "error", err)
@@ -61,7 +56,7 @@ func (t *Table) Recover(handles []Handle) (outdated []tree.ID, err error) {
 		}
 	}
 	for node, r := range renewals {
-		if err := t.finishRenewal(node, r); err != nil {
+		if err := t.resumeRenewal(node, r); err != nil {
 			t.config.Logger.Error("cannot update a file that a program has open", "inode", node, "error", err)
 		}
 	}
@@ -98,11 +93,12 @@ func (t *Table) reopen(h Handle) error {
 	t.recognize(f, h.Access, f.all == 0)
 	f.addHandles(h.Access, +1)
 	f.isPassthrough = h.IsPassthrough
-	if h.IsUnseen {
-		err = t.loseSight(f)
+	// While a handle can write the blob, nothing shows whether a mapping can too.
+	if h.IsPassthrough && h.Access.Write {
+		t.loseSight(f)
 	}
 	t.config.Mount.Tell(cache.Invalidation{Nodes: []cache.Placed{{Node: h.Node}}})
-	return err
+	return nil
 }
 
 // restore opens a file, unless it is open, in the state that its mark and its seal tell.
@@ -189,9 +185,9 @@ func (t *Table) recoverWrites(node cache.Node) error {
 	}
 	if f.isMapped() {
 		f.isPassthrough = true
-		err = t.loseSight(f)
+		t.loseSight(f)
 	}
-	return errors.Join(err, t.abandon(f), t.closeIfUnused(f))
+	return errors.Join(t.abandon(f), t.closeIfUnused(f))
 }
 
 // undoExtensions cuts off what a crash has left of additions to copies that are only being

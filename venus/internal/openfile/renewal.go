@@ -41,6 +41,12 @@ func (t *Table) Outdated(c *cache.Cache, node cache.Node) (current tree.Object, 
 
 // Renew copies version, which the blob spool holds, into an open file that is still Outdated.
 func (t *Table) Renew(node cache.Node, spool uint64, version content.Ref) error {
+	f := t.files[node]
+	if f == nil {
+		return nil
+	}
+	f.writing.Lock()
+	defer f.writing.Unlock()
 	var (
 		r          = renewal{Spool: spool}
 		isOutdated bool
@@ -57,16 +63,23 @@ func (t *Table) Renew(node cache.Node, spool uint64, version content.Ref) error 
 	if err != nil || !isOutdated {
 		return err
 	}
-	return t.finishRenewal(node, r)
+	return t.finishRenewal(f, r)
 }
 
-func (t *Table) finishRenewal(node cache.Node, r renewal) error {
+// resumeRenewal finishes what the last process had begun.
+func (t *Table) resumeRenewal(node cache.Node, r renewal) error {
 	f := t.files[node]
 	if f == nil {
 		return t.abandonRenewal(node)
 	}
 	f.writing.Lock()
 	defer f.writing.Unlock()
+	return t.finishRenewal(f, r)
+}
+
+// finishRenewal needs f.writing held.
+func (t *Table) finishRenewal(f *file, r renewal) error {
+	node := f.node
 	err := t.meta.Update(func(c *cache.Cache) error {
 		t.endRenewal(c, node)
 		t.config.Mount.Invalidate(c, cache.Invalidation{Pages: []cache.Node{node}})

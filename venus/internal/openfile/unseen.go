@@ -5,9 +5,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
-	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
 // Venus sees every write but one kind. Once the kernel has a blob for a reader, it maps that
@@ -22,14 +20,10 @@ const (
 	copyAttempts = 4
 )
 
-// unseenRows holds the unseen files by Node, among the mount's rows. While a file has a handle
-// that writes, the next process has no other way to learn of a mapping that has none.
-const unseenRows kv.Table[struct{}] = 'u'
-
 // loseSight must come before a handle that can map the blob to write it.
-func (t *Table) loseSight(f *file) error {
+func (t *Table) loseSight(f *file) {
 	if f.isUnseen {
-		return nil
+		return
 	}
 	f.writing.Lock()
 	defer f.writing.Unlock()
@@ -37,15 +31,6 @@ func (t *Table) loseSight(f *file) error {
 	tracked := t.tracker.Track(f.blob)
 	tracked.LoseTrack()
 	tracked.Release()
-	if !t.config.Mount.IsKept() {
-		return nil
-	}
-	return t.config.Mount.Update(func(tx *kv.Tx) { unseenRows.Put(tx, kv.Number(uint64(f.node)), struct{}{}) })
-}
-
-// regainSight tells the next process that nothing has a file mapped to write it.
-func (t *Table) regainSight(node cache.Node) error {
-	return t.config.Mount.Update(func(tx *kv.Tx) { unseenRows.Delete(tx, kv.Number(uint64(node))) })
 }
 
 func (f *file) hasUnseenWrites() bool {

@@ -207,7 +207,7 @@ func (p *program) openFile(name, mode string) *descriptor {
 		}
 		if err == nil {
 			d.Node, d.Access, d.blob = there.Node, opened.Access, opened.Blob
-			d.IsPassthrough, d.IsUnseen = opened.Passthrough, opened.Passthrough && d.Access.Read && d.Access.Write
+			d.IsPassthrough = opened.Passthrough
 		}
 		return err
 	})
@@ -231,7 +231,7 @@ func (p *program) openFile(name, mode string) *descriptor {
 func (p *program) mapFile(name string) *descriptor {
 	reader := p.openFile(name, "read with passthrough")
 	d := p.openFile(name, "update")
-	if d != nil && d.IsUnseen {
+	if d != nil && d.IsPassthrough {
 		var err error
 		d.mapping, err = p.node.config.Blobs.OpenToUpdate(d.blob)
 		check(p.t, err)

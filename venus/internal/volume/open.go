@@ -29,8 +29,8 @@ type wantedError struct {
 
 func (wantedError) Error() string { return "a file is not cached" }
 
-// OpenFile opens a file, and fetches its contents if need be. If they cannot be
-// had, an older copy serves.
+// OpenFile opens a file, and fetches its contents if need be. While Vice is out of
+// reach, an older copy serves.
 func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened, error) {
 	var takeStale bool
 	if !access.Truncate {
@@ -55,8 +55,7 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 		case !isMiss:
 			return opened, err
 		case wanted.hasStale:
-			_ = v.Fetcher.FetchOrGiveUp(ctx, wanted.file) // the old copy serves
-			err = ctx.Err()
+			err = v.fetchOverStale(ctx, node, wanted.file)
 		default:
 			opened, isOpen, err = v.openMissing(ctx, node, wanted.file, access)
 		}
@@ -64,6 +63,23 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 			return opened, err
 		}
 	}
+}
+
+// fetchOverStale fetches a new version for an open. If programs are reading the old one, the
+// new one gets a Node of its own, and the kernel must look the name up again.
+func (v *Volume) fetchOverStale(ctx context.Context, node Node, file tree.ID) error {
+	fetchErr := v.Fetcher.FetchOrGiveUp(ctx, file)
+	return v.meta.Write(func(c *cache.Cache) error {
+		if _, isOrphan := v.files.Orphan(node); isOrphan {
+			return syscall.ESTALE
+		}
+		// A version that does not fit is streamed, as if there had never been a copy.
+		if e := c.Entry(file); errors.Is(fetchErr, syscall.ENOSPC) && e != nil && (!e.Copy.Exists() || e.IsStale() && v.Fetcher.MayEvict(c, e)) {
+			c.SetCopy(e, cache.Copy{})
+			return nil
+		}
+		return fetchErr
+	})
 }
 
 // truncateOpen empties a file for a handle that has just joined others.
@@ -117,7 +133,7 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 		}
 		return o.Copy, nil
 	}
-	if isOpen && (!access.Write || v.files.IsWritten(node)) {
+	if isOpen && (takeStale && !access.Write || v.files.IsWritten(node)) {
 		return held, nil
 	}
 	var e *cache.Entry
@@ -127,7 +143,7 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 			return syscall.ESTALE
 		case e.View().Kind != tree.File:
 			return syscall.EISDIR
-		case v.Fetcher.IsForeign(c, e):
+		case (!isOpen || access.Write) && v.Fetcher.IsForeign(c, e):
 			return syscall.EBUSY
 		}
 		return nil
@@ -135,6 +151,8 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 	switch {
 	case err != nil:
 		return held, err
+	case isOpen && e.IsStale() && !takeStale && !access.Truncate:
+		return held, wantedError{file: e.ID(), hasStale: true}
 	case isOpen:
 	case access.Truncate && (!e.Copy.Exists() || v.seen(e) != e.Copy.Content):
 		return cache.Copy{Content: e.View().Content}, nil
