@@ -66,6 +66,7 @@ linters:
           list-mode: lax
           files:
             - "${base-path}/venus/internal/{openfile,upload,stream,fetch,follow,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+            - "!$test"
           deny:
             - {pkg: github.com/kubecoda/kubecoda/venus/internal/volume, desc: volume connects its parts and none of them knows it}
         upload:

@@ -34,7 +34,8 @@ func newAtomicallyCommand() *cobra.Command {
 		Long: `Run a command. All changes that this node makes to the volume of DIR while it runs,
 also those of other programs, reach other nodes in one step. If they conflict, they
 are kept aside together. They must fit in the cache, since none is sent until the
-command has ended. A command that fails or is killed is not undone.
+command has ended, and beyond 400,000 records further changes fail with ENOSPC. A
+command that fails or is killed is not undone.
 
 The exit code is that of COMMAND: 128 plus the signal's number if a signal ends it,
 126 if it cannot be run, and 127 if it is not found.`,

@@ -52,6 +52,9 @@ type Extent struct {
 	// LastStep numbers the latest atomic step, and IsInStep is set while that lasts.
 	LastStep uint64 `cbor:"6,keyasint,omitzero"`
 	IsInStep bool   `cbor:"7,keyasint,omitzero"`
+	// StepCount is the number of entries from StepFirst on, while the step lasts.
+	StepFirst Seq   `cbor:"8,keyasint,omitzero"`
+	StepCount int64 `cbor:"9,keyasint,omitzero"`
 }
 
 // Frozen is a batch that Vice may have committed. It is sent again, unchanged,

@@ -106,7 +106,11 @@ func (l *Log) rewrite(entry Entry, r tree.Record) {
 // book updates counts by delta, and with point the positions that concern entry.
 func (l *Log) book(entry Entry, delta int, point func(Seq) Seq) {
 	r := entry.Record
-	l.changeExtent().Count += int64(delta)
+	extent := l.changeExtent()
+	extent.Count += int64(delta)
+	if extent.IsInStep && entry.Seq >= extent.StepFirst {
+		extent.StepCount += int64(delta)
+	}
 	for _, id := range r.Touched() {
 		ledger := l.change(id)
 		ledger.Mentions += delta

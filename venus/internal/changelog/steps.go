@@ -1,5 +1,7 @@
 package changelog
 
+import "github.com/kubecoda/kubecoda/internal/protocol"
+
 // An atomic step is the updates that are logged while `coda atomically` runs a command.
 // No epoch ends within one, and Vice keeps them aside together if any is in conflict.
 
@@ -29,7 +31,15 @@ func (l *Log) BeginStep() {
 	extent := l.changeExtent()
 	extent.IsInStep = true
 	extent.LastStep++
+	extent.StepFirst, extent.StepCount = extent.Last+1, 0
 }
+
+// MaxStep bounds the entries of an atomic step. That leaves room in one commit for the files
+// that are still open, and for earlier entries that the step has tied to itself.
+const MaxStep = protocol.MaxStagedRecords * 4 / 5
+
+// IsStepFull reports whether programs must be refused further updates until the step ends.
+func (e Extent) IsStepFull() bool { return e.IsInStep && e.StepCount >= MaxStep }
 
 // EndStep ends the atomic step, if one is under way.
 func (l *Log) EndStep() {

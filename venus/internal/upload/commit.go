@@ -73,11 +73,15 @@ func (o *Outbox) settle(e *Epoch, batch changelog.Frozen, outcome protocol.Outco
 		return nil
 	})
 	if err != nil {
+		for _, seq := range batch.Seqs { // the batch is still frozen
+			o.meta.Claims[seq] = true
+		}
 		return nil, err
 	}
 	e.step(settled)
 	o.epochs = slices.DeleteFunc(o.epochs, func(other *Epoch) bool { return other == e })
 	o.forgetFailures()
+	o.tooOld = nil
 	o.holdRefused(batch.Batch, outcome.Refusals)
 	o.Wake()
 	// The later epochs build on records that were refused, or name objects that have been redirected.

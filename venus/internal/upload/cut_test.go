@@ -4,12 +4,16 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 	"github.com/kubecoda/kubecoda/venus/internal/upload"
-	"github.com/kubecoda/kubecoda/venus/internal/volume" //nolint:depguard // only these tests know the whole volume
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 var independent = protocol.Settings{Ordering: protocol.Independent}
@@ -149,4 +153,31 @@ func TestStatusSaysWhyARemovalIsRefused(t *testing.T) {
 	if !strings.Contains(report.Epoch.WaitsFor, refusal) {
 		t.Errorf("the log is said to wait for %s", report.Epoch.WaitsFor)
 	}
+}
+
+func TestStepRefusesUpdatesPastItsLimit(t *testing.T) {
+	n := newNode(t, protocol.Settings{})
+	n.write("before", "not counted")
+	n.beginStep()
+	n.write("cancelled", "not counted")
+	n.remove("cancelled")
+	makeFIFO := func(name string) error {
+		_, err := n.Make(t.Context(), top, name, tree.FIFO, tree.Traits{Mode: 0o644})
+		return err
+	}
+	n.check(n.Amend(func(c *cache.Cache) error {
+		for mint := tree.NewMint(); c.Log.Extent().StepCount < changelog.MaxStep-1; {
+			c.Log.Append(tree.Record{ID: mint.Next(), Op: tree.OpSet, Object: mint.Next(), Attribute: tree.Mode})
+		}
+		return nil
+	}))
+	n.check(makeFIFO("last"))
+	if err := makeFIFO("one more"); !errors.Is(err, syscall.ENOSPC) {
+		t.Errorf("an update past the limit gives %v", err)
+	}
+	if got, want := n.Pending(), int64(changelog.MaxStep+2); got != want {
+		t.Errorf("the log has %d records, want %d", got, want)
+	}
+	n.endStep()
+	n.check(makeFIFO("one more"))
 }

@@ -98,6 +98,8 @@ type Outbox struct {
 	obstacle string
 	// hasBacklog is set if the last cut was at a mark, so that the next need not wait for more.
 	hasBacklog bool
+	// tooOld is why Vice takes no batch until it is upgraded, or nil.
+	tooOld error
 	// wasRefused makes the next epoch take the whole log, whose later changes may make room.
 	wasRefused bool
 	// transactionSince is when cuts began to wait for SQLite, or zero.
@@ -141,7 +143,7 @@ func (o *Outbox) noteCommit() {
 
 // Wake says that there may be something to send. The caller holds the lock.
 func (o *Outbox) Wake() {
-	o.isSending.Store(o.extent.Count > 0)
+	o.isSending.Store(o.extent.Count > 0 && o.tooOld == nil)
 	o.changed.Raise()
 	o.config.RoomChanged.Raise()
 }

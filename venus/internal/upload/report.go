@@ -56,6 +56,8 @@ func (o *Outbox) waitsFor(c *cache.Cache, isConnected bool, heldReason string) s
 	switch {
 	case !isConnected:
 		return "a connection to Vice"
+	case o.tooOld != nil:
+		return "an upgrade: " + o.tooOld.Error()
 	case len(o.epochs) > 0:
 		files := o.epochs[0].files
 		if i := slices.IndexFunc(files, func(file *outgoing) bool { return !file.isSent }); i >= 0 {

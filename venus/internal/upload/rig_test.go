@@ -19,7 +19,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/upload"
-	"github.com/kubecoda/kubecoda/venus/internal/volume" //nolint:depguard // only these tests know the whole volume
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
 	"github.com/kubecoda/kubecoda/vice/testdata/vicetest"
 )
 

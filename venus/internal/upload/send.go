@@ -25,10 +25,34 @@ func (o *Outbox) Run(ctx context.Context, vice protocol.Service, checked <-chan 
 	}}
 	for {
 		failure := s.send(traffic.With(ctx, traffic.Log))
-		if err := o.Abandon(); err != nil || !errors.Is(failure, ErrCutAgain) {
+		err := o.Abandon()
+		if err == nil && errors.Is(failure, protocol.ErrTooOld) {
+			failure = o.awaitUpgrade(ctx, failure)
+		}
+		if err != nil || !errors.Is(failure, ErrCutAgain) {
 			o.noteFailure()
 			return errors.Join(failure, err)
 		}
+	}
+}
+
+// upgradePoll is how often a server that is too old is asked again.
+const upgradePoll = 2 * time.Second
+
+// awaitUpgrade pauses the log, and leaves the connection to those who read.
+func (o *Outbox) awaitUpgrade(ctx context.Context, why error) error {
+	o.meta.Lock()
+	if o.tooOld == nil {
+		o.config.Logger.Warn("the change log waits", "reason", why)
+	}
+	o.tooOld = why
+	o.Wake()
+	o.meta.Unlock()
+	select {
+	case <-time.After(upgradePoll):
+		return ErrCutAgain
+	case <-ctx.Done():
+		return ctx.Err()
 	}
 }
 

@@ -16,7 +16,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/upload"
-	"github.com/kubecoda/kubecoda/venus/internal/volume" //nolint:depguard // only these tests know the whole volume
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 const refusal = "not now"
@@ -236,5 +236,41 @@ func TestFullVolumeTakesWhatFitsAndTheRestOnceThereIsRoom(t *testing.T) {
 			}
 			n.awaitEmptyLog()
 		})
+	}
+}
+
+// outdated is a Vice that takes no batch until it is upgraded.
+type outdated struct {
+	protocol.Service
+	isUpgraded atomic.Bool
+}
+
+func (o *outdated) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (protocol.Outcome, error) {
+	if !o.isUpgraded.Load() {
+		return protocol.Outcome{}, protocol.Errorf(protocol.ErrTooOld, "the server is from last year")
+	}
+	return o.Service.Reintegrate(ctx, id, batch)
+}
+
+// The sender must not fail, since that would take the connection from readers too.
+func TestLogWaitsForAnOldServerAndSaysWhy(t *testing.T) {
+	n := newNode(t, protocol.Settings{})
+	vice := &outdated{Service: n.vice}
+	n.write("f", "contents")
+	n.runSender(vice)
+	err := n.Outbox.AwaitCommit(t.Context(), time.Minute, func(*cache.Cache) bool { return true })
+	if !errors.Is(err, upload.ErrHeldBack) {
+		t.Fatalf("the wait for a commit has ended with %v", err)
+	}
+	report, err := n.Outbox.Report(true)
+	n.check(err)
+	if !strings.Contains(report.Epoch.WaitsFor, "from last year") {
+		t.Errorf("the epoch waits for %s", report.Epoch.WaitsFor)
+	}
+
+	vice.isUpgraded.Store(true)
+	n.awaitEmptyLog()
+	if files := n.filesAtVice(); files["f"] != "contents" {
+		t.Errorf("Vice has %q", files)
 	}
 }

@@ -101,6 +101,9 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (opened Op
 	if access.Write && v.meta.Totals().Volume.ReadOnly {
 		return opened, false, syscall.EROFS
 	}
+	if access.Write && v.meta.Extent().IsStepFull() {
+		return opened, false, syscall.ENOSPC
+	}
 	held, err := v.copyToOpen(node, access, takeStale)
 	if err != nil {
 		return opened, false, err

@@ -158,7 +158,7 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	v.files = openfile.New(openfile.Config{
 		Sync: config.DB.Sync,
 		Meta: meta, Mount: v.Mount, Blobs: config.Blobs, Unsynced: config.Unsynced, Trash: v.trash, Room: writeRoom{v}, Logger: config.Logger,
-		Perform: v.perform, TimeOfWrite: v.clock.ofWrite, IsConnected: config.Uplink.IsConnected, Released: func() { v.Outbox.Wake() },
+		Perform: v.record, TimeOfWrite: v.clock.ofWrite, IsConnected: config.Uplink.IsConnected, Released: func() { v.Outbox.Wake() },
 	})
 	v.Follower = follow.New(follow.Config{ID: config.ID, Meta: meta, Mount: v.Mount, Remote: v.remote, Logger: config.Logger})
 	v.Fetcher = fetch.New(fetch.Config{
@@ -232,8 +232,16 @@ func (v *Volume) Detach() error {
 // author is the name that Vice puts on this node's changes. The caller holds the lock.
 func (v *Volume) author() string { return cmp.Or(v.meta.Totals().Volume.Caller, v.config.Node) }
 
-// perform applies and logs one update. r needs no ID, and no Time if it is now.
+// perform is record for an update that its program can still be refused.
 func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
+	if c.Log.Extent().IsStepFull() {
+		return syscall.ENOSPC
+	}
+	return v.record(c, r)
+}
+
+// record applies and logs one update. r needs no ID, and no Time if it is now.
+func (v *Volume) record(c *cache.Cache, r tree.Record) error {
 	// A file that was open to write when the volume became read-only has its bytes already.
 	if c.Totals.Volume.ReadOnly && r.Op != tree.OpStore {
 		return syscall.EROFS
