@@ -39,18 +39,24 @@ func (t Table[V]) decode(tx *Tx, key, data []byte) (row V, ok bool) {
 
 // Get returns the row at key, or the zero V and false.
 func (t Table[V]) Get(tx *Tx, key []byte) (row V, found bool) {
-	if tx.err != nil {
-		return row, false
-	}
-	tx.Fail(tx.rows.get(t.key(tx, key), func(data []byte) { row, found = t.decode(tx, key, data) }))
+	t.read(tx, key, func(data []byte) { row, found = t.decode(tx, key, data) })
 	return row, found
 }
 
+func (t Table[V]) read(tx *Tx, key []byte, use func(data []byte)) {
+	if tx.err == nil {
+		tx.Fail(tx.rows.get(t.key(tx, key), use))
+	}
+}
+
 // Put sets the row at key.
-func (t Table[V]) Put(tx *Tx, key []byte, row V) {
+func (t Table[V]) Put(tx *Tx, key []byte, row V) { t.write(tx, key, row) }
+
+func (t Table[V]) write(tx *Tx, key []byte, row V) (data []byte) {
 	data, err := encoding.Marshal(row)
 	tx.Fail(err)
 	tx.Fail(tx.rows.set(t.key(tx, key), data))
+	return data
 }
 
 // Delete removes the row at key, if there is one.

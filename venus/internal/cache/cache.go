@@ -21,13 +21,15 @@ import (
 // The cache's tables. They share a scope with the change log's.
 const (
 	totalRows kv.Table[Totals]        = 't' // one row
-	entries   kv.Table[Entry]         = 'e' // by object
 	nodes     kv.Table[tree.ID]       = 'i' // by Node
 	names     kv.Table[holders]       = 'n' // by directory, hash of name, and name
 	pins      kv.Table[changelog.Seq] = 'p' // by object: local states that no record holds
 	trash     kv.Table[int64]         = 'x' // by blob: its bytes
 	watched   kv.Table[struct{}]      = 'c' // by object: those that file callbacks must name
 )
+
+// entries are by object. A program's calls come back to the same few again and again.
+var entries = kv.Memo[Entry]{Table: 'e'}
 
 // Node is the kernel's number for an object, and its inode number. It lasts
 // across restarts and is never reused. It follows the open file: when an object

@@ -7,8 +7,6 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
@@ -50,13 +48,13 @@ type Space struct {
 	// Changed must be raised when a tenant frees space or stops draining.
 	Changed signal.Signal
 
-	dir   string
 	limit int64
 	uses  atomic.Uint64
 
 	evicting, shedding sync.Mutex
 
 	mu       sync.Mutex
+	disk     disk
 	tenants  []Tenant
 	reserved int64
 	// promised is what the disk was to have left, as of the last reservation.
@@ -65,7 +63,7 @@ type Space struct {
 
 // New returns the space of a cache in dir that may hold limit bytes.
 func New(dir string, limit int64) *Space {
-	return &Space{MaxObjects: control.DefaultCacheObjects, Policy: priority.Default, dir: dir, limit: limit}
+	return &Space{MaxObjects: control.DefaultCacheObjects, Policy: priority.Default, disk: disk{dir: dir}, limit: limit}
 }
 
 // Join adds a tenant whose last use was lastUsed, until leave is called.
@@ -135,11 +133,7 @@ func (s *Space) report() (r Report, onDisk int64) {
 	}
 	r.Free = s.limit - r.Used - s.reserved
 	onDisk = s.limit
-	// The store cannot work on a full disk, so blobs leave it a margin.
-	var disk unix.Statfs_t
-	if unix.Statfs(s.dir, &disk) == nil {
-		margin := min(max(int64(disk.Blocks)*disk.Bsize/8, 16<<20), 256<<20)
-		available := int64(disk.Bavail)*disk.Bsize - margin
+	if available, isKnown := s.disk.available(); isKnown {
 		// What a download has written so far is gone from the disk, and still reserved.
 		onDisk = max(available-s.reserved, min(available, s.promised))
 	}
