@@ -104,6 +104,7 @@ func (ch change) makesUpFor(place int64) bool {
 func (t *Table) WriteAt(ctx context.Context, node cache.Node, p []byte, offset int64) error {
 	end := offset + int64(len(p))
 	return t.change(ctx, node, change{from: offset, to: end, length: end, fills: int64(len(p)), hasData: true, apply: func(writer *blob.File) error {
+		writer.Preallocate(offset, int64(len(p)))
 		_, err := writer.WriteAt(p, offset)
 		return err
 	}})
