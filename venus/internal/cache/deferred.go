@@ -130,7 +130,7 @@ func (c *Cache) postpone(o tree.Object) {
 func (c *Cache) setDeferred(e *Entry, states []tree.Object) {
 	if len(e.Deferred)+len(states) > 0 {
 		c.touch(e)
-		e.Deferred = states
+		e.Deferred = append([]tree.Object(nil), states...)
 	}
 }
 

@@ -147,7 +147,12 @@ func (c *Cache) Survey(mayReplace func(*Cache, *Entry) bool) Plan {
 		p.isLacking = e.IsWanted() && p.Kind == tree.Dir || p.isUncached && c.Shadow(e) == nil
 		plan.objects = append(plan.objects, p)
 		plan.IsReady = plan.IsReady && !p.isLacking
-		if e.Rules != "" && !c.wasHoarded[id] && e.Base.Stamp > plan.target {
+		// Changes within a directory are not deferred until it has marks, even if its own are.
+		stamp := e.Base.Stamp
+		if p.Kind == tree.Dir {
+			stamp = e.latest().Stamp
+		}
+		if e.Rules != "" && !c.wasHoarded[id] && stamp > plan.target {
 			plan.IsOvertaken = true
 		}
 	}

@@ -272,6 +272,30 @@ func TestTreeIsWholeWhicheverCallFails(t *testing.T) {
 	}
 }
 
+func TestSwitchSkipsAVersionThatWasRemovedAfterAProgramListedIt(t *testing.T) {
+	t.Parallel()
+	p, n, l := newHoarder(t, 1<<20)
+	p.publish(byLink, []string{"d/f"}, nil)
+	check(t, n.refresh())
+	l.failAfter(0)
+	checkButOffline(t, n.hoard.walk(ctx))
+	l.before = nil
+	_ = n.open(path.Join(p.dir, "d/absent"))
+
+	p.publish(byLinkAndRm, nil, func() { check(t, n.refresh()) })
+	check(t, n.refresh())
+	l.after = func() {
+		_, err := p.shownAt(n)
+		check(t, err)
+	}
+	l.failAfter(3)
+	checkButOffline(t, n.hoard.walk(ctx))
+	l.after()
+	l.before = nil
+	n.walk()
+	p.wantShown(n, 2)
+}
+
 // Versions are published at any moment, also while an answer is on its way.
 func TestProgramsSeeOneWholeVersionAfterAnother(t *testing.T) {
 	t.Parallel()

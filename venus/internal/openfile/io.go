@@ -152,6 +152,9 @@ func (t *Table) change(ctx context.Context, node cache.Node, ch change) error {
 	if err = t.checkCapacity(f, ch.length); ch.from > content.MaxSize-ch.fills {
 		err = syscall.EFBIG
 	}
+	f.changedAt.Store(t.changes.Add(1))
+	f.changing.Add(1)
+	defer f.changing.Add(-1)
 	t.meta.RUnlock()
 
 	before := f.state()

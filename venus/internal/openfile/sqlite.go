@@ -59,11 +59,22 @@ func (t *Table) IsInTransaction() (isHot bool) {
 				continue
 			}
 			if main := c.ByNode(node); main != nil && main.View().Exists() {
-				journal := c.Find(sqliteset.JournalName(main.View().Links[0]))
-				isHot = isHot || journal != nil && sqliteset.IsHotJournal(t.config.Blobs, journal)
+				name := main.View().Links[0]
+				journal, log := c.Find(sqliteset.JournalName(name)), c.Find(sqliteset.LogName(name))
+				isHot = isHot || journal != nil && sqliteset.IsHotJournal(t.config.Blobs, journal) ||
+					log != nil && f.isInCheckpoint(t.files[log.Node])
 			}
 		}
 		return nil
 	})
 	return isHot
+}
+
+// isInCheckpoint reports whether SQLite is copying its log, which may be nil, into the main
+// file f. That ends with a sync of f, or else with the next write to the log.
+func (f *file) isInCheckpoint(log *file) bool {
+	if log == nil {
+		return false
+	}
+	return f.changing.Load() > 0 || f.state() != logged && f.changedAt.Load() >= log.changedAt.Load()
 }

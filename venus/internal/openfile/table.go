@@ -61,6 +61,9 @@ type Config struct {
 
 // Table has the open files of one volume, and the orphans.
 type Table struct {
+	// changes counts those that programs have begun.
+	changes atomic.Int64
+
 	config  Config
 	meta    *metadata.Store
 	tracker *blob.Tracker
@@ -100,6 +103,8 @@ type file struct {
 	// current is the file's state. It changes with writing held.
 	current  atomic.Int32
 	isOrphan atomic.Bool
+	// changing counts the changes under way, and changedAt numbers the latest among those to all files.
+	changing, changedAt atomic.Int64
 	// growth and lengthening are the file's parts of the table's.
 	growth, lengthening atomic.Int64
 

@@ -38,6 +38,8 @@ type descriptor struct {
 	blob  uint64
 	// mapping, if not nil, takes the writes.
 	mapping *blob.File
+	// mayBeParted is set for a reader of a draft that has failed. If that was undone, it keeps the draft.
+	mayBeParted bool
 }
 
 var (
@@ -299,6 +301,9 @@ func (p *program) truncate(name string, size int) {
 }
 
 func (p *program) fsync(d *descriptor) {
+	if d.mayBeParted {
+		return
+	}
 	err := p.node.Fsync(ctx, d.Node)
 	d.inode.hasFailed = d.inode.hasFailed || err != nil && d.inode.isDraft
 	if p.did(err, d.inode.owe, "fsync inode %d", d.Node) {
@@ -325,6 +330,9 @@ func (p *program) close(d *descriptor) {
 		v := p.look(p.node)
 		check(p.t, p.timeline.checkLatest(v, isClosed))
 		p.timeline.adopt(v, isClosed)
+		for _, reader := range p.open {
+			reader.mayBeParted = reader.mayBeParted || reader.inode == i
+		}
 	}
 }
 

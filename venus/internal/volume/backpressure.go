@@ -13,6 +13,8 @@ const (
 	longestPause = time.Second
 	// A file with more unsent bytes than this leaves the cache's headroom to smaller ones.
 	largeAbove = 1 << 20
+	// A program with so many bytes that are not logged yet is likely to go on until they are.
+	manyUnlogged = 64 << 20
 )
 
 // writeRoom implements openfile.Room.
@@ -30,10 +32,11 @@ func (v writeRoom) Reserve(ctx context.Context, bytes, unsent int64) (func(), er
 }
 
 // pressure is 0 until unsent data takes half the room that it can have. It is 1 at
-// three quarters, and grows without bound. It is also 0 if nothing is draining.
+// three quarters, and grows without bound. It is also 0 if nothing is draining, or about to.
 func (v *Volume) pressure() float64 {
 	unsent := v.Usage().UnsentBytes
-	if unsent == 0 || !v.IsDraining() {
+	willDrain := v.files.UncountedBytes() > manyUnlogged && v.config.Uplink.IsConnected()
+	if unsent == 0 || !willDrain && !v.IsDraining() {
 		return 0
 	}
 	room := max(v.config.Space.Report().Room, 1)
