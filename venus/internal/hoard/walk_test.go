@@ -310,7 +310,7 @@ func TestObjectsBoundTheCache(t *testing.T) {
 // Whatever is shed and listed again, the cache keeps its bound, keeps the way to each
 // of its files, and comes to rest.
 func TestSheddingComesToRest(t *testing.T) {
-	t.Parallel()
+	// Not parallel: other tests use filePaths, and rapid names a generator without a lock.
 	rapid.Check(t, func(t *rapid.T) {
 		writer, n := newNodes(t, 1<<20)
 		n.config.Space.MaxObjects = rapid.Int64Range(7, 16).Draw(t, "objects")

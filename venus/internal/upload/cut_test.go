@@ -181,3 +181,25 @@ func TestStepRefusesUpdatesPastItsLimit(t *testing.T) {
 	n.endStep()
 	n.check(makeFIFO("one more"))
 }
+
+func TestHeldFileGoesOnceAStepHasMadeRoom(t *testing.T) {
+	n := newNode(t, protocol.Settings{Capacity: 10})
+	n.write("old", "12345678")
+	n.drain(nil)
+	n.write("new", "12345678")
+	n.beginStep()
+	n.remove("old")
+	for range 3 { // Vice has no room for what precedes the step
+		for _, e := range n.cut() {
+			n.check(n.Outbox.Upload(t.Context(), n.vice, e))
+			if _, err := n.Outbox.Commit(t.Context(), n.vice, e); !errors.Is(err, upload.ErrCutAgain) {
+				t.Fatalf("a commit beyond the capacity gives %v", err)
+			}
+		}
+	}
+	n.endStep()
+	n.drain(nil)
+	if files := n.filesAtVice(); len(files) != 1 || files["new"] == "" {
+		t.Errorf("Vice has %q", files)
+	}
+}

@@ -132,7 +132,9 @@ func New(config Config) (*Outbox, error) {
 func (o *Outbox) noteCommit() {
 	before := o.outlook
 	o.outlook = outlookOf(o.meta.Totals())
-	if o.outlook.isBetterThan(before) {
+	// A step that has ended may make the room that the entries before it lack.
+	hasStepEnded := o.extent.IsInStep && !o.meta.Extent().IsInStep
+	if hasStepEnded || o.outlook.isBetterThan(before) {
 		o.liftHolds(func(hold) bool { return true })
 	}
 	if extent := o.meta.Extent(); extent != o.extent {
