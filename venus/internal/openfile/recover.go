@@ -60,12 +60,14 @@ func (t *Table) Recover(handles []Handle) (outdated []tree.ID, err error) {
 			t.config.Logger.Error("cannot update a file that a program has open", "inode", node, "error", err)
 		}
 	}
+	first := t.meta.Extent().Last + 1
 	for _, node := range marked {
 		if err := t.recoverWrites(node); err != nil {
 			return nil, err
 		}
 	}
-	err = t.meta.View(func(c *cache.Cache) (err error) {
+	err = t.meta.Update(func(c *cache.Cache) (err error) {
+		c.Log.Cross(first) // the order of those writes is unknown, so they go together
 		outdated, err = t.undoExtensions(c)
 		return err
 	})
