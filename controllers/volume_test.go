@@ -51,7 +51,7 @@ func TestVolumeLifecycle(t *testing.T) {
 	r.patch(volume, `{"spec":{"capacity":"2G","resolvers":null,"coherence":null,"onUpdate":null,"writeMode":null,"ordering":null,"locks":null,"onMiss":null,"peerFetch":null}}`)
 	wantSettings(protocol.Settings{
 		Capacity:  2e9,
-		Coherence: protocol.Auto, OnUpdate: protocol.Invalidate, WriteMode: protocol.WriteBack, Locks: protocol.NodeLocks,
+		Coherence: protocol.Auto, OnUpdate: protocol.Invalidate, WriteMode: protocol.WriteBack, Locks: protocol.ConnectedLocks,
 		OnMiss: protocol.FailOnMiss, Ordering: protocol.Ordered,
 	})
 

@@ -39,8 +39,10 @@ const (
 	Ordered     Ordering = "Ordered"
 	Independent Ordering = "Independent"
 
-	NodeLocks    Locks = "Node"
-	ClusterLocks Locks = "Cluster"
+	// ConnectedLocks exclude across nodes while a node is connected, and on that node alone otherwise.
+	ConnectedLocks Locks = "Connected"
+	NodeLocks      Locks = "Node"
+	ClusterLocks   Locks = "Cluster"
 
 	FailOnMiss OnMiss = "Fail"
 	WaitOnMiss OnMiss = "Wait"

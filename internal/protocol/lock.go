@@ -40,6 +40,8 @@ type Lease struct {
 	// passes over a request that a later one has overtaken.
 	Request tree.ID
 	Locks   []Lock
+	// Node is the asker's name, for others to see. Vice goes by the certificate if there is one.
+	Node string
 	// Holding says that the node believes that it has a lease already.
 	Holding bool
 	// Test only asks whether the locks could be had.
@@ -51,6 +53,9 @@ func (l Lease) Validate() error {
 	if l.File.IsZero() || l.Request.IsZero() || len(l.Locks) > MaxLocks {
 		return Errorf(ErrInvalid, "a lease names a file, its holder and at most %d locks", MaxLocks)
 	}
+	if l.Node != "" {
+		return CheckName("node", l.Node)
+	}
 	return nil
 }
 
@@ -58,6 +63,10 @@ func (l Lease) Validate() error {
 type Grant struct {
 	// Blocker is another node's lock that is in the way. Nothing has changed.
 	Blocker *Lock
+	// Holder is the node that has Blocker, if it has given its name.
+	Holder string
+	// IsAlone says that no other holder has a lease on the file.
+	IsAlone bool
 	// Expired says that the lease which the node was Holding has gone.
 	Expired bool
 	// Stamp covers all that earlier holders have written.

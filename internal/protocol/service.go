@@ -6,11 +6,13 @@ import (
 	"context"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 // Revision rises when the protocol gains something. From revision 2 a batch is
-// committed whole or not at all, may be staged, and may have atomic sets.
+// committed whole or not at all, may be staged, and may have atomic sets, and
+// Vice lends delegations.
 const Revision = 2
 
 // Service is a volume storage group. A call that fails with ErrUnavailable may
@@ -31,6 +33,11 @@ type Service interface {
 	Validate(ctx context.Context, volume tree.ID, versions []Version, atLeast uint64) (Listing, error)
 	// Lease takes, renews or releases locks. It is safe to repeat.
 	Lease(ctx context.Context, volume tree.ID, lease Lease) (Grant, error)
+	// Share is a node's stream of messages about delegations, in order both ways. It lasts
+	// until ctx ends or the leader changes (ErrUnavailable). Closing from is a goodbye: Vice
+	// drops all that the session holds, and Share returns nil. tell is called from one
+	// goroutine, and never after Share has returned. An older server gives ErrTooOld.
+	Share(ctx context.Context, volume tree.ID, from <-chan delegation.NodeMessage, tell func(delegation.ViceMessage)) error
 	// Changes returns the objects that were last changed after the stamp since,
 	// or none if that is below the volume's Horizon.
 	// It answers from a state whose stamp is atLeast or more.

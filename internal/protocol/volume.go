@@ -94,7 +94,7 @@ const (
 // WithDefaults spells out the choices that s leaves empty.
 func (s Settings) WithDefaults() Settings {
 	s.Coherence, s.OnUpdate, s.WriteMode = cmp.Or(s.Coherence, Auto), cmp.Or(s.OnUpdate, Invalidate), cmp.Or(s.WriteMode, WriteBack)
-	s.Ordering, s.Locks, s.OnMiss = cmp.Or(s.Ordering, Ordered), cmp.Or(s.Locks, NodeLocks), cmp.Or(s.OnMiss, FailOnMiss)
+	s.Ordering, s.Locks, s.OnMiss = cmp.Or(s.Ordering, Ordered), cmp.Or(s.Locks, ConnectedLocks), cmp.Or(s.OnMiss, FailOnMiss)
 	return s
 }
 
@@ -123,7 +123,7 @@ func (s Settings) Validate() error {
 		oneOf("writeMode", s.WriteMode, WriteBack, WriteThrough),
 		oneOf("ordering", s.Ordering, Ordered, Independent),
 		oneOf("onMiss", s.OnMiss, FailOnMiss, WaitOnMiss),
-		oneOf("locks", s.Locks, NodeLocks, ClusterLocks))
+		oneOf("locks", s.Locks, ConnectedLocks, NodeLocks, ClusterLocks))
 }
 
 // ResolverFor returns the resolver for the file at filePath.

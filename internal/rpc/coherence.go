@@ -55,9 +55,9 @@ func decodeLock(m *vicepb.Lock) protocol.Lock {
 // Lease implements protocol.Service.
 func (c *Client) Lease(ctx context.Context, volume tree.ID, l protocol.Lease) (protocol.Grant, error) {
 	m, err := c.vice.Lease(ctx, &vicepb.LeaseRequest{
-		Volume: volume[:], File: l.File[:], Request: l.Request[:], Locks: each(l.Locks, encodeLock), Holding: l.Holding, Test: l.Test,
+		Volume: volume[:], File: l.File[:], Request: l.Request[:], Locks: each(l.Locks, encodeLock), Holding: l.Holding, Test: l.Test, Node: l.Node,
 	})
-	grant := protocol.Grant{Expired: m.GetExpired(), Stamp: m.GetStamp()}
+	grant := protocol.Grant{Expired: m.GetExpired(), Stamp: m.GetStamp(), Holder: m.GetHolder(), IsAlone: m.GetIsAlone()}
 	if m.GetBlocker() != nil {
 		grant.Blocker = new(decodeLock(m.GetBlocker()))
 	}
@@ -68,12 +68,13 @@ func (s *server) Lease(ctx context.Context, m *vicepb.LeaseRequest) (*vicepb.Gra
 	var d decoder
 	volume, lease := d.id(m.GetVolume()), protocol.Lease{
 		File: d.id(m.GetFile()), Request: d.id(m.GetRequest()), Locks: each(m.GetLocks(), decodeLock), Holding: m.GetHolding(), Test: m.GetTest(),
+		Node: m.GetNode(),
 	}
 	if d.err != nil {
 		return nil, toStatus(d.err)
 	}
 	grant, err := s.service.Lease(ctx, volume, lease)
-	reply := &vicepb.Grant{Expired: grant.Expired, Stamp: grant.Stamp}
+	reply := &vicepb.Grant{Expired: grant.Expired, Stamp: grant.Stamp, Holder: grant.Holder, IsAlone: grant.IsAlone}
 	if grant.Blocker != nil {
 		reply.Blocker = encodeLock(*grant.Blocker)
 	}

@@ -1539,6 +1539,7 @@ type LeaseRequest struct {
 	Locks         []*Lock                `protobuf:"bytes,4,rep,name=locks,proto3" json:"locks,omitempty"`
 	Holding       bool                   `protobuf:"varint,5,opt,name=holding,proto3" json:"holding,omitempty"`
 	Test          bool                   `protobuf:"varint,6,opt,name=test,proto3" json:"test,omitempty"`
+	Node          string                 `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1615,11 +1616,20 @@ func (x *LeaseRequest) GetTest() bool {
 	return false
 }
 
+func (x *LeaseRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
 type Grant struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Blocker       *Lock                  `protobuf:"bytes,1,opt,name=blocker,proto3" json:"blocker,omitempty"`
 	Expired       bool                   `protobuf:"varint,2,opt,name=expired,proto3" json:"expired,omitempty"`
 	Stamp         uint64                 `protobuf:"varint,3,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	Holder        string                 `protobuf:"bytes,4,opt,name=holder,proto3" json:"holder,omitempty"`
+	IsAlone       bool                   `protobuf:"varint,5,opt,name=is_alone,json=isAlone,proto3" json:"is_alone,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1673,6 +1683,20 @@ func (x *Grant) GetStamp() uint64 {
 		return x.Stamp
 	}
 	return 0
+}
+
+func (x *Grant) GetHolder() string {
+	if x != nil {
+		return x.Holder
+	}
+	return ""
+}
+
+func (x *Grant) GetIsAlone() bool {
+	if x != nil {
+		return x.IsAlone
+	}
+	return false
 }
 
 type ChangesRequest struct {
@@ -3682,18 +3706,21 @@ const file_vice_proto_rawDesc = "" +
 	"\x05start\x18\x01 \x01(\x04R\x05start\x12\x10\n" +
 	"\x03end\x18\x02 \x01(\x04R\x03end\x12\x1c\n" +
 	"\texclusive\x18\x03 \x01(\bR\texclusive\x12\x14\n" +
-	"\x05flock\x18\x04 \x01(\bR\x05flock\"\xb0\x01\n" +
+	"\x05flock\x18\x04 \x01(\bR\x05flock\"\xc4\x01\n" +
 	"\fLeaseRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x12\n" +
 	"\x04file\x18\x02 \x01(\fR\x04file\x12\x18\n" +
 	"\arequest\x18\x03 \x01(\fR\arequest\x12,\n" +
 	"\x05locks\x18\x04 \x03(\v2\x16.kubecoda.vice.v1.LockR\x05locks\x12\x18\n" +
 	"\aholding\x18\x05 \x01(\bR\aholding\x12\x12\n" +
-	"\x04test\x18\x06 \x01(\bR\x04test\"i\n" +
+	"\x04test\x18\x06 \x01(\bR\x04test\x12\x12\n" +
+	"\x04node\x18\a \x01(\tR\x04node\"\x9c\x01\n" +
 	"\x05Grant\x120\n" +
 	"\ablocker\x18\x01 \x01(\v2\x16.kubecoda.vice.v1.LockR\ablocker\x12\x18\n" +
 	"\aexpired\x18\x02 \x01(\bR\aexpired\x12\x14\n" +
-	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\"\xd7\x01\n" +
+	"\x05stamp\x18\x03 \x01(\x04R\x05stamp\x12\x16\n" +
+	"\x06holder\x18\x04 \x01(\tR\x06holder\x12\x19\n" +
+	"\bis_alone\x18\x05 \x01(\bR\aisAlone\"\xd7\x01\n" +
 	"\x0eChangesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x19\n" +

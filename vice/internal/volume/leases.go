@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -18,6 +19,8 @@ type lease struct {
 	Locks   []protocol.Lock `cbor:"2,keyasint,omitempty"`
 	// Node is the one that was proven to ask, if any. No other can release the locks.
 	Node string `cbor:"3,keyasint,omitzero"`
+	// Name is what an asker without a certificate has called itself.
+	Name string `cbor:"4,keyasint,omitzero"`
 }
 
 // Lease decides a valid request. isOld reports whether a request was granted at
@@ -41,9 +44,10 @@ func (v *Volume) Lease(want protocol.Lease, node string, isOld func(request tree
 		}
 		locks += len(held.Locks)
 		if others = append(others, held); blocker >= 0 {
-			grant.Blocker = &held.Locks[blocker]
+			grant.Blocker, grant.Holder = &held.Locks[blocker], cmp.Or(held.Node, held.Name)
 		}
 	}
+	grant.IsAlone = len(others) == 0
 	grant.Expired = want.Holding && own.Request.IsZero() && len(want.Locks) > 0
 	if grant.Blocker != nil || grant.Expired || want.Test || want.Request.Compare(own.Request) < 0 {
 		return grant, nil
@@ -52,7 +56,7 @@ func (v *Volume) Lease(want protocol.Lease, node string, isOld func(request tree
 		return grant, protocol.Errorf(protocol.ErrNoSpace, "a file has at most %d locks", protocol.MaxFileLocks)
 	}
 	if len(want.Locks) > 0 {
-		others = append(others, lease{Request: want.Request, Locks: want.Locks, Node: node})
+		others = append(others, lease{Request: want.Request, Locks: want.Locks, Node: node, Name: want.Node})
 	}
 	v.putLeases(want.File, others)
 	return grant, nil
