@@ -6,6 +6,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/openfile"
+	"github.com/kubecoda/kubecoda/venus/internal/powerloss"
 )
 
 // Resumed is a mount that has outlived the process that served it.
@@ -29,7 +30,7 @@ func (v *Volume) recover() error {
 		err = v.migrate(hasLostPower || lastMounting.Differs(v.config.Mounting))
 	}
 	if err == nil && hasLostPower {
-		err = v.files.RecoverFromPowerLoss()
+		err = powerloss.Recover(v.meta, v.config.Blobs, v.config.Unsynced, v.config.Logger)
 	}
 	var handles []Handle
 	if err == nil {
