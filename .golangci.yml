@@ -65,7 +65,7 @@ linters:
         below-volume:
           list-mode: lax
           files:
-            - "${base-path}/venus/internal/{openfile,upload,stream,fetch,follow,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+            - "${base-path}/venus/internal/{openfile,upload,stream,fetch,follow,metadata,mountstate,inode,powerloss,remote,scrub,sqliteset,trash,usage}/**"
             - "!$test"
           deny:
             - {pkg: github.com/kubecoda/kubecoda/venus/internal/volume, desc: volume connects its parts and none of them knows it}
@@ -77,19 +77,19 @@ linters:
         below-stream:
           list-mode: lax
           files:
-            - "${base-path}/venus/internal/{openfile,upload,fetch,follow,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+            - "${base-path}/venus/internal/{openfile,upload,fetch,follow,metadata,mountstate,inode,powerloss,remote,scrub,sqliteset,trash,usage}/**"
           deny:
             - {pkg: github.com/kubecoda/kubecoda/venus/internal/stream, desc: only volume uses streams}
         below-fetch:
           list-mode: lax
           files:
-            - "${base-path}/venus/internal/{openfile,upload,follow,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+            - "${base-path}/venus/internal/{openfile,upload,follow,metadata,mountstate,inode,powerloss,remote,scrub,sqliteset,trash,usage}/**"
           deny:
             - {pkg: github.com/kubecoda/kubecoda/venus/internal/fetch, desc: fetch is above coherence and storage}
         below-follow:
           list-mode: lax
           files:
-            - "${base-path}/venus/internal/{openfile,upload,metadata,mountstate,remote,scrub,sqliteset,trash,usage}/**"
+            - "${base-path}/venus/internal/{openfile,upload,metadata,mountstate,inode,powerloss,remote,scrub,sqliteset,trash,usage}/**"
           deny:
             - {pkg: github.com/kubecoda/kubecoda/venus/internal/follow, desc: follow is above storage and the mount}
         vice:

@@ -211,7 +211,7 @@ func TestDescriptorsSurviveAMerge(t *testing.T) {
 	a.Disconnect()
 	a.Write("logs/day/same", "twin")
 	log, twin := a.Open("logs/day/a", os.O_WRONLY|os.O_CREATE), a.Open("logs/day/same", os.O_WRONLY|os.O_APPEND)
-	day, inode := a.Open("logs/day", os.O_RDONLY), inodeOf(a, "logs/day")
+	day := a.Open("logs/day", os.O_RDONLY)
 	_, err := os.Stat(a.Path("logs/day/b"))
 	wantError(t, "looking for b's file too early", err, syscall.ENOENT)
 	b.WriteAll(rig.Files{"logs/day/b": "B", "logs/day/same": "twin"})
@@ -219,7 +219,9 @@ func TestDescriptorsSurviveAMerge(t *testing.T) {
 
 	// All that could be done there before can still be done offline.
 	a.Disconnect()
-	want(t, "the directory's inode", inodeOf(a, "logs/day"), inode)
+	want(t, "the directory's inode", inodeOf(a, "logs/day"), inodeOf(b, "logs/day"))
+	opened, err := day.Stat()
+	want(t, "the open directory is the one at its name", err == nil && os.SameFile(opened, a.Stat("logs/day")), true)
 	fd, err := unix.Openat(int(day.Fd()), "later", unix.O_WRONLY|unix.O_CREAT, 0o644)
 	rig.Check(t, errors.Join(err, unix.Close(fd)))
 	_, err = log.WriteString("A")

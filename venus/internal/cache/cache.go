@@ -31,7 +31,7 @@ const (
 // entries are by object. A program's calls come back to the same few again and again.
 var entries = kv.Memo[Entry]{Table: 'e'}
 
-// Node is the kernel's number for an object, and its inode number. It lasts
+// Node is the kernel's number for an object, which programs do not see. It lasts
 // across restarts and is never reused. It follows the open file: when an object
 // turns into another, or a new version arrives while the old one is open, the
 // numbers move as if by a rename.

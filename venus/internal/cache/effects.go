@@ -7,7 +7,8 @@ import (
 // Effects are the consequences of a transaction outside the store.
 type Effects struct {
 	Invalidation
-	Orphans []Orphan
+	Orphans   []Orphan
+	Redirects []Redirected
 	// Discarded are the blobs that have gone to the trash.
 	Discarded []uint64
 	// Filled are those that hold a version which they did not before.
@@ -26,7 +27,8 @@ type Invalidation struct {
 	Names []Name
 	// Nodes have other attributes now. Each comes with a directory that it is in.
 	Nodes []Placed
-	// Pages are the files whose open blobs hold other bytes now.
+	// Pages are the files whose open blobs hold other bytes now, and the directories whose
+	// listings have other inode numbers.
 	Pages []Node
 }
 

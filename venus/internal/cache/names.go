@@ -112,6 +112,7 @@ func (c *Cache) IsEmpty(dir tree.ID) bool {
 // local states have one name, the first keeps it.
 func (c *Cache) setLocal(e *Entry, local *tree.Object) {
 	c.touch(e)
+	defer c.noteMove(e, e.View())
 	var before, after []tree.Link
 	if e.Local != nil {
 		before = e.Local.Links
@@ -142,6 +143,7 @@ func (c *Cache) setLocal(e *Entry, local *tree.Object) {
 // one name for a while; the later stamp is the later claim.
 func (c *Cache) setBase(e *Entry, base tree.Object) {
 	c.touch(e)
+	defer c.noteMove(e, e.View())
 	for _, link := range base.Links {
 		h := c.holdersOf(link)
 		if other := c.Entry(h.Base); other != e && (other == nil || other.Base.Stamp <= base.Stamp) {

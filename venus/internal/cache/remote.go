@@ -169,13 +169,17 @@ func (c *Cache) Redirect(fromID, toID tree.ID) {
 		to.LastName = from.LastName
 		c.rebase(to)
 	}
-	if from.Node != 0 {
+	isHandedOver := from.Node != 0
+	if isHandedOver {
 		c.retire(to, to.Base)
 		c.handOver(from, to)
 		c.setNode(to, from.Node)
 	}
 	if from.Node, from.LastName = 0, (tree.Link{}); from.Base.Exists() {
 		c.setNode(from, Node(c.NextNumber()))
+	}
+	if isHandedOver {
+		c.noteRedirect(from, to)
 	}
 	c.Reconsider(toID)
 }

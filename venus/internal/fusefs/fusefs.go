@@ -95,7 +95,7 @@ func lifetime(attr volume.Attr) time.Duration {
 
 func fillAttr(out *fuse.Attr, attr volume.Attr) {
 	*out = fuse.Attr{
-		Ino: uint64(attr.Node), Mode: kindBits[attr.Kind] | attr.Mode, Nlink: attr.Links, Rdev: attr.Device,
+		Ino: attr.Inode, Mode: kindBits[attr.Kind] | attr.Mode, Nlink: attr.Links, Rdev: attr.Device,
 		Owner: fuse.Owner{Uid: attr.UID, Gid: attr.GID},
 		Size:  uint64(attr.Size), Blocks: uint64(attr.Bytes+511) / 512, Blksize: blockSize,
 	}

@@ -108,7 +108,7 @@ func (fs *fileSystem) readDir(cancel <-chan struct{}, in *fuse.ReadIn, add func(
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
 	return fs.status(fs.volume.ReadDir(ctx, nodeOf(&in.InHeader), in.Offset, func(name string, offset uint64, attr volume.Attr) bool {
-		return add(fuse.DirEntry{Name: name, Mode: kindBits[attr.Kind], Ino: uint64(attr.Node), Off: offset}, attr)
+		return add(fuse.DirEntry{Name: name, Mode: kindBits[attr.Kind], Ino: attr.Inode, Off: offset}, attr)
 	}))
 }
 

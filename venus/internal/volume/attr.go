@@ -18,7 +18,9 @@ import (
 type Attr struct {
 	tree.Traits
 
-	Node  Node
+	Node Node
+	// Inode is st_ino, which unlike Node is the same on every node.
+	Inode uint64
 	Kind  tree.Kind
 	Links uint32
 	// Bytes is the room that a file takes, which for one that is not cached is its Size.
@@ -27,6 +29,11 @@ type Attr struct {
 	// Volatile says that the attributes, and the Node that the name leads to,
 	// may change without an invalidation.
 	Volatile bool
+}
+
+// dotEntry describes a directory as "." or "..".
+func (v *Volume) dotEntry(dir *cache.Entry) Attr {
+	return Attr{Node: dir.Node, Inode: v.inodes.Of(dir.ID()), Kind: tree.Dir}
 }
 
 // isStuckWithCopy reports whether an open would get e's copy, however old.
@@ -61,7 +68,10 @@ func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
 
 // describe adds what a program has written to what the store knows.
 func (v *Volume) describe(node Node, o tree.Object, size int64, held cache.Copy) (Attr, error) {
-	attr := Attr{Traits: v.Mount.Shown(o), Node: node, Kind: o.Kind, Links: o.LinkCount(), Size: size, Bytes: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime}
+	attr := Attr{
+		Traits: v.Mount.Shown(o), Node: node, Inode: v.inodes.Of(o.ID), Kind: o.Kind, Links: o.LinkCount(),
+		Size: size, Bytes: size, Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime,
+	}
 	if held.Exists() && held.Size == size {
 		attr.Bytes = held.Bytes
 	}

@@ -19,7 +19,7 @@ func (v *Volume) Forget(node Node) {
 // Tick does what is due at now. Call it a few times a second.
 func (v *Volume) Tick(now time.Time) error {
 	v.meta.Lock()
-	err := errors.Join(v.files.Tick(now), v.Uses.Flush())
+	err := errors.Join(v.files.Tick(now), v.inodes.DropAliases(), v.Uses.Flush())
 	v.Fetcher.ExpirePartials(now)
 	v.meta.Unlock()
 	v.Outbox.Tick(now)

@@ -91,7 +91,7 @@ func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error
 }
 
 // ReadDir hands add the entries of dir that come after offset, with the offset
-// of each, until add returns false. "." and ".." have only a Node and a Kind.
+// of each, until add returns false. "." and ".." have only a Node, an Inode and a Kind.
 func (v *Volume) ReadDir(ctx context.Context, dir Node, offset uint64, add func(name string, offset uint64, attr Attr) bool) error {
 	return v.withListings(ctx, v.meta.Read, func(c *cache.Cache) error {
 		e, err := v.dir(c, dir)
@@ -101,11 +101,11 @@ func (v *Volume) ReadDir(ctx context.Context, dir Node, offset uint64, add func(
 		if err != nil {
 			return err
 		}
-		parent := dir
+		parent := e
 		if links := e.View().Links; len(links) > 0 && c.Entry(links[0].Dir) != nil {
-			parent = c.Entry(links[0].Dir).Node
+			parent = c.Entry(links[0].Dir)
 		}
-		if offset < 1 && !add(".", 1, Attr{Node: dir, Kind: tree.Dir}) || offset < 2 && !add("..", 2, Attr{Node: parent, Kind: tree.Dir}) {
+		if offset < 1 && !add(".", 1, v.dotEntry(e)) || offset < 2 && !add("..", 2, v.dotEntry(parent)) {
 			return nil
 		}
 		for child := range c.Children(e.ID(), offset) {

@@ -269,7 +269,7 @@ func (v *Volume) Release(node Node, access Access) error {
 	if !v.files.IsOpen(node) {
 		return v.streams.Release(node)
 	}
-	return v.files.Release(node, access)
+	return errors.Join(v.files.Release(node, access), v.inodes.DropAliases())
 }
 
 // streamFiles implements stream.OpenFiles.

@@ -25,6 +25,9 @@ func (v *Volume) recover() error {
 	if err == nil && !v.Mount.IsKept() {
 		err = v.Mount.End()
 	}
+	if err == nil {
+		err = v.inodes.Resume()
+	}
 	hasLostPower := v.config.DB.LastRun() == kv.PowerLost
 	if err == nil && v.meta.Totals().Format < cache.Format {
 		err = v.migrate(hasLostPower || lastMounting.Differs(v.config.Mounting))

@@ -24,6 +24,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 	"github.com/kubecoda/kubecoda/venus/internal/follow"
+	"github.com/kubecoda/kubecoda/venus/internal/inode"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 	"github.com/kubecoda/kubecoda/venus/internal/openfile"
@@ -96,6 +97,7 @@ type Volume struct {
 	meta     *metadata.Store
 	remote   *remote.Caller
 	files    *openfile.Table
+	inodes   *inode.Numbers
 	trash    *trash.Bin
 	streams  *stream.Table
 	scrubber *scrub.Scrubber
@@ -153,6 +155,7 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	meta.AfterCommit(v.afterCommit)
 	v.remote = remote.New(config.Uplink, config.Neighbours)
 	v.Mount = mountstate.New(meta, config.DB, config.ID)
+	v.inodes = inode.New(meta, v.Mount)
 	v.Uses = usage.New(meta, config.Space, config.Mint)
 	v.trash = trash.New(meta, v.Atlas(), config.Unsynced, &config.Space.Changed)
 	v.files = openfile.New(openfile.Config{
