@@ -47,6 +47,9 @@ type Database struct {
 	Name tree.Link `cbor:"1,keyasint"`
 	// Files are in the order of DatabaseSuffixes.
 	Files [len(DatabaseSuffixes)]DatabaseFile `cbor:"2,keyasint"`
+	// OnlyRead is set if the files hold the same rows after the batch as before it: SQLite
+	// has at most copied its log into the main file, or rolled a journal back.
+	OnlyRead bool `cbor:"3,keyasint,omitzero"`
 }
 
 // DatabaseFile is one file of a Database. An absent file counts as empty.

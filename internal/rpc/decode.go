@@ -122,7 +122,7 @@ func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 }
 
 func (d *decoder) database(m *vicepb.Database) protocol.Database {
-	db := protocol.Database{Name: d.link(m.GetName())}
+	db := protocol.Database{Name: d.link(m.GetName()), OnlyRead: m.GetOnlyRead()}
 	copy(db.Files[:], each(m.GetFiles(), func(f *vicepb.Database_File) protocol.DatabaseFile {
 		return protocol.DatabaseFile{Object: d.id(f.GetObject()), Seen: d.seen(f.GetSeen()), Local: d.ref(f.GetLocal())}
 	}))

@@ -102,7 +102,7 @@ func encodeVolume(v protocol.Volume) *vicepb.Volume {
 
 func encodeDatabase(d protocol.Database) *vicepb.Database {
 	return &vicepb.Database{
-		Name: encodeLink(d.Name),
+		Name: encodeLink(d.Name), OnlyRead: d.OnlyRead,
 		Files: each(d.Files[:], func(f protocol.DatabaseFile) *vicepb.Database_File {
 			return &vicepb.Database_File{Object: encodeID(f.Object), Seen: encodeSeen(f.Seen), Local: encodeRef(f.Local)}
 		}),

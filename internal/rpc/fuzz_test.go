@@ -34,7 +34,7 @@ func FuzzBatch(f *testing.F) {
 		tree.Record{ID: mint.Next(), Op: tree.OpRename, Object: dir.Object, Kind: tree.Dir, From: dir.To, To: other},
 		tree.Record{ID: mint.Next(), Op: tree.OpRemove, Object: file.Object, Kind: tree.File, From: file.To})
 	rich.Context = []tree.Object{{ID: dir.Object, Kind: tree.Dir, Links: []tree.Link{dir.To}}}
-	rich.Databases = []protocol.Database{{Name: file.To, Files: [4]protocol.DatabaseFile{{Object: file.Object, Local: ref}}}}
+	rich.Databases = []protocol.Database{{Name: file.To, OnlyRead: true, Files: [4]protocol.DatabaseFile{{Object: file.Object, Local: ref}}}}
 	revival := rich
 	revival.Records, revival.Leading = rich.Records[2:], 0
 	seed(f, encodeBatch(tree.ID{}, rich), encodeBatch(tree.ID{}, revival), encodeBatch(tree.ID{}, batchOf(create(tree.File, tree.Root, "a/b"))))

@@ -1979,6 +1979,7 @@ type Database struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Name          *Link                  `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Files         []*Database_File       `protobuf:"bytes,2,rep,name=files,proto3" json:"files,omitempty"`
+	OnlyRead      bool                   `protobuf:"varint,3,opt,name=only_read,json=onlyRead,proto3" json:"only_read,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2025,6 +2026,13 @@ func (x *Database) GetFiles() []*Database_File {
 		return x.Files
 	}
 	return nil
+}
+
+func (x *Database) GetOnlyRead() bool {
+	if x != nil {
+		return x.OnlyRead
+	}
+	return false
 }
 
 type Batch struct {
@@ -3741,10 +3749,11 @@ const file_vice_proto_rawDesc = "" +
 	"\tListReply\x122\n" +
 	"\aobjects\x18\x01 \x03(\v2\x18.kubecoda.vice.v1.ObjectR\aobjects\x12\x14\n" +
 	"\x05stamp\x18\x02 \x01(\x04R\x05stamp\x12\x14\n" +
-	"\x05heads\x18\x03 \x03(\rR\x05heads\"\xe6\x01\n" +
+	"\x05heads\x18\x03 \x03(\rR\x05heads\"\x83\x02\n" +
 	"\bDatabase\x12*\n" +
 	"\x04name\x18\x01 \x01(\v2\x16.kubecoda.vice.v1.LinkR\x04name\x125\n" +
-	"\x05files\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Database.FileR\x05files\x1aw\n" +
+	"\x05files\x18\x02 \x03(\v2\x1f.kubecoda.vice.v1.Database.FileR\x05files\x12\x1b\n" +
+	"\tonly_read\x18\x03 \x01(\bR\bonlyRead\x1aw\n" +
 	"\x04File\x12\x16\n" +
 	"\x06object\x18\x01 \x01(\fR\x06object\x12*\n" +
 	"\x04seen\x18\x02 \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\x12+\n" +
