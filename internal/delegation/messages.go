@@ -49,6 +49,9 @@ type Hello struct {
 	// Node is the node's name. Vice goes by the certificate if there is one.
 	Node    string
 	Session tree.Session
+	// Attempt rises with each Hello of a Session. Vice refuses a Hello that a later one has
+	// overtaken, as its claims are out of date.
+	Attempt uint64
 	// Held are the delegations that the node claims to have, from this leader or an earlier one.
 	Held []Delegation
 }
