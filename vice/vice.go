@@ -97,7 +97,9 @@ func (s *Server) start(config Config) error {
 	s.onClose(s.replica.Close)
 	chunks := mirror.New(data.chunks, holders{s.replica})
 	s.onClose(chunks.Close)
-	volumes := service.New(service.Config{DB: data.db, Log: s.replica, Callbacks: &callbacks, Chunks: chunks.Pool, Mint: tree.NewMint(), Now: time.Now})
+	volumes := service.New(service.Config{
+		DB: data.db, Log: s.replica, Callbacks: &callbacks, Chunks: chunks.Pool, Mint: tree.NewMint(), Now: time.Now, LeadsSince: s.replica.ReignBegan,
+	})
 	keeper = upkeep.New(upkeep.Config{
 		Service: volumes, Replica: s.replica, Chunks: data.chunks, Mirror: chunks, Disk: data.disk, Logger: config.Logger,
 		Dir: data.dir.Path, UploadGrace: config.UploadGrace, ScrubInterval: config.ScrubInterval,

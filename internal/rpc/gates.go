@@ -44,6 +44,8 @@ func (g Gates) describe() *grpc.ServiceDesc {
 		switch call.StreamName {
 		case "Probe": // a sign of life waits for nothing
 			handler = receiving(handler, func(grpc.ServerStream, any) error { return nil })
+		case "Share":
+			handler = g.firstInTurn(handler)
 		case "PutChunks", "Stage":
 			handler = behind(g.Uploads, receiving(handler, g.asDeclared))
 		case "Reintegrate", "CommitStaged":
@@ -103,6 +105,21 @@ func (g Gates) asDeclared(stream grpc.ServerStream, request any) error {
 
 func (g Gates) inTurn(stream grpc.ServerStream, request any) error {
 	return g.read(stream, clientOf(stream.Context()), request)
+}
+
+// firstInTurn is for a call whose client may be idle between messages. To wait for
+// those in turn would keep the client's other requests from being read.
+func (g Gates) firstInTurn(handler grpc.StreamHandler) grpc.StreamHandler {
+	return func(server any, stream grpc.ServerStream) error {
+		isFirst := true
+		return handler(server, receivingStream{stream, func(stream grpc.ServerStream, m any) error {
+			if !isFirst {
+				return stream.RecvMsg(m)
+			}
+			isFirst = false
+			return g.inTurn(stream, m)
+		}})
+	}
 }
 
 func (g Gates) read(stream grpc.ServerStream, client string, request any) error {

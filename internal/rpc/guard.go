@@ -31,6 +31,7 @@ var nodeCalls = map[string]bool{
 	vicepb.Vice_WatchFiles_FullMethodName:    true,
 	vicepb.Vice_Validate_FullMethodName:      true,
 	vicepb.Vice_Lease_FullMethodName:         true,
+	vicepb.Vice_Share_FullMethodName:         true,
 	vicepb.Vice_Changes_FullMethodName:       true,
 	vicepb.Vice_List_FullMethodName:          true,
 	vicepb.Vice_Reintegrate_FullMethodName:   true,

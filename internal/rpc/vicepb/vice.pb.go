@@ -3576,7 +3576,7 @@ var File_vice_proto protoreflect.FileDescriptor
 const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"vice.proto\x12\x10kubecoda.vice.v1\"\a\n" +
+	"vice.proto\x12\x10kubecoda.vice.v1\x1a\x10delegation.proto\"\a\n" +
 	"\x05Empty\"\x0e\n" +
 	"\fProbeRequest\"7\n" +
 	"\fPulseRequest\x12'\n" +
@@ -3857,7 +3857,7 @@ const file_vice_proto_rawDesc = "" +
 	"\bconflict\x18\x02 \x01(\fR\bconflict\x12\x16\n" +
 	"\x06choice\x18\x03 \x01(\tR\x06choice\x12/\n" +
 	"\acontent\x18\x04 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x12\n" +
-	"\x04node\x18\x05 \x01(\tR\x04node2\x90\r\n" +
+	"\x04node\x18\x05 \x01(\tR\x04node2\xdb\r\n" +
 	"\x04Vice\x12E\n" +
 	"\x05Probe\x12\x1e.kubecoda.vice.v1.ProbeRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply\x12G\n" +
 	"\x05Pulse\x12\x1e.kubecoda.vice.v1.PulseRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply0\x01\x12I\n" +
@@ -3870,7 +3870,8 @@ const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"WatchFiles\x12#.kubecoda.vice.v1.WatchFilesRequest\x1a\x17.kubecoda.vice.v1.Break0\x01\x12L\n" +
 	"\bValidate\x12!.kubecoda.vice.v1.ValidateRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12@\n" +
-	"\x05Lease\x12\x1e.kubecoda.vice.v1.LeaseRequest\x1a\x17.kubecoda.vice.v1.Grant\x12M\n" +
+	"\x05Lease\x12\x1e.kubecoda.vice.v1.LeaseRequest\x1a\x17.kubecoda.vice.v1.Grant\x12I\n" +
+	"\x05Share\x12\x1d.kubecoda.vice.v1.NodeMessage\x1a\x1d.kubecoda.vice.v1.ViceMessage(\x010\x01\x12M\n" +
 	"\aChanges\x12 .kubecoda.vice.v1.ChangesRequest\x1a\x1e.kubecoda.vice.v1.ChangesReply0\x01\x12D\n" +
 	"\x04List\x12\x1d.kubecoda.vice.v1.ListRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12A\n" +
 	"\vReintegrate\x12\x17.kubecoda.vice.v1.Batch\x1a\x19.kubecoda.vice.v1.Outcome\x128\n" +
@@ -3951,6 +3952,8 @@ var file_vice_proto_goTypes = []any{
 	(*Conflict_Companion)(nil),      // 50: kubecoda.vice.v1.Conflict.Companion
 	(*KeptFiles_Version)(nil),       // 51: kubecoda.vice.v1.KeptFiles.Version
 	(*KeptFiles_File)(nil),          // 52: kubecoda.vice.v1.KeptFiles.File
+	(*NodeMessage)(nil),             // 53: kubecoda.vice.v1.NodeMessage
+	(*ViceMessage)(nil),             // 54: kubecoda.vice.v1.ViceMessage
 }
 var file_vice_proto_depIdxs = []int32{
 	6,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
@@ -4019,43 +4022,45 @@ var file_vice_proto_depIdxs = []int32{
 	17, // 63: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
 	19, // 64: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
 	21, // 65: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	23, // 66: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	25, // 67: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	28, // 68: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	30, // 69: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
-	31, // 70: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
-	4,  // 71: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
-	34, // 72: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	34, // 73: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	36, // 74: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	4,  // 75: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	38, // 76: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
-	40, // 77: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	3,  // 78: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	3,  // 79: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
-	9,  // 80: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 81: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 82: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	9,  // 83: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 84: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	9,  // 85: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	18, // 86: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	26, // 87: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	22, // 88: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	24, // 89: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	26, // 90: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	33, // 91: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	0,  // 92: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
-	32, // 93: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
-	0,  // 94: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
-	35, // 95: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	36, // 96: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 97: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	37, // 98: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	39, // 99: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
-	0,  // 100: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	78, // [78:101] is the sub-list for method output_type
-	55, // [55:78] is the sub-list for method input_type
+	53, // 66: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
+	23, // 67: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	25, // 68: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	28, // 69: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	30, // 70: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
+	31, // 71: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
+	4,  // 72: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
+	34, // 73: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	34, // 74: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	36, // 75: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	4,  // 76: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	38, // 77: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
+	40, // 78: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	3,  // 79: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	3,  // 80: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
+	9,  // 81: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 82: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 83: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	9,  // 84: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 85: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	9,  // 86: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	18, // 87: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	26, // 88: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	22, // 89: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	54, // 90: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
+	24, // 91: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	26, // 92: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	33, // 93: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	0,  // 94: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
+	32, // 95: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
+	0,  // 96: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
+	35, // 97: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	36, // 98: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 99: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	37, // 100: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	39, // 101: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
+	0,  // 102: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	79, // [79:103] is the sub-list for method output_type
+	55, // [55:79] is the sub-list for method input_type
 	55, // [55:55] is the sub-list for extension type_name
 	55, // [55:55] is the sub-list for extension extendee
 	0,  // [0:55] is the sub-list for field type_name
@@ -4066,6 +4071,7 @@ func file_vice_proto_init() {
 	if File_vice_proto != nil {
 		return
 	}
+	file_delegation_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

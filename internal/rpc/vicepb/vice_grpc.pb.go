@@ -34,6 +34,7 @@ const (
 	Vice_WatchFiles_FullMethodName    = "/kubecoda.vice.v1.Vice/WatchFiles"
 	Vice_Validate_FullMethodName      = "/kubecoda.vice.v1.Vice/Validate"
 	Vice_Lease_FullMethodName         = "/kubecoda.vice.v1.Vice/Lease"
+	Vice_Share_FullMethodName         = "/kubecoda.vice.v1.Vice/Share"
 	Vice_Changes_FullMethodName       = "/kubecoda.vice.v1.Vice/Changes"
 	Vice_List_FullMethodName          = "/kubecoda.vice.v1.Vice/List"
 	Vice_Reintegrate_FullMethodName   = "/kubecoda.vice.v1.Vice/Reintegrate"
@@ -65,6 +66,8 @@ type ViceClient interface {
 	WatchFiles(ctx context.Context, in *WatchFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Break], error)
 	Validate(ctx context.Context, in *ValidateRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
 	Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*Grant, error)
+	// Share is of revision 2. A client that ends its half of the stream says goodbye.
+	Share(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[NodeMessage, ViceMessage], error)
 	Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error)
 	// List carries Survey too.
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
@@ -245,9 +248,22 @@ func (c *viceClient) Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.C
 	return out, nil
 }
 
+func (c *viceClient) Share(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[NodeMessage, ViceMessage], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[5], Vice_Share_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[NodeMessage, ViceMessage]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_ShareClient = grpc.BidiStreamingClient[NodeMessage, ViceMessage]
+
 func (c *viceClient) Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[5], Vice_Changes_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[6], Vice_Changes_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -266,7 +282,7 @@ type Vice_ChangesClient = grpc.ServerStreamingClient[ChangesReply]
 
 func (c *viceClient) List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[6], Vice_List_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[7], Vice_List_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -305,7 +321,7 @@ func (c *viceClient) Stage(ctx context.Context, in *Part, opts ...grpc.CallOptio
 
 func (c *viceClient) CommitStaged(ctx context.Context, in *CommitStagedRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CommitStagedReply], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[7], Vice_CommitStaged_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[8], Vice_CommitStaged_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -344,7 +360,7 @@ func (c *viceClient) HasChunks(ctx context.Context, in *ChunksRequest, opts ...g
 
 func (c *viceClient) GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunks], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[8], Vice_GetChunks_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[9], Vice_GetChunks_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -373,7 +389,7 @@ func (c *viceClient) PutChunks(ctx context.Context, in *Chunks, opts ...grpc.Cal
 
 func (c *viceClient) ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[9], Vice_ListConflicts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[10], Vice_ListConflicts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -392,7 +408,7 @@ type Vice_ListConflictsClient = grpc.ServerStreamingClient[Conflict]
 
 func (c *viceClient) ListKeptFiles(ctx context.Context, in *KeptFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[KeptFiles], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[10], Vice_ListKeptFiles_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[11], Vice_ListKeptFiles_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -436,6 +452,8 @@ type ViceServer interface {
 	WatchFiles(*WatchFilesRequest, grpc.ServerStreamingServer[Break]) error
 	Validate(*ValidateRequest, grpc.ServerStreamingServer[ListReply]) error
 	Lease(context.Context, *LeaseRequest) (*Grant, error)
+	// Share is of revision 2. A client that ends its half of the stream says goodbye.
+	Share(grpc.BidiStreamingServer[NodeMessage, ViceMessage]) error
 	Changes(*ChangesRequest, grpc.ServerStreamingServer[ChangesReply]) error
 	// List carries Survey too.
 	List(*ListRequest, grpc.ServerStreamingServer[ListReply]) error
@@ -493,6 +511,9 @@ func (UnimplementedViceServer) Validate(*ValidateRequest, grpc.ServerStreamingSe
 }
 func (UnimplementedViceServer) Lease(context.Context, *LeaseRequest) (*Grant, error) {
 	return nil, status.Error(codes.Unimplemented, "method Lease not implemented")
+}
+func (UnimplementedViceServer) Share(grpc.BidiStreamingServer[NodeMessage, ViceMessage]) error {
+	return status.Error(codes.Unimplemented, "method Share not implemented")
 }
 func (UnimplementedViceServer) Changes(*ChangesRequest, grpc.ServerStreamingServer[ChangesReply]) error {
 	return status.Error(codes.Unimplemented, "method Changes not implemented")
@@ -713,6 +734,13 @@ func _Vice_Lease_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	}
 	return interceptor(ctx, in, info, handler)
 }
+
+func _Vice_Share_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(ViceServer).Share(&grpc.GenericServerStream[NodeMessage, ViceMessage]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Vice_ShareServer = grpc.BidiStreamingServer[NodeMessage, ViceMessage]
 
 func _Vice_Changes_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(ChangesRequest)
@@ -969,6 +997,12 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 			StreamName:    "Validate",
 			Handler:       _Vice_Validate_Handler,
 			ServerStreams: true,
+		},
+		{
+			StreamName:    "Share",
+			Handler:       _Vice_Share_Handler,
+			ServerStreams: true,
+			ClientStreams: true,
 		},
 		{
 			StreamName:    "Changes",

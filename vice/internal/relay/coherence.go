@@ -3,6 +3,7 @@ package relay
 import (
 	"context"
 
+	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/replica"
@@ -22,4 +23,9 @@ func (m *Member) Lease(ctx context.Context, id tree.ID, lease protocol.Lease) (g
 		return err
 	})
 	return grant, err
+}
+
+// Share implements protocol.Service.
+func (m *Member) Share(ctx context.Context, id tree.ID, from <-chan delegation.NodeMessage, tell func(delegation.ViceMessage)) error {
+	return m.atLeader(ctx, func(ctx context.Context, l leader) error { return l.Share(ctx, id, from, tell) })
 }

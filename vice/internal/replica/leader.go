@@ -102,6 +102,12 @@ func (r *Replica) Leads() bool {
 	return leader == r.Disk()
 }
 
+// ReignBegan returns when this member learned of the present leader, which may be itself.
+func (r *Replica) ReignBegan() time.Time {
+	_, began, _ := r.reign.get()
+	return began
+}
+
 // Leader returns the leader, waiting for an election that has only just begun.
 // The context ends with the leader's reign; call release when done with it.
 func (r *Replica) Leader(ctx context.Context) (_ context.Context, leader Member, release func(), err error) {

@@ -43,6 +43,7 @@ func (s *Service) CreateVolume(ctx context.Context, name string, settings protoc
 		return state, err
 	}
 	id := s.config.Mint.Next()
+	s.lender.Creating(id)
 	err = s.commit(ctx, []tree.ID{catalog}, func(tx *kv.Tx) (err error) {
 		state, err = volume.Create(tx, protocol.Volume{ID: id, Name: name, Settings: settings}, s.now())
 		return err
@@ -60,6 +61,7 @@ func (s *Service) CloneVolume(ctx context.Context, source, name string, readOnly
 		return state, err
 	}
 	id := s.config.Mint.Next()
+	s.lender.Creating(id)
 	err = s.commit(ctx, []tree.ID{catalog, origin}, func(tx *kv.Tx) error {
 		return volume.With(tx, origin, func(v *volume.Volume) (err error) {
 			state, err = v.Clone(id, name, readOnly)

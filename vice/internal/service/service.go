@@ -17,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/callback"
 	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/lender"
 	"github.com/kubecoda/kubecoda/vice/internal/reach"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
@@ -41,6 +42,8 @@ type Config struct {
 	Chunks func(pool tree.ID) content.Store
 	Mint   *tree.Mint
 	Now    func() time.Time
+	// LeadsSince returns when this server last became the leader.
+	LeadsSince func() time.Time
 }
 
 // Service is safe for concurrent use.
@@ -53,6 +56,7 @@ type Service struct {
 	// large is held by the one large batch that is being committed.
 	large  chan struct{}
 	leases leaseClock
+	lender *lender.Lender
 	reach  *reach.Sets
 }
 
@@ -60,7 +64,7 @@ var _ protocol.Service = (*Service)(nil)
 
 // New returns a Service.
 func New(config Config) *Service {
-	return &Service{config: config, large: make(chan struct{}, 1), reach: reach.New(config.DB)}
+	return &Service{config: config, large: make(chan struct{}, 1), lender: lender.New(config.LeadsSince), reach: reach.New(config.DB)}
 }
 
 func (s *Service) now() int64 { return s.config.Now().UnixNano() }

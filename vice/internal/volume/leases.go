@@ -70,6 +70,17 @@ func (v *Volume) putLeases(file tree.ID, all []lease) {
 	}
 }
 
+// LeasedFiles returns the files on which any node has a lease, unless they are more than limit.
+func (v *Volume) LeasedFiles(limit int) (files []tree.ID, areTooMany bool) {
+	for key := range leases.Scan(v.tx, nil, nil) {
+		if len(files) == limit {
+			return nil, true
+		}
+		files = append(files, tree.ID(key))
+	}
+	return files, false
+}
+
 // ExpireLeases removes the leases that have been given up without a word.
 func (v *Volume) ExpireLeases(isAbandoned func(file, request tree.ID) bool) {
 	for key, all := range leases.Scan(v.tx, nil, nil) {

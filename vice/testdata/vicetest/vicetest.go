@@ -21,7 +21,8 @@ func New(db *kv.DB, now func() time.Time) protocol.Service {
 	var chunks sync.Map
 	log := &directLog{db: db}
 	return service.New(service.Config{
-		DB: db, Log: log, Callbacks: &log.callbacks, Mint: tree.NewMint(), Now: now,
+		LeadsSince: func() time.Time { return time.Time{} },
+		DB:         db, Log: log, Callbacks: &log.callbacks, Mint: tree.NewMint(), Now: now,
 		Chunks: func(pool tree.ID) content.Store {
 			stored, _ := chunks.LoadOrStore(pool, new(content.Memory))
 			store, _ := stored.(content.Store)
