@@ -94,7 +94,7 @@ func (d *decoder) record(m *vicepb.Record) tree.Record {
 		ID: d.id(m.GetId()), Op: tree.Op(d.small(m.GetOp())), Time: m.GetTime(), Object: d.id(m.GetObject()), Kind: tree.Kind(d.small(m.GetKind())),
 		From: d.link(m.GetFrom()), To: d.link(m.GetTo()), Replaced: d.id(m.GetReplaced()), Last: m.GetLast(),
 		Traits: decodeTraits(m.GetTraits()), Attribute: tree.Attribute(m.GetAttribute()), Was: decodeValue(m.GetWas()), Value: decodeValue(m.GetValue()),
-		Content: d.ref(m.GetContent()), Seen: d.seen(m.GetSeen()),
+		Content: d.ref(m.GetContent()), Seen: d.seen(m.GetSeen()), Appends: m.GetAppends(),
 	}
 }
 

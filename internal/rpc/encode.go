@@ -78,7 +78,7 @@ func encodeRecord(r tree.Record) *vicepb.Record {
 		Id: encodeID(r.ID), Op: uint32(r.Op), Time: r.Time, Object: encodeID(r.Object), Kind: uint32(r.Kind),
 		From: encodeLink(r.From), To: encodeLink(r.To), Replaced: encodeID(r.Replaced), Last: r.Last,
 		Traits: encodeTraits(r.Traits), Attribute: []byte(r.Attribute), Was: encodeValue(r.Was), Value: encodeValue(r.Value),
-		Content: encodeRef(r.Content), Seen: encodeSeen(r.Seen),
+		Content: encodeRef(r.Content), Seen: encodeSeen(r.Seen), Appends: r.Appends,
 	}
 }
 

@@ -69,6 +69,11 @@ func store(s Store, o Object, r Record) error {
 	if o.Kind != File {
 		return syscall.EINVAL
 	}
+	if r.Appends {
+		o.Appended += r.Content.Size - o.Content.Size
+	} else {
+		o.Appended = 0
+	}
 	o.Content, o.Version, o.Mtime = r.Content, r.ID, r.Time
 	s.Put(o)
 	return nil

@@ -125,7 +125,7 @@ func (r Record) Validate() error {
 		return fmt.Errorf("a %s record cannot apply to that object", r.Op)
 	case r.Op == OpStore && r.Kind != File || r.Op == OpLink && r.Kind == Dir:
 		return fmt.Errorf("a %s record cannot apply to a %s", r.Op, r.Kind)
-	case r.Op != OpStore && !r.Content.IsZero():
+	case r.Op != OpStore && (!r.Content.IsZero() || r.Appends):
 		return fmt.Errorf("a %s record has contents", r.Op)
 	case r.Op == OpSet && r.Attribute.IsExtended() && CheckXattrName(string(r.Attribute)) != nil:
 		return fmt.Errorf("%.300q is not an attribute", r.Attribute)

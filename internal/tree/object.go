@@ -70,6 +70,9 @@ type Object struct {
 	Content content.Ref `cbor:"14,keyasint,omitzero"`
 	// Version is the record that stored Content.
 	Version ID `cbor:"15,keyasint,omitzero"`
+	// Appended counts the bytes at the end of Content that stores with Appends have added
+	// since the last other store. Only Vice knows it.
+	Appended int64 `cbor:"30,keyasint,omitzero"`
 	// Author is the node that last created, wrote or moved the object.
 	Author string `cbor:"16,keyasint,omitzero"`
 	// Stamp is the volume's version stamp at the object's last commit.

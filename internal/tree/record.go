@@ -58,6 +58,9 @@ type Record struct {
 	Content content.Ref `cbor:"14,keyasint,omitzero"`
 	// Seen describes the contents that the record overwrites or removes.
 	Seen Seen `cbor:"15,keyasint,omitzero"`
+	// Appends says that a store's Content is that of Seen and then only text, with no NUL,
+	// that programs have written with O_APPEND.
+	Appends bool `cbor:"30,keyasint,omitzero"`
 }
 
 // Victim returns the object that loses a name to r, and that name. The ID is

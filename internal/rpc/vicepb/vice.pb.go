@@ -1128,6 +1128,7 @@ type Record struct {
 	Value         *Value                 `protobuf:"bytes,13,opt,name=value,proto3" json:"value,omitempty"`
 	Content       *Ref                   `protobuf:"bytes,14,opt,name=content,proto3" json:"content,omitempty"`
 	Seen          *Seen                  `protobuf:"bytes,15,opt,name=seen,proto3" json:"seen,omitempty"`
+	Appends       bool                   `protobuf:"varint,30,opt,name=appends,proto3" json:"appends,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1265,6 +1266,13 @@ func (x *Record) GetSeen() *Seen {
 		return x.Seen
 	}
 	return nil
+}
+
+func (x *Record) GetAppends() bool {
+	if x != nil {
+		return x.Appends
+	}
+	return false
 }
 
 type WatchFilesRequest struct {
@@ -3674,7 +3682,7 @@ const file_vice_proto_rawDesc = "" +
 	"\apresent\x18\x03 \x01(\bR\apresent\"O\n" +
 	"\x04Seen\x12/\n" +
 	"\acontent\x18\x01 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x16\n" +
-	"\x06stores\x18\x02 \x03(\fR\x06stores\"\xf3\x03\n" +
+	"\x06stores\x18\x02 \x03(\fR\x06stores\"\x8d\x04\n" +
 	"\x06Record\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x0e\n" +
 	"\x02op\x18\x02 \x01(\rR\x02op\x12\x12\n" +
@@ -3691,7 +3699,8 @@ const file_vice_proto_rawDesc = "" +
 	"\x03was\x18\f \x01(\v2\x17.kubecoda.vice.v1.ValueR\x03was\x12-\n" +
 	"\x05value\x18\r \x01(\v2\x17.kubecoda.vice.v1.ValueR\x05value\x12/\n" +
 	"\acontent\x18\x0e \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12*\n" +
-	"\x04seen\x18\x0f \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\"|\n" +
+	"\x04seen\x18\x0f \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\x12\x18\n" +
+	"\aappends\x18\x1e \x01(\bR\aappends\"|\n" +
 	"\x11WatchFilesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x18\n" +

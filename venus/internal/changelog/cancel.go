@@ -73,6 +73,9 @@ func (l *Log) cancel(entry Entry, by *Entry) {
 	l.drop(entry)
 	l.Cross(entry.Seq)
 	by.Origin, by.Steps = min(by.Origin, entry.Origin), by.Steps.union(entry.Steps)
+	if entry.Record.Op == tree.OpStore && !entry.Record.Appends {
+		by.Record.Appends = false
+	}
 }
 
 // DropIfOverwritten cancels a store that only a claim, since given up, had
