@@ -128,16 +128,24 @@ func (s Settings) Validate() error {
 
 // ResolverFor returns the resolver for the file at filePath.
 func (s Settings) ResolverFor(filePath string) Resolver {
+	if rule, found := s.RuleFor(filePath); found {
+		return rule.Resolver
+	}
+	return KeepBoth
+}
+
+// RuleFor returns the first of the Resolvers that matches a path, if any does.
+func (s Settings) RuleFor(filePath string) (rule ResolverRule, found bool) {
 	for _, rule := range s.Resolvers {
 		subject := filePath
 		if !strings.Contains(rule.Glob, "/") {
 			subject = path.Base(filePath)
 		}
 		if doublestar.MatchUnvalidated(strings.TrimPrefix(rule.Glob, "/"), subject) {
-			return rule.Resolver
+			return rule, true
 		}
 	}
-	return KeepBoth
+	return ResolverRule{}, false
 }
 
 // CheckName refuses what cannot name a volume or a node; what says which.

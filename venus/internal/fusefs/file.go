@@ -179,10 +179,12 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	defer ctx.end()
 	node, offset, direct := nodeOf(&in.InHeader), int64(in.Offset), fs.journal.Handle(in.Fh).Flags&handleDirect != 0
 	var err error
+	write := fs.volume.WriteAt
 	// The kernel's idea of the length may be behind the blob's. It lets nobody
 	// else write meanwhile, so after a crash the same place is still the right one.
 	if in.Flags&syscall.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
 		offset, err = ctx.slot().Decide(in.Unique, func() (int64, error) { return fs.volume.Length(node) })
+		write = fs.volume.Append
 	}
 	if offset != int64(in.Offset) { // the page cache has these bytes in the wrong place
 		defer fs.notifier.Invalidate(volume.Invalidation{Nodes: []volume.Placed{{Node: node}}, Pages: []volume.Node{node}})
@@ -191,7 +193,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 		err = fs.dropPrivileges(node)
 	}
 	if err == nil {
-		err = fs.volume.WriteAt(ctx, node, data, offset)
+		err = write(ctx, node, data, offset)
 	}
 	// The kernel syncs for O_DSYNC only what goes through its page cache.
 	if err == nil && direct && in.Flags&syscall.O_DSYNC != 0 {

@@ -1,6 +1,7 @@
 package openfile
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -81,7 +82,9 @@ type change struct {
 	isEmptying bool
 	// hasData is set for a write.
 	hasData bool
-	apply   func(*blob.File) error
+	// appendsText is set for a write with O_APPEND and no NUL.
+	appendsText bool
+	apply       func(*blob.File) error
 }
 
 // nowhere is the place of a failure that has lost no bytes, or none at a known place.
@@ -102,12 +105,23 @@ func (ch change) makesUpFor(place int64) bool {
 
 // WriteAt writes to an open file, if the cache and the volume have room.
 func (t *Table) WriteAt(ctx context.Context, node cache.Node, p []byte, offset int64) error {
+	return t.change(ctx, node, writeOf(p, offset))
+}
+
+// Append is WriteAt for a write with O_APPEND, whose offset is the file's length.
+func (t *Table) Append(ctx context.Context, node cache.Node, p []byte, offset int64) error {
+	ch := writeOf(p, offset)
+	ch.appendsText = bytes.IndexByte(p, 0) < 0
+	return t.change(ctx, node, ch)
+}
+
+func writeOf(p []byte, offset int64) change {
 	end := offset + int64(len(p))
-	return t.change(ctx, node, change{from: offset, to: end, length: end, fills: int64(len(p)), hasData: true, apply: func(writer *blob.File) error {
+	return change{from: offset, to: end, length: end, fills: int64(len(p)), hasData: true, apply: func(writer *blob.File) error {
 		writer.Preallocate(offset, int64(len(p)))
 		_, err := writer.WriteAt(p, offset)
 		return err
-	}})
+	}}
 }
 
 // Allocate does what fallocate does to an open file.
@@ -214,6 +228,9 @@ func (t *Table) changeWithRoom(ctx context.Context, f *file, ch change) error {
 
 // noteChange needs f.writing held.
 func (f *file) noteChange(ch change) {
+	if !ch.appendsText || ch.from != f.onDisk.Size {
+		f.isEdited = true
+	}
 	if ch.from < f.size {
 		f.step(overwriting)
 	} else {
@@ -229,11 +246,11 @@ func (f *file) noteChange(ch change) {
 // versions up would let a busy writer keep the log from ever draining.
 func (t *Table) reserveOldBlocks(ctx context.Context, tracked *blob.Tracked, ch change) (release func(), err error) {
 	for {
-		bytes, unpinned := tracked.CostOfChange(ch.from, ch.to)
-		if bytes == 0 {
+		cost, unpinned := tracked.CostOfChange(ch.from, ch.to)
+		if cost == 0 {
 			return func() {}, nil
 		}
-		if release, err := t.config.Room.TryReserve(bytes); !errors.Is(err, syscall.ENOSPC) {
+		if release, err := t.config.Room.TryReserve(cost); !errors.Is(err, syscall.ENOSPC) {
 			return release, err
 		}
 		select {

@@ -73,7 +73,7 @@ func (t *Table) publishPaused(f *file, isLast bool) error {
 	if !hasChanged {
 		return nil
 	}
-	f.size, f.counted, f.writtenAt = onDisk.Size, onDisk.Bytes, time.Time{}
+	f.size, f.counted, f.writtenAt, f.isEdited = onDisk.Size, onDisk.Bytes, time.Time{}, false
 	f.step(publishing)
 	t.measure(f, onDisk)
 	if wasNew {
@@ -113,6 +113,7 @@ func (t *Table) logBytes(c *cache.Cache, f *file, onDisk blob.State, hasChanged,
 	t.secure(f)
 	r := tree.Record{Op: tree.OpStore, Object: e.ID(), Kind: tree.File, Seen: tree.Seen{Content: e.Copy.Content}}
 	r.Content = e.View().Content // the new version has no hash until it is sent
+	r.Appends = !f.isEdited && !wasUnseen && (f.state() == appended || f.mark.IsNew)
 	if onDisk.Written {
 		r.Time = t.config.TimeOfWrite(onDisk.Mtime)
 	}

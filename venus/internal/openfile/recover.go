@@ -151,7 +151,7 @@ func (t *Table) restore(node cache.Node) (*file, error) {
 		f.step(overwriting)
 	}
 	if f.state() == overwritten || f.state() == drafted && onDisk.Size > 0 {
-		f.writtenAt = time.Now()
+		f.writtenAt, f.isEdited = time.Now(), true
 	}
 	if mark.HasFailed {
 		f.step(failing)

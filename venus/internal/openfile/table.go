@@ -138,6 +138,8 @@ type file struct {
 	onDisk blob.State
 	// openedAt is when a new draft began, and writtenAt when the first unlogged write came.
 	openedAt, writtenAt time.Time
+	// isEdited is set if an unlogged change may have been other than text written with O_APPEND.
+	isEdited bool
 	// failure is why the write at failedAt has failed.
 	failure  error
 	failedAt int64

@@ -36,6 +36,12 @@ func (v *Volume) WriteAt(ctx context.Context, node Node, p []byte, offset int64)
 	return v.files.WriteAt(ctx, node, p, offset)
 }
 
+// Append is WriteAt for a write with O_APPEND, whose offset is the file's Length. Vice merges
+// the lines that several nodes append.
+func (v *Volume) Append(ctx context.Context, node Node, p []byte, offset int64) error {
+	return v.files.Append(ctx, node, p, offset)
+}
+
 // Allocate does what fallocate does to an open file.
 func (v *Volume) Allocate(ctx context.Context, node Node, mode uint32, offset, length int64) error {
 	return v.files.Allocate(ctx, node, mode, offset, length)

@@ -46,7 +46,7 @@ func (c *certifier) dissolve(conflict *protocol.Conflict, base *content.Ref) boo
 	if kept.Kind == tree.Dir || kept.Kind != other.Kind || len(kept.Links) > 1 {
 		return false
 	}
-	if !areTwins(kept, other) {
+	if !areTwins(kept, other) && !c.mergeNewLog(conflict.Record, kept, other) {
 		// The conflict is over one name, and says nothing of the file that others lead to.
 		if kept.Kind != tree.File || base == nil || len(other.Links) > 1 ||
 			!c.reconcile(conflict, other, merge.Versions{Base: *base, Server: other.Content, Local: kept.Content}) {

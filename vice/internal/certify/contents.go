@@ -12,6 +12,7 @@ func (c *certifier) store(r tree.Record) {
 	switch {
 	case o.Exists() && r.Seen.Covers(o):
 		_ = c.perform(r) // it is a file
+	case o.Exists() && r.Appends && c.mergeAppends(o, r): // equal lines are no twins
 	case o.Exists() && o.Content == r.Content: // a twin
 	case r.Content == r.Seen.Content: // the node has changed nothing
 	case !o.Exists():
@@ -28,7 +29,7 @@ func (c *certifier) fork(file tree.Object, r tree.Record) {
 		return
 	}
 	kept := file
-	kept.ID, kept.Links, kept.Author = conflict.ID, nil, c.node
+	kept.ID, kept.Links, kept.Author, kept.Appended = conflict.ID, nil, c.node, 0
 	kept.Content, kept.Version, kept.Mtime, kept.Ctime = r.Content, r.ID, r.Time, r.Time
 	conflict.KeptName = c.keptName(conflict.Name, c.node)
 	_ = tree.Insert(c.v, kept, conflict.KeptName, r.Time) // the name is free

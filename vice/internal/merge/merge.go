@@ -18,6 +18,8 @@ var ErrCannot = errors.New("the versions cannot be merged")
 // Versions are the inputs of a merge.
 type Versions struct {
 	Base, Server, Local content.Ref
+	// Appended is for Lines: how many bytes at the end of Server came from appends.
+	Appended int64
 }
 
 // Run merges versions with resolver, and stores the result in chunks.
@@ -27,6 +29,8 @@ func Run(ctx context.Context, chunks content.Store, resolver protocol.Resolver, 
 		return mergeText(ctx, chunks, versions)
 	case protocol.Append:
 		return mergeAppend(ctx, chunks, versions)
+	case Lines:
+		return mergeLines(ctx, chunks, versions)
 	default:
 		return content.Ref{}, ErrCannot
 	}
