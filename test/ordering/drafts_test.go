@@ -40,8 +40,8 @@ func TestRedirectedLogArrivesAsItGrows(t *testing.T) {
 	a, b := rig.TwoNodes(t, nil)
 	logger := a.Background(`exec >log; while :; do echo line; sleep 0.2; done`)
 	seen := ""
-	for range sized(1, 3) {
-		rig.Within(t, promised(25*time.Second), func() error {
+	for range rig.Sized(1, 3) {
+		rig.Within(t, rig.Promised(25*time.Second), func() error {
 			logger.WantRunning()
 			log := contents(b, "log")
 			if log == absent || log == seen && seen != "" {
@@ -57,7 +57,7 @@ func TestRedirectedLogArrivesAsItGrows(t *testing.T) {
 }
 
 func TestRewriteThatDiesWithItsNodeIsUndone(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		files := rig.Files{"uncached": rig.Noise(1, 2*mib), "cached": rig.Noise(2, 2*mib)}
 		site := rig.NewSite(t)
 		b := site.Nodes(1, files)[0]
@@ -80,7 +80,7 @@ func TestRewriteThatDiesWithItsNodeIsUndone(t *testing.T) {
 }
 
 func TestRewriteThatFindsTheDiskFullIsUndone(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		site := rig.NewSite(t)
 		disk := rig.NewDisk(t, site.Dir+"/a-cache")
 		files := rig.Files{"f": rig.Noise(1, 4*mib)}

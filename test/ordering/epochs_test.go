@@ -21,7 +21,7 @@ func TestBacklogThatOneRewriteTiesTogetherLandsWhole(t *testing.T) {
 		leastBytes = directories * each * 16
 	)
 	site := rig.NewSite(t)
-	a := site.Nodes(1, rig.Files{"index": "old"}, patient...)[0]
+	a := site.Nodes(1, rig.Files{"index": "old"}, rig.Patient...)[0]
 	a.Disconnect()
 	a.Write("index", "begun")
 	for d := range directories {
@@ -59,7 +59,7 @@ func TestBacklogThatOneRewriteTiesTogetherLandsWhole(t *testing.T) {
 func TestLongBacklogLandsInPiecesAndInOrder(t *testing.T) {
 	t.Parallel()
 	const size = 2 * kib
-	files := sized(4000, 20_000)
+	files := rig.Sized(4000, 20_000)
 	name := func(i int) string { return fmt.Sprintf("%02d/%05d", i/500, i) }
 	site := rig.NewSite(t)
 	a := slowNode(site, nil)

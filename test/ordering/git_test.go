@@ -42,14 +42,14 @@ func (repository) check(n *rig.Node) int {
 func TestGitSurvivesTheLossOfItsNode(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "git")
-	survivesLosses(t, repository{objects: sized(100, 500)})
+	survivesLosses(t, repository{objects: rig.Sized(100, 500)})
 }
 
 func TestGitKeepsItsObjectsUntilTheirPackHasArrived(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "git")
-	site, repo := rig.NewSite(t), repository{objects: sized(450, 1000)}
-	a := site.Node("a", patient...)
+	site, repo := rig.NewSite(t), repository{objects: rig.Sized(450, 1000)}
+	a := site.Node("a", rig.Patient...)
 	repo.create(a)
 	slowDown(a)
 	a.Link.SilenceAfter(partway)

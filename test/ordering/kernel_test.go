@@ -15,7 +15,7 @@ import (
 // `make test-old-kernel` runs the tests of this file too.
 
 func TestAppendIsReadBackAfterAnEarlierRead(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
 		a, b := nodes[0], nodes[1]
 		read := a.Shell(`echo first >>log; cat log >/dev/null; echo second >>log; cat log; cp log copy`)
@@ -30,7 +30,7 @@ func TestAppendIsReadBackAfterAnEarlierRead(t *testing.T) {
 }
 
 func TestSendfileFromAnAppendersDescriptorSeesOtherWrites(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		a := rig.NewSite(t).Nodes(1, rig.Files{"f": "old"}, flags...)[0]
 		appender, other := a.Open("f", os.O_RDWR|os.O_APPEND), a.Open("f", os.O_WRONLY)
 		for _, text := range []string{"one", "two"} {
@@ -93,7 +93,7 @@ func (m *mapping) unmap() {
 }
 
 func TestAppendersDescriptorCanBeMapped(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"f": "old text"}, flags...)
 		a, b := nodes[0], nodes[1]
 		m := mapFile(t, a, "f", os.O_RDWR|os.O_APPEND)
@@ -124,7 +124,7 @@ func writesThroughAMappingArrive(t *testing.T, a, b *rig.Node, old string) {
 }
 
 func TestWritesThroughAMappingArrive(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		old := rig.Noise(1, 16*kib)
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"f": old}, flags...)
 		writesThroughAMappingArrive(t, nodes[0], nodes[1], old)
@@ -133,7 +133,7 @@ func TestWritesThroughAMappingArrive(t *testing.T) {
 
 // The reader gets passthrough, and the kernel then maps the cache's file itself for everyone.
 func TestWritesThroughAMappingArriveBesideAnEarlierReader(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		old := rig.Noise(1, 4*mib)
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"f": old}, flags...)
 		a, b := nodes[0], nodes[1]

@@ -63,13 +63,13 @@ func survivesLosses(t *testing.T, app application) {
 	t.Logf("-loss.seed %d", drawn)
 	random := rand.New(rand.NewPCG(drawn, uint64(len(t.Name()))))
 	pause := func() time.Duration {
-		length := time.Duration(random.Int64N(int64(sized(4*time.Second, 8*time.Second))))
+		length := time.Duration(random.Int64N(int64(rig.Sized(4*time.Second, 8*time.Second))))
 		time.Sleep(length)
 		return length
 	}
 
 	site := rig.NewSite(t)
-	node := site.Node("a", patient...)
+	node := site.Node("a", rig.Patient...)
 	app.create(node)
 	found := 0
 	for moment := 1; moment <= *moments; moment++ {

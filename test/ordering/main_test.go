@@ -27,44 +27,14 @@ const (
 	absent = "(absent)"
 )
 
-var full = flag.Bool("full", false, "use full sizes and times, which takes an idle machine")
-
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "6") // the tests mostly wait for slow links
 	rig.Main(m)
 }
 
-// sized returns the value for this run.
-func sized[T any](quick, whole T) T {
-	if *full {
-		return whole
-	}
-	return quick
-}
-
-// promised returns how long to wait for what has a promised time. A busy machine gets leeway.
-func promised(limit time.Duration) time.Duration { return sized(limit+12*time.Second, limit) }
-
-// patient keeps a node from giving up a Vice that is silent, or that waits for a processor.
-var patient = []string{"--disconnect-after", "10m"}
-
-// bothWays runs a test with passthrough, and with the page cache.
-func bothWays(t *testing.T, test func(t *testing.T, flags ...string)) {
-	t.Parallel()
-	t.Run("passthrough", func(t *testing.T) {
-		t.Parallel()
-		rig.NeedRoot(t)
-		test(t)
-	})
-	t.Run("page cache", func(t *testing.T) {
-		t.Parallel()
-		test(t, "--no-passthrough")
-	})
-}
-
 // slowNode returns a node that has written and synced files, and whose link is slow from then on.
 func slowNode(site *rig.Site, files rig.Files) *rig.Node {
-	a := site.Node("a", patient...)
+	a := site.Node("a", rig.Patient...)
 	a.WriteAll(files)
 	slowDown(a)
 	return a
@@ -87,7 +57,7 @@ func lose(site *rig.Site, lost *rig.Node) *rig.Node {
 	// The restart ends any commit that is under way, so the volume stays as the new node finds it.
 	site.Vice.Stop()
 	site.StartVice()
-	return site.Node(fmt.Sprint("after-", lost.Process.Pid()), patient...)
+	return site.Node(fmt.Sprint("after-", lost.Process.Pid()), rig.Patient...)
 }
 
 // loseWhenSilent is lose, once the node has sent the bytes that its link's SilenceAfter allows.

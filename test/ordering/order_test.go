@@ -24,7 +24,7 @@ const (
 
 func TestManifestNamesAWholeFile(t *testing.T) {
 	t.Parallel()
-	data := rig.Files{"data.1": rig.Noise(1, mib), "data.2": rig.Noise(2, sized(largeSize, 12*mib))}
+	data := rig.Files{"data.1": rig.Noise(1, mib), "data.2": rig.Noise(2, rig.Sized(largeSize, 12*mib))}
 	site := rig.NewSite(t)
 	a := slowNode(site, rig.Files{"data.1": data["data.1"], "manifest": "data.1"})
 	a.Link.SilenceAfter(partway)
@@ -55,7 +55,7 @@ func TestMarkerDoesNotOvertakeALargeCopy(t *testing.T) {
 // The kernel tells Venus of the copy's last close in the background, perhaps after the marker is made.
 func TestMarkerDoesNotOvertakeTheCloseOfACopy(t *testing.T) {
 	t.Parallel()
-	rounds, data := sized(200, 3000), rig.Noise(1, 64*kib)
+	rounds, data := rig.Sized(200, 3000), rig.Noise(1, 64*kib)
 	a, b := rig.TwoNodes(t, rig.Files{"data": data, "copies/": "", "done/": ""})
 	copier := a.Background(`for i in $(seq "$1"); do cp data copies/$i; touch done/$i; done`, strconv.Itoa(rounds))
 	for round := 1; round <= rounds; round++ {
@@ -92,9 +92,9 @@ func TestWriteAheadLogIsNeverBehindItsData(t *testing.T) {
 	const recordSize = 16
 	record := func(step int) string { return fmt.Sprintf("%*d", recordSize, step) }
 	site := rig.NewSite(t)
-	a := site.Node("a", patient...)
+	a := site.Node("a", rig.Patient...)
 	preallocated := a.Open("log", os.O_RDWR|os.O_CREATE)
-	rig.Check(t, errors.Join(unix.Fallocate(int(preallocated.Fd()), 0, 0, sized[int64](16*mib, 64*mib)), preallocated.Close()))
+	rig.Check(t, errors.Join(unix.Fallocate(int(preallocated.Fd()), 0, 0, rig.Sized[int64](16*mib, 64*mib)), preallocated.Close()))
 	a.Write("data", record(0))
 	slowDown(a)
 
@@ -107,7 +107,7 @@ func TestWriteAheadLogIsNeverBehindItsData(t *testing.T) {
 		rig.Check(t, err)
 		return step
 	}
-	watcher, enough := site.Node("watcher"), sized(200, 2000)
+	watcher, enough := site.Node("watcher"), rig.Sized(200, 2000)
 	rig.Eventually(t, func() error {
 		if step := stepOf(watcher); step < enough {
 			return fmt.Errorf("only %d steps have arrived", step)
@@ -125,7 +125,7 @@ func TestWriteAheadLogIsNeverBehindItsData(t *testing.T) {
 // The publisher works as the one of config/samples/shops does.
 func TestLinkArrivesAfterTheModelThatItNames(t *testing.T) {
 	t.Parallel()
-	old, next := rig.Noise(1, mib), rig.Noise(2, sized(10, 26)*mib)
+	old, next := rig.Noise(1, mib), rig.Noise(2, rig.Sized(10, 26)*mib)
 	site := rig.NewSite(t)
 	a, b := site.Node("a", "--upload-limit", "1M"), site.Node("b")
 	a.WriteAll(rig.Files{"v1/model": old, "current": "-> v1"})
@@ -139,7 +139,7 @@ func TestLinkArrivesAfterTheModelThatItNames(t *testing.T) {
 		_, err := model.WriteString(next[offset : offset+mib])
 		rig.Check(t, err)
 		// Vice gets a part of the model: because its writing takes 30 s, or sooner because of an fsync.
-		if *full {
+		if *rig.Full {
 			rig.Throughout(t, 1150*time.Millisecond, func() error { return has(b, "current/model", old) })
 		} else if offset == 0 {
 			rig.Check(t, model.Sync())

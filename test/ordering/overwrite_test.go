@@ -69,9 +69,9 @@ func (f *busyFile) stepOf(t *testing.T, state string) (last int) {
 func (f *busyFile) follow(t *testing.T, n *rig.Node) {
 	t.Helper()
 	seen, modified := 0, time.Time{}
-	end := time.Now().Add(sized(0, 90*time.Second))
+	end := time.Now().Add(rig.Sized(0, 90*time.Second))
 	for states := 0; states < 3 || time.Now().Before(end); states++ {
-		rig.Within(t, promised(10*time.Second), func() error {
+		rig.Within(t, rig.Promised(10*time.Second), func() error {
 			// Reading the file costs too much to do at every try.
 			if now := n.Stat("busy").ModTime(); !now.Equal(modified) {
 				modified = now
@@ -88,7 +88,7 @@ func (f *busyFile) follow(t *testing.T, n *rig.Node) {
 func TestFileThatIsOverwrittenWithoutPauseKeepsArriving(t *testing.T) {
 	t.Parallel()
 	f := newBusyFile(func(step int) int { return step * 1237 % busyPages })
-	nodes := rig.NewSite(t).Nodes(2, rig.Files{"busy": f.original}, patient...)
+	nodes := rig.NewSite(t).Nodes(2, rig.Files{"busy": f.original}, rig.Patient...)
 	a, b := nodes[0], nodes[1]
 	stop := f.overwrite(t, a)
 	f.follow(t, b)

@@ -129,7 +129,7 @@ func TestPostgreSQLRecoversFromACheckpointThatHasJustArrived(t *testing.T) {
 	t.Parallel()
 	const controlFile = "pg/global/pg_control"
 	p, site := newPostgres(t), rig.NewSite(t)
-	a := site.Node("a", patient...)
+	a := site.Node("a", rig.Patient...)
 	p.create(a)
 	slowDown(a)
 	watcher := site.Node("watcher")
@@ -137,7 +137,7 @@ func TestPostgreSQLRecoversFromACheckpointThatHasJustArrived(t *testing.T) {
 	committed := awaitCommits(t, job, 40)
 	p.run("psql -c checkpoint")
 	checkpointed := a.Read(controlFile)
-	rig.Within(t, promised(15*time.Second), func() error { return has(watcher, controlFile, checkpointed) })
+	rig.Within(t, rig.Promised(15*time.Second), func() error { return has(watcher, controlFile, checkpointed) })
 
 	b := lose(site, a)
 	stop()

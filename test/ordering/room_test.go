@@ -88,7 +88,7 @@ func TestIndependentFileLandsBehindOneThatDoesNotFit(t *testing.T) {
 	a.Write("tmp", "ok")
 	a.Rename("tmp", "small")
 	a.Reconnect()
-	rig.Within(t, promised(10*time.Second), func() error { return b.HasTree(rig.Files{"filler": filler, "small": "ok"}) })
+	rig.Within(t, rig.Promised(10*time.Second), func() error { return b.HasTree(rig.Files{"filler": filler, "small": "ok"}) })
 	b.Remove("filler")
 	b.AwaitTree(rig.Files{"large": large, "small": "ok"})
 }
@@ -101,7 +101,7 @@ const (
 )
 
 func floodedNode(t *testing.T) *rig.Node {
-	return rig.NewSite(t).Node("a", append([]string{"--cache-size", fmt.Sprint(cacheSize)}, patient...)...)
+	return rig.NewSite(t).Node("a", append([]string{"--cache-size", fmt.Sprint(cacheSize)}, rig.Patient...)...)
 }
 
 func staysNearItsSize(n *rig.Node) error {
@@ -143,7 +143,7 @@ func TestConnectedWriterIsSlowedAndLetsOthersWrite(t *testing.T) {
 	})
 
 	small := a.Background("echo x >small")
-	rig.Within(t, promised(time.Second), func() error {
+	rig.Within(t, rig.Promised(time.Second), func() error {
 		if !small.HasEnded() {
 			return errors.New("the small write has not returned")
 		}

@@ -89,7 +89,7 @@ func TestCachedReadsCostNothingUnlessTheVolumeValidates(t *testing.T) {
 
 // Nothing here waits or syncs.
 func TestCloseToOpenConsistency(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t, "coherence=ValidateOnOpen", "writeMode=WriteThrough").Nodes(2, rig.Files{"d/f": "", "d/saved": ""}, flags...)
 		for i := range 20 {
 			writer, reader := nodes[i%2], nodes[1-i%2]
@@ -152,7 +152,7 @@ func TestWriteThroughWaitsForTheCommitWhileItCan(t *testing.T) {
 	select {
 	case err := <-done:
 		rig.Check(t, err)
-	case <-time.After(promised(6 * time.Second)):
+	case <-time.After(rig.Promised(6 * time.Second)):
 		t.Fatal("the write is still waiting")
 	}
 	b.Reconnect()
@@ -173,7 +173,7 @@ func TestSilenceIsNoticedWithinTheBound(t *testing.T) {
 	quick.AwaitState(control.Disconnected)
 	first := time.Since(began)
 	usual.AwaitState(control.Disconnected)
-	if second := time.Since(began); first > promised(3*time.Second) || second > promised(12*time.Second) || second < first+time.Second {
+	if second := time.Since(began); first > rig.Promised(3*time.Second) || second > rig.Promised(12*time.Second) || second < first+time.Second {
 		t.Errorf("the nodes noticed after %s and %s", first, second)
 	}
 }
@@ -215,7 +215,7 @@ func TestPushFetchesWithoutARead(t *testing.T) {
 }
 
 func TestReaderFollowsAGrowingFile(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"log": ""}, flags...)
 		a, b := nodes[0], nodes[1]
 		tail := a.Open("log", os.O_RDONLY)
@@ -281,7 +281,7 @@ func TestReconnectionWithALargeCache(t *testing.T) {
 
 // The reader fills the kernel's caches all the while that they are being invalidated.
 func TestInvalidationsRacingLookupsLeaveNothingStale(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t, "writeMode=WriteThrough").Nodes(2, rig.Files{"d/": ""}, flags...)
 		writer, reader := nodes[0], nodes[1]
 		var (

@@ -279,7 +279,7 @@ func xattrOf(n *rig.Node, name, attribute string) string {
 }
 
 func TestLaterWritesGoToTheKeptCopy(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t, resolvers).Nodes(2, rig.Files{"f": "0", "f.first": "0"}, flags...)
 		a, b := nodes[0], nodes[1]
 		a.Disconnect()

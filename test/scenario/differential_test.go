@@ -35,7 +35,7 @@ func TestSystemCallsActAsOnALocalDisk(t *testing.T) {
 	if rig.Check(t, unix.Statfs(os.TempDir(), &disk)); disk.Type != unix.EXT4_SUPER_MAGIC {
 		t.Skip("this test compares with ext4, and the temporary directory is on something else")
 	}
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
 		a, b, failed := nodes[0], nodes[1], 0
 		for seed := *firstSeed; seed < *firstSeed+*seeds; seed++ {

@@ -80,7 +80,7 @@ func TestHoardedFilesAreThereOffline(t *testing.T) {
 	awaitHoarded(a, rig.Patience, 1)
 	b.Write("releases/2/new/file", "new")
 	b.Sync()
-	awaitHoarded(a, promised(5*time.Second), 2)
+	awaitHoarded(a, rig.Promised(5*time.Second), 2)
 	a.Link.Cut()
 	want(t, "the files of the second release", a.Read("current/model")+a.Read("current/new/file"), "twonew")
 

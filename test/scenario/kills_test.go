@@ -171,7 +171,7 @@ func (r *loadRun) awaitProgress(t *testing.T) {
 // Meanwhile another node changes a directory that the first is busy in, so that
 // Venus also dies while it tells the kernel of changes.
 func TestKillsUnderLoad(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"shared/theirs": ""}, flags...)
 		a, b := nodes[0], nodes[1]
 		run := loadRun{left: rig.Files{}}

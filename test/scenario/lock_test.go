@@ -67,7 +67,7 @@ func TestClusterLocksExcludeOtherNodes(t *testing.T) {
 }
 
 func TestLocksCarryTheData(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t, "locks=Cluster").Nodes(2, rig.Files{"f": "start", "d/other": "start"}, flags...)
 		// Each node has the file open before the other changes it.
 		files := []*os.File{nodes[0].Open("f", os.O_RDWR), nodes[1].Open("f", os.O_RDWR)}

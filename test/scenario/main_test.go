@@ -8,41 +8,15 @@ import (
 	"strings"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
-var punctual = flag.Bool("punctual", false, "allow no more than the promised times, which takes an idle machine")
-
 func TestMain(m *testing.M) {
 	// At any moment, about one test only waits for a timer.
 	_ = flag.Set("test.parallel", strconv.Itoa(runtime.GOMAXPROCS(0)+1)) // the flag exists
 	rig.Main(m)
-}
-
-// promised returns how long to wait for what has a promised time. A busy machine gets
-// leeway, but too little for the 20 s timer of open files to do the work of an fsync.
-func promised(limit time.Duration) time.Duration {
-	if *punctual {
-		return limit
-	}
-	return limit + 12*time.Second
-}
-
-// bothWays runs a test with passthrough, and with the page cache.
-func bothWays(t *testing.T, test func(t *testing.T, flags ...string)) {
-	t.Parallel()
-	t.Run("passthrough", func(t *testing.T) {
-		t.Parallel()
-		rig.NeedRoot(t)
-		test(t)
-	})
-	t.Run("page cache", func(t *testing.T) {
-		t.Parallel()
-		test(t, "--no-passthrough")
-	})
 }
 
 func want[T comparable](t *testing.T, what string, got, wanted T) {

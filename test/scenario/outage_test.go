@@ -56,20 +56,20 @@ func TestLostRepliesMakeNoConflict(t *testing.T) {
 }
 
 func TestOpenLogIsShipped(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"status": "old"}, flags...)
 		a, b := nodes[0], nodes[1]
 		log := a.Open("log", os.O_WRONLY|os.O_CREATE|os.O_APPEND)
 		for _, lines := range []string{"1\n", "1\n2\n"} {
 			_, err := log.WriteString(lines[len(lines)-2:])
 			rig.Check(t, errors.Join(err, log.Sync()))
-			rig.Within(t, promised(5*time.Second), func() error { return b.HasTree(rig.Files{"log": lines, "status": "old"}) })
+			rig.Within(t, rig.Promised(5*time.Second), func() error { return b.HasTree(rig.Files{"log": lines, "status": "old"}) })
 		}
 		_, err := log.WriteString("3\n")
 		rig.Check(t, err)
 		// Nor does a file wait longer for being rewritten all the time.
 		status := a.Open("status", os.O_WRONLY)
-		rig.Within(t, promised(35*time.Second), func() error {
+		rig.Within(t, rig.Promised(35*time.Second), func() error {
 			rig.Check(t, status.Truncate(0))
 			_, err := status.WriteAt([]byte("new"), 0)
 			if rig.Check(t, err); b.Read("status") == "old" || b.Read("log") != "1\n2\n3\n" {
@@ -190,7 +190,7 @@ func TestMissesTimeOut(t *testing.T) {
 }
 
 func TestStaleFileKeepsItsBytesOffline(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"f": "yesterday's version"}, flags...)
 		a, b := nodes[0], nodes[1]
 		b.Write("f", "today's")
@@ -207,7 +207,7 @@ func TestStaleFileKeepsItsBytesOffline(t *testing.T) {
 }
 
 func TestFullCacheRefusesAndRecovers(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		site := rig.NewSite(t)
 		a, b := site.Node("a", append(flags, "--cache-size", "4Mi")...), site.Node("b")
 		a.Link.Cut()
@@ -313,7 +313,7 @@ func TestConnectedWriterOutrunsASmallCache(t *testing.T) {
 }
 
 func TestChangesThatStatCannotSeeArrive(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"f": "aaaa", "mapped": "aaaa"}, flags...)
 		a, b := nodes[0], nodes[1]
 		mtime := a.Stat("f").ModTime()
@@ -396,7 +396,7 @@ func TestSilentLink(t *testing.T) {
 		_, err := os.ReadFile(a.Path("first"))
 		missed <- err
 	}()
-	deadline := time.After(promised(10 * time.Second))
+	deadline := time.After(rig.Promised(10 * time.Second))
 	a.Write("d/new", "written")
 	a.Rename("d", "e")
 	want(t, "a cached file", a.Read("cached"), "bytes")
@@ -418,7 +418,7 @@ func TestSilentLink(t *testing.T) {
 }
 
 func TestStaleCopyServesWhileTheLinkIsSilent(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"open": "one\n", "log": "one\n"}, append(flags, "--disconnect-after", "10m")...)
 		a, b := nodes[0], nodes[1]
 		a.Open("open", os.O_RDONLY)

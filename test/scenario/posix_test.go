@@ -22,7 +22,7 @@ import (
 // offlineThenElsewhere has a node make things offline, and checks them there
 // and then on a node that has only heard of them.
 func offlineThenElsewhere(t *testing.T, prepare, verify func(t *testing.T, n *rig.Node)) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
 		nodes[0].Disconnect()
 		prepare(t, nodes[0])
@@ -129,7 +129,7 @@ func dropCapabilities(t *testing.T) (restore func()) {
 
 func TestAppendClearsSetIDBitsBeforeItReturns(t *testing.T) {
 	rig.NeedRoot(t)
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		n := rig.NewSite(t).Nodes(1, rig.Files{"f": ""}, flags...)[0]
 		file := n.Open("f", os.O_WRONLY|os.O_APPEND)
 		defer dropCapabilities(t)()
@@ -170,7 +170,7 @@ func TestDirectoryKeepsTheTimeThatWasSetLast(t *testing.T) {
 }
 
 func TestCopyFromAnAppendersDescriptorSeesOtherWrites(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		n := rig.NewSite(t).Nodes(1, rig.Files{"f": "old", "copy": ""}, flags...)[0]
 		from, other, to := n.Open("f", os.O_RDWR|os.O_APPEND), n.Open("f", os.O_WRONLY), n.Open("copy", os.O_WRONLY)
 		for _, text := range []string{"one", "two"} {
@@ -215,7 +215,7 @@ func TestMappingsAndPrograms(t *testing.T) {
 }
 
 func TestOpenFileOutlivesItsName(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"mine": "old", "theirs": "old"}, flags...)
 		a, b := nodes[0], nodes[1]
 		mine, theirs := a.Open("mine", os.O_RDWR), a.Open("theirs", os.O_RDONLY)
@@ -237,7 +237,7 @@ func TestOpenFileOutlivesItsName(t *testing.T) {
 }
 
 func TestReaderKeepsItsVersion(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		old, fresh := rig.Noise(1, 1<<20), rig.Noise(2, 300<<10)
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"f": old}, flags...)
 		a, b := nodes[0], nodes[1]
@@ -253,7 +253,7 @@ func TestReaderKeepsItsVersion(t *testing.T) {
 }
 
 func TestReadersSeeOnlyWholeVersions(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		version := func(i int) string { return strings.Repeat(string(rune('a'+i%26)), 100_000+i%26) }
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"saved": version(0), "rewritten": version(0)}, flags...)
 		a, b := nodes[0], nodes[1]

@@ -33,7 +33,7 @@ func overwrite(t *testing.T, file *os.File, text string, offset int64) {
 }
 
 func TestAllThatProgramsHoldOutlivesVenus(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		files := rig.Files{"read": "old", "replaced": "first", "gone": "gone", "mapped": "....", "lock": "", "cwd/f": "here"}
 		nodes := rig.NewSite(t).Nodes(2, files, flags...)
 		a, b := nodes[0], nodes[1]
@@ -154,7 +154,7 @@ func TestClusterLocksOutliveVenus(t *testing.T) {
 
 // With WriteThrough and a silent link each call has taken effect, and waits, when Venus dies.
 func TestCallsInFlightTakeEffectOnce(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		files := rig.Files{"mkdir/": "", "create/": "", "unlink/f": "", "link/f": "", "swap/x": "-> x", "swap/y": "-> y", "log": "0"}
 		nodes := rig.NewSite(t, "writeMode=WriteThrough").Nodes(2, files, append(flags, "--disconnect-after", "5m")...)
 		a, b := nodes[0], nodes[1]
@@ -182,7 +182,7 @@ func TestCallsInFlightTakeEffectOnce(t *testing.T) {
 }
 
 func TestBothProcessesDie(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
 		a, b := nodes[0], nodes[1]
 		a.Link.Cut()

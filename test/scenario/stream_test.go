@@ -23,7 +23,7 @@ func readAt(t *testing.T, file *os.File, contents string, offset int) {
 }
 
 func TestSeeksFetchWhatTheyNeedAndAWholeReadIsCached(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		large := rig.Noise(1, 24<<20)
 		a, _ := coldNode(t, rig.NewSite(t), rig.Files{"large": large}, flags...)
 		seeks := a.Link.Cost(func() {
@@ -104,7 +104,7 @@ func TestStreamKeepsItsVersionButFollowsAppends(t *testing.T) {
 }
 
 func TestStreamSeesTheWritesOfItsOwnNode(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		old, patch := rig.Noise(1, 9<<20), rig.Noise(2, 4<<10)
 		a, b := coldNode(t, rig.NewSite(t), rig.Files{"f": old}, flags...)
 		reader, writer := a.Open("f", os.O_RDONLY), a.Open("f", os.O_WRONLY)

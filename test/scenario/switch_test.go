@@ -134,7 +134,7 @@ func TestHoardedPathThatIsRemovedGoesByItself(t *testing.T) {
 }
 
 func TestReaderFollowsAGrowingFileOfTheHoard(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		nodes := rig.NewSite(t).Nodes(2, rig.Files{"d/log": ""}, flags...)
 		a, b := nodes[0], nodes[1]
 		rig.Coda(t, "hoard", "add", a.Path("d"))

@@ -78,7 +78,7 @@ func TestFallocate(t *testing.T) {
 }
 
 func TestSparseFileStaysSparse(t *testing.T) {
-	bothWays(t, func(t *testing.T, flags ...string) {
+	rig.BothWays(t, func(t *testing.T, flags ...string) {
 		const middle, size = 64 << 20, 128 << 20
 		nodes := rig.NewSite(t).Nodes(2, nil, flags...)
 		a, b := nodes[0], nodes[1]

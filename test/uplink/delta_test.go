@@ -17,7 +17,7 @@ import (
 
 func TestOnlyMissingChunksTravel(t *testing.T) {
 	t.Parallel()
-	size := sized(16*mib, 256*mib)
+	size := rig.Sized(16*mib, 256*mib)
 	data := rig.Noise(1, size)
 	a, b := rig.TwoNodes(t, rig.Files{"f": data})
 	step := func(what, name string, bound int, change func()) {
@@ -65,7 +65,7 @@ func TestAppendsCostWhatTheyAdd(t *testing.T) {
 	site := rig.NewSite(t)
 	a, b := site.Node("a"), site.Node("b")
 	var size int64
-	for ; size < sized[int64](32*mib, 1024*mib); size += 16 * mib {
+	for ; size < rig.Sized[int64](32*mib, 1024*mib); size += 16 * mib {
 		a.Append("log", rig.Noise(uint64(size/mib), 16*mib))
 	}
 	a.Sync()
@@ -188,7 +188,7 @@ func TestSourceTreeCostsWhatRsyncDoes(t *testing.T) {
 }
 
 func moveSourceTree(t *testing.T) error {
-	files, site, rsync := rig.Sources(t, sized(500, 3500)), rig.NewSite(t), rig.NewRsync(t)
+	files, site, rsync := rig.Sources(t, rig.Sized(500, 3500)), rig.NewSite(t), rig.NewRsync(t)
 	local := rig.Folder{T: t, Dir: t.TempDir()}
 	local.WriteAll(files)
 	pushed := rsync.Link.Cost(func() { rsync.Push(local.Dir) })

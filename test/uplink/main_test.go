@@ -14,19 +14,9 @@ const (
 	mib = 1 << 20
 )
 
-var full = flag.Bool("full", false, "use the sizes of docs/performance.md")
-
 func TestMain(m *testing.M) {
 	_ = flag.Set("test.parallel", "8") // the tests mostly wait for slow links
 	rig.Main(m)
-}
-
-// sized returns the value for this run.
-func sized[T any](quick, whole T) T {
-	if *full {
-		return whole
-	}
-	return quick
 }
 
 // wantAtMost checks a figure, and prints it.
@@ -37,15 +27,12 @@ func wantAtMost(t *testing.T, what string, got, bound int64) {
 	}
 }
 
-// patient keeps a node from giving up a Vice that waits for a processor.
-var patient = []string{"--disconnect-after", rig.Patience.String()}
-
 // atBest is for figures that rest on the product's timers, which a busy machine
 // makes worse and never better. A fault of the product spoils every try.
 func atBest(t *testing.T, try func(t *testing.T) (missed error)) {
 	t.Helper()
 	var missed error
-	for range sized(5, 1) {
+	for range rig.Sized(5, 1) {
 		// Each try is a test of its own, so that its processes end with it.
 		if !t.Run("try", func(t *testing.T) { missed = try(t) }) || missed == nil {
 			return

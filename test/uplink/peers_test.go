@@ -52,7 +52,7 @@ func TestASitePullsAHoardOnce(t *testing.T) {
 }
 
 func hoardAtOnce(t *testing.T) error {
-	site, size := rig.NewSite(t), sized(12*mib, 256*mib)
+	site, size := rig.NewSite(t), rig.Sized(12*mib, 256*mib)
 	files := rig.Files{"model": rig.Noise(1, size*3/4)}
 	for i := range 64 {
 		files[fmt.Sprint("parts/", i)] = rig.Noise(uint64(2+i), size/4/64)
@@ -61,7 +61,7 @@ func hoardAtOnce(t *testing.T) error {
 	hub.WriteAll(files)
 	hub.Sync()
 	nodes, uplink := neighbours(t, site, 5)
-	uplink.Shape(20*time.Millisecond, sized[int64](40, 100)*rig.Mbit)
+	uplink.Shape(20*time.Millisecond, rig.Sized[int64](40, 100)*rig.Mbit)
 	var hoarding errgroup.Group
 	for _, n := range nodes {
 		hoarding.Go(func() error {

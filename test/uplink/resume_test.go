@@ -11,7 +11,7 @@ import (
 
 func TestTransfersOutlastAFlappingLink(t *testing.T) {
 	t.Parallel()
-	size := sized(20*mib, 64*mib)
+	size := rig.Sized(20*mib, 64*mib)
 	data := rig.Noise(1, size)
 	for direction, transfer := range map[string]func(near, far *rig.Node){
 		"up": func(near, far *rig.Node) {
@@ -31,8 +31,8 @@ func TestTransfersOutlastAFlappingLink(t *testing.T) {
 			t.Parallel()
 			atBest(t, func(t *testing.T) error {
 				site := rig.NewSite(t)
-				near, far := site.Node("near"), site.ShapedNode("far", sized(20*time.Millisecond, 100*time.Millisecond), 20*rig.Mbit)
-				if *full {
+				near, far := site.Node("near"), site.ShapedNode("far", rig.Sized(20*time.Millisecond, 100*time.Millisecond), 20*rig.Mbit)
+				if *rig.Full {
 					far.Link.Flap(3 * time.Second)
 				} else {
 					far.Link.FlapByBytes(3 * 20 * rig.Mbit / 8)
@@ -49,7 +49,7 @@ func TestTransfersOutlastRestartsOfEitherSide(t *testing.T) {
 	// A transfer that started again would lose a third of the file, or two.
 	const size, lost = 72 * mib, 8 * mib
 	data, site := rig.Noise(1, size), rig.NewSite(t)
-	a, b := site.Node("a", patient...), site.Node("b", patient...)
+	a, b := site.Node("a", rig.Patient...), site.Node("b", rig.Patient...)
 	// The link holds still at each point, so that the restart is sure to come midway.
 	interrupt := func(n *rig.Node, count *atomic.Int64, start func()) {
 		n.Link.SilenceAt(count, size/3)

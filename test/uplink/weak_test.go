@@ -30,11 +30,11 @@ func TestSlowLinkIsNotTakenForDead(t *testing.T) {
 }
 
 func convergeOverASlowLink(t *testing.T) error {
-	speed := sized[int64](3, 1)
+	speed := rig.Sized[int64](3, 1)
 	site, patience := rig.NewSite(t), (9 * time.Second / time.Duration(speed)).String()
 	near := site.Node("near")
 	far := site.ShapedNode("far", 1500*time.Millisecond/time.Duration(speed), 64*rig.Kbit*speed, "--disconnect-after", patience)
-	files := rig.Files{"up": rig.Noise(1, 100*kib), "d/small": "text", "down": rig.Noise(2, sized(20*kib, 300*kib))}
+	files := rig.Files{"up": rig.Noise(1, 100*kib), "d/small": "text", "down": rig.Noise(2, rig.Sized(20*kib, 300*kib))}
 	near.Write("down", files["down"])
 	near.Sync()
 	far.Write("up", files["up"])
@@ -54,7 +54,7 @@ func convergeOverASlowLink(t *testing.T) error {
 func TestNodeReconnectsThoughDiallingOutlastsItsPatience(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
-	near, far := site.Node("near"), site.Node("far", append([]string{"--ageing", "0s"}, patient...)...)
+	near, far := site.Node("near"), site.Node("far", append([]string{"--ageing", "0s"}, rig.Patient...)...)
 	far.Link.Cut()
 	far.Write("f", "")
 	far.Link.Shape(rpc.DialTimeout*2/5, 0)
@@ -138,7 +138,7 @@ func TestMissesGoBeforeTheHoard(t *testing.T) {
 	files := rig.Files{"hoarded/a": rig.Noise(1, 16*mib), "hoarded/b": rig.Noise(2, 16*mib), "wanted": rig.Noise(3, 2*mib)}
 	near.WriteAll(files)
 	near.Sync()
-	far := site.ShapedNode("far", 20*time.Millisecond, 4*rig.Mbit, patient...)
+	far := site.ShapedNode("far", 20*time.Millisecond, 4*rig.Mbit, rig.Patient...)
 	rig.Coda(t, "hoard", "add", far.Path("hoarded"))
 	rig.AwaitBytes(t, &far.Link.Down, 256*kib)
 	requests := far.Link.Requests(func() { rig.Check(t, far.Open("wanted", os.O_RDWR).Close()) })
@@ -157,7 +157,7 @@ func TestMissesGoBeforeTheHoard(t *testing.T) {
 func TestOpenTakesOverAPushThatWaitsForTheLog(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t, "onUpdate=Push")
-	near, far := site.Node("near"), site.Node("far", append([]string{"--upload-limit", "50Ki", "--ageing", "0s"}, patient...)...)
+	near, far := site.Node("near"), site.Node("far", append([]string{"--upload-limit", "50Ki", "--ageing", "0s"}, rig.Patient...)...)
 	near.Write("f", "old")
 	rig.Converge(t, near, far)
 	far.AwaitState(control.Weak)
@@ -199,7 +199,7 @@ func TestLimitsHoldEitherWay(t *testing.T) {
 func TestWritersAreSlowedBeforeTheCacheFills(t *testing.T) {
 	t.Parallel()
 	const cache = 16 * mib
-	a := rig.NewSite(t).Node("a", append([]string{"--cache-size", fmt.Sprint(cache), "--upload-limit", "4000", "--ageing", "0s"}, patient...)...)
+	a := rig.NewSite(t).Node("a", append([]string{"--cache-size", fmt.Sprint(cache), "--upload-limit", "4000", "--ageing", "0s"}, rig.Patient...)...)
 	a.Disconnect()
 	a.Write("backlog", rig.Noise(1, cache*3/4))
 	a.Reconnect()
@@ -219,7 +219,7 @@ func TestWritersAreSlowedBeforeTheCacheFills(t *testing.T) {
 // nine times as long. Both count 52 bytes of TCP and IP for each packet and its answer.
 func TestIdleNodeCostsLittleWhateverItsVolumes(t *testing.T) {
 	t.Parallel()
-	speed, watched := sized[int64](9, 1), sized(4*time.Second, 2*time.Minute)
+	speed, watched := rig.Sized[int64](9, 1), rig.Sized(4*time.Second, 2*time.Minute)
 	ca, quiet := pkitest.New(t), slog.New(slog.DiscardHandler)
 	server, err := vice.Start(vice.Config{DataDir: t.TempDir(), Listen: "127.0.0.1:0", TLSDir: ca.Dir(pki.Member, "vice"), Logger: quiet})
 	rig.Check(t, err)
@@ -231,7 +231,7 @@ func TestIdleNodeCostsLittleWhateverItsVolumes(t *testing.T) {
 	rig.Check(t, err)
 	defer node.Close()
 	link := rig.NewLink(t, server.Addr())
-	for i := range sized(10, 100) {
+	for i := range rig.Sized(10, 100) {
 		volume, err := admin.CreateVolume(t.Context(), fmt.Sprint("v", i), protocol.Settings{})
 		rig.Check(t, err)
 		rig.Check(t, node.Attach(t.Context(), venus.Volume{Name: volume.Name, Servers: []string{link.Address}}))
