@@ -54,13 +54,31 @@ func (t *Table) widestDirectory(now time.Time, asker *session, path Path, wanted
 		return "", nil, false
 	}
 	except, found = t.heldInside(asker, dir)
-	for found && len(except) == 0 && dir != "" {
-		if t.contention.isContended(now, dir.Parent()) || !t.isFree(asker, dir.Parent(), wanted) {
-			break
-		}
-		dir = dir.Parent()
+	if found && len(except) == 0 {
+		dir = t.ascend(now, asker, dir, wanted)
 	}
 	return dir, except, found
+}
+
+// ascend returns the highest directory, from dir upwards, in which no other session has a part.
+// It visits each session once, however deep dir is.
+func (t *Table) ascend(now time.Time, asker *session, dir Path, wanted []Scope) Path {
+	candidates := []Scope{{dir, All}}
+	for dir != "" {
+		dir = dir.Parent()
+		whole := Scope{dir, All}
+		if t.contention.isContended(now, dir) || slices.ContainsFunc(wanted, whole.Conflicts) {
+			break
+		}
+		candidates = append(candidates, whole)
+	}
+	highest := len(candidates) - 1
+	for _, s := range t.sessions {
+		for highest > 0 && s != asker && s.blocks(candidates[highest]) {
+			highest--
+		}
+	}
+	return candidates[highest].Path
 }
 
 // heldInside returns the scopes that other sessions have below dir. It fails if they are too
