@@ -92,7 +92,7 @@ test-race: fuse-packages ## Run the core packages' tests, and a few scenarios, u
 		exit $$status
 
 .PHONY: verify
-verify: ## Check the coherence protocols exhaustively, and print the verdicts
+verify: ## Check the protocols of coherence and delegations exhaustively, and print the verdicts
 	go test -count=1 -v ./test/verify
 
 .PHONY: bench

@@ -6,4 +6,7 @@
 // The invariants CC and CC′ are those of Wing and Vaziri-Farahani, "A case study
 // in model checking software systems" (1997). The races between invalidations
 // and two-step fills are those of the TLA+ module invalidationQueue.
+//
+// It checks delegations in the same way: the production table of package delegation,
+// with two or three nodes, delayed messages, broken streams, silence and new leaders.
 package verify

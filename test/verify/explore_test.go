@@ -7,18 +7,18 @@ import (
 )
 
 // step is a move from one state to another.
-type step struct {
+type step[S comparable] struct {
 	who   int // the client, or -1
 	label string
 	// fair steps are those that the protocol takes by itself, sooner or later.
 	// The others are up to programs and to chance.
 	fair bool
-	to   state
+	to   S
 }
 
 // graph is every reachable state, in order of distance from the first.
-type graph struct {
-	states []state
+type graph[S comparable] struct {
+	states []S
 	// came says how each state was first reached, and fair where its fair steps lead.
 	came []arrival
 	fair [][]int32
@@ -30,12 +30,12 @@ type arrival struct {
 	label string
 }
 
-func explore(m model) *graph {
-	g := &graph{states: []state{m.start()}, came: []arrival{{}}}
-	index := map[state]int32{g.states[0]: 0}
+func explore[S comparable](start S, steps func(S) []step[S]) *graph[S] {
+	g := &graph[S]{states: []S{start}, came: []arrival{{}}}
+	index := map[S]int32{g.states[0]: 0}
 	for i := int32(0); int(i) < len(g.states); i++ {
 		var fair []int32
-		for _, s := range m.steps(g.states[i]) {
+		for _, s := range steps(g.states[i]) {
 			j, known := index[s.to]
 			if !known {
 				j = int32(len(g.states))
@@ -52,7 +52,7 @@ func explore(m model) *graph {
 }
 
 // trace returns a shortest way to the i-th state.
-func (g *graph) trace(i int32) string {
+func (g *graph[S]) trace(i int32) string {
 	var labels []string
 	for ; i > 0; i = g.came[i].from {
 		who := "server"
@@ -66,8 +66,8 @@ func (g *graph) trace(i int32) string {
 }
 
 // always returns a shortest way to a state in which holds is false, or "".
-func (g *graph) always(holds func(state) bool) (counterexample string) {
-	if i := slices.IndexFunc(g.states, func(s state) bool { return !holds(s) }); i >= 0 {
+func (g *graph[S]) always(holds func(S) bool) (counterexample string) {
+	if i := slices.IndexFunc(g.states, func(s S) bool { return !holds(s) }); i >= 0 {
 		return g.trace(int32(i))
 	}
 	return ""
@@ -75,7 +75,7 @@ func (g *graph) always(holds func(state) bool) (counterexample string) {
 
 // eventually checks that from every state the fair steps alone come to rest,
 // and only in states where holds is true.
-func (g *graph) eventually(holds func(state) bool) (counterexample string) {
+func (g *graph[S]) eventually(holds func(S) bool) (counterexample string) {
 	for i, s := range g.states {
 		if len(g.fair[i]) == 0 && !holds(s) {
 			return g.trace(int32(i)) + "\n\tand nothing more happens"

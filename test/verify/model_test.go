@@ -94,10 +94,10 @@ type mover struct {
 	model
 	from  state
 	who   int
-	steps []step
+	steps []step[state]
 }
 
-func (m model) steps(s state) []step {
+func (m model) steps(s state) []step[state] {
 	all := &mover{model: m, from: s}
 	for all.who = range s.clients {
 		all.commit()
@@ -119,7 +119,7 @@ func (m *mover) move(possible, isFair bool, label string, change func(*state, *c
 	if possible {
 		to := m.from
 		change(&to, &to.clients[m.who])
-		m.steps = append(m.steps, step{m.who, label, isFair, to})
+		m.steps = append(m.steps, step[state]{m.who, label, isFair, to})
 	}
 }
 

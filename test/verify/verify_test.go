@@ -1,6 +1,7 @@
 package verify
 
 import (
+	"regexp"
 	"strings"
 	"testing"
 
@@ -44,9 +45,9 @@ func fails(t *testing.T, property, counterexample, step string) {
 	}
 }
 
-func run(t *testing.T, m model) *graph {
+func run(t *testing.T, m model) *graph[state] {
 	t.Helper()
-	g := explore(m)
+	g := explore(m.start(), m.steps)
 	t.Logf("%d states, with up to %d commits and %d failures", len(g.states), m.commits, m.failures)
 	return g
 }
@@ -103,10 +104,16 @@ func TestPlantedFaultsAreCaught(t *testing.T) {
 		"a report taken for new objects":    {File: source, Right: "if !b.Outgrown {", Wrong: "if true {"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			_, finding, _ := strings.Cut(mutant.Catch(t, fault, "FAILS:", "-run", "Fills", "-failfast", "-short"), "FAILS:")
-			finding, _, _ = strings.Cut(finding, "verify_test.go")
-			finding, _, _ = strings.Cut(finding, "FAIL")
-			t.Logf("caught:%s", strings.TrimRight(finding, " \n"))
+			catch(t, fault, "Fills")
 		})
 	}
 }
+
+// catch plants a fault, and prints the counterexample that the named tests find.
+func catch(t *testing.T, fault mutant.Fault, tests string) {
+	t.Helper()
+	_, finding, _ := strings.Cut(mutant.Catch(t, fault, "FAILS:", "-run", tests, "-failfast", "-short"), "FAILS:")
+	t.Logf("caught:%s", strings.TrimRight(findingEnd.Split(finding, 2)[0], " \n"))
+}
+
+var findingEnd = regexp.MustCompile(`\w+_test\.go|FAIL`)
