@@ -24,7 +24,7 @@ func TestDefaults(t *testing.T) {
 	cluster := kubetest.Get(t)
 	for kind, want := range map[string]map[string]any{
 		group:  {"replicas": int64(1), "storage": map[string]any{"size": "10Gi"}},
-		volume: {"volumeStorageGroup": "default", "coherence": "Auto", "onUpdate": "Invalidate", "writeMode": "WriteBack", "ordering": "Ordered", "locks": "Node", "onMiss": "Fail", "peerFetch": true},
+		volume: {"volumeStorageGroup": "default", "coherence": "Auto", "onUpdate": "Invalidate", "writeMode": "WriteBack", "ordering": "Ordered", "locks": "Connected", "onMiss": "Fail", "peerFetch": true},
 	} {
 		object := newObject(t, kind, "plain", "null")
 		if err := cluster.Create(t.Context(), object, client.DryRunAll); err != nil {
@@ -73,7 +73,7 @@ func TestValidationOnCreate(t *testing.T) {
 		{volume, "a", `{onUpdate: Pull}`, `supported values: "Invalidate", "Push"`},
 		{volume, "a", `{writeMode: Sync}`, `supported values: "WriteBack", "WriteThrough"`},
 		{volume, "a", `{ordering: Strict}`, `supported values: "Ordered", "Independent"`},
-		{volume, "a", `{locks: None}`, `supported values: "Node", "Cluster"`},
+		{volume, "a", `{locks: None}`, `supported values: "Connected", "Node", "Cluster"`},
 		{volume, "a", `{resolvers: [{glob: "*", resolver: Append}]}`, ""},
 		{volume, "a", `{resolvers: [{glob: "*", resolver: Guess}]}`, `supported values: "KeepBoth"`},
 		{volume, "a", `{resolvers: [{resolver: Append}]}`, "glob: Required"},
@@ -98,6 +98,7 @@ func TestValidationOnCreate(t *testing.T) {
 		{volume, "a", `{externalName: team/b, peerFetch: false}`, ""},
 		{volume, "a", `{externalName: team/b, capacity: 1Gi}`, "the hub decides"},
 		{volume, "a", `{externalName: team/b, ordering: Independent}`, "the hub decides"},
+		{volume, "a", `{externalName: team/b, locks: Node}`, ""}, // the default of earlier releases, which is stored
 		{volume, "a", `{externalName: team/b, locks: Cluster}`, "the hub decides"},
 		{profile, "a", `{volume: v, scale: 1, entries: [{path: a..b, priority: 1000, reach: Children, static: true, include: ["*.onnx"]}]}`, ""},
 		{profile, "a", `{claimName: c, entries: [{path: ., reach: Object}]}`, ""},

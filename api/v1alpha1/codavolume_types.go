@@ -44,7 +44,7 @@ const ForceDeleteAnnotation = "kubecoda.io/force-delete"
 // +kubebuilder:validation:XValidation:rule="(has(self.snapshot) && self.snapshot) == (has(oldSelf.snapshot) && oldSelf.snapshot)",message="snapshot cannot be changed; to write to a snapshot, make a volume with it as the source"
 // +kubebuilder:validation:XValidation:rule="!has(self.snapshot) || !self.snapshot || has(self.source)",message="a snapshot needs a source"
 // +kubebuilder:validation:XValidation:rule="has(self.externalName) == has(oldSelf.externalName) && (!has(self.externalName) || self.externalName == oldSelf.externalName)",message="externalName cannot be changed"
-// +kubebuilder:validation:XValidation:rule="!has(self.externalName) || !has(self.source) && !has(self.capacity) && !has(self.resolvers) && self.coherence == 'Auto' && self.onUpdate == 'Invalidate' && self.writeMode == 'WriteBack' && self.ordering == 'Ordered' && self.locks == 'Node' && self.onMiss == 'Fail'",message="the hub decides the source, capacity and settings of a volume that has an externalName; set them there"
+// +kubebuilder:validation:XValidation:rule="!has(self.externalName) || !has(self.source) && !has(self.capacity) && !has(self.resolvers) && self.coherence == 'Auto' && self.onUpdate == 'Invalidate' && self.writeMode == 'WriteBack' && self.ordering == 'Ordered' && self.locks != 'Cluster' && self.onMiss == 'Fail'",message="the hub decides the source, capacity and settings of a volume that has an externalName; set them there"
 type CodaVolumeSpec struct {
 	// VolumeStorageGroup names the group that holds the volume. It cannot be changed.
 	// +optional
@@ -117,10 +117,12 @@ type CodaVolumeSpec struct {
 	// +kubebuilder:validation:Enum=Ordered;Independent
 	Ordering string `json:"ordering,omitempty"`
 
-	// Locks says whom a file lock excludes: programs on the same node, or on any.
+	// Locks says whom a file lock excludes: with Connected, programs on all nodes while
+	// the node is connected, and on that node otherwise. With Node it is always those on the
+	// same node. With Cluster it is always all, and a node that is offline gets no new lock.
 	// +optional
-	// +kubebuilder:default=Node
-	// +kubebuilder:validation:Enum=Node;Cluster
+	// +kubebuilder:default=Connected
+	// +kubebuilder:validation:Enum=Connected;Node;Cluster
 	Locks string `json:"locks,omitempty"`
 
 	// OnMiss says what happens to a program that needs an uncached file while its

@@ -185,10 +185,13 @@ spec:
                 minLength: 1
                 type: string
               locks:
-                default: Node
-                description: 'Locks says whom a file lock excludes: programs on the
-                  same node, or on any.'
+                default: Connected
+                description: |-
+                  Locks says whom a file lock excludes: with Connected, programs on all nodes while
+                  the node is connected, and on that node otherwise. With Node it is always those on the
+                  same node. With Cluster it is always all, and a node that is offline gets no new lock.
                 enum:
+                - Connected
                 - Node
                 - Cluster
                 type: string
@@ -308,7 +311,7 @@ spec:
               rule: '!has(self.externalName) || !has(self.source) && !has(self.capacity)
                 && !has(self.resolvers) && self.coherence == ''Auto'' && self.onUpdate
                 == ''Invalidate'' && self.writeMode == ''WriteBack'' && self.ordering
-                == ''Ordered'' && self.locks == ''Node'' && self.onMiss == ''Fail'''
+                == ''Ordered'' && self.locks != ''Cluster'' && self.onMiss == ''Fail'''
           status:
             description: CodaVolumeStatus is what the operator last saw of a volume.
             properties:
