@@ -79,8 +79,8 @@ func (t *Table) dequeue(i int) {
 }
 
 func (t *Table) endRequests(s *session) {
-	for i := len(t.waiting) - 1; i >= 0; i-- {
-		if t.waiting[i].asker == s {
+	for i, r := range slices.Backward(t.waiting) { // dequeue moves only the later ones
+		if r.asker == s {
 			t.dequeue(i)
 		}
 	}

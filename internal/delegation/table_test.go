@@ -165,15 +165,15 @@ func runScript(t *testing.T, grace time.Duration, script string) {
 	}
 }
 
-func runScripts(t *testing.T, grace time.Duration, scripts map[string]string) {
+func runScripts(t *testing.T, scripts map[string]string) {
 	t.Helper()
 	for name, script := range scripts {
-		t.Run(name, func(t *testing.T) { runScript(t, grace, script) })
+		t.Run(name, func(t *testing.T) { runScript(t, 0, script) })
 	}
 }
 
 func TestTableWidens(t *testing.T) {
-	runScripts(t, 0, map[string]string{
+	runScripts(t, map[string]string{
 		"the first writer gets the volume, and the second the rest of it": `
 			a asks 1 write:/a/x/f -> a gets 1 all:/
 			b asks 1 write:/b     -> a recall write:/b; b waits 1 a
@@ -227,7 +227,7 @@ func TestTableWidens(t *testing.T) {
 }
 
 func TestTableQueuesAndRecalls(t *testing.T) {
-	runScripts(t, 0, map[string]string{
+	runScripts(t, map[string]string{
 		"requests that conflict are granted in order": `
 			a asks 1 lock:/f -> a gets 1 all:/
 			b asks 1 lock:/f -> a recall lock:/f; b waits 1 a
@@ -263,7 +263,7 @@ func TestTableQueuesAndRecalls(t *testing.T) {
 }
 
 func TestTableRevokesTheSilent(t *testing.T) {
-	runScripts(t, 0, map[string]string{
+	runScripts(t, map[string]string{
 		"counted from the recall": `
 			a asks 1 append:/g -> a gets 1 append:/g
 			a asks 2 append:/f -> a gets 2 append:/f
@@ -294,7 +294,7 @@ func TestTableRevokesTheSilent(t *testing.T) {
 }
 
 func TestTableKeepsSessions(t *testing.T) {
-	runScripts(t, 0, map[string]string{
+	runScripts(t, map[string]string{
 		"a new stream gets the recalls again": `
 			a asks 1 write:/f -> a gets 1 all:/
 			b asks 1 write:/f -> a recall write:/f; b waits 1 a

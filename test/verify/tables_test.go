@@ -80,7 +80,7 @@ func (p *printer) print(v reflect.Value) {
 }
 
 func (p *printer) printStruct(v reflect.Value) {
-	if at, isTime := v.Interface().(time.Time); isTime {
+	if at, isTime := reflect.TypeAssert[time.Time](v); isTime {
 		fmt.Fprint(p, min(p.now.Sub(at), longAgo))
 		return
 	}
