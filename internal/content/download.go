@@ -29,16 +29,7 @@ func Leaves(ctx context.Context, source Source, root Ref, offset, length int64) 
 		return nil, nil
 	}
 	for range root.Level {
-		var (
-			mu       sync.Mutex
-			children = map[Ref][]Ref{}
-		)
-		err := Fetch(ctx, source, distinct(row), func(ref Ref, plain []byte) (err error) {
-			mu.Lock()
-			defer mu.Unlock()
-			children[ref], err = decodeIndex(ref, plain)
-			return err
-		})
+		children, err := childrenOf(ctx, source, row)
 		if err != nil {
 			return nil, err
 		}
@@ -56,6 +47,21 @@ func Leaves(ctx context.Context, source Source, root Ref, offset, length int64) 
 		row = below
 	}
 	return row, nil
+}
+
+// childrenOf returns what each of some indexes lists.
+func childrenOf(ctx context.Context, source Source, indexes []Leaf) (map[Ref][]Ref, error) {
+	var (
+		mu       sync.Mutex
+		children = map[Ref][]Ref{}
+	)
+	err := Fetch(ctx, source, distinct(indexes), func(ref Ref, plain []byte) (err error) {
+		mu.Lock()
+		defer mu.Unlock()
+		children[ref], err = decodeIndex(ref, plain)
+		return err
+	})
+	return children, err
 }
 
 // Stretches yields the Leaves from one offset up to another, a few thousand at a
@@ -118,15 +124,26 @@ func FetchLeaves(ctx context.Context, source Source, leaves []Leaf, use func(lea
 
 // Download writes the file root to out, as WriteSparse does.
 func Download(ctx context.Context, source Source, root Ref, out io.WriterAt) error {
-	for leaves, err := range Stretches(ctx, source, root, 0, root.Size) {
-		if err == nil {
-			err = FetchLeaves(ctx, source, leaves, func(leaf Leaf, plain []byte) error { return WriteSparse(out, plain, leaf.Offset) })
-		}
-		if err != nil {
-			return err
+	return DownloadRanges(ctx, source, root, []Range{{0, root.Size}}, out)
+}
+
+// DownloadRanges is Download for the chunks that have any byte of ranges. Short ranges share round trips.
+func DownloadRanges(ctx context.Context, source Source, root Ref, ranges []Range, out io.WriterAt) error {
+	var due []Leaf
+	fetch := func() error {
+		return FetchLeaves(ctx, source, due, func(leaf Leaf, plain []byte) error { return WriteSparse(out, plain, leaf.Offset) })
+	}
+	for _, r := range ranges {
+		for leaves, err := range Stretches(ctx, source, root, r.From, r.To) {
+			if due = append(due, leaves...); err == nil && len(due) >= MaxCallChunks {
+				err, due = fetch(), nil
+			}
+			if err != nil {
+				return err
+			}
 		}
 	}
-	return nil
+	return fetch()
 }
 
 // blockSize is the smallest hole that disks have.

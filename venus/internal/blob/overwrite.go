@@ -22,6 +22,21 @@ func (d Dir) Overwrite(number uint64, oldSize, newSize, offset int64, data io.Re
 	return file.Finish(newSize)
 }
 
+// Patch is Overwrite for some ranges, whose bytes from has at the same offsets.
+func (d Dir) Patch(number uint64, oldSize, newSize int64, ranges []content.Range, from io.ReaderAt) (bytes int64, err error) {
+	file, err := d.OpenToUpdate(number)
+	if err != nil {
+		return 0, err
+	}
+	defer func() { err = errors.Join(err, file.Close()) }()
+	for _, r := range ranges {
+		if _, err := io.Copy(&sparseTail{file: file, offset: r.From, end: oldSize}, io.NewSectionReader(from, r.From, r.To-r.From)); err != nil {
+			return 0, err
+		}
+	}
+	return file.Finish(newSize)
+}
+
 // Finish gives a blob that has been filled its length and its seal, and returns the room that it takes.
 func (f *File) Finish(size int64) (bytes int64, err error) {
 	if err := f.Truncate(size); err != nil {
