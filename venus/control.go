@@ -144,6 +144,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 		status.Reason, status.CertificateRefused = obstacle.Error(), errors.Is(obstacle, protocol.ErrCertificate)
 		status.VolumeGone = errors.Is(obstacle, protocol.ErrNoVolume)
 	}
+	status.Waits = append(a.gate.Waits(), a.locker.Waits()...)
 	estimate := a.session.Link().Estimate()
 	status.UploadRate, status.DownloadRate = estimate.Up, estimate.Down
 	status.Peers, status.PeerBytes = a.peers.Report()

@@ -50,7 +50,7 @@ func (v *Venus) mountConfig(a *attached) fusefs.Config {
 	return fusefs.Config{
 		Location: control.Location{CacheDir: v.dir.Path, Volume: a.name}, Passthrough: !v.config.NoPassthrough,
 		State:  a.state,
-		Keeper: v.mounts.keeper, Locker: a.locker, Logger: v.config.Logger.With("volume", a.name),
+		Keeper: v.mounts.keeper, Locker: a.locker, Gate: a.gate, Logger: v.config.Logger.With("volume", a.name),
 	}
 }
 
@@ -193,6 +193,9 @@ func (a *attached) leave() error {
 func (a *attached) setPaused(paused bool) {
 	a.mounting.Lock()
 	defer a.mounting.Unlock()
+	if paused {
+		a.gate.Holder.Leave()
+	}
 	if a.session.SetPaused(paused); a.mount != nil {
 		a.mount.SetPaused(paused)
 	}

@@ -24,6 +24,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/peers"
 	"github.com/kubecoda/kubecoda/venus/internal/session"
+	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -70,6 +71,7 @@ type attached struct {
 	volume      *volume.Volume
 	session     *session.Session
 	locker      *locker.Locker
+	gate        *sharing.Gate
 	hoard       *hoard.Hoard
 	peers       *peers.Group
 	stopSession func()
@@ -100,7 +102,7 @@ func (v *Venus) attach(name string, known registration) error {
 	logger := v.config.Logger.With("volume", name)
 	s := session.New(v.linkTo(known), v.config.Ageing, logger)
 	group := v.uplink.site.Group(known.ID, s.Security)
-	locks := locker.New(s, logger)
+	locks := locker.New(v.config.Node, s, logger)
 	kept := v.mounts.kept[name]
 	if kept.IsPaused() {
 		s.SetPaused(true)
@@ -114,7 +116,8 @@ func (v *Venus) attach(name string, known registration) error {
 	if err != nil {
 		return err
 	}
-	if err := locks.Bind(opened); err != nil {
+	gate := sharing.New(sharing.Config{Node: v.config.Node, Volume: opened, Uplink: s, Locks: locks, Logger: logger})
+	if err := locks.Bind(opened, gate); err != nil {
 		return errors.Join(err, opened.Close())
 	}
 	ctx, cancel := context.WithCancel(context.Background())
@@ -122,14 +125,30 @@ func (v *Venus) attach(name string, known registration) error {
 	leavePeers := v.joinPeers(name, group, opened)
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
+	running.Go(func() { gate.Run(ctx) })
 	hoarded := hoard.New(hoard.Config{Volume: opened, Uplink: s, Space: v.space, Interval: v.config.HoardInterval, Grace: hoard.DefaultGrace, Logger: logger})
 	running.Go(func() { hoarded.Run(ctx) })
-	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, hoard: hoarded, peers: group, stopSession: func() {
+	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, gate: gate, hoard: hoarded, peers: group, stopSession: func() {
+		stopSharing(gate, locks, opened)
 		leavePeers()
 		cancel()
 		running.Wait()
 	}}
 	return nil
+}
+
+// leasePatience bounds the wait for Vice to keep the locks of a Venus that stops.
+const leasePatience = time.Second
+
+// stopSharing spares other nodes the wait for this one. With changes unsent it keeps its
+// delegations, as the next process may be in time to send them first.
+func stopSharing(gate *sharing.Gate, locks *locker.Locker, v *volume.Volume) {
+	ctx, cancel := context.WithTimeout(context.Background(), leasePatience)
+	defer cancel()
+	locks.LeaseAll(ctx)
+	if v.Pending() == 0 {
+		gate.Holder.Leave()
+	}
 }
 
 // linkTo returns the link to a storage group. The caller holds v.mu.

@@ -98,6 +98,9 @@ func printStatus(w io.Writer, s control.Status) error {
 	if s.Epoch != nil {
 		fmt.Fprintf(table, "Epoch:\t%s\n", describeEpoch(*s.Epoch, time.Now()))
 	}
+	for _, wait := range s.Waits {
+		fmt.Fprintf(table, "Waiting:\t%s\n", describeWait(wait, time.Now()))
+	}
 	if s.HeldFiles > 0 {
 		fmt.Fprintf(table, "Held back:\t%d files\n", s.HeldFiles)
 	}
@@ -109,6 +112,14 @@ func printStatus(w io.Writer, s control.Status) error {
 	}
 	fmt.Fprintf(table, "Venus:\tprocess %d, %s\n", s.VenusPid, way)
 	return table.Flush()
+}
+
+func describeWait(wait control.Wait, now time.Time) string {
+	holder := "Vice"
+	if wait.Node != "" {
+		holder = "node " + printable.Name(wait.Node)
+	}
+	return fmt.Sprintf("for %s on %s, from %s, for %s", wait.For, printable.Name(wait.Path), holder, max(now.Sub(wait.Since), 0).Round(100*time.Millisecond))
 }
 
 // describeEpoch gives the size and age of the epoch being sent, and what it waits for.

@@ -86,6 +86,8 @@ type Status struct {
 	PendingSince time.Time `json:"pendingSince,omitzero"`
 	// Epoch is the oldest epoch being sent, and nil if there is nothing to send.
 	Epoch *Epoch `json:"epoch,omitempty"`
+	// Waits are what programs' calls are waiting for at other nodes.
+	Waits []Wait `json:"waits,omitempty"`
 	// HeldFiles counts the files that Vice has no room for, or that cannot be read.
 	HeldFiles int   `json:"heldFiles"`
 	Conflicts int64 `json:"conflicts"`
@@ -113,6 +115,17 @@ type Epoch struct {
 	Since time.Time `json:"since,omitzero"`
 	// WaitsFor is a phrase such as: the upload of "d/big".
 	WaitsFor string `json:"waitsFor,omitempty"`
+}
+
+// Wait is something that another node has, and that a program here is waiting for.
+type Wait struct {
+	Path string `json:"path"`
+	// For is a phrase such as: a lock.
+	For string `json:"for"`
+	// Node is empty while Vice has not said which node that is.
+	Node string `json:"node"`
+	// Since is by this node's clock.
+	Since time.Time `json:"since"`
 }
 
 // Usage is how full a volume is.

@@ -9,6 +9,7 @@ type Effects struct {
 	Invalidation
 	Orphans   []Orphan
 	Redirects []Redirected
+	Displaced []Displaced
 	// Discarded are the blobs that have gone to the trash.
 	Discarded []uint64
 	// Filled are those that hold a version which they did not before.
@@ -36,6 +37,12 @@ type Invalidation struct {
 type Name struct {
 	Dir  Node
 	Name string
+}
+
+// Displaced is an object that has lost a name, other than by a call of the kernel.
+type Displaced struct {
+	Object tree.ID
+	From   tree.Link
 }
 
 // Placed is a Node and a directory that holds it, or 0.
@@ -86,15 +93,16 @@ func lookOf(e *Entry) look {
 // lead is where a name leads. The kernel must look a stale file up anew, for a
 // new version may come under a new Node.
 type lead struct {
-	node  Node
-	stale bool
+	object tree.ID
+	node   Node
+	stale  bool
 }
 
 func leadOf(e *Entry) lead {
 	if e == nil {
 		return lead{}
 	}
-	return lead{node: e.Node, stale: e.IsStale()}
+	return lead{object: e.ID(), node: e.Node, stale: e.IsStale()}
 }
 
 func (w *watch) entry(c *Cache, e *Entry) {
@@ -154,8 +162,12 @@ func (w *watch) report(c *Cache, effects *Effects) {
 		return
 	}
 	for link, before := range w.leads {
-		if name := c.kernelName(link); name.Dir != 0 && leadOf(c.Find(link)) != before {
+		now := leadOf(c.Find(link))
+		if name := c.kernelName(link); name.Dir != 0 && (now.node != before.node || now.stale != before.stale) {
 			effects.Names = append(effects.Names, name)
+		}
+		if now.node != before.node && now.object != before.object && !before.object.IsZero() {
+			effects.Displaced = append(effects.Displaced, Displaced{Object: before.object, From: link})
 		}
 	}
 	for node, before := range w.looks {

@@ -24,6 +24,11 @@ func (f *Fetcher) Chunks(vice protocol.Service) content.Source {
 	return cacheFirst{f.Atlas(), far}
 }
 
+// ChunksOfBlob is Chunks for a version that is to be in a blob. The atlas learns its indexes.
+func (f *Fetcher) ChunksOfBlob(vice protocol.Service, blob uint64) content.Source {
+	return charting{f.Chunks(vice), f, blob}
+}
+
 type cacheFirst struct {
 	cache atlas.Atlas
 	far   content.Source

@@ -56,29 +56,36 @@ func (fs *fileSystem) settingsOf(in *fuse.SetAttrIn) (settings []volume.Setting)
 }
 
 func (fs *fileSystem) SetAttr(cancel <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	var attr volume.Attr
+	err := fs.whileSetting(ctx, in, func() (err error) {
+		attr, err = fs.setAttr(ctx, in)
+		return err
+	})
+	return fs.replyAttr(out, attr, err)
+}
+
+func (fs *fileSystem) setAttr(ctx *request, in *fuse.SetAttrIn) (volume.Attr, error) {
 	node := nodeOf(&in.InHeader)
 	size, truncates := in.GetSize()
 	if truncates {
-		ctx := fs.begin(cancel, &in.InHeader)
-		defer ctx.end()
 		fs.forgetPages(node) // they may now be of a draft, which can be undone
 		if err := fs.volume.Truncate(ctx, node, int64(size)); err != nil {
-			return fs.status(err)
+			return volume.Attr{}, err
 		}
 	}
 	settings := fs.settingsOf(in)
 	// A request that sets nothing comes from chown(-1, -1), or comes before a write.
 	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid&^(fuse.FATTR_FH|fuse.FATTR_LOCKOWNER) == 0 {
 		if err := fs.dropPrivileges(node); err != nil {
-			return fs.status(err)
+			return volume.Attr{}, err
 		}
 	}
 	if truncates && len(settings) == 0 {
-		attr, err := fs.volume.GetAttr(node)
-		return fs.replyAttr(out, attr, err)
+		return fs.volume.GetAttr(node)
 	}
-	attr, err := fs.volume.SetAttr(node, settings...)
-	return fs.replyAttr(out, attr, err)
+	return fs.volume.SetAttr(node, settings...)
 }
 
 // dropPrivileges clears the set-ID bits of a file that is written or given

@@ -10,6 +10,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/journal"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
+	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -55,17 +56,20 @@ func flagsOf(access volume.Access) uint32 {
 func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	node := nodeOf(&in.InHeader)
-	if in.Mode&fuse.OPEN_KILL_SUIDGID != 0 {
-		if err := fs.dropPrivileges(node); err != nil {
-			return fs.status(err)
-		}
-	}
-	access := accessOf(in.Flags)
+	node, access := nodeOf(&in.InHeader), accessOf(in.Flags)
 	if fs.hasPassthrough() {
 		access.PassthroughFrom = passthroughFrom
 	}
-	opened, err := fs.volume.OpenFile(ctx, node, access)
+	var opened volume.Opened
+	err := fs.whileOpening(ctx, node, access, func() (err error) {
+		if in.Mode&fuse.OPEN_KILL_SUIDGID != 0 {
+			err = fs.dropPrivileges(node)
+		}
+		if err == nil {
+			opened, err = fs.volume.OpenFile(ctx, node, access)
+		}
+		return err
+	})
 	if err != nil {
 		return fs.status(err)
 	}
@@ -80,16 +84,24 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	attr, opened, err := fs.volume.Create(ctx.once(), nodeOf(&in.InHeader), name, traitsOf(&in.InHeader, in.Mode), accessOf(in.Flags))
+	var (
+		dir    = nodeOf(&in.InHeader)
+		attr   volume.Attr
+		opened volume.Opened
+	)
+	err := fs.byPath(ctx, func() (err error) {
+		attr, opened, err = fs.volume.Create(ctx.once(), dir, name, traitsOf(&in.InHeader, in.Mode), accessOf(in.Flags))
+		// Another node's file has come since the kernel found the name free. On
+		// ESTALE it looks again, and opens that file.
+		if errors.Is(err, syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {
+			return syscall.ESTALE
+		}
+		return err
+	}, sharing.Target{Node: dir, Name: name})
 	if err == nil {
 		out.OpenOut, err = fs.handleFor(in.Unique, attr.Node, opened, true)
 	}
-	// Another node's file has come since the kernel found the name free. On
-	// ESTALE it looks again, and opens that file.
-	if status := fs.replyEntry(&out.EntryOut, attr, err); status != fuse.Status(syscall.EEXIST) || in.Flags&syscall.O_EXCL != 0 {
-		return status
-	}
-	return fuse.Status(syscall.ESTALE)
+	return fs.replyEntry(&out.EntryOut, attr, err)
 }
 
 // handleFor answers the call that has opened or made a file, or else releases the file.
@@ -119,12 +131,16 @@ func (fs *fileSystem) Release(cancel <-chan struct{}, in *fuse.ReleaseIn) {
 	if err != nil {
 		fs.config.Logger.Error("cannot close a file", "error", err)
 	}
+	finish := fs.unlockAll(volume.Node(h.Node), func(held locker.Lock) bool { return held.Handle == in.Fh })
 	fs.server.releases.end(in.Unique)
-	if fs.hasLocks {
-		ctx := fs.begin(cancel, &in.InHeader)
-		defer ctx.end()
-		fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Handle == in.Fh })
-	}
+	ctx := fs.begin(cancel, &in.InHeader)
+	defer ctx.end()
+	finish(ctx)
+}
+
+// isOrdered reports whether the release of a handle logs writes or gives up locks.
+func (fs *fileSystem) isOrdered(h journal.Handle) bool {
+	return h.Flags&handleWrites != 0 || fs.hasLocks && fs.config.Locker.HasLocks(volume.Node(h.Node), h.ID)
 }
 
 func (fs *fileSystem) release(h journal.Handle) error {
@@ -138,7 +154,10 @@ func (fs *fileSystem) Flush(cancel <-chan struct{}, in *fuse.FlushIn) fuse.Statu
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
 	node := nodeOf(&in.InHeader)
-	defer fs.unlockAll(ctx, func(held locker.Lock) bool { return held.Node == node && held.Owner == in.LockOwner && !held.Flock })
+	defer func() {
+		finish := fs.unlockAll(node, func(held locker.Lock) bool { return held.Owner == in.LockOwner && !held.Flock })
+		finish(ctx)
+	}()
 	access := heldAccess(fs.journal.Handle(in.Fh))
 	if !access.Write {
 		return fuse.OK
@@ -178,7 +197,10 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
 	node, offset, direct := nodeOf(&in.InHeader), int64(in.Offset), fs.journal.Handle(in.Fh).Flags&handleDirect != 0
-	var err error
+	pass, err := fs.enterToWrite(ctx, in, data)
+	if err != nil {
+		return 0, fs.status(err)
+	}
 	write := fs.volume.WriteAt
 	// The kernel's idea of the length may be behind the blob's. It lets nobody
 	// else write meanwhile, so after a crash the same place is still the right one.
@@ -195,6 +217,7 @@ func (fs *fileSystem) Write(cancel <-chan struct{}, in *fuse.WriteIn, data []byt
 	if err == nil {
 		err = write(ctx, node, data, offset)
 	}
+	pass.End(nil)
 	// The kernel syncs for O_DSYNC only what goes through its page cache.
 	if err == nil && direct && in.Flags&syscall.O_DSYNC != 0 {
 		err = fs.volume.Fsync(ctx, node)
@@ -216,7 +239,8 @@ func (fs *fileSystem) CopyFileRange(cancel <-chan struct{}, in *fuse.CopyFileRan
 	if err != nil || n == 0 {
 		return 0, fs.status(err)
 	}
-	err = fs.volume.WriteAt(ctx, to, data[:n], int64(in.OffOut))
+	write := func() error { return fs.volume.WriteAt(ctx, to, data[:n], int64(in.OffOut)) }
+	err = fs.byHandle(ctx, write, sharing.Target{Node: to, Intent: sharing.Edit})
 	if err == nil && fs.journal.Handle(in.FhOut).Flags&handleDirect != 0 { // it may have O_DSYNC
 		err = fs.volume.Fsync(ctx, to)
 	}
@@ -232,7 +256,9 @@ func (fs *fileSystem) Fsync(cancel <-chan struct{}, in *fuse.FsyncIn) fuse.Statu
 func (fs *fileSystem) Fallocate(cancel <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	return fs.status(fs.volume.Allocate(ctx, nodeOf(&in.InHeader), in.Mode, int64(in.Offset), int64(in.Length)))
+	node := nodeOf(&in.InHeader)
+	allocate := func() error { return fs.volume.Allocate(ctx, node, in.Mode, int64(in.Offset), int64(in.Length)) }
+	return fs.status(fs.byHandle(ctx, allocate, sharing.Target{Node: node, Intent: sharing.Edit}))
 }
 
 func (fs *fileSystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {

@@ -2,19 +2,17 @@ package fusefs
 
 import (
 	"context"
-	"math"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
-// The kernel sends these requests only for a volume that had Cluster locks when
-// it was mounted. Otherwise it keeps the locks itself.
-
-var wholeFile = protocol.Lock{End: math.MaxInt64}
+// The kernel sends none of these requests for a volume that had Node locks when it was
+// mounted. It then keeps the locks itself.
 
 func lockOf(in *fuse.LkIn) locker.Lock {
 	lock := locker.Lock{
@@ -28,7 +26,7 @@ func lockOf(in *fuse.LkIn) locker.Lock {
 func (fs *fileSystem) GetLk(cancel <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	blocker, blocked, err := fs.config.Locker.Test(ctx, nodeOf(&in.InHeader), lockOf(in))
+	blocker, blocked, err := fs.config.Locker.Test(ctx, lockOf(in))
 	out.Lk = fuse.FileLock{Start: blocker.Start, End: blocker.End, Pid: blocker.Pid, Typ: syscall.F_RDLCK}
 	if !blocked {
 		out.Lk.Typ = syscall.F_UNLCK
@@ -53,17 +51,14 @@ func (fs *fileSystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) 
 	if in.Lk.Typ != syscall.F_UNLCK {
 		// As on a local disk any signal ends a wait for a lock, and the kernel restarts the call if it may.
 		ctx.anySignal = wait
-		return fs.status(fs.config.Locker.Lock(ctx, want.Node, want, wait))
+		return fs.status(fs.config.Locker.Lock(ctx, want, wait))
 	}
-	fs.config.Locker.Unlock(ctx, func(held locker.Lock) bool {
-		return held.Node == want.Node && held.Owner == want.Owner && held.Flock == want.Flock
-	}, want.Lock)
+	finish := fs.config.Locker.Unlock(want.Node, func(held locker.Lock) bool { return held.Owner == want.Owner && held.Flock == want.Flock }, want.Lock)
+	finish(ctx)
 	return fuse.OK
 }
 
-// unlockAll gives up the locks that a close ends.
-func (fs *fileSystem) unlockAll(ctx context.Context, match func(locker.Lock) bool) {
-	if fs.hasLocks {
-		fs.config.Locker.Unlock(ctx, match, wholeFile)
-	}
+// unlockAll gives up the locks on a file that a close ends, as Locker.Unlock does.
+func (fs *fileSystem) unlockAll(node volume.Node, match func(locker.Lock) bool) (finish func(context.Context)) {
+	return fs.config.Locker.Unlock(node, match, locker.WholeFile)
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/journal"
 	"github.com/kubecoda/kubecoda/venus/internal/keeper"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
+	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -33,6 +34,7 @@ type Config struct {
 	State  func() control.State
 	Keeper *keeper.Client
 	Locker *locker.Locker
+	Gate   *sharing.Gate
 	Logger *slog.Logger
 }
 
@@ -82,7 +84,7 @@ func greet(v *volume.Volume, dir string, d device) (*reader, *journal.Journal, e
 	if err != nil {
 		return nil, nil, err
 	}
-	j, err := journal.Create(journal.Mount{Dir: dir, Token: token, Init: request[:n], HasLocks: v.Settings().Locks == protocol.ClusterLocks})
+	j, err := journal.Create(journal.Mount{Dir: dir, Token: token, Init: request[:n], HasLocks: v.Settings().Locks != protocol.NodeLocks})
 	if err != nil {
 		r.close()
 	}
@@ -114,7 +116,7 @@ func newMount(v *volume.Volume, r *reader, j *journal.Journal, config Config) (m
 	m.serving, m.stop = context.WithCancelCause(context.Background())
 	fs.notifier.device, fs.notifier.keeper, fs.notifier.serving = d, config.Keeper, m.serving
 	fs.server = &server{
-		reader: r, journal: j, logger: config.Logger, onEnd: func() { m.stop(nil) }, slots: map[uint64]*journal.Slot{},
+		reader: r, journal: j, logger: config.Logger, onEnd: func() { m.stop(nil) }, slots: map[uint64]*journal.Slot{}, isOrdered: fs.isOrdered,
 		protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
 			MaxBackground: 128, MaxWrite: journal.MaxPayload, MaxStackDepth: 1,
 			EnableSymlinkCaching: true, EnableLocks: fs.hasLocks,
@@ -152,7 +154,7 @@ func (m *Mount) start(unanswered []*journal.Slot) {
 		fs.server.stop(m.cancelCalls)
 		if !errors.Is(context.Cause(m.serving), errLeaving) {
 			fs.config.Keeper.Drop(name)
-			fs.unlockAll(fs.ctx, func(locker.Lock) bool { return true })
+			fs.config.Locker.UnlockAll()
 			if err := fs.volume.Detach(); err != nil {
 				fs.config.Logger.Error("cannot close a volume's files", "error", err)
 			}

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -31,7 +32,15 @@ func traitsOf(header *fuse.InHeader, mode uint32) tree.Traits {
 func (fs *fileSystem) make(cancel <-chan struct{}, header *fuse.InHeader, name string, kind tree.Kind, traits tree.Traits, out *fuse.EntryOut) fuse.Status {
 	ctx := fs.begin(cancel, header)
 	defer ctx.end()
-	attr, err := fs.volume.Make(ctx.once(), nodeOf(header), name, kind, traits)
+	enter := fs.byPath
+	if kind == tree.Socket { // bind is not repeated after ESTALE
+		enter = fs.byHandle
+	}
+	var attr volume.Attr
+	err := enter(ctx, func() (err error) {
+		attr, err = fs.volume.Make(ctx.once(), nodeOf(header), name, kind, traits)
+		return err
+	}, sharing.Target{Node: nodeOf(header), Name: name})
 	return fs.replyEntry(out, attr, err)
 }
 
@@ -63,14 +72,22 @@ func (fs *fileSystem) Readlink(_ <-chan struct{}, header *fuse.InHeader) ([]byte
 func (fs *fileSystem) Link(cancel <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	attr, err := fs.volume.Link(ctx.once(), volume.Node(in.Oldnodeid), nodeOf(&in.InHeader), name)
+	var (
+		node, dir = volume.Node(in.Oldnodeid), nodeOf(&in.InHeader)
+		attr      volume.Attr
+	)
+	err := fs.byPath(ctx, func() (err error) {
+		attr, err = fs.volume.Link(ctx.once(), node, dir, name)
+		return err
+	}, sharing.Target{Node: node}, sharing.Target{Node: dir, Name: name})
 	return fs.replyEntry(out, attr, err)
 }
 
 func (fs *fileSystem) remove(cancel <-chan struct{}, header *fuse.InHeader, name string, isDir bool) fuse.Status {
 	ctx := fs.begin(cancel, header)
 	defer ctx.end()
-	return fs.status(fs.volume.Remove(ctx.once(), nodeOf(header), name, isDir))
+	remove := func() error { return fs.volume.Remove(ctx.once(), nodeOf(header), name, isDir) }
+	return fs.status(fs.byPath(ctx, remove, sharing.Target{Node: nodeOf(header), Name: name, Intent: sharing.Replace}))
 }
 
 func (fs *fileSystem) Unlink(cancel <-chan struct{}, header *fuse.InHeader, name string) fuse.Status {
@@ -83,6 +100,9 @@ func (fs *fileSystem) Rmdir(cancel <-chan struct{}, header *fuse.InHeader, name 
 
 var renameModes = map[uint32]volume.RenameMode{0: volume.Replace, unix.RENAME_NOREPLACE: volume.NoReplace, unix.RENAME_EXCHANGE: volume.Exchange}
 
+// replacing is what a rename does to its new name.
+var replacing = [...]sharing.Intent{volume.Replace: sharing.Replace, volume.NoReplace: sharing.Make, volume.Exchange: sharing.Move}
+
 func (fs *fileSystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName, newName string) fuse.Status {
 	mode, known := renameModes[in.Flags]
 	if !known {
@@ -90,7 +110,10 @@ func (fs *fileSystem) Rename(cancel <-chan struct{}, in *fuse.RenameIn, oldName,
 	}
 	ctx := fs.begin(cancel, &in.InHeader)
 	defer ctx.end()
-	return fs.status(fs.volume.Rename(ctx.once(), nodeOf(&in.InHeader), oldName, volume.Node(in.Newdir), newName, mode))
+	from := sharing.Target{Node: nodeOf(&in.InHeader), Name: oldName, Intent: sharing.Move}
+	to := sharing.Target{Node: volume.Node(in.Newdir), Name: newName, Intent: replacing[mode]}
+	rename := func() error { return fs.volume.Rename(ctx.once(), from.Node, oldName, to.Node, newName, mode) }
+	return fs.status(fs.byPath(ctx, rename, from, to))
 }
 
 // OpenDir is needed only to validate, as a listing has no state. Told that it is

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 )
 
-// releases keeps the closes of written files in order with the calls that follow them.
+// releases keeps the closes of written or locked files in order with the calls that follow them.
 //
 // The kernel queues a release before close returns, but does not wait for the answer. If a
 // later request overtook it, `cp data x; touch done` could reach Vice as done without x.

@@ -45,6 +45,8 @@ type server struct {
 	logger   *slog.Logger
 	// onEnd is called when the connection has gone.
 	onEnd func()
+	// isOrdered reports whether later requests must wait for the release of a handle.
+	isOrdered func(journal.Handle) bool
 
 	releases releases
 
@@ -149,7 +151,7 @@ func (s *server) read(slot *journal.Slot) bool {
 func (s *server) takeTurn(slot *journal.Slot) (earlier []chan struct{}) {
 	earlier = s.releases.earlier()
 	if header := decode[fuse.InHeader](slot.Request()); header.Opcode == opRelease {
-		if s.journal.Handle(decode[fuse.ReleaseIn](slot.Request()).Fh).Flags&handleWrites != 0 {
+		if s.isOrdered(s.journal.Handle(decode[fuse.ReleaseIn](slot.Request()).Fh)) {
 			s.releases.begin(header.Unique)
 		}
 	}

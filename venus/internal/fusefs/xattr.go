@@ -8,6 +8,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -77,5 +78,6 @@ func (fs *fileSystem) setXattr(cancel <-chan struct{}, header *fuse.InHeader, na
 	}
 	ctx := fs.begin(cancel, header)
 	defer ctx.end()
-	return fs.status(fs.volume.SetXattr(ctx.once(), nodeOf(header), name, value, expect))
+	set := func() error { return fs.volume.SetXattr(ctx.once(), nodeOf(header), name, value, expect) }
+	return fs.status(fs.byEither(ctx, set, sharing.Target{Node: nodeOf(header)}))
 }

@@ -260,6 +260,22 @@ func (l *Link) IsLate() bool {
 	return l.current != nil && l.current.late && l.current.client.Silence() >= 3*lateAfter
 }
 
+// HasAnswered reports whether the group has been heard since the given time, and can commit or
+// soon will: one member that has a leader has answered, or else a majority has.
+func (l *Link) HasAnswered(since time.Time) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var answered int
+	for _, m := range l.members {
+		if c := m.connection; c != nil && c.client.Silence() < time.Since(since) {
+			if answered++; !c.client.CutOff() {
+				return true
+			}
+		}
+	}
+	return 2*answered > len(l.members)
+}
+
 // Member is a server of the AVSG.
 type Member struct {
 	Server    string

@@ -2,7 +2,9 @@ package locker
 
 import (
 	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -11,40 +13,64 @@ import (
 const rows kv.Table[row] = 'l'
 
 type row struct {
-	Held    table   `cbor:"1,keyasint,omitempty"`
-	Asked   tree.ID `cbor:"2,keyasint"`
-	Unsure  bool    `cbor:"3,keyasint,omitzero"`
-	Lost    bool    `cbor:"4,keyasint,omitzero"`
-	Granted table   `cbor:"5,keyasint,omitempty"`
+	Held   table   `cbor:"1,keyasint,omitempty"`
+	Asked  tree.ID `cbor:"2,keyasint"`
+	Unsure bool    `cbor:"3,keyasint,omitzero"`
+	Lost   bool    `cbor:"4,keyasint,omitzero"`
+	// Granted has no owners.
+	Granted []protocol.Lock `cbor:"5,keyasint,omitempty"`
 }
 
-// Bind sets the volume, which in turn asks IsFenced. If its mount has been resumed,
-// programs still hold their locks. They count as fenced until Run has renewed them.
-func (l *Locker) Bind(v *volume.Volume) error {
-	l.volume = v
-	return v.Mount.Update(func(tx *kv.Tx) {
-		var last tree.ID
+func (f *file) row() row {
+	return row{Held: f.held, Granted: f.granted, Asked: f.asked, Unsure: f.unsure, Lost: f.lost}
+}
+
+// Bind sets the volume and its gate, which in turn ask the Locker. If the mount has been resumed,
+// programs still hold their locks. Strict ones count as fenced until Run has renewed them.
+func (l *Locker) Bind(v *volume.Volume, gate *sharing.Gate) error {
+	l.volume, l.gate = v, gate
+	l.noteSetting()
+	kept := map[tree.ID]row{}
+	err := v.Mount.Update(func(tx *kv.Tx) {
 		for id, r := range rows.Scan(tx, nil, nil) {
-			l.edit(func() {
-				l.files[tree.ID(id)] = &file{id: tree.ID(id), held: r.Held, granted: r.Granted, asked: r.Asked, unsure: r.Unsure, lost: r.Lost}
-			})
-			if r.Asked.Compare(last) > 0 {
-				last = r.Asked
-			}
-		}
-		if !last.IsZero() {
-			l.mint = tree.MintAfter(last)
+			kept[tree.ID(id)] = r
 		}
 	})
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var last tree.ID
+	for id, r := range kept {
+		f := newFile(id)
+		// The log may still have changes that were made under a lock.
+		f.held, f.lease = r.Held, lease{granted: r.Granted, asked: r.Asked, unsure: r.Unsure, lost: r.Lost, releases: 1}
+		l.files[id] = f
+		for _, held := range f.held {
+			l.index(f, held.Node)
+		}
+		if r.Asked.Compare(last) > 0 {
+			last = r.Asked
+		}
+	}
+	if !last.IsZero() {
+		l.mint = tree.MintAfter(last)
+	}
+	return err
 }
 
-// save notes the state of a file, in its turn.
+// save notes the state of a file.
 func (l *Locker) save(f *file) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.store(f.id, f.row())
+}
+
+// store needs l.mu held, which keeps the rows in order.
+func (l *Locker) store(id tree.ID, r row) {
 	err := l.volume.Mount.Update(func(tx *kv.Tx) {
-		if len(f.held) == 0 && !f.unsure {
-			rows.Delete(tx, f.id[:])
+		if len(r.Held)+len(r.Granted) == 0 && !r.Unsure {
+			rows.Delete(tx, id[:])
 		} else {
-			rows.Put(tx, f.id[:], row{Held: f.held, Granted: f.granted, Asked: f.asked, Unsure: f.unsure, Lost: f.lost})
+			rows.Put(tx, id[:], r)
 		}
 	})
 	if err != nil {

@@ -1,107 +1,79 @@
-// Package locker makes flock and fcntl locks hold across nodes, with release
-// consistency: taking a lock brings the node up to date, and giving it up first
-// reintegrates.
+// Package locker makes flock and fcntl locks hold across nodes. Taking a lock brings the node
+// up to date, and the next node gets it only once this one's changes have reached Vice.
 //
-// It settles locks among this node's programs itself, and holds what they have
-// on each file as one lease at Vice.
+// The locker settles locks among the node's programs itself. While the node has a file's
+// delegation and no other node has locks on it, that is all. Otherwise it holds what its
+// programs have on the file as one lease at Vice.
+//
+// A node that is cut off or weak grants locks by itself, unless they are strict. Strict locks
+// are always leased, and fail without Vice.
 package locker
 
 import (
-	"context"
-	"errors"
 	"log/slog"
-	"math/rand/v2"
 	"slices"
 	"sync"
-	"syscall"
+	"sync/atomic"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
+	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
-	"github.com/kubecoda/kubecoda/venus/internal/upload"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
-)
-
-const (
-	renewAfter = protocol.LeaseTime / 5
-	checkEvery = 200 * time.Millisecond
-	// A program that waits for another node's lock asks again at growing intervals.
-	firstPoll = 2 * time.Millisecond
-	lastPoll  = 250 * time.Millisecond
 )
 
 // Locker holds the locks on one volume. It is safe for concurrent use.
 type Locker struct {
+	node   string
 	uplink remote.Uplink
 	mint   *tree.Mint
 	logger *slog.Logger
 	volume *volume.Volume
+	gate   *sharing.Gate
 
 	released signal.Signal
+	// isStrict follows the volume's setting.
+	isStrict atomic.Bool
 
 	mu    sync.Mutex
 	files map[tree.ID]*file
+	// byNode finds the files again whose Nodes have since become other objects, or none.
+	byNode  map[volume.Node]*file
+	waiters map[*waiter]struct{}
+	// writers has when SQLite last began to write each database.
+	writers map[delegation.Path]time.Time
 }
 
-// file is the locks on one file. Its fields are changed with both its turn and
-// the Locker's lock held, and may be read with either.
+// file is the locks on one file. The Locker's lock guards its fields.
 type file struct {
+	// turn is held while a lock is granted.
+	turn sync.Mutex
+	// asking holds a token while a request for the lease is under way.
+	asking chan struct{}
+
 	id    tree.ID
-	turn  sync.Mutex
 	users int
+	// nodes are the keys of byNode that lead here.
+	nodes []volume.Node
 
 	held table
-	// granted is what Vice has last granted.
-	granted table
-	// asked is the last request that could change the lease.
-	asked tree.ID
-	// confirmed is when the last request that Vice granted was sent.
-	confirmed time.Time
-	// unsure is set while Vice may have other locks than held.
-	unsure bool
-	// lost is set once Vice has given the locks to others. Their owners cannot be told.
-	lost bool
+	// lockedAt is when the latest of held was taken.
+	lockedAt time.Time
+	lease
 }
 
-// New returns a Locker, which needs Bind before it is used.
-func New(uplink remote.Uplink, logger *slog.Logger) *Locker {
-	return &Locker{uplink: uplink, mint: tree.NewMint(), logger: logger, files: map[tree.ID]*file{}}
-}
+func newFile(id tree.ID) *file { return &file{id: id, asking: make(chan struct{}, 1)} }
 
-// IsFenced reports whether programs hold locks that may have expired.
-func (l *Locker) IsFenced() bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for _, f := range l.files {
-		if len(f.held) > 0 && (f.lost || time.Since(f.confirmed) >= protocol.LeaseTime) {
-			return true
-		}
+// New returns a Locker for the node of that name. It needs Bind before it is used.
+func New(node string, uplink remote.Uplink, logger *slog.Logger) *Locker {
+	return &Locker{
+		node: node, uplink: uplink, mint: tree.NewMint(), logger: logger,
+		files: map[tree.ID]*file{}, byNode: map[volume.Node]*file{}, waiters: map[*waiter]struct{}{}, writers: map[delegation.Path]time.Time{},
 	}
-	return false
-}
-
-// with runs use in its turn on a file.
-func (l *Locker) with(id tree.ID, use func(*file) error) error {
-	l.mu.Lock()
-	f := l.files[id]
-	if f == nil {
-		f = &file{id: id}
-		l.files[id] = f
-	}
-	f.users++
-	l.mu.Unlock()
-
-	f.turn.Lock()
-	defer f.turn.Unlock()
-	defer l.edit(func() {
-		if f.users--; f.users == 0 && len(f.held) == 0 && !f.unsure {
-			delete(l.files, id)
-		}
-	})
-	defer l.save(f)
-	return use(f)
 }
 
 func (l *Locker) edit(change func()) {
@@ -110,196 +82,113 @@ func (l *Locker) edit(change func()) {
 	change()
 }
 
-// ask sends Vice the lease for locks. It outlasts a change of leader.
-func (l *Locker) ask(ctx context.Context, f *file, locks table, test bool) (grant protocol.Grant, err error) {
-	for giveUp := time.Now().Add(protocol.LeaseTime / 2); ; {
-		sent := time.Now()
-		err = l.uplink.Do(ctx, func(ctx context.Context, vice protocol.Service) (err error) {
-			lease := protocol.Lease{File: f.id, Request: l.mint.Next(), Locks: locks.plain(), Holding: len(f.held) > 0, Test: test}
-			if !test {
-				l.edit(func() { f.unsure, f.asked = true, lease.Request })
-				l.save(f)
-			}
-			grant, err = vice.Lease(ctx, l.volume.ID(), lease)
-			return err
-		})
-		if err == nil && !test {
-			l.note(f, locks, grant, sent)
+// open returns the locks of the file that node is, whose ID is id. leave must follow.
+func (l *Locker) open(node volume.Node, id tree.ID) *file {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	f := l.byNode[node]
+	if f == nil {
+		if f = l.files[id]; f == nil {
+			f = newFile(id)
+			l.files[id] = f
 		}
-		if !l.isPassing(ctx, err) || time.Now().After(giveUp) {
-			return grant, err
-		}
+		l.index(f, node)
+	}
+	f.users++
+	return f
+}
+
+// index needs l.mu held.
+func (l *Locker) index(f *file, node volume.Node) {
+	if l.byNode[node] == nil {
+		l.byNode[node], f.nodes = f, append(f.nodes, node)
 	}
 }
 
-func (l *Locker) note(f *file, locks table, grant protocol.Grant, sent time.Time) {
-	if grant.Expired {
-		l.logger.Warn("a lock has expired; what its holder still writes will be a conflict")
+// leave ends a use of f.
+func (l *Locker) leave(f *file) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if f.users--; f.users > 0 || len(f.held) > 0 || f.isLeased() {
+		return
 	}
-	l.edit(func() {
-		f.lost = grant.Expired
-		if f.unsure = grant.Blocker != nil && len(f.held) > 0; grant.Blocker == nil && !grant.Expired {
-			f.granted, f.confirmed = locks, sent
-		}
-	})
-}
-
-// isPassing reports whether err is likely to be over soon, after a pause if so.
-func (l *Locker) isPassing(ctx context.Context, err error) bool {
-	return errors.Is(err, protocol.ErrUnavailable) && l.uplink.IsConnected() && pause(ctx, checkEvery/2, nil) == nil
-}
-
-func pause(ctx context.Context, d time.Duration, or <-chan struct{}) error {
-	select {
-	case <-time.After(d):
-	case <-or:
-	case <-ctx.Done():
-	}
-	return ctx.Err()
-}
-
-// noLock turns a failure to reach Vice into the errno for locks, unless a signal
-// has cut the attempts short: the kernel may then start the call again.
-func noLock(ctx context.Context, err error) error {
-	if err != nil && ctx.Err() != nil {
-		return ctx.Err()
-	}
-	if errors.Is(err, protocol.ErrUnavailable) || errors.Is(err, protocol.ErrNoVolume) || errors.Is(err, upload.ErrHeldBack) {
-		return syscall.ENOLCK
-	}
-	return err
-}
-
-// Test returns a lock that is in the way of want, if any. One of another node has no Pid.
-func (l *Locker) Test(ctx context.Context, node volume.Node, want Lock) (blocker Lock, blocked bool, err error) {
-	id, err := l.volume.Identify(ctx, node)
-	if err != nil {
-		return blocker, false, noLock(ctx, err)
-	}
-	err = l.with(id, func(f *file) error {
-		if blocker, blocked = f.held.blocker(want); blocked {
-			return nil
-		}
-		grant, err := l.ask(ctx, f, table{want}, true)
-		if blocked = grant.Blocker != nil; blocked {
-			blocker.Lock = *grant.Blocker
-		}
-		return err
-	})
-	return blocker, blocked, noLock(ctx, err)
-}
-
-// Lock takes a lock. If another is in the way it waits, or fails with EAGAIN.
-// With no Vice to ask it fails with ENOLCK.
-func (l *Locker) Lock(ctx context.Context, node volume.Node, want Lock, wait bool) error {
-	id, err := l.volume.Identify(ctx, node)
-	if err != nil {
-		return noLock(ctx, err)
-	}
-	for poll := firstPoll; ; poll = min(2*poll, lastPoll) {
-		released := l.released.Next()
-		err := l.with(id, func(f *file) error { return l.try(ctx, f, node, want) })
-		if !errors.Is(err, syscall.EAGAIN) || !wait {
-			return noLock(ctx, err)
-		}
-		if want.Flock { // which converts a lock by first giving it up, so two cannot wait for each other
-			l.Unlock(ctx, func(held Lock) bool { return held.Flock && held.Owner == want.Owner }, want.Lock)
-		}
-		if err := pause(ctx, poll/2+rand.N(poll), released); err != nil {
-			return err
-		}
+	delete(l.files, f.id)
+	for _, node := range f.nodes {
+		delete(l.byNode, node)
 	}
 }
 
-func (l *Locker) try(ctx context.Context, f *file, node volume.Node, want Lock) error {
-	if _, blocked := f.held.blocker(want); blocked {
-		return syscall.EAGAIN
-	}
-	next := f.held.with(want)
-	if f.lost || len(next) > protocol.MaxLocks {
-		return syscall.ENOLCK
-	}
-	// Vice may still have locks that were given up offline, and a weaker lock gives one up too.
-	if f.unsure || f.held.weakenedBy(want) {
-		if err := l.commit(ctx, f); err != nil {
-			return err
+// find returns the files that match. Each must be left.
+func (l *Locker) find(matches func(*file) bool) (found []*file) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, f := range l.files {
+		if matches(f) {
+			f.users++
+			found = append(found, f)
 		}
 	}
-	grant, err := l.ask(ctx, f, next, false)
-	switch {
-	case err != nil:
-		return err
-	case grant.Expired:
-		return syscall.ENOLCK
-	case grant.Blocker != nil:
-		return syscall.EAGAIN
-	}
-	l.edit(func() { f.unsure = true })
-	err = l.renewing(ctx, f, func() error { return l.acquire(ctx, node, grant.Stamp) })
-	if err == nil && time.Since(f.confirmed) >= protocol.LeaseTime && !l.renew(ctx, f) {
-		err = syscall.ENOLCK
-	}
-	l.edit(func() {
-		if f.unsure = err != nil; err == nil {
-			f.held = next
-		}
-	})
-	return err
+	return found
 }
 
-func (l *Locker) acquire(ctx context.Context, node volume.Node, stamp uint64) error {
-	for giveUp := time.Now().Add(protocol.LeaseTime / 2); ; {
-		err := l.uplink.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
-			return l.volume.Acquire(ctx, vice, node, stamp)
-		})
-		if !l.isPassing(ctx, err) || time.Now().After(giveUp) {
-			return err
-		}
-	}
-}
-
-// commit sends what was written under a file's locks, unless Vice has no room for it.
-func (l *Locker) commit(ctx context.Context, f *file) error {
-	if err := l.renewing(ctx, f, func() error { return l.volume.Commit(ctx) }); !errors.Is(err, upload.ErrHeldBack) {
-		return err
+// heldThrough returns the locks on the file that node is, if any was taken through that Node.
+func (l *Locker) heldThrough(node volume.Node) table {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if f := l.byNode[node]; f != nil {
+		return f.held
 	}
 	return nil
 }
 
-// Unlock gives up the bytes of span in the locks that match. It cannot fail:
-// what Vice cannot be told now, it is told when the log has drained.
-func (l *Locker) Unlock(ctx context.Context, match func(Lock) bool, span protocol.Lock) {
-	for _, id := range l.find(func(f *file) bool { return slices.ContainsFunc(f.held, match) }) {
-		_ = l.with(id, func(f *file) error {
-			l.edit(func() { f.held, f.unsure = f.held.without(match, span), true })
-			return l.reconcile(ctx, f)
-		})
-		l.released.Raise()
-	}
+// HasLocks reports whether any lock was taken through a handle of node.
+func (l *Locker) HasLocks(node volume.Node, handle uint64) bool {
+	return slices.ContainsFunc(l.heldThrough(node), func(held Lock) bool { return held.Handle == handle })
 }
 
-func (l *Locker) find(wanted func(*file) bool) (ids []tree.ID) {
+// IsExclusive implements sharing.Locks.
+func (l *Locker) IsExclusive(node volume.Node) bool {
+	return slices.ContainsFunc(l.heldThrough(node), func(held Lock) bool {
+		return held.Exclusive && held.Start == WholeFile.Start && held.End >= WholeFile.End
+	})
+}
+
+// Held implements sharing.Locks.
+func (l *Locker) Held() (all []sharing.HeldLock) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for id, f := range l.files {
-		if wanted(f) {
-			ids = append(ids, id)
+	for _, f := range l.files {
+		if rights := f.held.rights(); rights != 0 {
+			all = append(all, sharing.HeldLock{Node: f.held[0].Node, Rights: rights, Since: f.lockedAt})
 		}
 	}
-	return ids
+	return all
 }
 
-// reconcile makes the lease at Vice what programs hold now, which renews it.
-func (l *Locker) reconcile(ctx context.Context, f *file) error {
-	if f.lost {
-		l.edit(func() { f.lost, f.unsure = len(f.held) > 0, false })
-		return nil
+// IsFenced reports whether programs hold strict locks that may have expired.
+func (l *Locker) IsFenced() bool {
+	if !l.isStrict.Load() {
+		return false
 	}
-	if f.unsure {
-		if err := l.commit(ctx, f); err != nil {
-			return err
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, f := range l.files {
+		if len(f.held.leased()) > 0 && (f.lost || time.Since(f.confirmed) >= protocol.LeaseTime) {
+			return true
 		}
 	}
-	_, err := l.ask(ctx, f, f.held, false)
-	return err
+	return false
+}
+
+// Waits returns the locks of other nodes that programs are waiting for.
+func (l *Locker) Waits() (waits []control.Wait) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for w := range l.waiters {
+		if w.blocker.isForeign {
+			waits = append(waits, control.Wait{Path: sharing.Shown(w.blocker.path), For: "a lock", Node: w.blocker.node, Since: w.since.UTC()})
+		}
+	}
+	slices.SortFunc(waits, func(a, b control.Wait) int { return a.Since.Compare(b.Since) })
+	return waits
 }

@@ -17,53 +17,83 @@ const renewalRows kv.Table[renewal] = 'n'
 // renewal is another node's version on its way into an open blob. Programs go on using
 // that blob after a crash, so the next process finishes the job.
 type renewal struct {
-	// Spool is a blob in the trash that holds the contents of File.
-	Spool uint64      `cbor:"1,keyasint"`
-	File  tree.Object `cbor:"2,keyasint"`
+	// Spool is a blob in the trash that holds the contents of File, apart from the ranges in Kept.
+	Spool uint64          `cbor:"1,keyasint"`
+	File  tree.Object     `cbor:"2,keyasint"`
+	Kept  []content.Range `cbor:"3,keyasint,omitempty"`
+}
+
+// Renewal is a new version for an open file.
+type Renewal struct {
+	Node cache.Node
+	// From is the version that the file's blob holds, or zero if that is not known.
+	From, To content.Ref
+	// Kept are the ranges that both versions have. The blob Spool holds the rest.
+	Kept  []content.Range
+	Spool uint64
 }
 
 // Outdated reports whether node is open on an old version that nobody has written, and
-// returns the file as it is now.
-func (t *Table) Outdated(c *cache.Cache, node cache.Node) (current tree.Object, isOutdated bool) {
+// returns the versions of its renewal.
+func (t *Table) Outdated(c *cache.Cache, node cache.Node) (r Renewal, isOutdated bool) {
 	f := t.files[node]
 	if f == nil {
-		return current, false
+		return r, false
 	}
-	var held cache.Copy
-	if e := c.ByNode(node); e != nil {
-		held, current = e.Copy, e.View()
-	} else if o := t.orphans[node]; o.Object.Exists() {
-		held, current = o.Copy, c.Object(o.Object.ID)
+	held, current := t.versionsOf(c, node)
+	if r = (Renewal{Node: node, To: current.Content}); f.state() != torn {
+		r.From = held.Content
 	}
 	isOlder := held.Content != current.Content && !f.hasUnloggedWrites()
-	return current, current.Exists() && !held.Unsent && (f.state() == torn || isOlder)
+	return r, current.Exists() && !held.Unsent && (f.state() == torn || isOlder)
 }
 
-// Renew copies version, which the blob spool holds, into an open file that is still Outdated.
-func (t *Table) Renew(node cache.Node, spool uint64, version content.Ref) error {
-	f := t.files[node]
-	if f == nil {
-		return nil
+// versionsOf returns the copy that programs have open as node, and the file as it is now.
+func (t *Table) versionsOf(c *cache.Cache, node cache.Node) (held cache.Copy, current tree.Object) {
+	if e := c.ByNode(node); e != nil {
+		return e.Copy, e.View()
 	}
-	f.writing.Lock()
-	defer f.writing.Unlock()
-	var (
-		r          = renewal{Spool: spool}
-		isOutdated bool
-	)
-	// Without its mark, a blob that the power tears is dropped rather than logged.
+	if o := t.orphans[node]; o.Object.Exists() {
+		return o.Copy, c.Object(o.Object.ID)
+	}
+	return held, current
+}
+
+// Renew gives open files their new versions, all or none. That is none if any of them has
+// changed since it was found Outdated.
+func (t *Table) Renew(all []Renewal) error {
+	for _, r := range all {
+		f := t.files[r.Node]
+		if f == nil {
+			return nil
+		}
+		f.writing.Lock()
+		defer f.writing.Unlock()
+	}
+	var rows []renewal
 	err := t.meta.Update(func(c *cache.Cache) error {
-		if r.File, isOutdated = t.Outdated(c, node); isOutdated {
-			r.File.Content = version
-			c.Unmark(node)
-			t.config.Mount.Keep(c.Tx(), func(tx *kv.Tx) { renewalRows.Put(tx, kv.Number(uint64(node)), r) })
+		for _, r := range all {
+			if now, isOutdated := t.Outdated(c, r.Node); !isOutdated || now.From != r.From {
+				rows = nil
+				return nil
+			}
+			_, current := t.versionsOf(c, r.Node)
+			current.Content = r.To
+			rows = append(rows, renewal{Spool: r.Spool, File: current, Kept: r.Kept})
+		}
+		for i, row := range rows {
+			c.Unmark(all[i].Node) // without its mark, a blob that the power tears is dropped rather than logged
+			t.config.Mount.Keep(c.Tx(), func(tx *kv.Tx) { renewalRows.Put(tx, kv.Number(uint64(all[i].Node)), row) })
 		}
 		return nil
 	})
-	if err != nil || !isOutdated {
+	if err != nil {
 		return err
 	}
-	return t.finishRenewal(f, r)
+	for i, row := range rows {
+		err = errors.Join(err, t.finishRenewal(t.files[all[i].Node], row))
+	}
+	return err
 }
 
 // resumeRenewal finishes what the last process had begun.
@@ -128,10 +158,11 @@ func (t *Table) copySpool(c *cache.Cache, f *file, r renewal) error {
 	tracked := t.tracker.Track(f.blob)
 	defer tracked.Release()
 	tracked.LoseTrack()
-	if held.Bytes, err = t.config.Blobs.Overwrite(held.Blob, held.Size, r.File.Content.Size, 0, spool); err != nil {
+	size := r.File.Content.Size
+	if held.Bytes, err = t.config.Blobs.Patch(held.Blob, held.Size, size, content.Gaps(r.Kept, size), spool); err != nil {
 		return err
 	}
-	held.Content, held.Size, held.Mtime, held.ReadStale = r.File.Content, r.File.Content.Size, r.File.Mtime, false
+	held.Content, held.Size, held.Mtime, held.ReadStale = r.File.Content, size, r.File.Mtime, false
 	if !f.isUnseen {
 		tracked.Holds(held.Content)
 	}

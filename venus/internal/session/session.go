@@ -111,6 +111,27 @@ func (s *Session) Do(ctx context.Context, call link.Call) error {
 	return s.through(ctx, (*link.Link).Do, call)
 }
 
+// Use is Do for a call that lasts as long as its connection.
+func (s *Session) Use(ctx context.Context, call link.Call) error {
+	return s.through(ctx, (*link.Link).Use, call)
+}
+
+// IsStrong implements holder.Uplink.
+func (s *Session) IsStrong() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.current && !s.paused && s.link.IsUp() && !s.link.Estimate().IsWeak
+}
+
+// Changed implements holder.Uplink.
+func (s *Session) Changed() <-chan struct{} { return s.changed.Next() }
+
+// Poke implements holder.Uplink.
+func (s *Session) Poke() { s.Link().Poke() }
+
+// HasAnswered implements holder.Uplink.
+func (s *Session) HasAnswered(since time.Time) bool { return s.Link().HasAnswered(since) }
+
 func (s *Session) through(ctx context.Context, way func(*link.Link, context.Context, link.Call) error, call link.Call) error {
 	for {
 		s.mu.Lock()
@@ -141,7 +162,7 @@ func (s *Session) Run(ctx context.Context, v *volume.Volume) {
 
 	for delay := firstRetry; ctx.Err() == nil; delay = min(2*delay, lastRetry) {
 		started := time.Now()
-		err := s.through(ctx, (*link.Link).Use, func(ctx context.Context, vice protocol.Service) error {
+		err := s.Use(ctx, func(ctx context.Context, vice protocol.Service) error {
 			return reintegrator.Run(ctx, v, vice, func() { s.change(func() { s.current, s.failure = true, nil }) })
 		})
 		if time.Since(started) > lastRetry || errors.Is(err, protocol.ErrUnavailable) && s.Link().LastProgress().After(started) {

@@ -111,8 +111,9 @@ func TestFailedUpdateUnderALockIsNeitherGrantedNorLogged(t *testing.T) {
 		_, err := a.OpenFile(ctx, f, access)
 		check(t, errors.Join(err, b.write("f", a.world.versions.next())))
 		b.sync()
+		check(t, a.refresh())
 		lock := func() error {
-			return a.Do(ctx, func(ctx context.Context, vice protocol.Service) error { return a.Acquire(ctx, vice, f, 0) })
+			return a.Do(ctx, func(ctx context.Context, vice protocol.Service) error { return a.Renew(ctx, vice, f) })
 		}
 		// No file of this process may be as long as the new version, once that has been fetched.
 		var usual syscall.Rlimit

@@ -174,7 +174,7 @@ func TestOpenFileIsOneVersionAfterACrash(t *testing.T) {
 		update := func() error {
 			return a.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
 				if isLock {
-					return a.Acquire(ctx, vice, f, 0)
+					return a.Renew(ctx, vice, f)
 				}
 				return a.Fetcher.FetchOutdated(ctx, vice)
 			})

@@ -49,16 +49,43 @@ func (v *Volume) awaitCommit(ctx context.Context, owes func(*cache.Cache) bool) 
 	return errors.Join(err, outcome)
 }
 
-// Commit returns once Vice has all that programs have written so far, or says
-// why it cannot have it now.
-func (v *Volume) Commit(ctx context.Context) error {
-	v.meta.Lock()
-	err, end := v.files.PublishAll(), v.meta.Extent().Last
-	v.meta.Unlock()
+// Commit returns once Vice has all that programs have written so far, or says why it cannot
+// have it now. Of the drafts, only those that isWanted picks are sent as they are.
+func (v *Volume) Commit(ctx context.Context, isWanted func(*cache.Cache, Node) bool) error {
+	patient, cancel := context.WithTimeout(ctx, mappingPatience)
+	_ = v.flushMappings(patient) // what the kernel has yet to pass on goes later
+	cancel()
+	end, err := v.publishWanted(isWanted)
 	if err != nil {
 		return err
 	}
 	return v.awaitCommit(ctx, func(c *cache.Cache) bool { return c.Log.Owes(end) })
+}
+
+// mappingPatience bounds a commit's wait for the kernel, which may itself be waiting for a
+// call that waits for the commit.
+const mappingPatience = 100 * time.Millisecond
+
+func (v *Volume) publishWanted(isWanted func(*cache.Cache, Node) bool) (end changelog.Seq, err error) {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	var due []Node
+	err = v.meta.View(func(c *cache.Cache) error {
+		for node := range v.files.Nodes() {
+			if !v.isDraft(node) || isWanted(c, node) {
+				due = append(due, node)
+			}
+		}
+		return nil
+	})
+	for _, node := range due {
+		err = errors.Join(err, v.files.PublishToName(node))
+	}
+	return v.meta.Extent().Last, err
+}
+
+func (v *Volume) isDraft(node Node) bool {
+	return v.files.IsRewritten(node) || v.files.IsNewDraft(node)
 }
 
 // commitObject is Commit for the logged updates of one object, which is given by its

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"syscall"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/stream"
@@ -73,4 +74,26 @@ func (v *Volume) FsyncDir(dir Node) error {
 	err := v.files.PublishNewIn(dir)
 	v.meta.Unlock()
 	return errors.Join(err, v.config.DB.Sync())
+}
+
+// OverwriteMapped changes the start of a file that programs have mapped and are not writing. It
+// does nothing to a file that is shorter, or that is not open for writing.
+func (v *Volume) OverwriteMapped(ctx context.Context, node Node, start []byte) error {
+	forgetPages := func() error {
+		v.meta.Lock()
+		v.Mount.Tell(Invalidation{Pages: []Node{node}})
+		v.meta.Unlock()
+		return v.Mount.Settle(ctx)
+	}
+	// The kernel first writes its pages back, and must not do so later.
+	if err := forgetPages(); err != nil {
+		return err
+	}
+	if length, err := v.Length(node); err != nil || length < int64(len(start)) {
+		return err
+	}
+	if err := v.files.WriteAt(ctx, node, start, 0); err != nil && !errors.Is(err, syscall.EBADF) {
+		return err
+	}
+	return forgetPages()
 }
