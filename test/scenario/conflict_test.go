@@ -322,12 +322,14 @@ func TestAppendToLogsThatStayOpen(t *testing.T) {
 	wantConflicts(t, a)
 }
 
-func TestOpenFileThatAnotherNodeRemovesComesBackWhenWritten(t *testing.T) {
+func TestOpenFileThatIsRemovedDuringAnOutageComesBackWhenWritten(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"d/written": "0", "d/idle": "0"})
 	written, idle := a.Open("d/written", os.O_WRONLY|os.O_APPEND), a.Open("d/idle", os.O_RDWR)
+	a.Disconnect()
 	b.Remove("d")
 	b.Sync()
+	a.Reconnect()
 	a.Sync()
 	_, err := written.WriteString("A")
 	rig.Check(t, errors.Join(err, written.Close(), idle.Close()))

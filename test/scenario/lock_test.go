@@ -31,8 +31,10 @@ func lockRange(file *os.File, kind int16, start, length int64) error {
 
 func TestNodeLocksStayOnTheNodeAndWorkOffline(t *testing.T) {
 	t.Parallel()
-	a, b := rig.TwoNodes(t, rig.Files{"f": "0"})
+	a, b := rig.TwoNodes(t, rig.Files{"f": "0"}, "locks=Node")
 	rig.Check(t, flock(b.Open("f", os.O_RDONLY), unix.LOCK_EX))
+	connected := a.Open("f", os.O_RDONLY)
+	rig.Check(t, errors.Join(flock(connected, unix.LOCK_EX|unix.LOCK_NB), connected.Close()))
 	a.Link.Cut()
 	rig.Check(t, flock(a.Open("f", os.O_RDONLY), unix.LOCK_EX|unix.LOCK_NB))
 	wantError(t, "a second lock on the node", flock(a.Open("f", os.O_RDONLY), unix.LOCK_EX|unix.LOCK_NB), syscall.EAGAIN)

@@ -117,10 +117,21 @@ func (c *Cache) Stored(file tree.ID, contents content.Ref) {
 		return
 	}
 	local, held := *e.Local, e.Copy
-	local.Content, held.Content, held.ReadStale = contents, contents, false
+	local.Content, held.Content = contents, contents
+	// A program that goes on writing knows nothing of what a resolver has made of its version.
+	held.ReadStale = e.Base.Content != contents && c.usage(e.Node) == Written && c.ResolverFor(local) != protocol.KeepBoth
 	held.Unsent = c.Log.Ledger(file).Store != 0
 	c.setLocal(e, &local)
 	c.SetCopy(e, held)
+}
+
+// ResolverFor returns the volume's resolver for a file.
+func (c *Cache) ResolverFor(file tree.Object) protocol.Resolver {
+	settings := c.Totals.Volume.Settings
+	if len(settings.Resolvers) == 0 || len(file.Links) == 0 {
+		return protocol.KeepBoth
+	}
+	return settings.ResolverFor(tree.Path(c, file.Links[0]))
 }
 
 // Rebase updates an object's local state after some of its entries have left the log.

@@ -94,12 +94,16 @@ func (fs *fileSystem) whileSetting(ctx *request, in *fuse.SetAttrIn, set func() 
 
 // enterToWrite lets the writes of a mapping pass, since a hand-over may be waiting for them.
 func (fs *fileSystem) enterToWrite(ctx *request, in *fuse.WriteIn, data []byte) (sharing.Pass, error) {
-	switch {
-	case in.WriteFlags&fuse.WRITE_CACHE != 0:
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
 		return sharing.Pass{}, nil
-	case in.Flags&syscall.O_APPEND != 0 && bytes.HasSuffix(data, []byte{'\n'}) && bytes.IndexByte(data, 0) < 0:
-		return fs.config.Gate.EnterToWrite(ctx, nodeOf(&in.InHeader), sharing.AppendLines)
-	default:
-		return fs.config.Gate.EnterToWrite(ctx, nodeOf(&in.InHeader), sharing.Edit)
 	}
+	intent := sharing.Edit
+	switch {
+	case in.Flags&syscall.O_APPEND == 0:
+	case bytes.HasSuffix(data, []byte{'\n'}) && bytes.IndexByte(data, 0) < 0:
+		intent = sharing.AppendLines
+	default:
+		intent = sharing.Append
+	}
+	return fs.config.Gate.EnterToWrite(ctx, nodeOf(&in.InHeader), intent)
 }

@@ -28,8 +28,10 @@ const (
 	Move
 	// Replace removes a name or empties a file, and so destroys the contents that are there.
 	Replace
-	// Edit changes a part of the contents, and AppendLines adds whole lines to them.
+	// Edit changes a part of the contents.
 	Edit
+	// Append adds to them, and AppendLines adds whole lines.
+	Append
 	AppendLines
 	// Lock takes a lock.
 	Lock
@@ -221,7 +223,9 @@ func (g *Gate) findObject(p *paths, t Target, f *finding) {
 	id := state.Object.ID
 	path, hasName := p.ofObject(id)
 	isOwnIndex := t.Intent != Lock && e != nil && isIndex(p.c, e)
-	if !hasName || isOwnIndex || t.Intent == Date && state.Object.Kind == tree.Dir {
+	// The resolver keeps each node's lines whole, which taking turns would not.
+	isMerged := (t.Intent == Append || t.Intent == AppendLines) && p.c.ResolverFor(state.Object) == protocol.Append
+	if !hasName || isOwnIndex || isMerged || t.Intent == Date && state.Object.Kind == tree.Dir {
 		return
 	}
 	f.need(path, t.Intent.rights())
@@ -236,7 +240,7 @@ func (g *Gate) findObject(p *paths, t Target, f *finding) {
 			f.places = append(f.places, sighting{other, id})
 		}
 	}
-	if e != nil && (t.Intent == Replace || t.Intent == Edit || t.Intent == AppendLines) {
+	if e != nil && (t.Intent == Replace || t.Intent == Edit || t.Intent == Append || t.Intent == AppendLines) {
 		f.files = append(f.files, touched{OpenState: state, node: t.Node, path: path, intent: t.Intent})
 	}
 }

@@ -152,8 +152,16 @@ func (g *Gate) Settle(ctx context.Context) error {
 // Refresh gives a program that opens a file to read it the version that the node has heard of,
 // even if another has the file open for writing. It reports whether the name has left node.
 func (g *Gate) Refresh(ctx context.Context, node volume.Node) (isGone bool) {
-	s := g.stateOf(node)
-	if !s.IsWritten || !s.IsOutdated && !s.IsRemoved || !g.Holder.IsConnected() {
+	var (
+		s        volume.OpenState
+		isMerged bool
+	)
+	_ = g.volume.Inspect(func(c *cache.Cache) error { // the open will meet any error
+		s = g.volume.StateOf(c, node)
+		isMerged = s.IsOutdated && c.ResolverFor(s.Object) == protocol.Append // its writer may be within a line
+		return nil
+	})
+	if !s.IsWritten || !s.IsOutdated && !s.IsRemoved || isMerged || !g.Holder.IsConnected() {
 		return false
 	}
 	_ = g.follow(ctx, touched{OpenState: s, node: node}) // the old version serves
