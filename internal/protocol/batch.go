@@ -37,9 +37,16 @@ type AtomicSet struct {
 	Records []tree.ID `cbor:"1,keyasint"`
 }
 
-// DatabaseSuffixes are what SQLite appends to a database's name for each of
-// its files. The last file holds no data: SQLite rebuilds it.
-var DatabaseSuffixes = [...]string{"", "-wal", "-journal", "-shm"}
+// What SQLite appends to a database's name for its write-ahead log, its rollback journal and
+// the index of the log. The index holds no data: SQLite rebuilds it.
+const (
+	LogSuffix     = "-wal"
+	JournalSuffix = "-journal"
+	IndexSuffix   = "-shm"
+)
+
+// DatabaseSuffixes are those of each of a database's files.
+var DatabaseSuffixes = [...]string{"", LogSuffix, JournalSuffix, IndexSuffix}
 
 // Database is a set of files that only make sense together.
 type Database struct {
@@ -67,6 +74,9 @@ func DatabaseNames(main tree.Link) (names [len(DatabaseSuffixes)]tree.Link) {
 	}
 	return names
 }
+
+// IsWholePages reports whether a database's main file can have that length.
+func IsWholePages(size int64) bool { return size > 0 && size%512 == 0 }
 
 // Validate refuses a batch that no Venus would send.
 func (b Batch) Validate() error {

@@ -30,6 +30,9 @@ type Volume interface {
 	Plan(conflict tree.ID) Plan
 	PutPlan(conflict tree.ID, plan Plan)
 	PutKeptFiles(conflict tree.ID, files []protocol.KeptFile)
+	// DatabaseNote returns the zero note if there is none.
+	DatabaseNote(key tree.ID) DatabaseNote
+	PutDatabaseNote(key tree.ID, note DatabaseNote)
 	// IsDone reports whether an earlier batch has dealt with the record.
 	IsDone(record tree.ID) bool
 	// Discard drops all the changes made so far.

@@ -88,6 +88,7 @@ func (s *Service) Expire(ctx context.Context, uploadGrace time.Duration) error {
 		err = errors.Join(err, s.write(ctx, state.ID, func(v *volume.Volume) error {
 			v.ExpireConflicts(s.now())
 			v.ExpireBases(s.now())
+			v.ExpireDatabaseNotes()
 			v.ExpireStagings(s.now())
 			v.ExpireUploads(s.now(), uploadGrace)
 			v.ExpireLeases(func(file, request tree.ID) bool { return s.leases.age(file, request, s.config.Now()) >= abandonedAfter })

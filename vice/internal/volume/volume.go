@@ -18,18 +18,19 @@ import (
 
 // The tables of a volume's scope. Its tree is in layers.
 const (
-	states    kv.Table[protocol.Volume]     = 's' // one row
-	history   kv.Table[struct{}]            = 'h' // by stamp and ID: each object at its last change
-	conflicts kv.Table[protocol.Conflict]   = 'c' // by ID
-	floors    kv.Table[floor]               = 'f' // by sender and session
-	marks     kv.Table[struct{}]            = 'm' // by sender and record: done, and above its session's floor
-	receipts  kv.Table[receipt]             = 'r' // by sender, node and session
-	bases     kv.Table[base]                = 'b' // by stamp and hash
-	plans     kv.Table[certify.Plan]        = 'a' // by conflict, while it is open
-	keptFiles kv.Table[[]protocol.KeptFile] = 'e' // by conflict, once it is resolved
-	stagings  kv.Table[staging]             = 'g' // by sender, node and session
-	parts     kv.Table[[]byte]              = 'p' // by the same, and index
-	uploads   kv.Table[upload]              = 'u' // by sender
+	states    kv.Table[protocol.Volume]      = 's' // one row
+	history   kv.Table[struct{}]             = 'h' // by stamp and ID: each object at its last change
+	conflicts kv.Table[protocol.Conflict]    = 'c' // by ID
+	floors    kv.Table[floor]                = 'f' // by sender and session
+	marks     kv.Table[struct{}]             = 'm' // by sender and record: done, and above its session's floor
+	receipts  kv.Table[receipt]              = 'r' // by sender, node and session
+	bases     kv.Table[base]                 = 'b' // by stamp and hash
+	plans     kv.Table[certify.Plan]         = 'a' // by conflict, while it is open
+	keptFiles kv.Table[[]protocol.KeptFile]  = 'e' // by conflict, once it is resolved
+	stagings  kv.Table[staging]              = 'g' // by sender, node and session
+	parts     kv.Table[[]byte]               = 'p' // by the same, and index
+	uploads   kv.Table[upload]               = 'u' // by sender
+	databases kv.Table[certify.DatabaseNote] = 'q' // by the key that certify gives
 )
 
 // Scope returns the prefix of a volume's rows.
@@ -57,6 +58,7 @@ type edits struct {
 	// conflicts has nil for a deleted record.
 	conflicts map[tree.ID]*protocol.Conflict
 	plans     map[tree.ID]certify.Plan
+	databases map[tree.ID]certify.DatabaseNote
 	bases     []content.Ref
 }
 
@@ -64,6 +66,7 @@ func noEdits() edits {
 	return edits{
 		objects: map[tree.ID]tree.Object{}, entries: map[tree.ID]map[string]tree.ID{},
 		conflicts: map[tree.ID]*protocol.Conflict{}, plans: map[tree.ID]certify.Plan{},
+		databases: map[tree.ID]certify.DatabaseNote{},
 	}
 }
 
@@ -194,6 +197,7 @@ func (v *Volume) Flush() protocol.Volume {
 	v.state.Stamp++
 	v.flushTree()
 	v.flushConflicts()
+	v.flushDatabaseNotes()
 	for _, ref := range v.pending.bases {
 		bases.Put(v.tx, kv.Key(kv.Number(v.state.Stamp), ref.Hash[:]), base{Content: ref})
 	}
