@@ -87,6 +87,9 @@ type Copy struct {
 	Unsent bool `cbor:"6,keyasint,omitzero"`
 	// ReadStale is set once a program has opened the copy although it was stale.
 	ReadStale bool `cbor:"7,keyasint,omitzero"`
+	// Commit is the position of the last unsent entry that may change the rows of the database
+	// whose main file this is, or 0. In a journal it stays, to say that this node has written it.
+	Commit changelog.Seq `cbor:"10,keyasint,omitzero"`
 	// Extends is set if a shadow's blob holds only what Content appends to this version.
 	Extends content.Ref `cbor:"20,keyasint,omitzero"`
 }
@@ -173,6 +176,8 @@ type Cache struct {
 	// Log is for reading and for the outbox; updates go through Perform.
 	Log    *changelog.Log
 	Totals Totals
+	// Databases must be set before a file that has a copy is changed.
+	Databases Databases
 
 	tx      *kv.Tx
 	usage   func(Node) Usage
@@ -294,6 +299,7 @@ func (c *Cache) Index() {
 	for _, id := range c.loose {
 		c.release(c.Entry(id))
 	}
+	c.reviewDatabases()
 	changed := slices.SortedFunc(maps.Keys(c.dirty), tree.ID.Compare)
 	for _, id := range changed {
 		e := c.entries[id]

@@ -19,6 +19,9 @@ type footprint struct {
 	tally hoarding.Tally
 	// growth is its part of Totals.Growth.
 	growth int64
+	// held and isUncached are for databases.go.
+	held       Copy
+	isUncached bool
 }
 
 func footprintOf(e *Entry) footprint {
@@ -30,6 +33,7 @@ func footprintOf(e *Entry) footprint {
 		isKnown: true, isListed: e.Listed, isHoardedLink: o.Kind == tree.Symlink && o.Exists() && e.Rules != "",
 		isHoarded: e.Standing.Hoard > 0, isSwitching: e.isSwitching(), isMissing: e.IsUpcoming() && e.IsWanted(),
 		links: o.Links, slot: slotOf(e), want: wantOf(e), rules: e.Rules, tally: tallyOf(e), growth: e.growth(),
+		held: e.Copy, isUncached: e.isUncached(),
 	}
 }
 

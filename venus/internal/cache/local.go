@@ -82,7 +82,7 @@ func (c *Cache) release(e *Entry) {
 	if c.Log.Ledger(id).Mentions > 0 {
 		return
 	}
-	if !e.Base.Exists() && e.Local.Exists() && (e.LocalNames > 0 || c.usage(e.Node) == Written) {
+	if !e.Base.Exists() && e.Local.Exists() && (e.LocalNames > 0 || c.usage(e.Node) == Written || c.holdForDatabase(e)) {
 		c.pin(e, 0)
 		return
 	}

@@ -13,6 +13,7 @@ func (c *Cache) Migrate(hasRebooted bool, bytesOf func(blob uint64) (bytes int64
 	c.Totals.Format = Format
 	for id := range c.Log.Objects() {
 		c.Totals.Growth += c.Entry(id).growth()
+		c.noteCommit(c.Entry(id), c.Log.LastOf(id))
 	}
 	frozen, _ := c.Log.Frozen()
 	for _, node := range c.Writing() {

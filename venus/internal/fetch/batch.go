@@ -41,7 +41,7 @@ func (f *Fetcher) isBatchable(c *cache.Cache, e *cache.Entry) bool {
 		return false
 	}
 	return !want.IsZero() && want.Size <= SmallFile && want.Level <= 1 && !f.config.Files.IsOpen(e.Node) &&
-		min(e.Copy.Size, want.Size) <= content.MaxChunk && len(sqliteset.CachedBeside(c, e)) == 0
+		min(e.Copy.Size, want.Size) <= content.MaxChunk && len(sqliteset.CachedBeside(c, e))+len(sqliteset.UncachedBeside(c, e)) == 0
 }
 
 // fetchBatch fetches those of files that are small and that nobody else is fetching.

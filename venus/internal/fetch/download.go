@@ -77,8 +77,8 @@ func (f *Fetcher) admit(c *cache.Cache, a arrival) {
 	f.fetched.Add(a.fresh.Size)
 }
 
-// download gives a file a copy of its current version. The stale copies of the other
-// files of its database give way in the same transaction, so they stay a set. One that
+// download gives a file a copy of its current version. The other files of its database get
+// theirs in the same transaction, so they stay a set. One that
 // is interrupted goes on where it was, also after a restart.
 func (f *Fetcher) download(ctx context.Context, vice protocol.Service, id tree.ID, reserve reserver) error {
 	var (
@@ -92,7 +92,7 @@ func (f *Fetcher) download(ctx context.Context, vice protocol.Service, id tree.I
 			return nil
 		}
 		beside = versionsBeside(c, file)
-		for _, e := range append([]*cache.Entry{file}, sqliteset.StaleBeside(c, file)...) {
+		for _, e := range slices.Concat([]*cache.Entry{file}, sqliteset.StaleBeside(c, file), sqliteset.UncachedBeside(c, file)) {
 			p := f.claimPartial(c, e.ID(), e.View().Content)
 			arrivals, partials = append(arrivals, arrivalOf(e, p.blob)), append(partials, p)
 		}
@@ -116,7 +116,7 @@ func (f *Fetcher) download(ctx context.Context, vice protocol.Service, id tree.I
 	}
 	return f.meta.Write(func(c *cache.Cache) error {
 		file := c.Entry(id)
-		isSet := f.needsDownload(c, file) && !arrivals[0].isOvertaken(file) && fitBeside(c, arrivals, beside)
+		isSet := f.needsDownload(c, file) && !arrivals[0].isOvertaken(file) && f.fitBeside(c, arrivals, beside)
 		for i, a := range arrivals {
 			a.isWhole = isSet
 			f.closePartial(c, partials[i])

@@ -54,8 +54,6 @@ type Config struct {
 	Space    *space.Space
 	Files    OpenFiles
 	Logger   *slog.Logger
-	// Author returns the name that Vice puts on this node's changes. It is called with the lock held.
-	Author func() string
 	// IsFenced reports whether programs must keep the versions that they have seen.
 	IsFenced func() bool
 	// FollowsScans has files and listings fetched ahead of a program that goes through a tree.

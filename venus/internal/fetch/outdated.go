@@ -38,7 +38,7 @@ func (f *Fetcher) FetchOutdated(ctx context.Context, vice protocol.Service) erro
 			f.config.Logger.Warn("cannot fetch a new version", "error", err)
 		}
 	}
-	return nil
+	return f.FetchHeldBack(ctx)
 }
 
 // NoteOutdated adds files for FetchOutdated to deal with. The caller holds the lock.

@@ -26,6 +26,8 @@ type Store struct {
 	Claims changelog.Claims
 	// Usage says what programs are doing with a file. Set it before the first transaction.
 	Usage func(cache.Node) cache.Usage
+	// Databases must be set then too.
+	Databases cache.Databases
 
 	db     *kv.DB
 	scope  []byte
@@ -80,7 +82,11 @@ func (s *Store) Totals() *cache.Totals { return &s.totals }
 // Extent returns the size of the log as of the last commit. The caller holds the lock, if only to read.
 func (s *Store) Extent() changelog.Extent { return s.extent }
 
-func (s *Store) open(tx *kv.Tx) *cache.Cache { return cache.Open(tx, s.totals, s.Claims, s.Usage) }
+func (s *Store) open(tx *kv.Tx) *cache.Cache {
+	c := cache.Open(tx, s.totals, s.Claims, s.Usage)
+	c.Databases = s.Databases
+	return c
+}
 
 // View runs read on the cache. The caller holds the lock, if only to read.
 func (s *Store) View(read func(*cache.Cache) error) error {

@@ -61,7 +61,7 @@ func (t *Table) adoptDraft(f *file, number uint64, draft *blob.File) {
 func (t *Table) rewrite(ctx context.Context, f *file) error {
 	t.meta.Lock()
 	// Undoing a truncation of SQLite's journal would take a commit back.
-	if f.state().isDraft() || f.isOrphan.Load() || f.isDatabase && f.editors > 0 {
+	if f.state().isDraft() || f.isOrphan.Load() || f.isIndex || f.isDatabase && f.editors > 0 {
 		t.meta.Unlock()
 		return nil
 	}

@@ -90,6 +90,9 @@ func (t *Table) Open(node cache.Node, held cache.Copy, access Access) (opened Op
 	if err == nil && access.Write {
 		err = t.openWriter(f)
 	}
+	if err == nil && f.all == 0 && access.IsLikeSQLite() {
+		err = t.noteRollback(node)
+	}
 	if err != nil {
 		return opened, false, errors.Join(err, t.closeIfUnused(f))
 	}
@@ -172,7 +175,7 @@ func (t *Table) Create(c *cache.Cache, e *cache.Entry, access Access) (Opened, e
 	if err != nil {
 		return Opened{}, err
 	}
-	f.recognize(e, access)
+	t.examine(c, f, e, access)
 	// SQLite's journals must travel with whatever they undo, finished or not.
 	if !access.Write || f.isCompanion {
 		err = f.reader.Load().Seal()
@@ -337,6 +340,9 @@ func (t *Table) closeIfUnused(f *file) (err error) {
 	err = t.close(f)
 	if f.state() == torn {
 		err = errors.Join(err, t.abandonRenewal(f.node))
+	}
+	if f.isIndex {
+		err = errors.Join(err, t.dropIndex(f))
 	}
 	return err
 }

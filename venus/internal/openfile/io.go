@@ -14,6 +14,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 // The methods in this file need node to be open, and are called without the volume's lock.
@@ -84,7 +85,11 @@ type change struct {
 	hasData bool
 	// appendsText is set for a write with O_APPEND and no NUL.
 	appendsText bool
-	apply       func(*blob.File) error
+	// endsJournal is set for a write that would make a journal cold.
+	endsJournal bool
+	// isRecovery is as Table.isRecovery says.
+	isRecovery bool
+	apply      func(*blob.File) error
 }
 
 // nowhere is the place of a failure that has lost no bytes, or none at a known place.
@@ -117,11 +122,13 @@ func (t *Table) Append(ctx context.Context, node cache.Node, p []byte, offset in
 
 func writeOf(p []byte, offset int64) change {
 	end := offset + int64(len(p))
-	return change{from: offset, to: end, length: end, fills: int64(len(p)), hasData: true, apply: func(writer *blob.File) error {
+	ch := change{from: offset, to: end, length: end, fills: int64(len(p)), hasData: true, endsJournal: sqliteset.EndsJournal(p, offset)}
+	ch.apply = func(writer *blob.File) error {
 		writer.Preallocate(offset, int64(len(p)))
 		_, err := writer.WriteAt(p, offset)
 		return err
-	}}
+	}
+	return ch
 }
 
 // Allocate does what fallocate does to an open file.
@@ -166,6 +173,7 @@ func (t *Table) change(ctx context.Context, node cache.Node, ch change) error {
 	if err = t.checkCapacity(f, ch.length); ch.from > content.MaxSize-ch.fills {
 		err = syscall.EFBIG
 	}
+	ch.isRecovery = t.isRecovery(f, ch)
 	f.changedAt.Store(t.changes.Add(1))
 	f.changing.Add(1)
 	defer f.changing.Add(-1)
@@ -231,6 +239,7 @@ func (f *file) noteChange(ch change) {
 	if !ch.appendsText || ch.from != f.onDisk.Size {
 		f.isEdited = true
 	}
+	f.isRecovery = ch.isRecovery && (f.isRecovery || f.state() == logged)
 	if ch.from < f.size {
 		f.step(overwriting)
 	} else {

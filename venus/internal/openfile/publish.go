@@ -131,6 +131,7 @@ func (t *Table) logBytes(c *cache.Cache, f *file, onDisk blob.State, hasChanged,
 	held := e.Copy
 	held.Blob, held.Size, held.Bytes, held.Mtime, held.Unsent = f.blob, onDisk.Size, onDisk.Bytes, e.View().Mtime, true
 	c.SetCopy(e, held)
+	c.NoteStore(e, f.isRecovery && !f.state().isDraft() && !wasUnseen)
 	return nil
 }
 

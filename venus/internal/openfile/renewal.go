@@ -37,7 +37,7 @@ type Renewal struct {
 // returns the versions of its renewal.
 func (t *Table) Outdated(c *cache.Cache, node cache.Node) (r Renewal, isOutdated bool) {
 	f := t.files[node]
-	if f == nil {
+	if f == nil || f.isIndex {
 		return r, false
 	}
 	held, current := t.versionsOf(c, node)

@@ -1,6 +1,8 @@
 package openfile
 
 import (
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
@@ -13,29 +15,99 @@ type database struct {
 	isCompanion bool
 	// isExamined is set once a handle has been able to read and write in place, as SQLite's do.
 	isExamined bool
+	// isIndex is set if SQLite uses it as the index of a log. Its writes are then never logged:
+	// the index is shared memory, and describes the log as this node has it.
+	isIndex bool
+	// main is the main file of a log or a journal that SQLite has open, or 0.
+	main cache.Node
 }
 
-func isLikeSQLite(access Access) bool { return access.edits() && !access.Append }
+// IsLikeSQLite reports whether a handle can read and write in place, as SQLite's do.
+func (a Access) IsLikeSQLite() bool { return a.edits() && !a.Append }
 
-// recognize looks at the name of a file that access opens.
-func (f *file) recognize(e *cache.Entry, access Access) {
-	if f.isExamined = isLikeSQLite(access); !f.isExamined || e == nil || !e.View().Exists() {
+// examine looks at the name of a file that access opens.
+func (t *Table) examine(c *cache.Cache, f *file, e *cache.Entry, access Access) {
+	if f.isExamined = access.IsLikeSQLite(); !f.isExamined || e == nil || !e.View().Exists() {
 		return
 	}
-	_, f.isCompanion = sqliteset.MainName(e.View().Links[0])
+	var name tree.Link
+	name, f.isCompanion = sqliteset.MainName(e.View().Links[0])
+	hasData := f.isCompanion && !sqliteset.IsScratch(e)
 	// A new database has no header yet, but SQLite opens it as little else does.
-	f.isDatabase = f.isDatabase || f.isCompanion && !sqliteset.IsScratch(e) || access.NoFollow && f.size == 0
+	f.isDatabase = f.isDatabase || hasData || access.NoFollow && f.size == 0
+	if !f.isCompanion {
+		return
+	}
+	f.isIndex = f.writers == 0 && sqliteset.IsIndex(t.config.Blobs, c, e)
+	if main := c.Find(name); hasData && main != nil {
+		f.main = main.Node
+		t.companions[f.main]++
+	}
+}
+
+// noteRollback is for a file that SQLite opens. If it is a hot journal, its writer is gone, and
+// its end will be no commit.
+func (t *Table) noteRollback(node cache.Node) error {
+	var isLeftBehind bool
+	err := t.meta.View(func(c *cache.Cache) error {
+		e := c.ByNode(node)
+		isLeftBehind = e != nil && e.Copy.Commit != 0 && sqliteset.IsHotJournal(t.config.Blobs, e)
+		return nil
+	})
+	if err != nil || !isLeftBehind {
+		return err
+	}
+	return t.meta.Update(func(c *cache.Cache) error {
+		c.DisownJournal(c.ByNode(node))
+		return nil
+	})
+}
+
+// leaveDatabase is for a file that is being closed.
+func (t *Table) leaveDatabase(f *file) {
+	if f.main == 0 {
+		return
+	}
+	if t.companions[f.main]--; t.companions[f.main] <= 0 {
+		delete(t.companions, f.main)
+	}
+}
+
+// dropIndex discards what SQLite has written to an index that is closed. The next connection
+// would rebuild it anyway.
+func (t *Table) dropIndex(f *file) error {
+	return t.meta.Update(func(c *cache.Cache) error {
+		if e := c.ByNode(f.node); e != nil && e.Copy.Blob == f.blob {
+			c.SetCopy(e, cache.Copy{})
+			t.config.Mount.Invalidate(c, cache.Invalidation{Nodes: []cache.Placed{{Node: f.node}}})
+		}
+		return nil
+	})
+}
+
+// isRecovery reports whether a change leaves the rows of a database as they are. A commit starts
+// by writing the log or the journal, if there is one. So with one of them open, a write to the
+// main file is a checkpoint, a rollback, or part of a commit that is known already.
+func (t *Table) isRecovery(f *file, ch change) bool {
+	switch {
+	case !f.isDatabase || f.editors == 0:
+		return false
+	case f.isCompanion:
+		return !ch.hasData || ch.endsJournal
+	default:
+		return t.companions[f.node] > 0 && !ch.isEmptying
+	}
 }
 
 // recognize must come before each new handle of a file.
 func (t *Table) recognize(f *file, access Access, isFirst bool) {
-	if isLikeSQLite(access) && !f.isExamined {
+	if access.IsLikeSQLite() && !f.isExamined {
 		_ = t.meta.View(func(c *cache.Cache) error { // the store's failure shows at the next call
-			f.recognize(c.ByNode(f.node), access)
+			t.examine(c, f, c.ByNode(f.node), access)
 			return nil
 		})
 	}
-	if isFirst && (isLikeSQLite(access) || !access.Write) && sqliteset.IsWholePages(f.size) {
+	if isFirst && (access.IsLikeSQLite() || !access.Write) && protocol.IsWholePages(f.size) {
 		f.isDatabase = f.isDatabase || sqliteset.HasHeader(f.reader.Load())
 	}
 	if f.isDatabase && access.Write {

@@ -26,6 +26,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 	"github.com/kubecoda/kubecoda/venus/internal/trash"
 )
 
@@ -73,15 +74,17 @@ type Table struct {
 
 	files   map[cache.Node]*file
 	orphans map[cache.Node]orphan
+	// companions counts, by a database's main file, its logs and journals that SQLite has open.
+	companions map[cache.Node]int
 }
 
 // New returns a table with no open file. Recover must follow.
 func New(config Config) *Table {
 	t := &Table{
 		config: config, meta: config.Meta, tracker: blob.NewTracker(config.Blobs),
-		files: map[cache.Node]*file{}, orphans: map[cache.Node]orphan{},
+		files: map[cache.Node]*file{}, orphans: map[cache.Node]orphan{}, companions: map[cache.Node]int{},
 	}
-	t.meta.Usage = t.usage
+	t.meta.Usage, t.meta.Databases = t.usage, sqliteset.Disk{Blobs: config.Blobs}
 	t.meta.BeforeCommit(func(tx *kv.Tx, effects cache.Effects) {
 		for _, number := range effects.Filled {
 			config.Unsynced.Filled(config.Blobs, number)
@@ -140,6 +143,8 @@ type file struct {
 	openedAt, writtenAt time.Time
 	// isEdited is set if an unlogged change may have been other than text written with O_APPEND.
 	isEdited bool
+	// isRecovery is set if no unlogged change has changed a row of a database.
+	isRecovery bool
 	// failure is why the write at failedAt has failed.
 	failure  error
 	failedAt int64
@@ -155,7 +160,7 @@ func (f *file) isWritten() bool { return f != nil && (f.writers > 0 || f.isUnsee
 
 // hasUnloggedWrites reports whether the file differs from what the log says. f may be nil.
 func (f *file) hasUnloggedWrites() bool {
-	return f != nil && (f.state() != logged || f.hasUnseenWrites())
+	return f != nil && !f.isIndex && (f.state() != logged || f.hasUnseenWrites())
 }
 
 func (t *Table) usage(node cache.Node) cache.Usage {
@@ -252,6 +257,7 @@ func (t *Table) Abort() {
 
 func (t *Table) close(f *file) error {
 	delete(t.files, f.node)
+	t.leaveDatabase(f)
 	t.growth.Add(-f.growth.Swap(0))
 	t.lengthening.Add(-f.lengthening.Swap(0))
 	return errors.Join(f.closeWriter(), f.reader.Load().Close())

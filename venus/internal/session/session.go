@@ -325,6 +325,9 @@ func (s *Session) Sync(ctx context.Context, v *volume.Volume) error {
 			}
 			return v.Follower.CatchUp(ctx, vice)
 		})
+		if err == nil {
+			err = v.Fetcher.FetchHeldBack(ctx)
+		}
 		if !errors.Is(err, protocol.ErrUnavailable) || ctx.Err() != nil {
 			if err == nil {
 				s.change(func() { s.current, s.failure = true, nil })

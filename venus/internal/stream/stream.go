@@ -25,7 +25,6 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
-	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 	"github.com/kubecoda/kubecoda/venus/internal/usage"
 	"github.com/kubecoda/kubecoda/venus/internal/window"
 )
@@ -156,7 +155,7 @@ func (t *Table) Open(ctx context.Context, node cache.Node, noFollow bool) (pages
 	})
 	size := o.Content.Size
 	// It takes a blob to give a lock's holder the latest version, or to keep a database's files a set.
-	needsBlob := t.meta.Totals().Volume.Settings.Locks == protocol.ClusterLocks || noFollow && sqliteset.IsWholePages(size)
+	needsBlob := t.meta.Totals().Volume.Settings.Locks == protocol.ClusterLocks || noFollow && protocol.IsWholePages(size)
 	isWorthIt := size > streamAbove && len(t.streams) < maxStreams && !needsBlob
 	isTooLarge := size > room.Limit || size > max(room.Room, 0) && !isDraining
 	isNew := err == nil && s == nil && isConnected && (isWorthIt || isTooLarge)

@@ -107,9 +107,12 @@ func (o *Outbox) retire(c *cache.Cache, batch changelog.Frozen, refusals []proto
 		}
 	}
 	c.Log.Thaw(done)
-	for _, r := range batch.Batch.Records {
+	for i, r := range batch.Batch.Records {
 		if !isRefused[r.ID] && r.Op == tree.OpStore {
 			c.Stored(r.Object, r.Content)
+		}
+		if !isRefused[r.ID] && (r.Op == tree.OpStore || r.Op == tree.OpRemove) {
+			c.NoteSent(r.Object, batch.Seqs[i])
 		}
 	}
 	for _, r := range batch.Batch.Records {

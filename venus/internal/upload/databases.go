@@ -29,6 +29,12 @@ func (o *Outbox) databases(c *cache.Cache, records []tree.Record, files map[tree
 			}
 		}
 	}
+	removedSince := map[tree.Link]*cache.Entry{}
+	for id, file := range files {
+		if file.seq == 0 && c.Log.Ledger(id).Removal != 0 {
+			removedSince[c.Entry(id).LastName] = c.Entry(id)
+		}
+	}
 	for _, main := range mains {
 		db, plain := protocol.Database{Name: main}, true
 		// Of a removed file there is no header to read. Taking the files for a
@@ -36,20 +42,30 @@ func (o *Outbox) databases(c *cache.Cache, records []tree.Record, files map[tree
 		removed := len(byName[main]) > 0
 		for i, name := range protocol.DatabaseNames(main) {
 			var ok bool
-			db.Files[i], ok = o.databaseFile(c, name, byName[name])
+			db.Files[i], ok = o.databaseFile(c, name, byName[name], removedSince[name])
 			plain = plain && ok
 			removed = removed && !slices.ContainsFunc(byName[name], func(r tree.Record) bool { return r.Op != tree.OpRemove })
 		}
 		if plain && (removed || sqliteset.IsMain(o.config.Blobs, c.Find(main))) {
+			db.OnlyRead = isOnlyRead(db, c.Find(main))
 			all = append(all, db)
 		}
 	}
 	return all
 }
 
-// databaseFile describes one name of a database, given the batch's records at
-// that name. It is not plain if a file is on its way to or from the name.
-func (o *Outbox) databaseFile(c *cache.Cache, name tree.Link, records []tree.Record) (file protocol.DatabaseFile, plain bool) {
+// isOnlyRead reports whether no commit to a database is unsent.
+func isOnlyRead(db protocol.Database, main *cache.Entry) bool {
+	log := db.Files[1]
+	isLogWritten := !log.Local.IsZero() && log.Local != log.Seen.Content
+	return main != nil && main.Copy.Commit == 0 && protocol.IsWholePages(main.Copy.Size) && !isLogWritten
+}
+
+// databaseFile describes one name of a database as programs here have seen it, whatever
+// other nodes have put there. records are the batch's at that name, and removed, which may be
+// nil, is the unchanged file that had the name at the cut and is gone since. It is not plain if a file is on its way to or
+// from the name.
+func (o *Outbox) databaseFile(c *cache.Cache, name tree.Link, records []tree.Record, removed *cache.Entry) (file protocol.DatabaseFile, plain bool) {
 	shown, atVice := c.Find(name), c.FindBase(name)
 	if atVice != nil {
 		ledger := c.Log.Ledger(atVice.ID())
@@ -57,38 +73,54 @@ func (o *Outbox) databaseFile(c *cache.Cache, name tree.Link, records []tree.Rec
 			ledger.Removal != 0 && atVice.LastName != name {
 			return file, false
 		}
-		switch {
-		case ledger.Store != 0 || ledger.Removal != 0:
-			file.Object, file.Seen = atVice.ID(), ledger.Seen
-		case atVice.Copy.Exists():
-			file.Object, file.Seen.Content = atVice.ID(), atVice.Copy.Content
-		case atVice.Base.Author == cmp.Or(c.Totals.Volume.Caller, o.config.Node):
-			file.Object, file.Seen.Content = atVice.ID(), atVice.Base.Content
-		default: // another node's, which was never opened here
-		}
-		file.Local = file.Seen.Content
 	}
 	if shown != nil && shown != atVice && (shown.View().Kind != tree.File || isOnTheMove(c, shown.ID())) {
 		return file, false
 	}
-	created := map[tree.ID]bool{}
+	// The node may have removed the file since the cut, and so be shown another.
+	for _, e := range [...]*cache.Entry{removed, atVice} {
+		if e != nil && e.LastName == name && c.Log.Ledger(e.ID()).Removal != 0 {
+			shown = e
+			break
+		}
+	}
+	file = o.asSent(c, shown)
+	hasSeen := false
 	for _, r := range records {
 		switch {
 		case r.Kind != tree.File || r.Op == tree.OpLink || r.Op == tree.OpRename || r.Op == tree.OpRemove && !r.Last, isOnTheMove(c, r.Object):
 			return file, false
-		case r.Op == tree.OpCreate:
-			created[r.Object] = true
-			file.Object, file.Local = r.Object, content.Ref{}
-		case r.Op == tree.OpStore:
-			file.Object, file.Local = r.Object, r.Content
+		case r.Op == tree.OpSet:
+			continue
 		case r.Op == tree.OpRemove:
 			file.Object, file.Local = tree.ID{}, content.Ref{}
+		default:
+			file.Object, file.Local = r.Object, r.Content
 		}
-		if !created[r.Object] && r.Op != tree.OpSet {
-			file.Seen = r.Seen
+		if !hasSeen { // a creation has seen nothing
+			file.Seen, hasSeen = r.Seen, true
 		}
 	}
 	return file, true
+}
+
+// asSent describes a file, which may be nil, as it was before the records that are in the log.
+func (o *Outbox) asSent(c *cache.Cache, e *cache.Entry) (file protocol.DatabaseFile) {
+	if e == nil {
+		return file
+	}
+	switch ledger := c.Log.Ledger(e.ID()); {
+	case ledger.Create != 0:
+	case ledger.Store != 0 || ledger.Removal != 0:
+		file.Object, file.Seen = e.ID(), ledger.Seen
+	case e.Copy.Exists():
+		file.Object, file.Seen.Content = e.ID(), e.Copy.Content
+	case e.Base.Content.IsZero() || sqliteset.IsScratch(e) || e.Base.Author == cmp.Or(c.Totals.Volume.Caller, o.config.Node):
+		file.Object, file.Seen.Content = e.ID(), e.Base.Content
+	default: // another node's, which was never opened here
+	}
+	file.Local = file.Seen.Content
+	return file
 }
 
 // isOnTheMove reports whether the log gives or takes a name of a file, other than by

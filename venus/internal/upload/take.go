@@ -40,10 +40,17 @@ func (k *cutter) consider(c *cache.Cache, entry changelog.Entry) error {
 		entry, _ = c.Log.Get(entry.Seq)
 	}
 	k.taken.entries = append(k.taken.entries, entry)
-	if r.Op != tree.OpStore {
-		return nil
+	if r.Op == tree.OpStore {
+		return k.takeVersion(c, entry)
 	}
-	return k.takeVersion(c, entry)
+	// To remove a journal is to commit.
+	if r.Op == tree.OpRemove && sqliteset.IsJournalName(r.From.Name) {
+		name, _ := sqliteset.MainName(r.From)
+		if main := c.Find(name); sqliteset.IsMain(k.config.Blobs, main) {
+			return k.takeDatabase(c, sqliteset.Of(k.config.Blobs, c, main))
+		}
+	}
+	return nil
 }
 
 // takeVersion pins what a store that has been claimed is to send.
@@ -62,15 +69,15 @@ func (k *cutter) takeVersion(c *cache.Cache, entry changelog.Entry) error {
 	if !k.outlook.isOrdered() && k.limits.isBulk(k.pinned[r.Object]) {
 		k.reach = max(k.reach, c.Log.LastOf(r.Object))
 	}
-	return k.takeDatabase(c, file)
+	return k.takeDatabase(c, sqliteset.Of(k.config.Blobs, c, file)[1:])
 }
 
-// takeDatabase sees to it that the other files of a file's database go with it.
-func (k *cutter) takeDatabase(c *cache.Cache, file *cache.Entry) error {
-	for _, other := range sqliteset.Of(k.config.Blobs, c, file)[1:] {
+// takeDatabase sees to it that the other files of a database go with one that has been taken.
+func (k *cutter) takeDatabase(c *cache.Cache, others []*cache.Entry) error {
+	for _, other := range others {
 		k.reach = max(k.reach, c.Log.Ledger(other.ID()).Store)
 		_, isHeld := k.holds[other.ID()]
-		isUnchanged := other.Copy.Exists() && !other.Copy.Unsent && !other.Copy.Content.IsZero()
+		isUnchanged := other.Copy.Exists() && !other.Copy.Unsent && !other.Copy.Content.IsZero() && !sqliteset.IsScratch(other)
 		if isUnchanged && !isHeld && k.pinned[other.ID()] == nil {
 			if err := k.pin(other, 0); err != nil {
 				return err

@@ -12,6 +12,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 // Attr is what stat says of a Node.
@@ -37,32 +38,34 @@ func (v *Volume) dotEntry(dir *cache.Entry) Attr {
 }
 
 // isStuckWithCopy reports whether an open would get e's copy, however old.
-func (v *Volume) isStuckWithCopy(e *cache.Entry) bool {
-	return v.files.IsOpen(e.Node) || !v.config.Uplink.IsConnected() || v.isFenced()
+func (v *Volume) isStuckWithCopy(c *cache.Cache, e *cache.Entry) bool {
+	return v.files.IsOpen(e.Node) || !v.config.Uplink.IsConnected() || v.Fetcher.IsStuck(c, e)
 }
 
 func (v *Volume) isFenced() bool { return v.config.IsFenced != nil && v.config.IsFenced() }
 
 // seen returns the version of a file that programs here take it to be.
-func (v *Volume) seen(e *cache.Entry) content.Ref {
-	if e.Copy.Exists() && (e.Copy.Unsent || e.Copy.ReadStale || v.isStuckWithCopy(e)) {
+func (v *Volume) seen(c *cache.Cache, e *cache.Entry) content.Ref {
+	if e.Copy.Exists() && (e.Copy.Unsent || e.Copy.ReadStale || v.isStuckWithCopy(c, e)) {
 		return e.Copy.Content
 	}
 	return e.View().Content
 }
 
-func (v *Volume) attrOf(e *cache.Entry) (Attr, error) {
+func (v *Volume) attrOf(c *cache.Cache, e *cache.Entry) (Attr, error) {
 	o := e.View()
 	size := o.Content.Size
 	switch {
 	case e.Copy.Unsent:
 		size = e.Copy.Size
-	case e.IsStale() && v.isStuckWithCopy(e):
+	case e.IsStale() && v.isStuckWithCopy(c, e):
 		size, o.Mtime = e.Copy.Size, e.Copy.Mtime
 	}
 	attr, err := v.describe(e.Node, o, size, e.Copy)
 	// The kernel hears only after close has returned that a draft has been undone.
 	attr.Volatile = e.IsStale() || v.files.HasFailed(e.Node) || v.validatesOnOpen()
+	// SQLite goes by a journal's length, and would not wait for an invalidation.
+	attr.Volatile = attr.Volatile || len(o.Links) > 0 && sqliteset.IsJournalName(o.Links[0].Name)
 	return attr, err
 }
 
@@ -98,7 +101,7 @@ func (v *Volume) describe(node Node, o tree.Object, size int64, held cache.Copy)
 
 func (v *Volume) attrByNode(c *cache.Cache, node Node) (Attr, error) {
 	if e := c.ByNode(node); e != nil {
-		return v.attrOf(e)
+		return v.attrOf(c, e)
 	}
 	o, found := v.files.Orphan(node)
 	switch {

@@ -10,6 +10,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
 // ErrNoEntry says that a directory, all of whose entries are known, lacks a name.
@@ -67,13 +68,13 @@ func (v *Volume) Lookup(ctx context.Context, dir Node, name string) (Attr, error
 		if err != nil {
 			return err
 		} else if e == nil {
-			attr.Volatile = v.validatesOnOpen()
+			attr.Volatile = v.validatesOnOpen() || sqliteset.IsJournalName(name)
 			return ErrNoEntry
 		}
 		if v.files.IsOpen(e.Node) && !v.files.IsWritten(e.Node) && e.IsStale() {
 			outdated = e.ID()
 		}
-		attr, err = v.attrOf(e)
+		attr, err = v.attrOf(c, e)
 		return err
 	}
 	v.Follower.Validate(ctx)
@@ -109,7 +110,7 @@ func (v *Volume) ReadDir(ctx context.Context, dir Node, offset uint64, add func(
 			return nil
 		}
 		for child := range c.Children(e.ID(), offset) {
-			if attr, err := v.attrOf(child.Entry); err != nil || !add(child.Name, child.Offset, attr) {
+			if attr, err := v.attrOf(c, child.Entry); err != nil || !add(child.Name, child.Offset, attr) {
 				return err
 			}
 		}
@@ -132,7 +133,7 @@ func (v *Volume) name(
 			e, err := update(c)
 			if err == nil {
 				sign(c, e.Node, tree.ID{})
-				attr, err = v.attrOf(e)
+				attr, err = v.attrOf(c, e)
 			}
 			return err
 		})

@@ -10,6 +10,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 	"github.com/kubecoda/kubecoda/venus/internal/openfile"
+	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 	"github.com/kubecoda/kubecoda/venus/internal/stream"
 )
 
@@ -131,7 +132,9 @@ func (v *Volume) openCached(node Node, access Access, takeStale bool) (opened Op
 func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cache.Copy, err error) {
 	isOpen := v.files.IsOpen(node)
 	if o, isOrphan := v.files.Orphan(node); isOrphan {
-		if !o.Copy.Exists() && !v.files.IsRewritten(node) || access.Write && o.Object.Exists() {
+		// SQLite would commit to a log that another node has removed since the lookup.
+		isMeantByName := o.Object.Exists() || access.NoFollow
+		if !o.Copy.Exists() && !v.files.IsRewritten(node) || access.Write && isMeantByName {
 			return held, syscall.ESTALE // the kernel looks the name up again
 		}
 		return o.Copy, nil
@@ -139,7 +142,11 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 	if isOpen && (takeStale && !access.Write || v.files.IsWritten(node)) {
 		return held, nil
 	}
-	var e *cache.Entry
+	var (
+		e       *cache.Entry
+		seen    content.Ref
+		isIndex bool
+	)
 	err = v.meta.View(func(c *cache.Cache) error {
 		switch e = c.ByNode(node); {
 		case e == nil:
@@ -149,15 +156,17 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 		case (!isOpen || access.Write) && v.Fetcher.IsForeign(c, e):
 			return syscall.EBUSY
 		}
+		seen = v.seen(c, e)
+		isIndex = !isOpen && access.IsLikeSQLite() && sqliteset.IsIndex(v.config.Blobs, c, e)
 		return nil
 	})
 	switch {
-	case err != nil:
+	case err != nil || isIndex:
 		return held, err
 	case isOpen && e.IsStale() && !takeStale && !access.Truncate:
 		return held, wantedError{file: e.ID(), hasStale: true}
 	case isOpen:
-	case access.Truncate && (!e.Copy.Exists() || v.seen(e) != e.Copy.Content):
+	case access.Truncate && (!e.Copy.Exists() || seen != e.Copy.Content):
 		return cache.Copy{Content: e.View().Content}, nil
 	case access.Truncate, e.Copy.Exists() && (!e.IsStale() || takeStale):
 	case e.View().Content.IsZero():
@@ -204,7 +213,7 @@ func (v *Volume) Create(ctx context.Context, dir Node, name string, traits tree.
 			}
 			sign(c, e.Node, tree.ID{})
 			v.Uses.NoteOpen(e.Node)
-			attr, err = v.attrOf(e)
+			attr, err = v.attrOf(c, e)
 			return err
 		})
 	})

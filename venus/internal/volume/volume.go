@@ -7,7 +7,6 @@
 package volume
 
 import (
-	"cmp"
 	"errors"
 	"log/slog"
 	"os"
@@ -167,7 +166,7 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	v.Fetcher = fetch.New(fetch.Config{
 		ID: config.ID, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Trash: v.trash,
 		Remote: v.remote, Follower: v.Follower, Uses: v.Uses, Space: config.Space, Files: v.files, Logger: config.Logger,
-		Author: v.author, IsFenced: v.isFenced, FollowsScans: config.FollowsScans,
+		IsFenced: v.isFenced, FollowsScans: config.FollowsScans,
 	})
 	v.streams = stream.New(stream.Config{
 		ID: config.ID, DB: config.DB, Meta: meta, Mount: v.Mount, Remote: v.remote, Follower: v.Follower, Fetcher: v.Fetcher,
@@ -232,9 +231,6 @@ func (v *Volume) Detach() error {
 	return errors.Join(v.Mount.End(), v.files.Detach())
 }
 
-// author is the name that Vice puts on this node's changes. The caller holds the lock.
-func (v *Volume) author() string { return cmp.Or(v.meta.Totals().Volume.Caller, v.config.Node) }
-
 // perform is record for an update that its program can still be refused.
 func (v *Volume) perform(c *cache.Cache, r tree.Record) error {
 	if c.Log.Extent().IsStepFull() {
@@ -257,7 +253,7 @@ func (v *Volume) record(c *cache.Cache, r tree.Record) error {
 	}
 	r.ID = v.config.Mint.Next()
 	if victim, _ := r.Victim(); c.Entry(victim) != nil {
-		r.Seen.Content = v.seen(c.Entry(victim))
+		r.Seen.Content = v.seen(c, c.Entry(victim))
 	}
 	return c.Perform(r)
 }
