@@ -101,7 +101,7 @@ func (g *Gate) EnterToLock(ctx context.Context, node volume.Node, rights delegat
 // database: that file, and those that are open for writing, since programs open first and lock
 // later. isFirst says that no program has a lock on it yet.
 func (g *Gate) DueForLock(node volume.Node, isFirst bool) (due []volume.Node) {
-	if s := g.stateOf(node); s.IsOpen && s.IsOutdated && (isFirst || !s.IsBehindOutage) {
+	if s := g.stateOf(node); s.IsOutdated && (isFirst || !s.IsBehindOutage) {
 		due = append(due, node)
 	}
 	stamp := g.volume.Follower.Stamp()

@@ -154,8 +154,8 @@ func (t *Table) Open(ctx context.Context, node cache.Node, noFollow bool) (pages
 		return nil
 	})
 	size := o.Content.Size
-	// It takes a blob to give a lock's holder the latest version, or to keep a database's files a set.
-	needsBlob := t.meta.Totals().Volume.Settings.Locks == protocol.ClusterLocks || noFollow && protocol.IsWholePages(size)
+	// It takes a blob to keep a database's files a set.
+	needsBlob := noFollow && protocol.IsWholePages(size)
 	isWorthIt := size > streamAbove && len(t.streams) < maxStreams && !needsBlob
 	isTooLarge := size > room.Limit || size > max(room.Room, 0) && !isDraining
 	isNew := err == nil && s == nil && isConnected && (isWorthIt || isTooLarge)
@@ -399,5 +399,27 @@ func (t *Table) Review(ctx context.Context, node cache.Node) error {
 			decide(c)
 			return nil
 		})
+	})
+}
+
+// Advance has the readers of a stream go on with the file's current version, whatever that has
+// changed. It is for a program that has locked the file, and does nothing to any other Node.
+func (t *Table) Advance(node cache.Node) error {
+	t.meta.RLock()
+	s := t.streams[node]
+	t.meta.RUnlock()
+	if s == nil {
+		return nil
+	}
+	s.reviewing.Lock()
+	defer s.reviewing.Unlock()
+	s.collector.Stop()
+	return t.meta.Write(func(c *cache.Cache) error {
+		if current := c.Object(s.object.ID); t.streams[node] == s && current.Exists() {
+			s.object = current
+			streamRows.Put(c.Tx(), kv.Number(uint64(node)), current)
+			t.config.Mount.Invalidate(c, cache.Invalidation{Pages: []cache.Node{node}})
+		}
+		return nil
 	})
 }

@@ -14,6 +14,11 @@ import (
 // Those that are outdated get the versions of one moment, all or none. The kernel may have the
 // old bytes until the mount has settled.
 func (v *Volume) Renew(ctx context.Context, vice protocol.Service, nodes ...Node) (err error) {
+	for _, node := range nodes {
+		if err := v.streams.Advance(node); err != nil {
+			return err
+		}
+	}
 	renewals, blobs, err := v.beginRenewals(nodes)
 	for i := range renewals {
 		if err != nil {
@@ -49,7 +54,8 @@ func (v *Volume) beginRenewals(nodes []Node) (renewals []openfile.Renewal, blobs
 			if e := c.ByNode(node); e != nil {
 				held = e.Copy
 			}
-			isOutdated = v.StateOf(c, node).IsOutdated
+			s := v.StateOf(c, node)
+			isOutdated = s.IsOutdated && !s.IsStreamed
 			return nil
 		})
 		if err != nil {

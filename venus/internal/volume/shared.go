@@ -35,6 +35,8 @@ type OpenState struct {
 	// Object is the one that Node is, or was last.
 	Object            tree.Object
 	IsOpen, IsWritten bool
+	// IsStreamed is set if it is open as a stream. IsOpen is for blobs.
+	IsStreamed bool
 	// IsDraft and HasUnloggedWrites are as in package openfile.
 	IsDraft, HasUnloggedWrites bool
 	// IsDatabase is set if it is open as a file of a SQLite database.
@@ -56,6 +58,10 @@ func (v *Volume) StateOf(c *cache.Cache, node Node) (s OpenState) {
 	e := c.ByNode(node)
 	if e != nil {
 		s.IsOutdated, s.IsBehindOutage = e.IsStale(), e.Copy.ReadStale
+	}
+	if streamed, isStream := v.streams.Object(node); isStream {
+		current := c.Object(streamed.ID)
+		s.Object, s.IsStreamed, s.IsOutdated = streamed, true, current.Exists() && current.Content != streamed.Content
 	}
 	if s.IsOpen = v.files.IsOpen(node); !s.IsOpen {
 		return s
