@@ -48,9 +48,9 @@ func (f *Fetcher) FetchDatabase(ctx context.Context, node cache.Node) (fetched b
 }
 
 // isHeldOpen reports whether file is the log of a database that is open here, and
-// so must stay at the main file's version. With cluster locks both follow the lock.
+// so must stay at the main file's version. A lock renews both together.
 func (f *Fetcher) isHeldOpen(c *cache.Cache, file *cache.Entry) bool {
-	if !file.View().Exists() || !sqliteset.IsLog(file) || f.meta.Totals().Volume.Settings.Locks == protocol.ClusterLocks {
+	if !file.View().Exists() || !sqliteset.IsLog(file) {
 		return false
 	}
 	name, isCompanion := sqliteset.MainName(file.View().Links[0])

@@ -222,10 +222,7 @@ func (g *Gate) findObject(p *paths, t Target, f *finding) {
 	e, state := p.c.ByNode(t.Node), g.volume.StateOf(p.c, t.Node)
 	id := state.Object.ID
 	path, hasName := p.ofObject(id)
-	isOwnIndex := t.Intent != Lock && e != nil && isIndex(p.c, e)
-	// The resolver keeps each node's lines whole, which taking turns would not.
-	isMerged := (t.Intent == Append || t.Intent == AppendLines) && p.c.ResolverFor(state.Object) == protocol.Append
-	if !hasName || isOwnIndex || isMerged || t.Intent == Date && state.Object.Kind == tree.Dir {
+	if !hasName || isExempt(p.c, t.Intent, e, state) {
 		return
 	}
 	f.need(path, t.Intent.rights())
@@ -242,6 +239,23 @@ func (g *Gate) findObject(p *paths, t Target, f *finding) {
 	}
 	if e != nil && (t.Intent == Replace || t.Intent == Edit || t.Intent == Append || t.Intent == AppendLines) {
 		f.files = append(f.files, touched{OpenState: state, node: t.Node, path: path, intent: t.Intent})
+	}
+}
+
+// isExempt reports whether a call on an object needs no delegation. e is nil if the object has another Node by now.
+func isExempt(c *cache.Cache, intent Intent, e *cache.Entry, state volume.OpenState) bool {
+	switch {
+	case intent == Lock || e == nil:
+		return false
+	case intent == Date && state.Object.Kind == tree.Dir, isIndex(c, e):
+		return true
+	case intent == Make && state.IsDatabase:
+		// Even to read, SQLite gives a log or a journal the owner and the mode of its main file.
+		_, isCompanion := sqliteset.MainName(state.Object.Links[0])
+		return isCompanion
+	default:
+		// The resolver keeps each node's lines whole, which taking turns would not.
+		return (intent == Append || intent == AppendLines) && c.ResolverFor(state.Object) == protocol.Append
 	}
 }
 

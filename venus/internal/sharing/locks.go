@@ -63,7 +63,10 @@ func (g *Gate) database(c *cache.Cache, main tree.Link, node volume.Node) (db Da
 			continue
 		}
 		for _, named := range [...]*cache.Entry{e, c.FindBase(name)} {
-			isChanged = isChanged || named != nil && c.Log.Ledger(named.ID()).Mentions > 0
+			if named != nil {
+				ledger := c.Log.Ledger(named.ID())
+				isChanged = isChanged || ledger.Store != 0 || ledger.Namings > 0
+			}
 		}
 		if e == nil || e.View().Kind != tree.File {
 			continue
