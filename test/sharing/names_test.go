@@ -1,0 +1,73 @@
+package sharing
+
+import (
+	"fmt"
+	"os"
+	"slices"
+	"syscall"
+	"testing"
+
+	"github.com/kubecoda/kubecoda/test/rig"
+)
+
+func TestOneNodeWinsARace(t *testing.T) {
+	t.Parallel()
+	const rounds = 20
+	// Each call leaves its node's name at "d/"+name, or in the name of what it has moved.
+	races := map[string]struct {
+		call func(n *rig.Node, name string) error
+		lost error
+		left func(name, winner string) (path, contents string)
+	}{
+		"mkdir": {
+			func(n *rig.Node, name string) error {
+				if err := os.Mkdir(n.Path("d/"+name), 0o755); err != nil {
+					return err
+				}
+				return write(n.Path("d/"+name+"/owner"), os.O_CREATE, n.Name)
+			},
+			syscall.EEXIST, func(name, winner string) (string, string) { return "d/" + name + "/owner", winner },
+		},
+		"O_EXCL": {
+			func(n *rig.Node, name string) error { return write(n.Path("d/"+name), os.O_CREATE|os.O_EXCL, n.Name) },
+			syscall.EEXIST, func(name, winner string) (string, string) { return "d/" + name, winner },
+		},
+		"link": {
+			func(n *rig.Node, name string) error { return os.Link(n.Path("d/"+n.Name), n.Path("d/"+name)) },
+			syscall.EEXIST, func(name, winner string) (string, string) { return "d/" + name, winner },
+		},
+		"symlink": {
+			func(n *rig.Node, name string) error { return os.Symlink(n.Name, n.Path("d/"+name)) },
+			syscall.EEXIST, func(name, winner string) (string, string) { return "d/" + name, "-> " + winner },
+		},
+		"rename": {
+			func(n *rig.Node, name string) error { return os.Rename(n.Path("jobs/"+name), n.Path("d/"+name+n.Name)) },
+			syscall.ENOENT, func(name, winner string) (string, string) { return "d/" + name + winner, "job" },
+		},
+	}
+	for kind, race := range races {
+		t.Run(kind, func(t *testing.T) {
+			t.Parallel()
+			files := rig.Files{"d/a": "a", "d/b": "b", "jobs/stays": ""}
+			for round := range rounds {
+				files[fmt.Sprint("jobs/", round)] = "job"
+			}
+			nodes := rig.NewSite(t).Nodes(2, files)
+			for round := range rounds {
+				name := fmt.Sprint(round)
+				errs := together(nodes, func(n *rig.Node) error { return race.call(n, name) })
+				winner := slices.Index(errs, nil)
+				if winner < 0 || errs[1-winner] == nil {
+					t.Fatalf("in round %d the calls gave %v, want one winner", round, errs)
+				}
+				wantError(t, "the loser", errs[1-winner], race.lost)
+				path, contents := race.left(name, nodes[winner].Name)
+				if files[path] = contents; kind == "rename" {
+					delete(files, "jobs/"+name)
+				}
+			}
+			converge(t, nodes...)
+			nodes[0].WantTree(files)
+		})
+	}
+}
