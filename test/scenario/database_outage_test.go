@@ -73,14 +73,17 @@ func rowsInAnyCopy(t *testing.T, f rig.Folder) map[string]bool {
 func TestEveryCopyOfADatabaseIsSoundAndEachCommitIsInOne(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "sqlite3")
-	const rowsEach, rowsPerFault = 60, 8
-	for seed, c := range []struct{ mode, connections, script, setting string }{
-		{"wal", "short", connectionPerRow, "writeMode=WriteBack"},
-		{"wal", "long", longConnections, "writeMode=WriteBack"},
-		{"delete", "short", connectionPerRow, "writeMode=WriteThrough"},
-		{"delete", "long", longConnections, "writeMode=WriteBack"},
-		{"truncate", "long", longConnections, "writeMode=WriteThrough"},
-		{"persist", "short", connectionPerRow, "onUpdate=Push"},
+	const faults = 12
+	for seed, c := range []struct {
+		mode, connections, script, setting string
+		rows                               int // for each node
+	}{
+		{"wal", "short", connectionPerRow, "writeMode=WriteBack", 60},
+		{"wal", "long", longConnections, "writeMode=WriteBack", 60},
+		{"delete", "short", connectionPerRow, "writeMode=WriteThrough", 10},
+		{"delete", "long", longConnections, "writeMode=WriteBack", 60},
+		{"truncate", "long", longConnections, "writeMode=WriteThrough", 10},
+		{"persist", "short", connectionPerRow, "onUpdate=Push", 30},
 	} {
 		t.Run(fmt.Sprint(c.mode, ",", c.connections), func(t *testing.T) {
 			t.Parallel()
@@ -90,10 +93,11 @@ func TestEveryCopyOfADatabaseIsSoundAndEachCommitIsInOne(t *testing.T) {
 
 			var jobs []*rig.Job
 			for _, n := range []*rig.Node{a, b} {
-				jobs = append(jobs, n.Background(c.script, c.mode, n.Name, fmt.Sprint(rowsEach)))
+				jobs = append(jobs, n.Background(c.script, c.mode, n.Name, fmt.Sprint(c.rows)))
 			}
 			random := rand.New(rand.NewPCG(uint64(seed), 0))
-			for due := 4 * rowsPerFault; due < 2*rowsEach; due += rowsPerFault {
+			for fault := range faults {
+				due := 2 * c.rows * (fault + 4) / (faults + 4) // the first rows race on sound links
 				rig.Eventually(t, func() error {
 					if done := len(committedBy(jobs)); done < due && !(jobs[0].HasEnded() && jobs[1].HasEnded()) {
 						return fmt.Errorf("only %d rows are committed", done)
