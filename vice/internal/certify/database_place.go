@@ -60,8 +60,9 @@ func (c *certifier) insertDatabaseFile(db *database, i int, name tree.Link, r tr
 
 // fillDatabaseFile gives o the contents of the node's file.
 func (c *certifier) fillDatabaseFile(o tree.Object, file protocol.DatabaseFile, r tree.Record) {
-	if store, stored := c.stores[file.Object]; stored && store.Content == file.Local {
-		_ = c.perform(store.Redirected(file.Object, o.ID)) // it is a file
+	// A node takes its own stores as seen, and has not seen those that went to a kept copy there.
+	if store, stored := c.stores[o.ID]; stored && o.ID == file.Object && store.Content == file.Local {
+		_ = c.perform(*store) // it is a file
 	} else if c.contents.Has(file.Local) {
 		c.rewrite(o, file.Local, r.ID, max(r.Time, o.Mtime))
 	}
