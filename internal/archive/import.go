@@ -11,6 +11,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -43,7 +44,7 @@ func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r 
 	// Every entry has changed the time of its directory.
 	for _, dir := range im.dated {
 		if err == nil {
-			im.add(tree.Record{Op: tree.OpSet, Time: dir.mtime, Object: dir.id, Kind: tree.Dir, Attribute: tree.Mtime, Value: tree.Value{Number: dir.mtime}})
+			im.date(dir, dir.mtime)
 			err = im.sendIfFull(ctx)
 		}
 	}
@@ -215,11 +216,24 @@ func (im *importer) objectOf(h *tar.Header) (tree.Object, error) {
 func (im *importer) create(at tree.Link, o tree.Object) *node {
 	n := &node{id: im.mint.Next(), kind: o.Kind, links: 1, content: o.Content, traits: o.Traits}
 	im.names[at] = n
-	im.add(tree.Record{Op: tree.OpCreate, Time: o.Mtime, Object: n.id, Kind: o.Kind, To: at, Traits: o.Traits})
+	made := notAfterNow(o.Mtime)
+	im.add(tree.Record{Op: tree.OpCreate, Time: made, Object: n.id, Kind: o.Kind, To: at, Traits: o.Traits})
 	if !o.Content.IsZero() {
-		im.add(tree.Record{Op: tree.OpStore, Time: o.Mtime, Object: n.id, Kind: o.Kind, Content: o.Content})
+		im.add(tree.Record{Op: tree.OpStore, Time: made, Object: n.id, Kind: o.Kind, Content: o.Content})
+	}
+	if made != o.Mtime {
+		im.date(n, o.Mtime)
 	}
 	return n
+}
+
+// notAfterNow returns the time for a record about an entry that has mtime. A later one would
+// become the entry's change time, and hold all its times in the future.
+func notAfterNow(mtime int64) int64 { return min(mtime, time.Now().UnixNano()) }
+
+// date sets a modification time.
+func (im *importer) date(n *node, mtime int64) {
+	im.add(tree.Record{Op: tree.OpSet, Time: time.Now().UnixNano(), Object: n.id, Kind: n.kind, Attribute: tree.Mtime, Value: tree.Value{Number: mtime}})
 }
 
 // update gives an object the attributes of o.
@@ -234,7 +248,7 @@ func (im *importer) update(n *node, o tree.Object) error {
 	}
 	for _, a := range attributes {
 		if was.Get(a) != o.Get(a) {
-			im.add(tree.Record{Op: tree.OpSet, Time: o.Mtime, Object: n.id, Kind: n.kind, Attribute: a, Was: was.Get(a), Value: o.Get(a)})
+			im.add(tree.Record{Op: tree.OpSet, Time: notAfterNow(o.Mtime), Object: n.id, Kind: n.kind, Attribute: a, Was: was.Get(a), Value: o.Get(a)})
 			was = was.With(a, o.Get(a))
 		}
 	}

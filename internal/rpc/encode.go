@@ -79,7 +79,15 @@ func encodeRecord(r tree.Record) *vicepb.Record {
 		From: encodeLink(r.From), To: encodeLink(r.To), Replaced: encodeID(r.Replaced), Last: r.Last,
 		Traits: encodeTraits(r.Traits), Attribute: []byte(r.Attribute), Was: encodeValue(r.Was), Value: encodeValue(r.Value),
 		Content: encodeRef(r.Content), Seen: encodeSeen(r.Seen), Appends: r.Appends,
+		Prior: encodePrior(r.Prior), ReplacedPrior: encodePrior(r.ReplacedPrior),
 	}
+}
+
+func encodePrior(p *tree.Prior) *vicepb.Prior {
+	if p == nil {
+		return nil
+	}
+	return &vicepb.Prior{Stamp: p.Stamp, Mode: p.Access.Mode, Uid: p.Access.UID, Gid: p.Access.GID, Name: encodeLink(p.Name), Seen: encodeSeen(p.Seen)}
 }
 
 func encodeSettings(s protocol.Settings) *vicepb.Settings {

@@ -29,7 +29,6 @@ func Apply(s Store, r Record) error {
 	if !o.Exists() {
 		return syscall.ENOENT
 	}
-	o.Ctime = r.Time
 	switch r.Op {
 	case OpStore:
 		return store(s, o, r)
@@ -74,13 +73,18 @@ func store(s Store, o Object, r Record) error {
 	} else {
 		o.Appended = 0
 	}
-	o.Content, o.Version, o.Mtime = r.Content, r.ID, r.Time
-	s.Put(o)
+	o.Content, o.Version = r.Content, r.ID
+	s.Put(o.modified(r.Time))
 	return nil
 }
 
 func set(s Store, o Object, r Record) error {
-	o = o.With(r.Attribute, r.Value)
+	if r.IsTouch() && r.Time < o.Ctime {
+		r.Value.Number = o.MtimeAt(r.Time)
+	}
+	if o = o.Changed(r.Time); r.Attribute != Ctime || r.Value.Number > o.Ctime {
+		o = o.With(r.Attribute, r.Value)
+	}
 	if err := checkXattrs(o.Xattrs); err != nil {
 		return err
 	}
@@ -95,7 +99,7 @@ func link(s Store, o Object, r Record) error {
 	case len(o.Links) >= MaxLinks:
 		return syscall.EMLINK
 	}
-	return Insert(s, o, r.To, r.Time)
+	return Insert(s, o.Changed(r.Time), r.To, r.Time)
 }
 
 func remove(s Store, o Object, r Record) error {
@@ -111,8 +115,7 @@ func remove(s Store, o Object, r Record) error {
 
 func unlink(s Store, o Object, at Link, now int64) {
 	o.Links = without(o.Links, at)
-	o.Ctime = now
-	s.Put(o)
+	s.Put(o.Changed(now))
 	entriesChanged(s, at.Dir, o, -1, now)
 }
 
@@ -146,7 +149,7 @@ func rename(s Store, o Object, r Record) error {
 		o.Links = without(o.Links, r.To)
 	}
 	o.Links[slices.Index(o.Links, r.From)] = r.To
-	s.Put(o)
+	s.Put(o.Changed(r.Time))
 	entriesChanged(s, r.From.Dir, o, -1, r.Time)
 	entriesChanged(s, r.To.Dir, o, +1, r.Time)
 	return nil
@@ -181,7 +184,7 @@ func entriesChanged(s Store, dirID ID, child Object, delta int, now int64) {
 	if !dir.Exists() {
 		return
 	}
-	dir.Mtime, dir.Ctime = now, now
+	dir = dir.modified(now)
 	if child.Kind == Dir {
 		dir.Subdirs = uint32(max(0, int(dir.Subdirs)+delta))
 	}

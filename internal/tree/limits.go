@@ -137,5 +137,5 @@ func (r Record) Validate() error {
 			return err
 		}
 	}
-	return errors.Join(r.Traits.validateFor(r.Kind), r.Content.Validate(), r.Seen.Content.Validate())
+	return errors.Join(r.Traits.validateFor(r.Kind), r.Content.Validate(), r.Seen.Content.Validate(), r.Prior.validate(), r.ReplacedPrior.validate())
 }

@@ -60,7 +60,7 @@ type Object struct {
 	ID    ID     `cbor:"6,keyasint"`
 	Kind  Kind   `cbor:"7,keyasint,omitzero"`
 	Links []Link `cbor:"8,keyasint,omitempty"`
-	// Times are Unix nanoseconds by the writer's clock. No decision rests on them.
+	// Times are Unix nanoseconds by the writer's clock. They decide nothing but later times.
 	Atime  int64             `cbor:"9,keyasint,omitzero"`
 	Mtime  int64             `cbor:"10,keyasint,omitzero"`
 	Ctime  int64             `cbor:"11,keyasint,omitzero"`
@@ -77,6 +77,10 @@ type Object struct {
 	Author string `cbor:"16,keyasint,omitzero"`
 	// Stamp is the volume's version stamp at the object's last commit.
 	Stamp uint64 `cbor:"17,keyasint,omitzero"`
+
+	// Only Vice knows these two. LastSet is the last change to an attribute.
+	LastSet    Change      `cbor:"40,keyasint,omitzero"`
+	Succession *Succession `cbor:"41,keyasint,omitempty"`
 }
 
 // NewRoot returns the top directory of a new volume. Anyone may write in it,

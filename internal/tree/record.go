@@ -61,6 +61,11 @@ type Record struct {
 	// Appends says that a store's Content is that of Seen and then only text, with no NUL,
 	// that programs have written with O_APPEND.
 	Appends bool `cbor:"30,keyasint,omitzero"`
+
+	// Prior describes Object, and ReplacedPrior describes Replaced. Each is nil unless that
+	// is a file which other nodes may know, and always in the records of protocol revision 1.
+	Prior         *Prior `cbor:"20,keyasint,omitempty"`
+	ReplacedPrior *Prior `cbor:"21,keyasint,omitempty"`
 }
 
 // Victim returns the object that loses a name to r, and that name. The ID is
@@ -75,7 +80,7 @@ func (r Record) Victim() (ID, Link) {
 // Displacement returns what is left of a rename whose own object is no longer of
 // interest: the removal of the object that it replaces.
 func (r Record) Displacement() Record {
-	return Record{ID: r.ID, Op: OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last, Seen: r.Seen}
+	return Record{ID: r.ID, Op: OpRemove, Time: r.Time, Object: r.Replaced, Kind: r.Kind, From: r.To, Last: r.Last, Seen: r.Seen, Prior: r.ReplacedPrior}
 }
 
 // Names returns the names that r gives or takes.
@@ -107,7 +112,7 @@ func (r Record) Redirected(from, to ID) Record {
 		}
 	}
 	if r.Replaced == r.Object {
-		r.Replaced, r.Last = ID{}, false
+		r.Replaced, r.Last, r.ReplacedPrior = ID{}, false, nil
 	}
 	return r
 }

@@ -71,6 +71,8 @@ type Entry struct {
 	Upcoming Marks `cbor:"21,keyasint,omitzero"`
 	// ShadowOf is, for an entry that is no object of Vice's, the file whose next version it holds.
 	ShadowOf tree.ID `cbor:"22,keyasint,omitzero"`
+	// Shown are times that programs may have seen, where those of Base are earlier.
+	Shown Times `cbor:"40,keyasint,omitzero"`
 }
 
 // Copy is a file's contents on the local disk.
@@ -105,7 +107,7 @@ func (e *Entry) View() tree.Object {
 	if e.Local != nil {
 		return *e.Local
 	}
-	return e.Base
+	return e.Shown.over(e.Base)
 }
 
 // Size returns the length of a file as it was last logged or learnt, and 0 if it has been removed.

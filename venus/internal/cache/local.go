@@ -24,6 +24,11 @@ func (c *Cache) Perform(r tree.Record) error {
 	if victim, _ := r.Victim(); !victim.IsZero() {
 		r.Last = len(c.Object(victim).Links) == 1
 	}
+	r.Prior, r.ReplacedPrior = c.priorOf(r), c.prior(r.Replaced)
+	if r.Op == tree.OpStore {
+		// The stores that this one cancels may have moved the time on.
+		r.Time = c.Object(r.Object).MtimeAt(r.Time)
+	}
 	if err := tree.Apply(c, r); err != nil {
 		return err
 	}
@@ -31,21 +36,44 @@ func (c *Cache) Perform(r tree.Record) error {
 		c.Entry(r.Object).Listed = true
 	}
 	c.Log.Append(r)
-	if !r.Last {
-		return nil
-	}
 	// The kernel expects the freed name to be absent, but a base may have it.
-	if _, freed := r.Victim(); r.Op == tree.OpRemove && c.Find(freed) != nil {
-		c.effects.Names = append(c.effects.Names, c.kernelName(freed))
-	}
-	// If the record was cancelled Vice will never change the directory's times,
-	// yet programs must not see them go back.
-	for _, name := range r.Names() {
-		if dir := c.Entry(name.Dir); dir != nil && dir.Local != nil && c.Log.Ledger(name.Dir).Mentions == 0 {
-			dir.Base.Mtime, dir.Base.Ctime = dir.Local.Mtime, dir.Local.Ctime
-		}
+	if r.Last && r.Op == tree.OpRemove && c.Find(r.From) != nil {
+		c.effects.Names = append(c.effects.Names, c.kernelName(r.From))
 	}
 	return nil
+}
+
+// priorOf returns what the node knows of the object of r, as far as Vice needs that.
+func (c *Cache) priorOf(r tree.Record) *tree.Prior {
+	prior := c.prior(r.Object)
+	if prior == nil {
+		return nil
+	}
+	e := c.Entry(r.Object)
+	o := e.View()
+	if r.From == (tree.Link{}) && o.Exists() {
+		prior.Name = o.Links[0]
+	}
+	if r.Op == tree.OpSet || r.Op == tree.OpRename {
+		prior.Seen.Content = o.Content
+		if e.Copy.Unsent || e.Copy.ReadStale {
+			prior.Seen.Content = e.Copy.Content
+		}
+	}
+	return prior
+}
+
+// prior returns what the node has from Vice about a file, or nil if no other node can have changed it.
+func (c *Cache) prior(id tree.ID) *tree.Prior {
+	e := c.Entry(id)
+	switch {
+	case e == nil || e.View().Kind != tree.File || c.Log.IsPrivate(id):
+		return nil
+	case e.Base.Exists():
+		return &tree.Prior{Stamp: e.Base.Stamp, Access: e.Base.Access()}
+	default:
+		return &tree.Prior{Stamp: e.View().Stamp, Access: e.View().Access()}
+	}
 }
 
 // rebase brings a local state up to date with its base, but for what the log changes.
@@ -54,7 +82,7 @@ func (c *Cache) rebase(e *Entry) {
 		return
 	}
 	ledger, local, o := c.Log.Ledger(e.ID()), *e.Local, e.Base
-	o.Ctime = local.Ctime
+	o.Ctime = max(o.Ctime, local.Ctime)
 	if ledger.Namings > 0 || e.Pinned {
 		o.Links = local.Links
 	}
@@ -62,7 +90,10 @@ func (c *Cache) rebase(e *Entry) {
 		o.Content, o.Mtime = local.Content, local.Mtime
 	}
 	if ledger.AsParent > 0 {
-		o.Subdirs, o.Mtime = local.Subdirs, local.Mtime
+		o.Subdirs = local.Subdirs
+	}
+	if o.Kind == tree.Dir {
+		o.Mtime = max(o.Mtime, local.Mtime)
 	}
 	for attribute := range ledger.Sets {
 		o = o.With(attribute, local.Get(attribute))
@@ -99,6 +130,7 @@ func (c *Cache) release(e *Entry) {
 		c.retire(e, local)
 	}
 	c.setLocal(e, nil)
+	e.keepTimes(local)
 	switch e.LastName = (tree.Link{}); {
 	case e.Base.Exists() && e.Node == 0:
 		c.setNode(e, Node(c.NextNumber())) // its removal was refused

@@ -73,7 +73,7 @@ func (c *Cache) learn(objects []tree.Object) {
 			c.setLocal(e, &old) // until release has looked at what lies in it
 			c.Reconsider(o.ID)
 		}
-		c.setBase(e, o)
+		c.replaceBase(e, o)
 		c.rebase(e)
 		changes[i] = change{e, old}
 	}
@@ -170,6 +170,7 @@ func (c *Cache) Redirect(fromID, toID tree.ID) {
 		c.moveChildren(fromID, toID)
 	}
 	c.setLocal(from, nil)
+	from.keepTimes(local)
 	if from.Pinned {
 		from.Pinned = false
 		pins.Delete(c.tx, fromID[:])

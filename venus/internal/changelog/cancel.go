@@ -33,9 +33,16 @@ func (l *Log) Append(r tree.Record) {
 		entry.Record.Seen = l.change(victim).Seen
 	}
 
+	if r.Prior != nil && (r.Op == tree.OpSet || r.Op == tree.OpRename) {
+		entry.Record.Prior = l.withOwnStores(r.Object, *r.Prior)
+	}
+
 	switch ledger := l.change(r.Object); {
 	case r.Op == tree.OpStore:
-		l.overwrite(ledger.Store, &entry)
+		// The store holds the earlier writes too, which knew less of what other nodes have done.
+		if old, cancelled := l.overwrite(ledger.Store, &entry); cancelled && old.Prior != nil && ledger.Namings == 0 {
+			entry.Record.Prior = old.Prior
+		}
 		l.overwrite(ledger.Sets[tree.Mtime], &entry)
 		l.overwrite(ledger.Sets[tree.Ctime], &entry)
 		ledger.Seen = ledger.Seen.WithStore(r.ID)
@@ -53,6 +60,22 @@ func (l *Log) Append(r tree.Record) {
 	if r.Last {
 		l.cancelIdentity(victim)
 	}
+}
+
+// withOwnStores adds to what the node had seen of a file the versions that it has made itself.
+func (l *Log) withOwnStores(file tree.ID, prior tree.Prior) *tree.Prior {
+	ledger := l.Ledger(file)
+	prior.Seen.Stores = ledger.Seen.Stores
+	if ledger.Store != 0 {
+		prior.Seen.Content = ledger.Seen.Content
+	}
+	return &prior
+}
+
+// IsPrivate reports whether the log creates an object that Vice cannot have heard of yet.
+func (l *Log) IsPrivate(id tree.ID) bool {
+	create := l.Ledger(id).Create
+	return create != 0 && !l.claims[create]
 }
 
 // overwrite cancels the entry at seq, if there is one and it may be, in favour
@@ -164,10 +187,10 @@ func (l *Log) cancelIdentity(id tree.ID) {
 // again in that way is never missing, and takes three records.
 func (l *Log) spare(rename Entry, removal *Entry) {
 	r := rename.Record
-	r.Replaced, r.Last, r.Seen = tree.ID{}, false, tree.Seen{}
+	r.Replaced, r.Last, r.Seen, r.ReplacedPrior = tree.ID{}, false, tree.Seen{}, nil
 	if removal != nil && removal.Record.Last && removal.Record.From == r.To {
 		l.cancel(*removal, &rename)
-		r.Replaced, r.Last = removal.Record.Object, true
+		r.Replaced, r.Last, r.ReplacedPrior = removal.Record.Object, true, removal.Record.Prior
 	}
 	l.rewrite(rename, r)
 }
