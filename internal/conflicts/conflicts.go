@@ -22,7 +22,7 @@ type Summary struct {
 	LocalNode  string                 `json:"localNode"`
 	ServerNode string                 `json:"serverNode,omitempty"`
 	Time       time.Time              `json:"time"`
-	// Expires is absent while there is a kept copy.
+	// Expires is absent while there is a kept copy, or the record holds an only copy.
 	Expires time.Time `json:"expires,omitzero"`
 	What    string    `json:"what"`
 }
@@ -39,7 +39,8 @@ func Summarize(c protocol.Conflict) Summary {
 	}
 	if c.HasKeptCopy() {
 		s.KeptCopy = printable.Name(c.KeptPath)
-	} else {
+	}
+	if c.Expires() {
 		s.Expires = s.Time.Add(protocol.ConflictRetention)
 	}
 	return s
@@ -101,7 +102,11 @@ func tell(c protocol.Conflict, local, other string) (event, result string) {
 		return fmt.Sprintf("%s %s it to %s while %s moved or removed it or its new directory", local, verb, printable.Name(r.To.Name), other),
 			local + "'s change is not applied"
 	default:
-		return fmt.Sprintf("%s set %s while %s changed that or removed it", local, describeSetting(r), other), local + "'s change is not applied"
+		if r.Attribute == tree.Mode {
+			return fmt.Sprintf("%s set %s while %s gave it another, wrote it or removed it", local, describeSetting(r), other),
+				"it has only the rights that both gave"
+		}
+		return fmt.Sprintf("%s set %s while %s changed that, wrote it or removed it", local, describeSetting(r), other), local + "'s change is not applied"
 	}
 }
 

@@ -10,7 +10,7 @@ import (
 )
 
 // ConflictRetention is how long a conflict record, and the versions that it
-// names, outlive its last change. A record with a kept copy lasts as long as that.
+// names, outlive its last change. See Conflict.Expires for those that stay.
 const ConflictRetention = 30 * 24 * time.Hour
 
 // ConflictKind says what two nodes did. "Local" is the side that yielded the
@@ -80,6 +80,10 @@ type Conflict struct {
 	OnlyDir bool `cbor:"17,keyasint,omitzero"`
 	// Cause is the path at which Record met the conflict, for SetKept.
 	Cause string `cbor:"18,keyasint,omitzero"`
+	// LocalAccess and ServerAccess are what choosing a side gives the file, where that differs
+	// from what it has. Only Vice knows them.
+	LocalAccess  *tree.Access `cbor:"40,keyasint,omitempty"`
+	ServerAccess *tree.Access `cbor:"41,keyasint,omitempty"`
 }
 
 // KeptFile is a path at which the two sides of a SetKept conflict differ.
@@ -114,6 +118,13 @@ type Companion struct {
 
 // HasKeptCopy reports whether the local side lives on under another name.
 func (c Conflict) HasKeptCopy() bool { return c.State == Open && c.KeptName != tree.Link{} }
+
+// Expires reports whether the record goes after ConflictRetention. An open one does not while
+// it has a kept copy, or itself holds the only copy of an extended attribute or of contents.
+func (c Conflict) Expires() bool {
+	holdsData := c.Kind == NotSet && (c.Record.Value.Present || !c.Local.IsZero())
+	return !c.HasKeptCopy() && (c.State != Open || !holdsData)
+}
 
 // SortConflicts puts the oldest first.
 func SortConflicts(all []Conflict) {

@@ -30,7 +30,7 @@ func (o op) String() string { return fmt.Sprintf("%s %s %s #%d", o.verb, o.path,
 
 var (
 	// Each history keeps to one mix. The narrow ones make what is rare among all verbs: deep
-	// trees that several sides move, and files with many names.
+	// trees that several sides move, files with many names, and all the ways of saving.
 	mixes = rapid.SampledFrom([][]string{
 		{
 			"write", "write", "write", "save", "save", "mkdir", "mkdir", "remove", "remove", "removeAll",
@@ -38,6 +38,7 @@ var (
 		},
 		{"mkdir", "mkdir", "mkdir", "rename", "rename", "rename", "rename", "remove", "removeAll", "write"},
 		{"write", "write", "link", "link", "link", "rename", "rename", "remove", "remove", "save"},
+		{"write", "write", "save", "backUp", "backUp", "replace", "recreate", "rename", "rename", "remove", "chmod", "link"},
 	})
 	// With so few names, nodes often choose the same.
 	names = rapid.SampledFrom([]string{"a", "b", "c", "a-wal"})
@@ -76,6 +77,28 @@ func (o op) mode() uint32 { return 0o700 | uint32(o.number%64) }
 
 func (o op) temporary() string { return path.Join(path.Dir(o.path), "tmp") }
 
+// steps returns the calls by which o saves a file: after renaming the old one to a backup
+// that is kept (backUp) or not (replace), or after removing it (recreate). For other verbs it is nil.
+func (o op) steps() []op {
+	backup := o.path + "~"
+	move, write := op{verb: "rename", path: o.path, to: backup}, op{verb: "write", path: o.path, number: o.number}
+	return map[string][]op{
+		"backUp":   {move, write},
+		"replace":  {move, write, {verb: "remove", path: backup}},
+		"recreate": {{verb: "remove", path: o.path}, write},
+	}[o.verb]
+}
+
+// tryAll stops at the first failure.
+func tryAll(steps []op, try func(op) error) error {
+	for _, step := range steps {
+		if err := try(step); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // do performs o, and reports whether that worked. Only errors that a program
 // may meet are allowed.
 func (n *node) do(o op) bool {
@@ -95,6 +118,9 @@ func (n *node) do(o op) bool {
 }
 
 func (n *node) try(o op) error {
+	if steps := o.steps(); steps != nil {
+		return tryAll(steps, n.try)
+	}
 	switch o.verb {
 	case "write":
 		return n.write(o.path, o.number)
@@ -154,6 +180,9 @@ func (d localDir) write(name string, version int64) error {
 }
 
 func (d localDir) try(o op) error {
+	if steps := o.steps(); steps != nil {
+		return tryAll(steps, d.try)
+	}
 	at, to := filepath.Join(string(d), o.path), filepath.Join(string(d), o.to)
 	switch o.verb {
 	case "write":

@@ -1,6 +1,7 @@
 package certify
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -27,6 +28,7 @@ func (c *certifier) reviewAsides() {
 		reviewed[id] = true
 		before := c.v.State().Bytes
 		if conflict.HasKeptCopy() && !c.dissolve(&conflict, c.bases[id]) {
+			c.catchUp(c.v.Lookup(conflict.Name).ID, c.v.Object(id))
 			c.v.PutConflict(Current(c.v, conflict))
 		} else {
 			c.v.DeleteConflict(id)
@@ -46,14 +48,48 @@ func (c *certifier) dissolve(conflict *protocol.Conflict, base *content.Ref) boo
 	if kept.Kind == tree.Dir || kept.Kind != other.Kind || len(kept.Links) > 1 {
 		return false
 	}
-	if !areTwins(kept, other) && !c.mergeNewLog(conflict.Record, kept, other) {
-		// The conflict is over one name, and says nothing of the file that others lead to.
-		if kept.Kind != tree.File || base == nil || len(other.Links) > 1 ||
-			!c.reconcile(conflict, other, merge.Versions{Base: *base, Server: other.Content, Local: kept.Content}) {
-			return false
-		}
+	prior := c.priors[kept.ID]
+	joint, ok := c.jointAccess(kept, other, prior)
+	if !ok || !areTwins(kept, other) && !c.absorb(conflict, kept, other, base) {
+		return false
 	}
+	c.join(kept, other, joint, prior, conflict.Record)
+	c.addXattrs(other.ID, kept, conflict.Record)
+	c.catchUp(other.ID, kept)
 	c.unlink(kept, conflict.KeptName)
 	c.redirect(kept.ID, other.ID)
 	return true
+}
+
+// absorb tries to write the contents of a kept copy to other, which has the name that it wanted.
+func (c *certifier) absorb(conflict *protocol.Conflict, kept, other tree.Object, base *content.Ref) (ok bool) {
+	switch prior := c.priors[kept.ID]; {
+	case kept.Kind != tree.File:
+		return false
+	case len(other.Links) > 1: // the conflict is over one name, and says nothing of the file that others lead to
+		return false
+	case prior != nil && c.knewContents(other, prior, conflict.Record):
+		_ = c.perform(tree.Record{Op: tree.OpStore, ID: kept.Version, Object: other.ID, Content: kept.Content, Time: kept.Ctime})
+		mtime := tree.After(other.Mtime, kept.Mtime)
+		if c.dated[kept.ID] {
+			mtime = kept.Mtime
+		}
+		c.setMtime(c.v.Object(other.ID), mtime)
+		return true
+	case (prior == nil || c.followed[other.ID]) && c.mergeNewLog(conflict.Record, kept, other):
+		return true
+	case base == nil:
+		return false
+	default:
+		conflict.LocalAccess = accessOf(kept)
+		return c.reconcile(conflict, other, merge.Versions{Base: *base, Server: other.Content, Local: kept.Content})
+	}
+}
+
+// addXattrs gives a file the extended attributes of a version that has been merged into it.
+func (c *certifier) addXattrs(file tree.ID, version tree.Object, cause tree.Record) {
+	for _, name := range slices.Sorted(maps.Keys(version.Xattrs)) {
+		a := tree.Attribute(name)
+		c.set(tree.Record{ID: cause.ID.Derive(name), Op: tree.OpSet, Time: c.now, Object: file, Kind: version.Kind, Attribute: a, Value: version.Get(a)})
+	}
 }

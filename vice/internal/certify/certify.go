@@ -33,6 +33,8 @@ type Volume interface {
 	// DatabaseNote returns the zero note if there is none.
 	DatabaseNote(key tree.ID) DatabaseNote
 	PutDatabaseNote(key tree.ID, note DatabaseNote)
+	// PendingSave returns the file that was moved from name to a backup, if no new version has followed.
+	PendingSave(name tree.Link) tree.Object
 	// IsDone reports whether an earlier batch has dealt with the record.
 	IsDone(record tree.ID) bool
 	// Discard drops all the changes made so far.
@@ -80,6 +82,7 @@ type certifier struct {
 
 	context map[tree.ID]tree.Object  // the node's own view of objects
 	stores  map[tree.ID]*tree.Record // the batch's store of each file
+	dated   map[tree.ID]bool         // what it gives a modification time of a program's choice
 	doomed  map[tree.ID]bool         // what the batch does away with
 	made    map[tree.ID]bool         // what it has created so far
 	revived map[tree.ID]bool         // and what it has brought back
@@ -94,37 +97,48 @@ type certifier struct {
 	asides []tree.ID // the kept copies that the batch has made, in order
 	// bases has the version that each of them grew from, or nil if no resolver is to run.
 	bases        map[tree.ID]*content.Ref
+	priors       map[tree.ID]*tree.Prior // for those that are saves: what the node knew of the document
 	revivedAside []revival
-	explained    map[tree.ID]bool   // directories that stay for a reason already recorded
-	scratch      map[tree.Link]bool // names whose contents nobody needs
-	passedOver   map[tree.ID]bool   // removed files whose moves have not brought them back
+	revivals     map[tree.ID]tree.ID // by object: the conflict that says it has brought back its directory
+	explained    map[tree.ID]bool    // directories that stay for a reason already recorded
+	scratch      map[tree.Link]bool  // names whose contents nobody needs
+	passedOver   map[tree.ID]bool    // removed files whose moves have not brought them back
 
 	setsRound
+	savesRound
+	accessRound
 }
 
 func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) *certifier {
 	c := &certifier{
-		editor:     newEditor(v, batch.Node, now),
-		contents:   contents,
-		context:    map[tree.ID]tree.Object{},
-		stores:     map[tree.ID]*tree.Record{},
-		databases:  indexDatabases(batch.Databases, batch.Records),
-		lastGrowth: map[tree.ID]int{},
-		redirects:  map[tree.ID]tree.ID{},
-		bases:      map[tree.ID]*content.Ref{},
-		explained:  map[tree.ID]bool{},
-		scratch:    map[tree.Link]bool{},
-		doomed:     map[tree.ID]bool{},
-		made:       map[tree.ID]bool{},
-		revived:    map[tree.ID]bool{},
-		passedOver: map[tree.ID]bool{},
-		setsRound:  setsRound{keptDirOf: map[*atomicSet]*keptDir{}, keptBy: map[tree.ID]*keptDir{}, entered: map[tree.ID]bool{}},
+		editor:      newEditor(v, batch.Node, now),
+		contents:    contents,
+		context:     map[tree.ID]tree.Object{},
+		stores:      map[tree.ID]*tree.Record{},
+		databases:   indexDatabases(batch.Databases, batch.Records),
+		lastGrowth:  map[tree.ID]int{},
+		redirects:   map[tree.ID]tree.ID{},
+		bases:       map[tree.ID]*content.Ref{},
+		priors:      map[tree.ID]*tree.Prior{},
+		revivals:    map[tree.ID]tree.ID{},
+		dated:       map[tree.ID]bool{},
+		savesRound:  findSaves(v, batch),
+		accessRound: newAccessRound(batch.Records),
+		explained:   map[tree.ID]bool{},
+		scratch:     map[tree.Link]bool{},
+		doomed:      map[tree.ID]bool{},
+		made:        map[tree.ID]bool{},
+		revived:     map[tree.ID]bool{},
+		passedOver:  map[tree.ID]bool{},
+		setsRound:   setsRound{keptDirOf: map[*atomicSet]*keptDir{}, keptBy: map[tree.ID]*keptDir{}, entered: map[tree.ID]bool{}},
 	}
 	for i, r := range batch.Records {
 		if r.Op == tree.OpStore {
 			c.stores[r.Object] = &batch.Records[i]
 		} else if victim, _ := r.Victim(); r.Last {
 			c.doomed[victim] = true
+		} else if r.Op == tree.OpSet && r.Attribute == tree.Mtime && !r.IsTouch() {
+			c.dated[r.Object] = true
 		}
 	}
 	for _, o := range batch.Context {
@@ -143,6 +157,7 @@ func (c *certifier) run(records []tree.Record) {
 		}
 		c.noteGrowth(r, before)
 	}
+	c.finishSaves()
 	c.reviewAsides()
 	c.reviewRevivals()
 	c.reviewSets()
@@ -155,7 +170,20 @@ func (c *certifier) run(records []tree.Record) {
 
 func (c *certifier) certifyInPlace(r tree.Record) {
 	if db := c.databases[r.Object]; db == nil || !c.divertDatabase(db, r) {
-		c.certify(c.retarget(r))
+		c.certifyWithSaves(r)
+	}
+}
+
+// certifyWithSaves is certify for a record as the node has sent it.
+func (c *certifier) certifyWithSaves(r tree.Record) {
+	for _, s := range c.byStart[r.ID] {
+		c.startSave(s)
+	}
+	if r.Op == tree.OpSet && c.united[r.Object] && slices.Contains(accessAttributes[:], r.Attribute) {
+		return
+	}
+	if r, isLeft := c.withoutRetired(r); isLeft {
+		c.certify(c.follow(c.retarget(r)))
 	}
 }
 

@@ -5,10 +5,38 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/merge"
+	"github.com/kubecoda/kubecoda/vice/internal/permit"
 )
 
+// store certifies the contents that a node has written, and then who may read them and their time.
 func (c *certifier) store(r tree.Record) {
-	o := c.v.Object(r.Object)
+	before := c.v.Object(r.Object)
+	if !before.Exists() {
+		c.storeContents(before, r)
+		return
+	}
+	given := c.given(before, r.Prior, c.knownName(r))
+	_, mayOwn := permit.Withhold(before.Access(), given)
+	isNew := r.Content != before.Content && r.Content != r.Seen.Content
+	switch {
+	case isNew && before.Succession != nil && !before.Succession.IsPending():
+		// The node takes this backup for a document that has since been removed.
+		c.keepVersion(before, r, protocol.Conflict{Name: before.Succession.Name})
+	case isNew && !mayOwn:
+		c.keepVersion(before, r, protocol.Conflict{Name: before.Links[0]})
+	default:
+		c.storeContents(before, r)
+	}
+	if after := c.v.Object(r.Object); after.Content != before.Content {
+		c.withhold(after, given, setterOf(before), r)
+		if after.Mtime <= before.Mtime && c.belief(before, r.Prior).isOutdated {
+			c.redate(r.Object, before.Mtime)
+		}
+	}
+	c.catchUp(r.Object, tree.Object{Content: r.Content, Mtime: r.Time})
+}
+
+func (c *certifier) storeContents(o tree.Object, r tree.Record) {
 	switch {
 	case o.Exists() && r.Seen.Covers(o):
 		_ = c.perform(r) // it is a file
@@ -24,13 +52,20 @@ func (c *certifier) store(r tree.Record) {
 
 // fork deals with a store over contents that its node had not seen.
 func (c *certifier) fork(file tree.Object, r tree.Record) {
-	conflict := protocol.Conflict{ID: r.ID.Derive("kept"), Kind: protocol.BothWrote, Name: file.Links[0], ServerNode: file.Author, Record: r}
-	if c.reconcile(&conflict, file, merge.Versions{Base: r.Seen.Content, Server: file.Content, Local: r.Content}) {
-		return
+	conflict := protocol.Conflict{Kind: protocol.BothWrote, Name: file.Links[0], ServerNode: file.Author, Record: r}
+	conflict.LocalAccess = new(c.given(file, r.Prior, c.knownName(r)))
+	if !c.reconcile(&conflict, file, merge.Versions{Base: r.Seen.Content, Server: file.Content, Local: r.Content}) {
+		c.keepVersion(file, r, conflict)
 	}
-	kept := file
-	kept.ID, kept.Links, kept.Author, kept.Appended = conflict.ID, nil, c.node, 0
+}
+
+// keepVersion makes a kept copy of what r stores in file, for a conflict that has its Name.
+func (c *certifier) keepVersion(file tree.Object, r tree.Record, conflict protocol.Conflict) {
+	conflict.ID, conflict.Kind, conflict.ServerNode, conflict.Record = r.ID.Derive("kept"), protocol.BothWrote, file.Author, r
+	kept := tree.Object{ID: conflict.ID, Kind: tree.File, Author: c.node, Atime: file.Atime, Xattrs: file.Xattrs}
+	kept = kept.WithAccess(c.given(file, r.Prior, c.knownName(r)))
 	kept.Content, kept.Version, kept.Mtime, kept.Ctime = r.Content, r.ID, r.Time, r.Time
+	conflict.Name, _ = c.reviveParents(kept, conflict.Name)
 	conflict.KeptName = c.keptName(conflict.Name, c.node)
 	_ = tree.Insert(c.v, kept, conflict.KeptName, r.Time) // the name is free
 	c.setAside(conflict, nil)
@@ -45,6 +80,7 @@ func (c *certifier) reconcile(conflict *protocol.Conflict, file tree.Object, ver
 		c.rewrite(file, versions.Local, r.ID, r.Time)
 		return true
 	}
+	conflict.ServerAccess = accessOf(file)
 	conflict.Resolver = c.v.State().Settings.ResolverFor(tree.Path(c.v, conflict.Name))
 	switch conflict.Resolver {
 	case protocol.MergeText, protocol.Append:
@@ -77,21 +113,33 @@ func (c *certifier) settle(conflict protocol.Conflict, id tree.ID, versions merg
 
 func (c *certifier) set(r tree.Record) {
 	o := c.v.Object(r.Object)
-	if known := c.context[r.Object]; len(known.Links) > 0 && !r.Attribute.IsTime() {
-		if successor := c.successor(r, known.Links[0]); successor.Exists() {
-			o, r.Object = successor, successor.ID
-		}
-	}
+	believed := c.belief(o, r.Prior)
+	believed.Access = believed.With(r.Attribute, r.Value)
 	switch now := o.Get(r.Attribute); {
+	case r.Attribute == tree.Mtime && c.redated[o.ID]: // it was meant for other contents
 	case r.Attribute.IsTime():
 		_ = c.perform(r) // times never conflict, and go with their object
 	case o.Exists() && now == r.Was:
-		if c.perform(r) != nil {
+		if !c.grant(o, r) {
 			c.note(protocol.NotSet, r, o)
 		}
 	case r.Value == r.Was: // the node has changed nothing
 	case o.Exists() && now == r.Value: // a twin
+	case o.Exists() && r.Attribute == tree.Mode:
+		c.setBothModes(o, r)
 	default:
 		c.note(protocol.NotSet, r, o)
 	}
+}
+
+// setBothModes leaves o with the rights that both sides have given it.
+func (c *certifier) setBothModes(o tree.Object, r tree.Record) {
+	both := o.Access()
+	both.Mode = permit.Both(o.Mode, both.With(tree.Mode, r.Value).Mode)
+	c.setAccess(o.ID, both)
+	conflict := c.conflictOf(protocol.NotSet, r, o)
+	if c.stores[o.ID] == nil { // or else the server's mode would open what this node has written
+		conflict.ServerAccess = accessOf(o)
+	}
+	c.open(conflict)
 }

@@ -117,7 +117,7 @@ func (k *keptDir) copyFile(id tree.ID) tree.Object {
 func (k *keptDir) newCopy(source tree.Object) tree.Object {
 	original := k.original(source.ID)
 	o := source
-	o.ID, o.Links, o.Subdirs, o.Author = copyID(original, k.id), nil, 0, k.node
+	o.ID, o.Links, o.Subdirs, o.Author, o.Succession = copyID(original, k.id), nil, 0, k.node, nil
 	for k.v.Object(o.ID).Exists() {
 		o.ID = o.ID.Derive("taken")
 	}

@@ -19,10 +19,12 @@ type editor struct {
 	opened []tree.ID
 	// crowded has the last number that keptName gave beside a name with many kept copies.
 	crowded map[tree.Link]int
+	// redated are the files that have been given the time of a merge.
+	redated map[tree.ID]bool
 }
 
 func newEditor(v Volume, node string, now int64) editor {
-	return editor{v: v, node: node, now: now, crowded: map[tree.Link]int{}}
+	return editor{v: v, node: node, now: now, crowded: map[tree.Link]int{}, redated: map[tree.ID]bool{}}
 }
 
 // perform applies r by the rules of the tree.
@@ -42,6 +44,9 @@ func (e *editor) perform(r tree.Record) error {
 	if r.Op != tree.OpSet {
 		e.sign(r.Object)
 		e.sign(victim)
+	} else if o := e.v.Object(r.Object); o.Kind == tree.File && r.Attribute != tree.Atime && r.Attribute != tree.Ctime {
+		o.LastSet = tree.Change{Stamp: e.v.State().Stamp + 1, Node: e.node}
+		e.v.Put(o)
 	}
 	// Whoever removes or renames a kept copy has dealt with its conflict.
 	for _, conflict := range left {
@@ -70,10 +75,45 @@ func (e *editor) move(o tree.Object, from, to tree.Link) {
 }
 
 // rewrite gives a file contents that came about through cause, and that no
-// node can claim to have seen.
+// node can claim to have seen. A node may have seen the time mtime on the file.
 func (e *editor) rewrite(file tree.Object, contents content.Ref, cause tree.ID, mtime int64) {
 	if contents != file.Content {
-		_ = e.perform(tree.Record{Op: tree.OpStore, ID: cause.Derive("rewrite"), Object: file.ID, Content: contents, Time: mtime})
+		_ = e.perform(tree.Record{Op: tree.OpStore, ID: cause.Derive("rewrite"), Object: file.ID, Content: contents, Time: e.now})
+		e.redate(file.ID, max(mtime, file.Mtime))
+	}
+}
+
+// redate is for a file whose name leads some node to other contents than before. The file gets the
+// present time, so that make builds from it again, and in any case a later one than seen.
+func (e *editor) redate(id tree.ID, seen int64) {
+	if o := e.v.Object(id); o.Kind == tree.File && o.Exists() {
+		e.setMtime(o, max(o.Mtime, tree.After(seen, e.now)))
+		e.redated[id] = true
+	}
+}
+
+// catchUp is for a file that takes the place of the node's version. That node must not see the time go back.
+func (e *editor) catchUp(id tree.ID, version tree.Object) {
+	switch o := e.v.Object(id); {
+	case o.Kind != tree.File || !o.Exists():
+	case o.Content != version.Content:
+		e.redate(id, version.Mtime)
+	case o.Mtime < version.Mtime:
+		e.setMtime(o, version.Mtime)
+	}
+}
+
+func (e *editor) setMtime(o tree.Object, mtime int64) {
+	o.Mtime, o.Ctime = mtime, max(o.Ctime, mtime)
+	e.v.Put(o)
+}
+
+func (e *editor) setAccess(id tree.ID, access tree.Access) {
+	o := e.v.Object(id)
+	for _, a := range accessAttributes {
+		if value := o.WithAccess(access).Get(a); value != o.Get(a) {
+			_ = e.perform(tree.Record{Op: tree.OpSet, Time: e.now, Object: id, Attribute: a, Value: value})
+		}
 	}
 }
 
@@ -105,7 +145,9 @@ func Current(v tree.Store, conflict protocol.Conflict) protocol.Conflict {
 		return conflict
 	}
 	conflict.KeptPath = tree.Path(v, conflict.KeptName)
-	conflict.Local, conflict.Server = v.Object(conflict.ID).Content, v.Lookup(conflict.Name).Content
+	local, server := v.Object(conflict.ID), v.Lookup(conflict.Name)
+	conflict.Local, conflict.Server = local.Content, server.Content
+	conflict.LocalAccess, conflict.ServerAccess = accessOf(local), accessOf(server)
 	conflict.Companions = nil
 	if conflict.Database {
 		kept, names := protocol.DatabaseNames(conflict.KeptName), protocol.DatabaseNames(conflict.Name)
@@ -116,6 +158,13 @@ func Current(v tree.Store, conflict protocol.Conflict) protocol.Conflict {
 		}
 	}
 	return conflict
+}
+
+func accessOf(o tree.Object) *tree.Access {
+	if !o.Exists() {
+		return nil
+	}
+	return new(o.Access())
 }
 
 // keptName returns a free name beside name for node's version. It stays free,

@@ -5,6 +5,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/permit"
 )
 
 // keptDir is the directory in which an atomic set is kept aside. The set's records
@@ -51,7 +52,10 @@ func (k *keptDir) apply(r tree.Record) {
 		db.keptIn, k.wholeDatabases = k, append(k.wholeDatabases, db)
 	}
 	isWritten := k.writes[r.Object]
-	switch r = k.retarget(r); r.Op {
+	if r = k.retarget(r); k.v.Object(r.Object).Exists() { // the context stands in for a file that is gone
+		r = k.follow(r)
+	}
+	switch r.Op {
 	case tree.OpCreate:
 		k.create(r)
 	case tree.OpStore:
@@ -85,6 +89,14 @@ func (k *keptDir) write(r tree.Record) {
 	}
 	if c := k.copies[o.ID]; c != nil {
 		c.Written = true
+		if believed := k.belief(k.v.Object(c.Original), r.Prior); believed.isOutdated {
+			access, ok := permit.Withhold(o.Access(), believed.Access)
+			if !ok {
+				access = believed.Access
+			}
+			c.Was = c.Was.WithAccess(access)
+			k.setAccess(o.ID, access)
+		}
 	}
 	k.redirect(r.Object, o.ID)
 	r.Object = o.ID

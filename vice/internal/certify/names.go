@@ -19,8 +19,7 @@ func (c *certifier) create(r tree.Record) {
 	if store, stored := c.stores[o.ID]; stored {
 		o.Content = store.Content
 	}
-	if other := c.v.Lookup(name); other.Exists() && areTwins(o, other) {
-		c.redirect(o.ID, other.ID)
+	if c.unite(o.WithAccess(c.intended[o.ID]), c.v.Lookup(name), r) {
 		return
 	}
 	o.Content = content.Ref{}
@@ -56,7 +55,7 @@ func (c *certifier) link(r tree.Record) {
 func (c *certifier) remove(r tree.Record) {
 	o := c.v.Object(r.Object)
 	name, found := c.locate(o, r.From)
-	switch successor := c.successor(r, r.From); {
+	switch {
 	case found && (c.mayUnlink(o, r) || c.scratch[name]):
 		r.From = name
 		_ = c.perform(r) // locate and mayUnlink have checked it
@@ -65,9 +64,6 @@ func (c *certifier) remove(r tree.Record) {
 		c.spare(o, r)
 	case o.Exists():
 		c.noteSurvivor(r)
-	case successor.Exists() && !c.scratch[r.From] && !c.passedOver[r.Object]:
-		r.Object = successor.ID
-		c.spare(successor, r)
 	default: // a twin
 	}
 }
@@ -94,17 +90,6 @@ func (c *certifier) spare(o tree.Object, r tree.Record) {
 	c.explained[o.Links[0].Dir] = true
 }
 
-// successor returns the file that has name now, if r is about another file that
-// is gone. A file saved by renaming a new one over it is, to people, the same file.
-func (c *certifier) successor(r tree.Record, name tree.Link) tree.Object {
-	if r.Kind == tree.File && !c.v.Object(r.Object).Exists() {
-		if o := c.v.Lookup(name); o.Kind == tree.File {
-			return o
-		}
-	}
-	return tree.Object{}
-}
-
 // mayUnlink reports whether o can lose a name to r without losing anything that the
 // node had not seen, or had meant to keep under another name.
 func (c *certifier) mayUnlink(o tree.Object, r tree.Record) bool {
@@ -113,8 +98,9 @@ func (c *certifier) mayUnlink(o tree.Object, r tree.Record) bool {
 		return c.v.IsEmpty(o.ID)
 	case tree.File:
 		store, stored := c.stores[o.ID]
-		isSeen := r.Seen.Covers(o) || stored && store.Content == o.Content
-		return len(o.Links) > 1 || isSeen && (r.Last || c.doomed[o.ID])
+		isSeen := !c.followed[o.ID] && (r.Seen.Covers(o) || stored && store.Content == o.Content)
+		isCarried := o.Succession != nil && o.Succession.IsCarried
+		return len(o.Links) > 1 || isCarried || isSeen && (r.Last || c.doomed[o.ID])
 	default:
 		return true
 	}
@@ -183,6 +169,9 @@ func (c *certifier) rename(r tree.Record) {
 		move.From, move.To, move.Replaced = from, name, replaced
 		_ = c.perform(move) // give has checked it
 	})
+	if !c.knewContents(o, r.Prior, r) {
+		c.withhold(c.v.Object(o.ID), c.behind(o.Access(), from.Dir, r.To.Dir), c.node, r)
+	}
 	c.noteSurvivor(r)
 	c.noteRevived(r, removed)
 }
@@ -256,14 +245,7 @@ func (c *certifier) give(o tree.Object, name tree.Link, r tree.Record, place fun
 	}
 }
 
-// mayReplace reports whether r, which moves o, may take the name of other: the
-// node meant to replace other, or the very bytes that it holds.
+// mayReplace reports whether r, which moves o, may take the name of other.
 func (c *certifier) mayReplace(o, other tree.Object, r tree.Record) bool {
-	if r.Replaced.IsZero() || (o.Kind == tree.Dir) != (other.Kind == tree.Dir) {
-		return false
-	}
-	if other.ID == r.Replaced {
-		return c.mayUnlink(other, r)
-	}
-	return !other.Content.IsZero() && other.Content == r.Seen.Content
+	return other.ID == r.Replaced && (o.Kind == tree.Dir) == (other.Kind == tree.Dir) && c.mayUnlink(other, r)
 }

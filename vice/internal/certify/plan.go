@@ -6,6 +6,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/saves"
 )
 
 // Plan is what it takes, besides its kept directory, to put an atomic set in place.
@@ -46,16 +47,17 @@ type AttributeChange struct {
 	Value     tree.Value     `cbor:"3,keyasint"`
 }
 
-// subject returns the object that a removal means now, and its name. A file that was
-// saved by renaming a new one over it is, to people, the same file.
+// subject returns the object that a removal means now, and its name.
 func (r Removal) subject(v Volume) (tree.Object, tree.Link) {
-	switch o := v.Object(r.Object); {
+	o := v.Object(r.Object)
+	if r.File {
+		o = saves.Current(v, r.Object, r.Name)
+	}
+	switch {
 	case o.HasLink(r.Name):
 		return o, r.Name
 	case len(o.Links) > 0 && r.Last:
 		return o, o.Links[0]
-	case !o.Exists() && r.File && v.Lookup(r.Name).Kind == tree.File:
-		return v.Lookup(r.Name), r.Name
 	default:
 		return tree.Object{}, tree.Link{}
 	}

@@ -1,9 +1,14 @@
 package certify
 
 import (
+	"maps"
+	"slices"
+
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/permit"
+	"github.com/kubecoda/kubecoda/vice/internal/saves"
 )
 
 // Resolve carries out a person's choice. The record stays, closed, with the
@@ -28,9 +33,9 @@ func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now in
 	case !contents.Has(resolution.Content):
 		err = protocol.Errorf(content.ErrMissing, "Vice does not have the given contents")
 	case conflict.State != protocol.Open:
-		err = r.reconsider(resolution.Content)
+		err = r.reconsider(resolution.Content, r.accessFor(resolution.Content))
 	default:
-		err = r.keepContents(resolution.Content)
+		err = r.keepContents(resolution.Content, r.accessFor(resolution.Content))
 	}
 	if err == nil {
 		r.close(r.conflict)
@@ -68,11 +73,15 @@ func (r *resolver) keepServer() error {
 	case c.HasKeptCopy():
 		return r.removeAll(c.KeptName)
 	case c.State != protocol.Open:
-		return r.reconsider(c.Server)
+		return r.reconsider(c.Server, c.ServerAccess)
 	case c.OnlyDir:
 		return r.takeBack()
 	case c.Kind == protocol.Revived:
 		return r.removeSubject()
+	case c.Kind == protocol.NotSet && c.ServerAccess != nil:
+		o := r.subject()
+		r.setAccess(o.ID, o.Access().With(tree.Mode, tree.Value{Number: int64(c.ServerAccess.Mode)}))
+		return nil
 	default:
 		return nil // the server's side is in force
 	}
@@ -82,11 +91,12 @@ func (r *resolver) keepLocal() error {
 	c := r.conflict
 	switch {
 	case c.HasKeptCopy() && c.Kind == protocol.BothWrote && !c.Database && r.v.Lookup(c.Name).Kind == tree.File:
-		return r.keepContents(c.Local)
+		r.takeXattrs()
+		return r.keepContents(c.Local, c.LocalAccess)
 	case c.HasKeptCopy():
 		return r.promoteKeptCopy()
 	case c.State != protocol.Open:
-		return r.reconsider(c.Local)
+		return r.reconsider(c.Local, c.LocalAccess)
 	case c.Kind == protocol.NotRemoved:
 		return r.removeSubject()
 	case c.Kind == protocol.NotMoved || c.Kind == protocol.NotSet:
@@ -97,7 +107,7 @@ func (r *resolver) keepLocal() error {
 }
 
 // reconsider puts back a version of a conflict that is closed already.
-func (r *resolver) reconsider(version content.Ref) error {
+func (r *resolver) reconsider(version content.Ref, access *tree.Access) error {
 	c := &r.conflict
 	if c.Kind != protocol.BothWrote || c.Database {
 		return protocol.Errorf(protocol.ErrInvalid, "the conflict at %q is closed; export it to get its versions", c.Path)
@@ -105,12 +115,46 @@ func (r *resolver) reconsider(version content.Ref) error {
 	if current := r.v.Lookup(c.Name).Content; current != c.Local && current != c.Server && current != version {
 		return protocol.Errorf(protocol.ErrInvalid, "%q has changed since its conflict was closed; export the conflict to get its versions", c.Path)
 	}
-	return r.keepContents(version)
+	return r.keepContents(version, access)
+}
+
+// accessFor returns the access for contents that a person has supplied, which may hold
+// parts of both versions, or nil if the file is to keep its own.
+func (r *resolver) accessFor(contents content.Ref) *tree.Access {
+	switch c := r.conflict; {
+	case c.Kind != protocol.BothWrote || c.LocalAccess == nil || c.ServerAccess == nil:
+		return nil
+	case contents == c.Server:
+		return c.ServerAccess
+	case contents == c.Local:
+		return c.LocalAccess
+	default:
+		common, _ := permit.Common(*c.ServerAccess, *c.LocalAccess)
+		return &common
+	}
+}
+
+// takeXattrs gives the file the extended attributes of its kept copy, as far as they fit.
+func (r *resolver) takeXattrs() {
+	kept, file := r.v.Object(r.conflict.ID), r.v.Lookup(r.conflict.Name)
+	for _, name := range slices.Sorted(maps.Keys(kept.Xattrs)) {
+		a := tree.Attribute(name)
+		_ = r.perform(tree.Record{Op: tree.OpSet, Time: r.now, Object: file.ID, Attribute: a, Value: kept.Get(a)})
+	}
+}
+
+// subject returns the object of the conflict's record, or the version that has replaced it since.
+func (r *resolver) subject() tree.Object {
+	if record := r.conflict.Record; record.Kind == tree.File {
+		return saves.Current(r.v, record.Object, r.conflict.Name)
+	}
+	return r.v.Object(r.conflict.Record.Object)
 }
 
 // keepContents writes contents to the file that the conflict is about: in place, so
 // that its other names have them too, unless the conflict is over this name alone.
-func (r *resolver) keepContents(contents content.Ref) error {
+// The file gets access, unless that is nil.
+func (r *resolver) keepContents(contents content.Ref, access *tree.Access) error {
 	c := &r.conflict
 	file := r.v.Lookup(c.Name)
 	if file.Kind != tree.File {
@@ -124,6 +168,9 @@ func (r *resolver) keepContents(contents content.Ref) error {
 		return r.promoteKeptCopy()
 	}
 	r.rewrite(file, contents, c.ID, r.now)
+	if access != nil {
+		r.setAccess(file.ID, *access)
+	}
 	for _, name := range r.names(c.Name)[1:] {
 		if err := r.remove(name); err != nil {
 			return err
@@ -136,6 +183,8 @@ func (r *resolver) keepContents(contents content.Ref) error {
 }
 
 func (r *resolver) promoteKeptCopy() error {
+	replaced := r.v.Lookup(r.conflict.Name)
+	r.redate(r.conflict.ID, replaced.Mtime)
 	if err := r.removeAll(r.conflict.Name); err != nil {
 		return err
 	}
@@ -152,7 +201,11 @@ func (r *resolver) promoteKeptCopy() error {
 func (r *resolver) replay() error {
 	record := r.conflict.Record
 	record.Time, record.Replaced = r.now, tree.ID{}
-	if o := r.v.Object(record.Object); record.Op == tree.OpRename && len(o.Links) > 0 && !o.HasLink(record.From) {
+	o := r.subject()
+	if o.Exists() {
+		record.Object = o.ID
+	}
+	if record.Op == tree.OpRename && len(o.Links) > 0 && !o.HasLink(record.From) {
 		record.From = o.Links[0]
 	}
 	if err := r.perform(record); err != nil {
@@ -184,7 +237,7 @@ func (r *resolver) takeBack() error {
 // last contents in the record.
 func (r *resolver) removeSubject() error {
 	c := &r.conflict
-	o := r.v.Object(c.Record.Object)
+	o := r.subject()
 	if c.Database {
 		o = r.v.Lookup(c.Name)
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/permit"
 )
 
 // setResolver resolves an open SetKept conflict. It remembers its first failure.
@@ -17,6 +18,8 @@ type setResolver struct {
 	copies map[tree.ID]Copy
 	// parked has the names in the kept directory at which moved originals wait for their own.
 	parked map[tree.ID][]tree.Link
+	// granted are the objects whose mode, owner or group the set itself changes.
+	granted map[tree.ID]bool
 
 	// files are the versions that the closed record keeps, and saved their contents.
 	files []protocol.KeptFile
@@ -26,7 +29,7 @@ type setResolver struct {
 
 func (r *resolver) resolveSet(choice protocol.Choice) error {
 	s := &setResolver{
-		resolver: r, copies: map[tree.ID]Copy{}, parked: map[tree.ID][]tree.Link{},
+		resolver: r, copies: map[tree.ID]Copy{}, parked: map[tree.ID][]tree.Link{}, granted: map[tree.ID]bool{},
 		files: KeptFiles(r.v, r.conflict), saved: map[content.Ref]bool{{}: true},
 	}
 	for _, file := range s.files {
@@ -89,6 +92,7 @@ func (s *setResolver) putInPlace(kept entry, plan Plan) {
 		}
 		if !id.IsZero() {
 			s.do(tree.Record{Op: tree.OpSet, Object: id, Attribute: change.Attribute, Value: change.Value})
+			s.granted[id] = s.granted[id] || slices.Contains(accessAttributes[:], change.Attribute)
 		}
 	}
 	s.takeNames(plan.Removals, copyOf, kept.id)
@@ -145,7 +149,9 @@ func (s *setResolver) place(e entry, name tree.Link) {
 	o, copied := s.v.Object(e.id), s.copies[e.id]
 	heir := s.v.Object(copied.Original)
 	isWritten := copied.Written || o.Content != copied.Was.Content
-	switch other := s.v.Lookup(name); {
+	other := s.v.Lookup(name)
+	common, canUnite := permit.Common(other.Access(), o.Access())
+	switch {
 	case heir.Exists() && heir.Kind == o.Kind:
 		isNew := e.name != copied.At && o.Kind != tree.Dir
 		if e.name == name { // its directory has been put in place with it
@@ -154,8 +160,9 @@ func (s *setResolver) place(e entry, name tree.Link) {
 		}
 		s.inherit(heir, o, copied, isWritten)
 		s.giveName(heir.ID, name, isNew)
-	case o.Kind == tree.Dir && other.Kind == tree.Dir && other.ID != o.ID:
+	case o.Kind == tree.Dir && other.Kind == tree.Dir && other.ID != o.ID && canUnite:
 		heir = other
+		s.setAccess(other.ID, common)
 	case o.Kind != tree.Dir && e.name == copied.At && !isWritten: // only the other side has changed it, by removing it
 	default:
 		heir = o
@@ -181,8 +188,14 @@ func (s *setResolver) inherit(original, o tree.Object, copied Copy, isWritten bo
 	if isWritten {
 		s.save(original)
 		s.rewrite(original, o.Content, s.conflict.ID, o.Mtime)
+		if access, ok := permit.Withhold(original.Access(), o.Access()); !s.granted[original.ID] {
+			if !ok {
+				access = o.Access()
+			}
+			s.setAccess(original.ID, access)
+		}
 	}
-	attributes := []tree.Attribute{tree.Mode, tree.UID, tree.GID}
+	attributes := slices.Clone(accessAttributes[:])
 	for _, name := range slices.Concat(slices.Sorted(maps.Keys(copied.Was.Xattrs)), slices.Sorted(maps.Keys(o.Xattrs))) {
 		attributes = append(attributes, tree.Attribute(name))
 	}

@@ -21,12 +21,13 @@ func (c *certifier) reviveDir(id tree.ID) (dir tree.ID, removed tree.Object) {
 	}
 	delete(c.context, id) // which ends a cycle in a false context
 	name, removedAbove := c.reviveParents(o, o.Links[0])
-	if other := c.v.Lookup(name); other.Kind == tree.Dir {
-		c.redirect(id, other.ID)
+	create := tree.Record{ID: id, Op: tree.OpCreate, Object: id, Kind: tree.Dir, To: name, Time: c.now}
+	if other := c.v.Lookup(name); c.unite(o, other, create) {
 		return other.ID, removedAbove
 	}
-	o.Links, o.Subdirs = nil, 0
-	c.insert(o, name, tree.Record{ID: id, Op: tree.OpCreate, Object: id, Kind: tree.Dir, To: name, Time: c.now})
+	// Its remover may have seen later times on it than this node has.
+	o.Links, o.Subdirs, o.Mtime, o.Ctime = nil, 0, max(o.Mtime, c.now), max(o.Ctime, c.now)
+	c.insert(o, name, create)
 	return id, removed
 }
 
@@ -48,6 +49,7 @@ func (c *certifier) noteRevived(r tree.Record, removed tree.Object) {
 		conflict := c.conflictOf(protocol.Revived, r, removed)
 		conflict.OnlyDir = r.Op != tree.OpCreate
 		c.open(conflict)
+		c.revivals[r.Object] = conflict.ID
 	}
 }
 
@@ -59,7 +61,7 @@ func (c *certifier) revive(o tree.Object, name tree.Link, r tree.Record) {
 		c.note(protocol.Revived, r, removed)
 		return
 	}
-	o.Links, o.Subdirs, o.Ctime = nil, 0, r.Time
+	o.Links, o.Subdirs, o.Ctime, o.Succession = nil, 0, max(o.Ctime, r.Time, c.now), nil
 	c.insert(o, name, r)
 	c.revived[o.ID] = true
 	if c.v.Object(o.ID).HasLink(name) {
@@ -92,7 +94,7 @@ func (c *certifier) reviveWritten(r tree.Record) {
 		o = tree.Object{ID: r.Object, Kind: tree.File, Traits: tree.Traits{Mode: 0o600}}
 		o.Links = []tree.Link{{Dir: tree.Root, Name: "recovered-" + r.Object.String()}}
 	}
-	o.Content, o.Version, o.Mtime = r.Content, r.ID, r.Time
+	o.Content, o.Version, o.Mtime = r.Content, r.ID, max(r.Time, c.now) // its remover may have seen a later time
 	c.revive(o, o.Links[0], r)
 }
 
@@ -118,6 +120,6 @@ func (c *certifier) reviveMoved(r tree.Record) {
 // may no longer know its contents. Only what it has displaced must go.
 func (c *certifier) passOver(r tree.Record) {
 	if c.passedOver[r.Object] = true; !r.Replaced.IsZero() {
-		c.remove(r.Displacement())
+		c.remove(c.follow(r.Displacement()))
 	}
 }

@@ -96,7 +96,7 @@ func (v *Volume) Conflicts() iter.Seq[protocol.Conflict] {
 // ExpireConflicts removes the records that have outlived protocol.ConflictRetention.
 func (v *Volume) ExpireConflicts(now int64) {
 	for _, c := range conflicts.Scan(v.tx, nil, nil) {
-		if !c.HasKeptCopy() && now-c.Time > int64(protocol.ConflictRetention) {
+		if c.Expires() && now-c.Time > int64(protocol.ConflictRetention) {
 			v.DeleteConflict(c.ID)
 		}
 	}

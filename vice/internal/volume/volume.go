@@ -161,7 +161,7 @@ func (v *Volume) Put(o tree.Object) {
 		}
 	}
 	if !o.Exists() {
-		o = tree.Object{ID: o.ID, Author: o.Author}
+		o = tree.Object{ID: o.ID, Author: o.Author, Succession: o.Succession}
 	}
 	v.state.Bytes += o.Content.Size - old.Content.Size
 	v.state.Objects += count(o.Exists()) - count(old.Exists())
@@ -193,6 +193,7 @@ func (v *Volume) Flush() protocol.Volume {
 	}
 	for id, o := range v.pending.objects {
 		v.keepIfBase(v.stored[id], o)
+		v.indexPendingSave(v.stored[id], o)
 	}
 	v.state.Stamp++
 	v.flushTree()
