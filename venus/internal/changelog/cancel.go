@@ -16,7 +16,7 @@ func (l *Log) Append(r tree.Record) {
 	extent := l.changeExtent()
 	extent.Last++
 	entry := Entry{Seq: extent.Last, Origin: extent.Last, Record: r, Steps: extent.currentSteps()}
-	l.hasAppended = true
+	l.hasAppended, l.hasFreedName = true, r.Kind == tree.File && r.From != tree.Link{}
 	entry.Record.Content, entry.Record.Seen = content.Ref{}, tree.Seen{}
 
 	victim, _ := r.Victim()

@@ -77,6 +77,8 @@ type Log struct {
 	ledgers map[tree.ID]*Ledger // changed by this transaction
 	// hasAppended is set once the transaction has logged an update.
 	hasAppended bool
+	// hasFreedName is set if the last of those has taken a name from a file.
+	hasFreedName bool
 }
 
 // Open returns the log in tx's scope.

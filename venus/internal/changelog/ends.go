@@ -32,7 +32,10 @@ func (l *Log) Weigh(bytes int64) { l.changeExtent().BytesSinceEnd += bytes }
 func (l *Log) markEndIfDue() {
 	extent := l.Extent()
 	start := max(extent.LastEnd+1, extent.First)
-	if extent.Last+1 >= start+endEveryUpdates || extent.BytesSinceEnd >= endEveryBytes {
+	isDue := extent.Last+1 >= start+endEveryUpdates || extent.BytesSinceEnd >= endEveryBytes
+	// The next update may put a new version in that place. Vice merges a save best if it sees it whole.
+	mayWait := l.hasFreedName && extent.Last+1 < start+2*endEveryUpdates && extent.BytesSinceEnd < 2*endEveryBytes
+	if isDue && !mayWait {
 		l.MarkEnd()
 	}
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 // scratch holds the blobs: in memory if possible, for speed.
@@ -174,6 +175,28 @@ func (w *world) replay(from, to protocol.Volume, batches []protocol.Batch) (acce
 	return accepted
 }
 
+// recreatesChangedFile reports whether a node has removed a file whose attributes a rival has set,
+// and put another in its place. In one batch that is a save, which keeps the rival's attributes.
+func recreatesChangedFile(batches, rivals []protocol.Batch) bool {
+	isSet, isFreed := map[tree.ID]bool{}, map[tree.Link]bool{}
+	for _, batch := range rivals {
+		for _, r := range batch.Records {
+			isSet[r.Object] = isSet[r.Object] || r.Op == tree.OpSet
+		}
+	}
+	for _, batch := range batches {
+		for _, r := range batch.Records {
+			if isFreed[r.To] {
+				return true
+			}
+			if isSet[r.Object] && r.From != (tree.Link{}) {
+				isFreed[r.From] = true
+			}
+		}
+	}
+	return false
+}
+
 // A log without cancellations comes from a node that sends each change at once,
 // to a volume of its own. Its batches are then replayed after the rival's.
 func TestCancellingChangesNoAcceptedOutcome(t *testing.T) {
@@ -190,6 +213,7 @@ func TestCancellingChangesNoAcceptedOutcome(t *testing.T) {
 		eager.picture()
 		lazy.online = false
 
+		known := len(rival.sent)
 		repeat(t, 4, func() { rival.do(drawOp(t, rival)) })
 		rival.sync()
 		repeat(t, 16, func() {
@@ -205,6 +229,9 @@ func TestCancellingChangesNoAcceptedOutcome(t *testing.T) {
 		// Between two batches a node learns of the rival, as the eager one never does. If a
 		// database's log has become another file by then, it rightly keeps its own apart.
 		if len(lazy.sent) > 1 && slices.ContainsFunc(w.conflicts(shared.ID), func(c protocol.Conflict) bool { return c.Database }) {
+			return
+		}
+		if recreatesChangedFile(lazy.sent, rival.sent[known:]) {
 			return
 		}
 		compared++

@@ -121,7 +121,8 @@ func (c *certifier) startSave(s *save) {
 	}
 	document := saves.Current(c.v, s.document, name)
 	if !document.Exists() {
-		if !s.IsResumed {
+		// If the node has begun by removing the file, both sides have, and the new one is just new.
+		if !s.IsResumed && s.Start.Op != tree.OpRemove {
 			s.outcome, c.retired[s.Old] = overRemoved, true
 		}
 		return
