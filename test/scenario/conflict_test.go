@@ -78,7 +78,7 @@ var rivalries = []rivalry{{
 	a: "printf A >d/e/f", b: "rm -r d", after: rig.Files{"d/e/f": "A"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
 	name: "remove against save by rename", before: rig.Files{"f": "old"},
-	a: "rm f", b: "printf B >t; mv t f", after: rig.Files{"f": "B"}, conflicts: notRemoved, conflictsAFirst: kinds{},
+	a: "rm f", b: "printf B >t; mv t f", after: rig.Files{"f": "B"}, conflicts: notRemoved, conflictsAFirst: revived,
 }, {
 	name: "the same directories", a: "mkdir -p logs/day; printf A >logs/day/a", b: "mkdir -p logs/day; printf B >logs/day/b",
 	after: rig.Files{"logs/day/a": "A", "logs/day/b": "B"},
@@ -102,7 +102,7 @@ var rivalries = []rivalry{{
 	a: "mv f g", b: "rm f", after: rig.Files{"g": "old"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
 	name: "a written file is renamed and replaced", before: rig.Files{"f": "old"},
-	a: "printf 1 >f; mv f g; printf A >t; mv t g", b: "rm f", after: rig.Files{"g": "A"},
+	a: "printf 1 >f; mv f g; printf A >t; mv t g", b: "rm f", after: rig.Files{"g": "A"}, conflicts: revived, conflictsAFirst: notRemoved,
 }, {
 	name: "names like a database's", before: rig.Files{"trip": "old", "trip-journal": "old", "x": "old", "x-shm": "old"},
 	a: "rm trip; printf A >trip-journal; printf A >x-shm", b: "printf B >trip; printf B >x-shm",

@@ -120,7 +120,7 @@ var otherMerges = []apart{
 	},
 	{
 		"a private directory that comes back", "mkdir -m 700 d; echo 1 >d/f", "echo secret >d/f", "rm -r d; mkdir d",
-		"d(700,0) d/f=secret !NotSet !Revived", "d(700,0) d.conflict-b-1 d/f=secret !NotRemoved",
+		"d(700,0) d/f=secret !NotSet !Revived", "d(700,0) d/f=secret !NotRemoved !NotSet",
 	},
 }
 

@@ -101,8 +101,10 @@ func TestNodesConvergeAndLoseNothing(t *testing.T) {
 				n.do(drawOp(t, n))
 			}
 		}
+		shown := shownTimes{}
 		pick := func() *node { return nodes[rapid.IntRange(0, len(nodes)-1).Draw(t, "node")] }
 		t.Repeat(map[string]func(*rapid.T){
+			"":          func(*rapid.T) { shown.check(nodes) },
 			"work":      func(*rapid.T) { work(pick()) },
 			"more work": func(*rapid.T) { work(pick()) },
 			"event": func(*rapid.T) {
@@ -116,6 +118,7 @@ func TestNodesConvergeAndLoseNothing(t *testing.T) {
 			},
 		})
 		tree, reachable := converge(t, rapid.Permutation(nodes).Draw(t, "order")...)
+		shown.check(nodes)
 		for version, live := range w.versions.live {
 			if live && !reachable[version] {
 				t.Fatalf("version %d is lost, though nobody who saw it replaced or removed it; the tree is %v", version, tree)

@@ -92,7 +92,7 @@ func (v *Volume) describe(node Node, o tree.Object, size int64, held cache.Copy)
 			attr.Size, attr.Bytes = onDisk.Size, onDisk.Bytes
 		}
 		if onDisk.Written {
-			attr.Mtime, attr.Ctime = onDisk.Mtime, max(attr.Ctime, onDisk.Mtime)
+			attr.Mtime, attr.Ctime = o.MtimeAt(onDisk.Mtime), max(attr.Ctime, onDisk.Mtime)
 		}
 		return attr, err
 	}

@@ -44,8 +44,8 @@ func (c *certifier) link(r tree.Record) {
 		c.note(protocol.NotMoved, r, o)
 	default:
 		name, removed := c.reviveParents(o, r.To)
-		o = c.v.Object(o.ID)                    // a revived directory may have taken one of its names
-		if o.Ctime = r.Time; !o.HasLink(name) { // or a twin, in the twin of a removed directory
+		o = c.v.Object(o.ID)                         // a revived directory may have taken one of its names
+		if o = o.Changed(r.Time); !o.HasLink(name) { // or a twin, in the twin of a removed directory
 			c.insert(o, name, r)
 		}
 		c.noteRevived(r, removed)
