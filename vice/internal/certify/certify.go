@@ -91,6 +91,7 @@ type certifier struct {
 	growths    []growth
 	lastGrowth map[tree.ID]int // by object: its place in growths
 
+	subject    tree.ID // the object of the record in hand, as its node knows it
 	redirects  map[tree.ID]tree.ID
 	redirected []tree.ID // the keys of redirects, in order
 
@@ -183,6 +184,7 @@ func (c *certifier) certifyWithSaves(r tree.Record) {
 		return
 	}
 	if r, isLeft := c.withoutRetired(r); isLeft {
+		c.subject = r.Object
 		c.certify(c.follow(c.retarget(r)))
 	}
 }
@@ -223,6 +225,13 @@ func (c *certifier) redirect(from, to tree.ID) {
 		c.redirects[from] = to
 		c.redirected = append(c.redirected, from)
 	}
+}
+
+// divert is redirect for the subject, whatever it has stood for so far. The node may know that
+// other object too, and its records about it must stay with it.
+func (c *certifier) divert(to tree.ID) {
+	c.redirect(c.subject, to)
+	c.redirects[c.subject] = to
 }
 
 // target follows the redirects from id, and shortens the way for the next time.

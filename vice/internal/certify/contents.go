@@ -69,7 +69,7 @@ func (c *certifier) keepVersion(file tree.Object, r tree.Record, conflict protoc
 	conflict.KeptName = c.keptName(conflict.Name, c.node)
 	_ = tree.Insert(c.v, kept, conflict.KeptName, r.Time) // the name is free
 	c.setAside(conflict, nil)
-	c.redirect(file.ID, kept.ID)
+	c.divert(kept.ID)
 }
 
 // reconcile tries to make one version of file out of two, with the volume's
