@@ -56,7 +56,7 @@ func (c *Cache) priorOf(r tree.Record) *tree.Prior {
 	}
 	if r.Op == tree.OpSet || r.Op == tree.OpRename {
 		prior.Seen.Content = o.Content
-		if e.Copy.Unsent || e.Copy.ReadStale {
+		if e.Copy.Unsent || e.Copy.ReadStale || !e.Copy.Content.IsZero() && c.usage(e.Node) != Unused {
 			prior.Seen.Content = e.Copy.Content
 		}
 	}

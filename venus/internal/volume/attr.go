@@ -46,7 +46,9 @@ func (v *Volume) isFenced() bool { return v.config.IsFenced != nil && v.config.I
 
 // seen returns the version of a file that programs here take it to be.
 func (v *Volume) seen(c *cache.Cache, e *cache.Entry) content.Ref {
-	if e.Copy.Exists() && (e.Copy.Unsent || e.Copy.ReadStale || v.isStuckWithCopy(c, e)) {
+	// A rewrite of an uncached file has started from a version, although it has no copy.
+	isOpenAtVersion := !e.Copy.Content.IsZero() && v.files.IsOpen(e.Node)
+	if isOpenAtVersion || e.Copy.Exists() && (e.Copy.Unsent || e.Copy.ReadStale || v.isStuckWithCopy(c, e)) {
 		return e.Copy.Content
 	}
 	return e.View().Content
