@@ -123,6 +123,28 @@ func (c *certifier) withhold(o tree.Object, given tree.Access, node string, caus
 	}
 }
 
+// guardPlaced does for a store that has gone with its database what store does for others.
+func (c *certifier) guardPlaced(db *database, r tree.Record) {
+	original, placed := c.v.Object(r.Object), c.v.Object(db.placed[r.Object])
+	if !placed.Exists() { // the node has only read the database
+		return
+	}
+	if believed := c.belief(original, r.Prior); original.Exists() && believed.isOutdated {
+		if db.verdict == keptAside {
+			c.setAccess(placed.ID, believed.Access)
+		} else {
+			c.withhold(placed, believed.Access, setterOf(original), r)
+		}
+	}
+	written := tree.Object{Content: r.Content, Mtime: r.Time}
+	c.catchUp(original.ID, written)
+	for i, name := range protocol.DatabaseNames(db.Name) {
+		if db.Files[i].Object == r.Object {
+			c.catchUp(c.v.Lookup(name).ID, written)
+		}
+	}
+}
+
 // jointAccess returns the access for other if it is to stand for the node's object o too. They
 // are two versions of the file that prior describes, or if that is nil were made apart.
 func (c *certifier) jointAccess(o, other tree.Object, prior *tree.Prior) (joint tree.Access, ok bool) {

@@ -172,6 +172,8 @@ func (c *certifier) run(records []tree.Record) {
 func (c *certifier) certifyInPlace(r tree.Record) {
 	if db := c.databases[r.Object]; db == nil || !c.divertDatabase(db, r) {
 		c.certifyWithSaves(r)
+	} else if r.Op == tree.OpStore {
+		c.guardPlaced(db, r)
 	}
 }
 

@@ -69,6 +69,7 @@ func (c *certifier) follow(r tree.Record) tree.Record {
 	keepsIt := r.Op != tree.OpSet && r.Op != tree.OpRemove
 	switch {
 	case known.Exists() && known.Succession == nil, known.HasLink(r.To), c.passedOver[r.Object], c.scratch[name]:
+	case known.ID.IsZero() && r.To != tree.Link{}: // Vice has never had it, so the file at that name is another
 	case saves.KnowsAsBackup(known, name):
 		if keepsIt && known.Exists() { // it is a file in its own right now
 			known.Succession = nil
