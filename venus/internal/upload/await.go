@@ -32,6 +32,8 @@ var (
 // AwaitCommit waits until the log no longer owes something, for as long as there is hope.
 // It fails when nothing can be sent, and when sending has been failing for patience.
 func (o *Outbox) AwaitCommit(ctx context.Context, patience time.Duration, owes func(*cache.Cache) bool) error {
+	o.awaiting.Add(1)
+	defer o.awaiting.Add(-1)
 	return o.await(ctx, func(c *cache.Cache) (bool, error) {
 		switch {
 		case !owes(c):

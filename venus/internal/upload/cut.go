@@ -159,8 +159,9 @@ func (k *cutter) hasDueEntry() (isDue bool, err error) {
 
 // awaitsTransaction reports whether the next step should wait for SQLite.
 func (k *cutter) awaitsTransaction() bool {
-	// With WriteThrough the transaction itself waits for the cut.
-	if k.meta.Totals().Volume.Settings.WriteMode == protocol.WriteThrough || !k.config.Files.IsInTransaction() {
+	// The transaction itself may be waiting for the cut: with WriteThrough, or behind a hand-over.
+	mayDeadlock := k.meta.Totals().Volume.Settings.WriteMode == protocol.WriteThrough || k.awaiting.Load() > 0
+	if mayDeadlock || !k.config.Files.IsInTransaction() {
 		k.transactionSince = time.Time{}
 		return false
 	}

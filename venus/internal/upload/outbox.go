@@ -76,6 +76,9 @@ type Config struct {
 
 // Outbox is the sending side of one volume. It is safe for concurrent use.
 type Outbox struct {
+	// awaiting counts the calls of AwaitCommit that are under way.
+	awaiting atomic.Int32
+
 	config Config
 	meta   *metadata.Store
 	// changed is raised when the log, or what can be sent of it, may have changed.
