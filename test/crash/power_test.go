@@ -54,7 +54,15 @@ func flushAllButContents(t *testing.T, disk *rig.Disk) {
 			rig.Check(t, errors.Join(unix.SyncFileRange(int(file.Fd()), 4096, 4096, unix.SYNC_FILE_RANGE_WRITE_AND_WAIT), file.Close()))
 		}
 	}
-	disk.Shell("sync store/*.log || true; echo x >commit; sync commit")
+	// No program is started here: it would close the test's files on the mount, and so wait for a Venus that is stopped.
+	logs, err := filepath.Glob(disk.Path("store/*.log"))
+	rig.Check(t, err)
+	for _, path := range logs {
+		if file, err := os.Open(path); err == nil { // or Venus has just deleted it
+			rig.Check(t, errors.Join(file.Sync(), file.Close()))
+		}
+	}
+	rig.Check(t, write(disk.Path("commit"), os.O_TRUNC, "x", true))
 }
 
 func TestPowerLossLeavesWholeVersions(t *testing.T) {

@@ -42,8 +42,9 @@ func NewNode(t testing.TB, dir, name, servers string, flags ...string) *Node {
 		Folder: Folder{T: t, Dir: filepath.Join(dir, name)},
 		Name:   name, Cache: filepath.Join(dir, name+"-cache"), servers: servers, flags: flags,
 	}
-	t.Cleanup(func() { // a killed node leaves its mount
-		if syscall.Unmount(n.Dir, syscall.MNT_DETACH) == syscall.EPERM {
+	// A killed node leaves its mount, and a keeper that was killed in a notification leaves only once that is aborted.
+	t.Cleanup(func() {
+		if syscall.Unmount(n.Dir, syscall.MNT_FORCE|syscall.MNT_DETACH) == syscall.EPERM {
 			_ = exec.Command("fusermount3", "-uzq", n.Dir).Run()
 		}
 	})
