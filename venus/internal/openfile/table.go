@@ -10,6 +10,7 @@
 package openfile
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -201,10 +202,14 @@ func (t *Table) HasFailed(node cache.Node) bool {
 // Nodes yields the open files.
 func (t *Table) Nodes() iter.Seq[cache.Node] { return maps.Keys(t.files) }
 
-// Mappable returns the files that programs may have written in the kernel's page cache.
+// Mappable returns the files that programs may have written in the kernel's page cache. SQLite
+// writes only its index that way, which is never logged.
 func (t *Table) Mappable() (nodes []cache.Node) {
 	for node, f := range t.files {
-		if f.mappers > 0 && !f.isPassthrough {
+		if f.mappers == 0 || f.isPassthrough || f.isIndex {
+			continue
+		}
+		if main := cmp.Or(t.files[f.main], f); main.isCompanion || !main.isUsedBySQLite() {
 			nodes = append(nodes, node)
 		}
 	}

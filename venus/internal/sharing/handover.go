@@ -84,7 +84,9 @@ func (g handOver) Activity(wanted []delegation.Scope) (activity holder.Activity)
 	locks := g.config.Locks.Held()
 	_ = g.volume.Inspect(func(c *cache.Cache) error { // nothing works in a store that has failed
 		for node := range g.volume.OpenNodes() {
-			if g.volume.StateOf(c, node).IsDraft && g.isIn(c, node, delegation.Write, wanted) {
+			// Where the kernel keeps the locks, only its journal shows that SQLite is at work.
+			s := g.volume.StateOf(c, node)
+			if isUnfinished := s.IsDraft || s.IsDatabase && g.volume.IsInTransaction(); isUnfinished && g.isIn(c, node, delegation.Write, wanted) {
 				activity = holder.Busy
 			}
 		}
