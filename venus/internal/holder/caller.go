@@ -23,7 +23,8 @@ type caller struct {
 	request *request
 	// hasMetRecall is set if another node wanted the path at the same time.
 	hasMetRecall bool
-	watch        watch
+	// waitsSince is zero until the call has had to wait.
+	waitsSince time.Time
 }
 
 // admit starts a use if it can. Otherwise it returns what to wait on, or nothing if the node
@@ -32,20 +33,11 @@ func (c *caller) admit(grants uint64) (use *Use, changed <-chan struct{}) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	changed = c.changed.Next()
-	r := c.recallOf(c.needs)
-	isBlocked := r != nil && !c.isSilent() && !c.isAwaited() && !c.isInTurn(r)
-	if isBlocked && r.stage == closing {
-		// A program must be able to finish what the recall is waiting for.
-		lost := r.lost
-		c.mu.Unlock()
-		isBusy := c.config.Volume.Activity(lost) >= Busy
-		c.mu.Lock()
-		isBlocked = !isBusy || r.stage == closed
-	}
+	isStopped := c.isStopped()
 	if c.Grants() != grants {
 		return nil, nil
 	}
-	if isBlocked {
+	if isStopped {
 		c.hasMetRecall = true
 		return nil, changed
 	}
@@ -58,7 +50,40 @@ func (c *caller) admit(grants uint64) (use *Use, changed <-chan struct{}) {
 	return use, nil
 }
 
-// isAwaited reports whether recalls are waiting for this very call. The caller holds c.mu.
+// isStopped reports whether the call must wait for a recall. The caller holds c.mu, which is
+// released while the volume is asked what programs are doing.
+func (c *caller) isStopped() bool {
+	var busy []*recall
+	stops := func(r *recall) bool {
+		if !r.concerns(c.needs) {
+			return false
+		}
+		mayPass := r.stage != sealed && c.isAwaited() || r.stage == closing && (c.isInTurn(r) || slices.Contains(busy, r))
+		return !mayPass
+	}
+	for {
+		i := slices.IndexFunc(c.recalls, stops)
+		if i < 0 {
+			return false
+		}
+		r := c.recalls[i]
+		if r.stage != closing {
+			return true
+		}
+		// A program must be able to finish what the recall is waiting for.
+		lost := r.lost()
+		c.mu.Unlock()
+		activity := c.config.Volume.Activity(lost)
+		c.mu.Lock()
+		if activity < Busy {
+			return true
+		}
+		busy = append(busy, r)
+	}
+}
+
+// isAwaited reports whether recalls are waiting for this very call: it has asked for a delegation
+// that has just come, or it repeats one that lingers. The caller holds c.mu.
 func (c *caller) isAwaited() bool {
 	return c.request != nil && c.request.grant != nil && includes(c.request.Needs, c.needs) || c.lingering() != nil
 }
@@ -79,8 +104,8 @@ func includes(scopes, needs []delegation.Scope) bool {
 	})
 }
 
-// ask sees to it that a request is under way for what is not covered. It reports whether
-// there is any hope in waiting.
+// ask makes or joins a request for the needs, unless they are covered. It reports whether the
+// call is to wait.
 func (c *caller) ask() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -151,8 +176,8 @@ func (c *caller) leave() {
 
 // wait returns at the next change, or soon. It reports whether to go on waiting.
 func (c *caller) wait(ctx context.Context, changed <-chan struct{}) bool {
-	if c.watch.since.IsZero() {
-		c.watch.since = time.Now()
+	if c.waitsSince.IsZero() {
+		c.waitsSince = time.Now()
 	}
 	select {
 	case <-changed:
@@ -160,6 +185,6 @@ func (c *caller) wait(ctx context.Context, changed <-chan struct{}) bool {
 	case <-ctx.Done():
 		return false
 	}
-	c.check(c.watch)
-	return time.Since(c.watch.since) < longestWait
+	c.checkSilence(c.waitsSince)
+	return time.Since(c.waitsSince) < longestWait
 }

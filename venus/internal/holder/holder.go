@@ -83,8 +83,8 @@ type Holder struct {
 	session tree.Session
 	// changed is raised when a call or a recall that waits may be able to go on.
 	changed signal.Signal
-	// grants counts the delegations that have become usable.
-	grants atomic.Uint64
+	// grants counts the delegations that have become usable, and losses the times that any has shrunk or gone.
+	grants, losses atomic.Uint64
 	// reviewing is held while the node goes from cut off to connected, or back.
 	reviewing sync.Mutex
 
@@ -96,10 +96,15 @@ type Holder struct {
 	recalls     []*recall
 	uses        map[*Use]struct{}
 	lastID      uint64
-	// directories are where calls have worked lately. released are the names and locks that they
-	// have given up: the log may have no trace of those, yet they order the changes before them.
-	directories, released recent
-	// releasedSent counts those of released before which Vice has every change.
+	// grantsHeard numbers Vice's grants. newest is the last of them that the node has caught up with.
+	grantsHeard uint64
+	newest      *held
+	// directories are where calls have worked lately.
+	directories recent
+	// released are the names that programs have removed, and the files that they have unlocked. The
+	// log may have no trace of that, yet the next node to take one must see the changes made before.
+	released recent
+	// releasedSent is a count of released. Vice has every change that was made before that release.
 	releasedSent uint64
 	// lastWait is how long the last request took.
 	lastWait time.Duration
@@ -110,6 +115,8 @@ type Holder struct {
 // held is a delegation, once the node has caught up with its grant.
 type held struct {
 	delegation.Grant
+	// number is its place among the grants that the node has heard.
+	number uint64
 	// usedAt is when it last covered a call.
 	usedAt time.Time
 	// Until turnEnds, calls that follow each other within pace go before recalls. Nodes that all
@@ -146,6 +153,9 @@ type Use struct {
 	needs  []delegation.Scope
 	// by is the delegation that covers the first of needs.
 	by *held
+	// newest was the node's newest delegation when the call began. Its list of locked files holds
+	// for the older delegations too, whose own lists lack files that have since been moved into them.
+	newest *held
 	// isLingering is set once the call has ended, and is about to be made again.
 	isLingering bool
 }
@@ -153,6 +163,9 @@ type Use struct {
 // Grants counts the delegations that the node has got. While it stays the same, no other
 // connected node has changed anything that the node's delegations cover.
 func (h *Holder) Grants() uint64 { return h.grants.Load() }
+
+// Losses counts the times that the node has lost any part of a delegation.
+func (h *Holder) Losses() uint64 { return h.losses.Load() }
 
 // IsConnected reports whether the node takes part in sharing: it is neither cut off nor weak.
 func (h *Holder) IsConnected() bool {
@@ -192,7 +205,7 @@ func (h *Holder) Begin(ctx context.Context, needs func() []delegation.Scope) (*U
 func (h *Holder) TryBegin(needs ...delegation.Scope) *Use {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.recallOf(needs) != nil {
+	if h.isRecalled(needs) {
 		return nil
 	}
 	return h.use(needs)
@@ -214,7 +227,7 @@ func (h *Holder) use(needs []delegation.Scope) *Use {
 			r.inUse.add(need.Path)
 		}
 	}
-	use := &Use{holder: h, needs: needs, by: first}
+	use := &Use{holder: h, needs: needs, by: first, newest: h.newest}
 	h.uses[use] = struct{}{}
 	return use
 }
@@ -229,11 +242,11 @@ func (h *Holder) covering(need delegation.Scope) *held {
 	return nil
 }
 
-// Holds reports whether a delegation covers need at this moment.
+// Holds reports whether a delegation covers need, and no recall is taking it away.
 func (h *Holder) Holds(need delegation.Scope) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	return h.covering(need) != nil
+	return h.covering(need) != nil && !h.isRecalled([]delegation.Scope{need})
 }
 
 // NoteRelease says that a program has removed a name or given up a lock. Another node that
@@ -241,8 +254,12 @@ func (h *Holder) Holds(need delegation.Scope) bool {
 func (h *Holder) NoteRelease(path delegation.Path) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if len(h.held) > 0 {
-		h.released.add(path)
+	if len(h.held) == 0 {
+		return
+	}
+	h.released.add(path)
+	for _, r := range h.recalls { // they may have read released already
+		r.inUse.add(path)
 	}
 }
 
@@ -262,7 +279,7 @@ func (h *Holder) end(u *Use) {
 	if u.by != nil {
 		u.by.usedAt = time.Now()
 	}
-	if r := h.recallOf(u.needs); r != nil && r.stage == closed {
+	if slices.ContainsFunc(h.recalls, func(r *recall) bool { return r.stage == closed && r.concerns(u.needs) }) {
 		h.changed.Raise()
 	}
 }
@@ -286,14 +303,15 @@ func (u *Use) Linger() {
 func (u *Use) MayBeLeased(file tree.ID) bool {
 	u.holder.mu.Lock()
 	defer u.holder.mu.Unlock()
-	return u.by.AreAllLocked || slices.Contains(u.by.Locked, file)
+	return u.newest.AreAllLocked || slices.Contains(u.newest.Locked, file)
 }
 
-// NoteAlone says that Vice has no other node's lease on such a file.
+// NoteAlone says that no other node has a lease on such a file any more, and that this one has
+// caught up with the last that had.
 func (u *Use) NoteAlone(file tree.ID) {
 	u.holder.mu.Lock()
 	defer u.holder.mu.Unlock()
-	u.by.Locked = slices.DeleteFunc(u.by.Locked, func(id tree.ID) bool { return id == file })
+	u.newest.Locked = slices.DeleteFunc(u.newest.Locked, func(id tree.ID) bool { return id == file })
 }
 
 // Wait is a request that calls are waiting for.

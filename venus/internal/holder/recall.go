@@ -21,7 +21,7 @@ const (
 	// longestTurn and longestPace bound the fields of held.
 	longestTurn = 200 * time.Millisecond
 	longestPace = 20 * time.Millisecond
-	// stepPatience bounds its wait while the log cannot be sent yet.
+	// stepPatience bounds a recall's wait while the log cannot be sent yet.
 	stepPatience = 3 * time.Second
 	stepPoll     = 50 * time.Millisecond
 	// mostKept bounds the paths that a delegation shrinks to.
@@ -32,19 +32,22 @@ const (
 type stage int
 
 const (
-	// closing admits them while programs are busy.
+	// closing admits them during a turn, and while programs are busy.
 	closing stage = iota
+	// closed admits only those that the recall waits for.
 	closed
-	// postponed admits them all.
+	// sealed admits none, since the changes are being sent.
+	sealed
+	// postponed admits them all, since the changes cannot be sent yet.
 	postponed
 )
 
 // recall is a hand-over that is under way. Calls that conflict with it wait, and then ask again.
 type recall struct {
 	wanted []delegation.Scope
-	// lost is what the node will no longer be able to do: either just what wanted excludes, or
-	// anything at those paths.
-	lost []delegation.Scope
+	// isException is set if the node loses only the rights that wanted excludes. Otherwise it
+	// loses all rights at those paths.
+	isException bool
 	// of are the delegations that the node had when the recall came.
 	of []*held
 	// isOwn is set if the node returns them unasked.
@@ -54,13 +57,38 @@ type recall struct {
 	inUse pathsAround
 }
 
-func (r *recall) wants(is func(delegation.Rights) bool) bool {
+// lost returns scopes that conflict with all that the node will no longer be able to do.
+func (r *recall) lost() []delegation.Scope {
+	if r.isException {
+		return r.wanted
+	}
+	return withAllRights(r.wanted)
+}
+
+// concerns reports whether a call with needs may have to wait for r.
+func (r *recall) concerns(needs []delegation.Scope) bool {
+	return r.stage != postponed && delegation.Conflict(r.lost(), needs)
+}
+
+// isRecalled needs h.mu held.
+func (h *Holder) isRecalled(needs []delegation.Scope) bool {
+	return slices.ContainsFunc(h.recalls, func(r *recall) bool { return r.concerns(needs) })
+}
+
+func (r *recall) wantsOnly(is func(delegation.Rights) bool) bool {
 	return !slices.ContainsFunc(r.wanted, func(s delegation.Scope) bool { return !is(s.Rights) })
 }
 
-// mayExcept reports whether the delegations have room for wanted as exceptions. The caller holds h.mu.
-func (r *recall) mayExcept() bool {
-	return !slices.ContainsFunc(r.of, func(d *held) bool { return len(d.Except)+len(r.wanted) > delegation.MaxExceptions })
+// makeException has the node lose no more than r wants, if its delegations have room for that
+// whatever the other recalls add to them. The caller holds h.mu.
+func (h *Holder) makeException(r *recall) {
+	room := delegation.MaxExceptions
+	for _, other := range h.recalls {
+		room -= len(other.wanted)
+	}
+	if !slices.ContainsFunc(r.of, func(d *held) bool { return len(d.Except) > room }) {
+		r.isException = true
+	}
 }
 
 // beginTurn gives a delegation a turn in proportion to the wait for it.
@@ -73,11 +101,11 @@ func (d *held) beginTurn(waited time.Duration) {
 func (h *Holder) isInTurn(r *recall) bool {
 	now := time.Now()
 	return r.stage == closing && slices.ContainsFunc(r.of, func(d *held) bool {
-		return now.Before(d.turnEnds) && (now.Sub(d.usedAt) < d.pace || h.isUsed(r.lost)) && slices.ContainsFunc(r.wanted, d.Blocks)
+		return now.Before(d.turnEnds) && (now.Sub(d.usedAt) < d.pace || h.isUsed(r.lost())) && slices.ContainsFunc(r.wanted, d.Blocks)
 	})
 }
 
-func entirely(scopes []delegation.Scope) (all []delegation.Scope) {
+func withAllRights(scopes []delegation.Scope) (all []delegation.Scope) {
 	for _, s := range scopes {
 		all = append(all, delegation.Scope{Path: s.Path, Rights: delegation.All})
 	}
@@ -110,21 +138,21 @@ func around(wanted []delegation.Scope) pathsAround {
 
 // beginRecall needs h.mu held. handOver must follow.
 func (h *Holder) beginRecall(wanted []delegation.Scope) *recall {
-	r := &recall{wanted: wanted, of: h.granted(), lost: entirely(wanted), inUse: around(wanted)}
-	if r.wants(delegation.Rights.IsShared) && r.mayExcept() {
-		r.lost = wanted
+	r := &recall{wanted: wanted, of: h.granted(), inUse: around(wanted)}
+	h.recalls = append(h.recalls, r)
+	if r.wantsOnly(delegation.Rights.IsShared) {
+		h.makeException(r)
 	}
 	for use := range h.uses {
 		for _, need := range use.needs {
 			r.inUse.add(need.Path)
 		}
 	}
-	h.recalls = append(h.recalls, r)
 	return r
 }
 
-// beginReturn starts to return the delegations that have been idle the longest, if the node
-// has many. Each name that it takes in a shared directory is one. The caller holds h.mu.
+// beginReturn starts to return the delegations that have been idle the longest, if the node has
+// many. In a directory that several nodes write, it gets one for each name. The caller holds h.mu.
 func (h *Holder) beginReturn() *recall {
 	var scopes int
 	for _, d := range h.held {
@@ -138,21 +166,11 @@ func (h *Holder) beginReturn() *recall {
 	idle = idle[:(len(idle)+1)/2]
 	var wanted []delegation.Scope
 	for _, d := range idle {
-		wanted = append(wanted, entirely(d.Scopes)...)
+		wanted = append(wanted, withAllRights(d.Scopes)...)
 	}
 	r := h.beginRecall(wanted)
 	r.isOwn, r.of = true, idle
 	return r
-}
-
-// recallOf returns a recall that needs conflict with, or nil. The caller holds h.mu.
-func (h *Holder) recallOf(needs []delegation.Scope) (found *recall) {
-	for _, r := range h.recalls {
-		if r.stage != postponed && delegation.Conflict(r.lost, needs) && (found == nil || r.stage == closed) {
-			found = r
-		}
-	}
-	return found
 }
 
 // handOver carries out a recall. If the changes cannot be sent it gives up the delegations all
@@ -186,20 +204,20 @@ func (h *Holder) handOver(ctx context.Context, r *recall) {
 // under one is then sent either here, or when its lease ends.
 func (h *Holder) prepare(ctx context.Context, r *recall) error {
 	h.close(ctx, r)
-	if err := h.config.Volume.LeaseLocks(ctx, r.lost); err != nil {
+	if err := h.config.Volume.LeaseLocks(ctx, r.lost()); err != nil {
 		h.config.Logger.Warn("handing over a delegation with locks that Vice does not know", "error", err)
 	}
-	return h.sendChanges(ctx, r, h.config.Volume.Activity(r.lost))
+	return h.sendChanges(ctx, r, h.config.Volume.Activity(r.lost()))
 }
 
 // close waits for a good moment, stops the calls that conflict with r, and waits for those
-// under way.
+// under way. It leaves r sealed.
 func (h *Holder) close(ctx context.Context, r *recall) {
-	isForLocks := r.wants(delegation.Lock.Has)
+	isForLocks := r.wantsOnly(delegation.Lock.Has)
 	for began := time.Now(); ; {
 		changed := h.changed.Next()
 		h.mu.Lock()
-		isQuiet := r.stage == closed && !h.isUsed(r.lost)
+		isQuiet := h.isQuiet(r)
 		// A program that waits for another node will not finish by itself.
 		isStuck := slices.ContainsFunc(h.requests, func(q *request) bool { return q.grant == nil })
 		isInTurn := h.isInTurn(r)
@@ -209,24 +227,43 @@ func (h *Holder) close(ctx context.Context, r *recall) {
 			continue
 		}
 
-		activity, waited := h.config.Volume.Activity(r.lost), time.Since(began)
+		activity, waited := h.config.Volume.Activity(r.lost()), time.Since(began)
 		isOverdue := waited >= transactionPatience || ctx.Err() != nil
 		mayInterrupt := (activity == Busy || isForLocks) && (isStuck || waited >= BusyPatience)
-		mayClose := activity < Busy || mayInterrupt || isOverdue
-		if mayClose {
+		mayClose := activity < Busy || mayInterrupt
+		// Programs that go on holding locks are likely to go on writing.
+		keepsWriting := isForLocks && activity != Idle
+		switch {
+		case isOverdue || mayClose && isQuiet:
+			if h.seal(r, keepsWriting, isOverdue) {
+				return
+			}
+		case mayClose:
 			h.setStage(r, closed)
-		} else {
+		default:
 			h.setStage(r, closing)
 		}
-		if mayClose && isQuiet || isOverdue {
-			// Programs that go on holding locks are likely to go on writing.
-			if isForLocks && activity != Idle {
-				h.keepWriting(r)
-			}
-			return
-		}
-		_ = pause(ctx, activityPoll, changed) // isOverdue looks at ctx
+		// Activity looks at every open file, so a long wait asks less often.
+		_ = pause(ctx, max(activityPoll, waited/64), changed) // isOverdue looks at ctx
 	}
+}
+
+// isQuiet reports whether r has stopped calls, and none is left under way. The caller holds h.mu.
+func (h *Holder) isQuiet(r *recall) bool { return r.stage == closed && !h.isUsed(r.lost()) }
+
+// seal reports false if a call has begun since r was found quiet, unless r can wait no longer.
+func (h *Holder) seal(r *recall, keepsWriting, isOverdue bool) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !isOverdue && !h.isQuiet(r) {
+		return false
+	}
+	r.stage = sealed
+	if keepsWriting {
+		h.makeException(r)
+		h.changed.Raise()
+	}
+	return true
 }
 
 func (h *Holder) setStage(r *recall, next stage) {
@@ -234,16 +271,6 @@ func (h *Holder) setStage(r *recall, next stage) {
 	defer h.mu.Unlock()
 	if r.stage != next {
 		r.stage = next
-		h.changed.Raise()
-	}
-}
-
-// keepWriting has the node lose no more than a recall wants.
-func (h *Holder) keepWriting(r *recall) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if r.mayExcept() {
-		r.lost = r.wanted
 		h.changed.Raise()
 	}
 }
@@ -263,6 +290,7 @@ func (h *Holder) isUsed(wanted []delegation.Scope) bool {
 func (h *Holder) sendChanges(ctx context.Context, r *recall, activity Activity) error {
 	h.mu.Lock()
 	released, mark := h.released.since(h.releasedSent), h.released.count
+	hasForgotten := h.released.forgottenEnd > h.releasedSent
 	h.mu.Unlock()
 
 	var hasUnsent, isDue bool
@@ -273,13 +301,15 @@ func (h *Holder) sendChanges(ctx context.Context, r *recall, activity Activity) 
 	}
 	h.config.Volume.InUse(inUse.add)
 	err := h.config.Volume.Unsent(note)
-	for _, path := range released {
-		if hasUnsent {
+	if hasUnsent {
+		for _, path := range released {
 			note(path)
 		}
 	}
+	// The delegations cannot keep a path that has been forgotten, or more than mostKept.
+	mayDropPaths := hasUnsent && (hasForgotten || len(unsent.paths)+len(inUse.paths) > mostKept/2)
 	// The lease of a transaction keeps others out, and is released only after the log has been sent.
-	isDue = isDue && activity != InTransaction || len(unsent.paths) > mostKept
+	isDue = isDue && activity != InTransaction || mayDropPaths
 	if isDue {
 		err = h.config.Volume.Send(ctx, r.wanted)
 	}
@@ -304,21 +334,21 @@ func (h *Holder) yield(r *recall) {
 	}
 	inUse := slices.Sorted(maps.Keys(r.inUse.paths))
 	inUse = inUse[:min(len(inUse), mostKept)]
-	isException := !slices.Equal(r.lost, entirely(r.wanted)) && r.mayExcept()
 	for _, d := range r.of {
 		switch {
 		case r.isOwn:
 			d.Scopes = nil
-		case !slices.ContainsFunc(r.lost, d.Blocks):
+		case !slices.ContainsFunc(r.lost(), d.Blocks):
 			continue
-		case isException:
+		case r.isException:
 			d.Except = slices.Concat(d.Except, r.wanted)
 		default:
-			d.Delegation = d.Yield(entirely(r.wanted), inUse)
+			d.Delegation = d.Yield(r.lost(), inUse)
 		}
 		h.send(delegation.NodeMessage{Keep: new(d.Delegation)})
 	}
 	h.held = slices.DeleteFunc(h.held, func(d *held) bool { return len(d.Scopes) == 0 })
 	h.recalls = slices.DeleteFunc(h.recalls, func(other *recall) bool { return other == r })
+	h.losses.Add(1)
 	h.changed.Raise()
 }

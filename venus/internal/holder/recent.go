@@ -8,11 +8,14 @@ type recent struct {
 	// count numbers the additions. The maps have the latest number of each path.
 	count        uint64
 	newer, older map[delegation.Path]uint64
+	// older ends at the addition olderEnd. Paths up to the addition forgottenEnd may have been dropped.
+	olderEnd, forgottenEnd uint64
 }
 
 func (r *recent) add(path delegation.Path) {
 	if r.newer == nil || len(r.newer) == r.most {
 		r.newer, r.older = map[delegation.Path]uint64{}, r.newer
+		r.forgottenEnd, r.olderEnd = r.olderEnd, r.count
 	}
 	r.count++
 	r.newer[path] = r.count

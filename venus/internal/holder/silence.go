@@ -20,12 +20,13 @@ const (
 // errSilent ends work that has waited for a silent link.
 var errSilent = protocol.Errorf(protocol.ErrUnavailable, "Vice has stopped answering")
 
-// silence is why calls wait for nothing. The first call that meets it has paid for all.
+// silence records that Vice does not answer. Once one call has waited to find that out, no other waits.
 type silence struct {
 	// since is when the link was found silent, or zero.
 	since time.Time
-	// isLeaderless is set from when a request went unanswered on a live link, until the next message.
-	isLeaderless bool
+	// isNotLending is set if the link works but Vice lends nothing, as when it has no leader. The
+	// next message clears it.
+	isNotLending bool
 	// heard is when the last message came, and poked when the servers were last probed.
 	heard, poked time.Time
 }
@@ -36,21 +37,18 @@ func (h *Holder) isSilent() bool {
 	if !s.since.IsZero() && h.config.Uplink.HasAnswered(s.since) {
 		s.since = time.Time{}
 	}
-	return !s.since.IsZero() || s.isLeaderless
+	return !s.since.IsZero() || s.isNotLending
 }
 
-// watch is a wait that needs Vice to answer.
-type watch struct{ since time.Time }
-
-// check finds out whether Vice has fallen silent during a wait, and reports that.
-func (h *Holder) check(w watch) (isSilent bool) {
+// checkSilence finds out whether Vice has fallen silent during a wait, and reports that.
+func (h *Holder) checkSilence(waitBegan time.Time) (isSilent bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	s, now := &h.silence, time.Now()
 	if h.isSilent() {
 		return true
 	}
-	quiet := min(now.Sub(w.since), now.Sub(s.heard))
+	quiet := min(now.Sub(waitBegan), now.Sub(s.heard))
 	if quiet >= pokeAfter && now.Sub(s.poked) >= pokeAfter {
 		s.poked = now
 		h.config.Uplink.Poke()
@@ -60,7 +58,7 @@ func (h *Holder) check(w watch) (isSilent bool) {
 	case quiet >= delegation.Silence && !h.config.Uplink.HasAnswered(now.Add(-delegation.Silence)):
 		s.since = now
 	case quiet >= electionPatience && slices.ContainsFunc(h.requests, isUnanswered):
-		s.isLeaderless = true
+		s.isNotLending = true
 	default:
 		return false
 	}
@@ -78,9 +76,9 @@ func (h *Holder) Bounded(ctx context.Context, work func(context.Context) error) 
 	bounded, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	go func() {
-		w := watch{since: time.Now()}
+		began := time.Now()
 		for pause(bounded, watchEvery, nil) == nil {
-			if h.check(w) || !h.IsConnected() {
+			if h.checkSilence(began) || !h.IsConnected() {
 				cancel(errSilent)
 			}
 		}

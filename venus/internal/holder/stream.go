@@ -14,9 +14,10 @@ import (
 
 const (
 	reviewEvery = 200 * time.Millisecond
-	// reopenAfter must be well within Vice's grace. refusedFor is for a Vice that will not lend at all.
+	// reopenAfter is the pause between streams. It must be well within a new leader's grace period.
 	reopenAfter = 25 * time.Millisecond
-	refusedFor  = 5 * time.Second
+	// refusedFor is how long the node does without delegations if Vice refuses the stream.
+	refusedFor = 5 * time.Second
 	// goodbyePatience bounds the wait for Vice to hear that the node leaves.
 	goodbyePatience = 250 * time.Millisecond
 )
@@ -62,6 +63,7 @@ func (h *Holder) dropAll() {
 		h.drop(h.requests[0].ID)
 	}
 	h.held, h.stream.isLeaving = nil, h.stream.isOpen
+	h.losses.Add(1)
 	h.stream.queued.Raise()
 	h.changed.Raise()
 }
@@ -69,6 +71,7 @@ func (h *Holder) dropAll() {
 // drop forgets a delegation or a request. The caller holds h.mu.
 func (h *Holder) drop(id uint64) {
 	h.held = slices.DeleteFunc(h.held, func(d *held) bool { return d.ID == id })
+	h.losses.Add(1)
 	if r := h.request(id); r != nil {
 		r.grant = nil
 		h.finish(r)
@@ -149,15 +152,15 @@ func (h *Holder) awaitNeed(ctx context.Context) error {
 // doWithout lets calls go on with no delegations for a while, since Vice lends none.
 func (h *Holder) doWithout(ctx context.Context, why error) {
 	h.config.Logger.Warn("cannot get delegations, so writes on other nodes may conflict", "error", why)
-	setLeaderless := func(is bool) {
+	setNotLending := func(is bool) {
 		h.mu.Lock()
 		defer h.mu.Unlock()
-		h.silence.isLeaderless = is
+		h.silence.isNotLending = is
 		h.dropAll()
 	}
-	setLeaderless(true)
+	setNotLending(true)
 	_ = pause(ctx, refusedFor, nil) // Run looks at ctx
-	setLeaderless(false)
+	setNotLending(false)
 }
 
 // share runs one stream.
@@ -246,7 +249,8 @@ func (h *Holder) hear(ctx context.Context, working *sync.WaitGroup, message dele
 		}
 	case message.Grant != nil:
 		if r := h.request(message.Grant.ID); r != nil {
-			r.grant, r.pin = &held{Grant: *message.Grant}, &Use{holder: h, needs: r.Needs}
+			h.grantsHeard++
+			r.grant, r.pin = &held{Grant: *message.Grant, number: h.grantsHeard}, &Use{holder: h, needs: r.Needs}
 			h.uses[r.pin] = struct{}{}
 			working.Go(func() { h.takeUp(ctx, r, message.Grant.Stamp) })
 		}
@@ -273,7 +277,12 @@ func (h *Holder) takeUp(ctx context.Context, r *request, stamp uint64) {
 	default:
 		h.lastWait = time.Since(r.since)
 		r.grant.beginTurn(h.lastWait)
-		h.held = append(h.held, r.grant)
+		if len(r.grant.Scopes) > 0 { // a recall that has lost patience may have taken it all
+			h.held = append(h.held, r.grant)
+		}
+		if h.newest == nil || r.grant.number > h.newest.number {
+			h.newest = r.grant
+		}
 		h.grants.Add(1)
 		h.finish(r)
 	}
