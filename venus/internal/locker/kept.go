@@ -18,11 +18,12 @@ type row struct {
 	Unsure bool    `cbor:"3,keyasint,omitzero"`
 	Lost   bool    `cbor:"4,keyasint,omitzero"`
 	// Granted has no owners.
-	Granted []protocol.Lock `cbor:"5,keyasint,omitempty"`
+	Granted      []protocol.Lock `cbor:"5,keyasint,omitempty"`
+	IsIndexStale bool            `cbor:"6,keyasint,omitzero"`
 }
 
 func (f *file) row() row {
-	return row{Held: f.held, Granted: f.granted, Asked: f.asked, Unsure: f.unsure, Lost: f.lost}
+	return row{Held: f.held, Granted: f.granted, Asked: f.asked, Unsure: f.unsure, Lost: f.lost, IsIndexStale: f.isIndexStale}
 }
 
 // Bind sets the volume and its gate, which in turn ask the Locker. If the mount has been resumed,
@@ -43,6 +44,7 @@ func (l *Locker) Bind(v *volume.Volume, gate *sharing.Gate) error {
 		f := newFile(id)
 		// The log may still have changes that were made under a lock.
 		f.held, f.lease = r.Held, lease{granted: r.Granted, asked: r.Asked, unsure: r.Unsure, lost: r.Lost, releases: 1}
+		f.isIndexStale = r.IsIndexStale
 		l.files[id] = f
 		for _, held := range f.held {
 			l.index(f, held.Node)

@@ -24,18 +24,20 @@ const (
 type lease struct {
 	// granted is what Vice has last granted.
 	granted []protocol.Lock
-	// granting is a lock among those that its program is about to get.
+	// granting is a lock that a program is about to get, and that the lease must already have.
 	granting *Lock
 	// asked is the last request that could change the lease.
 	asked tree.ID
+	// stamp covers all that the earlier holders of granted have written.
+	stamp uint64
 	// confirmed is when the last request that Vice granted was sent.
 	confirmed time.Time
 	// unsure is set while Vice may have other locks than granted.
 	unsure bool
 	// lost is set once Vice has given strict locks to others. Their owners cannot be told.
 	lost bool
-	// releases counts the exclusive locks that programs have given up, and sentReleases those
-	// of them before which Vice has every change.
+	// releases counts the exclusive locks that programs have given up. Vice has all that was
+	// written under the first sentReleases of them.
 	releases, sentReleases uint64
 	// reviewAt is when Run is to try again after a failure.
 	reviewAt time.Time
@@ -65,7 +67,7 @@ func (l *Locker) bounded(ctx context.Context, work func(context.Context) error) 
 		for giveUp := time.Now().Add(protocol.LeaseTime / 2); ; {
 			err := work(ctx)
 			// A change of leader passes.
-			if !errors.Is(err, protocol.ErrUnavailable) || !l.uplink.IsConnected() || time.Now().After(giveUp) || pause(ctx, checkEvery/4, nil) != nil {
+			if !errors.Is(err, protocol.ErrUnavailable) || !l.uplink.IsConnected() || time.Now().After(giveUp) || pause(ctx, checkEvery/4) != nil {
 				return err
 			}
 		}
@@ -115,6 +117,9 @@ func (l *Locker) ask(ctx context.Context, f *file, isRenewal bool) (grant protoc
 				f.unsure = wasUnsure
 			default:
 				f.granted, f.unsure, f.confirmed = request.Locks, false, sent
+				if !isRenewal {
+					f.stamp = grant.Stamp
+				}
 			}
 		})
 		l.save(f)
@@ -149,10 +154,12 @@ func (l *Locker) reconcile(ctx context.Context, f *file) (protocol.Grant, error)
 		var (
 			releases  uint64
 			hasUnsent bool
+			nodes     []volume.Node
 		)
-		l.edit(func() { releases, hasUnsent = f.releases, f.hasUnsentReleases() })
+		l.edit(func() { releases, hasUnsent, nodes = f.releases, f.hasUnsentReleases(), f.nodes })
 		if hasUnsent {
-			sendsDrafts := func(*cache.Cache, volume.Node) bool { return l.isStrict.Load() }
+			// Programs often empty and rewrite the file that they have locked, and keep it open.
+			sendsDrafts := func(_ *cache.Cache, node volume.Node) bool { return l.isStrict.Load() || slices.Contains(nodes, node) }
 			err := l.bounded(ctx, func(ctx context.Context) error { return l.volume.Commit(ctx, sendsDrafts) })
 			if err != nil && !errors.Is(err, upload.ErrHeldBack) {
 				return protocol.Grant{}, err
@@ -180,9 +187,15 @@ func (a *attempt) askForLease(ctx context.Context) error {
 		grant, err = a.extendLease(ctx)
 	}
 	switch {
+	case errors.Is(err, protocol.ErrNoSpace): // the file has as many locks as Vice keeps
+		err = syscall.ENOLCK
 	case err != nil:
 	case grant.Blocker != nil:
-		err = &blockedError{Lock: Lock{Lock: *grant.Blocker}, isForeign: true, node: grant.Holder, path: a.about.Path}
+		blocked := &blockedError{Lock: Lock{Lock: *grant.Blocker}, isForeign: true, node: grant.Holder, path: a.about.Path}
+		if a.want.Flock {
+			blocked.mayEndWithin = releaseLag
+		}
+		err = blocked
 	case grant.Expired:
 		err = syscall.ENOLCK
 	case !a.isTest:
@@ -190,7 +203,7 @@ func (a *attempt) askForLease(ctx context.Context) error {
 			return a.gate.CatchUpWith(ctx, vice, grant.Stamp)
 		})
 	}
-	if err == nil && grant.IsAlone && a.use != nil {
+	if err == nil && !a.isTest && grant.IsAlone && a.use != nil {
 		a.use.NoteAlone(a.about.ID)
 	}
 	return a.excuse(ctx, err)
@@ -204,11 +217,12 @@ func (a *attempt) extendLease(ctx context.Context) (grant protocol.Grant, err er
 		f.lost = f.lost && len(f.held.leased()) > 0
 		f.granting = &a.want
 		isLost, isGranted = f.lost, !f.isBehind() && f.isLeased() && time.Since(f.confirmed) < 2*renewAfter
+		grant.Stamp = f.stamp
 	})
 	switch {
 	case isLost:
 		return grant, syscall.ENOLCK
-	case isGranted: // another program here has the same shared lock
+	case isGranted: // for another program here, or for an attempt that ended before it had caught up
 		return grant, nil
 	}
 	return a.reconcile(ctx, a.f)
@@ -217,6 +231,7 @@ func (a *attempt) extendLease(ctx context.Context) (grant protocol.Grant, err er
 // Lease implements sharing.Locks.
 func (l *Locker) Lease(ctx context.Context, node volume.Node) (err error) {
 	for _, f := range l.find(func(f *file) bool { return f == l.byNode[node] && f.needsReconciling() }) {
+		l.follow(f, node)
 		_, err = l.reconcile(ctx, f)
 		l.leave(f)
 	}
@@ -253,12 +268,17 @@ func (l *Locker) Run(ctx context.Context) {
 			})
 		}
 	}
-	for pause(ctx, checkEvery, nil) == nil {
+	for pause(ctx, checkEvery) == nil {
 		if l.noteSetting(); !l.uplink.IsConnected() {
 			continue
 		}
 		start((*file).isDueForRenewal, func(f *file) *bool { return &f.isRenewing }, func(f *file) { _, _ = l.ask(ctx, f, true) }) // it is tried again
-		start((*file).isDueForReview, func(f *file) *bool { return &f.isReviewing }, func(f *file) { l.review(ctx, f) })
+		isSharing, changes := l.gate.Holder.IsConnected(), l.gate.Changes()
+		isDueForReview := func(f *file) bool {
+			mayLackDelegation := isSharing && !(f.isCovered && f.coveredAt == changes)
+			return f.mayBeReviewed() && (f.isLeased() || l.isStrict.Load() || mayLackDelegation)
+		}
+		start(isDueForReview, func(f *file) *bool { return &f.isReviewing }, func(f *file) { l.review(ctx, f) })
 	}
 }
 
@@ -266,21 +286,23 @@ func (f *file) isDueForRenewal() bool {
 	return len(f.granted) > 0 && time.Since(f.confirmed) > renewAfter
 }
 
-func (f *file) isDueForReview() bool {
+func (f *file) mayBeReviewed() bool {
 	return f.users == 0 && !f.lost && time.Now().After(f.reviewAt) && f.needsReconciling()
 }
 
-// review sees to it that a file's locks exclude other nodes, and that no others do.
+// review gets a delegation or a lease for a file's locks, and has a lease give up those that programs have.
 func (l *Locker) review(ctx context.Context, f *file) {
 	var (
 		held     table
 		isLeased bool
 	)
+	changes := l.gate.Changes()
 	l.edit(func() { held, isLeased = f.held, f.isLeased() })
 	if len(held.leased()) > 0 && !l.isStrict.Load() {
 		use, _ := l.gate.EnterToLock(ctx, held[0].Node, held.rights()) // it fails only if ctx has ended
 		defer use.End()
 		if !isLeased && (use == nil || !use.MayBeLeased(l.follow(f, held[0].Node))) {
+			l.edit(func() { f.isCovered, f.coveredAt = use != nil && slices.Equal(f.held, held), changes })
 			return
 		}
 	}

@@ -22,6 +22,9 @@ const (
 	// releaseLag is how long after its last close a flock may still be held. The kernel
 	// returns from close before it tells Venus.
 	releaseLag = 100 * time.Millisecond
+	// kernelPatience is how long a program that does not want to wait for locks still waits for
+	// the kernel to forget a file's old bytes.
+	kernelPatience = 10 * time.Second
 )
 
 // blockedError is EAGAIN with the lock that is in the way.
@@ -31,6 +34,10 @@ type blockedError struct {
 	isForeign bool
 	node      string
 	path      delegation.Path
+	// released, for a lock on this node, is closed when that may have gone. Without it a waiter polls.
+	released <-chan struct{}
+	// mayEndWithin is how long to go on trying even if the program does not want to wait.
+	mayEndWithin time.Duration
 }
 
 func (*blockedError) Error() string { return "the file is locked" }
@@ -70,11 +77,9 @@ func (l *Locker) Lock(ctx context.Context, want Lock, wait bool) error {
 	w := &waiter{want: want, since: time.Now()}
 	defer l.edit(func() { delete(l.waiters, w) })
 	for poll := firstPoll; ; poll = min(2*poll, lastPoll) {
-		released := l.released.Next()
 		err := (&attempt{Locker: l, want: want}).run(ctx)
 		blocked, isBlocked := errors.AsType[*blockedError](err)
-		mayBeClosed := isBlocked && blocked.isForeign && want.Flock && time.Since(w.since) < releaseLag
-		if !isBlocked || !wait && !mayBeClosed {
+		if !isBlocked || !wait && time.Since(w.since) >= blocked.mayEndWithin {
 			return noLock(ctx, err)
 		}
 		if wait && l.wouldDeadlock(w, blocked) {
@@ -82,10 +87,16 @@ func (l *Locker) Lock(ctx context.Context, want Lock, wait bool) error {
 		}
 		if wait && want.Flock { // which converts a lock by first giving it up, so two cannot wait for each other
 			l.Unlock(want.Node, func(held Lock) bool { return held.Flock && held.Owner == want.Owner }, want.Lock)(ctx)
-			released = l.released.Next()
 		}
-		if err := pause(ctx, poll/2+rand.N(poll), released); err != nil {
-			return err
+		var again <-chan time.Time
+		if blocked.released == nil {
+			again = time.After(poll/2 + rand.N(poll))
+		}
+		select {
+		case <-blocked.released:
+		case <-again:
+		case <-ctx.Done():
+			return ctx.Err()
 		}
 	}
 }
@@ -111,8 +122,12 @@ func (l *Locker) wouldDeadlock(w *waiter, blocker *blockedError) bool {
 	owner := w.want.Owner
 	for range len(waitsFor) {
 		next, isWaiting := waitsFor[owner]
-		if !isWaiting || next == w.want.Owner {
-			return isWaiting
+		if !isWaiting {
+			break
+		}
+		if next == w.want.Owner {
+			delete(l.waiters, w) // at once, so that only one program of the cycle is refused
+			return true
 		}
 		owner = next
 	}
@@ -167,8 +182,9 @@ func (a *attempt) held() (held table) {
 }
 
 func (a *attempt) checkLocal() error {
+	released := a.f.released.Next()
 	if blocker, isBlocked := a.held().blocker(a.want); isBlocked {
-		return &blockedError{Lock: blocker}
+		return &blockedError{Lock: blocker, released: released}
 	}
 	return nil
 }
@@ -183,7 +199,8 @@ func (a *attempt) needsLease() bool {
 // grant gives a program its lock, with the files that it guards up to date.
 func (a *attempt) grant(ctx context.Context) error {
 	defer a.edit(func() { a.f.granting = nil })
-	if a.held().weakenedBy(a.want) {
+	isDowngrade := a.held().weakenedBy(a.want)
+	if isDowngrade {
 		a.edit(func() { a.f.releases++ })
 		a.gate.Holder.NoteRelease(a.about.Path)
 	}
@@ -195,8 +212,11 @@ func (a *attempt) grant(ctx context.Context) error {
 	if err := a.update(ctx); err != nil {
 		return err
 	}
-	a.edit(func() { a.f.held, a.f.lockedAt = a.f.held.with(a.want), time.Now() })
+	a.edit(func() { a.f.held, a.f.lockedAt, a.f.isCovered = a.f.held.with(a.want), time.Now(), false })
 	a.save(a.f)
+	if isDowngrade {
+		a.f.released.Raise()
+	}
 	return nil
 }
 
@@ -209,17 +229,18 @@ func (a *attempt) update(ctx context.Context) error {
 	if err := a.renew(ctx, a.gate.DueForLock(a.want.Node, len(a.held()) == 0)); err != nil {
 		return err
 	}
-	return a.whenSettled(ctx, a.gate.Settle(ctx))
+	return a.whenSettled(ctx, a.gate.SettleForLock(ctx))
 }
 
-// whenSettled refuses a lock for now if the kernel has not forgotten old bytes in time.
+// whenSettled ends an attempt if the kernel has not forgotten old bytes in time. The kernel may be
+// held up by a call that waits for another node, which in turn waits for the attempt's delegation.
 func (a *attempt) whenSettled(ctx context.Context, failure error) error {
 	if failure == nil {
 		return nil
 	} else if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return &blockedError{Lock: a.want}
+	return &blockedError{Lock: a.want, mayEndWithin: kernelPatience}
 }
 
 // renew fails only if the lock must. Without Vice a program works on the version that it has,
@@ -258,10 +279,9 @@ func noLock(ctx context.Context, err error) error {
 	return err
 }
 
-func pause(ctx context.Context, d time.Duration, or <-chan struct{}) error {
+func pause(ctx context.Context, d time.Duration) error {
 	select {
 	case <-time.After(d):
-	case <-or:
 	case <-ctx.Done():
 	}
 	return ctx.Err()

@@ -35,7 +35,6 @@ type Locker struct {
 	volume *volume.Volume
 	gate   *sharing.Gate
 
-	released signal.Signal
 	// isStrict follows the volume's setting.
 	isStrict atomic.Bool
 
@@ -54,6 +53,8 @@ type file struct {
 	turn sync.Mutex
 	// asking holds a token while a request for the lease is under way.
 	asking chan struct{}
+	// released is raised when a program gives up a lock, or a part of one.
+	released signal.Signal
 
 	id    tree.ID
 	users int
@@ -63,6 +64,11 @@ type file struct {
 	held table
 	// lockedAt is when the latest of held was taken.
 	lockedAt time.Time
+	// isCovered is set if a delegation covered held when the gate's count of changes was coveredAt.
+	isCovered bool
+	coveredAt uint64
+	// isIndexStale is set on the index of a SQLite log, from the start of a renewal to its end.
+	isIndexStale bool
 	lease
 }
 

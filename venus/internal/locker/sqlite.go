@@ -94,14 +94,22 @@ func (a *attempt) isWriter() (isWriter bool) {
 
 // updateDatabase is update for a main file or an index.
 func (a *attempt) updateDatabase(ctx context.Context) error {
+	var isInTransaction, isIndexStale bool
+	a.edit(func() {
+		isInTransaction = slices.ContainsFunc(a.f.held, func(held Lock) bool { return held.Reach != IndexUser })
+		isIndexStale = a.f.isIndexStale
+	})
 	db := a.about.Database
-	isInTransaction := slices.ContainsFunc(a.held(), func(held Lock) bool { return held.Reach != IndexUser })
 	var err error
 	switch {
-	case a.want.Reach == IndexUser || !db.IsOutdated:
+	case a.want.Reach == IndexUser:
+	case isIndexStale && !isInTransaction:
+		err = a.renewWithIndex(ctx)
+	case !db.IsOutdated:
+	case !a.isStrict.Load() && !a.gate.Holder.IsConnected(): // the node works on the version that it has
 	case isInTransaction && table{a.want}.guardsWrites() && (a.use != nil || a.isStrict.Load()):
 		return &blockedError{Lock: a.want} // SQLite begins again, or closes without a checkpoint
-	case isInTransaction || !a.isStrict.Load() && !a.gate.Holder.IsConnected():
+	case isInTransaction:
 	case a.about.IsIndex:
 		err = a.renewWithIndex(ctx)
 	default:
@@ -110,23 +118,35 @@ func (a *attempt) updateDatabase(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return a.whenSettled(ctx, a.gate.Settle(ctx))
+	return a.whenSettled(ctx, a.gate.SettleForLock(ctx))
 }
 
-// renewWithIndex renews a database that connections have open in WAL mode.
+// renewWithIndex renews a database that connections have open in WAL mode. If a failure or a
+// crash cuts it short, the next transaction does it again, even if the files are current by then.
 func (a *attempt) renewWithIndex(ctx context.Context) error {
 	index := a.want.Node
+	a.setIndexStale(true)
 	if err := a.gate.Overwrite(ctx, index, make([]byte, 2*indexHeaderSize)); err != nil {
 		return a.whenSettled(ctx, err)
 	}
-	if err := a.renew(ctx, a.about.Database.Data); err != nil {
-		return err
+	if db := a.about.Database; db.IsOutdated {
+		if err := a.renew(ctx, db.Data); err != nil {
+			return err
+		}
 	}
-	// The index of one empty log is like that of another, so connections would keep their cached pages.
+	// SQLite would rebuild the same index from any empty log, so connections would keep their cached pages.
 	if a.gate.File(index).Database.HasEmptyLog {
-		return a.whenSettled(ctx, a.gate.Overwrite(ctx, index, emptyIndex()))
+		if err := a.gate.Overwrite(ctx, index, emptyIndex()); err != nil {
+			return a.whenSettled(ctx, err)
+		}
 	}
+	a.setIndexStale(false)
 	return nil
+}
+
+func (a *attempt) setIndexStale(isStale bool) {
+	a.edit(func() { a.f.isIndexStale = isStale })
+	a.save(a.f)
 }
 
 const indexHeaderSize = 48

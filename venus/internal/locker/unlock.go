@@ -34,7 +34,7 @@ func (l *Locker) Unlock(node volume.Node, match func(Lock) bool, span protocol.L
 		return func(context.Context) {}
 	}
 	l.save(f)
-	l.released.Raise()
+	f.released.Raise()
 	return func(ctx context.Context) {
 		defer l.leave(f)
 		var isBehind bool
@@ -49,6 +49,7 @@ func (l *Locker) UnlockAll() {
 	for _, f := range l.find(func(*file) bool { return true }) {
 		l.edit(func() { f.held, f.releases = nil, f.releases+1 })
 		l.save(f)
+		f.released.Raise()
 		l.leave(f)
 	}
 }

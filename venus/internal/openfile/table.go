@@ -202,14 +202,21 @@ func (t *Table) HasFailed(node cache.Node) bool {
 // Nodes yields the open files.
 func (t *Table) Nodes() iter.Seq[cache.Node] { return maps.Keys(t.files) }
 
-// Mappable returns the files that programs may have written in the kernel's page cache. SQLite
+// IsMappable reports whether programs may have written node in the kernel's page cache. SQLite
 // writes only its index that way, which is never logged.
+func (t *Table) IsMappable(node cache.Node) bool {
+	f := t.files[node]
+	if f == nil || f.mappers == 0 || f.isPassthrough || f.isIndex {
+		return false
+	}
+	main := cmp.Or(t.files[f.main], f)
+	return main.isCompanion || !main.isUsedBySQLite()
+}
+
+// Mappable returns the files of which IsMappable holds.
 func (t *Table) Mappable() (nodes []cache.Node) {
-	for node, f := range t.files {
-		if f.mappers == 0 || f.isPassthrough || f.isIndex {
-			continue
-		}
-		if main := cmp.Or(t.files[f.main], f); main.isCompanion || !main.isUsedBySQLite() {
+	for node := range t.files {
+		if t.IsMappable(node) {
 			nodes = append(nodes, node)
 		}
 	}

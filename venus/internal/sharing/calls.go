@@ -57,7 +57,7 @@ type Target struct {
 	Intent Intent
 }
 
-// Pass is leave to make a call. It is the caller's to end.
+// Pass allows a call to go on. The caller must end it.
 type Pass struct {
 	// Use is nil if the call has no delegation.
 	*holder.Use
@@ -293,11 +293,17 @@ func (g *Gate) EnterToWrite(ctx context.Context, node volume.Node, intent Intent
 	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	// An appender that has the file alone remembers the right to write. When it loses that, its next
+	// write passes the gate again, which notes that Vice will have to merge the file.
+	ready = found.needs[0]
+	if len(found.files) > 0 && !g.merged[found.files[0].Object.ID] {
+		ready.Rights = delegation.Write
+	}
 	if g.writableAt == now {
 		if g.writable == nil {
 			g.writable = map[volume.Node]delegation.Scope{}
 		}
-		g.writable[node] = found.needs[0]
+		g.writable[node] = ready
 	}
 	return pass, nil
 }

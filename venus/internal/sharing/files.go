@@ -129,6 +129,7 @@ func (g *Gate) Renew(ctx context.Context, vice protocol.Service, nodes ...volume
 	case <-ctx.Done():
 		return ctx.Err()
 	}
+	g.renewals.Add(1)
 	defer g.renewals.Add(1)
 	return g.volume.Renew(ctx, vice, nodes...)
 }
@@ -145,7 +146,9 @@ func (g *Gate) Settle(ctx context.Context) error {
 	if err := g.volume.Mount.Settle(ctx); err != nil {
 		return err
 	}
-	g.settled.Store(renewals)
+	if isRenewing := renewals%2 == 1; !isRenewing {
+		g.settled.Store(renewals)
+	}
 	return nil
 }
 

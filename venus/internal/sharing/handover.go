@@ -50,6 +50,7 @@ func (g *Gate) CatchUpWith(ctx context.Context, vice protocol.Service, stamp uin
 	patient, cancel := context.WithTimeout(ctx, switchPatience)
 	defer cancel()
 	_ = g.volume.Follower.AwaitSwitch(patient) // what the hoard still hides can only make a conflict
+	g.catchUps.Add(1)
 	return nil
 }
 
@@ -93,7 +94,7 @@ func (g handOver) Activity(wanted []delegation.Scope) (activity holder.Activity)
 		for _, lock := range locks {
 			switch {
 			case !g.isIn(c, lock.Node, lock.Rights, wanted):
-			case !lock.Rights.IsShared() && g.volume.IsInTransaction():
+			case !lock.Rights.IsShared() && g.volume.StateOf(c, lock.Node).IsDatabase && g.volume.IsInTransaction():
 				activity = holder.InTransaction
 			case time.Since(lock.Since) < holder.BusyPatience:
 				activity = max(activity, holder.Busy)
@@ -107,8 +108,9 @@ func (g handOver) Activity(wanted []delegation.Scope) (activity holder.Activity)
 }
 
 func (g handOver) Unsent(visit func(delegation.Path)) error {
-	// Open files come first, since their writes move into the log and not back.
-	g.visitOpen(visit, func(s volume.OpenState) bool { return s.HasUnloggedWrites })
+	// Open files come first, since their writes move into the log and not back. The kernel may still
+	// have what was written through a mapping.
+	g.visitOpen(visit, func(node volume.Node, s volume.OpenState) bool { return s.HasUnloggedWrites || g.volume.IsMappable(node) })
 	return g.volume.Outbox.Scan(func(c *cache.Cache, entry changelog.Entry) {
 		p := paths{c: c}
 		p.ofRecord(entry.Record, visit)
@@ -116,7 +118,7 @@ func (g handOver) Unsent(visit func(delegation.Path)) error {
 }
 
 func (g handOver) InUse(visit func(delegation.Path)) {
-	g.visitOpen(visit, func(s volume.OpenState) bool { return s.IsWritten })
+	g.visitOpen(visit, func(_ volume.Node, s volume.OpenState) bool { return s.IsWritten })
 	for _, lock := range g.config.Locks.Held() {
 		if f := g.File(lock.Node); f.HasName {
 			visit(f.Path)
@@ -124,10 +126,10 @@ func (g handOver) InUse(visit func(delegation.Path)) {
 	}
 }
 
-func (g *Gate) visitOpen(visit func(delegation.Path), matches func(volume.OpenState) bool) {
+func (g *Gate) visitOpen(visit func(delegation.Path), matches func(volume.Node, volume.OpenState) bool) {
 	_ = g.volume.Inspect(func(c *cache.Cache) error { // the log's scan will meet any error
 		for node := range g.volume.OpenNodes() {
-			if !matches(g.volume.StateOf(c, node)) {
+			if !matches(node, g.volume.StateOf(c, node)) {
 				continue
 			}
 			if path, hasName := g.pathOf(c, node); hasName {
@@ -145,11 +147,11 @@ func (g handOver) Send(ctx context.Context, wanted []delegation.Scope) error {
 	if !errors.Is(err, upload.ErrHeldBack) {
 		return err
 	}
-	// Otherwise all that is left is new files that are not ready, or what Vice has no room for.
 	return g.volume.Inspect(func(c *cache.Cache) error {
 		if c.Log.Extent().IsInStep {
 			return holder.ErrNotYet
 		}
+		// All that is left is new files that are not ready, or what Vice has no room for.
 		return nil
 	})
 }

@@ -121,6 +121,26 @@ func (g *Gate) DueForLock(node volume.Node, isFirst bool) (due []volume.Node) {
 	return append(due, others...)
 }
 
+// SettleForLock is Settle that also has the kernel forget the names and attributes that a lock's
+// earlier holders have changed. It does not fail for those, as any call that waits for another
+// node keeps the kernel from forgetting the names in its directory.
+func (g *Gate) SettleForLock(ctx context.Context) error {
+	if catchUps := g.catchUps.Load(); g.settledCatchUps.Load() < catchUps {
+		patient, cancel := context.WithTimeout(ctx, settlePatience)
+		defer cancel()
+		if err := g.volume.Mount.Settle(patient); err != nil && ctx.Err() != nil {
+			return err
+		}
+		g.settledCatchUps.Store(catchUps)
+	}
+	return g.Settle(ctx)
+}
+
+// Changes returns a number that rises whenever a file may have left the node's delegations.
+func (g *Gate) Changes() uint64 {
+	return g.Holder.Losses() + g.moves.Load() + g.volume.Follower.Stamp()
+}
+
 // Overwrite changes the start of a file that programs have mapped, as one of them could.
 func (g *Gate) Overwrite(ctx context.Context, node volume.Node, start []byte) error {
 	ctx, cancel := context.WithTimeout(ctx, settlePatience)

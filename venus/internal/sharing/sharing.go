@@ -65,15 +65,20 @@ type Gate struct {
 	// moves counts the calls that have changed the paths of objects.
 	moves     atomic.Uint64
 	displaced displaced
-	// renewals counts the renewals of open files, and settled those that the kernel has heard of.
+	// renewals rises when a renewal of open files begins, and again when it ends, so it is odd
+	// during one. settled is what it was when the kernel last had heard of them all.
 	renewals, settled atomic.Uint64
+	// catchUps counts the times that the node has caught up with an earlier holder, and
+	// settledCatchUps those that the kernel has heard of.
+	catchUps, settledCatchUps atomic.Uint64
 	// renewing lets one renewal run at a time.
 	renewing chan struct{}
 	// renewedAt is the stamp at which a lock has last renewed the files that are open for writing.
 	renewedAt atomic.Uint64
 
 	mu sync.Mutex
-	// writable has the files that are ready for writes, as of a count of grants and moves.
+	// writable has the files that are up to date, each with the scope that its last write had. It
+	// holds while the sum of grants and moves is writableAt.
 	writable   map[volume.Node]delegation.Scope
 	writableAt uint64
 	// merged has the files that the node has appended to while others may have too.
@@ -84,7 +89,7 @@ type Gate struct {
 func New(config Config) *Gate {
 	g := &Gate{config: config, volume: config.Volume, renewing: make(chan struct{}, 1), merged: map[tree.ID]bool{}}
 	g.volume.OnDisplaced(g.displaced.add)
-	g.renewals.Store(1) // the last process may have left one
+	g.renewals.Store(2) // the last process may have left one that the kernel has not heard of
 	g.Holder = holder.New(holder.Config{ID: config.Volume.ID(), Node: config.Node, Uplink: config.Uplink, Volume: handOver{g}, Logger: config.Logger})
 	return g
 }

@@ -77,6 +77,9 @@ func (v *Volume) StateOf(c *cache.Cache, node Node) (s OpenState) {
 	return s
 }
 
+// IsMappable reports whether the kernel may have writes to node that came through a mapping. Call it within Inspect.
+func (v *Volume) IsMappable(node Node) bool { return v.files.IsMappable(node) }
+
 // IsInTransaction reports whether SQLite is halfway through changing any database. Call it within Inspect.
 func (v *Volume) IsInTransaction() bool { return v.files.IsInTransaction() }
 
