@@ -71,3 +71,15 @@ func TestOneNodeWinsARace(t *testing.T) {
 		})
 	}
 }
+
+// The kernel repeats a call only once after ESTALE.
+func TestCreateOpensAFileThatAnotherNodeHasJustMovedThere(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"first": "1\n", "second": "2\n"})
+	for name, flag := range map[string]int{"first": os.O_APPEND, "second": os.O_TRUNC} {
+		b.Rename(name, name+".moved")
+		rig.Check(t, write(a.Path(name+".moved"), os.O_CREATE|flag, "from a\n"))
+	}
+	converge(t, a, b)
+	b.WantTree(rig.Files{"first.moved": "1\nfrom a\n", "second.moved": "from a\n"})
+}

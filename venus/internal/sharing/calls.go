@@ -76,6 +76,7 @@ func (p Pass) End(result error) {
 		p.gate.Holder.NoteRelease(path)
 	}
 	if errors.Is(result, syscall.ESTALE) {
+		p.gate.displaced.forget()
 		p.Linger()
 	} else {
 		p.Use.End()
@@ -112,7 +113,6 @@ func (g *Gate) enter(ctx context.Context, targets []Target, isByPath bool) (pass
 	switch {
 	case err != nil:
 	case hasMoved:
-		g.displaced.forget()
 		err = syscall.ESTALE
 	case pass.Use != nil:
 		err = g.prepare(ctx, found.files)

@@ -55,7 +55,8 @@ func (d *displaced) find(id tree.ID) (link tree.Link, isFound bool) {
 	return lost.link, isFound && time.Since(lost.at) <= kernelLag
 }
 
-// forget is for when the kernel is about to look a call's names up again, which it does only once.
+// forget is for when the kernel is about to look a call's names up again. It does that only once,
+// so a second ESTALE would reach the program.
 func (d *displaced) forget() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
