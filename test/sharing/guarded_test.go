@@ -99,3 +99,21 @@ func TestEditFollowsLinesThroughOpenDescriptors(t *testing.T) {
 	converge(t, nodes...)
 	wantLines(t, nodes[1].Read("log"), "HEAD\n", lines, nodes...)
 }
+
+func TestFileWithoutANameCanBeLocked(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"removed here": "", "removed there": "", "replaced there": ""})
+	pairs := map[string][2]*os.File{}
+	for _, name := range []string{"removed here", "removed there", "replaced there"} {
+		pairs[name] = [2]*os.File{a.Open(name, os.O_RDONLY), a.Open(name, os.O_RDONLY)}
+	}
+	a.Remove("removed here")
+	b.Remove("removed there")
+	b.Save("replaced there", "new")
+	converge(t, b, a)
+	for name, files := range pairs {
+		wantError(t, name+", the first lock", flock.try(files[0], exclusive), nil)
+		wantError(t, name+", the second", flock.try(files[1], exclusive), syscall.EAGAIN)
+		wantWaitsFor(t, func() error { return flock.wait(files[1], exclusive) }, files[0].Close)
+	}
+}

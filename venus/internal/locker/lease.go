@@ -116,10 +116,7 @@ func (l *Locker) ask(ctx context.Context, f *file, isRenewal bool) (grant protoc
 			case grant.Blocker != nil:
 				f.unsure = wasUnsure
 			default:
-				f.granted, f.unsure, f.confirmed = request.Locks, false, sent
-				if !isRenewal {
-					f.stamp = grant.Stamp
-				}
+				f.granted, f.stamp, f.unsure, f.confirmed = request.Locks, grant.Stamp, false, sent
 			}
 		})
 		l.save(f)
@@ -290,7 +287,7 @@ func (f *file) mayBeReviewed() bool {
 	return f.users == 0 && !f.lost && time.Now().After(f.reviewAt) && f.needsReconciling()
 }
 
-// review gets a delegation or a lease for a file's locks, and has a lease give up those that programs have.
+// review gets a delegation or a lease for a file's locks, and takes from its lease those that programs have given up.
 func (l *Locker) review(ctx context.Context, f *file) {
 	var (
 		held     table

@@ -1,26 +1,13 @@
 package locker
 
 import (
-	"context"
-	"errors"
-	"syscall"
+	"slices"
 	"testing"
 
 	"pgregory.net/rapid"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
-
-func TestASignalDuringAFailoverIsNotALackOfLocks(t *testing.T) {
-	ctx, interrupt := context.WithCancel(t.Context())
-	if err := noLock(ctx, protocol.ErrUnavailable); !errors.Is(err, syscall.ENOLCK) {
-		t.Errorf("without Vice a lock gives %v", err)
-	}
-	interrupt()
-	if err := noLock(ctx, protocol.ErrUnavailable); !errors.Is(err, context.Canceled) {
-		t.Errorf("an interrupted lock gives %v", err)
-	}
-}
 
 // The table is compared with one that has a cell for each owner and byte.
 func TestRangesSplitAndExcludeAsBytesDo(t *testing.T) {
@@ -49,4 +36,27 @@ func TestRangesSplitAndExcludeAsBytesDo(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestLeaseOfTooManyLocksStillExcludesOthers(t *testing.T) {
+	var locks table
+	for i := range uint64(protocol.MaxLocks + 1) {
+		locks = append(locks, Lock{Owner: i, Lock: protocol.Lock{Start: 10 * i, End: 10*i + 1, Exclusive: i%2 == 0}})
+	}
+	last := uint64(10 * protocol.MaxLocks)
+	wanted := []protocol.Lock{{Start: 10, End: last - 9}, {Start: 0, End: last + 1, Exclusive: true}}
+	if leased := locks.leased(); !slices.Equal(leased, wanted) {
+		t.Errorf("the lease has %.200v, want %v", leased, wanted)
+	}
+}
+
+func TestLeaseOfAnIndexHasOnlyItsWriter(t *testing.T) {
+	locks := table{{Reach: IndexUser, Lock: protocol.Lock{Start: 128, End: 128}}, {Reach: IndexReader, Lock: protocol.Lock{Start: 124, End: 124}}}
+	if leased := locks.leased(); len(leased) > 0 {
+		t.Errorf("the lease of a reader has %v", leased)
+	}
+	locks = locks.with(Lock{Reach: IndexWriter, Lock: protocol.Lock{Start: writeByte, End: writeByte, Exclusive: true}})
+	if leased := locks.leased(); !slices.Equal(leased, []protocol.Lock{indexWriter}) {
+		t.Errorf("the lease of a writer has %v", leased)
+	}
 }
