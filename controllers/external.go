@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
@@ -33,8 +33,11 @@ func loadSite(ctx context.Context, api client.Reader, namespace string, group *v
 	if _, volumes := ca.Site(); len(volumes) == 0 {
 		return site{}, fmt.Errorf("the CA in Secret %q is not a site's; print one at the hub with coda pki site", name)
 	}
-	servers := strings.Fields(strings.ReplaceAll(string(data[pki.ServersName]), ",", " "))
-	if err := rpc.CheckServers(servers); err != nil {
+	servers, err := parse.Addresses(string(data[pki.ServersName]), parse.VicePort)
+	if err == nil {
+		err = rpc.CheckServers(servers)
+	}
+	if err != nil {
 		return site{}, fmt.Errorf("the key %q of Secret %q: %w", pki.ServersName, name, err)
 	}
 	return site{ca, servers}, nil

@@ -5,6 +5,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/settings"
 	"github.com/kubecoda/kubecoda/internal/vicename"
 )
 
@@ -20,7 +21,7 @@ func viceName(volume *v1alpha1.CodaVolume) string {
 // viceSettings translates a spec, and fails if Vice would refuse the result.
 func viceSettings(volume *v1alpha1.CodaVolume, nodes []corev1.Node) (protocol.Settings, error) {
 	spec := volume.Spec
-	settings := protocol.Settings{
+	chosen := protocol.Settings{
 		Coherence:   protocol.Coherence(spec.Coherence),
 		OnUpdate:    protocol.OnUpdate(spec.OnUpdate),
 		WriteMode:   protocol.WriteMode(spec.WriteMode),
@@ -31,13 +32,16 @@ func viceSettings(volume *v1alpha1.CodaVolume, nodes []corev1.Node) (protocol.Se
 		Access:      viceAccess(volume, nodes),
 	}
 	if spec.Capacity != nil {
-		settings.Capacity = spec.Capacity.Value()
+		chosen.Capacity = spec.Capacity.Value()
 	}
 	for _, rule := range spec.Resolvers {
-		settings.Resolvers = append(settings.Resolvers,
-			protocol.ResolverRule{Glob: rule.Glob, Resolver: protocol.Resolver(rule.Resolver)})
+		rules, err := settings.ResolverRules(rule.Glob, string(rule.Resolver))
+		if err != nil {
+			return chosen, err
+		}
+		chosen.Resolvers = append(chosen.Resolvers, rules...)
 	}
-	return settings, settings.Validate()
+	return chosen, chosen.Validate()
 }
 
 func allowsPeerFetch(spec v1alpha1.CodaVolumeSpec) bool {

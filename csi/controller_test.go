@@ -78,8 +78,8 @@ func everyFileAccessMode(c *core) {
 
 func badRequestsAreRefused(c *core) {
 	for _, bad := range []struct{ key, value, cause string }{
-		{"writemode", "WriteBack", `unknown parameter "writemode"; the parameters are: capacity, coherence,`},
-		{"locks", "Global", `supported values: "Connected", "Node", "Cluster"`},
+		{"writeModes", "WriteBack", `unknown parameter "writeModes"; the parameters are: capacity, coherence,`},
+		{"locks", "Global", "choose from [Connected Node Cluster]"},
 		{"capacity", "500m", `"500m" is not a size`},
 		{"peerFetch", "maybe", "neither true nor false"},
 		{"resolvers", "*.log", "names no resolver"},

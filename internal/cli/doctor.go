@@ -34,7 +34,7 @@ flag is missing is skipped. The exit status is 1 if one fails; a warning is not 
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			findings := doctor.Examine(cmd.Context(), doctor.Config{
-				CacheDir: cacheDir, CacheSize: int64(cacheSize), Servers: vice.addresses(), Security: vice.Security,
+				CacheDir: cacheDir, CacheSize: int64(cacheSize), Servers: vice.servers, Security: vice.Security,
 			})
 			if output.json {
 				err = writeJSON(cmd.OutOrStdout(), findings)
@@ -55,7 +55,7 @@ flag is missing is skipped. The exit status is 1 if one fails; a warning is not 
 	}
 	vice.transportFlags.register(cmd)
 	output.register(cmd)
-	cmd.Flags().StringSliceVar(&vice.servers, "server", nil, "Vice servers to try, as `HOST:PORT[,HOST:PORT…]`")
+	cmd.Flags().Var(serversFlag(&vice.servers), "server", "Vice servers to try, as `HOST:PORT[,HOST:PORT…]`")
 	cmd.Flags().StringVar(&cacheDir, "cache", "", "the `directory` that holds the cache, or will")
 	cmd.Flags().Var(&cacheSize, "cache-size", "most that the cache may hold")
 	return cmd

@@ -1,13 +1,15 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 	"k8s.io/apimachinery/pkg/api/resource"
 
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 )
 
@@ -27,19 +29,29 @@ type serverFlags struct {
 
 func (s *serverFlags) register(cmd *cobra.Command) {
 	s.transportFlags.register(cmd)
-	cmd.Flags().StringSliceVar(&s.servers, "server", nil, "Vice servers, as `HOST:PORT[,HOST:PORT…]`")
+	cmd.Flags().Var(serversFlag(&s.servers), "server", "Vice servers, as `HOST:PORT[,HOST:PORT…]`")
 	_ = cmd.MarkFlagRequired("server") // the flag exists
 }
 
-// addresses returns the servers, without the spaces that people put after commas.
-func (s *serverFlags) addresses() (addresses []string) {
-	for _, server := range s.servers {
-		addresses = append(addresses, strings.TrimSpace(server))
-	}
-	return addresses
+// addressesFlag is a list of HOST:PORT, and can be repeated.
+type addressesFlag struct {
+	addresses *[]string
+	// usualPort is for a HOST alone. With 0, the port must be given.
+	usualPort uint16
 }
 
-// sizeFlag is a number of bytes, written as a Kubernetes quantity.
+func serversFlag(servers *[]string) addressesFlag { return addressesFlag{servers, parse.VicePort} }
+
+func (addressesFlag) Type() string     { return "addresses" }
+func (a addressesFlag) String() string { return strings.Join(*a.addresses, ",") }
+
+func (a addressesFlag) Set(text string) error {
+	more, err := parse.Addresses(text, a.usualPort)
+	*a.addresses = append(*a.addresses, more...)
+	return err
+}
+
+// sizeFlag is a number of bytes.
 type sizeFlag int64
 
 func (s *sizeFlag) Type() string { return "size" }
@@ -48,20 +60,58 @@ func (s *sizeFlag) String() string {
 }
 
 func (s *sizeFlag) Set(text string) error {
-	size, err := parseSize(text)
+	size, err := parse.Size(text)
 	*s = sizeFlag(size)
 	return err
 }
 
-func parseSize(text string) (int64, error) {
-	const most = 1 << 62
-	text = strings.TrimSpace(text)
-	quantity, err := resource.ParseQuantity(text)
-	// "500m" is half a byte to Kubernetes, and never what was meant.
-	if err != nil || strings.ContainsAny(text, "mun") || quantity.Sign() < 0 || quantity.AsApproximateFloat64() > most {
-		return 0, fmt.Errorf("%q is not a size; write it like 500Mi, 10Gi or 2T", text)
+// rateFlag is a number of bytes a second, or 0 for no limit.
+type rateFlag int64
+
+func (r *rateFlag) Type() string   { return "rate" }
+func (r *rateFlag) String() string { return (*sizeFlag)(r).String() }
+
+func (r *rateFlag) Set(text string) error {
+	rate, err := parse.Rate(text)
+	*r = rateFlag(rate)
+	return err
+}
+
+// useParsers has the durations, whole numbers and switches among the flags of cmd and
+// its subcommands read by package parse. pflag alone refuses 7d, and reads 0100 as 64.
+func useParsers(cmd *cobra.Command) {
+	replace := func(flag *pflag.Flag) {
+		switch flag.Value.Type() {
+		case "duration":
+			flag.Value = parsedFlag[time.Duration]{flag.Value, parse.Duration}
+			if flag.DefValue == "0s" {
+				flag.DefValue = "0" // which help leaves out for any type
+			}
+		case "int", "int32", "int64", "uint", "uint32", "uint64":
+			flag.Value = parsedFlag[int64]{flag.Value, parse.Int}
+		case "bool":
+			flag.Value = parsedFlag[bool]{flag.Value, parse.Bool}
+		}
 	}
-	return quantity.Value(), nil
+	cmd.Flags().VisitAll(replace)
+	cmd.PersistentFlags().VisitAll(replace)
+	for _, below := range cmd.Commands() {
+		useParsers(below)
+	}
+}
+
+// parsedFlag hands a flag its value in the form in which Go prints it.
+type parsedFlag[T any] struct {
+	pflag.Value
+	parse func(string) (T, error)
+}
+
+func (f parsedFlag[T]) Set(text string) error {
+	value, err := f.parse(text)
+	if err != nil {
+		return err
+	}
+	return f.Value.Set(fmt.Sprint(value))
 }
 
 // outputFlag is -o, which asks for JSON instead of text.
@@ -81,9 +131,7 @@ func (o *outputFlag) String() string {
 }
 
 func (o *outputFlag) Set(text string) error {
-	if text != "json" && text != "text" {
-		return errors.New("choose text or json")
-	}
-	o.json = text == "json"
-	return nil
+	format, err := parse.Choice("the format", text, "text", "json")
+	o.json = format == "json"
+	return err
 }

@@ -30,7 +30,7 @@ func (p *plugin) newConflictsCommand() *cobra.Command {
 These commands reach Vice through a port-forward, with the group's admin certificate. You must
 be allowed to list Services, and in KubeCoda's namespace to read the Secret GROUP-admin and to
 forward ports. For a volume of an external group, run them at the hub.`
-	group.PersistentFlags().StringSliceVar(&servers, "server", nil, "reach Vice at `HOST:PORT`, and not through the API server")
+	group.PersistentFlags().Var(serversFlag(&servers), "server", "reach Vice at `HOST:PORT`, and not through the API server")
 	group.AddCommand(p.newConflictsList("list [VOLUME]", "List a volume's conflicts, or those of every volume that has open ones", &servers))
 	for _, cmd := range place.commands() {
 		cmd.Long, cmd.ValidArgsFunction = cmd.Long+volumeHelp, p.completeVolume

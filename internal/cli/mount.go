@@ -38,7 +38,7 @@ any path in the mount, and must run as its user.`,
 			config.CacheSize, config.TLSDir, config.Insecure = max(int64(cacheSize), 1), server.TLSDir, server.Insecure
 			return supervised(cmd.Context(), func(ctx context.Context, keeperSocket string) error {
 				config.KeeperSocket = keeperSocket
-				return mount(ctx, config, venus.Volume{Name: args[0], Servers: server.addresses()}, args[1])
+				return mount(ctx, config, venus.Volume{Name: args[0], Servers: server.servers}, args[1])
 			})
 		},
 	}

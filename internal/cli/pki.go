@@ -6,12 +6,12 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/internal/pki"
 )
 
@@ -21,9 +21,7 @@ func newPKICommand() *cobra.Command {
 		newPKISiteCommand(), newPKIRevokeCommand(), newPKIReinstateCommand(), newPKIRevocationsCommand())
 }
 
-const day = 24 * time.Hour
-
-// lifetimeFlag is a duration that may also be written in days.
+// lifetimeFlag is a duration that is shown in days.
 type lifetimeFlag time.Duration
 
 func newLifetimeFlag(cmd *cobra.Command, usual time.Duration) *time.Duration {
@@ -32,17 +30,15 @@ func newLifetimeFlag(cmd *cobra.Command, usual time.Duration) *time.Duration {
 }
 
 func (*lifetimeFlag) Type() string     { return "duration" }
-func (l *lifetimeFlag) String() string { return fmt.Sprintf("%dd", time.Duration(*l)/day) }
+func (l *lifetimeFlag) String() string { return fmt.Sprintf("%dd", time.Duration(*l)/parse.Day) }
 
 func (l *lifetimeFlag) Set(text string) error {
-	const most = 100 * 365 * day
-	lifetime, err := time.ParseDuration(text)
-	if number, inDays := strings.CutSuffix(text, "d"); inDays {
-		var days uint64
-		days, err = strconv.ParseUint(number, 10, 16)
-		lifetime = time.Duration(days) * day
+	const most = 100 * 365 * parse.Day
+	lifetime, err := parse.Duration(text)
+	if err != nil {
+		return err
 	}
-	if err != nil || lifetime < time.Second || lifetime > most {
+	if lifetime < time.Second || lifetime > most {
 		return errors.New("write a time from a second to a hundred years, like 90d or 12h")
 	}
 	*l = lifetimeFlag(lifetime)

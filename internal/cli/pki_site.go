@@ -86,7 +86,7 @@ func newPKISiteCommand() *cobra.Command {
 	source.register(cmd)
 	lifetime := newLifetimeFlag(cmd, pki.SiteLifetime)
 	cmd.Flags().StringSliceVar(&volumes, "volume", nil, "a `volume` that the site may use (repeatable)")
-	cmd.Flags().StringSliceVar(&hub.servers, "server", nil, "where the site reaches the hub's Vice, as `HOST:PORT[,HOST:PORT…]`")
+	cmd.Flags().Var(serversFlag(&hub.servers), "server", "where the site reaches the hub's Vice, as `HOST:PORT[,HOST:PORT…]`")
 	cmd.Flags().StringVar(&name, "name", "kubecoda-hub", "`name` of the Secret")
 	_ = cmd.MarkFlagRequired("volume") // the flag exists
 	_ = cmd.MarkFlagRequired("server") // likewise
@@ -94,7 +94,7 @@ func newPKISiteCommand() *cobra.Command {
 		if problems := validation.IsDNS1123Subdomain(name); len(problems) > 0 {
 			return fmt.Errorf("%q cannot name a Secret: %s", name, problems[0])
 		}
-		if err := rpc.CheckServers(hub.addresses()); err != nil {
+		if err := rpc.CheckServers(hub.servers); err != nil {
 			return err
 		}
 		ca, err := source.load(cmd)
@@ -109,7 +109,7 @@ func newPKISiteCommand() *cobra.Command {
 			TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Secret"}, ObjectMeta: metav1.ObjectMeta{Name: name},
 			Type: corev1.SecretTypeTLS, Data: site.Files().Data(),
 		}
-		secret.Data[pki.ServersName] = []byte(strings.Join(hub.addresses(), ","))
+		secret.Data[pki.ServersName] = []byte(strings.Join(hub.servers, ","))
 		text, err := yaml.Marshal(secret)
 		if err == nil {
 			_, err = cmd.OutOrStdout().Write(text)

@@ -80,6 +80,7 @@ func newRootCommand() *cobra.Command {
 		newOperatorCommand(),
 		newCSICommand(),
 	)
+	useParsers(root)
 	return root
 }
 

@@ -9,18 +9,19 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
 // registerUplink adds the flags that spare a node's uplink.
 func registerUplink(cmd *cobra.Command, config *venus.Config) {
 	flags := cmd.Flags()
-	flags.Var((*sizeFlag)(&config.UploadLimit), "upload-limit", "most bytes a second to send to Vice, for all volumes together; at least 4k (default: no limit)")
-	flags.Var((*sizeFlag)(&config.DownloadLimit), "download-limit", "most bytes a second to get from Vice, for all volumes together; at least 4k (default: no limit)")
+	flags.Var((*rateFlag)(&config.UploadLimit), "upload-limit", "most bytes a second to send to Vice, for all volumes together; at least 4k (default: no limit)")
+	flags.Var((*rateFlag)(&config.DownloadLimit), "download-limit", "most bytes a second to get from Vice, for all volumes together; at least 4k (default: no limit)")
 	config.Ageing = control.DefaultAgeing
 	flags.Var((*ageingFlag)(&config.Ageing), "ageing", "how long changes wait on a weak link for others that cancel them; 0s for not at all")
 	flags.StringVar(&config.PeerListen, "peer-listen", "", "`HOST:PORT` at which to serve the other nodes of the site")
-	flags.StringSliceVar(&config.Peers, "peers", nil, "the --peer-listen addresses of up to 64 nodes of the site, which may include this one, as `HOST:PORT,…`")
+	flags.Var(addressesFlag{addresses: &config.Peers}, "peers", "the --peer-listen addresses of up to 64 nodes of the site, which may include this one, as `HOST:PORT,…`")
 }
 
 // ageingFlag is a duration of which 0 means none, whereas to Venus it means the default.
@@ -30,9 +31,9 @@ func (a *ageingFlag) Type() string   { return "duration" }
 func (a *ageingFlag) String() string { return time.Duration(*a).String() }
 
 func (a *ageingFlag) Set(text string) error {
-	ageing, err := time.ParseDuration(text)
-	if err != nil || ageing < 0 {
-		return fmt.Errorf("%q is not a duration; write it like 30s or 10m", text)
+	ageing, err := parse.Duration(text)
+	if err != nil {
+		return err
 	}
 	*a = ageingFlag(max(ageing, time.Nanosecond))
 	return nil

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/vice"
 )
 
@@ -72,15 +73,23 @@ func parseMembers(text string) (map[string]string, error) {
 		return nil, nil
 	}
 	members := map[string]string{}
-	for member := range strings.SplitSeq(text, ",") {
-		name, address, named := strings.Cut(strings.TrimSpace(member), "=")
+	for _, member := range parse.List(text) {
+		name, address, named := strings.Cut(member, "=")
+		name = strings.TrimSpace(name)
 		if !named {
 			return nil, fmt.Errorf("%q is not a member; write it as NAME=HOST:PORT", member)
 		}
 		if _, twice := members[name]; twice {
 			return nil, fmt.Errorf("member %q is listed twice", name)
 		}
+		address, err := parse.Address(address, parse.VicePort)
+		if err != nil {
+			return nil, err
+		}
 		members[name] = address
+	}
+	if len(members) == 0 {
+		return nil, fmt.Errorf("%q names no member; write one as NAME=HOST:PORT", text)
 	}
 	return members, nil
 }

@@ -7,9 +7,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/settings"
 )
 
 func newVolumeCommand() *cobra.Command {
@@ -32,7 +34,7 @@ func withVice(cmd *cobra.Command, run viceAction) *cobra.Command {
 func (s *serverFlags) connect(cmd *cobra.Command, run viceAction) *cobra.Command {
 	s.register(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		client, err := rpc.Dial(cmd.Context(), s.addresses(), s.Security)
+		client, err := rpc.Dial(cmd.Context(), s.servers, s.Security)
 		if err != nil {
 			return err
 		}
@@ -151,9 +153,9 @@ func newVolumeListCommand() *cobra.Command {
 			s := v.Settings.WithDefaults()
 			rows[i] = volumeRow{
 				Name: v.Name, ID: v.ID.String(), Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts,
-				Capacity: s.Capacity, Resolvers: formatResolvers(s.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
+				Capacity: s.Capacity, Resolvers: settings.FormatResolvers(s.Resolvers), ReadOnly: v.ReadOnly, Origin: v.Origin,
 				Coherence: s.Coherence, OnUpdate: s.OnUpdate, WriteMode: s.WriteMode, Ordering: s.Ordering, Locks: s.Locks, OnMiss: s.OnMiss,
-				PeerFetch: !s.NoPeerFetch, Access: formatAccess(s.Access),
+				PeerFetch: !s.NoPeerFetch, Access: settings.FormatAccess(s.Access),
 			}
 		}
 		if output.json {
@@ -167,7 +169,7 @@ func writeVolumes(w io.Writer, rows []volumeRow) error {
 	table := newTable(w)
 	fmt.Fprintln(table, "NAME\tUSED\tCAPACITY\tOBJECTS\tCONFLICTS\tORIGIN\tRESOLVERS")
 	for _, row := range rows {
-		capacity := "unlimited"
+		capacity := parse.Unlimited
 		if row.Capacity > 0 {
 			capacity = byteCount(row.Capacity)
 		}

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/settings"
 )
 
 func TestSetAccess(t *testing.T) {
@@ -14,8 +15,8 @@ func TestSetAccess(t *testing.T) {
 		"b:ReadOnly, a@ship : ReadWrite":  "a@ship:ReadWrite,b:ReadOnly,*:None",
 		"*:ReadOnly,*@ship:None":          "*@ship:None,*:ReadOnly",
 		"a":                               "gives no permission",
-		"a:ReadOnly,":                     "gives no permission",
-		"a:readonly":                      "choose from [ReadWrite ReadOnly None]",
+		"a:readonly,":                     "a:ReadOnly,*:None",
+		"a:read":                          "choose from [ReadWrite ReadOnly None]",
 		"*:Everything":                    "choose from",
 		"a:ReadOnly,a:ReadWrite":          "listed twice",
 		"shop-*:ReadOnly":                 "cannot name a node",
@@ -24,7 +25,7 @@ func TestSetAccess(t *testing.T) {
 		flag := settingsFlag{}
 		if err := flag.Set("access=" + text); err != nil && !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gave %v; want %q", text, err, want)
-		} else if got := formatAccess(flag.apply(protocol.Settings{}).Access); err == nil && got != want {
+		} else if got := settings.FormatAccess(flag.apply(protocol.Settings{}).Access); err == nil && got != want {
 			t.Errorf("%q gave %q; want %q", text, got, want)
 		}
 	}
@@ -32,7 +33,7 @@ func TestSetAccess(t *testing.T) {
 
 func TestSetOnMissAndPeerFetch(t *testing.T) {
 	flag := settingsFlag{}
-	for _, bad := range []string{"onMiss=Never", "peerFetch=no", "peerFetch="} {
+	for _, bad := range []string{"onMiss=Never", "peerFetch=maybe", "peerFetch="} {
 		if flag.Set(bad) == nil {
 			t.Errorf("%s was accepted", bad)
 		}

@@ -3,12 +3,9 @@ package protocol
 import (
 	"cmp"
 	"errors"
-	"path"
 	"slices"
-	"strings"
 
-	"github.com/bmatcuk/doublestar/v4"
-
+	"github.com/kubecoda/kubecoda/internal/glob"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
@@ -84,11 +81,16 @@ type ResolverRule struct {
 	Resolver Resolver `cbor:"2,keyasint"`
 }
 
-const (
-	maxResolverRules = 64
-	maxGlob          = 1024
-	// Matching takes time exponential in the number of these.
-	maxGlobChoices = 8
+const maxResolverRules = 64
+
+// The words that each setting allows.
+var (
+	CoherenceChoices = []Coherence{Auto, VolumeCallbacks, FileCallbacks, ValidateOnOpen}
+	OnUpdateChoices  = []OnUpdate{Invalidate, Push}
+	WriteModeChoices = []WriteMode{WriteBack, WriteThrough}
+	OrderingChoices  = []Ordering{Ordered, Independent}
+	OnMissChoices    = []OnMiss{FailOnMiss, WaitOnMiss}
+	LocksChoices     = []Locks{ConnectedLocks, NodeLocks, ClusterLocks}
 )
 
 // WithDefaults spells out the choices that s leaves empty.
@@ -107,23 +109,21 @@ func (s Settings) Validate() error {
 		return Errorf(ErrInvalid, "%d resolvers are more than the %d allowed", len(s.Resolvers), maxResolverRules)
 	}
 	for _, rule := range s.Resolvers {
-		switch {
-		case !slices.Contains(Resolvers(), rule.Resolver):
+		if !slices.Contains(Resolvers(), rule.Resolver) {
 			return Errorf(ErrInvalid, "unknown resolver %.100q; choose from %v", rule.Resolver, Resolvers())
-		case len(rule.Glob) > maxGlob || strings.Count(rule.Glob, "{")+strings.Count(rule.Glob, "**") > maxGlobChoices:
-			return Errorf(ErrInvalid, "glob %.100q is over %d bytes or has over %d of { and **", rule.Glob, maxGlob, maxGlobChoices)
-		case rule.Glob == "" || !doublestar.ValidatePattern(rule.Glob):
-			return Errorf(ErrInvalid, "%q is not a glob", rule.Glob)
+		}
+		if err := glob.Check(rule.Glob); err != nil {
+			return Errorf(ErrInvalid, "%v", err)
 		}
 	}
 	return errors.Join(
 		s.Access.validate(),
-		oneOf("coherence", s.Coherence, Auto, VolumeCallbacks, FileCallbacks, ValidateOnOpen),
-		oneOf("onUpdate", s.OnUpdate, Invalidate, Push),
-		oneOf("writeMode", s.WriteMode, WriteBack, WriteThrough),
-		oneOf("ordering", s.Ordering, Ordered, Independent),
-		oneOf("onMiss", s.OnMiss, FailOnMiss, WaitOnMiss),
-		oneOf("locks", s.Locks, ConnectedLocks, NodeLocks, ClusterLocks))
+		oneOf("coherence", s.Coherence, CoherenceChoices...),
+		oneOf("onUpdate", s.OnUpdate, OnUpdateChoices...),
+		oneOf("writeMode", s.WriteMode, WriteModeChoices...),
+		oneOf("ordering", s.Ordering, OrderingChoices...),
+		oneOf("onMiss", s.OnMiss, OnMissChoices...),
+		oneOf("locks", s.Locks, LocksChoices...))
 }
 
 // ResolverFor returns the resolver for the file at filePath.
@@ -137,11 +137,7 @@ func (s Settings) ResolverFor(filePath string) Resolver {
 // RuleFor returns the first of the Resolvers that matches a path, if any does.
 func (s Settings) RuleFor(filePath string) (rule ResolverRule, found bool) {
 	for _, rule := range s.Resolvers {
-		subject := filePath
-		if !strings.Contains(rule.Glob, "/") {
-			subject = path.Base(filePath)
-		}
-		if doublestar.MatchUnvalidated(strings.TrimPrefix(rule.Glob, "/"), subject) {
+		if glob.Match(rule.Glob, filePath) {
 			return rule, true
 		}
 	}

@@ -49,7 +49,7 @@ func TestBadInputGetsOneClearLine(t *testing.T) {
 	for words, args := range map[string][]string{
 		`volume "tset" is not on ` + site.Address + "; it has: test": mount("tset", site.Address, cache),
 		nobody + "|refused":                mount("test", nobody, cache),
-		`"vice.example" is not|HOST:PORT`:  mount("test", "vice.example", cache),
+		`"vice:port" is not|HOST:PORT`:     mount("test", "vice:port", cache),
 		"cache directory|another process":  mount("test", site.Address, a.Cache),
 		"format 99|newer coda":             mount("test", site.Address, dirs.Path("newer")),
 		"letter.txt|empty directory":       mount("test", site.Address, dirs.Path("home")),

@@ -1,18 +1,17 @@
 package controller
 
 import (
-	"fmt"
 	"maps"
 	"slices"
-	"strconv"
 	"strings"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-	"k8s.io/apimachinery/pkg/api/resource"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/settings"
 )
 
 // The sidecars add these to a class's parameters.
@@ -24,33 +23,48 @@ const (
 	snapshotNamespaceParameter = sidecarPrefix + "volumesnapshot/namespace"
 )
 
-// parseParameters reads a StorageClass's parameters. The words that a setting
-// allows are left for the API server to check.
+// groupParameter is the one parameter that is no setting of a volume.
+const groupParameter = "volumeStorageGroup"
+
+// parameterNames lists what a class may set. Access follows from the claim.
+func parameterNames() []string {
+	return append(slices.DeleteFunc(settings.Keys(), func(key string) bool { return key == "access" }), groupParameter)
+}
+
+// parseParameters reads a StorageClass's parameters.
 func parseParameters(parameters map[string]string) (spec v1alpha1.CodaVolumeSpec, _ error) {
-	word := func(field *string) func(string) error {
-		return func(value string) error { *field = value; return nil }
-	}
-	setters := map[string]func(value string) error{
-		"volumeStorageGroup": word(&spec.VolumeStorageGroup),
-		"coherence":          word(&spec.Coherence),
-		"onUpdate":           word(&spec.OnUpdate),
-		"writeMode":          word(&spec.WriteMode),
-		"ordering":           word(&spec.Ordering),
-		"locks":              word(&spec.Locks),
-		"onMiss":             word(&spec.OnMiss),
-		"capacity":           func(value string) (err error) { spec.Capacity, err = parseCapacity(value); return err },
-		"peerFetch":          func(value string) (err error) { spec.PeerFetch, err = parseSwitch(value); return err },
-		"resolvers":          func(value string) (err error) { spec.Resolvers, err = parseResolvers(value); return err },
-	}
+	var chosen protocol.Settings
+	keys := map[string]string{} // as the class spells them, by name
 	for _, key := range ownKeys(parameters) {
-		set, known := setters[key]
-		if !known {
+		name, isKnown := parse.Match(key, parameterNames()...)
+		switch {
+		case !isKnown:
 			return spec, status.Errorf(codes.InvalidArgument, "the StorageClass has the unknown parameter %.100q; the parameters are: %s",
-				key, strings.Join(slices.Sorted(maps.Keys(setters)), ", "))
+				key, strings.Join(parameterNames(), ", "))
+		case keys[name] != "":
+			return spec, status.Errorf(codes.InvalidArgument, "the StorageClass sets %s twice, as %q and as %q", name, keys[name], key)
+		case name == groupParameter:
+			spec.VolumeStorageGroup = strings.TrimSpace(parameters[key])
+		default:
+			if err := settings.Set(&chosen, name, parameters[key]); err != nil {
+				return spec, status.Errorf(codes.InvalidArgument, "the StorageClass's parameter %s: %v", key, err)
+			}
 		}
-		if err := set(strings.TrimSpace(parameters[key])); err != nil {
-			return spec, status.Errorf(codes.InvalidArgument, "the StorageClass's parameter %s: %v", key, err)
-		}
+		keys[name] = key
+	}
+
+	spec.Coherence, spec.OnUpdate, spec.WriteMode = string(chosen.Coherence), string(chosen.OnUpdate), string(chosen.WriteMode)
+	spec.Ordering, spec.Locks, spec.OnMiss = string(chosen.Ordering), string(chosen.Locks), string(chosen.OnMiss)
+	for _, rule := range chosen.Resolvers {
+		spec.Resolvers = append(spec.Resolvers, v1alpha1.ResolverRule{Glob: rule.Glob, Resolver: v1alpha1.Resolver(rule.Resolver)})
+	}
+	if keys["peerFetch"] != "" {
+		spec.PeerFetch = new(!chosen.NoPeerFetch)
+	}
+	if chosen.Capacity > 0 {
+		spec.Capacity = quantity(chosen.Capacity)
+	} else if keys["capacity"] != "" {
+		return spec, status.Error(codes.InvalidArgument, "the StorageClass's capacity is the least that a claim gets, so give a size or leave it out")
 	}
 	return spec, nil
 }
@@ -58,32 +72,4 @@ func parseParameters(parameters map[string]string) (spec v1alpha1.CodaVolumeSpec
 // ownKeys returns, in order, the parameters that come from the class.
 func ownKeys(parameters map[string]string) []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(parameters)), func(key string) bool { return strings.HasPrefix(key, sidecarPrefix) })
-}
-
-func parseCapacity(text string) (*resource.Quantity, error) {
-	capacity, err := resource.ParseQuantity(text)
-	// "500m" is half a byte to Kubernetes, and never what was meant.
-	if err != nil || capacity.Sign() <= 0 || strings.ContainsAny(text, "mun") || capacity.CmpInt64(1<<62) >= 0 {
-		return nil, fmt.Errorf("%.100q is not a size; write it like 500Mi or 10Gi", text)
-	}
-	return &capacity, nil
-}
-
-func parseSwitch(text string) (*bool, error) {
-	on, err := strconv.ParseBool(text)
-	if err != nil {
-		return nil, fmt.Errorf("%.100q is neither true nor false", text)
-	}
-	return &on, nil
-}
-
-func parseResolvers(text string) (rules []v1alpha1.ResolverRule, _ error) {
-	parsed, err := protocol.ParseResolvers(text)
-	if err != nil {
-		return nil, err
-	}
-	for _, rule := range parsed {
-		rules = append(rules, v1alpha1.ResolverRule{Glob: rule.Glob, Resolver: v1alpha1.Resolver(rule.Resolver)})
-	}
-	return rules, protocol.Settings{Resolvers: parsed}.Validate()
 }
