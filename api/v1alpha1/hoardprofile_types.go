@@ -201,8 +201,8 @@ type Coverage struct {
 	// +optional
 	UnlistedDirs int64 `json:"unlistedDirs,omitempty"`
 
-	// Reason says why something is missing: NoSuchPath, NoSpace, Failed, Offline or
-	// Fetching. It is absent if and only if everything is cached.
+	// Reason says why something is missing: NoSuchPath, NoMatch, NoSpace, Failed,
+	// Offline or Fetching. It is absent if and only if everything is cached.
 	// +optional
 	// +kubebuilder:validation:MaxLength=32
 	Reason string `json:"reason,omitempty"`

@@ -45,25 +45,23 @@ that name from now on. It replaces one for the same path. Fetching starts at onc
 and ` + "`coda hoard walk`" + ` waits for it.`,
 		Args: arguments("PATH"),
 		RunE: onName(func(cmd *cobra.Command, venus *control.Client, path string) error {
-			var isKnown bool
-			if entry.Reach, entry.Static, isKnown = hoarding.ParseExpansion(reach); strings.EqualFold(reach, string(hoarding.Object)) {
-				entry.Reach = hoarding.Object
-			} else if !isKnown {
-				return fmt.Errorf("--reach cannot be %q; choose d+, d, c+, c or object", reach)
+			var err error
+			if entry.Reach, entry.Static, err = hoarding.ParseReach(reach); err != nil {
+				return fmt.Errorf("--%w", err)
 			}
 			if err := hoarding.CheckPriority(entry.Priority); err != nil {
 				return err
 			}
 			entry.Path = path
-			_, err := control.EditHoard.Do(cmd.Context(), venus, []hoarding.Command{{Verb: hoarding.Add, Entry: entry}})
+			_, err = control.EditHoard.Do(cmd.Context(), venus, []hoarding.Command{{Verb: hoarding.Add, Entry: entry}})
 			return err
 		}),
 	}
 	flags := cmd.Flags()
 	flags.IntVar(&entry.Priority, "priority", hoarding.DefaultPriority, "from 1 to 1000; the higher stays when not everything fits")
 	flags.StringVar(&reach, "reach", "d+", "for a directory: d+ (descendants), c+ (children), d or c (only today's), or object (its listing)")
-	flags.StringArrayVar(&entry.Include, "include", nil, "keep only the files that match a `glob`; may be repeated")
-	flags.StringArrayVar(&entry.Exclude, "exclude", nil, "leave out the files and directories that match a `glob`; may be repeated")
+	flags.StringArrayVar(&entry.Include, "include", nil, "keep only the files that match a `glob`; may be repeated, or list several")
+	flags.StringArrayVar(&entry.Exclude, "exclude", nil, "leave out the files and directories that match a `glob`; may be repeated, or list several")
 	return cmd
 }
 
@@ -159,7 +157,7 @@ func printableReport(report hoarding.Report) hoarding.Report {
 		for j := range p.Entries {
 			e := &p.Entries[j]
 			e.Path, e.Detail = printable.Name(e.Path), printable.Line(e.Detail)
-			for _, globs := range [][]string{e.Include, e.Exclude} {
+			for _, globs := range [][]string{e.Include, e.Exclude, e.Unmatched} {
 				for k, glob := range globs {
 					globs[k] = printable.Line(glob)
 				}

@@ -15,6 +15,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/hoarding/hoardfile"
+	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/vicename"
 )
 
@@ -37,6 +38,7 @@ A classic file, as for Coda's hoard program, has lines such as:
   a bin/till                    # with no reach, only the object itself
 
 Its commands are add, delete PATH, clear and walk, or their first letters, in either case.
+Lines that only Coda acts on (list, verify, on, off, and clear with a user) are named and skipped.
 It may be UTF-8 or UTF-16, with any line ends, up to 4 MiB. Other bytes are taken as they are.
 
 With --convert, print the entries as a HoardProfile instead. DIR then need not be
@@ -94,6 +96,9 @@ func readHoardFile(cmd *cobra.Command, name string, locate hoardfile.Locator, sc
 		in = opened
 	}
 	file, err := hoardfile.Read(in, locate)
+	for _, note := range file.Notes {
+		fmt.Fprintln(cmd.ErrOrStderr(), printable.Line(fmt.Sprintf("Warning: %s: %s.", name, note)))
+	}
 	if err == nil && len(file.Commands) == 0 && !file.Walk {
 		err = errors.New("it has no entries")
 	}

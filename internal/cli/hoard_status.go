@@ -15,6 +15,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
 func newHoardWalkCommand() *cobra.Command {
@@ -24,8 +25,9 @@ func newHoardWalkCommand() *cobra.Command {
 		Short: "Wait until the hoard is cached, or say why it cannot be",
 		Long: `Wait until the hoard is cached, or say why it cannot be.
 
-The exit code is 0 only if every entry leads somewhere and the node has the newest version
-that it knows of all its files. Venus goes on hoarding if this command is stopped.
+The exit code is 0 only if every entry leads somewhere, each --include list leaves a file, and
+the node has the newest version that it knows of all its files. Any glob that has matched
+nothing is named. Venus goes on hoarding if this command is stopped.
 
 A walk knows what the node's callback has told it, and says so if Vice is out of reach. To
 be sure of all that other nodes have committed, run "coda sync" first.`,
@@ -61,6 +63,7 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 	if errors.Is(err, context.Canceled) && cmd.Context().Err() == nil {
 		report, err = control.GetHoard.Do(cmd.Context(), venus, control.None{})
 	}
+	warnOfUnmatched(cmd.ErrOrStderr(), report)
 	switch {
 	case err != nil:
 		return err
@@ -72,6 +75,17 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 		err = printHoarded(cmd, venus, report.Tally)
 	}
 	return err
+}
+
+// warnOfUnmatched names the globs that match nothing. They may be misspelt, or be for files to come.
+func warnOfUnmatched(w io.Writer, report hoarding.Report) {
+	for _, profile := range report.Profiles {
+		for _, e := range profile.Entries {
+			if len(e.Unmatched) > 0 && e.Reason != hoarding.NoMatch {
+				fmt.Fprintln(w, printable.Line(fmt.Sprintf("Warning: nothing in %s has matched %s.", e.Path, strings.Join(e.Unmatched, ", "))))
+			}
+		}
+	}
 }
 
 func printHoarded(cmd *cobra.Command, venus *control.Client, tally hoarding.Tally) error {
@@ -134,6 +148,7 @@ func newHoardStatusCommand() *cobra.Command {
 			}
 			table := newTable(cmd.OutOrStdout())
 			hoardTree(venus.Volume, printableReport(report)).print(table, "", "")
+			defer warnOfUnmatched(cmd.ErrOrStderr(), report)
 			return table.Flush()
 		}),
 	}

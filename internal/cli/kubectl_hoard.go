@@ -126,7 +126,8 @@ func (p *plugin) newHoardAddCommand() *cobra.Command {
 		if err := hoarding.CheckPriority(entry.Priority); err != nil {
 			return err
 		}
-		if _, err := entry.Complete(); err != nil {
+		entry, err := entry.Complete()
+		if err != nil {
 			return err
 		}
 		// JSON would put other characters in the place of such bytes.

@@ -9,6 +9,8 @@ type Reason string
 const (
 	// NoSuchPath is for an entry that leads nowhere, or out of the volume.
 	NoSuchPath Reason = "NoSuchPath"
+	// NoMatch is for an entry whose Include leaves no file to hoard.
+	NoMatch Reason = "NoMatch"
 	// NoSpace means that the cache is full of what has no lower priority.
 	NoSpace Reason = "NoSpace"
 	// Failed means that Vice or the disk gave an error, or that a program holds
@@ -62,7 +64,7 @@ func (c Coverage) Percent() int {
 
 // With returns the sum of two coverages. It has the reason that most needs a person.
 func (c Coverage) With(other Coverage) Coverage {
-	order := []Reason{"", Fetching, Offline, Failed, NoSpace, NoSuchPath}
+	order := []Reason{"", Fetching, Offline, Failed, NoSpace, NoMatch, NoSuchPath}
 	if slices.Index(order, other.Reason) > slices.Index(order, c.Reason) || other.Reason == c.Reason && other.Detail < c.Detail {
 		c.Reason, c.Detail = other.Reason, other.Detail
 	}
@@ -91,4 +93,8 @@ type ProfileReport struct {
 type EntryReport struct {
 	Entry
 	Coverage
+
+	// Unmatched are those of the entry's globs that have matched nothing since it
+	// was added. It is empty until all that is below the path is known.
+	Unmatched []string `json:"unmatched,omitempty"`
 }

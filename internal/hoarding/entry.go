@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bmatcuk/doublestar/v4"
-
+	"github.com/kubecoda/kubecoda/internal/glob"
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -27,8 +27,6 @@ const (
 	// MaxGlobs bounds each of an entry's Include and Exclude.
 	MaxGlobs = 32
 	MaxGlob  = 256
-	// Matching takes time exponential in the number of these.
-	maxGlobChoices = 8
 )
 
 // Reach says how far below a directory an entry goes.
@@ -47,6 +45,18 @@ func ParseExpansion(text string) (reach Reach, isStatic, ok bool) {
 	letter, isDynamic := strings.CutSuffix(strings.ToLower(text), "+")
 	reach, ok = map[string]Reach{"c": Children, "d": Descendants}[letter]
 	return reach, ok && !isDynamic, ok
+}
+
+// ParseReach reads a reach by its name, or as ParseExpansion does.
+func ParseReach(text string) (reach Reach, isStatic bool, _ error) {
+	if reach, isStatic, ok := ParseExpansion(strings.TrimSpace(text)); ok {
+		return reach, isStatic, nil
+	}
+	reach, ok := parse.Match(text, Object, Children, Descendants)
+	if !ok {
+		return "", false, fmt.Errorf("reach cannot be %.100q; choose Descendants (d+), Children (c+), Object, d or c", text)
+	}
+	return reach, false, nil
 }
 
 // Entry asks for a path to be cached.
@@ -75,8 +85,8 @@ func (e Entry) Expansion() string {
 	return letter + "+"
 }
 
-// Complete returns the entry with its defaults filled in and its path in plain
-// form, or says what is wrong with it.
+// Complete returns the entry with its defaults filled in and its path and globs in
+// plain form, or says what is wrong with it.
 func (e Entry) Complete() (_ Entry, err error) {
 	if e.Path, err = CleanPath(e.Path); err != nil {
 		return e, err
@@ -88,21 +98,34 @@ func (e Entry) Complete() (_ Entry, err error) {
 	if !slices.Contains([]Reach{Object, Children, Descendants}, e.Reach) {
 		return e, fmt.Errorf("reach cannot be %.100q; choose Object, Children or Descendants", e.Reach)
 	}
+	if e.Include, err = parseGlobs(e.Include); err != nil {
+		return e, err
+	}
+	if e.Exclude, err = parseGlobs(e.Exclude); err != nil {
+		return e, err
+	}
 	if max(len(e.Include), len(e.Exclude)) > MaxGlobs {
 		return e, fmt.Errorf("an entry has at most %d globs to include and %[1]d to exclude", MaxGlobs)
 	}
 	if e.Reach == Object && (e.Static || len(e.Include)+len(e.Exclude) > 0) {
 		return e, fmt.Errorf("static, include and exclude are about what lies below %q, so they need the reach Children or Descendants", e.Path)
 	}
-	for _, glob := range slices.Concat(e.Include, e.Exclude) {
-		if len(glob) > MaxGlob || strings.Count(glob, "{")+strings.Count(glob, "**") > maxGlobChoices {
-			return e, fmt.Errorf("glob %.100q is over %d bytes or has over %d of { and **", glob, MaxGlob, maxGlobChoices)
-		}
-		if strings.Trim(glob, "/") == "" || !doublestar.ValidatePattern(glob) {
-			return e, fmt.Errorf("%q is not a glob", glob)
-		}
-	}
 	return e, nil
+}
+
+// parseGlobs returns the globs of texts, each of which may be a list.
+func parseGlobs(texts []string) (all []string, _ error) {
+	for _, text := range texts {
+		globs, err := glob.Parse(text)
+		if err != nil {
+			return nil, err
+		}
+		if i := slices.IndexFunc(globs, func(one string) bool { return len(one) > MaxGlob }); i >= 0 {
+			return nil, fmt.Errorf("glob %.100q is over %d bytes", globs[i], MaxGlob)
+		}
+		all = append(all, globs...)
+	}
+	return all, nil
 }
 
 // CheckPriority refuses a priority that is out of range.
@@ -158,13 +181,15 @@ func (e Entry) Admits(below string, isDir bool) bool {
 }
 
 func matchesAny(globs []string, below string) bool {
-	return slices.ContainsFunc(globs, func(glob string) bool {
-		subject := below
-		if glob = strings.TrimRight(glob, "/"); !strings.Contains(glob, "/") {
-			subject = path.Base(below)
-		}
-		return doublestar.MatchUnvalidated(strings.TrimPrefix(strings.TrimPrefix(glob, "./"), "/"), subject)
-	})
+	return slices.ContainsFunc(globs, func(one string) bool { return Matches(one, below) })
+}
+
+// Matches reports whether one of an entry's globs matches a path from the entry's own.
+func Matches(pattern, below string) bool {
+	if rest, isAnchored := strings.CutPrefix(pattern, "./"); isAnchored {
+		pattern = "/" + rest // a cache may hold entries that Complete has not put in plain form
+	}
+	return glob.Match(strings.TrimRight(pattern, "/"), below)
 }
 
 // Profile is entries that come and go together.

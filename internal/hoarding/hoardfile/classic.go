@@ -3,12 +3,12 @@ package hoardfile
 import (
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
 	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/parse"
 )
 
 // readClassic reads the commands of Coda's hoard program (thesis Tables 5.1 and 5.2).
@@ -18,11 +18,18 @@ func (p *parser) readClassic(text string) {
 		if err == nil && len(fields) > 0 {
 			err = p.command(fields[0], fields[1:])
 		}
-		if err != nil {
+		if reason, isSkipped := errors.AsType[skipError](err); isSkipped {
+			p.Notes = append(p.Notes, fmt.Sprintf("line %d does not apply: %v", i+1, reason))
+		} else if err != nil {
 			p.fault(i+1, err)
 		}
 	}
 }
+
+// skipError says why a valid command has no effect here.
+type skipError string
+
+func (e skipError) Error() string { return string(e) }
 
 func (p *parser) command(name string, args []string) error {
 	switch name = strings.ToLower(name); name {
@@ -30,17 +37,26 @@ func (p *parser) command(name string, args []string) error {
 		return p.pathCommand(hoarding.Add, args)
 	case "d", "delete":
 		return p.pathCommand(hoarding.Delete, args)
-	case "c", "clear", "w", "walk":
+	case "c", "clear":
+		if len(args) == 0 {
+			return p.add(hoarding.Clear, hoarding.Entry{Path: "."})
+		}
+		if _, err := parse.Int(args[0]); err != nil || len(args) > 1 {
+			return errors.New("clear takes nothing after it but a user's number; to remove one path, use delete")
+		}
+		return skipError("entries belong to no user, so none is cleared; clear alone removes all")
+	case "w", "walk":
 		if len(args) > 0 {
 			return fmt.Errorf("%s takes nothing after it", name)
 		}
-		if name[0] == 'w' {
-			p.Walk = true
-			return nil
-		}
-		return p.add(hoarding.Clear, hoarding.Entry{Path: "."})
+		p.Walk = true
+		return nil
 	case "l", "list":
-		return errors.New("a file cannot list the hoard; run `coda hoard list`")
+		return skipError("to list the hoard, run `coda hoard list`")
+	case "v", "verify":
+		return skipError("to see what is cached, run `coda hoard status`")
+	case "on", "off", "enable", "disable":
+		return skipError("periodic walks are always on, and --hoard-interval sets how often")
 	default:
 		return fmt.Errorf("%.100q is not a command; a line starts with add, delete, clear or walk, or their first letter", name)
 	}
@@ -69,16 +85,20 @@ func (p *parser) pathCommand(verb hoarding.Verb, args []string) error {
 }
 
 func setAttribute(entry *hoarding.Entry, attribute string) (err error) {
-	priority, notNumber := strconv.Atoi(attribute)
+	priority, notNumber := parse.Int(attribute)
 	reach, isStatic, isReach := hoarding.ParseExpansion(attribute)
 	switch {
 	case notNumber == nil && entry.Priority == 0:
-		entry.Priority = priority
-		return hoarding.CheckPriority(priority)
-	case isReach && entry.Reach == hoarding.Object:
-		entry.Reach, entry.Static = reach, isStatic
+		entry.Priority = int(priority)
+		return hoarding.CheckPriority(entry.Priority)
+	case isReach:
+		// As in Coda, reaches add up: d takes in c, and one + makes the entry dynamic.
+		entry.Static = isStatic && (entry.Static || entry.Reach == hoarding.Object)
+		if entry.Reach != hoarding.Descendants {
+			entry.Reach = reach
+		}
 		return nil
-	case notNumber == nil || isReach:
+	case notNumber == nil:
 		return fmt.Errorf("%q comes after another of its kind; put a path that has spaces in quotes", attribute)
 	default:
 		return fmt.Errorf("%.100q is neither a priority from 1 to %d nor c, c+, d or d+; put a path that has spaces in quotes", attribute, hoarding.MaxPriority)

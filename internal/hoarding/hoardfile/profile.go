@@ -21,7 +21,7 @@ const (
 	maxProfileEntries = 1000
 )
 
-// entry is a HoardProfile's. A number that is given is checked even if it is 0.
+// entry is a HoardProfile's, as it is written.
 type entry struct {
 	Path     string   `yaml:"path"`
 	Priority *int     `yaml:"priority,omitempty"`
@@ -45,7 +45,7 @@ func (p *parser) readProfiles(text string) {
 		if err := documents.Decode(&document); errors.Is(err, io.EOF) {
 			return
 		} else if err != nil {
-			p.faults = append(p.faults, strings.TrimPrefix(err.Error(), "yaml: "))
+			p.faults = append(p.faults, explainSyntax(err, text))
 			return
 		}
 		if top := document.Content[0]; top.Tag != "!!null" {
@@ -54,87 +54,67 @@ func (p *parser) readProfiles(text string) {
 	}
 }
 
-// decodeInto reads a mapping that may have only the given keys.
-func (p *parser) decodeInto(node *yaml.Node, into any, keys ...string) bool {
-	if node.Kind != yaml.MappingNode {
-		p.fault(node.Line, fmt.Errorf("expected fields, such as %q", keys[0]+":"))
-		return false
-	}
-	before := len(p.faults)
-	for field := range slices.Chunk(node.Content, 2) {
-		if key := field[0]; !slices.Contains(keys, key.Value) && key.Tag != "!!merge" {
-			p.fault(key.Line, fmt.Errorf("%.100q is not a field here; there are %s", key.Value, strings.Join(keys, ", ")))
-		}
-	}
-	if err := node.Decode(into); err != nil {
-		if mistyped, is := errors.AsType[*yaml.TypeError](err); is {
-			p.faults = append(p.faults, mistyped.Errors...)
-		} else {
-			p.fault(node.Line, err)
-		}
-	}
-	return len(p.faults) == before
-}
-
 func (p *parser) readResource(node *yaml.Node, mayBeList bool) {
-	var resource struct {
-		APIVersion string      `yaml:"apiVersion"`
-		Kind       string      `yaml:"kind"`
-		Spec       yaml.Node   `yaml:"spec"`
-		Items      []yaml.Node `yaml:"items"`
+	resource, ok := p.fieldsOf(node, "kind", "apiVersion", "metadata", "spec", "status", "items")
+	if !ok {
+		return
 	}
-	switch {
-	case !p.decodeInto(node, &resource, "kind", "apiVersion", "metadata", "spec", "status", "items"):
-	case mayBeList && (resource.Kind == "List" || resource.Kind == kind+"List"):
-		for _, item := range resource.Items {
-			p.readResource(&item, false)
+	switch itsKind, itsVersion := resource.text("kind"), resource.text("apiVersion"); {
+	case mayBeList && (itsKind == "List" || itsKind == kind+"List"):
+		for _, item := range resource.list("items") {
+			p.readResource(item, false)
 		}
-	case resource.Kind != kind || resource.APIVersion != apiVersion:
-		p.fault(node.Line, fmt.Errorf("this is kind %.100q of %.100q, and not a %s of %s", resource.Kind, resource.APIVersion, kind, apiVersion))
-	case resource.Spec.IsZero():
+	case itsKind != kind || itsVersion != apiVersion:
+		p.fault(node.Line, fmt.Errorf("this is kind %.100q of %.100q, and not a %s of %s", itsKind, itsVersion, kind, apiVersion))
+	case resource.values["spec"] == nil:
 		p.fault(node.Line, errors.New("the profile has no spec"))
 	default:
-		p.readSpec(&resource.Spec)
+		p.readSpec(resource.values["spec"])
 	}
 }
 
 func (p *parser) readSpec(node *yaml.Node) {
-	var spec struct {
-		Scale   *int        `yaml:"scale"`
-		Entries []yaml.Node `yaml:"entries"`
-	}
-	if !p.decodeInto(node, &spec, "entries", "volume", "claimName", "nodeSelector", "scale") {
+	before := len(p.faults)
+	spec, ok := p.fieldsOf(node, "entries", "volume", "claimName", "nodeSelector", "scale")
+	if !ok {
 		return
 	}
-	profile := hoarding.Profile{Scale: *cmp.Or(spec.Scale, new(hoarding.FullScale))}
-	if err := hoarding.CheckScale(profile.Scale); err != nil {
-		p.fault(node.Line, err)
-		return
-	}
-	if len(spec.Entries) == 0 {
+	profile := hoarding.Profile{Scale: spec.number("scale", hoarding.FullScale, hoarding.CheckScale)}
+	entries := spec.list("entries")
+	if len(entries) == 0 && len(p.faults) == before {
 		p.fault(node.Line, errors.New("the profile has no entries"))
 	}
-	for _, node := range spec.Entries {
-		var e entry
-		if !p.decodeInto(&node, &e, "path", "priority", "reach", "static", "include", "exclude") {
-			continue
+	for _, node := range entries {
+		p.readEntry(node, profile)
+	}
+}
+
+func (p *parser) readEntry(node *yaml.Node, profile hoarding.Profile) {
+	before := len(p.faults)
+	given, ok := p.fieldsOf(node, "path", "priority", "reach", "static", "include", "exclude")
+	if !ok {
+		return
+	}
+	e := hoarding.Entry{
+		Path: given.text("path"), Priority: profile.Scaled(given.number("priority", hoarding.DefaultPriority, hoarding.CheckPriority)),
+		Include: given.texts("include"), Exclude: given.texts("exclude"),
+	}
+	var err error
+	if e.Reach, e.Static, err = hoarding.ParseReach(cmp.Or(given.text("reach"), string(hoarding.Descendants))); err != nil {
+		p.fault(given.values["reach"].Line, err)
+	}
+	e.Static = given.isTrue("static") || e.Static
+	if len(p.faults) > before {
+		return
+	}
+	// As in the resource, any other absolute path starts at the volume's root.
+	if strings.HasPrefix(e.Path, "/") {
+		if inside, isInside := p.locate(e.Path); isInside {
+			e.Path = inside
 		}
-		// As in the resource, any other absolute path starts at the volume's root.
-		if strings.HasPrefix(e.Path, "/") {
-			if inside, isInside := p.locate(e.Path); isInside {
-				e.Path = inside
-			}
-		}
-		priority := *cmp.Or(e.Priority, new(hoarding.DefaultPriority))
-		err := hoarding.CheckPriority(priority)
-		if err == nil {
-			err = p.add(hoarding.Add, hoarding.Entry{
-				Path: e.Path, Priority: profile.Scaled(priority), Reach: hoarding.Reach(e.Reach), Static: e.Static, Include: e.Include, Exclude: e.Exclude,
-			})
-		}
-		if err != nil {
-			p.fault(node.Line, err)
-		}
+	}
+	if err := p.add(hoarding.Add, e); err != nil {
+		p.fault(node.Line, err)
 	}
 }
 

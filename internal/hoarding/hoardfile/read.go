@@ -27,6 +27,8 @@ type File struct {
 	Commands []hoarding.Command
 	// Walk is set if it also asks for a walk.
 	Walk bool
+	// Notes name the lines that are valid but have no effect here.
+	Notes []string
 }
 
 // Locator turns an absolute path into one from the volume's root, or says that it is outside.
@@ -87,6 +89,8 @@ type parser struct {
 
 	locate Locator
 	faults []string
+	// fieldsRead counts the YAML fields and items so far, each time that an alias repeats them.
+	fieldsRead int
 }
 
 func (p *parser) fault(line int, err error) {

@@ -88,6 +88,53 @@ func TestClassicLinesReadTheSameHoweverTheyWereTyped(t *testing.T) {
 	}
 }
 
+func TestLinesThatOnlyCodaActsOnAreNamed(t *testing.T) {
+	const text = "a kept\nclear 1000\noff\na models 600:c:d+\na fonts d:c\nlist /tmp/out 1000\nverify\nON\n"
+	wantEntries(t, text, text, []hoarding.Entry{
+		{Path: "fonts", Priority: 10, Reach: hoarding.Descendants, Static: true},
+		{Path: "kept", Priority: 10, Reach: hoarding.Object},
+		{Path: "models", Priority: 600, Reach: hoarding.Descendants},
+	})
+	file, _ := Read(strings.NewReader(text), nil)
+	var lines []string
+	for _, note := range file.Notes {
+		lines = append(lines, strings.Fields(note)[1])
+	}
+	if strings.Join(lines, " ") != "2 3 6 7 8" {
+		t.Errorf("the notes are %q", file.Notes)
+	}
+}
+
+const profileStart = "apiVersion: kubecoda.io/v1alpha1\nkind: HoardProfile\nspec:\n  entries:\n"
+
+func TestProfileEntriesReadTheSameHoweverTheyWereTyped(t *testing.T) {
+	want := []hoarding.Entry{{Path: "m", Priority: 100, Reach: hoarding.Children, Static: true, Include: []string{"*.a", "*.{b,c}"}}}
+	for _, entries := range []string{
+		`  - {path: m, priority: 0100, reach: children, static: yes, include: "*.a, *.{b, c}", exclude: }`,
+		`  - {path: m, priority: 100.0, reach: c, include: ["*.a,*.{b,c}"]}`,
+		`  - &base {path: m, priority: 1, reach: c, include: &globs ["*.a", "*.{b,c}"]}` + "\n  - {priority: 100, <<: [*base], include: *globs}",
+	} {
+		wantEntries(t, entries, profileStart+entries, want)
+	}
+}
+
+// YAML's own decoder compares every field with every other, and describes each pair.
+func TestForgottenDashesAreRefusedAtOnce(t *testing.T) {
+	paths := strings.Repeat("    path: models\n", 10_000)
+	for text, want := range map[string]string{
+		profileStart + paths:                   `line 5: entries must be a list; start each item with "- "`,
+		profileStart + "  - path: a\n" + paths: `line 6: "path" is given twice; start each item of a list with "- "`,
+	} {
+		var err error
+		if allocations := testing.AllocsPerRun(1, func() { _, err = read(text) }); allocations > 1e6 {
+			t.Errorf("it took %v allocations", allocations)
+		}
+		if err == nil || err.Error() != want {
+			t.Errorf("got %.300v, want %q", err, want)
+		}
+	}
+}
+
 func TestProfilesAreScaledAndMayComeInLists(t *testing.T) {
 	const item = "{apiVersion: kubecoda.io/v1alpha1, kind: HoardProfile, spec: {scale: 25, entries: [{path: %s, priority: %d, exclude: ['*.tmp']}]}}"
 	wantEntries(t, "two documents", fmt.Sprintf("---\n"+item+"\n---\n---\n{kind: List, items: ["+item+"]}", "2024", 100, "b", 1), []hoarding.Entry{
@@ -103,13 +150,12 @@ func TestBadLinesAreNamed(t *testing.T) {
 		classic + "a my dir":                                   `line 6: "dir" is neither a priority`,
 		classic + "a f 0":                                      "line 6: priority 0 is not from 1 to 1000",
 		classic + "a f 1001:d":                                 "line 6: priority 1001",
-		classic + "a f c:d":                                    `line 6: "d" comes after another`,
+		classic + "a f 5:6":                                    `line 6: "6" comes after another`,
 		classic + "a \"f":                                      "line 6: a quote is not closed",
 		classic + "a \"f\"g":                                   "line 6: a space must follow",
 		classic + "a ''":                                       "line 6: a path is missing",
 		classic + "a\n\nx f":                                   `line 6: add needs a path; line 8: "x" is not a command`,
-		classic + "clear 1000":                                 "line 6: clear takes nothing",
-		classic + "list out":                                   "line 6: a file cannot list",
+		classic + "clear models":                               "line 6: clear takes nothing",
 		"a " + strings.Repeat("n", 256):                        "line 1: \"nnn",
 		strings.Repeat("?\n", 30):                              "and 20 more",
 		strings.Repeat("#", MaxSize+1):                         "over the 4 MiB",
@@ -117,9 +163,17 @@ func TestBadLinesAreNamed(t *testing.T) {
 		"\xff\xfea\x00b":                                       "cut short",
 		profile + "  - {path: f, priorty: 5}":                  `line 14: "priorty" is not a field`,
 		profile + "  - {path: f, priority: 0}":                 "line 14: priority 0",
-		profile + "  - {path: f, priority: x}":                 "line 14: cannot unmarshal",
+		profile + "  - {path: f, priority: x}":                 `line 14: priority: "x" is not a whole number`,
 		profile + "  - {path: ../f}":                           `line 14: "../f" is outside`,
-		profile + "  - {path: f, reach: d+}":                   `line 14: reach cannot be "d+"`,
+		profile + "  - {path: f, reach: deep}":                 `line 14: reach cannot be "deep"`,
+		profile + `  - {path: f, priority: "500"}`:             `line 14: priority must be a number, and "500" is text; remove the quotes`,
+		profile + "  - {path: f, static: maybe}":               `line 14: static: "maybe" is neither`,
+		profile + "  - {path: [f, g]}":                         "line 14: path must be one value",
+		profile + "  - path: f\n    path: g":                   `line 15: "path" is given twice`,
+		profile + "  - {path: f, include: [*.onnx]}":           "line 14: a glob that starts with * must be in quotes",
+		profile + "  - path: f\n    exclude: *tmp":             "line 15: a glob that starts with * must be in quotes",
+		profile + "  - {path: f, include: ['*.a *.b']}":        "line 14: \"*.a *.b\" looks like several",
+		profile + "  - &e {<<: *e}":                            "repeats too much",
 		profile + "  - {path: f, include: ['[']}":              `line 14: "[" is not a glob`,
 		profile + "  - {path: f, reach: Object, static: true}": "line 14: static, include",
 		profile + "  - {path: caf\xe9}":                        "line 14: this is not UTF-8",
@@ -166,7 +220,7 @@ func TestLongListBecomesSeveralProfiles(t *testing.T) {
 }
 
 func FuzzRead(f *testing.F) {
-	for _, seed := range []string{classic, profile, "\xff\xfea\x00", "a: &a [*a]", "kind: List\nitems: [&x {kind: List}, *x]"} {
+	for _, seed := range []string{classic, profile, "\xff\xfea\x00", "a: &a [*a]", "clear 1\na f 6:c:d+", profileStart + "  - &e {<<: [*e, *e]}", "kind: List\nitems: [&x {kind: List}, *x]"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

@@ -2,6 +2,7 @@ package hoard
 
 import (
 	"encoding/binary"
+	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -15,6 +16,7 @@ const (
 	lastRule  kv.Table[uint32]    = 'R' // one row
 	bindings  kv.Table[[]binding] = 'B' // one row: those from which the marks and suspects follow
 	snapshots kv.Table[struct{}]  = 'N' // by rule and path from its own; the empty path seals it
+	unmatched kv.Table[[]string]  = 'X' // by rule: its globs that have matched nothing yet
 )
 
 // profile is a complete profile with a rule number for each entry. Numbers are never
@@ -31,19 +33,22 @@ type rule struct {
 	number uint32
 	// isSealed is set once a static rule has its snapshot.
 	isSealed bool
+	// unmatched holds at least the globs that the table of that name has for the rule.
+	unmatched []string
 	// isUnlisted is set if a path of the rule leads into a directory that is not listed.
 	isUnlisted bool
 	// problem is why its paths cannot all be bound otherwise.
 	problem hoarding.Coverage
 }
 
-func (r *rule) key(below string) []byte {
-	return append(binary.BigEndian.AppendUint32(nil, r.number), below...)
-}
+func ruleKey(number uint32) []byte { return binary.BigEndian.AppendUint32(nil, number) }
+
+func (r *rule) key(below string) []byte { return append(ruleKey(r.number), below...) }
 
 // admits reports whether the rule takes in the object at a path from its own. Until
 // a static rule is sealed, it notes such paths down.
 func (r *rule) admits(c *cache.Cache, below string, isFile bool) bool {
+	r.noteMatches(c, below)
 	admitted := r.Admits(below, !isFile)
 	if admitted && r.isSealed {
 		_, admitted = snapshots.Get(c.Tx(), r.key(below))
@@ -51,6 +56,17 @@ func (r *rule) admits(c *cache.Cache, below string, isFile bool) bool {
 		snapshots.Put(c.Tx(), r.key(below), struct{}{})
 	}
 	return admitted
+}
+
+// noteMatches takes the globs that match a path off the rule's unmatched ones.
+func (r *rule) noteMatches(c *cache.Cache, below string) {
+	matches := func(glob string) bool { return hoarding.Matches(glob, below) }
+	if !slices.ContainsFunc(r.unmatched, matches) {
+		return
+	}
+	stored, _ := unmatched.Get(c.Tx(), ruleKey(r.number))
+	r.unmatched = slices.DeleteFunc(stored, matches)
+	unmatched.Put(c.Tx(), ruleKey(r.number), r.unmatched)
 }
 
 // book is the hoard database in memory.
@@ -75,6 +91,7 @@ func readBook(c *cache.Cache) *book {
 			if r.Priority = p.Profile.Scaled(entry.Priority); r.Static {
 				_, r.isSealed = snapshots.Get(c.Tx(), r.key(""))
 			}
+			r.unmatched, _ = unmatched.Get(c.Tx(), ruleKey(r.number))
 			b.rules[r.number] = r
 		}
 	}

@@ -116,6 +116,9 @@ func (b *book) store(c *cache.Cache, want map[string]hoarding.Profile, isRenewed
 			if gone[number] == nil || isRenewed != nil && isRenewed(name, entry) {
 				last++
 				number = last
+				if globs := slices.Concat(entry.Include, entry.Exclude); len(globs) > 0 {
+					unmatched.Put(tx, ruleKey(number), globs)
+				}
 			}
 			delete(gone, number)
 			p.Numbers, c.Totals.IsHoarding = append(p.Numbers, number), true
@@ -127,6 +130,7 @@ func (b *book) store(c *cache.Cache, want map[string]hoarding.Profile, isRenewed
 	}
 	lastRule.Put(tx, nil, last)
 	for _, r := range gone {
+		unmatched.Delete(tx, ruleKey(r.number))
 		for below := range snapshots.Scan(tx, r.key(""), nil) {
 			snapshots.Delete(tx, r.key(string(below)))
 		}

@@ -231,7 +231,7 @@ func isCached(e cache.Entry, file tree.Object) bool {
 // checkReport compares each line of a report with the truth. It returns the hoarded
 // files and their priorities.
 func checkReport(t *rapid.T, report hoarding.Report, truth picture, objects map[tree.ID]cache.Entry) (map[tree.ID]tree.Object, map[tree.ID]int) {
-	compare := func(what string, got hoarding.Coverage, files map[tree.ID]tree.Object, exists bool) {
+	compare := func(what string, got hoarding.Coverage, files map[tree.ID]tree.Object, problem hoarding.Coverage) {
 		var want hoarding.Coverage
 		for id, file := range files {
 			if want.WantedFiles, want.WantedBytes = want.WantedFiles+1, want.WantedBytes+file.Content.Size; isCached(objects[id], file) {
@@ -240,28 +240,32 @@ func checkReport(t *rapid.T, report hoarding.Report, truth picture, objects map[
 				want.Reason = hoarding.NoSpace
 			}
 		}
-		if !exists {
-			want.Reason = hoarding.NoSuchPath
-		}
+		want = want.With(problem)
 		if want.Detail = got.Detail; got != want {
 			t.Fatalf("the report on %s is %+v, want %+v", what, got, want)
 		}
 	}
-	wanted, priorities, allExist := map[tree.ID]tree.Object{}, map[tree.ID]int{}, true
+	wanted, priorities, worst := map[tree.ID]tree.Object{}, map[tree.ID]int{}, hoarding.Coverage{}
 	for _, profile := range report.Profiles {
-		ofProfile, theseExist := map[tree.ID]tree.Object{}, true
+		ofProfile, worstOfProfile := map[tree.ID]tree.Object{}, hoarding.Coverage{}
 		for _, entry := range profile.Entries {
 			files, exists := truth.files(entry.Entry)
-			compare(fmt.Sprintf("%+v", entry.Entry), entry.Coverage, files, exists)
+			var problem hoarding.Coverage
+			if !exists {
+				problem.Reason = hoarding.NoSuchPath
+			} else if len(entry.Include) > 0 && len(files) == 0 {
+				problem.Reason = hoarding.NoMatch
+			}
+			compare(fmt.Sprintf("%+v", entry.Entry), entry.Coverage, files, problem)
 			for id, file := range files {
 				ofProfile[id], priorities[id] = file, max(priorities[id], hoarding.Profile{Scale: profile.Scale}.Scaled(entry.Priority))
 			}
-			theseExist = theseExist && exists
+			worstOfProfile = worstOfProfile.With(problem)
 		}
-		compare("profile "+profile.Name, profile.Coverage, ofProfile, theseExist)
+		compare("profile "+profile.Name, profile.Coverage, ofProfile, worstOfProfile)
 		maps.Copy(wanted, ofProfile)
-		allExist = allExist && theseExist
+		worst = worst.With(worstOfProfile)
 	}
-	compare("the hoard", report.Coverage, wanted, allExist)
+	compare("the hoard", report.Coverage, wanted, worst)
 	return wanted, priorities
 }

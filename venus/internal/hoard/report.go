@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -48,6 +49,9 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 			if e := c.Entry(id); e != nil && e.IsWanted() && len(e.View().Links) > 0 {
 				s.add(e.Rules, hoarding.Coverage{Reason: hoarding.Failed, Detail: fmt.Sprintf("%s: %v", tree.Path(c, e.View().Links[0]), h.failures[id].err)})
 			}
+		}
+		if isSettled {
+			s.addUnmatched(c, b)
 		}
 		report = *s.report
 		return nil
@@ -103,6 +107,24 @@ func newSums(b *book) sums {
 		}
 	}
 	return s
+}
+
+// addUnmatched reports the globs that match nothing. It comes last, because only the
+// other figures show whether all that is below an entry's path is known.
+func (s sums) addUnmatched(c *cache.Cache, b *book) {
+	for i, p := range b.profiles {
+		for j, number := range p.Numbers {
+			e, r := &s.report.Profiles[i].Entries[j], b.rules[number]
+			if len(e.Include)+len(e.Exclude) == 0 || e.UnlistedDirs > 0 || r.isUnlisted || r.problem.Reason != "" {
+				continue
+			}
+			e.Unmatched, _ = unmatched.Get(c.Tx(), ruleKey(number))
+			if len(e.Include) > 0 && e.WantedFiles == 0 && e.Reason == "" {
+				detail := fmt.Sprintf("%s: no file matches %s", e.Path, strings.Join(e.Include, ", "))
+				s.add(cache.RulesOf([]uint32{number}), hoarding.Coverage{Reason: hoarding.NoMatch, Detail: detail})
+			}
+		}
+	}
 }
 
 // add counts more once for each entry and profile that has one of the rules, and
