@@ -51,6 +51,7 @@ fuse-packages:
 .PHONY: test-packages
 test-packages:
 	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate vim=vim \
+		zstd=zstd xz=xz-utils bzip2=bzip2 \
 		/usr/share/doc/postgresql/copyright=postgresql \
 		$(if $(filter true,$(CI)),,|| true)
 
@@ -102,6 +103,15 @@ bench: fuse-packages ## As root, measure every target beside its references, int
 	@mkdir -p dist/bench
 	go test -count=1 -timeout 0 -v ./test/uplink -full -parallel 1
 	go test -timeout 0 -v ./test/bench -run '^$$' -bench . -benchtime 1x -out $(CURDIR)/dist/bench
+
+FUZZTIME ?= 1m
+
+# `make test` runs the same targets on their seeds.
+.PHONY: fuzz
+fuzz: ## Fuzz each parser for FUZZTIME
+	git grep -o '^func Fuzz[A-Za-z0-9]*' -- '*_test.go' | while IFS=': ' read -r file _ target; do \
+		go test "./$$(dirname $$file)" -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) || exit; \
+	done
 
 .PHONY: soak
 soak: ## Run 100,000 random histories for each property of the simulation, from SEED, kill Venus 200 times, and lose 80 nodes

@@ -133,7 +133,7 @@ func TestImportRefuses(t *testing.T) {
 	for text, stream := range map[string][]byte{
 		"entry ../f: it leaves the volume":      tarOf(t, file("../f", "x")),
 		"entry d/../../f: it leaves the volume": tarOf(t, file("d/../../f", "x")),
-		"entry /etc/f: it leaves the volume":    tarOf(t, file("/etc/f", "x")),
+		"entry /../f: it leaves the volume":     tarOf(t, file("/../f", "x")),
 		"through l, which is a symlink":         tarOf(t, special(tar.TypeSymlink, "l", "/etc"), file("l/f", "x")),
 		"target ../f: it leaves the volume":     tarOf(t, special(tar.TypeLink, "l", "../f")),
 		"target f is no earlier file":           tarOf(t, special(tar.TypeLink, "l", "f")),

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -20,9 +21,38 @@ type Progress struct {
 	Entries, Bytes int64
 	// Total is what Bytes will come to, or 0 if that is unknown.
 	Total int64
-	// Skipped counts what the other side cannot hold: sockets in a tar stream,
-	// extended attributes outside user.* in a volume.
-	Skipped int64
+	// Notes say what the transfer has left out or changed, since the other side cannot hold it.
+	Notes []Note
+}
+
+// Note is one way in which entries differ after a transfer.
+type Note struct {
+	// What is a sentence without its full stop.
+	What  string
+	Count int64
+	// Paths are the first few of those entries.
+	Paths []string
+}
+
+// These bound the notes of a transfer.
+const (
+	maxNotes     = 100
+	maxNotePaths = 10
+)
+
+func (p *Progress) note(what, path string) {
+	find := func() int { return slices.IndexFunc(p.Notes, func(n Note) bool { return n.What == what }) }
+	if find() < 0 && len(p.Notes) >= maxNotes {
+		what = "Left out or changed something else"
+	}
+	if find() < 0 {
+		p.Notes = append(p.Notes, Note{What: what})
+	}
+	note := &p.Notes[find()]
+	note.Count++
+	if len(note.Paths) < maxNotePaths {
+		note.Paths = append(note.Paths, path)
+	}
 }
 
 // persist repeats an idempotent call while Vice is unavailable.

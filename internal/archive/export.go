@@ -3,6 +3,7 @@ package archive
 import (
 	"archive/tar"
 	"bufio"
+	"bytes"
 	"context"
 	"fmt"
 	"io"
@@ -21,7 +22,7 @@ import (
 func write(ctx context.Context, vice protocol.Service, volume protocol.Volume, w io.Writer, report func(Progress)) (Progress, error) {
 	buffered := bufio.NewWriterSize(w, 1<<20)
 	e := &exporter{
-		vice: vice, volume: volume, chunks: persistentSource{vice.Chunks(volume.ID)}, out: tar.NewWriter(buffered),
+		vice: vice, volume: volume, chunks: persistentSource{vice.Chunks(volume.ID)}, raw: buffered, out: tar.NewWriter(buffered),
 		firstNames: map[tree.ID]string{}, report: report, progress: Progress{Total: volume.Bytes},
 	}
 	err := e.directory(ctx, tree.Root, "./")
@@ -38,7 +39,9 @@ type exporter struct {
 	vice   protocol.Service
 	volume protocol.Volume
 	chunks content.Source
-	out    *tar.Writer
+	// out writes to raw, which takes what package tar cannot write.
+	out *tar.Writer
+	raw io.Writer
 	// firstNames holds the paths of the objects so far that have several.
 	firstNames map[tree.ID]string
 	// small holds the next few files that are one chunk each.
@@ -100,7 +103,7 @@ func (e *exporter) write(h *tar.Header) error {
 func (e *exporter) file(ctx context.Context, path string, entries []entry) error {
 	o := entries[0].Object
 	if !closure.CanHold(o.Kind) {
-		e.progress.Skipped++
+		e.progress.note("Left out a socket", path)
 		return nil
 	}
 	h := closure.Header(o, path)
@@ -109,28 +112,64 @@ func (e *exporter) file(ctx context.Context, path string, entries []entry) error
 	} else if len(o.Links) > 1 {
 		e.firstNames[o.ID] = path
 	}
+	if h.Size > 0 && o.Content.Level > 0 {
+		return e.large(ctx, h, o.Content)
+	}
 	if err := e.write(h); err != nil || h.Size == 0 {
 		return err
 	}
-	if o.Content.Level == 0 {
-		plain, err := e.readSmall(ctx, entries)
-		if err == nil {
-			_, err = e.Write(plain)
-		}
+	plain, err := e.readSmall(ctx, entries)
+	if err != nil {
 		return err
 	}
-	reader, err := content.Open(ctx, e.chunks, o.Content)
-	if err == nil {
-		_, err = io.Copy(e, reader.From(0))
-	}
+	e.count(len(plain))
+	_, err = e.out.Write(plain)
 	return err
 }
 
-// Write adds to the contents of the current entry.
-func (e *exporter) Write(p []byte) (int, error) {
-	e.progress.Bytes += int64(len(p))
+// large writes a file of several chunks, as a sparse one if it has holes.
+func (e *exporter) large(ctx context.Context, h *tar.Header, root content.Ref) error {
+	extents, err := extentsOf(ctx, e.chunks, root)
+	if err != nil {
+		return err
+	}
+	reader, err := content.Open(ctx, e.chunks, root)
+	if err != nil {
+		return err
+	}
+	if sizeOf(extents) < root.Size {
+		return e.sparse(h, reader, extents)
+	}
+	if err := e.write(h); err != nil {
+		return err
+	}
+	_, err = io.Copy(e.out, counter{reader.From(0), e.count})
+	return err
+}
+
+func (e *exporter) sparse(h *tar.Header, contents io.ReaderAt, extents []content.Range) error {
+	start, err := sparseStart(*h, extents)
+	if err != nil {
+		return err
+	}
+	if err := e.out.Flush(); err != nil {
+		return err
+	}
+	stored := sizeOf(extents)
+	e.progress.Entries++
+	e.progress.Bytes += h.Size - stored
+	parts := []io.Reader{bytes.NewReader(start)}
+	for _, extent := range extents {
+		parts = append(parts, counter{io.NewSectionReader(contents, extent.From, extent.To-extent.From), e.count})
+	}
+	_, err = io.Copy(e.raw, io.MultiReader(append(parts, bytes.NewReader(padding(stored)))...))
+	return err
+}
+
+// count reports n more bytes of contents.
+func (e *exporter) count(n int) {
+	e.progress.Bytes += int64(n)
 	e.report(e.progress)
-	return e.out.Write(p)
 }
 
 // readSmall returns the bytes of the first of entries. The same call fetches

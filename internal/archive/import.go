@@ -2,31 +2,25 @@ package archive
 
 import (
 	"archive/tar"
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"maps"
-	"math"
+	"path"
 	"slices"
 	"strings"
 	"time"
 
-	"golang.org/x/sys/unix"
-
-	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-const blockSize = 512 // tar's
-
-// fill fills an empty volume from a tar stream. It refuses an entry that
-// would leave the volume: by an absolute path, by "..", or through a symbolic
-// link. After a failure the volume holds a part of the stream.
+// fill fills an empty volume from a tar stream, which may be compressed. An absolute
+// path starts at the volume's root. It refuses an entry that would leave the volume:
+// by "..", or through a symbolic link. After a failure the volume holds a part of the stream.
 func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r io.Reader, report func(Progress)) (Progress, error) {
 	listing, err := vice.List(ctx, volume.ID, tree.Root, volume.Stamp)
 	if err != nil {
@@ -41,6 +35,7 @@ func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r 
 	if err := im.stream(ctx, r); err != nil {
 		return im.progress, err
 	}
+	im.unstage()
 	// Every entry has changed the time of its directory.
 	for _, dir := range im.dated {
 		if err == nil {
@@ -59,6 +54,8 @@ type importer struct {
 	root  *node
 	names map[tree.Link]*node
 	dated []*node // the directories that have an entry of their own
+	// staged holds the renames that put the directories of a deep tree in their places.
+	staged []tree.Record
 
 	progress Progress
 	report   func(Progress)
@@ -70,6 +67,8 @@ type node struct {
 	kind    tree.Kind
 	links   int
 	content content.Ref
+	// depth is how far below the root it is during the import.
+	depth int
 	// These are kept for directories, whose entry may come late or twice.
 	traits tree.Traits
 	xattrs map[string]string
@@ -89,19 +88,20 @@ func (c counter) Read(p []byte) (int, error) {
 }
 
 func (im *importer) stream(ctx context.Context, r io.Reader) error {
-	offset := 0
-	in := tar.NewReader(counter{bufio.NewReaderSize(r, 1<<20), func(n int) { offset += n }})
+	plain, err := decompress(ctx, r)
+	if err != nil {
+		return err
+	}
+	defer plain.Close()
+	in := newInput(plain)
 	for {
-		end := (offset + blockSize - 1) / blockSize * blockSize
-		h, err := in.Next()
+		h, err := in.next()
 		switch {
-		case errors.Is(err, io.EOF) && offset > end:
+		case err == io.EOF: //nolint:errorlint // a wrapped one is a failure
 			return nil
-		case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-			return fmt.Errorf("the input is not a whole tar stream: it ends after %d entries, with no end mark", im.progress.Entries)
-		case err != nil && !errors.Is(err, tar.ErrInsecurePath):
-			return fmt.Errorf("the input is not a tar stream, or is damaged after %d entries (decompress it first, if need be): %w", im.progress.Entries, err)
-		case h.Typeflag == tar.TypeXGlobalHeader:
+		case err != nil:
+			return err
+		case h.Typeflag == tar.TypeXGlobalHeader || h.Typeflag == typeLabel:
 			continue
 		}
 		if err := im.entry(ctx, h, in); err != nil {
@@ -116,13 +116,10 @@ func (im *importer) stream(ctx context.Context, r io.Reader) error {
 }
 
 // split returns the names on a path that stays within the volume.
-func split(path string) ([]string, error) {
-	names := slices.DeleteFunc(strings.Split(path, "/"), func(name string) bool { return name == "" || name == "." })
-	if strings.HasPrefix(path, "/") || slices.Contains(names, "..") {
+func split(name string) ([]string, error) {
+	names := slices.DeleteFunc(strings.Split(name, "/"), func(name string) bool { return name == "" || name == "." })
+	if slices.Contains(names, "..") {
 		return nil, errors.New("it leaves the volume")
-	}
-	if len(names) >= tree.MaxDepth {
-		return nil, fmt.Errorf("it is more than %d directories deep", tree.MaxDepth-1)
 	}
 	for _, name := range names {
 		if err := tree.CheckName(name); err != nil {
@@ -132,35 +129,42 @@ func split(path string) ([]string, error) {
 	return names, nil
 }
 
-// place returns where the last of names belongs, making the directories above it.
-func (im *importer) place(names []string, now int64) (tree.Link, error) {
-	at := tree.Link{Dir: tree.Root, Name: names[0]}
+// place returns where the last of names belongs, and that directory. It makes the directories on the way.
+func (im *importer) place(names []string, now int64) (at tree.Link, parent *node, _ error) {
+	at, parent = tree.Link{Dir: tree.Root, Name: names[0]}, im.root
 	for _, name := range names[1:] {
 		dir := im.names[at]
 		if dir == nil {
-			dir = im.create(at, tree.Object{Kind: tree.Dir, Traits: tree.Traits{Mode: 0o755}, Mtime: now})
+			dir = im.create(at, parent, tree.Object{Kind: tree.Dir, Traits: tree.Traits{Mode: 0o755}, Mtime: now})
 		}
 		if dir.kind != tree.Dir {
-			return at, fmt.Errorf("it leads through %s, which is a %s", printable.Name(at.Name), dir.kind)
+			return at, nil, fmt.Errorf("it leads through %s, which is a %s", printable.Name(at.Name), dir.kind)
 		}
-		at = tree.Link{Dir: dir.id, Name: name}
+		at, parent = tree.Link{Dir: dir.id, Name: name}, dir
 	}
-	return at, nil
+	return at, parent, nil
 }
 
 func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) error {
+	note := func(what string) { im.progress.note(what, h.Name) }
 	names, err := split(h.Name)
 	if err != nil {
 		return err
 	}
-	o, err := im.objectOf(h)
+	if path.IsAbs(h.Name) {
+		note("Took an absolute path from the volume's root")
+	}
+	o, err := objectOf(h, note)
 	if err != nil {
+		return err
+	}
+	if err := im.noteAbsent(h, data); err != nil {
 		return err
 	}
 	if len(names) == 0 {
 		return im.update(im.root, o)
 	}
-	at, err := im.place(names, o.Mtime)
+	at, parent, err := im.place(names, o.Mtime)
 	if err != nil {
 		return err
 	}
@@ -169,7 +173,7 @@ func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) er
 	case old != nil && old.kind == tree.Dir:
 		return im.update(old, o)
 	case h.Typeflag == tar.TypeLink:
-		return im.link(at, h.Linkname, o.Mtime)
+		return im.link(at, h.Linkname, notAfterNow(o.Mtime))
 	case o.Kind == tree.File && h.Size > 0:
 		o.Content, err = im.spool(ctx, counter{data, func(n int) {
 			im.progress.Bytes += int64(n)
@@ -179,44 +183,34 @@ func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) er
 			return err
 		}
 	}
-	im.remove(at, o.Mtime) // in tar, the last entry of a name counts
-	return im.update(im.create(at, o), o)
+	im.remove(at, notAfterNow(o.Mtime)) // in tar, the last entry of a name counts
+	return im.update(im.create(at, parent, o), o)
 }
 
-// objectOf returns what a header describes, without contents.
-func (im *importer) objectOf(h *tar.Header) (tree.Object, error) {
-	o := tree.Object{ID: tree.ID{1}, Links: []tree.Link{{Dir: tree.Root, Name: "entry"}}, Mtime: h.ModTime.UnixNano(), Xattrs: map[string]string{}}
-	o.Kind, o.Traits = closure.KindOf(h.Typeflag), tree.Traits{Mode: uint32(h.Mode & 0o7777), UID: uint32(h.Uid), GID: uint32(h.Gid)}
-	switch h.Typeflag {
-	case tar.TypeLink, tar.TypeGNUSparse, tar.TypeCont:
-		o.Kind = tree.File
-	case tar.TypeSymlink:
-		o.Target = h.Linkname
-	case tar.TypeChar, tar.TypeBlock:
-		o.Device = uint32(unix.Mkdev(uint32(h.Devmajor), uint32(h.Devminor)))
+// noteAbsent notes the files that a directory of an incremental archive lists, and the archive lacks.
+func (im *importer) noteAbsent(h *tar.Header, data io.Reader) (err error) {
+	const most = 64 << 20
+	listing := []byte(h.PAXRecords["GNU.dumpdir"])
+	if h.Typeflag == typeDumpDir {
+		listing, err = io.ReadAll(io.LimitReader(data, most))
 	}
-	for key, value := range h.PAXRecords {
-		if name, isXattr := closure.XattrOf(key); strings.HasPrefix(name, "user.") && isXattr {
-			o.Xattrs[name] = value
-		} else if isXattr {
-			im.progress.Skipped++
-		}
+	for _, name := range absentFrom(listing) {
+		im.progress.note("Left out a file that this incremental archive only lists", path.Join(h.Name, name))
 	}
-	switch {
-	case o.Kind == 0:
-		return o, fmt.Errorf("a volume cannot hold an entry of type %q", h.Typeflag)
-	case h.Size > content.MaxSize:
-		return o, fmt.Errorf("it has %d bytes, and a file at most %d", h.Size, int64(content.MaxSize))
-	case h.Uid < 0 || h.Gid < 0 || max(h.Uid, h.Gid) > math.MaxUint32:
-		return o, fmt.Errorf("its owner %d:%d is out of range", h.Uid, h.Gid)
-	}
-	return o, o.Validate()
+	return err
 }
 
-func (im *importer) create(at tree.Link, o tree.Object) *node {
-	n := &node{id: im.mint.Next(), kind: o.Kind, links: 1, content: o.Content, traits: o.Traits}
+func (im *importer) create(at tree.Link, parent *node, o tree.Object) *node {
+	n := &node{id: im.mint.Next(), kind: o.Kind, links: 1, content: o.Content, traits: o.Traits, depth: parent.depth + 1}
 	im.names[at] = n
 	made := notAfterNow(o.Mtime)
+	// No directory can be made below tree.MaxDepth, but renames can take one there. So
+	// a deeper tree is built in parts at the root, which unstage joins.
+	if o.Kind == tree.Dir && n.depth == tree.MaxDepth {
+		stage := tree.Link{Dir: tree.Root, Name: ".import-" + n.id.String()}
+		im.staged = append(im.staged, tree.Record{Op: tree.OpRename, Time: made, Object: n.id, Kind: tree.Dir, From: stage, To: at})
+		at, n.depth = stage, 1
+	}
 	im.add(tree.Record{Op: tree.OpCreate, Time: made, Object: n.id, Kind: o.Kind, To: at, Traits: o.Traits})
 	if !o.Content.IsZero() {
 		im.add(tree.Record{Op: tree.OpStore, Time: made, Object: n.id, Kind: o.Kind, Content: o.Content})
@@ -234,6 +228,14 @@ func notAfterNow(mtime int64) int64 { return min(mtime, time.Now().UnixNano()) }
 // date sets a modification time.
 func (im *importer) date(n *node, mtime int64) {
 	im.add(tree.Record{Op: tree.OpSet, Time: time.Now().UnixNano(), Object: n.id, Kind: n.kind, Attribute: tree.Mtime, Value: tree.Value{Number: mtime}})
+}
+
+// unstage joins the parts of deep trees, the lowest first, so that each goes to a
+// place that is still near enough to the root.
+func (im *importer) unstage() {
+	for _, rename := range slices.Backward(im.staged) {
+		im.add(rename)
+	}
 }
 
 // update gives an object the attributes of o.

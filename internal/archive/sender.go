@@ -62,11 +62,29 @@ func (s *sender) spool(ctx context.Context, r io.Reader, size int64) (ref conten
 	if err := os.Remove(file.Name()); err != nil {
 		return ref, err
 	}
-	manifest, err := content.Scan(io.TeeReader(r, file))
+	if err := copySparse(ctx, file, r, size); err != nil {
+		return ref, err
+	}
+	manifest, err := content.ScanFile(ctx, file, size, content.Ref{}, nil)
 	if err != nil {
 		return ref, err
 	}
 	return manifest.Root, s.upload(ctx, []content.File{{Manifest: manifest, Data: file}})
+}
+
+// copySparse copies size bytes to an empty file, and leaves holes for their zeros.
+func copySparse(ctx context.Context, file *os.File, r io.Reader, size int64) error {
+	buffer := make([]byte, 256<<10)
+	for offset := int64(0); offset < size; offset += int64(len(buffer)) {
+		part := buffer[:min(int64(len(buffer)), size-offset)]
+		if _, err := io.ReadFull(r, part); err != nil {
+			return err
+		}
+		if err := cmp.Or(ctx.Err(), content.WriteSparse(file, part, offset)); err != nil {
+			return err
+		}
+	}
+	return file.Truncate(size)
 }
 
 func (s *sender) upload(ctx context.Context, files []content.File) error {

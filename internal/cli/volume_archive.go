@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/google/renameio/v2"
@@ -15,6 +16,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/archive"
+	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 )
 
@@ -23,8 +25,8 @@ func newVolumeExportCommand() *cobra.Command {
 		Use: "export NAME [FILE] --server ADDR", Args: cobra.RangeArgs(1, 2),
 		Short: "Write a volume, as it is at one moment, as a tar stream",
 		Long: `Write a volume, as it is at one moment, as a PAX tar stream: to FILE once it is complete, or
-to standard output. It keeps modes, owners, modification times, hard links, devices and
-extended attributes, and leaves out sockets and the volume's settings.
+to standard output. It keeps modes, owners, modification times, hard links, holes, devices
+and extended attributes, and leaves out sockets and the volume's settings.
 
 If the command is killed, delete its temporary snapshot, NAME.export-….`,
 	}
@@ -33,7 +35,7 @@ If the command is killed, delete its temporary snapshot, NAME.export-….`,
 		if err != nil {
 			return err
 		}
-		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Exported", skipped: "socket", last: time.Now()}
+		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Exported", last: time.Now()}
 		progress, err := archive.Export(ctx, client, args[0], out, meter.show)
 		return meter.end(progress, finish(err))
 	})
@@ -64,11 +66,13 @@ func newVolumeImportCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "import NAME [FILE] --server ADDR", Args: cobra.RangeArgs(1, 2),
 		Short: "Fill a new or empty volume from a tar stream",
-		Long: `Fill a new or empty volume from a tar stream: from FILE, or from standard input. Each file
-over 8 MiB passes through $TMPDIR.
+		Long: `Fill a new or empty volume from a tar stream: from FILE, or from standard input. It may be
+compressed, as by gzip, zstd, xz or bzip2. Each file over 8 MiB passes through $TMPDIR.
 
-It refuses a stream that is cut short, and an entry whose path is absolute, has "..", or lies
-below a symlink.`,
+An absolute path starts at the volume's root. What a volume cannot hold, such as an ACL, is
+left out and named, and nobody gains access by that.
+
+It refuses a stream that is cut short, and an entry whose path has ".." or lies below a symlink.`,
 	}
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
 		in := cmd.InOrStdin()
@@ -82,17 +86,17 @@ below a symlink.`,
 		} else if isTerminalFile(in) {
 			return errors.New("name a tar file, or pipe one in")
 		}
-		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Imported", skipped: "extended attribute", last: time.Now()}
+		meter := &transferMeter{out: cmd.ErrOrStderr(), verb: "Imported", last: time.Now()}
 		return meter.end(archive.Import(ctx, client, args[0], in, meter.show))
 	})
 }
 
 // transferMeter shows progress: a bar on a terminal, elsewhere a line now and then.
 type transferMeter struct {
-	out           io.Writer
-	verb, skipped string
-	bar           *progressbar.ProgressBar
-	last          time.Time
+	out  io.Writer
+	verb string
+	bar  *progressbar.ProgressBar
+	last time.Time
 }
 
 func (m *transferMeter) show(p archive.Progress) {
@@ -123,8 +127,16 @@ func (m *transferMeter) end(p archive.Progress, err error) error {
 	if err != nil {
 		return err
 	}
-	if fmt.Fprintf(m.out, "%s.\n", m.summary(p)); p.Skipped > 0 {
-		fmt.Fprintf(m.out, "Left out %s that cannot be carried over.\n", count(p.Skipped, m.skipped))
+	fmt.Fprintf(m.out, "%s.\n", m.summary(p))
+	for _, note := range p.Notes {
+		var paths []string
+		for _, path := range note.Paths {
+			paths = append(paths, fmt.Sprintf("%.400s", printable.Name(path)))
+		}
+		if more := note.Count - int64(len(paths)); more > 0 {
+			paths = append(paths, fmt.Sprintf("and %d more", more))
+		}
+		fmt.Fprintf(m.out, "%s: %s\n", note.What, strings.Join(paths, ", "))
 	}
 	return nil
 }
