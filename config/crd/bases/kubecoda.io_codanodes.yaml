@@ -241,8 +241,8 @@ spec:
                       type: string
                     reason:
                       description: |-
-                        Reason says why something is missing: NoSuchPath, NoSpace, Failed, Offline or
-                        Fetching. It is absent if and only if everything is cached.
+                        Reason says why something is missing: NoSuchPath, NoMatch, NoSpace, Failed,
+                        Offline or Fetching. It is absent if and only if everything is cached.
                       maxLength: 32
                       type: string
                     uid:

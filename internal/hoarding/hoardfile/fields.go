@@ -176,15 +176,29 @@ func (f fields) isTrue(key string) bool {
 	return value
 }
 
-// bareStar matches up to the first value that starts with a *, which YAML takes for an alias.
-var bareStar = regexp.MustCompile(`(?m)^[^#"'\n]*(:\s|-\s|\[|,) *\*`)
+// slips are the usual causes of YAML's syntax errors, whose own words name none.
+var slips = []struct {
+	symptom, slip *regexp.Regexp
+	advice        string
+}{
+	{
+		regexp.MustCompile(`unknown anchor|expected alphabetic or numeric`), regexp.MustCompile(`(?m)^[^#"'\n]*(:\s|-\s|\[|,) *\*`),
+		"a glob that starts with * must be in quotes",
+	},
+	{regexp.MustCompile(`cannot start any token|tab character`), regexp.MustCompile(`(?m)^ *\t`), "YAML is indented with spaces, not tabs"},
+	{
+		regexp.MustCompile(`not allowed in this context|expected`), regexp.MustCompile(`(?m)(^ *-?|:)\x{a0}`),
+		"this has a no-break space, as from a web page; type a plain one",
+	},
+}
 
 // explainSyntax words an error of the YAML library about text.
 func explainSyntax(err error, text string) string {
 	message := strings.TrimPrefix(err.Error(), "yaml: ")
-	isAboutAlias := strings.Contains(message, "unknown anchor") || strings.Contains(message, "expected alphabetic or numeric")
-	if at := bareStar.FindStringIndex(text); at != nil && isAboutAlias {
-		return fmt.Sprintf("line %d: a glob that starts with * must be in quotes (%s)", 1+strings.Count(text[:at[1]], "\n"), message)
+	for _, s := range slips {
+		if at := s.slip.FindStringIndex(text); at != nil && s.symptom.MatchString(message) {
+			return fmt.Sprintf("line %d: %s (%s)", 1+strings.Count(text[:at[1]], "\n"), s.advice, message)
+		}
 	}
 	return message
 }

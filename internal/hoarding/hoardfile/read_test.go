@@ -179,7 +179,8 @@ func TestBadLinesAreNamed(t *testing.T) {
 		profile + "  - {path: caf\xe9}":                        "line 14: this is not UTF-8",
 		profile + "  - f":                                      "line 14: expected fields",
 		profile + "  scale: 0":                                 "scale 0 is not",
-		profile + "\t- {path: f}":                              "line 14",
+		profile + "\t- {path: f}":                              "line 14: YAML is indented with spaces",
+		profile + "  - path:\u00a0f\n    reach: c":             "line 14: this has a no-break space",
 		profile + "---\napiVersion: v1\nkind: Pod":             `line 15: this is kind "Pod"`,
 	} {
 		if _, err := read(text); err == nil || !strings.Contains(err.Error(), want) {
