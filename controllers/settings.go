@@ -1,9 +1,12 @@
 package controllers
 
 import (
+	"fmt"
+
 	corev1 "k8s.io/api/core/v1"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/settings"
 	"github.com/kubecoda/kubecoda/internal/vicename"
@@ -33,6 +36,12 @@ func viceSettings(volume *v1alpha1.CodaVolume, nodes []corev1.Node) (protocol.Se
 	}
 	if spec.Capacity != nil {
 		chosen.Capacity = spec.Capacity.Value()
+		// The API server takes 500m for half a byte, and also writes 1.1Gi in thousandths.
+		if chosen.Capacity < 1000 {
+			if _, err := parse.Size(spec.Capacity.String()); err != nil {
+				return chosen, fmt.Errorf("capacity: %w", err)
+			}
+		}
 	}
 	for _, rule := range spec.Resolvers {
 		rules, err := settings.ResolverRules(rule.Glob, string(rule.Resolver))

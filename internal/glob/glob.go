@@ -62,7 +62,7 @@ func Parse(text string) ([]string, error) {
 		case otherSeparator.MatchString(glob):
 			return nil, fmt.Errorf("%q looks like several globs; put commas between them", glob)
 		case slices.Contains(names, "") || slices.Contains(names, ".") || slices.Contains(names, ".."):
-			return nil, fmt.Errorf(`%q is not a glob that can match: no file is named "", "." or ".."`, globs[i])
+			return nil, fmt.Errorf(`%q is not a glob that can match: no file is named "." or "..", or has an empty name`, globs[i])
 		}
 		globs[i] = glob
 	}
@@ -107,20 +107,20 @@ func Split(text string) (parts []string) {
 	return slices.DeleteFunc(append(parts, part), func(part string) bool { return part == "" })
 }
 
-// nextToken returns the escaped byte, the class in brackets or the one byte that text starts with.
+// nextToken returns the escaped character, the class in brackets or the one character that text starts with.
 func nextToken(text string) string {
-	inClass := false
-	for i := 0; i < len(text); i++ {
-		switch text[i] {
-		case '\\':
-			i++
-		case '[':
-			inClass = true
-		case ']':
-			inClass = false
+	inClass, isEscaped := false, false
+	for i, r := range text {
+		if i > 0 && !inClass && !isEscaped {
+			return text[:i]
 		}
-		if !inClass {
-			return text[:min(i+1, len(text))]
+		switch {
+		case isEscaped:
+			isEscaped = false
+		case r == '\\':
+			isEscaped = true
+		case r == '[' || r == ']':
+			inClass = r == '['
 		}
 	}
 	return text

@@ -11,6 +11,7 @@ func TestListsAreReadAsMeant(t *testing.T) {
 		"*.onnx,*.json":      {"*.onnx", "*.json"},
 		" *.onnx , *.json, ": {"*.onnx", "*.json"},
 		"*.onnx\r\n*.json\n": {"*.onnx", "*.json"},
+		"*.a,\u00a0*.b":      {"*.a", "*.b"},
 		"*.{json, onnx}":     {"*.{json,onnx}"},
 		"a { b c ,{d, e} }":  {"a {b c,{d,e}}"},
 		`a\,b,[, ]c,d\ `:     {`a\,b`, "[, ]c", `d\ `},

@@ -16,7 +16,7 @@ var durationTerm = regexp.MustCompile(`^([0-9.]+)\s*(\pL+)\s*`)
 
 // timeUnit is so many of a unit that time.ParseDuration knows.
 type timeUnit struct {
-	times time.Duration
+	times int64
 	of    string
 }
 
@@ -58,10 +58,10 @@ func Duration(text string) (total time.Duration, _ error) {
 		if err != nil {
 			return refuse(usual)
 		}
-		if part > (math.MaxInt64-total)/unit.times {
+		if int64(part) > int64(math.MaxInt64-total)/unit.times {
 			return refuse("it must be below 292 years")
 		}
-		total += part * unit.times
+		total += part * time.Duration(unit.times)
 		if rest = rest[len(term[0]):]; rest == "" {
 			return total, nil
 		}

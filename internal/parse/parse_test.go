@@ -28,7 +28,7 @@ func check[T comparable](t *testing.T, read func(string) (T, error), good map[st
 }
 
 func TestInt(t *testing.T) {
-	check(t, Int, map[string]int64{"0100": 100, "09": 9, " 5 ": 5, "-1": -1, "1_000": 1000, "1e+06": 1e6, "500.0": 500},
+	check(t, Int, map[string]int64{"0100": 100, "09": 9, "\t5\n": 5, "-1": -1, "1_000": 1000, "1e+06": 1e6, "500.0": 500},
 		map[string]string{"": "whole", "1.5": "whole", "1.000": "whole", "1,000": "whole", "0x10": "whole", "1e-1": "whole", "1e30": "whole"})
 }
 
@@ -62,7 +62,7 @@ func TestDuration(t *testing.T) {
 
 func TestChoice(t *testing.T) {
 	mode := func(text string) (string, error) { return Choice("mode", text, "WriteBack", "WriteThrough") }
-	check(t, mode, map[string]string{"writeback": "WriteBack", " write-through ": "WriteThrough", "WRITE_BACK": "WriteBack"},
+	check(t, mode, map[string]string{"writeback": "WriteBack", "write-through\n": "WriteThrough", "WRITE_BACK": "WriteBack"},
 		map[string]string{"write": `mode cannot be "write"; choose from [WriteBack WriteThrough]`, "": "choose from"})
 	check(t, Bool, map[string]bool{"True": true, "yes": true, "OFF": false, "0": false}, map[string]string{"": "neither", "maybe": "neither"})
 }

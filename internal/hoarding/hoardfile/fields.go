@@ -57,17 +57,17 @@ func (p *parser) fieldsOf(node *yaml.Node, keys ...string) (_ fields, ok bool) {
 }
 
 func (p *parser) valuesOf(node *yaml.Node, keys []string, depth int) (values map[string]*yaml.Node, ok bool) {
-	refuse := func(at *yaml.Node, err error) (map[string]*yaml.Node, bool) {
+	refuse := func(at *yaml.Node, err error) bool {
 		p.fault(at.Line, err)
-		return nil, false
+		return false
 	}
 	switch {
 	case !p.charge(node):
 		return nil, false
 	case depth > maxMergeDepth:
-		return refuse(node, errRepeats)
+		return nil, refuse(node, errRepeats)
 	case node.Kind != yaml.MappingNode:
-		return refuse(node, fmt.Errorf("expected fields, such as %q", keys[0]+":"))
+		return nil, refuse(node, fmt.Errorf("expected fields, such as %q", keys[0]+":"))
 	}
 	own := map[string]*yaml.Node{}
 	var merged []*yaml.Node
@@ -79,16 +79,16 @@ func (p *parser) valuesOf(node *yaml.Node, keys []string, depth int) (values map
 		case key.Tag == "!!merge":
 			merged = append(merged, value)
 		case !slices.Contains(keys, key.Value):
-			return refuse(key, fmt.Errorf("%.100q is not a field here; there are %s", key.Value, strings.Join(keys, ", ")))
+			return nil, refuse(key, fmt.Errorf("%.100q is not a field here; there are %s", key.Value, strings.Join(keys, ", ")))
 		case isRepeated:
-			return refuse(key, fmt.Errorf(`%q is given twice; start each item of a list with "- "`, key.Value))
+			return nil, refuse(key, fmt.Errorf(`%q is given twice; start each item of a list with "- "`, key.Value))
 		case value.Tag == "!!null":
 			own[key.Value] = nil
 		default:
 			own[key.Value] = value
 		}
 		if len(merged) > maxMergeDepth {
-			return refuse(key, errRepeats)
+			return nil, refuse(key, errRepeats)
 		}
 	}
 	// A mapping's own fields count before merged ones, and those of an earlier merge before a later's.
