@@ -133,11 +133,28 @@ func TestClosingAnyDescriptorEndsAProcessesLocks(t *testing.T) {
 	t.Parallel()
 	a, b := rig.TwoNodes(t, rig.Files{"f": ""})
 	lock := fcntl(unix.F_SETLK, unix.F_SETLKW)
-	bystander, locked, there := a.Open("f", os.O_RDONLY), a.Open("f", os.O_RDWR), b.Open("f", os.O_RDWR)
-	rig.Check(t, lock.try(locked, exclusive))
-	wantError(t, "while it is held", lock.try(there, exclusive), syscall.EAGAIN)
-	rig.Check(t, bystander.Close())
-	wantError(t, "after the close", lock.try(there, exclusive), nil)
+	earlier, locked, there := a.Open("f", os.O_RDWR), a.Open("f", os.O_RDWR), b.Open("f", os.O_RDWR)
+	for _, other := range []func() *os.File{func() *os.File { return earlier }, func() *os.File { return a.Open("f", os.O_RDONLY) }} {
+		rig.Check(t, lock.try(locked, exclusive))
+		wantError(t, "while it is held", lock.try(there, exclusive), syscall.EAGAIN)
+		rig.Check(t, other().Close())
+		wantError(t, "after the close", lock.try(there, exclusive), nil)
+		rig.Check(t, lock.try(there, unlocked))
+	}
+}
+
+func TestLastCloseEndsTheLocksOfAnyDescriptor(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"f": ""})
+	lock, there := fcntl(unix.F_SETLK, unix.F_SETLKW), b.Open("f", os.O_RDWR)
+	for flags, kind := range map[int]int16{os.O_RDONLY: shared, os.O_WRONLY: exclusive} {
+		file := a.Open("f", flags)
+		rig.Check(t, lock.try(file, kind))
+		wantError(t, "while it is held", lock.try(there, exclusive), syscall.EAGAIN)
+		rig.Check(t, file.Close())
+		wantError(t, "after the close", lock.try(there, exclusive), nil)
+		rig.Check(t, lock.try(there, unlocked))
+	}
 }
 
 // awaitRefusal waits until a lock is refused. It gives up each that it gets.

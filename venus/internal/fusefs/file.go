@@ -113,7 +113,7 @@ func (fs *fileSystem) handleFor(call uint64, node volume.Node, opened volume.Ope
 	// Writes are in the blob when they return, so most closes need no answer. That of a
 	// rewrite does: the rewrite would be undone if its release were lost.
 	isRewrite := access.Truncate && !isNew
-	if !fs.hasLocks && !isRewrite && (!access.Write || fs.volume.Settings().WriteMode != protocol.WriteThrough) {
+	if !fs.mayEndLocks(node, access) && !isRewrite && (!access.Write || fs.volume.Settings().WriteMode != protocol.WriteThrough) {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	if out.Fh, err = fs.journal.AddHandle(h); err != nil {

@@ -58,6 +58,14 @@ func (fs *fileSystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) 
 	return fuse.OK
 }
 
+// mayEndLocks reports whether each close of a new handle must be heard of, since it ends the
+// fcntl locks of its process. That costs a request, and a close then waits while Venus restarts.
+// So it is for the handles that programs usually lock. The locks of the others end at their release.
+func (fs *fileSystem) mayEndLocks(node volume.Node, access volume.Access) bool {
+	updates := access.Read && access.Write && !access.Truncate
+	return fs.hasLocks && (updates || fs.config.Locker.IsLocked(node) || fs.volume.Settings().Locks == protocol.ClusterLocks)
+}
+
 // unlockAll gives up the locks on a file that a close ends, as Locker.Unlock does.
 func (fs *fileSystem) unlockAll(node volume.Node, match func(locker.Lock) bool) (finish func(context.Context)) {
 	return fs.config.Locker.Unlock(node, match, locker.WholeFile)

@@ -189,7 +189,7 @@ func (a *attempt) askForLease(ctx context.Context) error {
 	case err != nil:
 	case grant.Blocker != nil:
 		blocked := &blockedError{Lock: Lock{Lock: *grant.Blocker}, isForeign: true, node: grant.Holder, path: a.about.Path}
-		if a.want.Flock {
+		if a.about.Database.Main == 0 { // SQLite unlocks before it closes
 			blocked.mayEndWithin = releaseLag
 		}
 		err = blocked

@@ -19,7 +19,7 @@ const (
 	// A program that waits for another node's lock asks again at growing intervals.
 	firstPoll = 2 * time.Millisecond
 	lastPoll  = 250 * time.Millisecond
-	// releaseLag is how long after its last close a flock may still be held. The kernel
+	// releaseLag is how long after its last close a lock may still be held. The kernel
 	// returns from close before it tells Venus.
 	releaseLag = 100 * time.Millisecond
 	// kernelPatience is how long a program that does not want to wait for locks still waits for

@@ -147,6 +147,9 @@ func (l *Locker) heldThrough(node volume.Node) table {
 	return nil
 }
 
+// IsLocked reports whether programs have any lock on the file that node is.
+func (l *Locker) IsLocked(node volume.Node) bool { return len(l.heldThrough(node)) > 0 }
+
 // HasLocks reports whether any lock was taken through a handle of node.
 func (l *Locker) HasLocks(node volume.Node, handle uint64) bool {
 	return slices.ContainsFunc(l.heldThrough(node), func(held Lock) bool { return held.Handle == handle })
