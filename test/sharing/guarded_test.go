@@ -3,6 +3,7 @@ package sharing
 import (
 	"fmt"
 	"os"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -61,7 +62,24 @@ func TestCounterInAMappingUnderALock(t *testing.T) {
 	converge(t, nodes...)
 }
 
-func TestNextHolderSeesNamesAndLengths(t *testing.T) {
+// The kernel takes a while to pass on so many pages.
+func TestNextHolderSeesAllOfALargeMapping(t *testing.T) {
+	t.Parallel()
+	const size = 32 << 20
+	a, b := rig.TwoNodes(t, rig.Files{"f": string(make([]byte, size))})
+	here, there := a.Open("f", os.O_RDWR), b.Open("f", os.O_RDONLY)
+	mapped, err := unix.Mmap(int(here.Fd()), 0, size, unix.PROT_READ|unix.PROT_WRITE, unix.MAP_SHARED)
+	rig.Check(t, err)
+	t.Cleanup(func() { rig.Check(t, unix.Munmap(mapped)) })
+	rig.Check(t, flock.wait(here, exclusive))
+	written := strings.Repeat("x", size)
+	copy(mapped, written)
+	rig.Check(t, flock.try(here, unlocked))
+	rig.Check(t, flock.wait(there, shared))
+	want(t, "the bytes that have come", strings.Count(readAt(t, there, 0, size), "x"), size)
+}
+
+func TestNextHolderSeesNewNames(t *testing.T) {
 	t.Parallel()
 	const turns = 40
 	nodes := rig.NewSite(t).Nodes(2, rig.Files{"lock": ""})

@@ -95,6 +95,7 @@ func (fs *fileSystem) whileSetting(ctx *request, in *fuse.SetAttrIn, set func() 
 // enterToWrite lets the writes of a mapping pass, since a hand-over may be waiting for them.
 func (fs *fileSystem) enterToWrite(ctx *request, in *fuse.WriteIn, data []byte) (sharing.Pass, error) {
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		fs.config.Gate.NoteMappedWrite()
 		return sharing.Pass{}, nil
 	}
 	intent := sharing.Edit

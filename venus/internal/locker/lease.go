@@ -157,7 +157,7 @@ func (l *Locker) reconcile(ctx context.Context, f *file) (protocol.Grant, error)
 		if hasUnsent {
 			// Programs often empty and rewrite the file that they have locked, and keep it open.
 			sendsDrafts := func(_ *cache.Cache, node volume.Node) bool { return l.isStrict.Load() || slices.Contains(nodes, node) }
-			err := l.bounded(ctx, func(ctx context.Context) error { return l.volume.Commit(ctx, sendsDrafts) })
+			err := l.bounded(ctx, func(ctx context.Context) error { return l.gate.Commit(ctx, sendsDrafts) })
 			if err != nil && !errors.Is(err, upload.ErrHeldBack) {
 				return protocol.Grant{}, err
 			}

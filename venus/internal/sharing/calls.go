@@ -97,6 +97,8 @@ func (g *Gate) EnterByPath(ctx context.Context, targets ...Target) (Pass, error)
 }
 
 func (g *Gate) enter(ctx context.Context, targets []Target, isByPath bool) (pass Pass, found finding, err error) {
+	g.entering.Add(1)
+	defer g.entering.Add(-1)
 	var hasLooked, hasMoved bool
 	pass.gate = g
 	if hasLooked = isByPath && g.displaced.hasAny(); hasLooked {

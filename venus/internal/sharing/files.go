@@ -22,7 +22,7 @@ func (g *Gate) prepare(ctx context.Context, files []touched) error {
 	for _, f := range files {
 		var err error
 		if g.endsMerging(f) {
-			err = g.Holder.Bounded(ctx, func(ctx context.Context) error { return g.volume.Commit(ctx, noDraft) })
+			err = g.Holder.Bounded(ctx, func(ctx context.Context) error { return g.Commit(ctx, noDraft) })
 			f.OpenState = g.stateOf(f.node)
 		}
 		err = errors.Join(err, g.follow(ctx, f))

@@ -142,7 +142,7 @@ func (g *Gate) visitOpen(visit func(delegation.Path), matches func(volume.Node, 
 
 func (g handOver) Send(ctx context.Context, wanted []delegation.Scope) error {
 	err := g.persist(ctx, func(ctx context.Context) error {
-		return g.volume.Commit(ctx, func(c *cache.Cache, node volume.Node) bool { return g.isIn(c, node, delegation.Write, wanted) })
+		return g.Commit(ctx, func(c *cache.Cache, node volume.Node) bool { return g.isIn(c, node, delegation.Write, wanted) })
 	})
 	if !errors.Is(err, upload.ErrHeldBack) {
 		return err

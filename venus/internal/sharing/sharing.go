@@ -62,6 +62,10 @@ type Gate struct {
 
 	config Config
 	volume *volume.Volume
+	// entering counts the calls that are at the gate, other than those for locks.
+	entering atomic.Int64
+	// mappedWrites counts the writes that have come from mappings.
+	mappedWrites atomic.Uint64
 	// moves counts the calls that have changed the paths of objects.
 	moves     atomic.Uint64
 	displaced displaced

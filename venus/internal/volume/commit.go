@@ -15,7 +15,7 @@ import (
 // Publish logs what programs have written to the files that they still have
 // open, as fsync would. It returns the end of the log.
 func (v *Volume) Publish(ctx context.Context) (end changelog.Seq, err error) {
-	if err := v.flushMappings(ctx); err != nil {
+	if err := v.FlushMappings(ctx); err != nil {
 		return 0, err
 	}
 	v.meta.Lock()
@@ -24,8 +24,8 @@ func (v *Volume) Publish(ctx context.Context) (end changelog.Seq, err error) {
 	return v.meta.Extent().Last, err
 }
 
-// flushMappings has the kernel pass on what programs have written to its page cache.
-func (v *Volume) flushMappings(ctx context.Context) error {
+// FlushMappings has the kernel pass on what programs have written to its page cache.
+func (v *Volume) FlushMappings(ctx context.Context) error {
 	v.meta.Lock()
 	mappable := v.files.Mappable()
 	if len(mappable) > 0 {
@@ -49,22 +49,15 @@ func (v *Volume) awaitCommit(ctx context.Context, owes func(*cache.Cache) bool) 
 	return errors.Join(err, outcome)
 }
 
-// Commit returns once Vice has all that programs have written so far, or says why it cannot
-// have it now. Of the drafts, only those that isWanted picks are sent as they are.
+// Commit returns once Vice has all the writes that the kernel has passed on, or says why it cannot
+// have them now. Of the drafts, only those that isWanted picks are sent as they are.
 func (v *Volume) Commit(ctx context.Context, isWanted func(*cache.Cache, Node) bool) error {
-	patient, cancel := context.WithTimeout(ctx, mappingPatience)
-	_ = v.flushMappings(patient) // what the kernel has yet to pass on goes later
-	cancel()
 	end, err := v.publishWanted(isWanted)
 	if err != nil {
 		return err
 	}
 	return v.awaitCommit(ctx, func(c *cache.Cache) bool { return c.Log.Owes(end) })
 }
-
-// mappingPatience bounds a commit's wait for the kernel, which may itself be waiting for a
-// call that waits for the commit.
-const mappingPatience = 100 * time.Millisecond
 
 func (v *Volume) publishWanted(isWanted func(*cache.Cache, Node) bool) (end changelog.Seq, err error) {
 	v.meta.Lock()
