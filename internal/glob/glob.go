@@ -58,7 +58,7 @@ func Parse(text string) ([]string, error) {
 		case err != nil:
 			return nil, err
 		case glob[0] == '!':
-			return nil, fmt.Errorf(`glob %q cannot be negated; for a name that starts with !, write \!`, glob)
+			return nil, fmt.Errorf(`glob %q cannot be negated; write \! if that is how a name starts`, glob)
 		case otherSeparator.MatchString(glob):
 			return nil, fmt.Errorf("%q looks like several globs; put commas between them", glob)
 		case slices.Contains(names, "") || slices.Contains(names, ".") || slices.Contains(names, ".."):
