@@ -272,7 +272,7 @@ func (l *Locker) Run(ctx context.Context) {
 		start((*file).isDueForRenewal, func(f *file) *bool { return &f.isRenewing }, func(f *file) { _, _ = l.ask(ctx, f, true) }) // it is tried again
 		isSharing, changes := l.gate.Holder.IsConnected(), l.gate.Changes()
 		isDueForReview := func(f *file) bool {
-			mayLackDelegation := isSharing && !(f.isCovered && f.coveredAt == changes)
+			mayLackDelegation := isSharing && (!f.isCovered || f.coveredAt != changes)
 			return f.mayBeReviewed() && (f.isLeased() || l.isStrict.Load() || mayLackDelegation)
 		}
 		start(isDueForReview, func(f *file) *bool { return &f.isReviewing }, func(f *file) { l.review(ctx, f) })

@@ -110,7 +110,9 @@ func (g handOver) Activity(wanted []delegation.Scope) (activity holder.Activity)
 func (g handOver) Unsent(visit func(delegation.Path)) error {
 	// Open files come first, since their writes move into the log and not back. The kernel may still
 	// have what was written through a mapping.
-	g.visitOpen(visit, func(node volume.Node, s volume.OpenState) bool { return s.HasUnloggedWrites || g.volume.IsMappable(node) })
+	g.visitOpen(visit, func(node volume.Node, s volume.OpenState) bool {
+		return s.HasUnloggedWrites || g.volume.IsMappable(node)
+	})
 	return g.volume.Outbox.Scan(func(c *cache.Cache, entry changelog.Entry) {
 		p := paths{c: c}
 		p.ofRecord(entry.Record, visit)
