@@ -50,7 +50,7 @@ fuse-packages:
 # The tests that use these skip without them, so only CI insists.
 .PHONY: test-packages
 test-packages:
-	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate vim=vim \
+	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate vim=vim patch=patch perl=perl \
 		zstd=zstd xz=xz-utils bzip2=bzip2 \
 		/usr/share/doc/postgresql/copyright=postgresql \
 		$(if $(filter true,$(CI)),,|| true)

@@ -27,6 +27,10 @@ func isBackup(from, to tree.Link) bool {
 	return isRetyped || hasAffix(to.Name, from.Name)
 }
 
+// mayBeBackup reports whether the move makes a backup if a new version was ready by then, as
+// with `rsync --backup-dir` and `sed -i.1`. Otherwise it archives the file, or rotates a log.
+func mayBeBackup(from, to tree.Link) bool { return from.Name == to.Name || isRotation(from, to) }
+
 // hasAffix reports whether long is name with something after it, or also with something
 // before it that ends in punctuation.
 func hasAffix(long, name string) bool {

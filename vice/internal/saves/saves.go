@@ -47,9 +47,9 @@ type life struct {
 	// last that it has taken.
 	names    []tree.Link
 	lastName tree.Link
-	// storedAt is the position of its last store, counted from 1.
-	storedAt int
-	isEmpty  bool
+	// These are the positions, counted from 1, of its creation, its last store and its last new name.
+	createdAt, storedAt, namedAt int
+	isEmpty                      bool
 }
 
 // candidate is a name that a file has lost, at a position of the batch.
@@ -103,7 +103,7 @@ func (f *finder) read(r tree.Record) {
 	}
 	switch r.Op {
 	case tree.OpCreate:
-		l.isCreated, l.isEmpty = true, true
+		l.isCreated, l.isEmpty, l.createdAt = true, true, f.position
 		f.take(r)
 	case tree.OpStore:
 		l.storedAt, l.isEmpty = f.position, r.Content.IsZero()
@@ -137,7 +137,7 @@ func (f *finder) lose(file tree.ID, name tree.Link, r tree.Record, prior *tree.P
 
 func (f *finder) take(r tree.Record) {
 	l := f.life(r.Object)
-	l.names = append(l.names, r.To)
+	l.names, l.namedAt = append(l.names, r.To), f.position
 	c := f.vacant[r.To]
 	if c == nil && !f.newDirs[r.To.Dir] {
 		c = f.resume(r)
@@ -170,17 +170,19 @@ func (f *finder) choose() (saves []Save) {
 		}
 	}
 	// A file that becomes a backup is no new version of the backup before it.
-	backups := map[tree.ID]bool{}
+	backups := map[tree.ID]tree.Link{}
+	moves := map[tree.ID]bool{}
 	for _, s := range saves {
-		backups[s.Start.ID] = s.Start.Object == s.Old
+		backups[s.Old], moves[s.Start.ID] = s.Backup, s.Start.Object == s.Old
 	}
-	return slices.DeleteFunc(saves, func(s Save) bool { return backups[s.End.ID] && s.End.Object == s.New })
+	return slices.DeleteFunc(saves, func(s Save) bool { return backups[s.New] == s.Name || moves[s.End.ID] && s.End.Object == s.New })
 }
 
 // isSave judges a candidate by what becomes of its old file, and notes that in it.
 func (f *finder) isSave(c *candidate) bool {
 	old := f.life(c.Old)
-	if old.isRotated || old.storedAt > c.at { // it is a file in its own right
+	isPrepared := f.isPrepared(c)
+	if old.isRotated && !isPrepared || old.storedAt > c.at { // it is a file in its own right
 		return false
 	}
 	c.IsKept = !old.isRemoved
@@ -188,7 +190,7 @@ func (f *finder) isSave(c *candidate) bool {
 	case c.IsResumed:
 		return len(old.names) == 0 && f.fillsBackedUpName(c)
 	case c.IsKept:
-		if len(old.names) != 1 || !isBackup(c.Name, old.names[0]) {
+		if len(old.names) != 1 || !isPrepared && !isBackup(c.Name, old.names[0]) {
 			return false
 		}
 		c.Backup = old.names[0]
@@ -201,8 +203,21 @@ func (f *finder) isSave(c *candidate) bool {
 		// A backup that does not outlive the save can have any name. But a temporary name
 		// that is used again, for another file, has not been saved.
 		c.Backup = old.lastName
-		return isBackup(c.Name, c.Backup) || f.vacantAtEnd(c.Backup) && slices.Contains(f.life(c.New).names, c.Name)
+		return isPrepared || isBackup(c.Name, c.Backup) || f.vacantAtEnd(c.Backup) && slices.Contains(f.life(c.New).names, c.Name)
 	}
+}
+
+// isPrepared reports whether the new file was ready under a temporary name when the old one got
+// a name that may be a backup's. A log's successor is made after the rotation.
+func (f *finder) isPrepared(c *candidate) bool {
+	old, next := f.life(c.Old), f.life(c.New)
+	isReady := next.isCreated && next.createdAt < old.namedAt && !next.isEmpty && !next.isRotated
+	isMovedIn := c.End.Op == tree.OpRename && c.End.From.Name != c.Name.Name
+	backup := old.lastName // which a later save has removed
+	if len(old.names) > 0 {
+		backup = old.names[0]
+	}
+	return isReady && isMovedIn && backup != c.Name && mayBeBackup(c.Name, backup)
 }
 
 func (f *finder) vacantAtEnd(name tree.Link) bool { return f.vacant[name] != nil }
