@@ -95,8 +95,16 @@ func (d *decoder) record(m *vicepb.Record) tree.Record {
 		From: d.link(m.GetFrom()), To: d.link(m.GetTo()), Replaced: d.id(m.GetReplaced()), Last: m.GetLast(),
 		Traits: decodeTraits(m.GetTraits()), Attribute: tree.Attribute(m.GetAttribute()), Was: decodeValue(m.GetWas()), Value: decodeValue(m.GetValue()),
 		Content: d.ref(m.GetContent()), Seen: d.seen(m.GetSeen()), Appends: m.GetAppends(),
-		Prior: d.prior(m.GetPrior()), ReplacedPrior: d.prior(m.GetReplacedPrior()),
+		Prior: d.prior(m.GetPrior()), ReplacedPrior: d.prior(m.GetReplacedPrior()), Enclosure: d.enclosure(m.GetEnclosure()),
 	}
+}
+
+func (d *decoder) enclosure(m *vicepb.Enclosure) *tree.Enclosure {
+	if m == nil {
+		return nil
+	}
+	access := tree.Access{Mode: m.GetMode(), UID: m.GetUid(), GID: m.GetGid()}
+	return &tree.Enclosure{Dir: d.id(m.GetDir()), Access: access, Stamp: m.GetStamp()}
 }
 
 func (d *decoder) prior(m *vicepb.Prior) *tree.Prior {

@@ -79,8 +79,15 @@ func encodeRecord(r tree.Record) *vicepb.Record {
 		From: encodeLink(r.From), To: encodeLink(r.To), Replaced: encodeID(r.Replaced), Last: r.Last,
 		Traits: encodeTraits(r.Traits), Attribute: []byte(r.Attribute), Was: encodeValue(r.Was), Value: encodeValue(r.Value),
 		Content: encodeRef(r.Content), Seen: encodeSeen(r.Seen), Appends: r.Appends,
-		Prior: encodePrior(r.Prior), ReplacedPrior: encodePrior(r.ReplacedPrior),
+		Prior: encodePrior(r.Prior), ReplacedPrior: encodePrior(r.ReplacedPrior), Enclosure: encodeEnclosure(r.Enclosure),
 	}
+}
+
+func encodeEnclosure(e *tree.Enclosure) *vicepb.Enclosure {
+	if e == nil {
+		return nil
+	}
+	return &vicepb.Enclosure{Dir: encodeID(e.Dir), Mode: e.Access.Mode, Uid: e.Access.UID, Gid: e.Access.GID, Stamp: e.Stamp}
 }
 
 func encodePrior(p *tree.Prior) *vicepb.Prior {

@@ -78,9 +78,12 @@ type Object struct {
 	// Stamp is the volume's version stamp at the object's last commit.
 	Stamp uint64 `cbor:"17,keyasint,omitzero"`
 
-	// Only Vice knows these two. LastSet is the last change to an attribute.
+	// Only Vice knows these. LastSet is the last change to an attribute.
 	LastSet    Change      `cbor:"40,keyasint,omitzero"`
 	Succession *Succession `cbor:"41,keyasint,omitempty"`
+	// WayChanges are its moves and links, and for a directory the changes to its access.
+	WayChanges Changes   `cbor:"42,keyasint,omitzero"`
+	Enclosed   *Enclosed `cbor:"43,keyasint,omitempty"`
 }
 
 // NewRoot returns the top directory of a new volume. Anyone may write in it,

@@ -23,12 +23,16 @@ func (a Access) With(attribute Attribute, v Value) Access {
 	return Object{}.WithAccess(a).With(attribute, v).Access()
 }
 
+// IsAccess reports whether the attribute is a part of Access.
+func (a Attribute) IsAccess() bool { return a == Mode || a == UID || a == GID }
+
 // Prior is what a writer knew of a file when it logged a record about it. Vice compares
 // that with what it has, to find what other nodes have done to the file meanwhile. A Prior
 // is shared between copies of its record, so it is replaced, never changed in place.
 type Prior struct {
 	// Stamp is that of the last state of the file that the writer had from Vice, and
-	// Access is as in that state.
+	// Access is as in that state. For a directory it is the stamp up to which the writer
+	// had heard of all changes to the volume.
 	Stamp  uint64 `cbor:"1,keyasint,omitzero"`
 	Access Access `cbor:"2,keyasint,omitzero"`
 	// Name is a name that the file had, for a record that takes none from it.

@@ -63,9 +63,12 @@ type Record struct {
 	Appends bool `cbor:"30,keyasint,omitzero"`
 
 	// Prior describes Object, and ReplacedPrior describes Replaced. Each is nil unless that
-	// is a file which other nodes may know, and always in the records of protocol revision 1.
+	// is a file which other nodes may know, or a directory that is moved or given other access.
+	// The records of protocol revision 1 have none.
 	Prior         *Prior `cbor:"20,keyasint,omitempty"`
 	ReplacedPrior *Prior `cbor:"21,keyasint,omitempty"`
+	// Enclosure is that of Object after a store, or a record that ChangesWay.
+	Enclosure *Enclosure `cbor:"22,keyasint,omitempty"`
 }
 
 // Victim returns the object that loses a name to r, and that name. The ID is

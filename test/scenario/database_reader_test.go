@@ -3,6 +3,7 @@ package scenario
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/rig"
@@ -114,10 +115,21 @@ func TestRecoveryOfADatabaseIsNoWrite(t *testing.T) {
 	a.Disconnect()
 	b.Disconnect()
 	each(func(dir, _ string, p pair) {
-		folderIn(a, dir).Shell(p.onA)
 		folderIn(b, dir).Shell(p.onB)
+		folderIn(a, dir).Shell(p.onA)
+	})
+	shown := map[string]time.Time{}
+	each(func(dir, _ string, _ pair) {
+		for _, n := range []*rig.Node{a, b} {
+			shown[n.Path(dir)] = n.Stat(dir + "/db").ModTime()
+		}
 	})
 	rig.Converge(t, b, a)
+	each(func(dir, _ string, _ pair) {
+		for _, n := range []*rig.Node{a, b} {
+			want(t, "the time has gone back on "+n.Name+", "+dir, n.Stat(dir+"/db").ModTime().Before(shown[n.Path(dir)]), false)
+		}
+	})
 	each(func(dir, _ string, p pair) { wantRows(t, folderIn(b, dir), "db", p.rows) })
 	wantConflicts(t, b)
 }

@@ -1215,6 +1215,7 @@ type Record struct {
 	Appends       bool                   `protobuf:"varint,30,opt,name=appends,proto3" json:"appends,omitempty"`
 	Prior         *Prior                 `protobuf:"bytes,20,opt,name=prior,proto3" json:"prior,omitempty"`
 	ReplacedPrior *Prior                 `protobuf:"bytes,21,opt,name=replaced_prior,json=replacedPrior,proto3" json:"replaced_prior,omitempty"`
+	Enclosure     *Enclosure             `protobuf:"bytes,22,opt,name=enclosure,proto3" json:"enclosure,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1375,6 +1376,89 @@ func (x *Record) GetReplacedPrior() *Prior {
 	return nil
 }
 
+func (x *Record) GetEnclosure() *Enclosure {
+	if x != nil {
+		return x.Enclosure
+	}
+	return nil
+}
+
+type Enclosure struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Dir           []byte                 `protobuf:"bytes,1,opt,name=dir,proto3" json:"dir,omitempty"`
+	Mode          uint32                 `protobuf:"varint,2,opt,name=mode,proto3" json:"mode,omitempty"`
+	Uid           uint32                 `protobuf:"varint,3,opt,name=uid,proto3" json:"uid,omitempty"`
+	Gid           uint32                 `protobuf:"varint,4,opt,name=gid,proto3" json:"gid,omitempty"`
+	Stamp         uint64                 `protobuf:"varint,5,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Enclosure) Reset() {
+	*x = Enclosure{}
+	mi := &file_vice_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Enclosure) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Enclosure) ProtoMessage() {}
+
+func (x *Enclosure) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Enclosure.ProtoReflect.Descriptor instead.
+func (*Enclosure) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Enclosure) GetDir() []byte {
+	if x != nil {
+		return x.Dir
+	}
+	return nil
+}
+
+func (x *Enclosure) GetMode() uint32 {
+	if x != nil {
+		return x.Mode
+	}
+	return 0
+}
+
+func (x *Enclosure) GetUid() uint32 {
+	if x != nil {
+		return x.Uid
+	}
+	return 0
+}
+
+func (x *Enclosure) GetGid() uint32 {
+	if x != nil {
+		return x.Gid
+	}
+	return 0
+}
+
+func (x *Enclosure) GetStamp() uint64 {
+	if x != nil {
+		return x.Stamp
+	}
+	return 0
+}
+
 type WatchFilesRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -1387,7 +1471,7 @@ type WatchFilesRequest struct {
 
 func (x *WatchFilesRequest) Reset() {
 	*x = WatchFilesRequest{}
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1399,7 +1483,7 @@ func (x *WatchFilesRequest) String() string {
 func (*WatchFilesRequest) ProtoMessage() {}
 
 func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1412,7 +1496,7 @@ func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchFilesRequest.ProtoReflect.Descriptor instead.
 func (*WatchFilesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{18}
+	return file_vice_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *WatchFilesRequest) GetVolume() []byte {
@@ -1455,7 +1539,7 @@ type Break struct {
 
 func (x *Break) Reset() {
 	*x = Break{}
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1467,7 +1551,7 @@ func (x *Break) String() string {
 func (*Break) ProtoMessage() {}
 
 func (x *Break) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1480,7 +1564,7 @@ func (x *Break) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Break.ProtoReflect.Descriptor instead.
 func (*Break) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{19}
+	return file_vice_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Break) GetSince() uint64 {
@@ -1522,7 +1606,7 @@ type ValidateRequest struct {
 
 func (x *ValidateRequest) Reset() {
 	*x = ValidateRequest{}
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1534,7 +1618,7 @@ func (x *ValidateRequest) String() string {
 func (*ValidateRequest) ProtoMessage() {}
 
 func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1547,7 +1631,7 @@ func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest.ProtoReflect.Descriptor instead.
 func (*ValidateRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20}
+	return file_vice_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ValidateRequest) GetVolume() []byte {
@@ -1583,7 +1667,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1595,7 +1679,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1608,7 +1692,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{21}
+	return file_vice_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Lock) GetStart() uint64 {
@@ -1654,7 +1738,7 @@ type LeaseRequest struct {
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1666,7 +1750,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1679,7 +1763,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{22}
+	return file_vice_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *LeaseRequest) GetVolume() []byte {
@@ -1744,7 +1828,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1756,7 +1840,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1769,7 +1853,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{23}
+	return file_vice_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Grant) GetBlocker() *Lock {
@@ -1823,7 +1907,7 @@ type ChangesRequest struct {
 
 func (x *ChangesRequest) Reset() {
 	*x = ChangesRequest{}
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1835,7 +1919,7 @@ func (x *ChangesRequest) String() string {
 func (*ChangesRequest) ProtoMessage() {}
 
 func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1848,7 +1932,7 @@ func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesRequest.ProtoReflect.Descriptor instead.
 func (*ChangesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{24}
+	return file_vice_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *ChangesRequest) GetVolume() []byte {
@@ -1905,7 +1989,7 @@ type ChangesReply struct {
 
 func (x *ChangesReply) Reset() {
 	*x = ChangesReply{}
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1917,7 +2001,7 @@ func (x *ChangesReply) String() string {
 func (*ChangesReply) ProtoMessage() {}
 
 func (x *ChangesReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1930,7 +2014,7 @@ func (x *ChangesReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesReply.ProtoReflect.Descriptor instead.
 func (*ChangesReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{25}
+	return file_vice_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ChangesReply) GetObjects() []*Object {
@@ -1966,7 +2050,7 @@ type ListRequest struct {
 
 func (x *ListRequest) Reset() {
 	*x = ListRequest{}
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1978,7 +2062,7 @@ func (x *ListRequest) String() string {
 func (*ListRequest) ProtoMessage() {}
 
 func (x *ListRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1991,7 +2075,7 @@ func (x *ListRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
 func (*ListRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{26}
+	return file_vice_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *ListRequest) GetVolume() []byte {
@@ -2034,7 +2118,7 @@ type ListReply struct {
 
 func (x *ListReply) Reset() {
 	*x = ListReply{}
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2046,7 +2130,7 @@ func (x *ListReply) String() string {
 func (*ListReply) ProtoMessage() {}
 
 func (x *ListReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2059,7 +2143,7 @@ func (x *ListReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListReply.ProtoReflect.Descriptor instead.
 func (*ListReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{27}
+	return file_vice_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *ListReply) GetObjects() []*Object {
@@ -2094,7 +2178,7 @@ type Database struct {
 
 func (x *Database) Reset() {
 	*x = Database{}
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2106,7 +2190,7 @@ func (x *Database) String() string {
 func (*Database) ProtoMessage() {}
 
 func (x *Database) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2119,7 +2203,7 @@ func (x *Database) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database.ProtoReflect.Descriptor instead.
 func (*Database) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{28}
+	return file_vice_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Database) GetName() *Link {
@@ -2161,7 +2245,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2173,7 +2257,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2186,7 +2270,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29}
+	return file_vice_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Batch) GetVolume() []byte {
@@ -2265,7 +2349,7 @@ type Staged struct {
 
 func (x *Staged) Reset() {
 	*x = Staged{}
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2277,7 +2361,7 @@ func (x *Staged) String() string {
 func (*Staged) ProtoMessage() {}
 
 func (x *Staged) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2290,7 +2374,7 @@ func (x *Staged) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Staged.ProtoReflect.Descriptor instead.
 func (*Staged) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{30}
+	return file_vice_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Staged) GetVolume() []byte {
@@ -2339,7 +2423,7 @@ type Part struct {
 
 func (x *Part) Reset() {
 	*x = Part{}
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2351,7 +2435,7 @@ func (x *Part) String() string {
 func (*Part) ProtoMessage() {}
 
 func (x *Part) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2364,7 +2448,7 @@ func (x *Part) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Part.ProtoReflect.Descriptor instead.
 func (*Part) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{31}
+	return file_vice_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Part) GetStaged() *Staged {
@@ -2399,7 +2483,7 @@ type CommitStagedRequest struct {
 
 func (x *CommitStagedRequest) Reset() {
 	*x = CommitStagedRequest{}
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2411,7 +2495,7 @@ func (x *CommitStagedRequest) String() string {
 func (*CommitStagedRequest) ProtoMessage() {}
 
 func (x *CommitStagedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2424,7 +2508,7 @@ func (x *CommitStagedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitStagedRequest.ProtoReflect.Descriptor instead.
 func (*CommitStagedRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{32}
+	return file_vice_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *CommitStagedRequest) GetStaged() *Staged {
@@ -2454,7 +2538,7 @@ type CommitStagedReply struct {
 
 func (x *CommitStagedReply) Reset() {
 	*x = CommitStagedReply{}
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2466,7 +2550,7 @@ func (x *CommitStagedReply) String() string {
 func (*CommitStagedReply) ProtoMessage() {}
 
 func (x *CommitStagedReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2479,7 +2563,7 @@ func (x *CommitStagedReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitStagedReply.ProtoReflect.Descriptor instead.
 func (*CommitStagedReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{33}
+	return file_vice_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *CommitStagedReply) GetOutcome() *Outcome {
@@ -2514,7 +2598,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2526,7 +2610,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2539,7 +2623,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{34}
+	return file_vice_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *Outcome) GetStamp() uint64 {
@@ -2575,7 +2659,7 @@ type ChunksRequest struct {
 
 func (x *ChunksRequest) Reset() {
 	*x = ChunksRequest{}
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2587,7 +2671,7 @@ func (x *ChunksRequest) String() string {
 func (*ChunksRequest) ProtoMessage() {}
 
 func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2600,7 +2684,7 @@ func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunksRequest.ProtoReflect.Descriptor instead.
 func (*ChunksRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{35}
+	return file_vice_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *ChunksRequest) GetVolume() []byte {
@@ -2633,7 +2717,7 @@ type HasChunksReply struct {
 
 func (x *HasChunksReply) Reset() {
 	*x = HasChunksReply{}
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2645,7 +2729,7 @@ func (x *HasChunksReply) String() string {
 func (*HasChunksReply) ProtoMessage() {}
 
 func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2658,7 +2742,7 @@ func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HasChunksReply.ProtoReflect.Descriptor instead.
 func (*HasChunksReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{36}
+	return file_vice_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *HasChunksReply) GetHas() []bool {
@@ -2680,7 +2764,7 @@ type Chunks struct {
 
 func (x *Chunks) Reset() {
 	*x = Chunks{}
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2692,7 +2776,7 @@ func (x *Chunks) String() string {
 func (*Chunks) ProtoMessage() {}
 
 func (x *Chunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2705,7 +2789,7 @@ func (x *Chunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks.ProtoReflect.Descriptor instead.
 func (*Chunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{37}
+	return file_vice_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Chunks) GetVolume() []byte {
@@ -2754,7 +2838,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2766,7 +2850,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2779,7 +2863,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{38}
+	return file_vice_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Conflict) GetId() []byte {
@@ -2911,7 +2995,7 @@ type KeptFilesRequest struct {
 
 func (x *KeptFilesRequest) Reset() {
 	*x = KeptFilesRequest{}
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2923,7 +3007,7 @@ func (x *KeptFilesRequest) String() string {
 func (*KeptFilesRequest) ProtoMessage() {}
 
 func (x *KeptFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2936,7 +3020,7 @@ func (x *KeptFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFilesRequest.ProtoReflect.Descriptor instead.
 func (*KeptFilesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{39}
+	return file_vice_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *KeptFilesRequest) GetVolume() []byte {
@@ -2962,7 +3046,7 @@ type KeptFiles struct {
 
 func (x *KeptFiles) Reset() {
 	*x = KeptFiles{}
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2974,7 +3058,7 @@ func (x *KeptFiles) String() string {
 func (*KeptFiles) ProtoMessage() {}
 
 func (x *KeptFiles) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2987,7 +3071,7 @@ func (x *KeptFiles) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles.ProtoReflect.Descriptor instead.
 func (*KeptFiles) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{40}
+	return file_vice_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *KeptFiles) GetFiles() []*KeptFiles_File {
@@ -3010,7 +3094,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3022,7 +3106,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3035,7 +3119,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{41}
+	return file_vice_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *Resolution) GetVolume() []byte {
@@ -3083,7 +3167,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3095,7 +3179,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3135,7 +3219,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[44]
+	mi := &file_vice_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3147,7 +3231,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[44]
+	mi := &file_vice_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3187,7 +3271,7 @@ type ValidateRequest_Version struct {
 
 func (x *ValidateRequest_Version) Reset() {
 	*x = ValidateRequest_Version{}
-	mi := &file_vice_proto_msgTypes[45]
+	mi := &file_vice_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3199,7 +3283,7 @@ func (x *ValidateRequest_Version) String() string {
 func (*ValidateRequest_Version) ProtoMessage() {}
 
 func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[45]
+	mi := &file_vice_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3212,7 +3296,7 @@ func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest_Version.ProtoReflect.Descriptor instead.
 func (*ValidateRequest_Version) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20, 0}
+	return file_vice_proto_rawDescGZIP(), []int{21, 0}
 }
 
 func (x *ValidateRequest_Version) GetObject() []byte {
@@ -3240,7 +3324,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[46]
+	mi := &file_vice_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3252,7 +3336,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[46]
+	mi := &file_vice_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3265,7 +3349,7 @@ func (x *Database_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database_File.ProtoReflect.Descriptor instead.
 func (*Database_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{28, 0}
+	return file_vice_proto_rawDescGZIP(), []int{29, 0}
 }
 
 func (x *Database_File) GetObject() []byte {
@@ -3298,7 +3382,7 @@ type Batch_AtomicSet struct {
 
 func (x *Batch_AtomicSet) Reset() {
 	*x = Batch_AtomicSet{}
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3310,7 +3394,7 @@ func (x *Batch_AtomicSet) String() string {
 func (*Batch_AtomicSet) ProtoMessage() {}
 
 func (x *Batch_AtomicSet) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3323,7 +3407,7 @@ func (x *Batch_AtomicSet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch_AtomicSet.ProtoReflect.Descriptor instead.
 func (*Batch_AtomicSet) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29, 0}
+	return file_vice_proto_rawDescGZIP(), []int{30, 0}
 }
 
 func (x *Batch_AtomicSet) GetRecords() [][]byte {
@@ -3343,7 +3427,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3355,7 +3439,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3368,7 +3452,7 @@ func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Redirect.ProtoReflect.Descriptor instead.
 func (*Outcome_Redirect) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{34, 0}
+	return file_vice_proto_rawDescGZIP(), []int{35, 0}
 }
 
 func (x *Outcome_Redirect) GetFrom() []byte {
@@ -3395,7 +3479,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3407,7 +3491,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3420,7 +3504,7 @@ func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Refusal.ProtoReflect.Descriptor instead.
 func (*Outcome_Refusal) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{34, 1}
+	return file_vice_proto_rawDescGZIP(), []int{35, 1}
 }
 
 func (x *Outcome_Refusal) GetRecord() []byte {
@@ -3450,7 +3534,7 @@ type Chunks_Chunk struct {
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3462,7 +3546,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3475,7 +3559,7 @@ func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks_Chunk.ProtoReflect.Descriptor instead.
 func (*Chunks_Chunk) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{37, 0}
+	return file_vice_proto_rawDescGZIP(), []int{38, 0}
 }
 
 func (x *Chunks_Chunk) GetRef() *Ref {
@@ -3510,7 +3594,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3522,7 +3606,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3535,7 +3619,7 @@ func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict_Companion.ProtoReflect.Descriptor instead.
 func (*Conflict_Companion) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{38, 0}
+	return file_vice_proto_rawDescGZIP(), []int{39, 0}
 }
 
 func (x *Conflict_Companion) GetSuffix() string {
@@ -3570,7 +3654,7 @@ type KeptFiles_Version struct {
 
 func (x *KeptFiles_Version) Reset() {
 	*x = KeptFiles_Version{}
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3582,7 +3666,7 @@ func (x *KeptFiles_Version) String() string {
 func (*KeptFiles_Version) ProtoMessage() {}
 
 func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3595,7 +3679,7 @@ func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles_Version.ProtoReflect.Descriptor instead.
 func (*KeptFiles_Version) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{40, 0}
+	return file_vice_proto_rawDescGZIP(), []int{41, 0}
 }
 
 func (x *KeptFiles_Version) GetKind() uint32 {
@@ -3630,7 +3714,7 @@ type KeptFiles_File struct {
 
 func (x *KeptFiles_File) Reset() {
 	*x = KeptFiles_File{}
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3642,7 +3726,7 @@ func (x *KeptFiles_File) String() string {
 func (*KeptFiles_File) ProtoMessage() {}
 
 func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3655,7 +3739,7 @@ func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles_File.ProtoReflect.Descriptor instead.
 func (*KeptFiles_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{40, 1}
+	return file_vice_proto_rawDescGZIP(), []int{41, 1}
 }
 
 func (x *KeptFiles_File) GetPath() []byte {
@@ -3789,7 +3873,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x03uid\x18\x03 \x01(\rR\x03uid\x12\x10\n" +
 	"\x03gid\x18\x04 \x01(\rR\x03gid\x12*\n" +
 	"\x04name\x18\x05 \x01(\v2\x16.kubecoda.vice.v1.LinkR\x04name\x12*\n" +
-	"\x04seen\x18\x06 \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\"\xfc\x04\n" +
+	"\x04seen\x18\x06 \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\"\xb7\x05\n" +
 	"\x06Record\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x0e\n" +
 	"\x02op\x18\x02 \x01(\rR\x02op\x12\x12\n" +
@@ -3809,7 +3893,14 @@ const file_vice_proto_rawDesc = "" +
 	"\x04seen\x18\x0f \x01(\v2\x16.kubecoda.vice.v1.SeenR\x04seen\x12\x18\n" +
 	"\aappends\x18\x1e \x01(\bR\aappends\x12-\n" +
 	"\x05prior\x18\x14 \x01(\v2\x17.kubecoda.vice.v1.PriorR\x05prior\x12>\n" +
-	"\x0ereplaced_prior\x18\x15 \x01(\v2\x17.kubecoda.vice.v1.PriorR\rreplacedPrior\"|\n" +
+	"\x0ereplaced_prior\x18\x15 \x01(\v2\x17.kubecoda.vice.v1.PriorR\rreplacedPrior\x129\n" +
+	"\tenclosure\x18\x16 \x01(\v2\x1b.kubecoda.vice.v1.EnclosureR\tenclosure\"k\n" +
+	"\tEnclosure\x12\x10\n" +
+	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x12\n" +
+	"\x04mode\x18\x02 \x01(\rR\x04mode\x12\x10\n" +
+	"\x03uid\x18\x03 \x01(\rR\x03uid\x12\x10\n" +
+	"\x03gid\x18\x04 \x01(\rR\x03gid\x12\x14\n" +
+	"\x05stamp\x18\x05 \x01(\x04R\x05stamp\"|\n" +
 	"\x11WatchFilesRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x14\n" +
 	"\x05since\x18\x02 \x01(\x04R\x05since\x12\x18\n" +
@@ -4015,7 +4106,7 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 54)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 55)
 var file_vice_proto_goTypes = []any{
 	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
 	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
@@ -4035,55 +4126,56 @@ var file_vice_proto_goTypes = []any{
 	(*Seen)(nil),                    // 15: kubecoda.vice.v1.Seen
 	(*Prior)(nil),                   // 16: kubecoda.vice.v1.Prior
 	(*Record)(nil),                  // 17: kubecoda.vice.v1.Record
-	(*WatchFilesRequest)(nil),       // 18: kubecoda.vice.v1.WatchFilesRequest
-	(*Break)(nil),                   // 19: kubecoda.vice.v1.Break
-	(*ValidateRequest)(nil),         // 20: kubecoda.vice.v1.ValidateRequest
-	(*Lock)(nil),                    // 21: kubecoda.vice.v1.Lock
-	(*LeaseRequest)(nil),            // 22: kubecoda.vice.v1.LeaseRequest
-	(*Grant)(nil),                   // 23: kubecoda.vice.v1.Grant
-	(*ChangesRequest)(nil),          // 24: kubecoda.vice.v1.ChangesRequest
-	(*ChangesReply)(nil),            // 25: kubecoda.vice.v1.ChangesReply
-	(*ListRequest)(nil),             // 26: kubecoda.vice.v1.ListRequest
-	(*ListReply)(nil),               // 27: kubecoda.vice.v1.ListReply
-	(*Database)(nil),                // 28: kubecoda.vice.v1.Database
-	(*Batch)(nil),                   // 29: kubecoda.vice.v1.Batch
-	(*Staged)(nil),                  // 30: kubecoda.vice.v1.Staged
-	(*Part)(nil),                    // 31: kubecoda.vice.v1.Part
-	(*CommitStagedRequest)(nil),     // 32: kubecoda.vice.v1.CommitStagedRequest
-	(*CommitStagedReply)(nil),       // 33: kubecoda.vice.v1.CommitStagedReply
-	(*Outcome)(nil),                 // 34: kubecoda.vice.v1.Outcome
-	(*ChunksRequest)(nil),           // 35: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),          // 36: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),                  // 37: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),                // 38: kubecoda.vice.v1.Conflict
-	(*KeptFilesRequest)(nil),        // 39: kubecoda.vice.v1.KeptFilesRequest
-	(*KeptFiles)(nil),               // 40: kubecoda.vice.v1.KeptFiles
-	(*Resolution)(nil),              // 41: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),           // 42: kubecoda.vice.v1.Settings.Rule
-	nil,                             // 43: kubecoda.vice.v1.Access.NodesEntry
-	(*Object_Xattr)(nil),            // 44: kubecoda.vice.v1.Object.Xattr
-	(*ValidateRequest_Version)(nil), // 45: kubecoda.vice.v1.ValidateRequest.Version
-	(*Database_File)(nil),           // 46: kubecoda.vice.v1.Database.File
-	(*Batch_AtomicSet)(nil),         // 47: kubecoda.vice.v1.Batch.AtomicSet
-	(*Outcome_Redirect)(nil),        // 48: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),         // 49: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),            // 50: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil),      // 51: kubecoda.vice.v1.Conflict.Companion
-	(*KeptFiles_Version)(nil),       // 52: kubecoda.vice.v1.KeptFiles.Version
-	(*KeptFiles_File)(nil),          // 53: kubecoda.vice.v1.KeptFiles.File
-	(*NodeMessage)(nil),             // 54: kubecoda.vice.v1.NodeMessage
-	(*ViceMessage)(nil),             // 55: kubecoda.vice.v1.ViceMessage
+	(*Enclosure)(nil),               // 18: kubecoda.vice.v1.Enclosure
+	(*WatchFilesRequest)(nil),       // 19: kubecoda.vice.v1.WatchFilesRequest
+	(*Break)(nil),                   // 20: kubecoda.vice.v1.Break
+	(*ValidateRequest)(nil),         // 21: kubecoda.vice.v1.ValidateRequest
+	(*Lock)(nil),                    // 22: kubecoda.vice.v1.Lock
+	(*LeaseRequest)(nil),            // 23: kubecoda.vice.v1.LeaseRequest
+	(*Grant)(nil),                   // 24: kubecoda.vice.v1.Grant
+	(*ChangesRequest)(nil),          // 25: kubecoda.vice.v1.ChangesRequest
+	(*ChangesReply)(nil),            // 26: kubecoda.vice.v1.ChangesReply
+	(*ListRequest)(nil),             // 27: kubecoda.vice.v1.ListRequest
+	(*ListReply)(nil),               // 28: kubecoda.vice.v1.ListReply
+	(*Database)(nil),                // 29: kubecoda.vice.v1.Database
+	(*Batch)(nil),                   // 30: kubecoda.vice.v1.Batch
+	(*Staged)(nil),                  // 31: kubecoda.vice.v1.Staged
+	(*Part)(nil),                    // 32: kubecoda.vice.v1.Part
+	(*CommitStagedRequest)(nil),     // 33: kubecoda.vice.v1.CommitStagedRequest
+	(*CommitStagedReply)(nil),       // 34: kubecoda.vice.v1.CommitStagedReply
+	(*Outcome)(nil),                 // 35: kubecoda.vice.v1.Outcome
+	(*ChunksRequest)(nil),           // 36: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),          // 37: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                  // 38: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                // 39: kubecoda.vice.v1.Conflict
+	(*KeptFilesRequest)(nil),        // 40: kubecoda.vice.v1.KeptFilesRequest
+	(*KeptFiles)(nil),               // 41: kubecoda.vice.v1.KeptFiles
+	(*Resolution)(nil),              // 42: kubecoda.vice.v1.Resolution
+	(*Settings_Rule)(nil),           // 43: kubecoda.vice.v1.Settings.Rule
+	nil,                             // 44: kubecoda.vice.v1.Access.NodesEntry
+	(*Object_Xattr)(nil),            // 45: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil), // 46: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),           // 47: kubecoda.vice.v1.Database.File
+	(*Batch_AtomicSet)(nil),         // 48: kubecoda.vice.v1.Batch.AtomicSet
+	(*Outcome_Redirect)(nil),        // 49: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),         // 50: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),            // 51: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),      // 52: kubecoda.vice.v1.Conflict.Companion
+	(*KeptFiles_Version)(nil),       // 53: kubecoda.vice.v1.KeptFiles.Version
+	(*KeptFiles_File)(nil),          // 54: kubecoda.vice.v1.KeptFiles.File
+	(*NodeMessage)(nil),             // 55: kubecoda.vice.v1.NodeMessage
+	(*ViceMessage)(nil),             // 56: kubecoda.vice.v1.ViceMessage
 }
 var file_vice_proto_depIdxs = []int32{
 	6,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	42, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	43, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
 	7,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
-	43, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
+	44, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
 	6,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
 	8,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
 	11, // 6: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
 	12, // 7: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	44, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	45, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
 	10, // 9: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
 	10, // 10: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
 	11, // 11: kubecoda.vice.v1.Prior.name:type_name -> kubecoda.vice.v1.Link
@@ -4097,96 +4189,97 @@ var file_vice_proto_depIdxs = []int32{
 	15, // 19: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
 	16, // 20: kubecoda.vice.v1.Record.prior:type_name -> kubecoda.vice.v1.Prior
 	16, // 21: kubecoda.vice.v1.Record.replaced_prior:type_name -> kubecoda.vice.v1.Prior
-	9,  // 22: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
-	45, // 23: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
-	21, // 24: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
-	21, // 25: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
-	45, // 26: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
-	13, // 27: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
-	9,  // 28: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
-	13, // 29: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
-	11, // 30: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	46, // 31: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
-	17, // 32: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
-	13, // 33: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
-	28, // 34: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	47, // 35: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
-	30, // 36: kubecoda.vice.v1.Part.staged:type_name -> kubecoda.vice.v1.Staged
-	30, // 37: kubecoda.vice.v1.CommitStagedRequest.staged:type_name -> kubecoda.vice.v1.Staged
-	34, // 38: kubecoda.vice.v1.CommitStagedReply.outcome:type_name -> kubecoda.vice.v1.Outcome
-	48, // 39: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	49, // 40: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
-	10, // 41: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	50, // 42: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
-	11, // 43: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
-	11, // 44: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
-	10, // 45: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 46: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
-	17, // 47: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	51, // 48: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	53, // 49: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
-	10, // 50: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	15, // 51: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	10, // 52: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 53: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	10, // 54: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 55: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
-	10, // 56: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
-	52, // 57: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	52, // 58: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	1,  // 59: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	2,  // 60: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
-	5,  // 61: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 62: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 63: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 64: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 65: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	4,  // 66: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	18, // 67: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
-	20, // 68: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
-	22, // 69: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	54, // 70: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
-	24, // 71: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	26, // 72: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	29, // 73: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	31, // 74: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
-	32, // 75: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
-	4,  // 76: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
-	35, // 77: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	35, // 78: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	37, // 79: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	4,  // 80: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	39, // 81: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
-	41, // 82: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	3,  // 83: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	3,  // 84: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
-	9,  // 85: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 86: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 87: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	9,  // 88: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 89: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	9,  // 90: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	19, // 91: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	27, // 92: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	23, // 93: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	55, // 94: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
-	25, // 95: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	27, // 96: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	34, // 97: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	0,  // 98: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
-	33, // 99: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
-	0,  // 100: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
-	36, // 101: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	37, // 102: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 103: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	38, // 104: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	40, // 105: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
-	0,  // 106: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	83, // [83:107] is the sub-list for method output_type
-	59, // [59:83] is the sub-list for method input_type
-	59, // [59:59] is the sub-list for extension type_name
-	59, // [59:59] is the sub-list for extension extendee
-	0,  // [0:59] is the sub-list for field type_name
+	18, // 22: kubecoda.vice.v1.Record.enclosure:type_name -> kubecoda.vice.v1.Enclosure
+	9,  // 23: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
+	46, // 24: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	22, // 25: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
+	22, // 26: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
+	46, // 27: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	13, // 28: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
+	9,  // 29: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
+	13, // 30: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
+	11, // 31: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
+	47, // 32: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	17, // 33: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
+	13, // 34: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
+	29, // 35: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
+	48, // 36: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
+	31, // 37: kubecoda.vice.v1.Part.staged:type_name -> kubecoda.vice.v1.Staged
+	31, // 38: kubecoda.vice.v1.CommitStagedRequest.staged:type_name -> kubecoda.vice.v1.Staged
+	35, // 39: kubecoda.vice.v1.CommitStagedReply.outcome:type_name -> kubecoda.vice.v1.Outcome
+	49, // 40: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	50, // 41: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	10, // 42: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
+	51, // 43: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	11, // 44: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
+	11, // 45: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
+	10, // 46: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 47: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
+	17, // 48: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
+	52, // 49: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	54, // 50: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
+	10, // 51: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
+	15, // 52: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	10, // 53: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 54: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	10, // 55: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 56: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	10, // 57: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
+	53, // 58: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	53, // 59: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	1,  // 60: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
+	2,  // 61: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
+	5,  // 62: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 63: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 64: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 65: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 66: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	4,  // 67: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	19, // 68: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	21, // 69: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	23, // 70: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	55, // 71: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
+	25, // 72: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	27, // 73: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	30, // 74: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	32, // 75: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
+	33, // 76: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
+	4,  // 77: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
+	36, // 78: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	36, // 79: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	38, // 80: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	4,  // 81: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	40, // 82: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
+	42, // 83: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	3,  // 84: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	3,  // 85: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
+	9,  // 86: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 87: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 88: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	9,  // 89: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 90: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	9,  // 91: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	20, // 92: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	28, // 93: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	24, // 94: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	56, // 95: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
+	26, // 96: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	28, // 97: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	35, // 98: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	0,  // 99: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
+	34, // 100: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
+	0,  // 101: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
+	37, // 102: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	38, // 103: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 104: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	39, // 105: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	41, // 106: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
+	0,  // 107: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	84, // [84:108] is the sub-list for method output_type
+	60, // [60:84] is the sub-list for method input_type
+	60, // [60:60] is the sub-list for extension type_name
+	60, // [60:60] is the sub-list for extension extendee
+	0,  // [0:60] is the sub-list for field type_name
 }
 
 func init() { file_vice_proto_init() }
@@ -4201,7 +4294,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   54,
+			NumMessages:   55,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -35,6 +35,9 @@ func (c *Cache) Perform(r tree.Record) error {
 	if r.Op == tree.OpCreate && r.Kind == tree.Dir {
 		c.Entry(r.Object).Listed = true
 	}
+	if r.Op == tree.OpStore || r.ChangesWay() {
+		r.Enclosure = c.enclosure(r.Object)
+	}
 	c.Log.Append(r)
 	// The kernel expects the freed name to be absent, but a base may have it.
 	if r.Last && r.Op == tree.OpRemove && c.Find(r.From) != nil {
@@ -45,6 +48,9 @@ func (c *Cache) Perform(r tree.Record) error {
 
 // priorOf returns what the node knows of the object of r, as far as Vice needs that.
 func (c *Cache) priorOf(r tree.Record) *tree.Prior {
+	if r.Kind == tree.Dir && r.ChangesWay() {
+		return &tree.Prior{Stamp: c.Totals.Stamp, Access: c.Object(r.Object).Access()}
+	}
 	prior := c.prior(r.Object)
 	if prior == nil {
 		return nil
@@ -74,6 +80,15 @@ func (c *Cache) prior(id tree.ID) *tree.Prior {
 	default:
 		return &tree.Prior{Stamp: e.View().Stamp, Access: e.View().Access()}
 	}
+}
+
+// enclosure returns the closed directory that guards an object as far as the node knows, or nil.
+func (c *Cache) enclosure(id tree.ID) *tree.Enclosure {
+	enclosure := tree.EnclosureOf(c, c.Object(id))
+	if enclosure != nil {
+		enclosure.Stamp = c.Totals.Stamp
+	}
+	return enclosure
 }
 
 // rebase brings a local state up to date with its base, but for what the log changes.

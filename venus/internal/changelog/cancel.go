@@ -40,8 +40,12 @@ func (l *Log) Append(r tree.Record) {
 	switch ledger := l.change(r.Object); {
 	case r.Op == tree.OpStore:
 		// The store holds the earlier writes too, which knew less of what other nodes have done.
-		if old, cancelled := l.overwrite(ledger.Store, &entry); cancelled && old.Prior != nil && ledger.Namings == 0 {
+		old, cancelled := l.overwrite(ledger.Store, &entry)
+		if cancelled && old.Prior != nil && ledger.Namings == 0 {
 			entry.Record.Prior = old.Prior
+		}
+		if cancelled && r.Enclosure == nil {
+			entry.Record.Enclosure = old.Enclosure
 		}
 		l.overwrite(ledger.Sets[tree.Mtime], &entry)
 		l.overwrite(ledger.Sets[tree.Ctime], &entry)

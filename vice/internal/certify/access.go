@@ -53,7 +53,7 @@ type belief struct {
 func (c *certifier) belief(o tree.Object, prior *tree.Prior) *belief {
 	if c.beliefs[o.ID] == nil {
 		c.beliefs[o.ID] = &belief{Access: o.Access()}
-		if prior != nil && (c.followed[o.ID] || o.LastSet.Stamp > prior.Stamp && o.LastSet.Node != c.node) {
+		if prior != nil && (c.followed[o.ID] || o.LastSet.IsNewsTo(c.node, prior.Stamp)) {
 			c.beliefs[o.ID] = &belief{Access: prior.Access, isOutdated: true}
 		}
 	}
@@ -72,25 +72,11 @@ func (c *certifier) knewContents(o tree.Object, prior *tree.Prior, r tree.Record
 	}
 }
 
-// given returns the access under which the node has written file, where that is now.
-func (c *certifier) given(file tree.Object, prior *tree.Prior, knownAs tree.Link) tree.Access {
-	access := c.belief(file, prior).Access
-	if prior == nil || file.Author == c.node || file.HasLink(knownAs) {
-		return access
-	}
-	return c.behind(access, knownAs.Dir, file.Links[0].Dir)
-}
-
-// behind returns what is left of a file's access behind those directories above from that are not above to.
-func (c *certifier) behind(access tree.Access, from, to tree.ID) tree.Access {
-	if from == to {
-		return access
-	}
-	above := tree.Ancestry(c.v, to)
-	for _, dir := range tree.Ancestry(c.v, from) {
-		if !slices.ContainsFunc(above, func(other tree.Object) bool { return other.ID == dir.ID }) {
-			access = permit.Behind(access, dir.Access())
-		}
+// given returns the access under which the node has made the store r, for file where that is now.
+func (c *certifier) given(file tree.Object, r tree.Record) tree.Access {
+	access := c.belief(file, r.Prior).Access
+	if enclosure := c.reliedOn(r, file); r.Prior != nil && c.isOpenedByOthers(file, r, enclosure) {
+		return permit.Behind(access, enclosure.Access)
 	}
 	return access
 }
@@ -112,7 +98,7 @@ func (c *certifier) narrow(o tree.Object, access tree.Access, asked uint32, node
 	c.setAccess(o.ID, access)
 	set := tree.Record{ID: cause.ID, Op: tree.OpSet, Time: cause.Time, Object: o.ID, Kind: o.Kind, Attribute: tree.Mode, Value: tree.Value{Number: int64(asked)}}
 	conflict := c.conflictOf(protocol.NotSet, set, tree.Object{})
-	conflict.ID, conflict.LocalNode = cause.ID.Derive("mode"), node
+	conflict.ID, conflict.LocalNode = cause.ID.Derive("mode", o.ID.String()), node
 	c.open(conflict)
 }
 
@@ -126,10 +112,8 @@ func (c *certifier) withhold(o tree.Object, given tree.Access, node string, caus
 // guardPlaced does for a store that has gone with its database what store does for others.
 func (c *certifier) guardPlaced(db *database, r tree.Record) {
 	original, placed := c.v.Object(r.Object), c.v.Object(db.placed[r.Object])
-	if !placed.Exists() { // the node has only read the database
-		return
-	}
-	if believed := c.belief(original, r.Prior); original.Exists() && believed.isOutdated {
+	// Nothing is placed if the node has only read the database.
+	if believed := c.belief(original, r.Prior); placed.Exists() && original.Exists() && believed.isOutdated {
 		if db.verdict == keptAside {
 			c.setAccess(placed.ID, believed.Access)
 		} else {

@@ -50,7 +50,7 @@ func (c *certifier) dissolve(conflict *protocol.Conflict, base *content.Ref) boo
 	}
 	prior := c.priors[kept.ID]
 	joint, ok := c.jointAccess(kept, other, prior)
-	if !ok || !areTwins(kept, other) && !c.absorb(conflict, kept, other, base) {
+	if !ok || c.wouldGiveAway(kept, other) || !areTwins(kept, other) && !c.absorb(conflict, kept, other, base) {
 		return false
 	}
 	c.join(kept, other, joint, prior, conflict.Record)

@@ -108,30 +108,32 @@ type certifier struct {
 	setsRound
 	savesRound
 	accessRound
+	enclosureRound
 }
 
 func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) *certifier {
 	c := &certifier{
-		editor:      newEditor(v, batch.Node, now),
-		contents:    contents,
-		context:     map[tree.ID]tree.Object{},
-		stores:      map[tree.ID]*tree.Record{},
-		databases:   indexDatabases(batch.Databases, batch.Records),
-		lastGrowth:  map[tree.ID]int{},
-		redirects:   map[tree.ID]tree.ID{},
-		bases:       map[tree.ID]*content.Ref{},
-		priors:      map[tree.ID]*tree.Prior{},
-		revivals:    map[tree.ID]tree.ID{},
-		dated:       map[tree.ID]bool{},
-		savesRound:  findSaves(v, batch),
-		accessRound: newAccessRound(batch.Records),
-		explained:   map[tree.ID]bool{},
-		scratch:     map[tree.Link]bool{},
-		doomed:      map[tree.ID]bool{},
-		made:        map[tree.ID]bool{},
-		revived:     map[tree.ID]bool{},
-		passedOver:  map[tree.ID]bool{},
-		setsRound:   setsRound{keptDirOf: map[*atomicSet]*keptDir{}, keptBy: map[tree.ID]*keptDir{}, entered: map[tree.ID]bool{}},
+		editor:         newEditor(v, batch.Node, now),
+		contents:       contents,
+		context:        map[tree.ID]tree.Object{},
+		stores:         map[tree.ID]*tree.Record{},
+		databases:      indexDatabases(batch.Databases, batch.Records),
+		lastGrowth:     map[tree.ID]int{},
+		redirects:      map[tree.ID]tree.ID{},
+		bases:          map[tree.ID]*content.Ref{},
+		priors:         map[tree.ID]*tree.Prior{},
+		revivals:       map[tree.ID]tree.ID{},
+		dated:          map[tree.ID]bool{},
+		savesRound:     findSaves(v, batch),
+		accessRound:    newAccessRound(batch.Records),
+		enclosureRound: newEnclosureRound(batch.Records),
+		explained:      map[tree.ID]bool{},
+		scratch:        map[tree.Link]bool{},
+		doomed:         map[tree.ID]bool{},
+		made:           map[tree.ID]bool{},
+		revived:        map[tree.ID]bool{},
+		passedOver:     map[tree.ID]bool{},
+		setsRound:      setsRound{keptDirOf: map[*atomicSet]*keptDir{}, keptBy: map[tree.ID]*keptDir{}, entered: map[tree.ID]bool{}},
 	}
 	for i, r := range batch.Records {
 		if r.Op == tree.OpStore {
@@ -161,6 +163,7 @@ func (c *certifier) run(records []tree.Record) {
 	c.finishSaves()
 	c.reviewAsides()
 	c.reviewRevivals()
+	c.reviewEnclosures()
 	c.reviewSets()
 	for _, k := range c.keptDirs {
 		before := c.v.State().Bytes
@@ -182,12 +185,16 @@ func (c *certifier) certifyWithSaves(r tree.Record) {
 	for _, s := range c.byStart[r.ID] {
 		c.startSave(s)
 	}
-	if r.Op == tree.OpSet && c.united[r.Object] && slices.Contains(accessAttributes[:], r.Attribute) {
+	if r.Op == tree.OpSet && c.united[r.Object] && r.Attribute.IsAccess() {
 		return
 	}
 	if r, isLeft := c.withoutRetired(r); isLeft {
 		c.subject = r.Object
-		c.certify(c.follow(c.retarget(r)))
+		if r = c.follow(c.retarget(r)); r.ChangesWay() {
+			c.changeWay(r)
+		} else {
+			c.certify(r)
+		}
 	}
 }
 

@@ -15,7 +15,7 @@ func (c *certifier) store(r tree.Record) {
 		c.storeContents(before, r)
 		return
 	}
-	given := c.given(before, r.Prior, c.knownName(r))
+	given := c.given(before, r)
 	_, mayOwn := permit.Withhold(before.Access(), given)
 	isNew := r.Content != before.Content && r.Content != r.Seen.Content
 	switch {
@@ -53,7 +53,7 @@ func (c *certifier) storeContents(o tree.Object, r tree.Record) {
 // fork deals with a store over contents that its node had not seen.
 func (c *certifier) fork(file tree.Object, r tree.Record) {
 	conflict := protocol.Conflict{Kind: protocol.BothWrote, Name: file.Links[0], ServerNode: file.Author, Record: r}
-	conflict.LocalAccess = new(c.given(file, r.Prior, c.knownName(r)))
+	conflict.LocalAccess = new(c.given(file, r))
 	if !c.reconcile(&conflict, file, merge.Versions{Base: r.Seen.Content, Server: file.Content, Local: r.Content}) {
 		c.keepVersion(file, r, conflict)
 	}
@@ -63,7 +63,7 @@ func (c *certifier) fork(file tree.Object, r tree.Record) {
 func (c *certifier) keepVersion(file tree.Object, r tree.Record, conflict protocol.Conflict) {
 	conflict.ID, conflict.Kind, conflict.ServerNode, conflict.Record = r.ID.Derive("kept"), protocol.BothWrote, file.Author, r
 	kept := tree.Object{ID: conflict.ID, Kind: tree.File, Author: c.node, Atime: file.Atime, Xattrs: file.Xattrs}
-	kept = kept.WithAccess(c.given(file, r.Prior, c.knownName(r)))
+	kept = kept.WithAccess(c.given(file, r))
 	kept.Content, kept.Version, kept.Mtime, kept.Ctime = r.Content, r.ID, r.Time, r.Time
 	conflict.Name, _ = c.reviveParents(kept, conflict.Name)
 	conflict.KeptName = c.keptName(conflict.Name, c.node)

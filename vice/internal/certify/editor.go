@@ -27,6 +27,11 @@ func newEditor(v Volume, node string, now int64) editor {
 	return editor{v: v, node: node, now: now, crowded: map[tree.Link]int{}, redated: map[tree.ID]bool{}}
 }
 
+// thisChange returns the commit that the changes will be.
+func (e *editor) thisChange() tree.Change {
+	return tree.Change{Stamp: e.v.State().Stamp + 1, Node: e.node}
+}
+
 // perform applies r by the rules of the tree.
 func (e *editor) perform(r tree.Record) error {
 	victim, _ := r.Victim()
@@ -45,7 +50,7 @@ func (e *editor) perform(r tree.Record) error {
 		e.sign(r.Object)
 		e.sign(victim)
 	} else if o := e.v.Object(r.Object); o.Kind == tree.File && r.Attribute != tree.Atime && r.Attribute != tree.Ctime {
-		o.LastSet = tree.Change{Stamp: e.v.State().Stamp + 1, Node: e.node}
+		o.LastSet = e.thisChange()
 		e.v.Put(o)
 	}
 	// Whoever removes or renames a kept copy has dealt with its conflict.

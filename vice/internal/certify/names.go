@@ -169,9 +169,6 @@ func (c *certifier) rename(r tree.Record) {
 		move.From, move.To, move.Replaced = from, name, replaced
 		_ = c.perform(move) // give has checked it
 	})
-	if !c.knewContents(o, r.Prior, r) {
-		c.withhold(c.v.Object(o.ID), c.behind(o.Access(), from.Dir, r.To.Dir), c.node, r)
-	}
 	c.noteSurvivor(r)
 	c.noteRevived(r, removed)
 }

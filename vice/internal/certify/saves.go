@@ -276,7 +276,7 @@ func (c *certifier) bringTogether(s *save) {
 	}
 	if name, latest := c.retargetName(s.Name), c.retargetName(s.LatestName); latest != name {
 		c.keepBeside(s, latest)
-		c.rename(tree.Record{ID: s.End.ID, Op: tree.OpRename, Time: s.End.Time, Object: s.document, Kind: tree.File, From: name, To: latest})
+		c.changeWay(tree.Record{ID: s.End.ID, Op: tree.OpRename, Time: s.End.Time, Object: s.document, Kind: tree.File, From: name, To: latest, Prior: s.Prior})
 	}
 	c.keepBeside(s, c.v.Object(s.document).Links[0])
 }

@@ -5,7 +5,11 @@
 // sides stay apart.
 package permit
 
-import "github.com/kubecoda/kubecoda/internal/tree"
+import (
+	"slices"
+
+	"github.com/kubecoda/kubecoda/internal/tree"
+)
 
 const (
 	setID  = 0o6000
@@ -54,14 +58,23 @@ func Withhold(wanted, given tree.Access) (_ tree.Access, ok bool) {
 
 // Behind returns what is left of a file's access in a directory that has the access dir.
 func Behind(file, dir tree.Access) tree.Access {
-	const groupSearches, othersSearch = 0o010, 0o001
-	if dir.Mode&othersSearch == 0 {
+	if !dir.AdmitsOthers() {
 		file.Mode &^= 0o007
-		if dir.Mode&groupSearches == 0 || dir.GID != file.GID {
+		if !dir.AdmitsGroup() || dir.GID != file.GID {
 			file.Mode &^= 0o070
 		}
 	}
 	return file
+}
+
+// Opens reports whether each directory of way admits someone whom the closed directory enclosure kept out.
+func Opens(way []tree.Object, enclosure tree.Access) bool {
+	return !slices.ContainsFunc(way, func(o tree.Object) bool {
+		dir := o.Access()
+		admitsNewOwner := dir.UID != enclosure.UID && dir.UID != 0
+		admitsNewGroup := dir.AdmitsGroup() && (!enclosure.AdmitsGroup() || dir.GID != enclosure.GID)
+		return !dir.AdmitsOthers() && !admitsNewOwner && !admitsNewGroup
+	})
 }
 
 // Merge returns base with the changes of both sides. Of two new modes it takes what both
