@@ -228,6 +228,9 @@ func (g *Gate) findObject(p *paths, t Target, f *finding) {
 		return
 	}
 	f.need(path, t.Intent.rights())
+	if t.Intent == Make && state.Object.Kind == tree.Dir && !state.Object.Access().AdmitsOthers() {
+		f.need(path.Parent(), t.Intent.rights()) // the call may open up all that other nodes write in it
+	}
 	if !state.IsRemoved {
 		f.places = append(f.places, sighting{path, id})
 	}

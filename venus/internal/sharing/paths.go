@@ -85,10 +85,17 @@ func (p *paths) ofRecord(r tree.Record, visit func(delegation.Path)) {
 		return
 	}
 	for _, id := range [...]tree.ID{r.Object, r.Replaced} {
-		if path, hasName := p.ofObject(id); hasName {
+		if path, hasName := p.ofObject(id); hasName && mayOpenDir(r) {
+			visit(path.Parent())
+		} else if hasName {
 			visit(path)
 		}
 	}
+}
+
+// mayOpenDir reports whether r changes the access of a closed directory, which concerns all that is in it.
+func mayOpenDir(r tree.Record) bool {
+	return r.Op == tree.OpSet && r.ChangesWay() && r.Prior != nil && !r.Prior.Access.With(r.Attribute, r.Was).AdmitsOthers()
 }
 
 // Shown returns a path as people know it.
