@@ -23,6 +23,9 @@ func (a Access) With(attribute Attribute, v Value) Access {
 	return Object{}.WithAccess(a).With(attribute, v).Access()
 }
 
+// AccessAttributes are the parts of Access.
+var AccessAttributes = [...]Attribute{Mode, UID, GID}
+
 // IsAccess reports whether the attribute is a part of Access.
 func (a Attribute) IsAccess() bool { return a == Mode || a == UID || a == GID }
 

@@ -9,8 +9,6 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/permit"
 )
 
-var accessAttributes = [...]tree.Attribute{tree.Mode, tree.UID, tree.GID}
-
 // accessRound is what one round knows about the access that its node has meant to give.
 type accessRound struct {
 	beliefs map[tree.ID]*belief
@@ -86,20 +84,20 @@ func (c *certifier) grant(o tree.Object, r tree.Record) (isApplied bool) {
 	wanted := o.Access().With(r.Attribute, r.Value)
 	if allowed, ok := permit.Withhold(wanted, o.Access()); (!ok || allowed != wanted) && !c.knewContents(o, r.Prior, r) {
 		if r.Attribute == tree.Mode {
-			c.setAccess(o.ID, allowed)
+			c.SetAccess(o.ID, allowed)
 		}
 		return false
 	}
-	return c.perform(r) == nil
+	return c.Perform(r) == nil
 }
 
 // narrow gives o less access than node has asked for, which is a conflict.
 func (c *certifier) narrow(o tree.Object, access tree.Access, asked uint32, node string, cause tree.Record) {
-	c.setAccess(o.ID, access)
+	c.SetAccess(o.ID, access)
 	set := tree.Record{ID: cause.ID, Op: tree.OpSet, Time: cause.Time, Object: o.ID, Kind: o.Kind, Attribute: tree.Mode, Value: tree.Value{Number: int64(asked)}}
 	conflict := c.conflictOf(protocol.NotSet, set, tree.Object{})
 	conflict.ID, conflict.LocalNode = cause.ID.Derive("mode", o.ID.String()), node
-	c.open(conflict)
+	c.Open(conflict)
 }
 
 // withhold closes o to those who could not read it under given.
@@ -115,16 +113,16 @@ func (c *certifier) guardPlaced(db *database, r tree.Record) {
 	// Nothing is placed if the node has only read the database.
 	if believed := c.belief(original, r.Prior); placed.Exists() && original.Exists() && believed.isOutdated {
 		if db.verdict == keptAside {
-			c.setAccess(placed.ID, believed.Access)
+			c.SetAccess(placed.ID, believed.Access)
 		} else {
 			c.withhold(placed, believed.Access, setterOf(original), r)
 		}
 	}
 	written := tree.Object{Content: r.Content, Mtime: r.Time}
-	c.catchUp(original.ID, written)
+	c.CatchUp(original.ID, written)
 	for i, name := range protocol.DatabaseNames(db.Name) {
 		if db.Files[i].Object == r.Object {
-			c.catchUp(c.v.Lookup(name).ID, written)
+			c.CatchUp(c.v.Lookup(name).ID, written)
 		}
 	}
 }
@@ -176,7 +174,7 @@ func (c *certifier) join(o, other tree.Object, joint tree.Access, prior *tree.Pr
 	case isDenied(other.Mode):
 		c.narrow(other, joint, other.Mode, setterOf(other), cause)
 	default:
-		c.setAccess(other.ID, joint)
+		c.SetAccess(other.ID, joint)
 	}
 }
 
@@ -191,7 +189,7 @@ func (c *certifier) unite(o, other tree.Object, r tree.Record) (ok bool) {
 	joint, ok := c.jointAccess(o, other, nil)
 	if ok {
 		c.join(o, other, joint, nil, r)
-		c.catchUp(other.ID, o)
+		c.CatchUp(other.ID, o)
 		c.redirect(o.ID, other.ID)
 		c.united[o.ID] = true
 	}

@@ -15,7 +15,7 @@ func (c *certifier) mergeAppends(file tree.Object, r tree.Record) (ok bool) {
 	if !ok {
 		return false
 	}
-	c.rewrite(file, merged, r.ID, r.Time)
+	c.Rewrite(file, merged, r.ID, r.Time)
 	now := c.v.Object(file.ID)
 	now.Appended = file.Appended + merged.Size - file.Content.Size
 	c.v.Put(now)

@@ -7,13 +7,14 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 	"github.com/kubecoda/kubecoda/vice/internal/merge"
 )
 
 // setAside records a kept copy. Later records may fill, move or remove it, so only
 // the end of the batch shows whether there is a conflict.
 func (c *certifier) setAside(conflict protocol.Conflict, base *content.Ref) {
-	c.open(conflict)
+	c.Open(conflict)
 	c.asides, c.bases[conflict.ID] = append(c.asides, conflict.ID), base
 }
 
@@ -28,8 +29,8 @@ func (c *certifier) reviewAsides() {
 		reviewed[id] = true
 		before := c.v.State().Bytes
 		if conflict.HasKeptCopy() && !c.dissolve(&conflict, c.bases[id]) {
-			c.catchUp(c.v.Lookup(conflict.Name).ID, c.v.Object(id))
-			c.v.PutConflict(Current(c.v, conflict))
+			c.CatchUp(c.v.Lookup(conflict.Name).ID, c.v.Object(id))
+			c.v.PutConflict(edit.Current(c.v, conflict))
 		} else {
 			c.v.DeleteConflict(id)
 		}
@@ -42,7 +43,7 @@ func (c *certifier) reviewAsides() {
 func (c *certifier) dissolve(conflict *protocol.Conflict, base *content.Ref) bool {
 	kept, other := c.v.Object(conflict.ID), c.v.Lookup(conflict.Name)
 	if !other.Exists() {
-		c.move(kept, conflict.KeptName, conflict.Name)
+		c.Move(kept, conflict.KeptName, conflict.Name)
 		return true
 	}
 	if kept.Kind == tree.Dir || kept.Kind != other.Kind || len(kept.Links) > 1 {
@@ -55,8 +56,8 @@ func (c *certifier) dissolve(conflict *protocol.Conflict, base *content.Ref) boo
 	}
 	c.join(kept, other, joint, prior, conflict.Record)
 	c.addXattrs(other.ID, kept, conflict.Record)
-	c.catchUp(other.ID, kept)
-	c.unlink(kept, conflict.KeptName)
+	c.CatchUp(other.ID, kept)
+	c.Unlink(kept, conflict.KeptName)
 	c.redirect(kept.ID, other.ID)
 	return true
 }
@@ -69,19 +70,19 @@ func (c *certifier) absorb(conflict *protocol.Conflict, kept, other tree.Object,
 	case len(other.Links) > 1: // the conflict is over one name, and says nothing of the file that others lead to
 		return false
 	case prior != nil && c.knewContents(other, prior, conflict.Record):
-		_ = c.perform(tree.Record{Op: tree.OpStore, ID: kept.Version, Object: other.ID, Content: kept.Content, Time: kept.Ctime})
+		_ = c.Perform(tree.Record{Op: tree.OpStore, ID: kept.Version, Object: other.ID, Content: kept.Content, Time: kept.Ctime})
 		mtime := tree.After(other.Mtime, kept.Mtime)
 		if c.dated[kept.ID] {
 			mtime = kept.Mtime
 		}
-		c.setMtime(c.v.Object(other.ID), mtime)
+		c.SetMtime(c.v.Object(other.ID), mtime)
 		return true
 	case (prior == nil || c.followed[other.ID]) && c.mergeNewLog(conflict.Record, kept, other):
 		return true
 	case base == nil:
 		return false
 	default:
-		conflict.LocalAccess = accessOf(kept)
+		conflict.LocalAccess = edit.AccessOf(kept)
 		return c.reconcile(conflict, other, merge.Versions{Base: *base, Server: other.Content, Local: kept.Content})
 	}
 }

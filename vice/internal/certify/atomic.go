@@ -113,7 +113,7 @@ func (c *certifier) certifyInSet(set *atomicSet, r tree.Record) {
 		c.keptDir(set).apply(r)
 		return
 	}
-	opened := len(c.opened)
+	opened := len(c.Opened)
 	c.inSet = true
 	c.certifyInPlace(r)
 	c.inSet = false
@@ -122,7 +122,7 @@ func (c *certifier) certifyInSet(set *atomicSet, r tree.Record) {
 			c.suspects = append(c.suspects, suspect{set, id})
 		}
 	}
-	for _, id := range c.opened[opened:] {
+	for _, id := range c.Opened[opened:] {
 		c.suspects = append(c.suspects, suspect{set, id})
 	}
 }
@@ -138,7 +138,7 @@ func (c *certifier) reviewSets() {
 		}
 	}
 	// A kept copy's conflict can pass to another object, or to a resolver, and keeps its record.
-	for _, id := range c.opened {
+	for _, id := range c.Opened {
 		if conflict, found := c.v.Conflict(id); found && c.sets[conflict.Record.ID] != nil {
 			c.blame(c.sets[conflict.Record.ID], conflict)
 		}

@@ -13,23 +13,13 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 	"github.com/kubecoda/kubecoda/vice/internal/merge"
 )
 
 // Volume is the state that certification reads and changes.
 type Volume interface {
-	tree.Store
-	// Names returns the names in a directory, sorted.
-	Names(dir tree.ID) []string
-	// State follows the changes made so far.
-	State() protocol.Volume
-	Conflict(id tree.ID) (protocol.Conflict, bool)
-	PutConflict(c protocol.Conflict)
-	DeleteConflict(id tree.ID)
-	// An open SetKept conflict has a plan, and one that Resolve has closed has its files.
-	Plan(conflict tree.ID) Plan
-	PutPlan(conflict tree.ID, plan Plan)
-	PutKeptFiles(conflict tree.ID, files []protocol.KeptFile)
+	edit.Volume
 	// DatabaseNote returns the zero note if there is none.
 	DatabaseNote(key tree.ID) DatabaseNote
 	PutDatabaseNote(key tree.ID, note DatabaseNote)
@@ -77,7 +67,10 @@ func without(records []tree.Record, drop func(tree.Record) bool) []tree.Record {
 
 // certifier is the state of one batch.
 type certifier struct {
-	editor
+	*edit.Editor
+	v        Volume
+	node     string
+	now      int64
 	contents Contents
 
 	context map[tree.ID]tree.Object  // the node's own view of objects
@@ -113,7 +106,10 @@ type certifier struct {
 
 func newCertifier(v Volume, contents Contents, batch protocol.Batch, now int64) *certifier {
 	c := &certifier{
-		editor:         newEditor(v, batch.Node, now),
+		Editor:         edit.New(v, batch.Node, now),
+		v:              v,
+		node:           batch.Node,
+		now:            now,
 		contents:       contents,
 		context:        map[tree.ID]tree.Object{},
 		stores:         map[tree.ID]*tree.Record{},
@@ -256,7 +252,7 @@ func (c *certifier) target(id tree.ID) tree.ID {
 // note records a conflict in which r was not applied, or not as it was meant.
 // other is the object as the other side left it.
 func (c *certifier) note(kind protocol.ConflictKind, r tree.Record, other tree.Object) {
-	c.open(c.conflictOf(kind, r, other))
+	c.Open(c.conflictOf(kind, r, other))
 }
 
 func (c *certifier) conflictOf(kind protocol.ConflictKind, r tree.Record, other tree.Object) protocol.Conflict {

@@ -4,6 +4,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 	"github.com/kubecoda/kubecoda/vice/internal/merge"
 	"github.com/kubecoda/kubecoda/vice/internal/permit"
 )
@@ -30,16 +31,16 @@ func (c *certifier) store(r tree.Record) {
 	if after := c.v.Object(r.Object); after.Content != before.Content {
 		c.withhold(after, given, setterOf(before), r)
 		if after.Mtime <= before.Mtime && c.belief(before, r.Prior).isOutdated {
-			c.redate(r.Object, before.Mtime)
+			c.Redate(r.Object, before.Mtime)
 		}
 	}
-	c.catchUp(r.Object, tree.Object{Content: r.Content, Mtime: r.Time})
+	c.CatchUp(r.Object, tree.Object{Content: r.Content, Mtime: r.Time})
 }
 
 func (c *certifier) storeContents(o tree.Object, r tree.Record) {
 	switch {
 	case o.Exists() && r.Seen.Covers(o):
-		_ = c.perform(r) // it is a file
+		_ = c.Perform(r) // it is a file
 	case o.Exists() && r.Appends && c.mergeAppends(o, r): // equal lines are no twins
 	case o.Exists() && o.Content == r.Content: // a twin
 	case r.Content == r.Seen.Content: // the node has changed nothing
@@ -66,7 +67,7 @@ func (c *certifier) keepVersion(file tree.Object, r tree.Record, conflict protoc
 	kept = kept.WithAccess(c.given(file, r))
 	kept.Content, kept.Version, kept.Mtime, kept.Ctime = r.Content, r.ID, r.Time, r.Time
 	conflict.Name, _ = c.reviveParents(kept, conflict.Name)
-	conflict.KeptName = c.keptName(conflict.Name, c.node)
+	conflict.KeptName = c.KeptName(conflict.Name, c.node)
 	_ = tree.Insert(c.v, kept, conflict.KeptName, r.Time) // the name is free
 	c.setAside(conflict, nil)
 	c.divert(kept.ID)
@@ -77,20 +78,20 @@ func (c *certifier) keepVersion(file tree.Object, r tree.Record, conflict protoc
 func (c *certifier) reconcile(conflict *protocol.Conflict, file tree.Object, versions merge.Versions) (ok bool) {
 	r := conflict.Record
 	if c.scratch[conflict.Name] {
-		c.rewrite(file, versions.Local, r.ID, r.Time)
+		c.Rewrite(file, versions.Local, r.ID, r.Time)
 		return true
 	}
-	conflict.ServerAccess = accessOf(file)
+	conflict.ServerAccess = edit.AccessOf(file)
 	conflict.Resolver = c.v.State().Settings.ResolverFor(tree.Path(c.v, conflict.Name))
 	switch conflict.Resolver {
 	case protocol.MergeText, protocol.Append:
 		merged, ok := c.contents.Merge(conflict.Resolver, versions)
 		if ok {
-			c.rewrite(file, merged, r.ID, r.Time)
+			c.Rewrite(file, merged, r.ID, r.Time)
 		}
 		return ok
 	case protocol.PreferLocal:
-		c.rewrite(file, versions.Local, r.ID, r.Time)
+		c.Rewrite(file, versions.Local, r.ID, r.Time)
 		c.settle(*conflict, r.ID, versions)
 		return true
 	case protocol.PreferServer:
@@ -108,7 +109,7 @@ func (c *certifier) reconcile(conflict *protocol.Conflict, file tree.Object, ver
 func (c *certifier) settle(conflict protocol.Conflict, id tree.ID, versions merge.Versions) {
 	conflict.ID, conflict.State, conflict.KeptName, conflict.KeptPath = id, protocol.Settled, tree.Link{}, ""
 	conflict.Local, conflict.Server = versions.Local, versions.Server
-	c.open(conflict)
+	c.Open(conflict)
 }
 
 func (c *certifier) set(r tree.Record) {
@@ -116,9 +117,9 @@ func (c *certifier) set(r tree.Record) {
 	believed := c.belief(o, r.Prior)
 	believed.Access = believed.With(r.Attribute, r.Value)
 	switch now := o.Get(r.Attribute); {
-	case r.Attribute == tree.Mtime && c.redated[o.ID]: // it was meant for other contents
+	case r.Attribute == tree.Mtime && c.Redated[o.ID]: // it was meant for other contents
 	case r.Attribute.IsTime():
-		_ = c.perform(r) // times never conflict, and go with their object
+		_ = c.Perform(r) // times never conflict, and go with their object
 	case o.Exists() && now == r.Was:
 		if !c.grant(o, r) {
 			c.note(protocol.NotSet, r, o)
@@ -136,10 +137,10 @@ func (c *certifier) set(r tree.Record) {
 func (c *certifier) setBothModes(o tree.Object, r tree.Record) {
 	both := o.Access()
 	both.Mode = permit.Both(o.Mode, both.With(tree.Mode, r.Value).Mode)
-	c.setAccess(o.ID, both)
+	c.SetAccess(o.ID, both)
 	conflict := c.conflictOf(protocol.NotSet, r, o)
 	if c.stores[o.ID] == nil { // or else the server's mode would open what this node has written
-		conflict.ServerAccess = accessOf(o)
+		conflict.ServerAccess = edit.AccessOf(o)
 	}
-	c.open(conflict)
+	c.Open(conflict)
 }

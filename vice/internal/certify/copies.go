@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 )
 
 // maxFilled bounds the objects that one batch copies out of the directories that its
@@ -124,7 +125,7 @@ func (k *keptDir) newCopy(source tree.Object) tree.Object {
 	if known := k.context[original]; known.Kind == o.Kind {
 		o.Mode &= widestMode(known)
 	}
-	k.copyOf[original], k.copies[o.ID], k.keptBy[o.ID] = o.ID, &Copy{Original: original, Was: o}, k
+	k.copyOf[original], k.copies[o.ID], k.keptBy[o.ID] = o.ID, &edit.Copy{Original: original, Was: o}, k
 	return o
 }
 
@@ -154,15 +155,15 @@ func (k *keptDir) insertAt(o tree.Object, name tree.Link) tree.Object {
 func (k *keptDir) vacate(name tree.Link) tree.Link {
 	o := k.v.Lookup(name)
 	if copied := k.copies[o.ID]; copied != nil && copied.At == name {
-		copied.At = k.keptName(name, k.node)
-		k.move(o, name, copied.At)
+		copied.At = k.KeptName(name, k.node)
+		k.Move(o, name, copied.At)
 	}
 	return name
 }
 
 func (k *keptDir) free(name tree.Link) tree.Link {
 	if k.v.Lookup(name).Exists() {
-		return k.keptName(name, k.node)
+		return k.KeptName(name, k.node)
 	}
 	return name
 }

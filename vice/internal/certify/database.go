@@ -6,14 +6,11 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 )
 
-const (
-	// dataFiles counts the first files of a database, which hold its data.
-	dataFiles = len(protocol.DatabaseSuffixes) - 1
-	// journal is the place of the rollback journal among them.
-	journal = 2
-)
+// journal is the place of the rollback journal among the files of a database.
+const journal = 2
 
 // verdict is what becomes of a node's files of a database.
 type verdict int
@@ -94,7 +91,7 @@ func (db *database) hasAllWrites() bool {
 
 // versions returns the node's files before the batch, and after it.
 func (db *database) versions() (before, after databaseVersion) {
-	for i, file := range db.Files[:dataFiles] {
+	for i, file := range db.Files[:edit.DataFiles] {
 		before[i], after[i] = file.Seen.Content, file.Local
 	}
 	return before, after
@@ -114,7 +111,7 @@ func (db *database) isWritten() bool {
 func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 	if db.verdict == undecided {
 		db.Name.Dir = c.target(db.Name.Dir)
-		c.scratch[protocol.DatabaseNames(db.Name)[dataFiles]] = db.hasMain()
+		c.scratch[protocol.DatabaseNames(db.Name)[edit.DataFiles]] = db.hasMain()
 		db.verdict = c.judgeDatabase(db, r)
 	}
 	switch {
@@ -126,7 +123,7 @@ func (c *certifier) divertDatabase(db *database, r tree.Record) bool {
 		return false
 	}
 	r.Object = db.placed[r.Object]
-	_ = c.perform(r) // the attributes of a companion go with the file, which may be gone
+	_ = c.Perform(r) // the attributes of a companion go with the file, which may be gone
 	return true
 }
 
@@ -160,7 +157,7 @@ func (c *certifier) judgeDatabase(db *database, r tree.Record) verdict {
 
 // isWhole reports whether the set can stand for all its records.
 func (c *certifier) isWhole(db *database) bool {
-	for _, file := range db.Files[:dataFiles] {
+	for _, file := range db.Files[:edit.DataFiles] {
 		// With the main file gone there is no set to keep, and a write must not be lost.
 		if _, stored := c.stores[file.Object]; stored && !db.hasMain() {
 			return false
@@ -170,7 +167,7 @@ func (c *certifier) isWhole(db *database) bool {
 }
 
 func (c *certifier) hasContents(db *database) bool {
-	return !slices.ContainsFunc(db.Files[:dataFiles], func(file protocol.DatabaseFile) bool { return !c.contents.Has(file.Local) })
+	return !slices.ContainsFunc(db.Files[:edit.DataFiles], func(file protocol.DatabaseFile) bool { return !c.contents.Has(file.Local) })
 }
 
 // covers reports whether the node has started from the contents of o, which has the i-th name.
@@ -186,7 +183,7 @@ func (db *database) covers(i int, o tree.Object) bool {
 // hasSeen reports whether the files at main are those that the node has started from.
 func (c *certifier) hasSeen(db *database, main tree.Link) bool {
 	names := protocol.DatabaseNames(main)
-	for i, name := range names[:dataFiles] {
+	for i, name := range names[:edit.DataFiles] {
 		if !db.covers(i, c.v.Lookup(name)) {
 			return false
 		}
@@ -199,7 +196,7 @@ func (c *certifier) hasSeen(db *database, main tree.Link) bool {
 func (c *certifier) hasDoneTheSame(db *database) bool {
 	_, after := db.versions()
 	areTwins, names := c.versionAt(db.Name) == after, protocol.DatabaseNames(db.Name)
-	for i, file := range db.Files[:dataFiles] {
+	for i, file := range db.Files[:edit.DataFiles] {
 		server := c.v.Lookup(names[i])
 		isRewrittenAlike := server.Kind == tree.File && file.Local == server.Content
 		isRemovedByBoth := !server.Exists() && (file.Local.IsZero() || slices.Contains(db.created, file.Object))
@@ -268,7 +265,7 @@ func (c *certifier) advance(db *database, main tree.Link, r tree.Record) bool {
 func (c *certifier) keepDatabase(db *database, r tree.Record) {
 	conflict := protocol.Conflict{ID: r.ID, Kind: protocol.NotRemoved, Name: db.Name, ServerNode: c.otherWriter(db), Record: r, Database: true}
 	if !db.hasMain() {
-		c.open(conflict)
+		c.Open(conflict)
 		return
 	}
 	db.Name.Dir, _ = c.reviveDir(db.Name.Dir)
@@ -277,20 +274,20 @@ func (c *certifier) keepDatabase(db *database, r tree.Record) {
 	if !slices.ContainsFunc(names[:], func(name tree.Link) bool { return c.v.Lookup(name).Exists() }) {
 		conflict.Kind = protocol.Revived
 		c.placeDatabase(db, conflict.Name, r)
-		c.open(conflict)
+		c.Open(conflict)
 		return
 	}
-	conflict.Kind, conflict.KeptName = protocol.BothWrote, c.keptName(conflict.Name, c.node, protocol.DatabaseSuffixes[1:]...)
+	conflict.Kind, conflict.KeptName = protocol.BothWrote, c.KeptName(conflict.Name, c.node, protocol.DatabaseSuffixes[1:]...)
 	c.placeDatabase(db, conflict.KeptName, r)
 	conflict.ID = c.v.Lookup(conflict.KeptName).ID
 	c.noteKeptCopy(db, conflict.ID)
-	c.open(conflict)
+	c.Open(conflict)
 }
 
 // otherWriter returns the node that has changed a file of the database.
 func (c *certifier) otherWriter(db *database) (node string) {
 	names := protocol.DatabaseNames(db.Name)
-	for i, name := range names[:dataFiles] {
+	for i, name := range names[:edit.DataFiles] {
 		if server := c.v.Lookup(name); server.Exists() && !db.covers(i, server) {
 			node = server.Author
 		}

@@ -6,6 +6,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 )
 
 // maxEquivalents bounds the versions of one database that are known to hold the same rows.
@@ -14,7 +15,7 @@ const maxEquivalents = 32
 
 // databaseVersion is the contents of the files that hold a database's data. An absent file
 // counts as empty, as it does for SQLite.
-type databaseVersion [dataFiles]content.Ref
+type databaseVersion [edit.DataFiles]content.Ref
 
 func (v databaseVersion) isMainAlone() bool { return v == databaseVersion{v[0]} }
 

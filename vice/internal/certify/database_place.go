@@ -3,6 +3,7 @@ package certify
 import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 )
 
 // placeDatabase makes the files at main, and at its companions' names, equal to the node's.
@@ -32,7 +33,7 @@ func (c *certifier) placeDatabase(db *database, main tree.Link, r tree.Record) {
 	}
 	o := c.v.Lookup(main)
 	if conflict, found := c.v.Conflict(o.ID); found && conflict.HasKeptCopy() {
-		c.v.PutConflict(Current(c.v, conflict))
+		c.v.PutConflict(edit.Current(c.v, conflict))
 	}
 	if isLive && db.hasMain() {
 		c.redirect(db.Files[0].Object, o.ID)
@@ -41,7 +42,7 @@ func (c *certifier) placeDatabase(db *database, main tree.Link, r tree.Record) {
 
 func (c *certifier) clearName(o tree.Object, name tree.Link) {
 	if o.Exists() {
-		c.unlink(o, name)
+		c.Unlink(o, name)
 	}
 }
 
@@ -62,8 +63,8 @@ func (c *certifier) insertDatabaseFile(db *database, i int, name tree.Link, r tr
 func (c *certifier) fillDatabaseFile(o tree.Object, file protocol.DatabaseFile, r tree.Record) {
 	// A node takes its own stores as seen, and has not seen those that went to a kept copy there.
 	if store, stored := c.stores[o.ID]; stored && o.ID == file.Object && store.Content == file.Local {
-		_ = c.perform(*store) // it is a file
+		_ = c.Perform(*store) // it is a file
 	} else if c.contents.Has(file.Local) {
-		c.rewrite(o, file.Local, r.ID, max(r.Time, o.Mtime))
+		c.Rewrite(o, file.Local, r.ID, max(r.Time, o.Mtime))
 	}
 }

@@ -87,7 +87,7 @@ func (c *certifier) changeWay(r tree.Record) {
 	if !after.Exists() || after.Access() == before.Access() && slices.Equal(after.Links, before.Links) {
 		return
 	}
-	after.WayChanges = after.WayChanges.With(c.thisChange())
+	after.WayChanges = after.WayChanges.With(c.ThisChange())
 	c.v.Put(after)
 	if enclosure == nil || !c.isOpened(after, enclosure.Access) {
 		return
@@ -164,7 +164,7 @@ func (c *certifier) reviewEnclosures() {
 		case c.isOpenedByOthers(o, r, enclosure):
 			c.enclose(o, enclosure.Access, r)
 		case !c.isOpened(o, enclosure.Access):
-			o.Enclosed = &tree.Enclosed{By: c.thisChange(), Enclosure: enclosure.Access}
+			o.Enclosed = &tree.Enclosed{By: c.ThisChange(), Enclosure: enclosure.Access}
 			c.v.Put(o)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 	"github.com/kubecoda/kubecoda/vice/internal/permit"
 )
 
@@ -18,14 +19,14 @@ type keptDir struct {
 	top tree.ID
 	// copyOf has the copy of each original, and copies describes each copy.
 	copyOf map[tree.ID]tree.ID
-	copies map[tree.ID]*Copy
+	copies map[tree.ID]*edit.Copy
 	// changed has the directories with a change that leaves no entry in them.
 	changed map[tree.ID]bool
 	// taken has the names that the set takes from originals.
 	taken map[tree.Link]bool
 	// wholeDatabases are those that the set changes.
 	wholeDatabases []*database
-	plan           Plan
+	plan           edit.Plan
 }
 
 // keptDir returns a set's directory, which it makes at the set's first record.
@@ -35,12 +36,12 @@ func (c *certifier) keptDir(set *atomicSet) *keptDir {
 	}
 	k := &keptDir{
 		certifier: c, atomicSet: set,
-		copyOf: map[tree.ID]tree.ID{}, copies: map[tree.ID]*Copy{}, changed: map[tree.ID]bool{}, taken: map[tree.Link]bool{},
+		copyOf: map[tree.ID]tree.ID{}, copies: map[tree.ID]*edit.Copy{}, changed: map[tree.ID]bool{}, taken: map[tree.Link]bool{},
 	}
 	c.keptDirOf[set], c.keptDirs = k, append(c.keptDirs, k)
 	top := k.newCopy(c.v.Object(tree.Root))
 	k.top = top.ID
-	k.insertAt(top, c.keptName(topName, c.node))
+	k.insertAt(top, c.KeptName(topName, c.node))
 	return k
 }
 
@@ -95,12 +96,12 @@ func (k *keptDir) write(r tree.Record) {
 				access = believed.Access
 			}
 			c.Was = c.Was.WithAccess(access)
-			k.setAccess(o.ID, access)
+			k.SetAccess(o.ID, access)
 		}
 	}
 	k.redirect(r.Object, o.ID)
 	r.Object = o.ID
-	_ = k.perform(r) // it is a file
+	_ = k.Perform(r) // it is a file
 }
 
 // set changes an attribute of a directory's copy, or of a file that the set makes, writes
@@ -115,10 +116,10 @@ func (k *keptDir) set(r tree.Record, isWritten bool) {
 	k.changed[o.ID] = true
 	copied := k.copies[o.ID]
 	if o.Exists() && copied == nil { // the set has made it
-		_ = k.perform(r) // only too many extended attributes fail, and the node has refused those
+		_ = k.Perform(r) // only too many extended attributes fail, and the node has refused those
 		return
 	}
-	k.plan.Attributes = append(k.plan.Attributes, AttributeChange{Object: k.original(r.Object), Attribute: r.Attribute, Value: r.Value})
+	k.plan.Attributes = append(k.plan.Attributes, edit.AttributeChange{Object: k.original(r.Object), Attribute: r.Attribute, Value: r.Value})
 	if copied == nil {
 		return
 	}
@@ -127,7 +128,7 @@ func (k *keptDir) set(r tree.Record, isWritten bool) {
 	} else if !r.Attribute.IsTime() && o.Get(r.Attribute) != r.Was {
 		return
 	}
-	if k.perform(r) == nil {
+	if k.Perform(r) == nil {
 		copied.Was = copied.Was.With(r.Attribute, r.Value)
 	}
 }
@@ -145,7 +146,7 @@ func (k *keptDir) remove(r tree.Record) {
 	o, name := k.own(r.Object), k.place(r.From)
 	k.changed[name.Dir] = true
 	if copied := k.copies[o.ID]; !o.Exists() || copied != nil {
-		removal := Removal{Object: k.original(r.Object), Last: isLast, File: r.Kind == tree.File}
+		removal := edit.Removal{Object: k.original(r.Object), Last: isLast, File: r.Kind == tree.File}
 		if !o.HasLink(name) || copied.At == name { // or else the set has given it that name
 			removal.Name = r.From
 		}
@@ -154,11 +155,11 @@ func (k *keptDir) remove(r tree.Record) {
 	switch {
 	case isLast:
 		for _, link := range o.Links {
-			k.unlink(o, link) // a directory that is not empty stays
+			k.Unlink(o, link) // a directory that is not empty stays
 		}
 	case !o.HasLink(name):
 	case len(o.Links) > 1:
-		k.unlink(o, name)
+		k.Unlink(o, name)
 	default:
 		k.moveToOtherName(o)
 	}
@@ -169,13 +170,13 @@ func (k *keptDir) moveToOtherName(o tree.Object) {
 	for _, link := range k.v.Object(k.original(o.ID)).Links {
 		if copied := k.copies[o.ID]; copied != nil && !k.taken[link] {
 			copied.At = k.free(k.place(link))
-			k.move(o, o.Links[0], copied.At)
+			k.Move(o, o.Links[0], copied.At)
 			return
 		}
 	}
 }
 
-func (k *keptDir) takeName(removal Removal) {
+func (k *keptDir) takeName(removal edit.Removal) {
 	k.plan.Removals, k.taken[removal.Name] = append(k.plan.Removals, removal), true
 }
 
@@ -208,14 +209,14 @@ func (k *keptDir) name(r tree.Record, isWritten bool) {
 		from = o.Links[0] // another node has moved it
 	}
 	if copied := k.copies[o.ID]; copied != nil && r.Op == tree.OpRename && (!o.HasLink(from) || from == copied.At) {
-		k.takeName(Removal{Object: source.ID, Name: r.From, Last: r.Kind == tree.Dir || len(source.Links) == 1, Moved: true})
+		k.takeName(edit.Removal{Object: source.ID, Name: r.From, Last: r.Kind == tree.Dir || len(source.Links) == 1, Moved: true})
 		if from == copied.At {
 			copied.At = tree.Link{}
 		}
 	}
 	switch {
 	case o.HasLink(from):
-		k.move(o, from, k.free(k.vacate(to))) // it stays if the other side's moves make that a cycle
+		k.Move(o, from, k.free(k.vacate(to))) // it stays if the other side's moves make that a cycle
 	case o.Kind != tree.Dir && len(o.Links) < tree.MaxLinks:
 		k.insertAt(o, k.vacate(to))
 	}
@@ -272,10 +273,10 @@ func (k *keptDir) finish() {
 	conflict.KeptName = top.Links[0]
 	if above, deepest := k.deepest(); deepest.ID != k.top {
 		conflict.ID, conflict.Name = deepest.ID, k.v.Object(k.original(deepest.ID)).Links[0]
-		conflict.KeptName = k.keptName(conflict.Name, k.node)
-		k.move(deepest, deepest.Links[0], conflict.KeptName)
+		conflict.KeptName = k.KeptName(conflict.Name, k.node)
+		k.Move(deepest, deepest.Links[0], conflict.KeptName)
 		for _, dir := range slices.Backward(above) {
-			k.unlink(dir, dir.Links[0])
+			k.Unlink(dir, dir.Links[0])
 		}
 	}
 	for id, copied := range k.copies {
@@ -283,8 +284,8 @@ func (k *keptDir) finish() {
 			k.plan.Copies = append(k.plan.Copies, *copied)
 		}
 	}
-	slices.SortFunc(k.plan.Copies, func(a, b Copy) int { return a.Was.ID.Compare(b.Was.ID) })
-	k.open(conflict)
+	slices.SortFunc(k.plan.Copies, func(a, b edit.Copy) int { return a.Was.ID.Compare(b.Was.ID) })
+	k.Open(conflict)
 	k.v.PutPlan(conflict.ID, k.plan)
 }
 
@@ -310,10 +311,10 @@ func (k *keptDir) deepest() (above []tree.Object, dir tree.Object) {
 // make no sense beside the other side's.
 func (k *keptDir) completeDatabase(db *database) {
 	names := protocol.DatabaseNames(tree.Link{Dir: k.target(db.Name.Dir), Name: db.Name.Name})
-	for i, file := range db.Files[:dataFiles] {
+	for i, file := range db.Files[:edit.DataFiles] {
 		id := k.target(file.Object)
 		if other := k.v.Lookup(names[i]); id.IsZero() && other.Kind == tree.File && !k.taken[names[i]] {
-			k.takeName(Removal{Object: other.ID, Name: names[i], File: true})
+			k.takeName(edit.Removal{Object: other.ID, Name: names[i], File: true})
 		}
 		if !id.IsZero() && !k.writes[file.Object] && k.contents.Has(file.Local) {
 			k.write(tree.Record{ID: k.id.Derive("database", id.String()), Op: tree.OpStore, Object: id, Content: file.Local, Time: k.now})

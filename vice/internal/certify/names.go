@@ -58,7 +58,7 @@ func (c *certifier) remove(r tree.Record) {
 	switch {
 	case found && (c.mayUnlink(o, r) || c.scratch[name]):
 		r.From = name
-		_ = c.perform(r) // locate and mayUnlink have checked it
+		_ = c.Perform(r) // locate and mayUnlink have checked it
 		c.noteSurvivor(r)
 	case found:
 		c.spare(o, r)
@@ -134,7 +134,7 @@ func (c *certifier) rename(r tree.Record) {
 	from, found := c.locate(o, r.From)
 	if o.HasLink(r.To) { // a twin
 		if found && from != r.To {
-			c.unlink(o, from)
+			c.Unlink(o, from)
 		}
 		return
 	}
@@ -167,7 +167,7 @@ func (c *certifier) rename(r tree.Record) {
 	c.give(o, r.To, r, func(name tree.Link, replaced tree.ID) {
 		move := r
 		move.From, move.To, move.Replaced = from, name, replaced
-		_ = c.perform(move) // give has checked it
+		_ = c.Perform(move) // give has checked it
 	})
 	c.noteSurvivor(r)
 	c.noteRevived(r, removed)
@@ -186,7 +186,7 @@ func (c *certifier) dropHusk(r tree.Record) {
 	victim, _ := r.Victim()
 	if o := c.v.Object(victim); r.Last && c.isHusk(o) {
 		for _, name := range o.Links {
-			c.unlink(o, name)
+			c.Unlink(o, name)
 		}
 	}
 }
@@ -195,7 +195,7 @@ func (c *certifier) dropHusk(r tree.Record) {
 func (c *certifier) insert(o tree.Object, name tree.Link, r tree.Record) {
 	c.give(o, name, r, func(name tree.Link, replaced tree.ID) {
 		if old := c.v.Object(replaced); old.Exists() {
-			c.unlink(old, name)
+			c.Unlink(old, name)
 		}
 		o.Author = c.node
 		_ = tree.Insert(c.v, o, name, r.Time) // give has checked it
@@ -224,15 +224,15 @@ func (c *certifier) give(o tree.Object, name tree.Link, r tree.Record, place fun
 		place(name, other.ID)
 	case o.Kind == tree.Dir && other.Kind != tree.Dir:
 		// A directory keeps its name whoever came first: paths lead through it.
-		kept := c.keptName(name, other.Author)
-		c.move(other, name, kept)
+		kept := c.KeptName(name, other.Author)
+		c.Move(other, name, kept)
 		place(name, tree.ID{})
 		c.setAside(protocol.Conflict{
 			ID: other.ID, Kind: protocol.NameTaken, Name: name, KeptName: kept, LocalNode: other.Author, ServerNode: c.node, Record: r,
 		}, nil)
 	default:
 		conflict := protocol.Conflict{
-			ID: o.ID, Kind: protocol.NameTaken, Name: name, KeptName: c.keptName(name, c.node), ServerNode: other.Author, Record: r,
+			ID: o.ID, Kind: protocol.NameTaken, Name: name, KeptName: c.KeptName(name, c.node), ServerNode: other.Author, Record: r,
 		}
 		if o.Kind == tree.File && other.Kind == tree.File {
 			conflict.Kind = protocol.BothWrote

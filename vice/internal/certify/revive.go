@@ -48,7 +48,7 @@ func (c *certifier) noteRevived(r tree.Record, removed tree.Object) {
 	if !removed.ID.IsZero() {
 		conflict := c.conflictOf(protocol.Revived, r, removed)
 		conflict.OnlyDir = r.Op != tree.OpCreate
-		c.open(conflict)
+		c.Open(conflict)
 		c.revivals[r.Object] = conflict.ID
 	}
 }

@@ -149,11 +149,11 @@ func (c *certifier) startSave(s *save) {
 		c.rename(move)
 		c.splitBackup(s, c.v.Object(document.ID), others[0])
 	case document.ID == old.ID && s.IsKept && document.HasLink(backup):
-		c.unlink(document, others[0])
+		c.Unlink(document, others[0])
 		c.splitBackup(s, c.v.Object(document.ID), others[0])
 	default:
 		if document.ID == old.ID && document.HasLink(backup) {
-			c.unlink(document, backup)
+			c.Unlink(document, backup)
 		}
 		s.outcome, s.document, c.retired[s.Old] = contested, document.ID, !s.IsResumed
 	}
@@ -247,7 +247,7 @@ func (c *certifier) noteSuccession(s *save) {
 	c.v.Put(old)
 	// A wrong clock must not take the document's time back.
 	if latest := c.v.Object(s.Latest); s.End.Time < s.old.Ctime && latest.Exists() && latest.Mtime <= s.old.Mtime && !c.dated[s.Latest] {
-		c.setMtime(latest, s.old.MtimeAt(latest.Mtime))
+		c.SetMtime(latest, s.old.MtimeAt(latest.Mtime))
 	}
 }
 
@@ -286,8 +286,8 @@ func (c *certifier) keepBeside(s *save, name tree.Link) {
 	file := c.v.Object(s.Latest)
 	conflict, found := c.v.Conflict(file.ID)
 	if !found || !conflict.HasKeptCopy() || conflict.Name != name {
-		conflict = protocol.Conflict{ID: file.ID, Kind: protocol.BothWrote, Name: name, KeptName: c.keptName(name, c.node)}
-		c.move(file, file.Links[0], conflict.KeptName)
+		conflict = protocol.Conflict{ID: file.ID, Kind: protocol.BothWrote, Name: name, KeptName: c.KeptName(name, c.node)}
+		c.Move(file, file.Links[0], conflict.KeptName)
 	}
 	conflict.Record, conflict.ServerNode = c.retarget(s.End), c.v.Object(s.document).Author
 	c.setAside(conflict, &s.Prior.Seen.Content)

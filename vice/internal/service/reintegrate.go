@@ -10,8 +10,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/certify"
 	"github.com/kubecoda/kubecoda/vice/internal/merge"
+	"github.com/kubecoda/kubecoda/vice/internal/resolve"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
@@ -72,7 +72,7 @@ func (s *Service) Resolve(ctx context.Context, id tree.ID, resolution protocol.R
 			return err
 		}
 		files := s.contents(ctx, v)
-		if err := certify.Resolve(v, files, resolution, s.now()); files.err == nil {
+		if err := resolve.Apply(v, files, resolution, s.now()); files.err == nil {
 			return err
 		}
 		return files.err

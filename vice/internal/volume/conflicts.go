@@ -5,7 +5,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/certify"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 )
 
 // Conflict returns one conflict record as it was stored.
@@ -38,13 +38,13 @@ func (v *Volume) DeleteConflict(id tree.ID) {
 }
 
 // Plan implements certify.Volume. It sees only what has been flushed.
-func (v *Volume) Plan(conflict tree.ID) certify.Plan {
+func (v *Volume) Plan(conflict tree.ID) edit.Plan {
 	plan, _ := plans.Get(v.tx, conflict[:])
 	return plan
 }
 
 // PutPlan implements certify.Volume.
-func (v *Volume) PutPlan(conflict tree.ID, plan certify.Plan) { v.pending.plans[conflict] = plan }
+func (v *Volume) PutPlan(conflict tree.ID, plan edit.Plan) { v.pending.plans[conflict] = plan }
 
 // PutKeptFiles implements certify.Volume. Discard does not undo it.
 func (v *Volume) PutKeptFiles(conflict tree.ID, files []protocol.KeptFile) {
@@ -58,7 +58,7 @@ func (v *Volume) KeptFiles(conflict tree.ID) ([]protocol.KeptFile, error) {
 		return nil, protocol.Errorf(protocol.ErrNoConflict, "the volume has no conflict %s that is about a set of changes", conflict)
 	}
 	if c.HasKeptCopy() {
-		return certify.KeptFiles(v, c), nil
+		return edit.KeptFiles(v, c), nil
 	}
 	files, _ := keptFiles.Get(v.tx, conflict[:])
 	return files, nil
@@ -85,7 +85,7 @@ func (v *Volume) flushConflicts() {
 func (v *Volume) Conflicts() iter.Seq[protocol.Conflict] {
 	return func(yield func(protocol.Conflict) bool) {
 		for _, c := range conflicts.Scan(v.tx, nil, nil) {
-			if !yield(certify.Current(v, c)) {
+			if !yield(edit.Current(v, c)) {
 				return
 			}
 			clear(v.stored) // or else it would grow with the answer

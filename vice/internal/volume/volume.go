@@ -14,6 +14,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/certify"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 )
 
 // The tables of a volume's scope. Its tree is in layers.
@@ -25,7 +26,7 @@ const (
 	marks     kv.Table[struct{}]             = 'm' // by sender and record: done, and above its session's floor
 	receipts  kv.Table[receipt]              = 'r' // by sender, node and session
 	bases     kv.Table[base]                 = 'b' // by stamp and hash
-	plans     kv.Table[certify.Plan]         = 'a' // by conflict, while it is open
+	plans     kv.Table[edit.Plan]            = 'a' // by conflict, while it is open
 	keptFiles kv.Table[[]protocol.KeptFile]  = 'e' // by conflict, once it is resolved
 	stagings  kv.Table[staging]              = 'g' // by sender, node and session
 	parts     kv.Table[[]byte]               = 'p' // by the same, and index
@@ -57,7 +58,7 @@ type edits struct {
 	entries map[tree.ID]map[string]tree.ID
 	// conflicts has nil for a deleted record.
 	conflicts map[tree.ID]*protocol.Conflict
-	plans     map[tree.ID]certify.Plan
+	plans     map[tree.ID]edit.Plan
 	databases map[tree.ID]certify.DatabaseNote
 	bases     []content.Ref
 }
@@ -65,7 +66,7 @@ type edits struct {
 func noEdits() edits {
 	return edits{
 		objects: map[tree.ID]tree.Object{}, entries: map[tree.ID]map[string]tree.ID{},
-		conflicts: map[tree.ID]*protocol.Conflict{}, plans: map[tree.ID]certify.Plan{},
+		conflicts: map[tree.ID]*protocol.Conflict{}, plans: map[tree.ID]edit.Plan{},
 		databases: map[tree.ID]certify.DatabaseNote{},
 	}
 }

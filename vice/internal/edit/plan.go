@@ -1,4 +1,4 @@
-package certify
+package edit
 
 import (
 	"path"
@@ -47,8 +47,8 @@ type AttributeChange struct {
 	Value     tree.Value     `cbor:"3,keyasint"`
 }
 
-// subject returns the object that a removal means now, and its name.
-func (r Removal) subject(v Volume) (tree.Object, tree.Link) {
+// Subject returns the object that a removal means now, and its name.
+func (r Removal) Subject(v Volume) (tree.Object, tree.Link) {
 	o := v.Object(r.Object)
 	if r.File {
 		o = saves.Current(v, r.Object, r.Name)
@@ -63,19 +63,20 @@ func (r Removal) subject(v Volume) (tree.Object, tree.Link) {
 	}
 }
 
-// entry is a name in a kept directory, with all that is below it.
-type entry struct {
-	name    tree.Link
-	id      tree.ID
-	entries []entry
+// Entry is a name in a kept directory, with all that is below it.
+type Entry struct {
+	Name    tree.Link
+	ID      tree.ID
+	Entries []Entry
 }
 
-func listTree(v Volume, name tree.Link) entry {
+// ListTree returns what is at and below name.
+func ListTree(v Volume, name tree.Link) Entry {
 	o := v.Lookup(name)
-	e := entry{name: name, id: o.ID}
+	e := Entry{Name: name, ID: o.ID}
 	if o.Kind == tree.Dir {
 		for _, child := range v.Names(o.ID) {
-			e.entries = append(e.entries, listTree(v, tree.Link{Dir: o.ID, Name: child}))
+			e.Entries = append(e.Entries, ListTree(v, tree.Link{Dir: o.ID, Name: child}))
 		}
 	}
 	return e
@@ -84,23 +85,23 @@ func listTree(v Volume, name tree.Link) entry {
 // KeptFiles compares the kept directory of an open SetKept conflict with the volume.
 func KeptFiles(v Volume, conflict protocol.Conflict) (files []protocol.KeptFile) {
 	conflict, listed := Current(v, conflict), map[string]bool{}
-	var compare func(kept entry, server tree.Object, at string)
-	compare = func(kept entry, server tree.Object, at string) {
+	var compare func(kept Entry, server tree.Object, at string)
+	compare = func(kept Entry, server tree.Object, at string) {
 		listed[at] = true
-		if local := protocol.VersionOf(v.Object(kept.id)); local != protocol.VersionOf(server) {
+		if local := protocol.VersionOf(v.Object(kept.ID)); local != protocol.VersionOf(server) {
 			files = append(files, protocol.KeptFile{Path: at, Local: local, Server: protocol.VersionOf(server)})
 		}
-		for _, e := range kept.entries {
-			compare(e, v.Lookup(tree.Link{Dir: server.ID, Name: e.name.Name}), path.Join(at, e.name.Name))
+		for _, e := range kept.Entries {
+			compare(e, v.Lookup(tree.Link{Dir: server.ID, Name: e.Name.Name}), path.Join(at, e.Name.Name))
 		}
 	}
 	server := v.Lookup(conflict.Name)
 	if conflict.Name.Name == "." {
 		server = v.Object(tree.Root)
 	}
-	compare(listTree(v, conflict.KeptName), server, conflict.Path)
+	compare(ListTree(v, conflict.KeptName), server, conflict.Path)
 	for _, removal := range v.Plan(conflict.ID).Removals {
-		if o, name := removal.subject(v); o.Exists() && !listed[tree.Path(v, name)] {
+		if o, name := removal.Subject(v); o.Exists() && !listed[tree.Path(v, name)] {
 			at := tree.Path(v, name)
 			files, listed[at] = append(files, protocol.KeptFile{Path: at, Server: protocol.VersionOf(o)}), true
 		}

@@ -1,4 +1,5 @@
-package certify
+// Package resolve carries out what a person has chosen for a conflict.
+package resolve
 
 import (
 	"maps"
@@ -7,18 +8,24 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 	"github.com/kubecoda/kubecoda/vice/internal/permit"
 	"github.com/kubecoda/kubecoda/vice/internal/saves"
 )
 
-// Resolve carries out a person's choice. The record stays, closed, with the
+// Contents are the volume's file contents.
+type Contents interface {
+	Has(ref content.Ref) bool
+}
+
+// Apply carries out a person's choice. The record stays, closed, with the
 // versions that it had. After an error v must not be committed.
-func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now int64) error {
+func Apply(v edit.Volume, contents Contents, resolution protocol.Resolution, now int64) error {
 	conflict, found := v.Conflict(resolution.Conflict)
 	if !found {
 		return protocol.Errorf(protocol.ErrNoConflict, "the volume has no conflict %s", resolution.Conflict)
 	}
-	r := &resolver{editor: newEditor(v, resolution.Node, now), conflict: Current(v, conflict)}
+	r := &resolver{Editor: edit.New(v, resolution.Node, now), v: v, node: resolution.Node, now: now, conflict: edit.Current(v, conflict)}
 	r.noteCompanions()
 	var err error
 	switch {
@@ -38,13 +45,16 @@ func Resolve(v Volume, contents Contents, resolution protocol.Resolution, now in
 		err = r.keepContents(resolution.Content, r.accessFor(resolution.Content))
 	}
 	if err == nil {
-		r.close(r.conflict)
+		r.Close(r.conflict)
 	}
 	return err
 }
 
 type resolver struct {
-	editor
+	*edit.Editor
+	v        edit.Volume
+	node     string
+	now      int64
 	conflict protocol.Conflict
 }
 
@@ -54,7 +64,7 @@ func (r *resolver) noteCompanions() {
 	if !c.Database || c.State != protocol.Open || c.HasKeptCopy() {
 		return
 	}
-	for i, name := range r.names(c.Name)[:dataFiles] {
+	for i, name := range r.names(c.Name)[:edit.DataFiles] {
 		companion := protocol.Companion{Suffix: protocol.DatabaseSuffixes[i]}
 		switch contents := r.v.Lookup(name).Content; {
 		case i == 0 || contents.IsZero():
@@ -80,7 +90,7 @@ func (r *resolver) keepServer() error {
 		return r.removeSubject()
 	case c.Kind == protocol.NotSet && c.ServerAccess != nil:
 		o := r.subject()
-		r.setAccess(o.ID, o.Access().With(tree.Mode, tree.Value{Number: int64(c.ServerAccess.Mode)}))
+		r.SetAccess(o.ID, o.Access().With(tree.Mode, tree.Value{Number: int64(c.ServerAccess.Mode)}))
 		return nil
 	default:
 		return nil // the server's side is in force
@@ -139,7 +149,7 @@ func (r *resolver) takeXattrs() {
 	kept, file := r.v.Object(r.conflict.ID), r.v.Lookup(r.conflict.Name)
 	for _, name := range slices.Sorted(maps.Keys(kept.Xattrs)) {
 		a := tree.Attribute(name)
-		_ = r.perform(tree.Record{Op: tree.OpSet, Time: r.now, Object: file.ID, Attribute: a, Value: kept.Get(a)})
+		_ = r.Perform(tree.Record{Op: tree.OpSet, Time: r.now, Object: file.ID, Attribute: a, Value: kept.Get(a)})
 	}
 }
 
@@ -164,12 +174,12 @@ func (r *resolver) keepContents(contents content.Ref, access *tree.Access) error
 		c.Server = file.Content
 	}
 	if kept := r.v.Object(c.ID); c.HasKeptCopy() && kept.Kind == tree.File && !c.Database && c.Record.Op != tree.OpStore && len(file.Links) > 1 {
-		r.rewrite(kept, contents, c.ID, r.now)
+		r.Rewrite(kept, contents, c.ID, r.now)
 		return r.promoteKeptCopy()
 	}
-	r.rewrite(file, contents, c.ID, r.now)
+	r.Rewrite(file, contents, c.ID, r.now)
 	if access != nil {
-		r.setAccess(file.ID, *access)
+		r.SetAccess(file.ID, *access)
 	}
 	for _, name := range r.names(c.Name)[1:] {
 		if err := r.remove(name); err != nil {
@@ -184,14 +194,14 @@ func (r *resolver) keepContents(contents content.Ref, access *tree.Access) error
 
 func (r *resolver) promoteKeptCopy() error {
 	replaced := r.v.Lookup(r.conflict.Name)
-	r.redate(r.conflict.ID, replaced.Mtime)
+	r.Redate(r.conflict.ID, replaced.Mtime)
 	if err := r.removeAll(r.conflict.Name); err != nil {
 		return err
 	}
 	names := r.names(r.conflict.Name)
 	for i, kept := range r.names(r.conflict.KeptName) {
 		if o := r.v.Lookup(kept); o.Exists() {
-			r.move(o, kept, names[i])
+			r.Move(o, kept, names[i])
 		}
 	}
 	return nil
@@ -208,7 +218,7 @@ func (r *resolver) replay() error {
 	if record.Op == tree.OpRename && len(o.Links) > 0 && !o.HasLink(record.From) {
 		record.From = o.Links[0]
 	}
-	if err := r.perform(record); err != nil {
+	if err := r.Perform(record); err != nil {
 		return protocol.Errorf(protocol.ErrInvalid, "cannot %s %q as %s did: %v", record.Op, r.conflict.Path, r.conflict.LocalNode, err)
 	}
 	return nil
@@ -227,7 +237,7 @@ func (r *resolver) takeBack() error {
 	case done.Op == tree.OpLink:
 		undo.Op = tree.OpRemove
 	}
-	if err := r.perform(undo); err != nil {
+	if err := r.Perform(undo); err != nil {
 		return protocol.Errorf(protocol.ErrInvalid, "cannot move %q back: %v", r.conflict.Path, err)
 	}
 	return nil
@@ -279,7 +289,7 @@ func (r *resolver) remove(name tree.Link) error {
 		return protocol.Errorf(protocol.ErrInvalid, "that would remove the directory %q, which is not empty; move or remove its files first", tree.Path(r.v, name))
 	}
 	if o.Exists() {
-		r.unlink(o, name)
+		r.Unlink(o, name)
 	}
 	return nil
 }

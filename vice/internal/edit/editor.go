@@ -1,4 +1,6 @@
-package certify
+// Package edit changes a volume on behalf of one node, and keeps its conflict records in step
+// with the tree. It has what certification and the resolution of conflicts share.
+package edit
 
 import (
 	"fmt"
@@ -9,31 +11,50 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// editor changes a volume on behalf of one node, and keeps the conflict
-// records in step with the tree.
-type editor struct {
+// DataFiles counts the first files of a database, which hold its data.
+const DataFiles = len(protocol.DatabaseSuffixes) - 1
+
+// Volume is the state that an Editor reads and changes.
+type Volume interface {
+	tree.Store
+	// Names returns the names in a directory, sorted.
+	Names(dir tree.ID) []string
+	// State follows the changes made so far.
+	State() protocol.Volume
+	Conflict(id tree.ID) (protocol.Conflict, bool)
+	PutConflict(c protocol.Conflict)
+	DeleteConflict(id tree.ID)
+	// An open SetKept conflict has a plan, and one that is resolved has its files.
+	Plan(conflict tree.ID) Plan
+	PutPlan(conflict tree.ID, plan Plan)
+	PutKeptFiles(conflict tree.ID, files []protocol.KeptFile)
+}
+
+// Editor makes the changes of one commit.
+type Editor struct {
 	v    Volume
 	node string
 	now  int64
-	// opened has the conflicts that open has stored, in order.
-	opened []tree.ID
-	// crowded has the last number that keptName gave beside a name with many kept copies.
+	// Opened has the conflicts that Open has stored, in order.
+	Opened []tree.ID
+	// crowded has the last number that KeptName gave beside a name with many kept copies.
 	crowded map[tree.Link]int
-	// redated are the files that have been given the time of a merge.
-	redated map[tree.ID]bool
+	// Redated are the files that have been given the time of a merge.
+	Redated map[tree.ID]bool
 }
 
-func newEditor(v Volume, node string, now int64) editor {
-	return editor{v: v, node: node, now: now, crowded: map[tree.Link]int{}, redated: map[tree.ID]bool{}}
+// New returns an Editor for changes that node makes at the time now.
+func New(v Volume, node string, now int64) *Editor {
+	return &Editor{v: v, node: node, now: now, crowded: map[tree.Link]int{}, Redated: map[tree.ID]bool{}}
 }
 
-// thisChange returns the commit that the changes will be.
-func (e *editor) thisChange() tree.Change {
+// ThisChange returns the commit that the changes will be.
+func (e *Editor) ThisChange() tree.Change {
 	return tree.Change{Stamp: e.v.State().Stamp + 1, Node: e.node}
 }
 
-// perform applies r by the rules of the tree.
-func (e *editor) perform(r tree.Record) error {
+// Perform applies r by the rules of the tree.
+func (e *Editor) Perform(r tree.Record) error {
 	victim, _ := r.Victim()
 	var left []protocol.Conflict
 	if r.From != (tree.Link{}) {
@@ -50,80 +71,82 @@ func (e *editor) perform(r tree.Record) error {
 		e.sign(r.Object)
 		e.sign(victim)
 	} else if o := e.v.Object(r.Object); o.Kind == tree.File && r.Attribute != tree.Atime && r.Attribute != tree.Ctime {
-		o.LastSet = e.thisChange()
+		o.LastSet = e.ThisChange()
 		e.v.Put(o)
 	}
 	// Whoever removes or renames a kept copy has dealt with its conflict.
 	for _, conflict := range left {
 		if !e.v.Object(conflict.ID).HasLink(conflict.KeptName) {
-			e.close(conflict)
+			e.Close(conflict)
 		}
 	}
 	return nil
 }
 
-func (e *editor) sign(id tree.ID) {
+func (e *Editor) sign(id tree.ID) {
 	if o := e.v.Object(id); !o.ID.IsZero() && o.Author != e.node {
 		o.Author = e.node
 		e.v.Put(o)
 	}
 }
 
-// The callers of these three have made sure that the tree allows them.
-
-func (e *editor) unlink(o tree.Object, name tree.Link) {
-	_ = e.perform(tree.Record{Op: tree.OpRemove, Object: o.ID, From: name, Time: e.now})
+// Unlink takes a name from o. The caller has made sure that the tree allows it.
+func (e *Editor) Unlink(o tree.Object, name tree.Link) {
+	_ = e.Perform(tree.Record{Op: tree.OpRemove, Object: o.ID, From: name, Time: e.now})
 }
 
-func (e *editor) move(o tree.Object, from, to tree.Link) {
+// Move gives o another name, which the caller has made sure that it can have.
+func (e *Editor) Move(o tree.Object, from, to tree.Link) {
 	_ = tree.Apply(e.v, tree.Record{Op: tree.OpRename, Object: o.ID, From: from, To: to, Time: e.now})
 }
 
-// rewrite gives a file contents that came about through cause, and that no
+// Rewrite gives a file contents that came about through cause, and that no
 // node can claim to have seen. A node may have seen the time mtime on the file.
-func (e *editor) rewrite(file tree.Object, contents content.Ref, cause tree.ID, mtime int64) {
+func (e *Editor) Rewrite(file tree.Object, contents content.Ref, cause tree.ID, mtime int64) {
 	if contents != file.Content {
-		_ = e.perform(tree.Record{Op: tree.OpStore, ID: cause.Derive("rewrite"), Object: file.ID, Content: contents, Time: e.now})
-		e.redate(file.ID, max(mtime, file.Mtime))
+		_ = e.Perform(tree.Record{Op: tree.OpStore, ID: cause.Derive("rewrite"), Object: file.ID, Content: contents, Time: e.now})
+		e.Redate(file.ID, max(mtime, file.Mtime))
 	}
 }
 
-// redate is for a file whose name leads some node to other contents than before. The file gets the
+// Redate is for a file whose name leads some node to other contents than before. The file gets the
 // present time, so that make builds from it again, and in any case a later one than seen.
-func (e *editor) redate(id tree.ID, seen int64) {
+func (e *Editor) Redate(id tree.ID, seen int64) {
 	if o := e.v.Object(id); o.Kind == tree.File && o.Exists() {
-		e.setMtime(o, max(o.Mtime, tree.After(seen, e.now)))
-		e.redated[id] = true
+		e.SetMtime(o, max(o.Mtime, tree.After(seen, e.now)))
+		e.Redated[id] = true
 	}
 }
 
-// catchUp is for a file that takes the place of the node's version. That node must not see the time go back.
-func (e *editor) catchUp(id tree.ID, version tree.Object) {
+// CatchUp is for a file that takes the place of the node's version. That node must not see the time go back.
+func (e *Editor) CatchUp(id tree.ID, version tree.Object) {
 	switch o := e.v.Object(id); {
 	case o.Kind != tree.File || !o.Exists():
 	case o.Content != version.Content:
-		e.redate(id, version.Mtime)
+		e.Redate(id, version.Mtime)
 	case o.Mtime < version.Mtime:
-		e.setMtime(o, version.Mtime)
+		e.SetMtime(o, version.Mtime)
 	}
 }
 
-func (e *editor) setMtime(o tree.Object, mtime int64) {
+// SetMtime gives o a modification time, and a change time that is no earlier.
+func (e *Editor) SetMtime(o tree.Object, mtime int64) {
 	o.Mtime, o.Ctime = mtime, max(o.Ctime, mtime)
 	e.v.Put(o)
 }
 
-func (e *editor) setAccess(id tree.ID, access tree.Access) {
+// SetAccess gives an object a mode, an owner and a group.
+func (e *Editor) SetAccess(id tree.ID, access tree.Access) {
 	o := e.v.Object(id)
-	for _, a := range accessAttributes {
+	for _, a := range tree.AccessAttributes {
 		if value := o.WithAccess(access).Get(a); value != o.Get(a) {
-			_ = e.perform(tree.Record{Op: tree.OpSet, Time: e.now, Object: id, Attribute: a, Value: value})
+			_ = e.Perform(tree.Record{Op: tree.OpSet, Time: e.now, Object: id, Attribute: a, Value: value})
 		}
 	}
 }
 
-// open stores a new conflict record.
-func (e *editor) open(conflict protocol.Conflict) {
+// Open stores a new conflict record.
+func (e *Editor) Open(conflict protocol.Conflict) {
 	if conflict.State == "" {
 		conflict.State = protocol.Open
 	}
@@ -133,10 +156,11 @@ func (e *editor) open(conflict protocol.Conflict) {
 	conflict.Time = e.now
 	conflict.Path = tree.Path(e.v, conflict.Name)
 	e.v.PutConflict(Current(e.v, conflict))
-	e.opened = append(e.opened, conflict.ID)
+	e.Opened = append(e.Opened, conflict.ID)
 }
 
-func (e *editor) close(conflict protocol.Conflict) {
+// Close marks a conflict as resolved.
+func (e *Editor) Close(conflict protocol.Conflict) {
 	conflict.State, conflict.Time = protocol.Resolved, e.now
 	e.v.PutConflict(conflict)
 }
@@ -152,11 +176,11 @@ func Current(v tree.Store, conflict protocol.Conflict) protocol.Conflict {
 	conflict.KeptPath = tree.Path(v, conflict.KeptName)
 	local, server := v.Object(conflict.ID), v.Lookup(conflict.Name)
 	conflict.Local, conflict.Server = local.Content, server.Content
-	conflict.LocalAccess, conflict.ServerAccess = accessOf(local), accessOf(server)
+	conflict.LocalAccess, conflict.ServerAccess = AccessOf(local), AccessOf(server)
 	conflict.Companions = nil
 	if conflict.Database {
 		kept, names := protocol.DatabaseNames(conflict.KeptName), protocol.DatabaseNames(conflict.Name)
-		for i := 1; i < dataFiles; i++ {
+		for i := 1; i < DataFiles; i++ {
 			if local, server := v.Lookup(kept[i]).Content, v.Lookup(names[i]).Content; !local.IsZero() || !server.IsZero() {
 				conflict.Companions = append(conflict.Companions, protocol.Companion{Suffix: protocol.DatabaseSuffixes[i], Local: local, Server: server})
 			}
@@ -165,16 +189,17 @@ func Current(v tree.Store, conflict protocol.Conflict) protocol.Conflict {
 	return conflict
 }
 
-func accessOf(o tree.Object) *tree.Access {
+// AccessOf returns the access of o, or nil if it does not exist.
+func AccessOf(o tree.Object) *tree.Access {
 	if !o.Exists() {
 		return nil
 	}
 	return new(o.Access())
 }
 
-// keptName returns a free name beside name for node's version. It stays free,
+// KeptName returns a free name beside name for node's version. It stays free,
 // and short enough, with any of suffixes after it.
-func (e *editor) keptName(name tree.Link, node string, suffixes ...string) tree.Link {
+func (e *Editor) KeptName(name tree.Link, node string, suffixes ...string) tree.Link {
 	const maxNode, many = 100, 100
 	room := tree.MaxName
 	for _, suffix := range suffixes {

@@ -1,4 +1,4 @@
-package certify
+package resolve
 
 import (
 	"fmt"
@@ -8,6 +8,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/vice/internal/edit"
 	"github.com/kubecoda/kubecoda/vice/internal/permit"
 )
 
@@ -15,7 +16,7 @@ import (
 type setResolver struct {
 	*resolver
 	// copies are those of the plan that are still in the kept directory, by their IDs.
-	copies map[tree.ID]Copy
+	copies map[tree.ID]edit.Copy
 	// parked has the names in the kept directory at which moved originals wait for their own.
 	parked map[tree.ID][]tree.Link
 	// granted are the objects whose mode, owner or group the set itself changes.
@@ -29,13 +30,13 @@ type setResolver struct {
 
 func (r *resolver) resolveSet(choice protocol.Choice) error {
 	s := &setResolver{
-		resolver: r, copies: map[tree.ID]Copy{}, parked: map[tree.ID][]tree.Link{}, granted: map[tree.ID]bool{},
-		files: KeptFiles(r.v, r.conflict), saved: map[content.Ref]bool{{}: true},
+		resolver: r, copies: map[tree.ID]edit.Copy{}, parked: map[tree.ID][]tree.Link{}, granted: map[tree.ID]bool{},
+		files: edit.KeptFiles(r.v, r.conflict), saved: map[content.Ref]bool{{}: true},
 	}
 	for _, file := range s.files {
 		s.saved[file.Local.Content], s.saved[file.Server.Content] = true, true
 	}
-	switch kept := listTree(r.v, r.conflict.KeptName); choice {
+	switch kept := edit.ListTree(r.v, r.conflict.KeptName); choice {
 	case protocol.KeepServer:
 		s.drop(kept)
 	case protocol.KeepLocal:
@@ -49,7 +50,7 @@ func (r *resolver) resolveSet(choice protocol.Choice) error {
 
 func (s *setResolver) do(r tree.Record) {
 	r.Time = s.now
-	if err := s.perform(r); err != nil && s.err == nil {
+	if err := s.Perform(r); err != nil && s.err == nil {
 		s.err = protocol.Errorf(protocol.ErrInvalid, "cannot %s %q as %s did: %v; move what you want out of %q, and keep server",
 			r.Op, s.pathOf(r.Object), s.conflict.LocalNode, err, s.conflict.KeptPath)
 	}
@@ -69,16 +70,16 @@ func (s *setResolver) save(o tree.Object) {
 	}
 }
 
-func (s *setResolver) drop(e entry) {
-	for _, child := range e.entries {
+func (s *setResolver) drop(e edit.Entry) {
+	for _, child := range e.Entries {
 		s.drop(child)
 	}
-	s.do(tree.Record{Op: tree.OpRemove, Object: e.id, From: e.name})
+	s.do(tree.Record{Op: tree.OpRemove, Object: e.ID, From: e.Name})
 }
 
-func (s *setResolver) putInPlace(kept entry, plan Plan) {
+func (s *setResolver) putInPlace(kept edit.Entry, plan edit.Plan) {
 	present := map[tree.ID]bool{}
-	kept.mark(present)
+	mark(kept, present)
 	copyOf := map[tree.ID]tree.ID{}
 	for _, c := range plan.Copies {
 		if present[c.Was.ID] {
@@ -92,22 +93,22 @@ func (s *setResolver) putInPlace(kept entry, plan Plan) {
 		}
 		if !id.IsZero() {
 			s.do(tree.Record{Op: tree.OpSet, Object: id, Attribute: change.Attribute, Value: change.Value})
-			s.granted[id] = s.granted[id] || slices.Contains(accessAttributes[:], change.Attribute)
+			s.granted[id] = s.granted[id] || change.Attribute.IsAccess()
 		}
 	}
-	s.takeNames(plan.Removals, copyOf, kept.id)
+	s.takeNames(plan.Removals, copyOf, kept.ID)
 	s.place(kept, s.conflict.Name)
 }
 
 // takeNames carries out removals. What is to get another name is parked in the directory parking.
-func (s *setResolver) takeNames(removals []Removal, copyOf map[tree.ID]tree.ID, parking tree.ID) {
+func (s *setResolver) takeNames(removals []edit.Removal, copyOf map[tree.ID]tree.ID, parking tree.ID) {
 	var dirs []tree.ID
 	for i, removal := range removals {
-		switch o, name := removal.subject(s.v); {
+		switch o, name := removal.Subject(s.v); {
 		case !o.Exists():
 		case !copyOf[o.ID].IsZero() && (removal.Moved || !removal.Last && len(o.Links) == 1):
 			// Moves can trade names, so each object gives up its own before any takes another.
-			spot := s.keptName(tree.Link{Dir: parking, Name: fmt.Sprint(i)}, s.node)
+			spot := s.KeptName(tree.Link{Dir: parking, Name: fmt.Sprint(i)}, s.node)
 			s.do(tree.Record{Op: tree.OpRename, Object: o.ID, From: name, To: spot})
 			s.parked[o.ID] = append(s.parked[o.ID], spot)
 		case removal.Moved && removal.Last: // its copy has been removed since, by the set or by a person
@@ -135,44 +136,44 @@ func (s *setResolver) removeEmpty(dirs []tree.ID) {
 	}
 }
 
-func (e entry) mark(ids map[tree.ID]bool) {
-	ids[e.id] = true
-	for _, child := range e.entries {
-		child.mark(ids)
+func mark(e edit.Entry, ids map[tree.ID]bool) {
+	ids[e.ID] = true
+	for _, child := range e.Entries {
+		mark(child, ids)
 	}
 }
 
 // place puts what a kept directory has at e in the volume at name. An original that
 // still exists takes the changes of its copy, and so keeps its other names and what
 // other nodes have added to it.
-func (s *setResolver) place(e entry, name tree.Link) {
-	o, copied := s.v.Object(e.id), s.copies[e.id]
+func (s *setResolver) place(e edit.Entry, name tree.Link) {
+	o, copied := s.v.Object(e.ID), s.copies[e.ID]
 	heir := s.v.Object(copied.Original)
 	isWritten := copied.Written || o.Content != copied.Was.Content
 	other := s.v.Lookup(name)
 	common, canUnite := permit.Common(other.Access(), o.Access())
 	switch {
 	case heir.Exists() && heir.Kind == o.Kind:
-		isNew := e.name != copied.At && o.Kind != tree.Dir
-		if e.name == name { // its directory has been put in place with it
-			e.name = s.keptName(name, s.node)
-			s.move(o, name, e.name)
+		isNew := e.Name != copied.At && o.Kind != tree.Dir
+		if e.Name == name { // its directory has been put in place with it
+			e.Name = s.KeptName(name, s.node)
+			s.Move(o, name, e.Name)
 		}
 		s.inherit(heir, o, copied, isWritten)
 		s.giveName(heir.ID, name, isNew)
 	case o.Kind == tree.Dir && other.Kind == tree.Dir && other.ID != o.ID && canUnite:
 		heir = other
-		s.setAccess(other.ID, common)
-	case o.Kind != tree.Dir && e.name == copied.At && !isWritten: // only the other side has changed it, by removing it
+		s.SetAccess(other.ID, common)
+	case o.Kind != tree.Dir && e.Name == copied.At && !isWritten: // only the other side has changed it, by removing it
 	default:
 		heir = o
-		if name != e.name {
+		if name != e.Name {
 			s.clear(name)
-			s.do(tree.Record{Op: tree.OpRename, Object: o.ID, From: e.name, To: name})
+			s.do(tree.Record{Op: tree.OpRename, Object: o.ID, From: e.Name, To: name})
 		}
 	}
-	for _, child := range e.entries {
-		s.place(child, tree.Link{Dir: heir.ID, Name: child.name.Name})
+	for _, child := range e.Entries {
+		s.place(child, tree.Link{Dir: heir.ID, Name: child.Name.Name})
 	}
 	if heir.ID == o.ID {
 		return
@@ -180,22 +181,22 @@ func (s *setResolver) place(e entry, name tree.Link) {
 	if len(o.Links) == 1 {
 		s.unpark(heir.ID)
 	}
-	s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: e.name})
+	s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: e.Name})
 }
 
 // inherit gives an original the contents of its copy o, and what has been set on o since it was kept.
-func (s *setResolver) inherit(original, o tree.Object, copied Copy, isWritten bool) {
+func (s *setResolver) inherit(original, o tree.Object, copied edit.Copy, isWritten bool) {
 	if isWritten {
 		s.save(original)
-		s.rewrite(original, o.Content, s.conflict.ID, o.Mtime)
+		s.Rewrite(original, o.Content, s.conflict.ID, o.Mtime)
 		if access, ok := permit.Withhold(original.Access(), o.Access()); !s.granted[original.ID] {
 			if !ok {
 				access = o.Access()
 			}
-			s.setAccess(original.ID, access)
+			s.SetAccess(original.ID, access)
 		}
 	}
-	attributes := slices.Clone(accessAttributes[:])
+	attributes := slices.Clone(tree.AccessAttributes[:])
 	for _, name := range slices.Concat(slices.Sorted(maps.Keys(copied.Was.Xattrs)), slices.Sorted(maps.Keys(o.Xattrs))) {
 		attributes = append(attributes, tree.Attribute(name))
 	}
@@ -237,13 +238,13 @@ func (s *setResolver) clear(name tree.Link) {
 		s.save(o)
 		s.do(tree.Record{Op: tree.OpRemove, Object: o.ID, From: name})
 	default:
-		kept := s.keptName(name, o.Author)
-		s.move(o, name, kept)
+		kept := s.KeptName(name, o.Author)
+		s.Move(o, name, kept)
 		conflict, found := s.v.Conflict(o.ID)
 		if !found || !conflict.HasKeptCopy() {
 			conflict = protocol.Conflict{ID: o.ID, Kind: protocol.NameTaken, Name: name, LocalNode: o.Author, ServerNode: s.conflict.LocalNode}
 		}
 		conflict.KeptName = kept
-		s.open(conflict)
+		s.Open(conflict)
 	}
 }
