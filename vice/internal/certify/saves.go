@@ -80,6 +80,10 @@ func (c *certifier) follow(r tree.Record) tree.Record {
 			if keepsIt {
 				c.redirect(r.Object, current.ID)
 			}
+			// The node's file becomes the new version, and must not get an earlier time by that.
+			if shown := max(known.Mtime, c.context[r.Object].Mtime); keepsIt && r.Op != tree.OpStore && current.Mtime < shown {
+				c.Redate(current.ID, shown)
+			}
 			c.followed[current.ID], r = true, r.Redirected(r.Object, current.ID)
 		}
 	}
