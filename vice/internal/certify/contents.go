@@ -65,7 +65,8 @@ func (c *certifier) keepVersion(file tree.Object, r tree.Record, conflict protoc
 	conflict.ID, conflict.Kind, conflict.ServerNode, conflict.Record = r.ID.Derive("kept"), protocol.BothWrote, file.Author, r
 	kept := tree.Object{ID: conflict.ID, Kind: tree.File, Author: c.node, Atime: file.Atime, Xattrs: file.Xattrs}
 	kept = kept.WithAccess(c.given(file, r))
-	kept.Content, kept.Version, kept.Mtime, kept.Ctime = r.Content, r.ID, r.Time, r.Time
+	kept.Content, kept.Version, kept.Mtime = r.Content, r.ID, r.Time
+	kept.Ctime = max(r.Time, file.Ctime, c.now) // the node shows the original's until it is redirected
 	conflict.Name, _ = c.reviveParents(kept, conflict.Name)
 	conflict.KeptName = c.KeptName(conflict.Name, c.node)
 	_ = tree.Insert(c.v, kept, conflict.KeptName, r.Time) // the name is free
