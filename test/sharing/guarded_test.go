@@ -76,7 +76,7 @@ func TestNextHolderSeesAllOfALargeMapping(t *testing.T) {
 	copy(mapped, written)
 	rig.Check(t, flock.try(here, unlocked))
 	rig.Check(t, flock.wait(there, shared))
-	want(t, "the bytes that have come", strings.Count(readAt(t, there, 0, size), "x"), size)
+	want(t, "the bytes that have come", strings.Count(readStart(t, there, size), "x"), size)
 }
 
 func TestNextHolderSeesNewNames(t *testing.T) {

@@ -16,9 +16,9 @@ import (
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
-func readAt(t *testing.T, file *os.File, offset, length int64) string {
+func readStart(t *testing.T, file *os.File, length int64) string {
 	t.Helper()
-	data, err := io.ReadAll(io.NewSectionReader(file, offset, length))
+	data, err := io.ReadAll(io.NewSectionReader(file, 0, length))
 	rig.Check(t, err)
 	return string(data)
 }
@@ -45,7 +45,7 @@ func TestWriterOfAFileThatAnotherNodeReplacesKeepsItsOwn(t *testing.T) {
 	for _, file := range []*os.File{replaced, removed} {
 		_, err := file.WriteAt([]byte("O"), 0)
 		rig.Check(t, errors.Join(err, file.Sync()))
-		want(t, "what the writer has", readAt(t, file, 0, 10), "Old")
+		want(t, "what the writer has", readStart(t, file, 10), "Old")
 	}
 	a.Append("replaced", " line\n")
 	converge(t, a, b)
@@ -82,7 +82,7 @@ func TestTurnAtALargeFileFetchesWhatHasChanged(t *testing.T) {
 		}
 	})
 	want(t, "four turns cost under 2 MiB", cost < 2<<20, true)
-	want(t, "the last writer has all four", readAt(t, there, 0, size) == string(contents), true)
+	want(t, "the last writer has all four", readStart(t, there, size) == string(contents), true)
 	converge(t, a, b)
 }
 
@@ -95,12 +95,12 @@ func TestLockBringsAStreamedFileUpToDate(t *testing.T) {
 	a.Sync()
 	b := site.Node("b", "--cache-size", "32Mi")
 	reader := b.Open("f", os.O_RDONLY)
-	want(t, "before the lock", readAt(t, reader, 0, 3), "old")
+	want(t, "before the lock", readStart(t, reader, 3), "old")
 	writer := a.Open("f", os.O_RDWR)
 	rig.Check(t, flock.wait(writer, exclusive))
 	_, err := writer.WriteAt([]byte("new"), 0)
 	rig.Check(t, errors.Join(err, writer.Close(), flock.wait(reader, shared)))
-	want(t, "under the lock", readAt(t, reader, 0, 3), "new")
+	want(t, "under the lock", readStart(t, reader, 3), "new")
 }
 
 // The log cancels the whole life of such a lock, so nothing of it reaches Vice.
