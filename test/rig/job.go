@@ -89,14 +89,17 @@ func (j *Job) WantRunning() {
 	}
 }
 
-// AwaitOutput waits until the job, which must go on running, has printed text.
+// AwaitOutput waits until the job has printed text, which it must do before it ends.
 func (j *Job) AwaitOutput(text string) {
 	j.t.Helper()
 	Eventually(j.t, func() error {
-		if j.WantRunning(); !strings.Contains(j.Output(), text) {
-			return fmt.Errorf("%q has not said %q", j.cmd.Args[1:], text)
+		hadEnded := j.HasEnded() // the output is complete only if this comes first
+		if strings.Contains(j.Output(), text) {
+			return nil
+		} else if hadEnded {
+			j.WantRunning()
 		}
-		return nil
+		return fmt.Errorf("%q has not said %q", j.cmd.Args[1:], text)
 	})
 }
 
