@@ -5,8 +5,9 @@ package follow
 
 import (
 	"log/slog"
-	"sync"
 	"sync/atomic"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -37,8 +38,9 @@ type Follower struct {
 	config Config
 	meta   *metadata.Store
 
-	// refreshing is held while changes are fetched and learnt, and guards validation.
-	refreshing sync.Mutex
+	// refreshing is held while changes are fetched and learnt, and guards validation. It is
+	// a semaphore so that a caller can give up while the holder waits on a silent link.
+	refreshing *semaphore.Weighted
 	validation *validation
 
 	// waiting counts those who wait for the switch, and stirred is raised when it may have been made.
@@ -52,7 +54,7 @@ type Follower struct {
 
 // New returns a Follower that does not trust the cache yet.
 func New(config Config) *Follower {
-	f := &Follower{config: config, meta: config.Meta}
+	f := &Follower{config: config, meta: config.Meta, refreshing: semaphore.NewWeighted(1)}
 	f.belief.Stamp = f.meta.Totals().Stamp
 	f.meta.AfterCommit(func(effects cache.Effects) {
 		if effects.Stirred {

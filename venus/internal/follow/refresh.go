@@ -56,8 +56,10 @@ func (f *Follower) Refresh(ctx context.Context, vice protocol.Service, stamp uin
 	if stamp != 0 && f.Stamp() >= stamp {
 		return nil
 	}
-	f.refreshing.Lock()
-	defer f.refreshing.Unlock()
+	if err := f.refreshing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer f.refreshing.Release(1)
 	if stamp != 0 && f.Stamp() >= stamp {
 		return nil
 	}
@@ -126,13 +128,13 @@ func (f *Follower) takePage(ctx context.Context, vice protocol.Service, since ui
 // with its outcome and not a round trip later. Call end when the batch is done with.
 func (f *Follower) Anticipate(ctx context.Context, vice protocol.Service) (end func()) {
 	far, isFar := vice.(protocol.Expecter)
-	if !isFar || !f.refreshing.TryLock() {
+	if !isFar || !f.refreshing.TryAcquire(1) {
 		return func() {}
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	var asking sync.WaitGroup
 	asking.Go(func() {
-		defer f.refreshing.Unlock()
+		defer f.refreshing.Release(1)
 		since := f.fetchedUpTo()
 		if page, err := far.NextChanges(ctx, f.config.ID, since, f.newestSeen()); err == nil && page.Stamp > since {
 			_, _ = f.takePage(ctx, vice, since, page, listings{}) // the outcome of the batch has it asked for again

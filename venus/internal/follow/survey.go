@@ -68,8 +68,10 @@ func (f *Follower) install(ctx context.Context, vice protocol.Service, l listing
 	if len(l.all) == 0 {
 		return nil
 	}
-	f.refreshing.Lock()
-	defer f.refreshing.Unlock()
+	if err := f.refreshing.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer f.refreshing.Release(1)
 	return f.catchUp(ctx, vice, l.stamp(), l)
 }
 
