@@ -78,7 +78,9 @@ type Scope struct {
 }
 
 // Includes reports whether s has all of other.
-func (s Scope) Includes(other Scope) bool { return s.Rights.Has(other.Rights) && s.Path.Contains(other.Path) }
+func (s Scope) Includes(other Scope) bool {
+	return s.Rights.Has(other.Rights) && s.Path.Contains(other.Path)
+}
 
 // Conflicts reports whether two nodes cannot hold s and other at once.
 func (s Scope) Conflicts(other Scope) bool {
