@@ -111,6 +111,8 @@ func TestBusyDatabaseKeepsArrivingWhole(t *testing.T) {
 	}{
 		"large, wal":      {"pragma journal_mode=wal; pragma synchronous=normal; pragma wal_autocheckpoint=200;", 2400},
 		"large, rollback": {"pragma journal_mode=delete;", 2400},
+		"large, memory":   {"pragma journal_mode=memory;", 2400},
+		"small, off":      {"pragma journal_mode=off;", 200},
 		"small, persist":  {"pragma journal_mode=persist;", 200},
 	} {
 		t.Run(name, func(t *testing.T) {

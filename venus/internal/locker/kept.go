@@ -1,6 +1,9 @@
 package locker
 
 import (
+	"maps"
+	"slices"
+
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -37,6 +40,12 @@ func (l *Locker) Bind(v *volume.Volume, gate *sharing.Gate) error {
 			kept[tree.ID(id)] = r
 		}
 	})
+	l.noteExclusive(l.restore(kept)...)
+	return err
+}
+
+// restore takes up the rows that were kept, and returns the files that programs have locked.
+func (l *Locker) restore(kept map[tree.ID]row) (locked []volume.Node) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var last tree.ID
@@ -56,7 +65,7 @@ func (l *Locker) Bind(v *volume.Volume, gate *sharing.Gate) error {
 	if !last.IsZero() {
 		l.mint = tree.MintAfter(last)
 	}
-	return err
+	return slices.Collect(maps.Keys(l.byNode))
 }
 
 // save notes the state of a file.

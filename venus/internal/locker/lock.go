@@ -212,7 +212,7 @@ func (a *attempt) grant(ctx context.Context) error {
 	if err := a.update(ctx); err != nil {
 		return err
 	}
-	a.edit(func() { a.f.held, a.f.lockedAt, a.f.isCovered = a.f.held.with(a.want), time.Now(), false })
+	a.change(a.f, func() { a.f.held, a.f.lockedAt, a.f.isCovered = a.f.held.with(a.want), time.Now(), false })
 	a.save(a.f)
 	if isDowngrade {
 		a.f.released.Raise()

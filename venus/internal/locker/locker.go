@@ -28,6 +28,9 @@ import (
 
 // Locker holds the locks on one volume. It is safe for concurrent use.
 type Locker struct {
+	// noting keeps the volume from hearing of an unlock after the lock that followed it.
+	noting sync.Mutex
+
 	node   string
 	uplink remote.Uplink
 	mint   *tree.Mint

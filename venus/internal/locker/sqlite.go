@@ -10,6 +10,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 // SQLite relies on its files staying as they are while it has them locked, so a database is
@@ -23,6 +24,8 @@ import (
 const (
 	// reservedByte of a main file is locked by a transaction that will write.
 	reservedByte = 0x40000001
+	// sharedByte of a main file is locked by its readers, and exclusively while it is written.
+	sharedByte = reservedByte + 1
 	// These bytes of an index are locked to write, to make a checkpoint and to read.
 	writeByte, checkpointByte   = 120, 121
 	firstReadByte, lastReadByte = 123, 127
@@ -75,6 +78,35 @@ func (a *attempt) reachInIndex() Reach {
 
 func (a *attempt) beginsWrite() bool {
 	return a.want.Reach == IndexWriter || a.want.Exclusive && a.want.Start == reservedByte
+}
+
+// excludesReaders reports whether SQLite holds the lock under which it writes a main file.
+func (t table) excludesReaders() bool {
+	return slices.ContainsFunc(t, func(held Lock) bool {
+		return held.Exclusive && held.Start >= reservedByte-1 && held.Start <= sharedByte && held.End >= sharedByte
+	})
+}
+
+// change edits the locks on f, and tells the volume if SQLite begins or ends writing with that.
+func (l *Locker) change(f *file, edit func()) {
+	var before, after bool
+	var nodes []volume.Node
+	l.edit(func() {
+		before = f.held.excludesReaders()
+		edit()
+		after, nodes = f.held.excludesReaders(), f.nodes
+	})
+	if before != after {
+		l.noteExclusive(nodes...)
+	}
+}
+
+func (l *Locker) noteExclusive(nodes ...volume.Node) {
+	l.noting.Lock()
+	defer l.noting.Unlock()
+	for _, node := range nodes {
+		l.volume.SetExclusive(node, l.heldThrough(node).excludesReaders())
+	}
 }
 
 func (a *attempt) noteWriter() {

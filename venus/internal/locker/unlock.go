@@ -23,7 +23,7 @@ func (l *Locker) Unlock(node volume.Node, match func(Lock) bool, span protocol.L
 		l.gate.Holder.NoteRelease(about.Path)
 	}
 	var gone table
-	l.edit(func() {
+	l.change(f, func() {
 		gone = slices.DeleteFunc(slices.Clone(f.held), func(held Lock) bool { return !match(held) || held.End < span.Start || held.Start > span.End })
 		if f.held = f.held.without(match, span); gone.guardsWrites() {
 			f.releases++
@@ -47,7 +47,7 @@ func (l *Locker) Unlock(node volume.Node, match func(Lock) bool, span protocol.L
 // UnlockAll gives up every lock, for a mount that has ended.
 func (l *Locker) UnlockAll() {
 	for _, f := range l.find(func(*file) bool { return true }) {
-		l.edit(func() { f.held, f.releases = nil, f.releases+1 })
+		l.change(f, func() { f.held, f.releases = nil, f.releases+1 })
 		l.save(f)
 		f.released.Raise()
 		l.leave(f)

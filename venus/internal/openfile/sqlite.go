@@ -18,6 +18,8 @@ type database struct {
 	// isIndex is set if SQLite uses it as the index of a log. Its writes are then never logged:
 	// the index is shared memory, and describes the log as this node has it.
 	isIndex bool
+	// isExclusive is set while SQLite has the lock under which it writes a main file.
+	isExclusive bool
 	// main is the main file of a log or a journal that SQLite has open, or 0.
 	main cache.Node
 }
@@ -123,6 +125,13 @@ func (f *file) isUsedBySQLite() bool {
 // IsDatabase reports whether node is open as a file of a SQLite database.
 func (t *Table) IsDatabase(node cache.Node) bool { return t.IsOpen(node) && t.files[node].isDatabase }
 
+// SetExclusive notes whether SQLite has locked node, a main file, against its readers.
+func (t *Table) SetExclusive(node cache.Node, isExclusive bool) {
+	if f := t.files[node]; f != nil {
+		f.isExclusive = isExclusive
+	}
+}
+
 // IsInTransaction reports whether SQLite is halfway through changing a database.
 func (t *Table) IsInTransaction() (isHot bool) {
 	_ = t.meta.View(func(c *cache.Cache) error { // the cut itself will meet any error
@@ -134,7 +143,8 @@ func (t *Table) IsInTransaction() (isHot bool) {
 				name := main.View().Links[0]
 				journal, log := c.Find(sqliteset.JournalName(name)), c.Find(sqliteset.LogName(name))
 				isHot = isHot || journal != nil && sqliteset.IsHotJournal(t.config.Blobs, journal) ||
-					log != nil && f.isInCheckpoint(t.files[log.Node])
+					log != nil && f.isInCheckpoint(t.files[log.Node]) ||
+					journal == nil && log == nil && f.isExclusive // with no journal on disk, only the lock shows it
 			}
 		}
 		return nil

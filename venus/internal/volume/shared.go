@@ -83,6 +83,13 @@ func (v *Volume) IsMappable(node Node) bool { return v.files.IsMappable(node) }
 // IsInTransaction reports whether SQLite is halfway through changing any database. Call it within Inspect.
 func (v *Volume) IsInTransaction() bool { return v.files.IsInTransaction() }
 
+// SetExclusive notes whether SQLite has locked node against its readers. No cut is under way when it returns.
+func (v *Volume) SetExclusive(node Node, isExclusive bool) {
+	v.meta.Lock()
+	defer v.meta.Unlock()
+	v.files.SetExclusive(node, isExclusive)
+}
+
 // LeaveBehind lets programs keep what they have open as node, while its name goes on to what
 // other nodes have made of the file. It does so only if that still isDue.
 func (v *Volume) LeaveBehind(node Node, isDue func(OpenState) bool) error {
