@@ -112,11 +112,13 @@ func (t *Table) restore(node cache.Node) (*file, error) {
 		held     = t.orphans[node].Copy
 		mark     cache.Mark
 		isMarked bool
+		// isFollowed is set if anything has been logged since the file's creation.
+		isFollowed bool
 	)
 	err := t.meta.View(func(c *cache.Cache) error {
 		mark, isMarked = c.Mark(node)
 		if e := c.ByNode(node); e != nil {
-			held = e.Copy
+			held, isFollowed = e.Copy, c.Log.Ledger(e.ID()).Create < c.Log.Extent().Last
 			if mark.Draft != 0 {
 				held.Size = e.Size()
 			}
@@ -142,7 +144,7 @@ func (t *Table) restore(node cache.Node) (*file, error) {
 	if !isMarked {
 		return f, nil
 	}
-	f.mark, f.openedAt, f.isOvertaken = mark, time.Now(), mark.IsNew
+	f.mark, f.openedAt, f.isOvertaken = mark, time.Now(), mark.IsNew && isFollowed
 	switch {
 	case mark.Draft != 0 || mark.IsNew:
 		t.config.Trash.Reclaim(mark.Draft)
