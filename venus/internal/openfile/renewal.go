@@ -59,6 +59,16 @@ func (t *Table) versionsOf(c *cache.Cache, node cache.Node) (held cache.Copy, cu
 	return held, current
 }
 
+// OpenToRenew is Open for a reader that also takes a torn file, which only a renewal repairs.
+func (t *Table) OpenToRenew(node cache.Node, held cache.Copy) (Opened, error) {
+	access := Access{Read: true}
+	if f := t.files[node]; f != nil {
+		return t.addHandle(f, access), nil
+	}
+	opened, _, err := t.Open(node, held, access)
+	return opened, err
+}
+
 // Renew gives open files their new versions, all or none. That is none if any of them has
 // changed since it was found Outdated.
 func (t *Table) Renew(all []Renewal) error {

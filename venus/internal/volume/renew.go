@@ -64,7 +64,7 @@ func (v *Volume) beginRenewals(nodes []Node) (renewals []openfile.Renewal, blobs
 			continue
 		}
 		var opened Opened
-		if opened, _, err = v.files.Open(node, held, Access{Read: true}); err != nil {
+		if opened, err = v.files.OpenToRenew(node, held); err != nil {
 			break
 		}
 		renewals, blobs = append(renewals, openfile.Renewal{Node: node}), append(blobs, opened.Blob)
