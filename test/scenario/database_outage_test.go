@@ -99,7 +99,7 @@ func TestEveryCopyOfADatabaseIsSoundAndEachCommitIsInOne(t *testing.T) {
 			for fault := range faults {
 				due := 2 * c.rows * (fault + 4) / (faults + 4) // the first rows race on sound links
 				rig.Eventually(t, func() error {
-					if done := len(committedBy(jobs)); done < due && !(jobs[0].HasEnded() && jobs[1].HasEnded()) {
+					if done := len(committedBy(jobs)); done < due && (!jobs[0].HasEnded() || !jobs[1].HasEnded()) {
 						return fmt.Errorf("only %d rows are committed", done)
 					}
 					return nil

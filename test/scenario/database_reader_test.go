@@ -30,6 +30,18 @@ const (
 
 func folderIn(n *rig.Node, dir string) rig.Folder { return rig.Folder{T: n.T, Dir: n.Path(dir)} }
 
+// startWriters returns a job for each way of reading, by its directory. Each has done the first of three rounds.
+func startWriters(n *rig.Node) map[string]*rig.Job {
+	jobs := map[string]*rig.Job{}
+	for dir := range readings {
+		n.Mkdir(dir)
+		folderIn(n, dir).Shell(walTable)
+		jobs[dir] = folderIn(n, dir).Background(tenAtATime, "3")
+		jobs[dir].AwaitOutput("round 1")
+	}
+	return jobs
+}
+
 func TestWriterOfADatabaseStaysLiveWhileAnotherNodeReads(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "sqlite3")
@@ -37,13 +49,7 @@ func TestWriterOfADatabaseStaysLiveWhileAnotherNodeReads(t *testing.T) {
 		t.Run(offline+" is offline", func(t *testing.T) {
 			t.Parallel()
 			writer, reader := rig.TwoNodes(t, nil, "locks=Node")
-			jobs := map[string]*rig.Job{}
-			for dir := range readings {
-				writer.Mkdir(dir)
-				folderIn(writer, dir).Shell(walTable)
-				jobs[dir] = folderIn(writer, dir).Background(tenAtATime, "3")
-				jobs[dir].AwaitOutput("round 1")
-			}
+			jobs := startWriters(writer)
 			writer.Sync()
 			reader.Sync()
 			reader.Tree()

@@ -39,6 +39,10 @@ func TestNodesShareADatabaseAcrossAChangeOfLeader(t *testing.T) {
 	const rows = 200
 	for _, mode := range []string{"delete", "truncate", "persist", "memory", "off", "wal"} {
 		for name, perConnection := range map[string]int{"a connection per row": 1, "one connection": rows} {
+			// The rollback modes differ in their commits, and not in how they connect.
+			if perConnection == 1 && mode != "delete" && mode != "wal" && !*rig.Full {
+				continue
+			}
 			t.Run(mode+", "+name, func(t *testing.T) {
 				t.Parallel()
 				nodes, leader := threeOnAGroup(t, func(n *rig.Node) { createDatabase(n, mode) })
