@@ -61,8 +61,11 @@ func isAboutAName(err error) bool {
 
 func TestRandomHistoriesEndAsOnOneDisk(t *testing.T) {
 	t.Parallel()
+	seeds := []uint64{1059} // a directory that has just been moved is replaced
 	for i := range uint64(*histories) {
-		seed := *firstSeed + i
+		seeds = append(seeds, *firstSeed+i)
+	}
+	for _, seed := range seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			t.Parallel()
 			playHistory(t, rand.New(rand.NewPCG(seed, 0)))

@@ -106,9 +106,11 @@ func (g *Gate) enter(ctx context.Context, targets []Target, isByPath bool) (pass
 	}
 	pass.Use, err = g.Holder.Begin(ctx, func() []delegation.Scope {
 		now := g.find(ctx, targets, nil)
-		if hasMoved = isByPath && hasLooked && now.differsFrom(found); !hasMoved {
-			found, hasLooked = now, true
+		if hasMoved = isByPath && hasLooked && now.differsFrom(found); hasMoved {
+			// The kernel may have come by either name, and repeats the call only once, so both must be current.
+			return slices.Concat(found.needs, now.needs)
 		}
+		found, hasLooked = now, true
 		return found.needs
 	})
 	pass.released = found.released
