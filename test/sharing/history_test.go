@@ -50,7 +50,12 @@ func randomStep(random *rand.Rand, number int) step {
 		{"chmod " + dir, func(f rig.Folder) error { return os.Chmod(f.Path(dir), mode) }},
 		{"rename " + dir + " " + otherDir, func(f rig.Folder) error { return syscall.Rename(f.Path(dir), f.Path(otherDir)) }},
 	}
-	return steps[random.IntN(len(steps))]
+	s := steps[random.IntN(len(steps))]
+	// The kernel answers a rename of a name to itself from its cache. That is a read, which may be behind.
+	if s.name == "rename "+file+" "+file || s.name == "rename "+dir+" "+dir {
+		return step{"nothing", func(rig.Folder) error { return nil }}
+	}
+	return s
 }
 
 // isAboutAName reports whether a node may have failed a call for not having seen a name come or go.
