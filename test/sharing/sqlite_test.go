@@ -33,6 +33,22 @@ func wantRows(t *testing.T, n *rig.Node, rows int) {
 	want(t, "the check and the rows on node "+n.Name, said, fmt.Sprintf("ok\n%d\n", rows))
 }
 
+// awaitRow waits until any of the inserters has come to a row.
+func awaitRow(t *testing.T, jobs []*rig.Job, row int) {
+	t.Helper()
+	rig.Eventually(t, func() error {
+		var inserted []int
+		for _, job := range jobs {
+			job.WantRunning()
+			inserted = append(inserted, strings.Count(job.Output(), "row "))
+		}
+		if slices.Max(inserted) < row {
+			return fmt.Errorf("the nodes have inserted %v rows", inserted)
+		}
+		return nil
+	})
+}
+
 func TestNodesShareADatabaseAcrossAChangeOfLeader(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "sqlite3")
@@ -50,17 +66,7 @@ func TestNodesShareADatabaseAcrossAChangeOfLeader(t *testing.T) {
 				for _, n := range nodes {
 					jobs = append(jobs, insertRows(n, mode, rows, perConnection, rows*3/4)) // so none ends before the leader
 				}
-				rig.Eventually(t, func() error {
-					var inserted []int
-					for _, job := range jobs {
-						job.WantRunning()
-						inserted = append(inserted, strings.Count(job.Output(), "row "))
-					}
-					if slices.Max(inserted) < rows/2 {
-						return fmt.Errorf("the nodes have inserted %v rows", inserted)
-					}
-					return nil
-				})
+				awaitRow(t, jobs, rows/2)
 				leader.Kill()
 				for _, job := range jobs {
 					job.Proceed()
