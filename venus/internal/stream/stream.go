@@ -266,9 +266,7 @@ func (t *Table) Start() error {
 
 // Read reads from a stream. It is short only at the file's end.
 func (t *Table) Read(ctx context.Context, node cache.Node, p []byte, offset int64) (n int, err error) {
-	t.meta.RLock()
-	s := t.streams[node]
-	t.meta.RUnlock()
+	s := t.streamOf(node)
 	if s == nil {
 		return 0, ErrNoStream
 	}
@@ -354,12 +352,17 @@ func (t *Table) Check(node cache.Node) (wanted tree.ID, err error) {
 	return wanted, err
 }
 
+// streamOf returns the stream that node is open as, or nil. It takes the volume's lock.
+func (t *Table) streamOf(node cache.Node) *stream {
+	t.meta.RLock()
+	defer t.meta.RUnlock()
+	return t.streams[node]
+}
+
 // Review deals with a new version of a file that is streamed. Its readers
 // follow if that only adds to theirs. Otherwise they keep theirs, and the Node.
 func (t *Table) Review(ctx context.Context, node cache.Node) error {
-	t.meta.RLock()
-	s := t.streams[node]
-	t.meta.RUnlock()
+	s := t.streamOf(node)
 	if s == nil {
 		return nil
 	}
@@ -405,9 +408,7 @@ func (t *Table) Review(ctx context.Context, node cache.Node) error {
 // Advance has the readers of a stream go on with the file's current version, whatever that has
 // changed. It is for a program that has locked the file, and does nothing to any other Node.
 func (t *Table) Advance(node cache.Node) error {
-	t.meta.RLock()
-	s := t.streams[node]
-	t.meta.RUnlock()
+	s := t.streamOf(node)
 	if s == nil {
 		return nil
 	}
