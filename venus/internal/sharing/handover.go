@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/delegation"
@@ -83,18 +84,20 @@ func (g *Gate) isIn(c *cache.Cache, node volume.Node, rights delegation.Rights, 
 
 func (g handOver) Activity(wanted []delegation.Scope) (activity holder.Activity) {
 	locks := g.config.Locks.Held()
+	// Each answer reads the journal of every open database.
+	isInTransaction := sync.OnceValue(g.volume.IsInTransaction)
 	_ = g.volume.Inspect(func(c *cache.Cache) error { // nothing works in a store that has failed
 		for node := range g.volume.OpenNodes() {
 			// Where the kernel keeps the locks, only its journal shows that SQLite is at work.
 			s := g.volume.StateOf(c, node)
-			if isUnfinished := s.IsDraft || s.IsDatabase && g.volume.IsInTransaction(); isUnfinished && g.isIn(c, node, delegation.Write, wanted) {
+			if isUnfinished := s.IsDraft || s.IsDatabase && isInTransaction(); isUnfinished && g.isIn(c, node, delegation.Write, wanted) {
 				activity = holder.Busy
 			}
 		}
 		for _, lock := range locks {
 			switch {
 			case !g.isIn(c, lock.Node, lock.Rights, wanted):
-			case !lock.Rights.IsShared() && g.volume.StateOf(c, lock.Node).IsDatabase && g.volume.IsInTransaction():
+			case !lock.Rights.IsShared() && g.volume.StateOf(c, lock.Node).IsDatabase && isInTransaction():
 				activity = holder.InTransaction
 			case time.Since(lock.Since) < holder.BusyPatience:
 				activity = max(activity, holder.Busy)
