@@ -8,6 +8,7 @@ func TestValuesReachTheNodePlugin(t *testing.T) {
 		"node.uploadLimit=250k,node.downloadLimit=2000000,node.reportInterval=1m,node.extraArgs={--ageing=1m},node.awaitSuccessorSeconds=60": {
 			"--upload-limit=250k", "--download-limit=2000000", "--report-interval=1m", "--ageing=1m", "--await-successor=60s",
 		},
+		"node.cache.scrubRate=1Mi": {"--scrub-rate=1Mi"},
 		// With these, no successor could come.
 		"node.updateStrategy.type=OnDelete": {"--await-successor=0s"},
 		"node.updateStrategy.rollingUpdate.maxSurge=0,node.updateStrategy.rollingUpdate.maxUnavailable=1": {"--await-successor=0s"},

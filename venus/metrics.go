@@ -44,6 +44,13 @@ func (v *Venus) collect(out chan<- prometheus.Metric) {
 		metric(counter, "misses_total", "Files and listings that programs had to wait for.", status.Misses, name)
 		metric(counter, "offline_misses_total", "Those that they wanted while Vice could not be reached.", status.OfflineMisses, name)
 		metric(counter, "fetched_bytes_total", "Length of the files that have been brought into the cache.", status.FetchedBytes, name)
+		scrub := a.volume.Scrubber.Report()
+		metric(counter, "scrubbed_bytes_total", "Bytes of cached files that the scrub has read.", scrub.CheckedBytes, name)
+		metric(counter, "damaged_total", "Chunks or whole copies that were found damaged.", scrub.Damaged, name)
+		metric(counter, "mended_total", "Those that were fetched again at once.", scrub.Mended, name)
+		if !scrub.LastPass.IsZero() {
+			metric(gauge, "scrub_ended_seconds", "When the scrub last finished a pass.", scrub.LastPass.Unix(), name)
+		}
 		if hoard, err := a.hoard.Report(); err == nil {
 			metric(gauge, "hoard_wanted_bytes", "Length of the hoarded files.", hoard.WantedBytes, name)
 			metric(gauge, "hoard_cached_bytes", "Length of those whose current versions are cached.", hoard.CachedBytes, name)

@@ -20,12 +20,14 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
+	"github.com/kubecoda/kubecoda/venus/internal/scrub"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 const (
 	minCacheSize       = 1 << 20
+	minScrubRate       = 4000
 	minDisconnectAfter = time.Second
 )
 
@@ -47,6 +49,8 @@ type Config struct {
 	HoardCooling int
 	// HoardInterval is the longest time between hoard walks; 0 means 10 minutes.
 	HoardInterval time.Duration
+	// ScrubRate is how many bytes a second the check of the cache reads while it runs; 0 means 8 MiB.
+	ScrubRate int64
 	// Node names this machine in conflicts; empty means its host name.
 	Node string
 	// TLSDir holds ca.crt, tls.crt and tls.key. Without it, Insecure must be set, or
@@ -83,6 +87,7 @@ type Venus struct {
 	db     *store
 	space  *space.Space
 	mint   *tree.Mint
+	scrub  *scrub.Pace
 	uplink uplink
 
 	mounts      keeping
@@ -109,6 +114,7 @@ func Start(config Config) (*Venus, error) {
 		volumes: map[string]*attached{}, links: map[string]*link.Link{},
 	}
 	v.space.MaxObjects, v.space.Policy = config.CacheObjects, config.policy()
+	v.scrub = scrub.NewPace(config.ScrubRate, func() int64 { return v.space.Report().Used })
 	if err := v.start(); err != nil {
 		return nil, errors.Join(err, v.Close())
 	}
@@ -123,6 +129,9 @@ func (c *Config) complete() error {
 	}
 	if c.DisconnectAfter = cmp.Or(c.DisconnectAfter, control.DefaultDisconnectAfter); c.DisconnectAfter < minDisconnectAfter {
 		return fmt.Errorf("%s is too short a silence to disconnect after: give %s or more", c.DisconnectAfter, minDisconnectAfter)
+	}
+	if c.ScrubRate = cmp.Or(c.ScrubRate, control.DefaultScrubRate); c.ScrubRate < minScrubRate {
+		return fmt.Errorf("%d bytes a second are too few to scrub the cache at: give 4k or more", c.ScrubRate)
 	}
 	if err := c.completeHoarding(); err != nil {
 		return err

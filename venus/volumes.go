@@ -126,6 +126,7 @@ func (v *Venus) attach(name string, known registration) error {
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
 	running.Go(func() { gate.Run(ctx) })
+	running.Go(func() { opened.Scrubber.Run(ctx, v.scrub) })
 	hoarded := hoard.New(hoard.Config{Volume: opened, Uplink: s, Space: v.space, Interval: v.config.HoardInterval, Grace: hoard.DefaultGrace, Logger: logger})
 	running.Go(func() { hoarded.Run(ctx) })
 	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, gate: gate, hoard: hoarded, peers: group, stopSession: func() {

@@ -89,6 +89,8 @@ node:
     # A directory on the node's own disk. It holds writes that are not yet sent.
     path: /var/lib/kubecoda
     size: 10Gi
+    # Bytes a second at which cached files are checked, for a hundredth of the time. null means 8Mi.
+    scrubRate: null
   # The silence after which Vice counts as unreachable, such as 30s. Empty means 9s.
   disconnectAfter: ""
   # Most bytes a second to and from Vice, such as 250k. null means no limit.

@@ -35,6 +35,8 @@ are quoted, with Go's escapes, in JSON too. The fields of -o json are:
   reason                    why it is disconnected, or why its log is not draining
   certificateRefused        whether that is for want of a certificate
   damage                    that the cache is damaged, or that a damaged one was set aside
+  scrub                     the checks of cached files since Venus started: checkedBytes, the parts
+                            found damaged, those mended, and when the lastPass ended
   server, avsg              the member in use, and all within reach, with their round trips
   uploadRate, downloadRate  what the link carries, in bytes a second; 0 if unknown
   peers, peerBytes          the peers that answer, and what they have given
@@ -106,6 +108,7 @@ func printStatus(w io.Writer, s control.Status) error {
 	}
 	fmt.Fprintf(table, "Conflicts:\t%d\n", s.Conflicts)
 	fmt.Fprintf(table, "Cache:\t%s of %s, %s\n", byteCount(s.CacheBytes), byteCount(s.CacheLimit), count(s.CacheObjects, "object"))
+	fmt.Fprintf(table, "Scrub:\t%s checked, %d damaged, %d mended\n", byteCount(s.Scrub.CheckedBytes), s.Scrub.Damaged, s.Scrub.Mended)
 	way := "through the page cache"
 	if s.Passthrough {
 		way = "with passthrough"

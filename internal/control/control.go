@@ -51,6 +51,17 @@ const (
 	Weak State = "Weak"
 )
 
+// Scrub is what the checks of a volume's cached files have done. The counts are since Venus started.
+type Scrub struct {
+	CheckedBytes int64 `json:"checkedBytes"`
+	// Damaged counts the chunks or whole copies that differed from their hashes, and Mended
+	// those that were fetched again at once. The others wait, or their copies were dropped.
+	Damaged int64 `json:"damaged"`
+	Mended  int64 `json:"mended"`
+	// LastPass is when all copies had last been checked.
+	LastPass time.Time `json:"lastPass,omitzero"`
+}
+
 // Status is what `coda status` prints. Scripts depend on its JSON.
 type Status struct {
 	Volume string `json:"volume"`
@@ -64,6 +75,7 @@ type Status struct {
 	VolumeGone bool `json:"volumeGone,omitempty"`
 	// Damage says that the cache is damaged, or that a damaged one has been set aside.
 	Damage string `json:"damage,omitempty"`
+	Scrub  Scrub  `json:"scrub"`
 	// Server is the member in use, and AVSG all that the node can reach.
 	Server string   `json:"server,omitempty"`
 	AVSG   []Member `json:"avsg"`

@@ -41,6 +41,9 @@ spec:
         - {{ print "--kubelet-dir=" $kubelet | quote }}
         - {{ print "--state-dir=" $state | quote }}
         - --cache-size={{ include "kubecoda.quantity" .Values.node.cache.size }}
+        {{- with .Values.node.cache.scrubRate }}
+        - --scrub-rate={{ include "kubecoda.quantity" . }}
+        {{- end }}
         {{- with .Values.node.disconnectAfter }}
         - {{ print "--disconnect-after=" . | quote }}
         {{- end }}

@@ -14,7 +14,7 @@ const LargeAbove = 1 << 20
 
 // Tracker follows the changes to a volume's blobs. It knows which ranges must be read
 // again to find a blob's new hash, and keeps the pinned versions readable while programs
-// overwrite them. All of that is in memory: after a restart a changed blob is read whole.
+// overwrite them. All of that is in memory, apart from the Origin that is logged with a blob.
 // It is safe for concurrent use.
 type Tracker struct {
 	dir Dir
@@ -42,6 +42,8 @@ type Tracked struct {
 	// The blob equals the version base, except in changed and beyond the end of base.
 	base    content.Ref
 	changed *extents.Set
+	// checked has the parts of base that were compared with their hashes before a change.
+	checked *extents.Set
 	// unsent is about how much of base Vice lacks.
 	unsent int64
 	pins   []*Version
@@ -54,7 +56,7 @@ func (t *Tracker) Track(number uint64) *Tracked {
 	defer t.mu.Unlock()
 	b := t.blobs[number]
 	if b == nil {
-		b = &Tracked{tracker: t, number: number, changed: new(extents.Set)}
+		b = &Tracked{tracker: t, number: number, changed: new(extents.Set), checked: new(extents.Set)}
 		t.blobs[number] = b
 	}
 	b.users++
@@ -79,6 +81,9 @@ func (t *Tracker) Forget(number uint64) {
 	delete(t.blobs, number)
 }
 
+// Number returns the number of the blob.
+func (b *Tracked) Number() uint64 { return b.number }
+
 // Release ends a use of b. What is known of a large blob is kept for the next.
 func (b *Tracked) Release() {
 	b.mu.RLock()
@@ -98,14 +103,14 @@ func (b *Tracked) Release() {
 func (b *Tracked) Holds(version content.Ref) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.base, b.changed, b.unsent = version, new(extents.Set), 0
+	b.setBase(version, 0)
 }
 
 // LoseTrack says that the blob may change unannounced. Its pinned versions fail from then on.
 func (b *Tracked) LoseTrack() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.base, b.changed, b.unsent = content.Ref{}, new(extents.Set), 0
+	b.setBase(content.Ref{}, 0)
 	for _, pin := range b.pins {
 		pin.failure = content.ErrChanged
 	}

@@ -167,7 +167,7 @@ func (v *Version) Open() error {
 	return v.failure
 }
 
-// ErrShort says that a blob has lost bytes that were written to it.
+// ErrShort says that a blob has lost bytes that were written to it, or has others in their place.
 var ErrShort = errors.New("its cache file is damaged")
 
 // ReadAt implements io.ReaderAt.
@@ -252,7 +252,7 @@ func (v *Version) Scanned(root content.Ref) {
 	if v.failure != nil || v.isCopy || root.Size < min(v.Size, b.base.Size) {
 		return
 	}
-	b.base, b.changed, b.unsent = root, new(extents.Set), min(v.Unsent, root.Size)
+	b.setBase(root, min(v.Unsent, root.Size))
 	for from, to := range v.saved.From(0) { // these are the blocks changed since the pin
 		b.changed.Add(from, to-from)
 	}

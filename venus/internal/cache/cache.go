@@ -14,6 +14,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
@@ -92,6 +93,8 @@ type Copy struct {
 	// Commit is the position of the last unsent entry that may change the rows of the database
 	// whose main file this is, or 0. In a journal it stays, to say that this node has written it.
 	Commit changelog.Seq `cbor:"10,keyasint,omitzero"`
+	// Origin, if not nil, tells the bytes of an unsent blob that no program had changed when it was last logged.
+	Origin *blob.Origin `cbor:"30,keyasint,omitempty"`
 	// Extends is set if a shadow's blob holds only what Content appends to this version.
 	Extends content.Ref `cbor:"20,keyasint,omitzero"`
 }

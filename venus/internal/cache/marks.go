@@ -68,3 +68,17 @@ func (c *Cache) Copies(after tree.ID) iter.Seq2[tree.ID, Copy] {
 		}
 	}
 }
+
+// SomeCopies is Copies for at most limit entries, with or without copies. It also returns
+// the last entry that it has read, and how many.
+func (c *Cache) SomeCopies(after tree.ID, limit int64) (files []tree.ID, last tree.ID, read int64) {
+	for _, e := range entries.Scan(c.tx, nil, append(after[:], 0)) {
+		if last = e.ID(); e.Copy.Exists() {
+			files = append(files, last)
+		}
+		if read++; read == limit {
+			break
+		}
+	}
+	return files, last, read
+}

@@ -120,7 +120,9 @@ func (c *Cache) Stored(file tree.ID, contents content.Ref) {
 	local.Content, held.Content = contents, contents
 	// A program that goes on writing knows nothing of what a resolver has made of its version.
 	held.ReadStale = e.Base.Content != contents && c.usage(e.Node) == Written && c.ResolverFor(local) != protocol.KeepBoth
-	held.Unsent = c.Log.Ledger(file).Store != 0
+	if held.Unsent = c.Log.Ledger(file).Store != 0; !held.Unsent {
+		held.Origin = nil
+	}
 	c.setLocal(e, &local)
 	c.SetCopy(e, held)
 }

@@ -67,6 +67,11 @@ func (t *Table) Pin(e *cache.Entry) (*blob.Version, error) {
 	if f := t.files[e.Node]; f != nil && f.isUnseen && f.blob == e.Copy.Blob && e.Copy.Unsent {
 		return t.pinUnseen(f)
 	}
+	tracked := t.tracker.Track(e.Copy.Blob)
+	defer tracked.Release()
+	if !t.IsWritten(e.Node) {
+		tracked.Recall(e.Copy.Origin)
+	}
 	return t.tracker.Pin(e.Copy.Blob, e.Copy.Size), nil
 }
 

@@ -93,6 +93,9 @@ func (t *Table) Open(node cache.Node, held cache.Copy, access Access) (opened Op
 	if err == nil && f.all == 0 && access.IsLikeSQLite() {
 		err = t.noteRollback(node)
 	}
+	if err == nil && f.isPassthrough && access.Read && access.Write {
+		err = t.forgetOrigin(node)
+	}
 	if err != nil {
 		return opened, false, errors.Join(err, t.closeIfUnused(f))
 	}
@@ -240,7 +243,11 @@ func (t *Table) openWriter(f *file) (err error) {
 	}
 	f.tracked = t.tracker.Track(f.blob)
 	return t.meta.Update(func(c *cache.Cache) error {
-		if e := c.ByNode(f.node); e != nil && !e.Copy.Unsent && !f.isUnseen && f.state() == logged {
+		switch e := c.ByNode(f.node); {
+		case e == nil || f.isUnseen || f.state() != logged:
+		case e.Copy.Unsent:
+			f.tracked.Recall(e.Copy.Origin)
+		default:
 			f.tracked.Holds(e.Copy.Content)
 		}
 		c.SetMark(f.node, f.mark)
@@ -252,6 +259,7 @@ func (f *file) closeWriter() (err error) {
 	f.writing.Lock()
 	defer f.writing.Unlock()
 	if f.tracked != nil {
+		f.lastOrigin = f.tracked.Origin()
 		f.tracked.Release()
 	}
 	if f.writer != nil && f.writer != f.reader.Load() {

@@ -177,9 +177,13 @@ func (t *Table) change(ctx context.Context, node cache.Node, ch change) error {
 	f.changedAt.Store(t.changes.Add(1))
 	f.changing.Add(1)
 	defer f.changing.Add(-1)
+	isIndex := f.isIndex
 	t.meta.RUnlock()
 
 	before := f.state()
+	if err == nil && !isIndex {
+		err = t.checkOldBytes(ctx, f, ch)
+	}
 	if err == nil {
 		err = t.changeWithRoom(ctx, f, ch)
 	}
@@ -195,6 +199,22 @@ func (t *Table) change(ctx context.Context, node cache.Node, ch change) error {
 		}
 	}
 	return err
+}
+
+func (t *Table) checkOldBytes(ctx context.Context, f *file, ch change) error {
+	f.writing.Lock()
+	tracked, reader := f.tracked, f.reader.Load()
+	f.writing.Unlock()
+	err := t.config.BeforeChange(ctx, f.node, tracked, reader, ch.from, ch.to)
+	switch {
+	case errors.Is(err, os.ErrClosed): // a draft has taken the blob's place
+		return nil
+	case errors.Is(err, blob.ErrShort) && ctx.Err() == nil:
+		t.config.Logger.Error("refusing a write", "inode", f.node, "error", err)
+		return syscall.EIO
+	default:
+		return err
+	}
 }
 
 func (t *Table) changeWithRoom(ctx context.Context, f *file, ch change) error {

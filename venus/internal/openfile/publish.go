@@ -130,9 +130,18 @@ func (t *Table) logBytes(c *cache.Cache, f *file, onDisk blob.State, hasChanged,
 	}
 	held := e.Copy
 	held.Blob, held.Size, held.Bytes, held.Mtime, held.Unsent = f.blob, onDisk.Size, onDisk.Bytes, e.View().Mtime, true
+	held.Origin = f.origin()
 	c.SetCopy(e, held)
 	c.NoteStore(e, f.isRecovery && !f.state().isDraft() && !wasUnseen)
 	return nil
+}
+
+// origin returns which bytes of f no program has changed, or nil. The caller holds f.writing.
+func (f *file) origin() *blob.Origin {
+	if f.tracked != nil {
+		return f.tracked.Origin()
+	}
+	return f.lastOrigin
 }
 
 // secure has the next sync of the store sync an open file first.

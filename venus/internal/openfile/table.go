@@ -13,6 +13,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
 	"iter"
 	"log/slog"
 	"maps"
@@ -51,6 +52,8 @@ type Config struct {
 	Sync  func() error
 	Trash *trash.Bin
 	Room  Room
+	// BeforeChange may refuse a change to the bytes of a file. It is called without the lock.
+	BeforeChange func(ctx context.Context, node cache.Node, tracked *blob.Tracked, data io.ReaderAt, from, to int64) error
 	// Perform applies a record, and logs it.
 	Perform func(*cache.Cache, tree.Record) error
 	// TimeOfWrite returns the time for a write that the kernel has dated mtime.
@@ -135,6 +138,8 @@ type file struct {
 	// writer and tracked are nil unless the file is written. writer may be the reader.
 	writer  *blob.File
 	tracked *blob.Tracked
+	// lastOrigin is what tracked knew when the last writer left.
+	lastOrigin *blob.Origin
 	// size is the length that was last logged, and counted the room that the store knows of.
 	size, counted int64
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
 // Venus sees every write but one kind. Once the kernel has a blob for a reader, it maps that
@@ -27,10 +28,22 @@ func (t *Table) loseSight(f *file) {
 	}
 	f.writing.Lock()
 	defer f.writing.Unlock()
-	f.isUnseen, f.checkedAt = true, t.meta.Extent().Last
+	f.isUnseen, f.checkedAt, f.lastOrigin = true, t.meta.Extent().Last, nil
 	tracked := t.tracker.Track(f.blob)
 	tracked.LoseTrack()
 	tracked.Release()
+}
+
+// forgetOrigin must come before loseSight, since a cut may seal the blob over writes that were never logged.
+func (t *Table) forgetOrigin(node cache.Node) error {
+	return t.meta.Update(func(c *cache.Cache) error {
+		if e := c.ByNode(node); e != nil && e.Copy.Origin != nil {
+			held := e.Copy
+			held.Origin = nil
+			c.SetCopy(e, held)
+		}
+		return nil
+	})
 }
 
 func (f *file) hasUnseenWrites() bool {

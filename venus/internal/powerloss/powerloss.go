@@ -47,6 +47,10 @@ func Recover(meta *metadata.Store, blobs blob.Dir, unsynced *blob.Unsynced, logg
 			if known[held.Blob] = true; held.Unsent && !rec.isAsLogged(held) {
 				suspects[id] = cache.Mark{}
 			}
+			if held.Origin != nil { // the disk may have later writes, and not their times
+				held.Origin = nil
+				c.SetCopy(c.Entry(id), held)
+			}
 		}
 		for _, node := range c.Writing() {
 			if e := c.ByNode(node); e != nil && e.Copy.Exists() {

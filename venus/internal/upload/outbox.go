@@ -14,6 +14,7 @@ package upload
 
 import (
 	"context"
+	"io"
 	"log/slog"
 	"slices"
 	"sync/atomic"
@@ -67,6 +68,8 @@ type Config struct {
 	Files    Files
 	Follower Follower
 	Mint     *tree.Mint
+	// Checked returns a reader of a version that mends, or else fails at, bytes that the disk has damaged.
+	Checked func(ctx context.Context, file tree.ID, version *blob.Version) io.ReaderAt
 	// Fetch gives a file a copy.
 	Fetch func(ctx context.Context, file tree.ID) error
 	// RoomChanged is raised when writers that wait for the log to drain should look again.

@@ -5,9 +5,7 @@ import (
 	"context"
 	"errors"
 	"io"
-	"io/fs"
 	"slices"
-	"syscall"
 
 	"golang.org/x/sync/errgroup"
 
@@ -15,6 +13,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
@@ -181,7 +180,7 @@ func withoutUnchanged(ctx context.Context, chunks content.Store, files []*outgoi
 func (o *Outbox) readAll(ctx context.Context, files []*outgoing) (readings []reading, failures map[*outgoing]hold) {
 	failures = map[*outgoing]hold{}
 	for _, file := range files {
-		read, err := o.read(ctx, file.version)
+		read, err := o.read(ctx, file.object, file.version)
 		if read.Manifest != nil {
 			readings = append(readings, reading{file, read})
 		}
@@ -195,21 +194,22 @@ func (o *Outbox) readAll(ctx context.Context, files []*outgoing) (readings []rea
 	return readings, failures
 }
 
-func (o *Outbox) read(ctx context.Context, version *blob.Version) (file content.File, err error) {
+func (o *Outbox) read(ctx context.Context, id tree.ID, version *blob.Version) (file content.File, err error) {
 	if err := version.Open(); err != nil {
 		return file, err
 	}
+	checked := o.config.Checked(ctx, id, version)
 	if version.Size > blob.LargeAbove {
 		file.Data = version
-		file.Manifest, err = content.Rescan(ctx, version, version.Size, version.Base, version.Changed, o.config.Atlas)
+		file.Manifest, err = content.Rescan(ctx, checked, version.Size, version.Base, version.Changed, o.config.Atlas)
 		if errors.Is(err, content.ErrMissing) {
-			file.Manifest, err = content.Rescan(ctx, version, version.Size, content.Ref{}, nil, nil)
+			file.Manifest, err = content.Rescan(ctx, checked, version.Size, content.Ref{}, nil, nil)
 		}
 		return file, err
 	}
 	// A small file is kept in memory, so that it needs no descriptor and no saved blocks.
 	data := make([]byte, version.Size)
-	if _, err := version.ReadAt(data, 0); err != nil && !errors.Is(err, io.EOF) {
+	if _, err := checked.ReadAt(data, 0); err != nil && !errors.Is(err, io.EOF) {
 		return file, err
 	}
 	version.Release()
@@ -243,11 +243,11 @@ func (o *Outbox) noteChunks(readings []reading) error {
 }
 
 func holdForUnreadable(err error) hold {
-	if errors.Is(err, content.ErrChanged) {
+	if errors.Is(err, content.ErrChanged) || errors.Is(err, protocol.ErrUnavailable) {
 		return holdFor(changedRetry, "")
 	}
 	h := holdFor(failedRetry, err.Error())
-	h.isDamaged = errors.Is(err, blob.ErrShort) || errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.EIO)
+	h.isDamaged = blob.IsDamage(err)
 	return h
 }
 

@@ -35,7 +35,7 @@ func (wantedError) Error() string { return "a file is not cached" }
 func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened, error) {
 	var takeStale bool
 	if !access.Truncate {
-		if err := v.scrubber.Check(node); err != nil {
+		if err := v.Scrubber.Check(ctx, node); err != nil {
 			return Opened{}, err
 		}
 		takeStale = access.NoFollow && v.Fetcher.FetchDatabase(ctx, node)

@@ -7,7 +7,9 @@
 package volume
 
 import (
+	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"os"
 	"sync/atomic"
@@ -91,17 +93,17 @@ type Volume struct {
 	Fetcher  *fetch.Fetcher
 	Uses     *usage.Tracker
 	Outbox   *upload.Outbox
+	Scrubber *scrub.Scrubber
 
-	config   Config
-	meta     *metadata.Store
-	remote   *remote.Caller
-	files    *openfile.Table
-	inodes   *inode.Numbers
-	trash    *trash.Bin
-	streams  *stream.Table
-	scrubber *scrub.Scrubber
-	clock    clock
-	leave    func()
+	config  Config
+	meta    *metadata.Store
+	remote  *remote.Caller
+	files   *openfile.Table
+	inodes  *inode.Numbers
+	trash   *trash.Bin
+	streams *stream.Table
+	clock   clock
+	leave   func()
 
 	// These mirror the totals, for callers that hold no lock.
 	bytes, unsentBytes, objects atomic.Int64
@@ -135,7 +137,7 @@ func Open(config Config) (*Volume, error) {
 		err = v.streams.Start()
 	}
 	if err == nil {
-		v.scrubber, err = scrub.Start(meta, config.Blobs, v.remote, config.Logger)
+		err = v.Scrubber.Start()
 	}
 	if err != nil {
 		v.remote.Close()
@@ -159,6 +161,9 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	v.trash = trash.New(meta, v.Atlas(), config.Unsynced, &config.Space.Changed)
 	v.files = openfile.New(openfile.Config{
 		Sync: config.DB.Sync,
+		BeforeChange: func(ctx context.Context, node Node, tracked *blob.Tracked, data io.ReaderAt, from, to int64) error {
+			return v.Scrubber.BeforeChange(ctx, node, tracked, data, from, to)
+		},
 		Meta: meta, Mount: v.Mount, Blobs: config.Blobs, Unsynced: config.Unsynced, Trash: v.trash, Room: writeRoom{v}, Logger: config.Logger,
 		Perform: v.record, TimeOfWrite: v.clock.ofWrite, IsConnected: config.Uplink.IsConnected, Released: func() { v.Outbox.Wake() },
 	})
@@ -172,9 +177,13 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 		ID: config.ID, DB: config.DB, Meta: meta, Mount: v.Mount, Remote: v.remote, Follower: v.Follower, Fetcher: v.Fetcher,
 		Uses: v.Uses, Space: config.Space, Files: streamFiles{v}, Logger: config.Logger, Patience: config.Patience,
 	})
+	v.Scrubber = scrub.New(scrub.Config{
+		Meta: meta, Blobs: config.Blobs, Unsynced: config.Unsynced, Atlas: v.Atlas(), Remote: v.remote, Files: v.files,
+		WithChunks: v.Fetcher.WithChunks, Fetch: v.Fetcher.Fetch, Tell: v.Mount.Tell, Logger: config.Logger,
+	})
 	v.Outbox, err = upload.New(upload.Config{
 		ID: config.ID, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Files: v.files,
-		Follower: v.Follower, Mint: config.Mint, Fetch: v.Fetcher.Fetch, RoomChanged: &config.Space.Changed, Logger: config.Logger,
+		Follower: v.Follower, Mint: config.Mint, Checked: v.Scrubber.Checked, Fetch: v.Fetcher.Fetch, RoomChanged: &config.Space.Changed, Logger: config.Logger,
 	})
 	return v, err
 }
