@@ -52,7 +52,7 @@ func Check(ctx context.Context, cacheDir string, logger *slog.Logger) (report Re
 	defer func() { err = errors.Join(err, dir.Release()) }()
 	report.Problems = []string{}
 	for _, aside := range dir.Aside() {
-		report.add("%s; delete that once you have what you need from it", describeAside(aside))
+		report.add("%s", describeAside(aside))
 	}
 	s, err := openSoundStore(dir, logger)
 	if err == nil {
@@ -62,7 +62,7 @@ func Check(ctx context.Context, cacheDir string, logger *slog.Logger) (report Re
 		err = errors.Join(err, s.Close())
 	}
 	if errors.Is(err, kv.ErrDamaged) {
-		report.add("%v; the next start sets the cache aside", err)
+		report.add("%v; the next start sets it aside, and keeps what precedes the damage", err)
 		return report, nil
 	}
 	return report, err

@@ -42,7 +42,14 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 	mux := http.NewServeMux()
 	local(v, mux, control.GetStatus, func(_ context.Context, a *attached, _ none) (control.Status, error) { return v.status(a) })
 	local(v, mux, control.Sync, func(ctx context.Context, a *attached, _ none) (none, error) {
-		return none{}, a.session.Sync(ctx, a.volume)
+		if err := a.session.Sync(ctx, a.volume); err != nil {
+			return none{}, err
+		}
+		// Vice has all that the log had, but the log may have lost something.
+		if trouble := v.db.trouble(); trouble != "" {
+			return none{}, errors.New(trouble)
+		}
+		return none{}, nil
 	})
 	local(v, mux, control.Disconnect, func(_ context.Context, a *attached, _ none) (none, error) {
 		a.setPaused(true)

@@ -39,7 +39,7 @@ type store struct {
 }
 
 // openStore opens the store of a cache. A damaged one is set aside with its
-// blobs, and the cache starts anew: nobody may be there to see to it.
+// blobs, and the cache goes on with what can be rescued: nobody may be there to see to it.
 func openStore(dir *datadir.Dir, logger *slog.Logger) (*store, error) {
 	s, err := openSoundStore(dir, logger)
 	if !errors.Is(err, kv.ErrDamaged) {
@@ -49,8 +49,20 @@ func openStore(dir *datadir.Dir, logger *slog.Logger) (*store, error) {
 	if asideErr != nil {
 		return nil, errors.Join(err, asideErr)
 	}
-	logger.Error("the cache is damaged, so it has been set aside with any changes that Vice lacks, and an empty one takes its place", "aside", aside, "error", err)
-	return openSoundStore(dir, logger)
+	logger.Error("the cache is damaged, so it has been set aside", "aside", aside, "error", err)
+	r := &rescue{cacheDir: dir.Path, aside: aside, logger: logger, volumes: map[string]knownVolume{}}
+	isRestored, err := r.run()
+	if err != nil {
+		logger.Error("cannot rescue all of the damaged cache", "error", err)
+	}
+	if s, err = openSoundStore(dir, logger); err != nil || isRestored {
+		return s, err
+	}
+	logger.Error("an empty cache takes the place of the damaged one")
+	if err := r.startEmpty(s.DB); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
 }
 
 func openSoundStore(dir *datadir.Dir, logger *slog.Logger) (_ *store, err error) {
@@ -70,7 +82,7 @@ func openSoundStore(dir *datadir.Dir, logger *slog.Logger) (_ *store, err error)
 		return nil, err
 	}
 	if s.LastRun() == kv.PowerLost {
-		logger.Warn("the machine stopped while Venus ran: the cache is back at its last sync, and its files will be checked")
+		logger.Warn("the machine stopped while Venus ran, or the store was damaged: the cache is back at its last sound state, and its files will be checked")
 	}
 	if err := errors.Join(os.MkdirAll(filepath.Join(dir.Path, filesName), 0o700), datadir.Sync(dir.Path)); err != nil {
 		return nil, errors.Join(err, s.DB.Close())
@@ -169,5 +181,6 @@ func (s *store) trouble() string {
 }
 
 func describeAside(path string) string {
-	return "a damaged cache, which may hold changes that Vice lacks, has been set aside in " + path
+	return fmt.Sprintf("the cache was damaged, and changes that Vice lacks may be in %s, by name under %s/; "+
+		"copy what you need into the volume, then delete that directory or move it out of the cache", path, savedName)
 }

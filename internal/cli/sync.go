@@ -19,7 +19,8 @@ func newSyncCommand() *cobra.Command {
 		Use:   "sync DIR",
 		Short: "Wait until Vice has this node's changes, and this node has seen the others'",
 		Long: `Exit with 0 once Vice has every write so far, also those to files that are still open,
-and this node sees every earlier commit.`,
+and this node sees every earlier commit. It fails while the cache keeps changes that
+will never be sent, and says where they are.`,
 		Args: arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
 			if timeout <= 0 {
@@ -46,6 +47,9 @@ func syncWithin(ctx context.Context, venus *control.Client, timeout time.Duratio
 	text := fmt.Sprintf("not in sync after %s: %s, with %d records (%s) unsent", timeout, status.State, status.PendingRecords, byteCount(status.PendingBytes))
 	if status.Reason != "" {
 		text += ": " + status.Reason
+	}
+	if status.Damage != "" {
+		text += "; " + status.Damage
 	}
 	return errors.New(text)
 }

@@ -127,7 +127,7 @@ const (
 	Closed Ending = iota
 	// Killed has lost nothing, but what the process had not synced is still unsynced.
 	Killed
-	// PowerLost has taken the store back. Its neighbors may be ahead of it.
+	// PowerLost has taken the store back, as Salvage does too. Its neighbors may be ahead of it.
 	PowerLost
 )
 

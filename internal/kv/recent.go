@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"io"
+	"iter"
 	"os"
 	"path/filepath"
 
@@ -47,29 +48,45 @@ func openRecent(dir string, db *pebble.DB, lastRun Ending) (*recent, error) {
 }
 
 func (r *recent) replay(db *pebble.DB) error {
-	rest, err := io.ReadAll(r.file)
+	data, err := io.ReadAll(r.file)
 	if err != nil {
 		return err
 	}
 	all := db.NewBatch()
 	defer func() { _ = all.Close() }() // fails only when closed twice
-	damaged := fmt.Errorf("%w: %s is corrupt", ErrDamaged, recentName)
-	for order := binary.BigEndian; len(rest) >= recordHead; {
-		if crc32.Checksum(rest[:4], castagnoli) != order.Uint32(rest[4:]) {
-			return damaged
-		}
-		end := recordHead + int(order.Uint32(rest))
-		if end > len(rest) {
-			break // that commit had not returned
-		}
+	for record := range readRecent(data) {
 		var one pebble.Batch
-		changes := rest[recordHead:end]
-		if crc32.Checksum(changes, castagnoli) != order.Uint32(rest[8:]) || one.SetRepr(changes) != nil || all.Apply(&one, nil) != nil {
-			return damaged
+		if !record.isSound || one.SetRepr(record.batch) != nil || all.Apply(&one, nil) != nil {
+			return fmt.Errorf("%w: %s is corrupt", ErrDamaged, recentName)
 		}
-		rest = rest[end:]
 	}
 	return all.Commit(pebble.Sync)
+}
+
+// readRecent yields all that looks like a record, and an empty one where none is.
+func readRecent(data []byte) iter.Seq[logRecord] {
+	order := binary.BigEndian
+	return func(yield func(logRecord) bool) {
+		for at, isSound := 0, true; at+recordHead <= len(data); {
+			head := data[at : at+recordHead]
+			if crc32.Checksum(head[:4], castagnoli) != order.Uint32(head[4:]) {
+				if isSound && !yield(logRecord{}) {
+					return
+				}
+				at, isSound = at+1, false
+				continue
+			}
+			end := at + recordHead + int(order.Uint32(head))
+			if end > len(data) {
+				return // that commit had not returned
+			}
+			batch := data[at+recordHead : end]
+			isSound = isSound && crc32.Checksum(batch, castagnoli) == order.Uint32(head[8:])
+			if at = end; !yield(logRecord{batch: batch, end: end, isSound: isSound}) {
+				return
+			}
+		}
+	}
 }
 
 func (r *recent) append(changes []byte) error {

@@ -79,3 +79,14 @@ func (t Table[V]) Scan(tx *Tx, prefix, from []byte) iter.Seq2[[]byte, V] {
 		}))
 	}
 }
+
+// Legible is Scan for all the rows of a store from Remains. It passes over those that cannot be read.
+func (t Table[V]) Legible(tx *Tx) iter.Seq2[[]byte, V] {
+	return func(yield func([]byte, V) bool) {
+		start := t.key(tx, nil)
+		tx.Fail(tx.rows.scan(&pebble.IterOptions{LowerBound: start, UpperBound: successor(start)}, func(key, data []byte) bool {
+			var row V
+			return decoding.Unmarshal(data, &row) != nil || yield(key[len(start):], row)
+		}))
+	}
+}

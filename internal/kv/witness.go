@@ -43,6 +43,8 @@ type testimony struct {
 	Files map[string]prefix `cbor:"1,keyasint"`
 	// Running is set from Resume until Close.
 	Running *datadir.Mounting `cbor:"2,keyasint,omitempty"`
+	// IsBehind is set from Salvage until Resume.
+	IsBehind bool `cbor:"3,keyasint,omitzero"`
 }
 
 // witness is a sector that says how much of a store has been synced. Pebble takes
@@ -105,6 +107,8 @@ func (w *witness) exists() bool { return w.file != nil }
 
 func (w *witness) lastRun() Ending {
 	switch {
+	case w.IsBehind:
+		return PowerLost
 	case w.Running == nil:
 		return Closed
 	case w.Running.Differs(datadir.MountingOf(w.dir)):
@@ -196,7 +200,9 @@ func (w *witness) forget(name string) error {
 }
 
 func (w *witness) begin() error {
-	return w.change(true, func(t *testimony) { t.Running, w.begun = new(datadir.MountingOf(w.dir)), true })
+	return w.change(true, func(t *testimony) {
+		t.Running, t.IsBehind, w.begun = new(datadir.MountingOf(w.dir)), false, true
+	})
 }
 
 func (w *witness) end() error {

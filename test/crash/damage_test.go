@@ -91,12 +91,19 @@ func TestDamagedCacheIsReportedAndSetAside(t *testing.T) {
 
 		a.Link.Restore()
 		a.Mount()
-		a.WantTree(rig.Files{"sent": v1})
 		aside := filepath.Join(a.Cache, "damaged-1")
+		if name == "manifest" { // which holds no row
+			a.WantTree(rig.Files{"sent": v1, "unsent": v2})
+			b.AwaitTree(rig.Files{"sent": v1, "unsent": v2})
+			b.Remove("unsent")
+			b.Sync()
+		} else {
+			a.AwaitTree(rig.Files{"sent": v1})
+			wantKept(t, aside, v2)
+		}
 		if damage := a.Status().Damage; !strings.Contains(damage, aside) || !strings.Contains(a.Process.Output(), "the store is damaged") {
 			t.Errorf("with a damaged %s the status says %q, and the log %q", name, damage, a.Process.Output())
 		}
-		blobOf(t, aside, v2)
 		a.Process.Stop()
 		wantProblems(t, a.Cache, aside)
 	}

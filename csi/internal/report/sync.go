@@ -41,7 +41,7 @@ func (s *Surveyor) Sync(ctx context.Context) error {
 func (s *Surveyor) checkLeftovers() error {
 	paths, err := s.Venus.Leftovers()
 	if len(paths) > 0 {
-		return fmt.Errorf("it keeps changes that Vice may lack; save or delete %q", paths)
+		return fmt.Errorf("it keeps changes that Vice may lack; copy what you need from %q on the node into the volume, then delete those", paths)
 	}
 	return err
 }

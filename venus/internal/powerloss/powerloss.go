@@ -111,7 +111,7 @@ func (rec recovery) mend(c *cache.Cache, e *cache.Entry, mark cache.Mark) error 
 			c.Unmark(e.Node)
 			return nil
 		}
-	case isMissing && held.Size > 0 && !e.Base.Content.IsZero():
+	case isMissing && held.Size > 0:
 		rec.logger.Warn("a file was missing after a loss of power, so it goes back to the version that Vice has", "path", tree.Path(c, e.View().Links[0]))
 		c.Log.CancelStore(e.ID())
 		c.SetCopy(e, cache.Copy{})

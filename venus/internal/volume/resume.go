@@ -21,14 +21,17 @@ type Handle = openfile.Handle
 
 // recover picks up after the last run, however that ended.
 func (v *Volume) recover() error {
-	lastMounting, err := v.Mount.Resume(v.config.Resumed.Token)
+	token, hasLostPower := v.config.Resumed.Token, v.config.DB.LastRun() == kv.PowerLost
+	if hasLostPower { // a damaged store has gone back, and the kernel has not
+		token = 0
+	}
+	lastMounting, err := v.Mount.Resume(token)
 	if err == nil && !v.Mount.IsKept() {
 		err = v.Mount.End()
 	}
 	if err == nil {
 		err = v.inodes.Resume()
 	}
-	hasLostPower := v.config.DB.LastRun() == kv.PowerLost
 	if err == nil && v.meta.Totals().Format < cache.Format {
 		err = v.migrate(hasLostPower || lastMounting.Differs(v.config.Mounting))
 	}
