@@ -87,6 +87,17 @@ func TestHandOverWaitsForBusyPrograms(t *testing.T) {
 	}
 }
 
+func TestHandOverDoesNotWaitForATransactionThatWaitsForIt(t *testing.T) {
+	withTwoNodes(t, func(t *testing.T, a, b *node) {
+		a.write("/db")
+		a.edit(func() { a.activity = InTransaction })
+		b.begin(toLock("/db")).End()
+		wait := later(func() { b.begin(delegation.Scope{Path: "/db", Rights: delegation.All}).End() })
+		wantToTake(t, "the transaction's next lock", 0, 50*delay, func() { a.begin(toLock("/db")).End() })
+		wait()
+	})
+}
+
 func TestReleaseOrdersTheWritesBeforeIt(t *testing.T) {
 	for name, meanwhile := range map[string]func(a, b *node){
 		"alone": func(a, _ *node) { a.NoteRelease("/lock") },

@@ -229,7 +229,7 @@ func (h *Holder) close(ctx context.Context, r *recall) {
 
 		activity, waited := h.config.Volume.Activity(r.lost()), time.Since(began)
 		isOverdue := waited >= transactionPatience || ctx.Err() != nil
-		mayInterrupt := (activity == Busy || isForLocks) && (isStuck || waited >= BusyPatience)
+		mayInterrupt := isStuck || (activity == Busy || isForLocks) && waited >= BusyPatience
 		mayClose := activity < Busy || mayInterrupt
 		// Programs that go on holding locks are likely to go on writing.
 		keepsWriting := isForLocks && activity != Idle

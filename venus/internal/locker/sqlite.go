@@ -56,7 +56,8 @@ func (a *attempt) classify() delegation.Rights {
 	case a.about.IsIndex && !a.isWriter():
 		return 0
 	case !a.about.IsIndex && a.isWriter():
-		return delegation.Lock
+		// With the rights apart, each would be on another node, and no node could finish a transaction in its turn.
+		return delegation.All
 	}
 	return table{a.want}.rights()
 }
