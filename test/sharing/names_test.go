@@ -83,3 +83,18 @@ func TestCreateOpensAFileThatAnotherNodeHasJustMovedThere(t *testing.T) {
 	converge(t, a, b)
 	b.WantTree(rig.Files{"first.moved": "1\nfrom a\n", "second.moved": "from a\n"})
 }
+
+func TestDirectoryMovesBackAfterACallHasFailedInIt(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, rig.Files{"d/": "", "e/f": "old"})
+	for name, call := range map[string]func() error{
+		"create": func() error { return write(a.Path("e/new"), os.O_CREATE, "") },
+		"chmod":  func() error { return os.Chmod(a.Path("e/f"), 0o600) },
+	} {
+		a.WantTree(rig.Files{"d/": "", "e/f": "old"})
+		b.Rename("e", "d/e")
+		wantError(t, name+" at the old path", call(), syscall.ENOENT)
+		wantError(t, "moving it back after "+name, syscall.Rename(a.Path("d/e"), a.Path("e")), nil)
+		converge(t, a, b)
+	}
+}

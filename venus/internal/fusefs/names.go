@@ -22,6 +22,9 @@ func (fs *fileSystem) Lookup(cancel <-chan struct{}, header *fuse.InHeader, name
 		out.SetEntryTimeout(lifetime(attr))
 		return fuse.OK
 	}
+	if attr.Kind == tree.Dir {
+		fs.config.Gate.SettleMovedNames(ctx)
+	}
 	return fs.replyEntry(out, attr, err)
 }
 

@@ -117,6 +117,7 @@ func (g *Gate) enter(ctx context.Context, targets []Target, isByPath bool) (pass
 	switch {
 	case err != nil:
 	case hasMoved:
+		g.forgetMovedNames(targets)
 		err = syscall.ESTALE
 	case pass.Use != nil:
 		err = g.prepare(ctx, found.files)

@@ -69,6 +69,8 @@ type Gate struct {
 	// moves counts the calls that have changed the paths of objects.
 	moves     atomic.Uint64
 	displaced displaced
+	// hasMovedNames is set from forgetMovedNames until the next SettleMovedNames.
+	hasMovedNames atomic.Bool
 	// renewals rises when a renewal of open files begins, and again when it ends, so it is odd
 	// during one. settled is what it was when the kernel last had heard of them all.
 	renewals, settled atomic.Uint64
