@@ -25,7 +25,7 @@ func threeOnAGroup(t *testing.T, prepare func(*rig.Node)) (nodes []*rig.Node, le
 
 func TestSpoolIsWorkedOffOnce(t *testing.T) {
 	t.Parallel()
-	const jobs = 1000
+	jobs := rig.Sized(200, 1000)
 	nodes, leader := threeOnAGroup(t, func(n *rig.Node) {
 		n.WriteAll(rig.Files{"new/": "", "taken/": "", "done/": ""})
 		for i := range jobs {
@@ -40,7 +40,7 @@ func TestSpoolIsWorkedOffOnce(t *testing.T) {
 		} else if err != nil {
 			return err
 		}
-		if claims.Add(1) == jobs/2 {
+		if claims.Add(1) == int64(jobs/2) {
 			leader.Kill()
 		}
 		text, err := os.ReadFile(taken)
@@ -61,7 +61,7 @@ func TestSpoolIsWorkedOffOnce(t *testing.T) {
 		}
 		return fmt.Errorf("node %s still lists jobs", n.Name)
 	})
-	want(t, "the claims", claims.Load(), jobs)
+	want(t, "the claims", claims.Load(), int64(jobs))
 	rig.Check(t, errors.Join(errs...))
 
 	converge(t, nodes...)

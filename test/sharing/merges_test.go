@@ -255,6 +255,16 @@ func TestConnectedNodeOpensADirectoryAsOnOneDisk(t *testing.T) {
 	converge(t, a, b)
 }
 
+func TestConnectedNodeOpensTheDirectoryOfASecondLink(t *testing.T) {
+	t.Parallel()
+	a, b := rig.TwoNodes(t, nil)
+	a.Shell(`umask 22; mkdir -m 700 first second; echo A >first/f; ln first/f second/f`)
+	converge(t, a, b)
+	a.Append("first/f", "more")
+	b.Shell(`chmod 755 second`)
+	converge(t, a, b)
+}
+
 func TestSecretStaysClosedInEachOrderOfThreeNodes(t *testing.T) {
 	t.Parallel()
 	for _, order := range []string{"abc", "acb", "bac", "bca", "cab", "cba"} {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/kubecoda/kubecoda/test/rig"
 )
@@ -52,7 +53,7 @@ func awaitRow(t *testing.T, jobs []*rig.Job, row int) {
 func TestNodesShareADatabaseAcrossAChangeOfLeader(t *testing.T) {
 	t.Parallel()
 	rig.NeedPrograms(t, "sqlite3")
-	const rows = 200
+	rows := rig.Sized(40, 200)
 	for _, mode := range []string{"delete", "truncate", "persist", "memory", "off", "wal"} {
 		for name, perConnection := range map[string]int{"a connection per row": 1, "one connection": rows} {
 			// The rollback modes differ in their commits, and not in how they connect.
@@ -80,6 +81,31 @@ func TestNodesShareADatabaseAcrossAChangeOfLeader(t *testing.T) {
 				}
 			})
 		}
+	}
+}
+
+// Far from Vice, delegations change hands in the middle of connections and of transactions.
+func TestDistantNodesShareADatabase(t *testing.T) {
+	t.Parallel()
+	rig.NeedPrograms(t, "sqlite3")
+	rows := rig.Sized(8, 40)
+	for _, mode := range []string{"delete", "wal"} {
+		t.Run(mode, func(t *testing.T) {
+			t.Parallel()
+			nodes := rig.NewSite(t).Nodes(3, nil)
+			createDatabase(nodes[0], mode)
+			converge(t, nodes...)
+			var jobs []*rig.Job
+			for _, n := range nodes {
+				n.Link.Shape(rig.Sized(40*time.Millisecond, 100*time.Millisecond), 0)
+				jobs = append(jobs, insertRows(n, mode, rows, 1, 0))
+			}
+			for _, job := range jobs {
+				rig.Check(t, job.Wait())
+			}
+			converge(t, nodes...)
+			wantRows(t, nodes[0], len(nodes)*rows)
+		})
 	}
 }
 

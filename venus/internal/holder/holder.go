@@ -4,6 +4,7 @@
 package holder
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -42,7 +43,8 @@ const (
 	Locked
 	// Busy programs have just taken a lock or begun a file, and are likely to finish soon.
 	Busy
-	// InTransaction programs have files in a state that the log does not send.
+	// InTransaction programs have files in a state that the log does not send, and hold a lock
+	// that keeps other writers out.
 	InTransaction
 )
 
@@ -119,10 +121,11 @@ type held struct {
 	number uint64
 	// usedAt is when it last covered a call.
 	usedAt time.Time
-	// Until turnEnds, calls that follow each other within pace go before recalls. Nodes that all
+	// During its turn, calls that follow each other within pace go before recalls. Nodes that all
 	// keep working in one place would otherwise spend their time on hand-overs.
-	turnEnds time.Time
-	pace     time.Duration
+	turn, pace time.Duration
+	// turnBegan is when its first call ended, or zero. That call may first have to fetch a file.
+	turnBegan time.Time
 }
 
 // request is a delegation that has been asked for, and is not yet usable.
@@ -278,10 +281,21 @@ func (h *Holder) end(u *Use) {
 	delete(h.uses, u)
 	if u.by != nil {
 		u.by.usedAt = time.Now()
+		u.by.turnBegan = cmp.Or(u.by.turnBegan, u.by.usedAt)
 	}
 	if slices.ContainsFunc(h.recalls, func(r *recall) bool { return r.stage == closed && r.concerns(u.needs) }) {
 		h.changed.Raise()
 	}
+}
+
+// EndTurn lets recalls go before further calls, since those would be in vain.
+func (u *Use) EndTurn() {
+	if u == nil {
+		return
+	}
+	u.holder.mu.Lock()
+	defer u.holder.mu.Unlock()
+	u.by.turn = 0
 }
 
 // lingerFor bounds the wait for a call that is to be made again.

@@ -91,17 +91,18 @@ func (h *Holder) makeException(r *recall) {
 	}
 }
 
-// beginTurn gives a delegation a turn in proportion to the wait for it.
-func (d *held) beginTurn(waited time.Duration) {
+// giveTurn gives a delegation a turn in proportion to the wait for it.
+func (d *held) giveTurn(waited time.Duration) {
 	d.usedAt = time.Now()
-	d.turnEnds, d.pace = d.usedAt.Add(min(4*waited, longestTurn)), min(waited/8, longestPace)
+	d.turn, d.pace = min(4*waited, longestTurn), min(waited/8, longestPace)
 }
 
 // isInTurn reports whether programs are still making good use of what r wants. The caller holds h.mu.
 func (h *Holder) isInTurn(r *recall) bool {
 	now := time.Now()
 	return r.stage == closing && slices.ContainsFunc(r.of, func(d *held) bool {
-		return now.Before(d.turnEnds) && (now.Sub(d.usedAt) < d.pace || h.isUsed(r.lost())) && slices.ContainsFunc(r.wanted, d.Blocks)
+		hasTimeLeft := d.turnBegan.IsZero() || now.Sub(d.turnBegan) < d.turn
+		return hasTimeLeft && (now.Sub(d.usedAt) < d.pace || h.isUsed(r.lost())) && slices.ContainsFunc(r.wanted, d.Blocks)
 	})
 }
 
@@ -214,21 +215,21 @@ func (h *Holder) prepare(ctx context.Context, r *recall) error {
 // under way. It leaves r sealed.
 func (h *Holder) close(ctx context.Context, r *recall) {
 	isForLocks := r.wantsOnly(delegation.Lock.Has)
-	for began := time.Now(); ; {
+	for began, giveUp := time.Now(), time.Now().Add(transactionPatience); ; {
 		changed := h.changed.Next()
+		isOverdue := !time.Now().Before(giveUp) || ctx.Err() != nil
 		h.mu.Lock()
 		isQuiet := h.isQuiet(r)
 		// A program that waits for another node will not finish by itself.
 		isStuck := slices.ContainsFunc(h.requests, func(q *request) bool { return q.grant == nil })
 		isInTurn := h.isInTurn(r)
 		h.mu.Unlock()
-		if isInTurn && pause(ctx, activityPoll, nil) == nil {
+		if isInTurn && !isOverdue && pause(ctx, activityPoll, nil) == nil {
 			began = time.Now()
 			continue
 		}
 
 		activity, waited := h.config.Volume.Activity(r.lost()), time.Since(began)
-		isOverdue := waited >= transactionPatience || ctx.Err() != nil
 		mayInterrupt := isStuck || (activity == Busy || isForLocks) && waited >= BusyPatience
 		mayClose := activity < Busy || mayInterrupt
 		// Programs that go on holding locks are likely to go on writing.

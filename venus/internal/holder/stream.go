@@ -276,7 +276,7 @@ func (h *Holder) takeUp(ctx context.Context, r *request, stamp uint64) {
 		h.drop(r.ID)
 	default:
 		h.lastWait = time.Since(r.since)
-		r.grant.beginTurn(h.lastWait)
+		r.grant.giveTurn(h.lastWait)
 		if len(r.grant.Scopes) > 0 { // a recall that has lost patience may have taken it all
 			h.held = append(h.held, r.grant)
 		}

@@ -193,6 +193,8 @@ func (a *attempt) askForLease(ctx context.Context) error {
 			blocked.mayEndWithin = releaseLag
 		}
 		err = blocked
+		a.edit(func() { a.f.isBlocked = !a.isTest })
+		a.use.EndTurn()
 	case grant.Expired:
 		err = syscall.ENOLCK
 	case !a.isTest:

@@ -150,7 +150,9 @@ func (a *attempt) run(ctx context.Context) (err error) {
 	if err := a.checkLocal(); err != nil {
 		return err
 	}
-	if rights := a.classify(); rights != 0 {
+	rights := a.classify()
+	defer a.discountWait(time.Now())
+	if rights != 0 {
 		if a.use, err = l.gate.EnterToLock(ctx, want.Node, rights); err != nil {
 			return err
 		}
@@ -212,7 +214,10 @@ func (a *attempt) grant(ctx context.Context) error {
 	if err := a.update(ctx); err != nil {
 		return err
 	}
-	a.change(a.f, func() { a.f.held, a.f.lockedAt, a.f.isCovered = a.f.held.with(a.want), time.Now(), false })
+	a.change(a.f, func() {
+		a.f.held, a.f.lockedAt = a.f.held.with(a.want), time.Now()
+		a.f.isBlocked, a.f.isCovered = false, false
+	})
 	a.save(a.f)
 	if isDowngrade {
 		a.f.released.Raise()

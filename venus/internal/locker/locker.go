@@ -67,6 +67,8 @@ type file struct {
 	held table
 	// lockedAt is when the latest of held was taken.
 	lockedAt time.Time
+	// isBlocked is set if another node's lock was in the way of the last attempt.
+	isBlocked bool
 	// isCovered is set if a delegation covered held when the gate's count of changes was coveredAt.
 	isCovered bool
 	coveredAt uint64
@@ -171,7 +173,9 @@ func (l *Locker) Held() (all []sharing.HeldLock) {
 	defer l.mu.Unlock()
 	for _, f := range l.files {
 		if rights := f.held.rights(); rights != 0 {
-			all = append(all, sharing.HeldLock{Node: f.held[0].Node, Rights: rights, Since: f.lockedAt})
+			all = append(all, sharing.HeldLock{
+				Node: f.held[0].Node, Rights: rights, Since: f.lockedAt, ExcludesWriters: f.held.excludesWriters(), IsBlocked: f.isBlocked,
+			})
 		}
 	}
 	return all

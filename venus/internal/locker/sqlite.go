@@ -51,15 +51,19 @@ func (a *attempt) classify() delegation.Rights {
 		return 0
 	case a.isTest:
 		return delegation.ShareLock // SQLite only looks for a writer
-	case a.beginsWrite():
+	}
+	if a.beginsWrite() {
 		a.noteWriter()
-	case a.about.IsIndex && !a.isWriter():
+	}
+	switch isWriter := a.isWriter(); {
+	case a.about.IsIndex && !isWriter:
 		return 0
-	case !a.about.IsIndex && a.isWriter():
+	case !a.about.IsIndex && isWriter:
 		// With the rights apart, each would be on another node, and no node could finish a transaction in its turn.
 		return delegation.All
+	default:
+		return table{a.want}.rights()
 	}
-	return table{a.want}.rights()
 }
 
 func (a *attempt) reachInIndex() Reach {
@@ -85,6 +89,13 @@ func (a *attempt) beginsWrite() bool {
 func (t table) excludesReaders() bool {
 	return slices.ContainsFunc(t, func(held Lock) bool {
 		return held.Exclusive && held.Start >= reservedByte-1 && held.Start <= sharedByte && held.End >= sharedByte
+	})
+}
+
+// excludesWriters reports whether SQLite has reserved a main file for a transaction, or is writing it.
+func (t table) excludesWriters() bool {
+	return slices.ContainsFunc(t, func(held Lock) bool {
+		return held.Exclusive && held.Start <= sharedByte && held.End >= reservedByte
 	})
 }
 
@@ -117,6 +128,15 @@ func (a *attempt) noteWriter() {
 			maps.DeleteFunc(a.writers, func(_ delegation.Path, at time.Time) bool { return time.Since(at) >= writerFor })
 		}
 		a.writers[a.about.Path] = time.Now()
+	})
+}
+
+// discountWait keeps the time that a writer has waited for other nodes from ending its writerFor.
+func (a *attempt) discountWait(began time.Time) {
+	a.edit(func() {
+		if wroteAt, hasWritten := a.writers[a.about.Path]; hasWritten && !wroteAt.After(began) {
+			a.writers[a.about.Path] = wroteAt.Add(time.Since(began))
+		}
 	})
 }
 

@@ -132,24 +132,33 @@ func (t *Table) SetExclusive(node cache.Node, isExclusive bool) {
 	}
 }
 
-// IsInTransaction reports whether SQLite is halfway through changing a database.
-func (t *Table) IsInTransaction() (isHot bool) {
+// IsAnyInTransaction reports whether SQLite is halfway through changing any database.
+func (t *Table) IsAnyInTransaction() (isHot bool) {
 	_ = t.meta.View(func(c *cache.Cache) error { // the cut itself will meet any error
-		for node, f := range t.files {
-			if !f.isDatabase || f.isCompanion || f.editors == 0 {
-				continue
-			}
-			if main := c.ByNode(node); main != nil && main.View().Exists() {
-				name := main.View().Links[0]
-				journal, log := c.Find(sqliteset.JournalName(name)), c.Find(sqliteset.LogName(name))
-				isHot = isHot || journal != nil && sqliteset.IsHotJournal(t.config.Blobs, journal) ||
-					log != nil && f.isInCheckpoint(t.files[log.Node]) ||
-					journal == nil && log == nil && f.isExclusive // with no journal on disk, only the lock shows it
-			}
+		for node := range t.files {
+			isHot = isHot || t.IsInTransaction(c, node)
 		}
 		return nil
 	})
 	return isHot
+}
+
+// IsInTransaction reports whether node is the main file of a database that SQLite is halfway through changing.
+func (t *Table) IsInTransaction(c *cache.Cache, node cache.Node) bool {
+	f := t.files[node]
+	if f == nil || !f.isDatabase || f.isCompanion || f.editors == 0 {
+		return false
+	}
+	main := c.ByNode(node)
+	if main == nil || !main.View().Exists() {
+		return false
+	}
+	name := main.View().Links[0]
+	journal, log := c.Find(sqliteset.JournalName(name)), c.Find(sqliteset.LogName(name))
+	if journal == nil && log == nil {
+		return f.isExclusive // with no journal on disk, only the lock shows it
+	}
+	return journal != nil && sqliteset.IsHotJournal(t.config.Blobs, journal) || log != nil && f.isInCheckpoint(t.files[log.Node])
 }
 
 // isInCheckpoint reports whether SQLite is copying its log, which may be nil, into the main

@@ -187,9 +187,6 @@ func (g *Gate) find(ctx context.Context, targets []Target, before *displaced) (f
 	}
 }
 
-// mostLinks bounds the names of a file that a call waits for.
-const mostLinks = 4
-
 func (f *finding) need(path delegation.Path, rights delegation.Rights) {
 	if scope := (delegation.Scope{Path: path, Rights: rights}); !slices.Contains(f.needs, scope) {
 		f.needs = append(f.needs, scope)
@@ -226,10 +223,11 @@ func (g *Gate) findName(p *paths, t Target, f *finding) {
 func (g *Gate) findObject(p *paths, t Target, f *finding) {
 	e, state := p.c.ByNode(t.Node), g.volume.StateOf(p.c, t.Node)
 	id := state.Object.ID
-	path, hasName := p.ofObject(id)
-	if !hasName || isExempt(p.c, t.Intent, e, state) {
+	all := p.allOfObject(id)
+	if len(all) == 0 || isExempt(p.c, t.Intent, e, state) {
 		return
 	}
+	path := all[0]
 	f.need(path, t.Intent.rights())
 	if t.Intent == Make && state.Object.Kind == tree.Dir && !state.Object.Access().AdmitsOthers() {
 		f.need(path.Parent(), t.Intent.rights()) // the call may open up all that other nodes write in it
@@ -238,9 +236,8 @@ func (g *Gate) findObject(p *paths, t Target, f *finding) {
 		f.places = append(f.places, sighting{path, id})
 	}
 	// The kernel does not say by which of its names a program has found the file.
-	if links := p.links(id); len(links) > 1 && t.Intent != Lock {
-		for _, link := range links[1:min(len(links), mostLinks)] {
-			other := p.ofName(link)
+	if t.Intent != Lock {
+		for _, other := range all[1:] {
 			f.need(other, t.Intent.rights())
 			f.places = append(f.places, sighting{other, id})
 		}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/delegation"
@@ -70,34 +69,38 @@ func (g *Gate) persist(ctx context.Context, work func(context.Context) error) er
 	}
 }
 
-// pathOf returns the path of an open file, if it has a name.
-func (g *Gate) pathOf(c *cache.Cache, node volume.Node) (delegation.Path, bool) {
+// pathsOf returns the paths of an open file.
+func (g *Gate) pathsOf(c *cache.Cache, node volume.Node) []delegation.Path {
 	p := paths{c: c}
-	return p.ofObject(g.volume.StateOf(c, node).Object.ID)
+	return p.allOfObject(g.volume.StateOf(c, node).Object.ID)
 }
 
 // isIn reports whether rights on an open file conflict with any of scopes.
 func (g *Gate) isIn(c *cache.Cache, node volume.Node, rights delegation.Rights, scopes []delegation.Scope) bool {
-	path, hasName := g.pathOf(c, node)
-	return hasName && slices.ContainsFunc(scopes, delegation.Scope{Path: path, Rights: rights}.Conflicts)
+	return slices.ContainsFunc(g.pathsOf(c, node), func(path delegation.Path) bool {
+		return slices.ContainsFunc(scopes, delegation.Scope{Path: path, Rights: rights}.Conflicts)
+	})
 }
 
 func (g handOver) Activity(wanted []delegation.Scope) (activity holder.Activity) {
 	locks := g.config.Locks.Held()
-	// Each answer reads the journal of every open database.
-	isInTransaction := sync.OnceValue(g.volume.IsInTransaction)
 	_ = g.volume.Inspect(func(c *cache.Cache) error { // nothing works in a store that has failed
 		for node := range g.volume.OpenNodes() {
-			// Where the kernel keeps the locks, only its journal shows that SQLite is at work.
 			s := g.volume.StateOf(c, node)
-			if isUnfinished := s.IsDraft || s.IsDatabase && isInTransaction(); isUnfinished && g.isIn(c, node, delegation.Write, wanted) {
+			if !s.IsDraft && !s.IsDatabase || !g.isIn(c, node, delegation.Write, wanted) {
+				continue
+			}
+			// Where the kernel keeps the locks, only its journal shows that SQLite is at work.
+			if s.IsDraft || g.volume.IsInTransaction(c, node) {
 				activity = holder.Busy
 			}
 		}
 		for _, lock := range locks {
 			switch {
 			case !g.isIn(c, lock.Node, lock.Rights, wanted):
-			case !lock.Rights.IsShared() && g.volume.StateOf(c, lock.Node).IsDatabase && isInTransaction():
+			case lock.IsBlocked: // the other node may need the delegation before it gives way
+				activity = max(activity, holder.Locked)
+			case lock.ExcludesWriters && g.volume.IsInTransaction(c, lock.Node):
 				activity = holder.InTransaction
 			case time.Since(lock.Since) < holder.BusyPatience:
 				activity = max(activity, holder.Busy)
@@ -137,7 +140,7 @@ func (g *Gate) visitOpen(visit func(delegation.Path), matches func(volume.Node, 
 			if !matches(node, g.volume.StateOf(c, node)) {
 				continue
 			}
-			if path, hasName := g.pathOf(c, node); hasName {
+			for _, path := range g.pathsOf(c, node) {
 				visit(path)
 			}
 		}

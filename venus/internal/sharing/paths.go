@@ -76,6 +76,22 @@ func (p *paths) ofObject(id tree.ID) (path delegation.Path, hasName bool) {
 	return path, true
 }
 
+// mostLinks bounds the names of a file that a change to it concerns.
+const mostLinks = 4
+
+// allOfObject returns the path that ofObject does, and then those of a file's further names.
+func (p *paths) allOfObject(id tree.ID) []delegation.Path {
+	first, hasName := p.ofObject(id)
+	if !hasName {
+		return nil
+	}
+	all, links := []delegation.Path{first}, p.links(id)
+	for i := 1; i < min(len(links), mostLinks); i++ {
+		all = append(all, p.ofName(links[i]))
+	}
+	return all
+}
+
 // ofRecord calls visit for each path that a record changes.
 func (p *paths) ofRecord(r tree.Record, visit func(delegation.Path)) {
 	for _, name := range r.Names() {
@@ -85,9 +101,10 @@ func (p *paths) ofRecord(r tree.Record, visit func(delegation.Path)) {
 		return
 	}
 	for _, id := range [...]tree.ID{r.Object, r.Replaced} {
-		if path, hasName := p.ofObject(id); hasName && mayOpenDir(r) {
-			visit(path.Parent())
-		} else if hasName {
+		for _, path := range p.allOfObject(id) {
+			if mayOpenDir(r) {
+				path = path.Parent()
+			}
 			visit(path)
 		}
 	}

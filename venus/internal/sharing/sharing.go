@@ -35,6 +35,11 @@ type HeldLock struct {
 	Rights delegation.Rights
 	// Since is when the latest of them was taken.
 	Since time.Time
+	// ExcludesWriters is set if the file is the main file of a SQLite database, and the locks
+	// keep all other connections from writing any of its files.
+	ExcludesWriters bool
+	// IsBlocked is set if another node's lock was in the way of the last attempt to take a further one.
+	IsBlocked bool
 }
 
 // Locks are the locks that programs hold.

@@ -161,7 +161,7 @@ func (k *cutter) hasDueEntry() (isDue bool, err error) {
 func (k *cutter) awaitsTransaction() bool {
 	// The transaction itself may be waiting for the cut: with WriteThrough, or behind a hand-over.
 	mayDeadlock := k.meta.Totals().Volume.Settings.WriteMode == protocol.WriteThrough || k.awaiting.Load() > 0
-	if mayDeadlock || !k.config.Files.IsInTransaction() {
+	if mayDeadlock || !k.config.Files.IsAnyInTransaction() {
 		k.transactionSince = time.Time{}
 		return false
 	}

@@ -42,8 +42,8 @@ type Files interface {
 	// Withhold reports whether a program is still making the first version of a file. The
 	// log then has only its creation and its attributes, and later records go without them.
 	Withhold(node cache.Node) bool
-	// IsInTransaction reports whether SQLite is halfway through changing a database.
-	IsInTransaction() bool
+	// IsAnyInTransaction reports whether SQLite is halfway through changing any database.
+	IsAnyInTransaction() bool
 }
 
 // Follower learns what has changed at Vice.

@@ -80,8 +80,11 @@ func (v *Volume) StateOf(c *cache.Cache, node Node) (s OpenState) {
 // IsMappable reports whether the kernel may have writes to node that came through a mapping. Call it within Inspect.
 func (v *Volume) IsMappable(node Node) bool { return v.files.IsMappable(node) }
 
-// IsInTransaction reports whether SQLite is halfway through changing any database. Call it within Inspect.
-func (v *Volume) IsInTransaction() bool { return v.files.IsInTransaction() }
+// IsInTransaction reports whether node is the main file of a database that SQLite is halfway
+// through changing. Call it within Inspect.
+func (v *Volume) IsInTransaction(c *cache.Cache, node Node) bool {
+	return v.files.IsInTransaction(c, node)
+}
 
 // SetExclusive notes whether SQLite has locked node against its readers. No cut is under way when it returns.
 func (v *Volume) SetExclusive(node Node, isExclusive bool) {
