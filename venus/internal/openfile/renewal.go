@@ -2,6 +2,8 @@ package openfile
 
 import (
 	"errors"
+	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -69,13 +71,15 @@ func (t *Table) OpenToRenew(node cache.Node, held cache.Copy) (Opened, error) {
 	return opened, err
 }
 
-// Renew gives open files their new versions, all or none. That is none if any of them has
-// changed since it was found Outdated.
+// ErrChanged says that a renewal was not made, as a file has changed since it was found Outdated.
+var ErrChanged = fmt.Errorf("a file has changed during its renewal: %w", syscall.EAGAIN)
+
+// Renew gives open files their new versions, all or none. It may fail with ErrChanged.
 func (t *Table) Renew(all []Renewal) error {
 	for _, r := range all {
 		f := t.files[r.Node]
 		if f == nil {
-			return nil
+			return ErrChanged
 		}
 		f.writing.Lock()
 		defer f.writing.Unlock()
@@ -99,6 +103,9 @@ func (t *Table) Renew(all []Renewal) error {
 	})
 	if err != nil {
 		return err
+	}
+	if len(rows) < len(all) {
+		return ErrChanged
 	}
 	for i, row := range rows {
 		err = errors.Join(err, t.finishRenewal(t.files[all[i].Node], row))

@@ -19,6 +19,16 @@ func (v *Volume) Renew(ctx context.Context, vice protocol.Service, nodes ...Node
 			return err
 		}
 	}
+	// A file that is removed or fetched meanwhile spoils one round, and is left out of the next.
+	for range len(nodes) + 1 {
+		if err = v.renewBlobs(ctx, vice, nodes); !errors.Is(err, openfile.ErrChanged) {
+			break
+		}
+	}
+	return err
+}
+
+func (v *Volume) renewBlobs(ctx context.Context, vice protocol.Service, nodes []Node) error {
 	renewals, blobs, err := v.beginRenewals(nodes)
 	for i := range renewals {
 		if err != nil {
