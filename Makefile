@@ -87,14 +87,14 @@ test-race: fuse-packages ## Run the core packages' tests, and a few scenarios, u
 	@rm -rf $(RACE_REPORTS) && mkdir -p $(RACE_REPORTS)
 	status=0; \
 		go test -race $(RACE_PACKAGES) || status=1; \
-		go test -race $(SIMULATION) -skip BrokenRules -rapid.checks 20 || status=1; \
+		go test -race $(SIMULATION) -rapid.checks 20 || status=1; \
 		go test -race -count=1 ./test/scenario ./test/ordering -run '$(RACE_SCENARIOS)' || status=1; \
 		if grep -rh '' $(RACE_REPORTS); then status=1; fi; \
 		exit $$status
 
 .PHONY: verify
 verify: ## Check the protocols of coherence and delegations exhaustively, and print the verdicts
-	go test -count=1 -v ./test/verify
+	go test -count=1 -v ./test/verify -plant
 
 .PHONY: bench
 bench: fuse-packages ## As root, measure every target beside its references, into dist/bench
@@ -117,10 +117,11 @@ fuzz: ## Fuzz each parser for FUZZTIME
 soak: ## Run 100,000 random histories for each property of the simulation, from SEED, kill Venus 200 times, and lose 80 nodes
 	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling|PowerCut' \
 		-rapid.checks 100000 -rapid.seed $(SEED)
+	go test -count=1 -timeout 0 -v $(SIMULATION) ./test/verify -run 'BrokenRules|Planted' -plant
 	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
 	go test -count=1 -timeout 0 -v ./test/crash -run EachStep -every-point
 	go test -count=1 -timeout 0 -v ./test/scenario -run SystemCalls -calls.seeds 500
-	go test -count=1 -timeout 0 -v ./test/scenario -run 'OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|LargeCache' \
+	go test -count=1 -timeout 0 -v ./test/scenario -run 'EveryCopyOfADatabase|BusyDatabase|OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|LargeCache' \
 		-parallel 1 -full -cached-files 100000
 	go test -count=1 -timeout 0 -v ./test/scenario -run LargeDirectory -entries 500000
 	go test -count=1 -timeout 0 -v ./test/ordering -parallel 1 -full -loss.moments 20 -loss.seed $(SEED)

@@ -5,12 +5,16 @@ package mutant
 import (
 	"bytes"
 	"encoding/json"
+	"flag"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
 	"testing"
 )
+
+// isPlanting is off by default, as each fault takes a build of its own.
+var isPlanting = flag.Bool("plant", false, "plant the faults, instead of only checking that they fit the source")
 
 // Fault is one change to the source.
 type Fault struct {
@@ -35,6 +39,9 @@ func Catch(t *testing.T, fault Fault, symptom string, args ...string) (output st
 	check(err)
 	if n := bytes.Count(source, []byte(fault.Right)); n != 1 {
 		t.Fatalf("%s has %q %d times, not once", fault.File, fault.Right, n)
+	}
+	if !*isPlanting {
+		t.Skip("the fault fits the source; -plant runs the test with it")
 	}
 	dir := t.TempDir()
 	broken, overlay := filepath.Join(dir, "broken.go"), filepath.Join(dir, "overlay.json")

@@ -87,6 +87,7 @@ func TestEveryCopyOfADatabaseIsSoundAndEachCommitIsInOne(t *testing.T) {
 	} {
 		t.Run(fmt.Sprint(c.mode, ",", c.connections), func(t *testing.T) {
 			t.Parallel()
+			c.rows = rig.Sized(min(c.rows, 20), c.rows)
 			a, b := rig.TwoNodes(t, nil, "locks=Node", c.setting)
 			a.Shell(`sqlite3 db "pragma journal_mode=$1" "create table t (name primary key, key, filler); create index i on t (key)"`, c.mode)
 			rig.Converge(t, a, b)
