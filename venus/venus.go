@@ -158,10 +158,6 @@ func (c *Config) security(tlsDir string) rpc.Security {
 }
 
 func (v *Venus) start() (err error) {
-	// The directory may have been made by someone else, and holds everyone's files.
-	if err := os.Chmod(v.dir.Path, 0o700); err != nil {
-		return err
-	}
 	if err := v.openUplink(); err != nil {
 		return err
 	}

@@ -46,8 +46,8 @@ type Dir struct {
 	lock         *flock.Flock
 }
 
-// Claim locks the directory at path, creating and stamping it if it is new. It
-// refuses one that is in use, that holds other things, or whose format is newer.
+// Claim locks the directory at path, creating and stamping it if it is new, and closes it
+// to other users. It refuses one that is in use, that holds other things, or whose format is newer.
 func Claim(path string, format Format) (*Dir, error) {
 	if path == "" {
 		return nil, fmt.Errorf("no %s directory was given", format.Kind)
@@ -80,6 +80,9 @@ func claim(path string, format Format) (*Dir, error) {
 		return nil, errors.New("another process is using it; stop that one or choose another directory")
 	}
 	dir.stamped, err = inspect(path, format)
+	if err == nil {
+		err = makePrivate(path)
+	}
 	if err == nil && dir.stamped == (Format{}) {
 		err = dir.Restamp()
 	}
@@ -88,6 +91,15 @@ func claim(path string, format Format) (*Dir, error) {
 	}
 	dir.Found = dir.stamped.Version
 	return dir, nil
+}
+
+// makePrivate gives a directory the mode 0700. Where it is another user's, as the root of a
+// mounted disk may be, that is not allowed. What it holds is then private by its own modes.
+func makePrivate(path string) error {
+	if err := os.Chmod(path, 0o700); !errors.Is(err, fs.ErrPermission) {
+		return err
+	}
+	return nil
 }
 
 // Restamp durably gives the directory the program's version, so that older programs

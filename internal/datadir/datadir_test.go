@@ -81,3 +81,15 @@ func TestSetAsideKeepsTheVersionOfTheData(t *testing.T) {
 		setAside(dir, 2)
 	})
 }
+
+func TestClaimClosesTheDirectoryToOtherUsers(t *testing.T) {
+	path := t.TempDir()
+	for range 2 { // empty, and then used
+		check(t, os.Chmod(path, 0o755))
+		with(t, path, newer, func(*Dir) {})
+		info, err := os.Stat(path)
+		if check(t, err); info.Mode().Perm() != 0o700 {
+			t.Errorf("the directory has the mode %v", info.Mode())
+		}
+	}
+}

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/bloom"
@@ -86,6 +87,10 @@ func open(dir string, fs vfs.FS, neighbors Neighbors, logger *slog.Logger) (_ *D
 			err = fmt.Errorf("opening %s: %w", dir, err)
 		}
 	}()
+	// Pebble would let every user read the store.
+	if err := errors.Join(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o700)); err != nil {
+		return nil, err
+	}
 	witness, err := readWitness(dir)
 	if err != nil {
 		return nil, err
