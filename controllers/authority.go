@@ -46,7 +46,7 @@ func (r *groupReconciler) secure(ctx context.Context, group *v1alpha1.VolumeStor
 			return metav1.Condition{}, err
 		}
 	}
-	if next.CA != nil && time.Now().Before(next.CA.Expires()) {
+	if next.CA != nil && next.CA.CheckTime(time.Now()) == nil {
 		err := errors.Join(
 			r.certify(ctx, next.CA, r.servers.MemberSecret(group), pki.Identity{Role: pki.Member, Name: workload.Name(group)}),
 			r.certify(ctx, next.CA, r.servers.AdminSecret(group), pki.Identity{Role: pki.Admin, Name: operatorName}),
@@ -163,10 +163,11 @@ func publishCA(status *v1alpha1.VolumeStorageGroupStatus, ca *pki.Authority) {
 // securedBy warns of a CA that only the user can renew: the operator's own is never due.
 func securedBy(ca *pki.Authority) metav1.Condition {
 	expiry := ca.Expires().UTC().Format(time.DateOnly)
-	switch now := time.Now(); {
-	case now.After(ca.Expires()):
-		return notSecured(v1alpha1.ReasonInvalidCA, "the CA expired on %s; put a new one in its Secret", expiry)
-	case ca.Due(now):
+	now := time.Now()
+	if err := ca.CheckTime(now); err != nil {
+		return notSecured(v1alpha1.ReasonInvalidCA, "%v; correct the operator's clock, or put a new CA in its Secret", err)
+	}
+	if ca.Due(now) {
 		return secured(v1alpha1.ReasonCAExpiring, "the CA expires on %s; put a new one in its Secret before then", expiry)
 	}
 	return secured(v1alpha1.ReasonMutualTLS, "every connection uses mutual TLS")

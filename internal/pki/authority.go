@@ -91,6 +91,15 @@ func (a *Authority) Expires() time.Time { return a.claim.Expires }
 // Due reports whether two thirds of the CA's life are over.
 func (a *Authority) Due(now time.Time) bool { return a.claim.Due(now) }
 
+// CheckTime says why the CA is not valid at now: it has expired, or was made by a clock that
+// was ahead, or now is wrong.
+func (a *Authority) CheckTime(now time.Time) error {
+	if err := checkTime(a.chain[0], now); err != nil {
+		return fmt.Errorf("the CA %w", err)
+	}
+	return nil
+}
+
 // Signed reports whether this CA, and not an earlier one, signed a PEM certificate.
 func (a *Authority) Signed(certificate []byte) bool {
 	chain, err := parseCertificates(certificate)
@@ -169,7 +178,7 @@ func (a *Authority) Rotate(lifetime time.Duration) (*Authority, error) {
 		return nil, err
 	}
 	files, root := next.files, next.chain[0]
-	if time.Now().Before(a.Expires()) {
+	if a.CheckTime(time.Now()) == nil {
 		vouched, err := a.sign(caTemplate(root.Subject.CommonName, lifetime), root.PublicKey)
 		if err != nil {
 			return nil, err
@@ -192,8 +201,8 @@ func (a *Authority) Retire() (*Authority, error) {
 
 // sign returns a new certificate, followed by those that lead from it to a root.
 func (a *Authority) sign(template *x509.Certificate, key crypto.PublicKey) ([]*x509.Certificate, error) {
-	if time.Now().After(a.Expires()) {
-		return nil, fmt.Errorf("the CA expired on %s", day(a.Expires()))
+	if err := a.CheckTime(time.Now()); err != nil {
+		return nil, err
 	}
 	if template.NotAfter.After(a.Expires()) {
 		template.NotAfter = a.Expires()

@@ -14,17 +14,18 @@ const maxChain = 10
 // a sentence that starts with whose certificate it is.
 func verify(chain []*x509.Certificate, roots *x509.CertPool) (Identity, error) {
 	now := time.Now()
-	switch {
-	case len(chain) == 0 || len(chain) > maxChain:
+	if len(chain) == 0 || len(chain) > maxChain {
 		return Identity{}, fmt.Errorf("certificate must come in a chain of 1 to %d", maxChain)
-	case now.After(chain[0].NotAfter):
-		return Identity{}, fmt.Errorf("certificate expired on %s", day(chain[0].NotAfter))
-	case now.Before(chain[0].NotBefore):
-		return Identity{}, fmt.Errorf("certificate is not valid before %s, and this machine's clock says %s", day(chain[0].NotBefore), day(now))
+	}
+	if err := checkTime(chain[0], now); err != nil {
+		return Identity{}, fmt.Errorf("certificate %w", err)
 	}
 	paths, err := chain[0].Verify(x509.VerifyOptions{
 		Roots: roots, Intermediates: poolOf(chain[1:]), CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth},
 	})
+	if invalid, isInvalid := errors.AsType[x509.CertificateInvalidError](err); isInvalid && invalid.Reason == x509.Expired {
+		return Identity{}, fmt.Errorf("certificate is from a CA that %w", checkTime(invalid.Cert, now))
+	}
 	if errors.As(err, new(x509.UnknownAuthorityError)) {
 		return Identity{}, fmt.Errorf("certificate is not from a CA in %s", CAName)
 	} else if err != nil {
@@ -42,4 +43,16 @@ func verify(chain []*x509.Certificate, roots *x509.CertPool) (Identity, error) {
 		}
 	}
 	return best, nil
+}
+
+// checkTime refuses a certificate that is not valid at now. Its error completes a sentence
+// about the certificate, and names the clock, which may be what is wrong.
+func checkTime(certificate *x509.Certificate, now time.Time) error {
+	switch {
+	case now.After(certificate.NotAfter):
+		return fmt.Errorf("expired on %s, and this machine's clock says %s", day(certificate.NotAfter), day(now))
+	case now.Before(certificate.NotBefore):
+		return fmt.Errorf("is not valid before %s, and this machine's clock says %s", day(certificate.NotBefore), day(now))
+	}
+	return nil
 }

@@ -46,7 +46,7 @@ func (s State) Next(wish Wish, now time.Time, accepted Accepted) (next State, wa
 		next.CA, err = pki.NewAuthority(wish.Lifetime)
 	case next.Supplied && !bytes.Equal(s.CA.Files().Cert, wish.Supplied.Files().Cert):
 		next, waiting, err = s.adopt(next, now, accepted)
-	case !next.Supplied && (s.Supplied || wish.Generation > s.Generation || s.CA.Due(now)):
+	case !next.Supplied && (s.Supplied || wish.Generation > s.Generation || s.CA.Due(now) || s.CA.CheckTime(now) != nil):
 		next.CA, err = s.CA.Rotate(wish.Lifetime)
 	default:
 		next, waiting, err = s.retire(wish, now, accepted)
@@ -69,7 +69,7 @@ func (s State) adopt(next State, now time.Time, accepted Accepted) (_ State, wai
 	if err != nil {
 		return s, false, err
 	}
-	if now.After(s.CA.Expires()) || accepted(both) {
+	if s.CA.CheckTime(now) != nil || accepted(both) {
 		next.CA = both
 		return next, false, nil
 	}

@@ -9,6 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kubecoda/kubecoda/internal/pki"
+	"github.com/kubecoda/kubecoda/internal/pki/pkitest"
 )
 
 const year = 365 * 24 * time.Hour
@@ -106,4 +107,18 @@ func TestNoStepPartsTheHolders(t *testing.T) {
 			t.Fatalf("it ends as %+v", state)
 		}
 	})
+}
+
+func TestCAFromAClockThatWasAheadIsReplaced(t *testing.T) {
+	ahead := State{CA: pkitest.AuthorityAt(t, time.Now().Add(30*24*time.Hour))}
+	next, _, err := ahead.Next(Wish{Lifetime: year}, time.Now(), always)
+	if err != nil || !acceptEachOther(issue(next.CA), issue(next.CA)) {
+		t.Fatalf("the next CA is of no use: %v", err)
+	}
+	if later, _, err := next.Next(Wish{Lifetime: year}, time.Now(), always); err != nil || later.CA != next.CA {
+		t.Errorf("the replacement did not last: %v", err)
+	}
+	if _, _, err := next.Next(Wish{Supplied: ahead.CA}, time.Now(), always); err == nil || !strings.Contains(err.Error(), "clock says") {
+		t.Errorf("supplying such a CA gave %v", err)
+	}
 }
