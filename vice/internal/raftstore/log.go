@@ -10,6 +10,7 @@ import (
 
 	"github.com/hashicorp/raft"
 
+	"github.com/kubecoda/kubecoda/internal/failpoint"
 	"github.com/kubecoda/kubecoda/internal/kv"
 )
 
@@ -44,6 +45,8 @@ type Log struct {
 
 	mu     sync.Mutex
 	extent Extent
+	// isTruncated is set from a cut at the log's end until the next append.
+	isTruncated atomic.Bool
 	// broken is a failed sync, after which later ones prove nothing.
 	broken atomic.Pointer[error]
 }
@@ -74,6 +77,7 @@ func (l *Log) update(change func(*kv.Tx, *Extent)) error {
 	if err != nil {
 		return err
 	}
+	failpoint.Pass("about to sync Raft's log")
 	if err := l.db.Sync(); err != nil {
 		err = fmt.Errorf("the disk has failed to sync the log: %w", err)
 		l.broken.Store(&err)
@@ -113,14 +117,16 @@ func (l *Log) GetLog(index uint64, log *raft.Log) error {
 // StoreLog implements raft.LogStore.
 func (l *Log) StoreLog(log *raft.Log) error { return l.StoreLogs([]*raft.Log{log}) }
 
-// StoreLogs implements raft.LogStore.
+// StoreLogs implements raft.LogStore. It never refuses the entries that replace a truncated
+// end: Raft would go on believing that it has the old ones, and stall or panic.
 func (l *Log) StoreLogs(logs []*raft.Log) error {
 	var size int64
 	for _, log := range logs {
 		size += int64(len(log.Data))
 	}
-	if err := l.room(size); err != nil {
-		return err
+	refusal := l.room(size)
+	if isReplacement := l.isTruncated.Swap(false); refusal != nil && !isReplacement {
+		return refusal
 	}
 	return l.update(func(tx *kv.Tx, extent *Extent) {
 		for _, log := range logs {
@@ -139,7 +145,12 @@ func (x *Extent) put(tx *kv.Tx, index uint64, e entry) {
 
 // DeleteRange implements raft.LogStore. Raft cuts only at the ends.
 func (l *Log) DeleteRange(first, last uint64) error {
-	return l.update(func(tx *kv.Tx, extent *Extent) { extent.cut(tx, first, last) })
+	return l.update(func(tx *kv.Tx, extent *Extent) {
+		if last >= extent.Last {
+			l.isTruncated.Store(true)
+		}
+		extent.cut(tx, first, last)
+	})
 }
 
 func (x *Extent) cut(tx *kv.Tx, first, last uint64) {

@@ -117,3 +117,17 @@ func TestDumpWhoseRowsWouldNotFitIsRefused(t *testing.T) {
 		t.Errorf("the member has the files %v and the log %+v", files, follower.log.Extent())
 	}
 }
+
+func TestFullDiskTakesTheEntriesThatReplaceATruncatedEnd(t *testing.T) {
+	log := newMember(t, 9).log
+	log.room = func(int64) error { return protocol.ErrNoSpace }
+	isRefused := func(index uint64) bool {
+		return errors.Is(log.StoreLog(&raft.Log{Index: index, Term: 2}), protocol.ErrNoSpace)
+	}
+	if check(t, log.DeleteRange(1, 2)); !isRefused(10) {
+		t.Error("a trim of the log's start let an entry in")
+	}
+	if check(t, log.DeleteRange(7, 9)); isRefused(7) || !isRefused(8) {
+		t.Errorf("after the truncation the log has %+v", log.Extent())
+	}
+}

@@ -71,6 +71,7 @@ type Replica struct {
 	barriers  chan barrier
 	wake      chan struct{} // asks for a round of greetings now
 	founding  sync.Mutex
+	tuning    sync.Mutex
 	reign     reign
 	neighbors neighbors
 	// fenced counts the commits under way that a fence has made start again.
@@ -132,6 +133,8 @@ func Open(config Config) (*Replica, error) {
 		r.end()
 		return nil, errors.Join(err, r.transport.Close())
 	}
+	r.transport.NetworkTransport.SetHeartbeatHandler(r.transport.handleHeartbeat)
+	r.running.Go(r.transport.passCalls)
 	return r, nil
 }
 
@@ -140,6 +143,7 @@ func Open(config Config) (*Replica, error) {
 func (r *Replica) Start(ctx context.Context) error {
 	r.followLeader()
 	r.running.Go(r.runBarriers)
+	r.running.Go(r.paceElections)
 	if r.isEmpty() && !r.config.Join && len(r.config.Peers) <= 1 {
 		address, listed := r.config.Peers[r.config.Name]
 		if !listed {
@@ -163,9 +167,16 @@ func (r *Replica) Start(ctx context.Context) error {
 // campaign makes Raft stand for election now, if it has never heard a leader.
 // Shortening its timeout is the only way to ask.
 func (r *Replica) campaign() {
+	r.tune(func(settings *raft.ReloadableConfig) { settings.HeartbeatTimeout = electionTimeout })
+}
+
+// tune changes Raft's settings.
+func (r *Replica) tune(change func(*raft.ReloadableConfig)) {
+	r.tuning.Lock()
+	defer r.tuning.Unlock()
 	settings := r.raft.ReloadableConfig()
-	settings.HeartbeatTimeout = electionTimeout
-	_ = r.raft.ReloadConfig(settings) // the settings are valid
+	change(&settings)
+	_ = r.raft.ReloadConfig(settings) // every caller keeps the settings valid
 }
 
 func (r *Replica) leadAlone(ctx context.Context) error {

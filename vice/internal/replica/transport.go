@@ -21,10 +21,12 @@ type transport struct {
 	*raft.NetworkTransport
 	replica  *Replica
 	incoming chan net.Conn
+	// calls are for Raft's main loop.
+	calls chan raft.RPC
 }
 
 func newTransport(r *Replica, logger hclog.Logger) *transport {
-	t := &transport{replica: r, incoming: make(chan net.Conn)}
+	t := &transport{replica: r, incoming: make(chan net.Conn), calls: make(chan raft.RPC)}
 	t.NetworkTransport = raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: tunnels{t}, Logger: logger, Timeout: callTimeout, MaxPool: 3, MaxRPCsInFlight: 1, MsgpackUseNewTimeFormat: true,
 	})
@@ -68,10 +70,6 @@ func (t *transport) InstallSnapshot(id raft.ServerID, address raft.ServerAddress
 	request.Size = size
 	return t.NetworkTransport.InstallSnapshot(id, target(id, address), request, reply, dump)
 }
-
-// SetHeartbeatHandler declines Raft's fast path, which changes the term and the
-// role beside Raft's main loop, without a lock.
-func (*transport) SetHeartbeatHandler(func(raft.RPC)) {}
 
 // Accept hands Raft a connection from another member.
 func (r *Replica) Accept(ctx context.Context, conn net.Conn) error {

@@ -1,6 +1,10 @@
 package replica
 
-import "context"
+import (
+	"context"
+
+	"github.com/hashicorp/raft"
+)
 
 // The log is trimmed when it holds more than this. A member that is further
 // behind than what remains is sent a dump.
@@ -21,10 +25,6 @@ func (r *Replica) trimLog(ctx context.Context) error {
 
 // Trim drops all but the last keep entries that the member has applied.
 func (r *Replica) Trim(ctx context.Context, keep uint64) error {
-	settings := r.raft.ReloadableConfig()
-	settings.TrailingLogs = keep
-	if err := r.raft.ReloadConfig(settings); err != nil {
-		return err
-	}
+	r.tune(func(settings *raft.ReloadableConfig) { settings.TrailingLogs = keep })
 	return r.wait(ctx, func() error { return r.raft.Snapshot().Error() })
 }
