@@ -29,6 +29,9 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/upkeep"
 )
 
+// resignTimeout bounds the hand-over of a server that stops. After it the group holds an election.
+const resignTimeout = 3 * time.Second
+
 // Server is a running Vice.
 type Server struct {
 	addr    string
@@ -71,7 +74,7 @@ func (s *Server) start(config Config) error {
 		return err
 	}
 	s.onClose(data.close)
-	listener, err := net.Listen("tcp", config.Listen)
+	listener, err := rpc.Listen(config.Listen)
 	if err != nil {
 		return fmt.Errorf("cannot listen on %q: %w", config.Listen, err)
 	}
@@ -138,6 +141,8 @@ func (s *Server) run(server *grpc.Server, listener net.Listener, keeper *upkeep.
 		}
 	})
 	s.onClose(func() error {
+		ctx, cancel := context.WithTimeout(ctx, resignTimeout)
+		defer cancel()
 		s.replica.Resign(ctx)
 		return nil
 	})

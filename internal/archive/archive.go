@@ -12,8 +12,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
 
-// outage is how long a transfer waits for Vice to come back, as from an election.
-const outage = 30 * time.Second
+// outage is how long a transfer waits for Vice to come back, as from an election. With the
+// time that it takes to notice a silent link, that is under a minute.
+const outage = 25 * time.Second
 
 // Progress is how far a transfer has come.
 type Progress struct {

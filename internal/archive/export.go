@@ -5,6 +5,7 @@ import (
 	"bufio"
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -187,7 +188,7 @@ func (e *exporter) readSmall(ctx context.Context, entries []entry) ([]byte, erro
 			}
 		}
 		chunks, err := e.chunks.Get(ctx, refs)
-		if err != nil && len(refs) > 1 {
+		if err != nil && len(refs) > 1 && !errors.Is(err, protocol.ErrUnavailable) {
 			return e.readSmall(ctx, entries[:1]) // so that the right file is blamed
 		} else if err != nil {
 			return nil, err

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -21,8 +22,8 @@ func newViceCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "vice --data DIR --listen HOST:PORT [--id NAME --peers NAME=HOST:PORT,…]",
 		Short: "Run a file server, or manage a group of them",
-		Long: `Run one member of a volume storage group, in the foreground. On SIGTERM a leader hands
-over before it stops. An empty member founds a group:
+		Long: `Run one member of a volume storage group, in the foreground. On SIGTERM it stops within
+5 s, and a leader hands over first. An empty member founds a group:
 
   with neither flag  of one, at once
   with --peers       when all the listed members answer, and all are empty
@@ -50,7 +51,7 @@ leader and is at most 10 s behind, contents included. Both answer without a quor
 			case <-cmd.Context().Done():
 			case err = <-server.Failed():
 			}
-			return errors.Join(err, server.Close())
+			return errors.Join(err, stopVice(server))
 		},
 	}
 	flags := cmd.Flags()
@@ -65,6 +66,21 @@ leader and is at most 10 s behind, contents included. Both answer without a quor
 	transport.register(cmd)
 	cmd.AddCommand(newViceMembersCommand(), newViceHandOverCommand(), newViceScrubCommand(), newViceRecoverCommand())
 	return cmd
+}
+
+// stopVice closes server, but returns within stopTimeout. What is still under way then,
+// such as a large commit or a write to a slow disk, ends as in a crash, which loses nothing.
+func stopVice(server *vice.Server) error {
+	const stopTimeout = 4 * time.Second
+	closed := make(chan error, 1)
+	go func() { closed <- server.Close() }()
+	select {
+	case err := <-closed:
+		return err
+	case <-time.After(stopTimeout):
+		slog.Warn("Vice stops with work under way, which nodes will send again")
+		return nil
+	}
 }
 
 // parseMembers reads NAME=HOST:PORT,…

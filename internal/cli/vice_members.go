@@ -80,36 +80,45 @@ func newMembersChangeCommand(verb, short string, change func(*rpc.Client, contex
 		if err != nil || timeout == 0 {
 			return err
 		}
-		group, settled := awaitMembers(ctx, client, servers.Security, members, timeout)
-		if err := writeMembers(cmd.OutOrStdout(), group); err != nil || settled {
+		group, err := awaitMembers(ctx, client, servers.Security, members, timeout)
+		if err != nil {
+			return fmt.Errorf("the change goes on, but cannot be watched: %w", err)
+		}
+		if err := writeMembers(cmd.OutOrStdout(), group); err != nil || group.Has(members) {
 			return err
 		}
 		return errors.New("the group has yet to settle, and goes on trying; watch it with `coda vice members`")
 	})
 }
 
-// awaitMembers returns the last state that it has seen. It asks the members that
-// stay, since one that has been removed hears no more news.
-func awaitMembers(ctx context.Context, client *rpc.Client, security rpc.Security, members map[string]string, timeout time.Duration) (last protocol.Group, settled bool) {
+// awaitMembers returns the last state that it has seen, and fails if no member answers for
+// long. It asks the members that stay, since one that has been removed hears no more news.
+func awaitMembers(ctx context.Context, client *rpc.Client, security rpc.Security, members map[string]string, timeout time.Duration) (last protocol.Group, _ error) {
+	const outage = 20 * time.Second
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	for ctx.Err() == nil {
+	for heard := time.Now(); ctx.Err() == nil; {
 		group, err := client.Group(ctx)
+		if err == nil {
+			heard = time.Now()
+		}
 		if err != nil || group.Leader == "" {
 			group, err = askGroup(ctx, slices.Collect(maps.Values(members)), security)
 		}
 		if err == nil {
-			last = group
+			last, heard = group, time.Now()
+		} else if time.Since(heard) > outage {
+			return last, err
 		}
 		if last.Has(members) {
-			return last, true
+			break
 		}
 		select {
 		case <-time.After(200 * time.Millisecond):
 		case <-ctx.Done():
 		}
 	}
-	return last, false
+	return last, nil
 }
 
 func askGroup(ctx context.Context, servers []string, security rpc.Security) (protocol.Group, error) {

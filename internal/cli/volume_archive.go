@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/google/renameio/v2"
@@ -28,9 +30,12 @@ func newVolumeExportCommand() *cobra.Command {
 to standard output. It keeps modes, owners, modification times, hard links, holes, devices
 and extended attributes, and leaves out sockets and the volume's settings.
 
-If the command is killed, delete its temporary snapshot, NAME.export-….`,
+It reads from a temporary snapshot, NAME.export-…. If the command is killed or cut off, Vice
+deletes that after a minute.`,
 	}
 	return withVice(cmd, func(ctx context.Context, client *rpc.Client, args []string) error {
+		// If the output is closed, the write fails and the export cleans up.
+		signal.Ignore(syscall.SIGPIPE)
 		out, finish, err := openExport(cmd, args[1:])
 		if err != nil {
 			return err

@@ -3,6 +3,7 @@ package protocol
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -17,6 +18,9 @@ type Operations interface {
 	// now, in a time that does not depend on their number. A read-only clone is
 	// a snapshot.
 	CloneVolume(ctx context.Context, source, name string, readOnly bool) (Volume, error)
+	// HoldSnapshot makes a snapshot that is deleted once the call has not been repeated for
+	// the given time. A server of an older release makes one that stays.
+	HoldSnapshot(ctx context.Context, source, name string, hold time.Duration) (Volume, error)
 
 	// Group describes the group as the member sees it. It needs no quorum.
 	Group(ctx context.Context) (Group, error)

@@ -23,7 +23,8 @@ type Client struct {
 	server   string
 	conn     *grpc.ClientConn
 	vice     vicepb.ViceClient
-	pacer    *traffic.Pacer // nil if transfers go as they come
+	socket   atomic.Pointer[heardConn] // the latest
+	pacer    *traffic.Pacer            // nil if transfers go as they come
 	started  time.Time
 	heard    atomic.Int64 // time from started until bytes last arrived
 	received atomic.Int64

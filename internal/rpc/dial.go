@@ -42,13 +42,19 @@ func CheckServers(servers []string) error {
 }
 
 // Dial connects to whichever of servers answers first, preferring one that has
-// a quorum. If none answers, the error is protocol.ErrUnavailable.
+// a quorum. If none answers, the error is protocol.ErrUnavailable. So is that of
+// any later call, once the server has been silent for 15 s.
 func Dial(ctx context.Context, servers []string, security Security) (*Client, error) {
-	return DialPaced(ctx, servers, security, nil, new(Partials))
+	client, err := DialPaced(ctx, servers, security, nil, new(Partials))
+	if err == nil {
+		go client.watch()
+	}
+	return client, err
 }
 
 // DialPaced is Dial for a client whose transfers pacer admits and limits, and
-// which goes on with the partials of earlier clients of the same group.
+// which goes on with the partials of earlier clients of the same group. The caller
+// must watch its Silence.
 func DialPaced(ctx context.Context, servers []string, security Security, pacer *traffic.Pacer, partials *Partials) (*Client, error) {
 	if err := CheckServers(servers); err != nil {
 		return nil, err
@@ -109,7 +115,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 		grpc.WithChainUnaryInterceptor(passFailpoints, compressUnary, c.paceBatches), grpc.WithStreamInterceptor(compressStream),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			// Vice's pings keep the connection alive, so TCP's would only cost.
-			conn, err := (&net.Dialer{KeepAlive: -1}).DialContext(ctx, "tcp", server)
+			conn, err := (&net.Dialer{KeepAlive: -1, Timeout: DialTimeout}).DialContext(ctx, "tcp", server)
 			if err != nil {
 				dialErr.Store(&err)
 				return nil, err
@@ -117,7 +123,9 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 			if c.heard.Store(int64(time.Since(c.started))); pacer != nil {
 				conn = pacer.Connect(conn)
 			}
-			return &heardConn{Conn: conn, client: c}, nil
+			socket := &heardConn{Conn: conn, client: c}
+			c.socket.Store(socket)
+			return socket, nil
 		}))
 	if err != nil {
 		return nil, fmt.Errorf("%s (%w)", server, err)
@@ -152,7 +160,8 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 // heardConn notes when bytes last arrived.
 type heardConn struct {
 	net.Conn
-	client *Client
+	client      *Client
+	isAbandoned atomic.Bool
 }
 
 func (c *heardConn) Read(p []byte) (int, error) {
@@ -160,6 +169,9 @@ func (c *heardConn) Read(p []byte) (int, error) {
 	if n > 0 {
 		c.client.received.Add(int64(n))
 		c.client.heard.Store(int64(time.Since(c.client.started)))
+	}
+	if err != nil && c.isAbandoned.Load() {
+		err = errSilent
 	}
 	return n, err
 }

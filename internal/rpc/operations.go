@@ -3,6 +3,7 @@ package rpc
 import (
 	"context"
 	"strings"
+	"time"
 
 	"google.golang.org/grpc"
 
@@ -17,6 +18,13 @@ func (c *Client) operations() vicepb.OperationsClient { return vicepb.NewOperati
 // CloneVolume implements protocol.Operations.
 func (c *Client) CloneVolume(ctx context.Context, source, name string, readOnly bool) (protocol.Volume, error) {
 	v, err := decodeVolume(c.operations().CloneVolume(ctx, &vicepb.CloneRequest{Source: source, Name: name, ReadOnly: readOnly}))
+	return v, c.explain(ctx, source, err)
+}
+
+// HoldSnapshot implements protocol.Operations.
+func (c *Client) HoldSnapshot(ctx context.Context, source, name string, hold time.Duration) (protocol.Volume, error) {
+	request := &vicepb.CloneRequest{Source: source, Name: name, ReadOnly: true, HoldMillis: uint32(hold.Milliseconds())}
+	v, err := decodeVolume(c.operations().CloneVolume(ctx, request))
 	return v, c.explain(ctx, source, err)
 }
 
@@ -61,6 +69,9 @@ type operationsServer struct {
 }
 
 func (s *operationsServer) CloneVolume(ctx context.Context, m *vicepb.CloneRequest) (*vicepb.Volume, error) {
+	if hold := time.Duration(m.GetHoldMillis()) * time.Millisecond; hold > 0 {
+		return volumeReply(s.operations.HoldSnapshot(ctx, m.GetSource(), m.GetName(), hold))
+	}
 	return volumeReply(s.operations.CloneVolume(ctx, m.GetSource(), m.GetName(), m.GetReadOnly()))
 }
 

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -19,6 +20,9 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
+
+// requestTimeout ends a command whose link to the API server has gone silent.
+const requestTimeout = 45 * time.Second
 
 // Options are kubectl's flags of the same names. Empty ones have kubectl's defaults.
 type Options struct{ Kubeconfig, Context, Namespace string }
@@ -43,7 +47,7 @@ func Connect(options Options) (*Fleet, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	config.QPS = -1
+	config.QPS, config.Timeout = -1, requestTimeout
 	f := &Fleet{config: config}
 	if f.Namespace, _, err = kubeconfig.Namespace(); err != nil {
 		return nil, err

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"time"
 
 	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
 	"k8s.io/client-go/tools/portforward"
@@ -30,6 +31,8 @@ func (f *Fleet) forward(ctx context.Context, pod client.ObjectKey, port string) 
 	case <-ready:
 	case err := <-failed:
 		return "", err
+	case <-time.After(requestTimeout):
+		return "", fmt.Errorf("no answer within %v", requestTimeout)
 	case <-ctx.Done():
 		return "", ctx.Err()
 	}
@@ -46,7 +49,7 @@ func (f *Fleet) podDialer(pod client.ObjectKey) (httpstream.Dialer, error) {
 	if err != nil {
 		return nil, err
 	}
-	url := core.RESTClient().Post().Namespace(pod.Namespace).Resource("pods").Name(pod.Name).SubResource("portforward").URL()
+	url := core.RESTClient().Post().Namespace(pod.Namespace).Resource("pods").Name(pod.Name).SubResource("portforward").Timeout(0).URL()
 	websocket, err := portforward.NewSPDYOverWebsocketDialerForStreaming(url, f.config)
 	if err != nil {
 		return nil, err

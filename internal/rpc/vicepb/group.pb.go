@@ -25,10 +25,12 @@ const (
 )
 
 type CloneRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Source        string                 `protobuf:"bytes,1,opt,name=source,proto3" json:"source,omitempty"`
-	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
-	ReadOnly      bool                   `protobuf:"varint,3,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Source   string                 `protobuf:"bytes,1,opt,name=source,proto3" json:"source,omitempty"`
+	Name     string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	ReadOnly bool                   `protobuf:"varint,3,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	// Unless 0, the clone is a snapshot that goes when the call has not been repeated for so long.
+	HoldMillis    uint32 `protobuf:"varint,4,opt,name=hold_millis,json=holdMillis,proto3" json:"hold_millis,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -82,6 +84,13 @@ func (x *CloneRequest) GetReadOnly() bool {
 		return x.ReadOnly
 	}
 	return false
+}
+
+func (x *CloneRequest) GetHoldMillis() uint32 {
+	if x != nil {
+		return x.HoldMillis
+	}
+	return 0
 }
 
 type Holder struct {
@@ -749,11 +758,13 @@ var File_group_proto protoreflect.FileDescriptor
 const file_group_proto_rawDesc = "" +
 	"\n" +
 	"\vgroup.proto\x12\x10kubecoda.vice.v1\x1a\n" +
-	"vice.proto\"W\n" +
+	"vice.proto\"x\n" +
 	"\fCloneRequest\x12\x16\n" +
 	"\x06source\x18\x01 \x01(\tR\x06source\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x1b\n" +
-	"\tread_only\x18\x03 \x01(\bR\breadOnly\"\x1c\n" +
+	"\tread_only\x18\x03 \x01(\bR\breadOnly\x12\x1f\n" +
+	"\vhold_millis\x18\x04 \x01(\rR\n" +
+	"holdMillis\"\x1c\n" +
 	"\x06Holder\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"=\n" +
 	"\vRevocations\x12.\n" +

@@ -49,7 +49,7 @@ func Listen(address string, logger *slog.Logger) (_ *Site, err error) {
 	if address == "" {
 		return s, nil
 	}
-	if s.listener, err = net.Listen("tcp", address); err != nil {
+	if s.listener, err = rpc.Listen(address); err != nil {
 		return nil, fmt.Errorf("cannot listen for peers on %q: %w", address, err)
 	}
 	logger.Info("listening for peers", "address", s.listener.Addr().String())

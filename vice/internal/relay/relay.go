@@ -51,6 +51,7 @@ type leader interface {
 	protocol.UploadKeeper
 	protocol.Revoker
 	CloneVolume(ctx context.Context, source, name string, readOnly bool) (protocol.Volume, error)
+	HoldSnapshot(ctx context.Context, source, name string, hold time.Duration) (protocol.Volume, error)
 	SetMembers(ctx context.Context, members map[string]string) error
 	HandOver(ctx context.Context, to string) error
 }
@@ -157,6 +158,15 @@ func (m *Member) DeleteVolume(ctx context.Context, name string) error {
 func (m *Member) CloneVolume(ctx context.Context, source, name string, readOnly bool) (state protocol.Volume, err error) {
 	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
 		state, err = l.CloneVolume(ctx, source, name, readOnly)
+		return err
+	})
+	return state, err
+}
+
+// HoldSnapshot implements protocol.Operations.
+func (m *Member) HoldSnapshot(ctx context.Context, source, name string, hold time.Duration) (state protocol.Volume, err error) {
+	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
+		state, err = l.HoldSnapshot(ctx, source, name, hold)
 		return err
 	})
 	return state, err

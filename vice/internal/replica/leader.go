@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -202,7 +203,9 @@ func (r *Replica) Resign(ctx context.Context) {
 	if !r.Leads() {
 		return
 	}
-	greetings := r.greetAll(ctx, r.addresses())
+	addresses := r.addresses()
+	maps.DeleteFunc(addresses, func(name, _ string) bool { return r.neighbors.isSilent(name) })
+	greetings := r.greetAll(ctx, addresses)
 	heirs := slices.DeleteFunc(r.seats(), func(s roster.Seat) bool {
 		return !s.Voter || s.Disk == r.Disk() || greetings[s.Name].Disk != s.Disk
 	})
@@ -217,7 +220,7 @@ func (r *Replica) Resign(ctx context.Context) {
 		if err != nil {
 			r.config.Logger.Warn("cannot hand over the lead", "error", err)
 		}
-		if err == nil || !r.Leads() {
+		if err == nil || ctx.Err() != nil || !r.Leads() {
 			return
 		}
 	}

@@ -52,7 +52,12 @@ func (s *Service) CreateVolume(ctx context.Context, name string, settings protoc
 }
 
 // CloneVolume implements protocol.Operations.
-func (s *Service) CloneVolume(ctx context.Context, source, name string, readOnly bool) (state protocol.Volume, err error) {
+func (s *Service) CloneVolume(ctx context.Context, source, name string, readOnly bool) (protocol.Volume, error) {
+	return s.clone(ctx, source, name, readOnly, func(*kv.Tx, tree.ID) {})
+}
+
+// clone calls also with the new volume, within the same commit.
+func (s *Service) clone(ctx context.Context, source, name string, readOnly bool, also func(*kv.Tx, tree.ID)) (state protocol.Volume, err error) {
 	if err := protocol.CheckName("volume", name); err != nil {
 		return state, err
 	}
@@ -63,6 +68,7 @@ func (s *Service) CloneVolume(ctx context.Context, source, name string, readOnly
 	id := s.config.Mint.Next()
 	s.lender.Creating(id)
 	err = s.commit(ctx, []tree.ID{catalog, origin}, func(tx *kv.Tx) error {
+		also(tx, id)
 		return volume.With(tx, origin, func(v *volume.Volume) (err error) {
 			state, err = v.Clone(id, name, readOnly)
 			return err
@@ -94,13 +100,21 @@ func (s *Service) DeleteVolume(ctx context.Context, name string) error {
 	if err != nil {
 		return err
 	}
-	err = s.commit(ctx, []tree.ID{catalog, id}, func(tx *kv.Tx) error {
+	return s.deleteIf(ctx, id, func(*kv.Tx) bool { return true })
+}
+
+func (s *Service) deleteIf(ctx context.Context, id tree.ID, condition func(*kv.Tx) bool) error {
+	var isDeleted bool
+	err := s.commit(ctx, []tree.ID{catalog, id}, func(tx *kv.Tx) error {
+		if isDeleted = condition(tx); !isDeleted {
+			return nil
+		}
 		return volume.With(tx, id, func(v *volume.Volume) error {
 			v.Delete()
 			return nil
 		})
 	})
-	if err == nil {
+	if err == nil && isDeleted {
 		s.writers.Delete(id)
 	}
 	return err

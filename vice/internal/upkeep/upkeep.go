@@ -89,6 +89,9 @@ func (k *Keeper) Run(ctx context.Context) {
 	running.Go(func() {
 		k.repeat(ctx, "tend the disk's ballast", func(time.Duration) bool { return true }, func(context.Context) error { return k.config.Disk.Tend() })
 	})
+	running.Go(func() {
+		k.repeat(ctx, "expire snapshots", func(time.Duration) bool { return k.config.Replica.Leads() }, k.config.Service.ExpireSnapshots)
+	})
 	running.Wait()
 }
 

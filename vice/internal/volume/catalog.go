@@ -133,6 +133,7 @@ func (v *Volume) Delete() {
 	v.tx.In(catalogScope, func(tx *kv.Tx) {
 		names.Delete(tx, []byte(v.state.Name))
 		lineages.Delete(tx, v.state.ID[:])
+		holds.Delete(tx, v.state.ID[:])
 	})
 	used, pooled := map[tree.ID]bool{}, false
 	for _, other := range allLineages(v.tx) {
