@@ -37,7 +37,7 @@ type Config struct {
 	// Join keeps an empty member from founding a group by itself.
 	Join bool
 
-	// UploadGrace is how long contents that no file has are kept after they were
+	// UploadGrace is how long contents that no commit has named are kept after they were
 	// last uploaded or asked about.
 	UploadGrace time.Duration
 	// ScrubInterval is the time between checks of all data.

@@ -117,7 +117,7 @@ func (d *data) openStore(logger *slog.Logger) (err error) {
 	case chunksErr == nil && !kv.Exists(store): // with an empty one, every chunk would be taken for garbage
 		return fmt.Errorf("%w: it has %s but has lost its %s", kv.ErrDamaged, chunksName, storeName)
 	}
-	d.db, err = kv.Open(store, logger)
+	d.db, err = kv.OpenBeside(store, kv.Neighbors{Ballast: d.disk.Ballast()}, logger)
 	return err
 }
 
@@ -136,7 +136,7 @@ func (d *data) replaceStore(config *Config, damage error) error {
 
 func (d *data) openChunks(logger *slog.Logger) (err error) {
 	d.chunks, err = chunkstore.Open(chunkstore.Config{
-		Dir: filepath.Join(d.dir.Path, chunksName), Logger: logger, Room: d.disk.RoomForContents, Reserve: d.disk.RoomForBatch,
+		Dir: filepath.Join(d.dir.Path, chunksName), Logger: logger, Room: d.disk.RoomForContents, Reserve: d.disk.RoomForBatch, Ballast: d.disk.Ballast(),
 	})
 	return err
 }

@@ -98,7 +98,7 @@ func (s *Server) start(config Config) error {
 		return fmt.Errorf("data directory %q: %w", config.DataDir, err)
 	}
 	s.onClose(s.replica.Close)
-	chunks := mirror.New(data.chunks, holders{s.replica})
+	chunks := mirror.New(data.chunks, holders{s.replica}, func(ctx context.Context, pool tree.ID) bool { return keeper.Reclaim(ctx, pool) })
 	s.onClose(chunks.Close)
 	volumes := service.New(service.Config{
 		DB: data.db, Log: s.replica, Callbacks: &callbacks, Chunks: chunks.Pool, Mint: tree.NewMint(), Now: time.Now, LeadsSince: s.replica.ReignBegan,

@@ -12,6 +12,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize"
+
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -30,7 +32,7 @@ func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r 
 		return Progress{}, fmt.Errorf("volume %q has files or is a snapshot; import into a new or empty volume", volume.Name)
 	}
 	root := listing.Objects[0]
-	im := &importer{sender: sender{vice: vice, volume: volume.ID, mint: tree.NewMint()}, report: report, names: map[tree.Link]*node{}}
+	im := &importer{sender: sender{vice: vice, volume: volume.ID, mint: tree.NewMint()}, report: report, capacity: volume.Settings.Capacity, names: map[tree.Link]*node{}}
 	im.root = &node{id: tree.Root, kind: tree.Dir, traits: root.Traits, xattrs: root.Xattrs}
 	if err := im.stream(ctx, r); err != nil {
 		return im.progress, err
@@ -56,6 +58,8 @@ type importer struct {
 	dated []*node // the directories that have an entry of their own
 	// staged holds the renames that put the directories of a deep tree in their places.
 	staged []tree.Record
+	// used is the bytes of the files so far. A capacity of 0 sets no bound.
+	used, capacity int64
 
 	progress Progress
 	report   func(Progress)
@@ -175,6 +179,9 @@ func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) er
 	case h.Typeflag == tar.TypeLink:
 		return im.link(at, h.Linkname, notAfterNow(o.Mtime))
 	case o.Kind == tree.File && h.Size > 0:
+		if err := im.checkRoom(h.Size, old); err != nil {
+			return err
+		}
 		o.Content, err = im.spool(ctx, counter{data, func(n int) {
 			im.progress.Bytes += int64(n)
 			im.report(im.progress)
@@ -185,6 +192,19 @@ func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) er
 	}
 	im.remove(at, notAfterNow(o.Mtime)) // in tar, the last entry of a name counts
 	return im.update(im.create(at, parent, o), o)
+}
+
+// checkRoom refuses a file that the volume cannot hold, before any of it is read. old may be nil.
+func (im *importer) checkRoom(size int64, old *node) error {
+	used := im.used
+	if old != nil && old.links == 1 {
+		used -= old.content.Size
+	}
+	if im.capacity > 0 && size > im.capacity-used {
+		return protocol.Errorf(protocol.ErrNoSpace, "the volume is full: it needs %s more and holds %s of %s",
+			humanize.IBytes(uint64(size)), humanize.IBytes(uint64(used)), humanize.IBytes(uint64(im.capacity)))
+	}
+	return nil
 }
 
 // noteAbsent notes the files that a directory of an incremental archive lists, and the archive lacks.
@@ -203,6 +223,7 @@ func (im *importer) noteAbsent(h *tar.Header, data io.Reader) (err error) {
 func (im *importer) create(at tree.Link, parent *node, o tree.Object) *node {
 	n := &node{id: im.mint.Next(), kind: o.Kind, links: 1, content: o.Content, traits: o.Traits, depth: parent.depth + 1}
 	im.names[at] = n
+	im.used += o.Content.Size
 	made := notAfterNow(o.Mtime)
 	// No directory can be made below tree.MaxDepth, but renames can take one there. So
 	// a deeper tree is built in parts at the root, which unstage joins.
@@ -290,7 +311,9 @@ func (im *importer) link(at tree.Link, target string, now int64) error {
 // remove frees a name that is no directory's.
 func (im *importer) remove(at tree.Link, now int64) {
 	if n := im.names[at]; n != nil {
-		n.links--
+		if n.links--; n.links == 0 {
+			im.used -= n.content.Size
+		}
 		im.add(tree.Record{Op: tree.OpRemove, Time: now, Object: n.id, Kind: n.kind, From: at, Last: n.links == 0, Seen: tree.Seen{Content: n.content}})
 	}
 }

@@ -61,7 +61,7 @@ leader and is at most 10 s behind, contents included. Both answer without a quor
 	flags.StringVar(&config.ID, "id", "", "this member's `name`, which a restart can change (default: vice)")
 	flags.StringVar(&peers, "peers", "", "all members, this one too, as `NAME=HOST:PORT,…`")
 	flags.BoolVar(&config.Join, "join", false, "if empty, wait to be admitted instead of founding a group")
-	flags.DurationVar(&config.UploadGrace, "upload-grace", vice.DefaultUploadGrace, "running time for which to keep contents that no file has, so that slow uploads can finish")
+	flags.DurationVar(&config.UploadGrace, "upload-grace", vice.DefaultUploadGrace, "running time for which to keep contents that no commit has named, so that slow uploads can finish")
 	flags.DurationVar(&config.ScrubInterval, "scrub-interval", vice.DefaultScrubInterval, "how often to check all data")
 	transport.register(cmd)
 	cmd.AddCommand(newViceMembersCommand(), newViceHandOverCommand(), newViceScrubCommand(), newViceRecoverCommand())

@@ -148,11 +148,11 @@ func newViceScrubCommand() *cobra.Command {
 		Short: "Check, repair and tidy one member's data now",
 		Long: `Check, repair and tidy one member's data now. By itself, a member verifies each chunk that
 it stores or reads, and reads all its data once every --scrub-interval, at 32 MiB/s. With a
-quorum it collects garbage hourly, and after a volume has been deleted.
+quorum it collects garbage hourly, when much has gathered, and when an upload needs room.
 
 Collection keeps the contents of files, snapshots and conflict records; for 30 days, the
 earlier versions of files whose resolver is MergeText; and, while there is room, whatever was
-uploaded or asked about within --upload-grace.`,
+uploaded or asked about within --upload-grace and has yet to be committed.`,
 		Args: cobra.NoArgs,
 	}
 	output.register(cmd)

@@ -64,6 +64,11 @@ func (t Table[V]) Delete(tx *Tx, key []byte) {
 	tx.Fail(tx.rows.set(t.key(tx, key), nil))
 }
 
+// DeleteBefore removes the rows whose keys are less than key.
+func (t Table[V]) DeleteBefore(tx *Tx, key []byte) {
+	tx.direct(func(batch *pebble.Batch) error { return batch.DeleteRange(t.key(tx, nil), t.key(tx, key), nil) })
+}
+
 // Scan yields in order the rows whose keys are prefix followed by from or
 // more. Keys come without the prefix and are valid only during the step.
 // Writes made during the scan are not seen by it.

@@ -73,7 +73,7 @@ func asStream(handler grpc.MethodHandler) grpc.StreamHandler {
 func behind(gate Gate, handler grpc.StreamHandler) grpc.StreamHandler {
 	return func(server any, stream grpc.ServerStream) error {
 		ctx := stream.Context()
-		leave, err := gate(ctx, clientOf(ctx), declaredSize(ctx))
+		leave, err := gate(ctx, ClientOf(ctx), declaredSize(ctx))
 		if err != nil {
 			return toStatus(err)
 		}
@@ -100,11 +100,11 @@ func (s receivingStream) RecvMsg(request any) error { return s.receive(s.ServerS
 func (g Gates) asDeclared(stream grpc.ServerStream, request any) error {
 	m, _ := request.(proto.Message)
 	bounded := &declared{Message: m, size: declaredSize(stream.Context())}
-	return cmp.Or(g.read(stream, clientOf(stream.Context())+" sending", bounded), toStatus(bounded.refusal))
+	return cmp.Or(g.read(stream, ClientOf(stream.Context())+" sending", bounded), toStatus(bounded.refusal))
 }
 
 func (g Gates) inTurn(stream grpc.ServerStream, request any) error {
-	return g.read(stream, clientOf(stream.Context()), request)
+	return g.read(stream, ClientOf(stream.Context()), request)
 }
 
 // firstInTurn is for a call whose client may be idle between messages. To wait for
@@ -131,9 +131,9 @@ func (g Gates) read(stream grpc.ServerStream, client string, request any) error 
 	return stream.RecvMsg(request)
 }
 
-// clientOf returns whose share of a gate a call takes. A node has one, however
+// ClientOf returns whose share of the server a call takes. A node has one, however
 // many connections it opens.
-func clientOf(ctx context.Context) string {
+func ClientOf(ctx context.Context) string {
 	if who, _ := protocol.Caller(ctx); who.Role == pki.Node {
 		return who.String()
 	}

@@ -95,15 +95,24 @@ func (f *fixture) holds(ref content.Ref) bool {
 // collect keeps needed, and calls during after they have been marked.
 func (f *fixture) collect(grace time.Duration, needed []content.Ref, during func()) {
 	f.t.Helper()
-	collection := f.Collect(grace)
+	collection := f.Collect()
 	defer f.EndCollection()
 	for _, ref := range needed {
 		check(f.t, collection.Mark(ref))
 	}
 	during()
-	check(f.t, collection.Sweep(f.t.Context()))
-	_, err := f.Compact(f.t.Context(), 0.01)
+	f.sweep(collection, Limits{Pending: plenty, Grace: grace})
+}
+
+func (f *fixture) sweep(collection *Collection, limits Limits) Census {
+	f.t.Helper()
+	_, err := collection.Survey(f.t.Context())
 	check(f.t, err)
+	left, err := collection.Sweep(f.t.Context(), limits)
+	check(f.t, err)
+	_, err = f.Compact(f.t.Context(), 0.01)
+	check(f.t, err)
+	return left
 }
 
 func (f *fixture) size() (total int64) {
@@ -159,11 +168,50 @@ func TestCollectionSparesWhatIsAskedAboutMeanwhile(t *testing.T) {
 	}
 }
 
+func TestDeadAndPendingChunksGiveWayOldestFirst(t *testing.T) {
+	const size = 300 << 10
+	f := newFixture(t)
+	var refs []content.Ref
+	for family := range 6 {
+		refs = append(refs, f.save(version(family, 0)))
+	}
+	// The second of the dead versions is never retired, as after a snapshot has been deleted.
+	f.collect(time.Hour, refs[1:2], func() {})
+	dead, pending := refs[:3], refs[3:]
+	sweep := func(limits Limits) Census {
+		collection := f.Collect()
+		defer f.EndCollection()
+		check(t, errors.Join(collection.Retire(dead[0]), collection.Retire(dead[2])))
+		return f.sweep(collection, limits)
+	}
+	wantHeld := func(want ...content.Ref) {
+		t.Helper()
+		for i, ref := range refs {
+			if f.holds(ref) != slices.Contains(want, ref) {
+				t.Errorf("version %d is held: %t", i, f.holds(ref))
+			}
+		}
+	}
+	sweep(Limits{Dead: size * 3 / 2, Linger: time.Hour, Pending: plenty, Grace: time.Hour})
+	wantHeld(refs[1:]...)
+	sweep(Limits{Dead: plenty, Pending: plenty, Grace: time.Hour})
+	wantHeld(pending...)
+
+	left := sweep(Limits{Pending: size * 3 / 2, Grace: time.Hour})
+	if left.Pending < size || left.Pending > size*3/2 || left.Dead != 0 {
+		t.Errorf("the sweep has left %+v", left)
+	}
+	before := f.added.Load()
+	if f.save(version(5, 0)); f.added.Load()-before > 1<<10 {
+		t.Errorf("the newest upload had to send %d bytes again", f.added.Load()-before)
+	}
+}
+
 func TestLostIndexStopsCollection(t *testing.T) {
 	f := newFixture(t)
 	root := f.save(version(1, 0))
 	check(t, f.lastPack().Truncate(f.size()-1))
-	collection := f.Collect(0)
+	collection := f.Collect()
 	if err := collection.Mark(root); err == nil {
 		t.Error("the chunks of a file whose index is damaged would be swept")
 	}
@@ -207,10 +255,10 @@ func TestPacksThatWentWhileClosedAreNotVouchedFor(t *testing.T) {
 func TestCollectionStopsIfWhatWasAskedAboutCannotBeRead(t *testing.T) {
 	f := newFixture(t)
 	root, pack := f.save(version(1, 0)), f.lastPack().Name()
-	collection := f.Collect(0)
+	collection := f.Collect()
 	_, err := f.Has(t.Context(), []content.Ref{root})
 	check(t, errors.Join(err, os.Rename(pack, pack+".away")))
-	if collection.Sweep(t.Context()) == nil {
+	if _, err := collection.Sweep(t.Context(), Limits{}); err == nil {
 		t.Error("the sweep went on")
 	}
 	f.EndCollection()

@@ -17,25 +17,30 @@ const stepRows = 1024
 // Collection is one garbage collection of one pool: mark and sweep, beside
 // reads and writes. A pool has one at a time.
 //
-// It spares what is marked, what was put or asked about within the grace period
-// or since it began, and all that is below those. It sweeps from the top down,
+// It spares what is marked, what its Limits allow, what was put or asked about
+// since it began, and all that is below those. It sweeps from the top down,
 // so at every moment an index that is present has its whole subtree.
 type Collection struct {
 	pool *Pool
-	// Chunks that were last wanted before expired have no lease.
-	expired time.Duration
+	// began is the store's age.
+	began time.Duration
 	// Most chunks are leaves, and a collision among those only keeps garbage.
 	leaves map[uint64]struct{}
 	// indexes are true once their children have been marked; one that is missing may yet arrive.
 	indexes map[content.Ref]bool
+	retired map[content.Ref]bool
+
+	// These are from Survey.
+	census        Census
+	dead, pending []use
 }
 
 // Collect begins a collection. Call EndCollection when done with it.
-func (p *Pool) Collect(grace time.Duration) *Collection {
+func (p *Pool) Collect() *Collection {
 	p.rows.Lock()
 	defer p.rows.Unlock()
 	p.wanted = map[content.Ref]bool{}
-	return &Collection{pool: p, expired: p.store.age() - grace, leaves: map[uint64]struct{}{}, indexes: map[content.Ref]bool{}}
+	return &Collection{pool: p, began: p.store.age(), leaves: map[uint64]struct{}{}, indexes: map[content.Ref]bool{}, retired: map[content.Ref]bool{}}
 }
 
 // EndCollection ends the collection, whether or not it has swept.
@@ -120,13 +125,19 @@ func (p *Pool) eachRow(ctx context.Context, prefix []byte, use func([]row) error
 	return nil
 }
 
-// Sweep forgets the chunks that are not spared. Compact frees their room.
-func (c *Collection) Sweep(ctx context.Context) error {
+// Sweep follows Survey. It forgets the chunks that are not spared, and returns the
+// census of the rest. Compact frees their room.
+func (c *Collection) Sweep(ctx context.Context, limits Limits) (Census, error) {
+	isSpared := c.spare(limits)
 	for level := content.MaxLevel; level >= 0; level-- {
-		if err := c.pool.eachRow(ctx, []byte{byte(level)}, c.sweep); err != nil {
-			return err
+		if err := c.pool.eachRow(ctx, []byte{byte(level)}, func(rows []row) error { return c.sweep(rows, isSpared) }); err != nil {
+			return c.census, err
 		}
 	}
+	return c.census, c.sweepHoles()
+}
+
+func (c *Collection) sweepHoles() error {
 	c.pool.removal.Lock()
 	defer c.pool.removal.Unlock()
 	if err := c.markWanted(); err != nil {
@@ -142,16 +153,17 @@ func (c *Collection) Sweep(ctx context.Context) error {
 	})
 }
 
-func (c *Collection) sweep(rows []row) error {
+func (c *Collection) sweep(rows []row, isSpared func(row) bool) error {
 	c.pool.removal.Lock()
 	defer c.pool.removal.Unlock()
 	err := c.markWanted()
 	var garbage []content.Ref
 	for _, r := range rows {
-		if r.at.Wanted >= c.expired && err == nil {
+		if err == nil && isSpared(r) {
 			err = c.mark(r.ref, false)
 		} else if !c.isMarked(r.ref) {
 			garbage = append(garbage, r.ref)
+			c.census.remove(r.at)
 		}
 	}
 	if err != nil {

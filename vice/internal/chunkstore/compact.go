@@ -122,7 +122,7 @@ func (p *Pool) moveRun(rows []row) error {
 	defer p.appending.Unlock()
 	return p.append(chunks, func(tx *kv.Tx, ref content.Ref, to place) {
 		if from, found := lookup(tx, ref); found {
-			to.Wanted = from.Wanted
+			to.Wanted, to.Committed, to.Died = from.Wanted, from.Committed, from.Died
 			places.Put(tx, keyOf(ref), to)
 		}
 	})

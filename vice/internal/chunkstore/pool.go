@@ -23,6 +23,10 @@ type place struct {
 	Size   int64 `cbor:"4,keyasint"`
 	// Wanted is the store's age when the chunk was last put or asked about.
 	Wanted time.Duration `cbor:"5,keyasint"`
+	// Committed says that a commit has named the chunk since then.
+	Committed bool `cbor:"6,keyasint,omitzero"`
+	// Died is the store's age when a collection found that nothing needs the committed chunk any more.
+	Died time.Duration `cbor:"7,keyasint,omitzero"`
 }
 
 func keyOf(ref content.Ref) []byte { return append([]byte{ref.Level}, ref.Hash[:]...) }
@@ -52,6 +56,8 @@ type Pool struct {
 	// holed says that a chunk has been lost, so that an index may be here
 	// without its whole subtree.
 	holed atomic.Bool
+	// added counts the bytes of the chunks that have been put since the store was opened.
+	added atomic.Int64
 
 	queueMu sync.Mutex
 	queue   []*put
@@ -103,8 +109,8 @@ func (p *Pool) want(tx *kv.Tx, ref content.Ref) {
 	if p.wanted != nil {
 		p.wanted[ref] = true
 	}
-	if at, found := lookup(tx, ref); found && p.store.age()-at.Wanted > time.Second {
-		at.Wanted = p.store.age()
+	if at, found := lookup(tx, ref); found && (at.Committed || p.store.age()-at.Wanted > time.Second) {
+		at.Wanted, at.Committed, at.Died = p.store.age(), false, 0
 		places.Put(tx, keyOf(ref), at)
 	}
 }

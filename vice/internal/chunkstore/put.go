@@ -114,6 +114,7 @@ func (p *Pool) enqueue(own *put) error {
 	}
 	err := p.append(chunks, func(tx *kv.Tx, ref content.Ref, at place) {
 		at.Wanted = p.store.age()
+		p.added.Add(at.bytes())
 		places.Put(tx, keyOf(ref), at)
 		if p.holed.Load() {
 			holes.Delete(tx, keyOf(ref))

@@ -37,6 +37,8 @@ type Config struct {
 	// Room refuses a Put of so many bytes if the disk cannot spare them. Reserve does so for
 	// compaction and repair, which free room, and so may take some that Room keeps.
 	Room, Reserve func(bytes int64) error
+	// Ballast is for the index, if the disk is full.
+	Ballast *kv.Ballast
 }
 
 // Store is the chunks of all pools. It is safe for concurrent use.
@@ -60,7 +62,7 @@ func Open(config Config) (*Store, error) {
 		err = errors.Join(datadir.Sync(config.Dir), datadir.Sync(filepath.Dir(config.Dir)))
 	}
 	if err == nil {
-		s.index, err = kv.Open(filepath.Join(config.Dir, "index"), config.Logger)
+		s.index, err = kv.OpenBeside(filepath.Join(config.Dir, "index"), kv.Neighbors{Ballast: config.Ballast}, config.Logger)
 	}
 	if err != nil {
 		return nil, err
@@ -129,6 +131,16 @@ func (s *Store) Pool(id tree.ID) (*Pool, error) {
 	}
 	s.pools[id] = p
 	return p, nil
+}
+
+// Added returns the bytes of the chunks that have been put in a pool since the store was opened.
+func (s *Store) Added(id tree.ID) int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p := s.pools[id]; p != nil {
+		return p.added.Load()
+	}
+	return 0
 }
 
 // Drop deletes a pool with all its chunks, and returns the bytes that this frees.

@@ -2,8 +2,9 @@
 // not even record a deletion.
 //
 // As room runs out, file contents are refused first, then batches, and last the
-// log itself. Before that last step a ballast file is given up, so that volumes
-// can still be deleted when something else has filled the disk.
+// log itself. Before that last step most of a ballast file is given up, so that
+// volumes can still be deleted when something else has filled the disk. If that takes
+// this room too, the stores draw on the rest for the writes that cannot be refused.
 //
 // A member that refuses contents also hands over the lead. Fetches always work.
 package disk
@@ -18,6 +19,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sys/unix"
 
+	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
 
@@ -29,19 +31,28 @@ const (
 	batchReserve = 24 << 20
 	logReserve   = 8 << 20
 	ballastSize  = 48 << 20
+	// storeBallast is the part that only the stores may take.
+	storeBallast = 16 << 20
 )
 
 // Guard watches the file system of one directory. It is safe for concurrent use.
 type Guard struct {
-	dir string
-	mu  sync.Mutex // held while the ballast changes
+	dir     string
+	mu      sync.Mutex // held while the ballast changes
+	ballast *kv.Ballast
 }
 
 // New returns the guard of dir, having called Tend.
 func New(dir string) (*Guard, error) {
 	g := &Guard{dir: dir}
+	g.ballast = kv.NewBallast(g.ballastPath())
 	return g, g.Tend()
 }
+
+func (g *Guard) ballastPath() string { return filepath.Join(g.dir, "ballast") }
+
+// Ballast is for the stores to draw on.
+func (g *Guard) Ballast() *kv.Ballast { return g.ballast }
 
 // Pressure says how near the disk is to refusing contents.
 type Pressure int
@@ -107,17 +118,19 @@ func (g *Guard) Tend() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	free, reserve, err := g.measure()
-	path := filepath.Join(g.dir, "ballast")
-	_, statErr := os.Stat(path)
+	var size int64
+	if info, err := os.Stat(g.ballastPath()); err == nil {
+		size = info.Size()
+	}
 	switch {
 	case err != nil:
 		return err
-	case statErr == nil && free < batchReserve:
-		return os.Remove(path)
-	case statErr == nil || free < reserve+2*ballastSize:
+	case size > storeBallast && free < batchReserve:
+		return os.Truncate(g.ballastPath(), storeBallast)
+	case size >= ballastSize || free+size < reserve+2*ballastSize:
 		return nil
 	}
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
+	file, err := os.OpenFile(g.ballastPath(), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return err
 	}

@@ -40,6 +40,7 @@ type Group interface {
 type Mirror struct {
 	store      *chunkstore.Store
 	group      Group
+	reclaim    func(ctx context.Context, pool tree.ID) (hasFreed bool)
 	stragglers *semaphore.Weighted
 
 	// life ends with Close, which then waits for calls.
@@ -48,9 +49,10 @@ type Mirror struct {
 	calls sync.WaitGroup
 }
 
-// New returns the mirror of a member that keeps its own chunks in store.
-func New(store *chunkstore.Store, group Group) *Mirror {
-	m := &Mirror{store: store, group: group, stragglers: semaphore.NewWeighted(stragglerCalls)}
+// New returns the mirror of a member that keeps its own chunks in store. A Put that meets a
+// full disk calls reclaim, and tries again for as long as that frees room.
+func New(store *chunkstore.Store, group Group, reclaim func(ctx context.Context, pool tree.ID) (hasFreed bool)) *Mirror {
+	m := &Mirror{store: store, group: group, reclaim: reclaim, stragglers: semaphore.NewWeighted(stragglerCalls)}
 	m.life, m.end = context.WithCancel(context.Background())
 	return m
 }

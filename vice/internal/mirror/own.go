@@ -41,6 +41,15 @@ func (p ownPool) Find(ctx context.Context, refs []content.Ref) ([]content.Chunk,
 }
 
 func (p ownPool) Put(ctx context.Context, chunks []content.Chunk) error {
+	err := p.put(ctx, chunks)
+	for more := true; more && errors.Is(err, protocol.ErrNoSpace); {
+		more = p.reclaim(ctx, p.id)
+		err = p.put(ctx, chunks)
+	}
+	return err
+}
+
+func (p ownPool) put(ctx context.Context, chunks []content.Chunk) error {
 	pool, err := p.store.Pool(p.id)
 	if err != nil {
 		return err

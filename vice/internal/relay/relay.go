@@ -105,6 +105,7 @@ func (m *Member) Watch(ctx context.Context, id tree.ID, changed func(protocol.Vo
 
 // Reintegrate implements protocol.Service.
 func (m *Member) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Batch) (outcome protocol.Outcome, err error) {
+	defer m.endTurn(ctx, id)
 	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
 		outcome, err = l.Reintegrate(ctx, id, batch)
 		return err
@@ -119,6 +120,7 @@ func (m *Member) Stage(ctx context.Context, id tree.ID, staged protocol.Staged, 
 
 // CommitStaged implements protocol.Service.
 func (m *Member) CommitStaged(ctx context.Context, id tree.ID, staged protocol.Staged) (outcome protocol.Outcome, missing []int, err error) {
+	defer m.endTurn(ctx, id)
 	err = m.atLeader(ctx, func(ctx context.Context, l leader) (err error) {
 		outcome, missing, err = l.CommitStaged(ctx, id, staged)
 		return err

@@ -6,6 +6,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -15,8 +16,8 @@ type uploader struct {
 	name   string
 }
 
-// Chunks implements protocol.Service. Now and then a Put tells the leader that its
-// node is still uploading, so that the chunks of a long upload outlast their grace.
+// Chunks implements protocol.Service. A Put must fit its pool's quota. Now and then it tells
+// the leader that its node is still uploading, so that the chunks of a long upload outlast their grace.
 func (m *Member) Chunks(id tree.ID) content.Store { return keptChunks{m.Service.Chunks(id), m, id} }
 
 type keptChunks struct {
@@ -26,6 +27,9 @@ type keptChunks struct {
 }
 
 func (c keptChunks) Put(ctx context.Context, chunks []content.Chunk) error {
+	if err := c.admit(ctx, chunks); err != nil {
+		return err
+	}
 	if err := c.Store.Put(ctx, chunks); err != nil {
 		return err
 	}
@@ -41,6 +45,26 @@ func (c keptChunks) Put(ctx context.Context, chunks []content.Chunk) error {
 		unreported.Store(key, stored)
 	}
 	return nil
+}
+
+func (c keptChunks) admit(ctx context.Context, chunks []content.Chunk) error {
+	pool, room, err := c.member.UploadRoom(ctx, c.volume)
+	if err != nil {
+		return nil //nolint:nilerr // this member may lag, which Put finds out
+	}
+	var bytes int64
+	for _, chunk := range chunks {
+		bytes += int64(len(chunk.Packed))
+	}
+	return c.member.keeper.Admit(ctx, pool, room, callerOf(ctx, c.volume), bytes)
+}
+
+// callerOf names who uploads to a volume, for its turn.
+func callerOf(ctx context.Context, id tree.ID) string { return rpc.ClientOf(ctx) + " " + id.String() }
+
+// endTurn lets others upload once the caller has got to its commit.
+func (m *Member) endTurn(ctx context.Context, id tree.ID) {
+	m.keeper.Committed(callerOf(ctx, id))
 }
 
 // KeepUploads implements protocol.UploadKeeper.

@@ -183,8 +183,11 @@ func (r *Replica) reconcile(ctx context.Context) error {
 		return nil
 	}
 	// A new leader may not have applied the last changes to the roster and the seats.
-	if err := r.Barrier(ctx); err != nil || r.view(greetings).Next() != step {
-		return err
+	// A hand-over is safe regardless, and must work when the disk has no room for a barrier.
+	if step.Action != roster.HandOver {
+		if err := r.Barrier(ctx); err != nil || r.view(greetings).Next() != step {
+			return err
+		}
 	}
 	id, address := raft.ServerID(step.Seat.Disk), addressOf(step.Seat)
 	err := r.wait(ctx, func() error {

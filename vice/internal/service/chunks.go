@@ -1,10 +1,12 @@
 package service
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
@@ -12,6 +14,19 @@ import (
 
 // Chunks implements protocol.Service.
 func (s *Service) Chunks(id tree.ID) content.Store { return volumeChunks{s, id} }
+
+// UploadRoom returns the pool of a volume that the caller may write to, and that pool's room.
+func (s *Service) UploadRoom(ctx context.Context, id tree.ID) (pool tree.ID, room volume.Room, err error) {
+	err = s.View(func(tx *kv.Tx) error {
+		return volume.With(tx, id, func(v *volume.Volume) error {
+			if pool, room = v.Pool(), v.Room(); room.Capacity > 0 && !v.FillsPoolAlone() {
+				room = cmp.Or(volume.Rooms(tx)[pool], room)
+			}
+			return mayWrite(ctx, v.State())
+		})
+	})
+	return pool, room, err
+}
 
 // chunksOf returns v's chunks as the caller may see them. An admin reads every
 // volume anyway, so only from a node is anything hidden.

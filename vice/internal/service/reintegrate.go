@@ -88,6 +88,7 @@ func (s *Service) Expire(ctx context.Context, uploadGrace time.Duration) error {
 		err = errors.Join(err, s.write(ctx, state.ID, func(v *volume.Volume) error {
 			v.ExpireConflicts(s.now())
 			v.ExpireBases(s.now())
+			v.ExpireRetired(s.now())
 			v.ExpireDatabaseNotes()
 			v.ExpireStagings(s.now())
 			v.ExpireUploads(s.now(), uploadGrace)

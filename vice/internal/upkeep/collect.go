@@ -3,13 +3,17 @@ package upkeep
 import (
 	"context"
 	"errors"
+	"iter"
 	"math"
 	"time"
 
+	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
 	"github.com/kubecoda/kubecoda/vice/internal/disk"
+	"github.com/kubecoda/kubecoda/vice/internal/quota"
 	"github.com/kubecoda/kubecoda/vice/internal/service"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
@@ -17,6 +21,8 @@ import (
 // policy is how eagerly garbage is collected.
 type policy struct {
 	interval time.Duration
+	// linger is how long a version stays that no file has any more, for nodes that are reading it.
+	linger time.Duration
 	// grace shortens Config.UploadGrace.
 	grace time.Duration
 	// patience does the same for a node that pauses in a long upload.
@@ -26,14 +32,23 @@ type policy struct {
 }
 
 var policies = map[disk.Pressure]policy{
-	disk.Roomy: {interval: time.Hour, grace: math.MaxInt64, patience: math.MaxInt64, share: 0.5},
-	disk.Tight: {interval: 5 * time.Minute, grace: time.Hour, patience: math.MaxInt64, share: 0.25},
+	disk.Roomy: {interval: time.Hour, linger: time.Hour, grace: forever, patience: forever, share: 0.5},
+	disk.Tight: {interval: 5 * time.Minute, grace: time.Hour, patience: forever, share: 0.25},
 	disk.Full:  {interval: 5 * time.Second, grace: 10 * time.Minute, patience: 10 * time.Minute, share: 0.05},
 }
 
+// forever is a time that does not pass, and that others can be added to.
+const forever = math.MaxInt64 / 2
+
 func (k *Keeper) policy() policy {
 	_, pressure := k.config.Disk.Usage()
-	return policies[pressure]
+	return k.policyAt(pressure)
+}
+
+func (k *Keeper) policyAt(pressure disk.Pressure) policy {
+	p, most := policies[pressure], k.config.UploadGrace
+	p.linger, p.grace, p.patience = min(p.linger, most), min(p.grace, most), min(p.patience, most)
+	return p
 }
 
 // collectIsDue lets collections take at most a fifth of the time.
@@ -46,53 +61,56 @@ func (k *Keeper) tidy(ctx context.Context) (err error) {
 	if k.config.Replica.Leads() {
 		err = errors.Join(k.config.Service.Expire(ctx, max(k.config.UploadGrace, volume.AbandonedAfter)), k.config.Service.TrimHistory(ctx, service.KeptRemovals), k.config.Service.FoldLayers(ctx))
 	}
-	_, collectErr := k.collect(ctx)
+	_, collectErr := k.collectAll(ctx, k.policy())
 	return errors.Join(err, collectErr, k.config.Service.TidyShares(ctx))
 }
 
-// collect frees this member's chunks that no volume needs.
+func (k *Keeper) collectAll(ctx context.Context, policy policy) (freed int64, err error) {
+	deleted := k.deleted.Swap(false)
+	ids, err := k.config.Chunks.Pools()
+	if err != nil {
+		return 0, err
+	}
+	began := time.Now()
+	if freed, err = k.collect(ctx, ids, policy); errors.Is(err, protocol.ErrUnavailable) {
+		k.deleted.CompareAndSwap(false, deleted)
+	} else {
+		k.collectTook.Store(int64(time.Since(began)))
+	}
+	return freed, err
+}
+
+// collect frees the chunks of some of this member's pools that no volume needs.
 //
 // The order is what makes it safe. First every pool starts to note what is put
 // or asked about. Then a fence makes each commit that is under way start again,
 // and ask again. Only then are the volumes read. So a chunk that a commit
 // names is either found there or has been noted.
-func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
+func (k *Keeper) collect(ctx context.Context, ids []tree.ID, policy policy) (freed int64, err error) {
+	if len(ids) == 0 {
+		return 0, nil
+	}
 	k.collecting.Lock()
 	defer k.collecting.Unlock()
-	policy := k.policy()
-	deleted := k.deleted.Swap(false)
-	ids, err := k.config.Chunks.Pools()
-	if err != nil || len(ids) == 0 {
-		return 0, err
-	}
-	uploading, err := k.longestUploads(min(k.config.UploadGrace, policy.patience))
+	rooms, err := k.rooms()
 	if err != nil {
 		return 0, err
 	}
-	pools, collections := map[tree.ID]*chunkstore.Pool{}, map[tree.ID]*chunkstore.Collection{}
+	var sweeps []*sweep
 	for _, id := range ids {
-		if pools[id], err = k.config.Chunks.Pool(id); err != nil {
+		pool, err := k.config.Chunks.Pool(id)
+		if err != nil {
 			return 0, err
 		}
-		collections[id] = pools[id].Collect(min(k.config.UploadGrace, policy.grace) + uploading[id])
-		defer pools[id].EndCollection()
+		sweeps = append(sweeps, &sweep{id: id, pool: pool, before: k.reading(id, rooms[id]), collection: pool.Collect()})
+		defer pool.EndCollection()
 	}
 	if err := k.config.Replica.Fence(ctx); err != nil {
-		k.deleted.CompareAndSwap(false, deleted)
 		return 0, err
 	}
-	defer func(began time.Time) { k.collectTook.Store(int64(time.Since(began))) }(time.Now())
-	for _, id := range ids {
-		var n int64
-		used, poolErr := k.mark(ctx, id, collections[id])
-		if poolErr == nil && !used {
-			n, poolErr = k.config.Chunks.Drop(id)
-		} else if poolErr == nil {
-			if poolErr = collections[id].Sweep(ctx); poolErr == nil {
-				n, poolErr = pools[id].Compact(ctx, policy.share)
-			}
-		}
-		delete(collections, id) // its marks are no longer needed
+	for _, s := range sweeps {
+		n, poolErr := k.sweep(ctx, s, policy)
+		s.collection = nil // its marks are no longer needed
 		freed, err = freed+n, errors.Join(err, poolErr)
 	}
 	if freed > 0 {
@@ -101,40 +119,91 @@ func (k *Keeper) collect(ctx context.Context) (freed int64, err error) {
 	return freed, err
 }
 
+// sweep is the collection of one pool.
+type sweep struct {
+	id         tree.ID
+	pool       *chunkstore.Pool
+	collection *chunkstore.Collection
+	before     quota.Reading
+	// stamps are those of the pool's volumes when they were marked.
+	stamps map[tree.ID]uint64
+	// uploading is for how long nodes have been uploading without getting to their commits.
+	// That extends the grace: an upload can take any time.
+	uploading time.Duration
+}
+
+func (k *Keeper) sweep(ctx context.Context, s *sweep, policy policy) (freed int64, err error) {
+	k.accounts.with(s.id, s.before, func(a *quota.Account) {
+		// Uploads that make others wait get no more time than on a full disk, and abandoned ones none.
+		if a.IsCrowded(s.before) {
+			full := k.policyAt(disk.Full)
+			policy.grace, policy.patience = full.grace, full.patience
+		}
+		if a.IsStalled(time.Now()) {
+			policy.grace, policy.patience = min(policy.grace, quota.StalledAfter), 0
+		}
+	})
+	used, err := k.mark(ctx, s, policy.patience)
+	if err != nil {
+		return 0, err
+	}
+	if !used {
+		delete(k.retired, s.id)
+		k.accounts.close(s.id)
+		return k.config.Chunks.Drop(s.id)
+	}
+	census, err := s.collection.Survey(ctx)
+	if err != nil {
+		return 0, err
+	}
+	k.retired[s.id] = s.stamps
+	limits := chunkstore.Limits{Dead: max(quota.Slack, census.Needed), Linger: policy.linger, Grace: policy.grace + s.uploading}
+	k.accounts.with(s.id, s.before, func(a *quota.Account) { limits.Pending = a.Keeps(census.Pending, s.before, time.Now()) })
+	if census, err = s.collection.Sweep(ctx, limits); err != nil {
+		return 0, err
+	}
+	k.accounts.with(s.id, s.before, func(a *quota.Account) { a.Collected(s.before, census.Needed, max(0, census.Pending)) })
+	return s.pool.Compact(ctx, policy.share)
+}
+
 // UploadReportInterval is how often the leader is to hear of a node that uploads. It is
 // well within any grace, which covers the chunks from before the first report.
 func (k *Keeper) UploadReportInterval() time.Duration {
-	return min(k.config.UploadGrace, policies[disk.Full].grace) / 5
-}
-
-// longestUploads returns for how long nodes have been uploading to each pool without
-// getting to their commits. That extends the pool's grace: an upload can take any time.
-func (k *Keeper) longestUploads(patience time.Duration) (map[tree.ID]time.Duration, error) {
-	longest := map[tree.ID]time.Duration{}
-	return longest, k.config.Service.View(func(tx *kv.Tx) error {
-		for v := range volume.All(tx) {
-			age := v.LongestUpload(time.Now().UnixNano(), patience)
-			longest[v.Pool()], longest[v.ClaimsPool()] = max(longest[v.Pool()], age), age
-		}
-		return nil
-	})
+	return k.policyAt(disk.Full).grace / 5
 }
 
 // mark marks what the volumes of a pool need at one moment, and reports whether there are any.
-func (k *Keeper) mark(ctx context.Context, pool tree.ID, collection *chunkstore.Collection) (used bool, err error) {
+// It takes no notice of uploads that have been idle for longer than patience.
+func (k *Keeper) mark(ctx context.Context, s *sweep, patience time.Duration) (used bool, err error) {
+	s.stamps = map[tree.ID]uint64{}
 	err = k.config.Service.View(func(tx *kv.Tx) error {
 		for v := range volume.All(tx) {
-			if used = used || v.ClaimsPool() == pool; v.Pool() != pool {
+			if v.Pool() != s.id && v.ClaimsPool() != s.id {
 				continue
 			}
-			used = true
-			for ref := range v.Contents(0) {
-				if err := errors.Join(ctx.Err(), collection.Mark(ref)); err != nil {
-					return err
-				}
+			used, s.uploading = true, max(s.uploading, v.LongestUpload(time.Now().UnixNano(), patience))
+			if v.Pool() != s.id {
+				continue
+			}
+			state := v.State()
+			s.stamps[state.ID] = state.Stamp
+			if err := forEach(ctx, v.Contents(0), s.collection.Mark); err != nil {
+				return err
+			}
+			if err := forEach(ctx, v.Retired(k.retired[s.id][state.ID]), s.collection.Retire); err != nil {
+				return err
 			}
 		}
 		return nil
 	})
 	return used, err
+}
+
+func forEach(ctx context.Context, refs iter.Seq[content.Ref], do func(content.Ref) error) error {
+	for ref := range refs {
+		if err := errors.Join(ctx.Err(), do(ref)); err != nil {
+			return err
+		}
+	}
+	return nil
 }

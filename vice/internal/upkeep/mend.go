@@ -138,6 +138,7 @@ func (k *Keeper) mendVolume(ctx context.Context, v *volume.Volume, since uint64)
 		}
 		has, certain, err := k.config.Mirror.Fetch(ctx, v.Pool(), refs)
 		if errors.Is(err, protocol.ErrNoSpace) {
+			k.accounts.demand(v.Pool())
 			// Until these are back no room is freed, so they cannot wait their turn.
 			if indexes, _ := pool.LostIndexes(); len(indexes) > 0 {
 				_, _, _ = k.config.Mirror.Fetch(ctx, v.Pool(), indexes) // the next pass tries again

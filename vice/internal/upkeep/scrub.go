@@ -50,7 +50,9 @@ func (k *Keeper) Scrub(ctx context.Context) (protocol.Scrub, error) {
 		err = k.mend(ctx, true)
 	}
 	if report.Lost = k.lost.Load(); err == nil {
-		report.FreedBytes, err = k.collect(ctx)
+		policy := k.policy()
+		policy.linger = 0
+		report.FreedBytes, err = k.collectAll(ctx, policy)
 	}
 	return report, err
 }

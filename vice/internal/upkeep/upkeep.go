@@ -2,9 +2,11 @@
 // fetches the chunks that it has missed, checks and repairs those that it has,
 // and frees those that nothing needs.
 //
-// The fuller the disk, the more often it collects garbage, and the shorter the grace
-// of uploads: an hour when room is tight, and 10 minutes when contents are refused.
-// The grace does not run while a node goes on uploading for one commit.
+// A pool is collected when an upload needs room, when it has gained much garbage, and
+// at intervals. The fuller the disk, the less stays that no file has: dead versions go
+// at once when room is short, and the grace of uploads shrinks to an hour, and to
+// 10 minutes when contents are refused. The grace does not run while a node goes on
+// uploading for one commit.
 package upkeep
 
 import (
@@ -16,6 +18,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
 	"github.com/kubecoda/kubecoda/vice/internal/disk"
 	"github.com/kubecoda/kubecoda/vice/internal/mirror"
@@ -52,8 +55,11 @@ type Keeper struct {
 	// mending is held during a pass of mend, and guards mended.
 	mending sync.Mutex
 	mended  mended
-	// collecting is held during a garbage collection.
+	// collecting is held during a garbage collection, and guards retired.
 	collecting sync.Mutex
+	// retired has, by pool and volume, the stamp up to which collections have been told of retired versions.
+	retired  map[tree.ID]map[tree.ID]uint64
+	accounts *accounts
 
 	// collectTook is the time.Duration of the last collection.
 	collectTook atomic.Int64
@@ -65,7 +71,9 @@ type Keeper struct {
 }
 
 // New returns a Keeper that has yet to look at anything.
-func New(config Config) *Keeper { return &Keeper{config: config} }
+func New(config Config) *Keeper {
+	return &Keeper{config: config, retired: map[tree.ID]map[tree.ID]uint64{}, accounts: newAccounts()}
+}
 
 // Describe fills in what the member knows about its chunks and its disk.
 func (k *Keeper) Describe(member *protocol.Member) {
@@ -84,6 +92,7 @@ func (k *Keeper) Describe(member *protocol.Member) {
 func (k *Keeper) Run(ctx context.Context) {
 	var running sync.WaitGroup
 	running.Go(func() { k.runMend(ctx) })
+	running.Go(func() { k.runReclaims(ctx) })
 	running.Go(func() { k.repeat(ctx, "collect garbage", k.collectIsDue, k.tidy) })
 	running.Go(func() { k.repeat(ctx, "scrub", k.scrubIsDue, k.scrubSlowly) })
 	running.Go(func() {

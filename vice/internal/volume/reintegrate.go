@@ -109,6 +109,11 @@ func (v *Volume) Reintegrate(batch protocol.Batch, from Sender, contents certify
 			v.tx.Fail(protocol.Errorf(protocol.ErrInvalid, "invalid batch: %v", err))
 		}
 	}
+	for _, r := range batch.Records {
+		if len(outcome.Refusals) == 0 && !r.Content.IsZero() && v.Object(r.Object).Content != r.Content {
+			v.retire(r.Content)
+		}
+	}
 	outcome.Stamp = v.Flush().Stamp
 	v.putReceipt(from, batch.ID, outcome)
 	if len(outcome.Refusals) > 0 {

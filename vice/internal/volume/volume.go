@@ -61,6 +61,7 @@ type edits struct {
 	plans     map[tree.ID]edit.Plan
 	databases map[tree.ID]certify.DatabaseNote
 	bases     []content.Ref
+	retired   []content.Ref
 }
 
 func noEdits() edits {
@@ -194,6 +195,9 @@ func (v *Volume) Flush() protocol.Volume {
 	}
 	for id, o := range v.pending.objects {
 		v.keepIfBase(v.stored[id], o)
+		if old := v.stored[id].Content; old != o.Content {
+			v.retire(old)
+		}
 		v.indexPendingSave(v.stored[id], o)
 	}
 	v.state.Stamp++
@@ -202,6 +206,9 @@ func (v *Volume) Flush() protocol.Volume {
 	v.flushDatabaseNotes()
 	for _, ref := range v.pending.bases {
 		bases.Put(v.tx, kv.Key(kv.Number(v.state.Stamp), ref.Hash[:]), base{Content: ref})
+	}
+	if len(v.pending.retired) > 0 {
+		retired.Put(v.tx, kv.Number(v.state.Stamp), v.pending.retired)
 	}
 	states.Put(v.tx, nil, v.state)
 	v.flushed = v.state
