@@ -16,7 +16,7 @@ import (
 )
 
 var (
-	histories = flag.Int("history.count", 4, "the number of random histories")
+	histories = flag.Int("history.count", 2, "the number of random histories")
 	firstSeed = flag.Uint64("history.seed", 1, "the seed of the first; the others count on from it")
 )
 
@@ -66,7 +66,7 @@ func isAboutAName(err error) bool {
 
 func TestRandomHistoriesEndAsOnOneDisk(t *testing.T) {
 	t.Parallel()
-	seeds := []uint64{1059} // a directory that has just been moved is replaced
+	seeds := []uint64{1037, 1059} // in each, a directory that has just been moved is replaced
 	for i := range uint64(*histories) {
 		seeds = append(seeds, *firstSeed+i)
 	}

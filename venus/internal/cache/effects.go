@@ -43,6 +43,8 @@ type Name struct {
 type Displaced struct {
 	Object tree.ID
 	From   tree.Link
+	// IsMovedDir is set for a directory that has another name now.
+	IsMovedDir bool
 }
 
 // Placed is a Node and a directory that holds it, or 0.
@@ -167,7 +169,8 @@ func (w *watch) report(c *Cache, effects *Effects) {
 			effects.Names = append(effects.Names, name)
 		}
 		if now.node != before.node && now.object != before.object && !before.object.IsZero() {
-			effects.Displaced = append(effects.Displaced, Displaced{Object: before.object, From: link})
+			o := c.Object(before.object)
+			effects.Displaced = append(effects.Displaced, Displaced{Object: before.object, From: link, IsMovedDir: o.Exists() && o.Kind == tree.Dir})
 		}
 	}
 	for node, before := range w.looks {

@@ -2,28 +2,41 @@ package sharing
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
-// When another node moves a directory, the kernel drops the directory's old entry, unless a call
-// is using a name below it at that moment. That name then stays cached, and keeps the old entry
-// alive. While it lives, a rename of the directory from its new place fails with ESTALE.
+// While the kernel has the old entry of a directory that another node has moved, a rename that
+// finds the directory at its new place fails with ESTALE. The kernel repeats the rename once, after
+// looking up the parents again. Those lookups therefore wait until the old entry is gone.
 
-// movedPatience bounds the wait of a lookup, which may hold a lock that the kernel needs to forget names.
-const movedPatience = 100 * time.Millisecond
+const (
+	// movedPatience bounds the wait of a lookup, which may hold a lock that the kernel needs to forget names.
+	movedPatience = 200 * time.Millisecond
+	// movedFor is how long after a move lookups wait.
+	movedFor = time.Second
+)
+
+func (g *Gate) noteDisplaced(all []cache.Displaced) {
+	g.displaced.add(all)
+	if slices.ContainsFunc(all, func(one cache.Displaced) bool { return one.IsMovedDir }) {
+		g.dirMovedAt.Store(new(time.Now()))
+	}
+}
 
 // forgetMovedNames has the kernel drop those names of a call's targets that lie in a directory
-// which another node has just moved.
+// which another node has just moved. They were in use when the kernel was to drop the directory's
+// old entry, so they have stayed cached, and keep that entry alive.
 func (g *Gate) forgetMovedNames(targets []Target) {
 	_ = g.volume.Amend(func(c *cache.Cache) error { // the repeated call will meet any error
 		before, now := paths{c: c, before: &g.displaced}, paths{c: c}
 		for _, link := range linksOf(c, targets) {
 			if dir := c.Entry(link.Dir); dir != nil && before.ofName(link) != now.ofName(link) {
 				g.volume.Mount.Tell(cache.Invalidation{Names: []cache.Name{{Dir: dir.Node, Name: link.Name}}})
-				g.hasMovedNames.Store(true)
+				g.dirMovedAt.Store(new(time.Now()))
 			}
 		}
 		return nil
@@ -46,7 +59,7 @@ func linksOf(c *cache.Cache, targets []Target) (links []tree.Link) {
 
 // SettleMovedNames must come before the kernel is told where a directory is.
 func (g *Gate) SettleMovedNames(ctx context.Context) {
-	if g.hasMovedNames.Swap(false) {
+	if movedAt := g.dirMovedAt.Load(); movedAt != nil && time.Since(*movedAt) < movedFor {
 		ctx, cancel := context.WithTimeout(ctx, movedPatience)
 		defer cancel()
 		_ = g.volume.Mount.Settle(ctx) // the kernel usually has forgotten them all the same

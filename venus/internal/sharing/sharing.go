@@ -74,8 +74,8 @@ type Gate struct {
 	// moves counts the calls that have changed the paths of objects.
 	moves     atomic.Uint64
 	displaced displaced
-	// hasMovedNames is set from forgetMovedNames until the next SettleMovedNames.
-	hasMovedNames atomic.Bool
+	// dirMovedAt is when the kernel last had to forget the old place of a directory, or nil.
+	dirMovedAt atomic.Pointer[time.Time]
 	// renewals rises when a renewal of open files begins, and again when it ends, so it is odd
 	// during one. settled is what it was when the kernel last had heard of them all.
 	renewals, settled atomic.Uint64
@@ -99,7 +99,7 @@ type Gate struct {
 // New returns the Gate of a volume. Run makes it work.
 func New(config Config) *Gate {
 	g := &Gate{config: config, volume: config.Volume, renewing: make(chan struct{}, 1), merged: map[tree.ID]bool{}}
-	g.volume.OnDisplaced(g.displaced.add)
+	g.volume.OnDisplaced(g.noteDisplaced)
 	g.renewals.Store(2) // the last process may have left one that the kernel has not heard of
 	g.Holder = holder.New(holder.Config{ID: config.Volume.ID(), Node: config.Node, Uplink: config.Uplink, Volume: handOver{g}, Logger: config.Logger})
 	return g
