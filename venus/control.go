@@ -46,7 +46,7 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 			return none{}, err
 		}
 		// Vice has all that the log had, but the log may have lost something.
-		if trouble := v.db.trouble(); trouble != "" {
+		if trouble := v.trouble(a.name); trouble != "" {
 			return none{}, errors.New(trouble)
 		}
 		return none{}, nil
@@ -141,7 +141,7 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 		AVSG: []control.Member{}, Stamp: state.Stamp, Current: a.volume.Follower.Belief().IsValid(),
 		Callback:       cmp.Or(state.Callback, coherence.NoCallback),
 		PendingRecords: state.PendingRecords, PendingBytes: state.PendingBytes, HeldFiles: state.Log.HeldFiles, Conflicts: state.Volume.Conflicts,
-		Damage: v.db.trouble(), Scrub: a.volume.Scrubber.Report(),
+		Damage: v.trouble(a.name), Scrub: a.volume.Scrubber.Report(),
 		PendingSince: state.Log.Since, Epoch: state.Log.Epoch, Usage: a.volume.Fullness(), Misses: state.Misses,
 		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, CacheObjects: state.Cache.Objects,
 		Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),

@@ -18,9 +18,12 @@ import (
 const archivesName = "archives"
 
 // Leftovers returns the paths at which Venus keeps changes that it will never send:
-// damaged caches, and the archives of forgotten volumes.
+// damaged caches, changes that Vice calls invalid, and the archives of forgotten volumes.
 func (v *Venus) Leftovers() ([]string, error) {
 	paths := v.dir.Aside()
+	for _, volume := range entriesOf(filepath.Join(v.dir.Path, invalidName)) {
+		paths = append(paths, entriesOf(volume)...)
+	}
 	archives, err := os.ReadDir(filepath.Join(v.dir.Path, archivesName))
 	if errors.Is(err, fs.ErrNotExist) {
 		return paths, nil

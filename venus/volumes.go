@@ -112,6 +112,7 @@ func (v *Venus) attach(name string, known registration) error {
 		IsAtomic: func() bool { return control.IsAtomicLocked(v.dir.Path, name) },
 		ID:       known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Neighbours: group, Logger: logger,
 		Blobs: blob.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())), Mounting: datadir.MountingOf(v.dir.Path),
+		InvalidDir: v.invalidDir(name),
 	})
 	if err != nil {
 		return err

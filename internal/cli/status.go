@@ -34,7 +34,7 @@ are quoted, with Go's escapes, in JSON too. The fields of -o json are:
   state                     Connected, Weak or Disconnected
   reason                    why it is disconnected, or why its log is not draining
   certificateRefused        whether that is for want of a certificate
-  damage                    that the cache is damaged, or that a damaged one was set aside
+  damage                    that the cache is damaged, or where it keeps changes that will never be sent
   scrub                     the checks of cached files since Venus started: checkedBytes, the parts
                             found damaged, those mended, and when the lastPass ended
   server, avsg              the member in use, and all within reach, with their round trips

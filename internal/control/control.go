@@ -73,7 +73,7 @@ type Status struct {
 	CertificateRefused bool `json:"certificateRefused,omitempty"`
 	// VolumeGone is set if it is because Vice no longer has the volume.
 	VolumeGone bool `json:"volumeGone,omitempty"`
-	// Damage says that the cache is damaged, or that a damaged one has been set aside.
+	// Damage says that the cache is damaged, or where it keeps changes that will never be sent.
 	Damage string `json:"damage,omitempty"`
 	Scrub  Scrub  `json:"scrub"`
 	// Server is the member in use, and AVSG all that the node can reach.

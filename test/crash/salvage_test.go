@@ -7,6 +7,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/kubecoda/kubecoda/test/rig"
@@ -136,4 +137,17 @@ func TestDamagedTableLeavesFilesByNameAndAMount(t *testing.T) {
 	a.Sync()
 	maps.Copy(sent, unsent)
 	site.Node("b").WantTree(sent)
+}
+
+func TestSyncFailsWhileInvalidChangesAreKept(t *testing.T) {
+	t.Parallel()
+	a := rig.NewSite(t).Node("a")
+	dir := filepath.Join(a.Cache, "invalid", rig.VolumeName)
+	rig.Check(t, os.MkdirAll(filepath.Join(dir, "some"), 0o700))
+	rig.WantRefusal(t, rig.Command("sync", a.Dir), dir, "changes.tar")
+	if damage := a.Status().Damage; !strings.Contains(damage, dir) {
+		t.Errorf("the status says %q", damage)
+	}
+	rig.Check(t, os.RemoveAll(dir))
+	a.Sync()
 }

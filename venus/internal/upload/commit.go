@@ -2,6 +2,7 @@ package upload
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -25,6 +26,9 @@ func (o *Outbox) Commit(ctx context.Context, vice protocol.Service, e *Epoch) (u
 	_ = o.config.DB.Sync()
 	defer o.config.Follower.Anticipate(ctx, vice)()
 	outcome, err := protocol.Commit(ctx, vice, o.config.ID, batch.Batch)
+	if errors.Is(err, protocol.ErrInvalid) {
+		return o.commitValid(ctx, vice, e, batch, err)
+	}
 	if err == nil {
 		err = o.learn(ctx, vice, outcome)
 	}

@@ -51,6 +51,8 @@ type Epoch struct {
 	isLive bool
 	// isBulk is set if later epochs need not wait for this one.
 	isBulk bool
+	// isResumed is set if an earlier process has frozen it. It then has no files.
+	isResumed bool
 	// limits are those for which it was cut.
 	limits sendLimits
 }
@@ -70,7 +72,7 @@ type outgoing struct {
 
 // resumedEpoch returns the epoch of a batch that an earlier process has frozen.
 func resumedEpoch(batch changelog.Frozen) *Epoch {
-	e := &Epoch{state: frozen}
+	e := &Epoch{state: frozen, isResumed: true}
 	for i, r := range batch.Batch.Records {
 		e.entries = append(e.entries, changelog.Entry{Seq: batch.Seqs[i], Record: r})
 	}

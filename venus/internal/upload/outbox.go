@@ -70,6 +70,8 @@ type Config struct {
 	Mint     *tree.Mint
 	// Checked returns a reader of a version that mends, or else fails at, bytes that the disk has damaged.
 	Checked func(ctx context.Context, file tree.ID, version *blob.Version) io.ReaderAt
+	// SetAside durably saves records that Vice calls invalid, with their objects. It takes the lock.
+	SetAside func(records []tree.Record, invalid error) error
 	// Fetch gives a file a copy.
 	Fetch func(ctx context.Context, file tree.ID) error
 	// RoomChanged is raised when writers that wait for the log to drain should look again.

@@ -33,10 +33,11 @@ const (
 // node is a Venus with no kernel, which calls Vice directly. Its log drains only when the test says so.
 type node struct {
 	*volume.Volume
-	t        *testing.T
-	vice     protocol.Service
-	space    *space.Space
-	isAtomic atomic.Bool
+	t          *testing.T
+	vice       protocol.Service
+	space      *space.Space
+	isAtomic   atomic.Bool
+	invalidDir string
 }
 
 func (*node) IsConnected() bool { return false }
@@ -68,10 +69,10 @@ func (n *node) start(name string, state protocol.Volume) {
 	root, err := n.vice.List(t.Context(), state.ID, tree.Root, 0)
 	n.check(err)
 	dir := t.TempDir()
-	n.space = space.New(dir, 1<<30)
+	n.space, n.invalidDir = space.New(dir, 1<<30), filepath.Join(dir, "invalid", "test")
 	config := volume.Config{
 		ID: state.ID, Node: name, DB: n.openStore(), Uplink: n, Logger: slog.New(slog.DiscardHandler), Mint: tree.NewMint(),
-		Blobs: blob.Dir(filepath.Join(dir, "blobs")), Space: n.space, IsAtomic: n.isAtomic.Load,
+		Blobs: blob.Dir(filepath.Join(dir, "blobs")), Space: n.space, IsAtomic: n.isAtomic.Load, InvalidDir: n.invalidDir,
 	}
 	n.check(volume.Init(config.DB, state, root))
 	n.Volume, err = volume.Open(config)

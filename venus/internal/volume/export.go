@@ -30,14 +30,17 @@ func (v *Volume) Export(ctx context.Context, w io.Writer) error {
 			ids = append(ids, id)
 		}
 	})
-	archive := tar.NewWriter(w)
-	for _, id := range ids {
-		if err == nil {
-			err = v.export(archive, id)
-		}
-	}
 	if err != nil {
 		return err
+	}
+	return v.exportAll(tar.NewWriter(w), ids)
+}
+
+func (v *Volume) exportAll(archive *tar.Writer, ids []tree.ID) error {
+	for _, id := range ids {
+		if err := v.export(archive, id); err != nil {
+			return err
+		}
 	}
 	return archive.Close()
 }
@@ -54,6 +57,9 @@ func (v *Volume) export(archive *tar.Writer, id tree.ID) error {
 		}
 		for _, link := range o.Links {
 			paths = append(paths, tree.Path(c, link))
+		}
+		if o.Validate() != nil { // tar may have no form for its names or attributes either
+			paths, o.Xattrs = []string{id.String()}, nil
 		}
 		if held := c.Entry(id).Copy; held.Exists() {
 			file, err = v.config.Blobs.Open(held.Blob)

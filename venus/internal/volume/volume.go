@@ -55,6 +55,8 @@ type Config struct {
 	Node  string
 	DB    *kv.DB
 	Blobs blob.Dir
+	// InvalidDir gets the changes that Vice calls invalid. It lies two levels below a directory that exists.
+	InvalidDir string
 	// Mounting is that of their file system.
 	Mounting datadir.Mounting
 	// Unsynced is what DB syncs first. It may be nil.
@@ -183,7 +185,8 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	})
 	v.Outbox, err = upload.New(upload.Config{
 		ID: config.ID, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Files: v.files,
-		Follower: v.Follower, Mint: config.Mint, Checked: v.Scrubber.Checked, Fetch: v.Fetcher.Fetch, RoomChanged: &config.Space.Changed, Logger: config.Logger,
+		Follower: v.Follower, Mint: config.Mint, Checked: v.Scrubber.Checked, SetAside: v.setAside,
+		Fetch: v.Fetcher.Fetch, RoomChanged: &config.Space.Changed, Logger: config.Logger,
 	})
 	return v, err
 }
@@ -212,6 +215,9 @@ func (v *Volume) Destroy() error {
 
 // ID returns the volume's ID at Vice.
 func (v *Volume) ID() tree.ID { return v.config.ID }
+
+// Logger returns the logger that names the volume.
+func (v *Volume) Logger() *slog.Logger { return v.config.Logger }
 
 // Settings returns the volume's settings as last heard.
 func (v *Volume) Settings() protocol.Settings { return v.meta.Settings() }
