@@ -102,6 +102,7 @@ func (s *Server) start(config Config) error {
 	s.onClose(chunks.Close)
 	volumes := service.New(service.Config{
 		DB: data.db, Log: s.replica, Callbacks: &callbacks, Chunks: chunks.Pool, Mint: tree.NewMint(), Now: time.Now, LeadsSince: s.replica.ReignBegan,
+		IsDamaged: data.chunks.IsDamaged,
 	})
 	keeper = upkeep.New(upkeep.Config{
 		Service: volumes, Replica: s.replica, Chunks: data.chunks, Mirror: chunks, Disk: data.disk, Logger: config.Logger,

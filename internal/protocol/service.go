@@ -52,6 +52,10 @@ type Service interface {
 	Survey(ctx context.Context, volume tree.ID, dirs []tree.ID, more int, atLeast uint64) ([]Listing, error)
 	// Chunks returns the chunks of one volume.
 	Chunks(volume tree.ID) content.Store
+	// Mend gives Vice back chunks that it has lost, and passes over any others. It needs only
+	// the right to read. It returns the chunks that Vice lacks below those, which must come
+	// first, or if given none, up to MaxLost of all that the volume has lost.
+	Mend(ctx context.Context, volume tree.ID, chunks []content.Chunk) (lost []content.Ref, err error)
 	// Reintegrate certifies and commits a batch, exactly once: a repeated batch
 	// gets its first outcome, and a repeated record is passed over.
 	Reintegrate(ctx context.Context, volume tree.ID, batch Batch) (Outcome, error)
@@ -105,6 +109,9 @@ type Changes struct {
 	// its stamp is above Stamp.
 	Volume Volume
 }
+
+// MaxLost bounds the chunks that Mend names at once.
+const MaxLost = 8192
 
 // The limits of Survey.
 const (

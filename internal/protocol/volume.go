@@ -29,6 +29,9 @@ type Volume struct {
 	// ReadOnly marks a snapshot, or a volume that the caller may only read. Vice
 	// refuses every record for it.
 	ReadOnly bool `cbor:"9,keyasint,omitzero"`
+	// Losses is not 0 while the server that answers has lost chunks of the volume, and changes
+	// when it has lost more. Service.Mend names them.
+	Losses uint64 `cbor:"-"`
 	// Origin is the name of the volume that this is a snapshot or clone of.
 	Origin string `cbor:"10,keyasint,omitzero"`
 	// Revoked are the group's revocations.

@@ -20,6 +20,7 @@ var uncompressed = map[string]bool{
 	vicepb.Vice_Probe_FullMethodName: true, vicepb.Vice_Pulse_FullMethodName: true,
 	vicepb.Vice_Watch_FullMethodName: true, vicepb.Vice_Lease_FullMethodName: true, vicepb.Vice_Share_FullMethodName: true,
 	vicepb.Vice_HasChunks_FullMethodName: true, vicepb.Vice_GetChunks_FullMethodName: true, vicepb.Vice_PutChunks_FullMethodName: true,
+	vicepb.Vice_MendChunks_FullMethodName: true,
 }
 
 func compressed(method string, options []grpc.CallOption) []grpc.CallOption {

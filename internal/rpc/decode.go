@@ -133,7 +133,7 @@ func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 	}
 	return protocol.Volume{
 		ID: d.id(m.GetId()), Name: m.GetName(), Settings: decodeSettings(m.GetSettings()),
-		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(),
+		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(), Losses: m.GetLosses(),
 		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(), Revoked: d.revocations(m.GetRevoked()), Caller: m.GetCaller(),
 	}
 }

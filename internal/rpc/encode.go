@@ -110,7 +110,7 @@ func encodeSettings(s protocol.Settings) *vicepb.Settings {
 func encodeVolume(v protocol.Volume) *vicepb.Volume {
 	return &vicepb.Volume{
 		Id: encodeID(v.ID), Name: v.Name, Settings: encodeSettings(v.Settings),
-		Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts, Horizon: v.Horizon,
+		Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts, Horizon: v.Horizon, Losses: v.Losses,
 		ReadOnly: v.ReadOnly, Origin: v.Origin, Revoked: each(v.Revoked, encodeRevocation), Caller: v.Caller,
 	}
 }

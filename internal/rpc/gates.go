@@ -46,7 +46,7 @@ func (g Gates) describe() *grpc.ServiceDesc {
 			handler = receiving(handler, func(grpc.ServerStream, any) error { return nil })
 		case "Share":
 			handler = g.firstInTurn(handler)
-		case "PutChunks", "Stage":
+		case "PutChunks", "MendChunks", "Stage":
 			handler = behind(g.Uploads, receiving(handler, g.asDeclared))
 		case "Reintegrate", "CommitStaged":
 			handler = behind(g.Batches, receiving(handler, g.asDeclared))

@@ -41,6 +41,7 @@ var nodeCalls = map[string]bool{
 	vicepb.Vice_HasChunks_FullMethodName:     true,
 	vicepb.Vice_GetChunks_FullMethodName:     true,
 	vicepb.Vice_PutChunks_FullMethodName:     true,
+	vicepb.Vice_MendChunks_FullMethodName:    true,
 	vicepb.Vice_ListConflicts_FullMethodName: true,
 	vicepb.Vice_ListKeptFiles_FullMethodName: true,
 	vicepb.Vice_Resolve_FullMethodName:       true,

@@ -290,7 +290,7 @@ func TestEveryCallButAProbeWaitsAtAGate(t *testing.T) {
 	}
 	gates := Gates{Uploads: shut("uploads"), Batches: shut("batches"), Fetches: shut("fetches"), Reading: shut("reading")}
 	client := connect(t, listen(t, must(NewServer(vice, plaintext, openGuard(), gates))), plaintext)
-	want := map[string]string{"PutChunks": "uploads", "Stage": "uploads", "Reintegrate": "batches", "CommitStaged": "batches"}
+	want := map[string]string{"PutChunks": "uploads", "MendChunks": "uploads", "Stage": "uploads", "Reintegrate": "batches", "CommitStaged": "batches"}
 	for _, fetch := range []string{"Changes", "List", "Validate", "HasChunks", "GetChunks", "ListConflicts", "ListKeptFiles", "ListVolumes"} {
 		want[fetch] = "fetches"
 	}

@@ -542,6 +542,8 @@ type Volume struct {
 	Origin    string                 `protobuf:"bytes,10,opt,name=origin,proto3" json:"origin,omitempty"`
 	Revoked   []*Revocation          `protobuf:"bytes,11,rep,name=revoked,proto3" json:"revoked,omitempty"`
 	Caller    string                 `protobuf:"bytes,12,opt,name=caller,proto3" json:"caller,omitempty"`
+	// Not 0 while Vice has lost chunks of the volume. It changes when there are more.
+	Losses uint64 `protobuf:"fixed64,20,opt,name=losses,proto3" json:"losses,omitempty"`
 	// Settings and revoked are left out. They are as in the call's last state or,
 	// for its first, as the request's known_rules says: the first 16 bytes of the
 	// BLAKE3 of a Volume that has only those two fields.
@@ -662,6 +664,13 @@ func (x *Volume) GetCaller() string {
 		return x.Caller
 	}
 	return ""
+}
+
+func (x *Volume) GetLosses() uint64 {
+	if x != nil {
+		return x.Losses
+	}
+	return 0
 }
 
 func (x *Volume) GetSameRules() bool {
@@ -2647,6 +2656,50 @@ func (x *Outcome) GetRefusals() []*Outcome_Refusal {
 	return nil
 }
 
+type LostChunks struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Refs          []*Ref                 `protobuf:"bytes,1,rep,name=refs,proto3" json:"refs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LostChunks) Reset() {
+	*x = LostChunks{}
+	mi := &file_vice_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LostChunks) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LostChunks) ProtoMessage() {}
+
+func (x *LostChunks) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LostChunks.ProtoReflect.Descriptor instead.
+func (*LostChunks) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *LostChunks) GetRefs() []*Ref {
+	if x != nil {
+		return x.Refs
+	}
+	return nil
+}
+
 type ChunksRequest struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Volume []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
@@ -2659,7 +2712,7 @@ type ChunksRequest struct {
 
 func (x *ChunksRequest) Reset() {
 	*x = ChunksRequest{}
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2671,7 +2724,7 @@ func (x *ChunksRequest) String() string {
 func (*ChunksRequest) ProtoMessage() {}
 
 func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2684,7 +2737,7 @@ func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunksRequest.ProtoReflect.Descriptor instead.
 func (*ChunksRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{36}
+	return file_vice_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *ChunksRequest) GetVolume() []byte {
@@ -2717,7 +2770,7 @@ type HasChunksReply struct {
 
 func (x *HasChunksReply) Reset() {
 	*x = HasChunksReply{}
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2729,7 +2782,7 @@ func (x *HasChunksReply) String() string {
 func (*HasChunksReply) ProtoMessage() {}
 
 func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2742,7 +2795,7 @@ func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HasChunksReply.ProtoReflect.Descriptor instead.
 func (*HasChunksReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{37}
+	return file_vice_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *HasChunksReply) GetHas() []bool {
@@ -2764,7 +2817,7 @@ type Chunks struct {
 
 func (x *Chunks) Reset() {
 	*x = Chunks{}
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2776,7 +2829,7 @@ func (x *Chunks) String() string {
 func (*Chunks) ProtoMessage() {}
 
 func (x *Chunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2789,7 +2842,7 @@ func (x *Chunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks.ProtoReflect.Descriptor instead.
 func (*Chunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{38}
+	return file_vice_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Chunks) GetVolume() []byte {
@@ -2838,7 +2891,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2850,7 +2903,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2863,7 +2916,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{39}
+	return file_vice_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Conflict) GetId() []byte {
@@ -2995,7 +3048,7 @@ type KeptFilesRequest struct {
 
 func (x *KeptFilesRequest) Reset() {
 	*x = KeptFilesRequest{}
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3007,7 +3060,7 @@ func (x *KeptFilesRequest) String() string {
 func (*KeptFilesRequest) ProtoMessage() {}
 
 func (x *KeptFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3020,7 +3073,7 @@ func (x *KeptFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFilesRequest.ProtoReflect.Descriptor instead.
 func (*KeptFilesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{40}
+	return file_vice_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *KeptFilesRequest) GetVolume() []byte {
@@ -3046,7 +3099,7 @@ type KeptFiles struct {
 
 func (x *KeptFiles) Reset() {
 	*x = KeptFiles{}
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3058,7 +3111,7 @@ func (x *KeptFiles) String() string {
 func (*KeptFiles) ProtoMessage() {}
 
 func (x *KeptFiles) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3071,7 +3124,7 @@ func (x *KeptFiles) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles.ProtoReflect.Descriptor instead.
 func (*KeptFiles) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{41}
+	return file_vice_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *KeptFiles) GetFiles() []*KeptFiles_File {
@@ -3094,7 +3147,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3106,7 +3159,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3119,7 +3172,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{42}
+	return file_vice_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Resolution) GetVolume() []byte {
@@ -3167,7 +3220,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[43]
+	mi := &file_vice_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3179,7 +3232,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[43]
+	mi := &file_vice_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3219,7 +3272,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[45]
+	mi := &file_vice_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3231,7 +3284,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[45]
+	mi := &file_vice_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3271,7 +3324,7 @@ type ValidateRequest_Version struct {
 
 func (x *ValidateRequest_Version) Reset() {
 	*x = ValidateRequest_Version{}
-	mi := &file_vice_proto_msgTypes[46]
+	mi := &file_vice_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3283,7 +3336,7 @@ func (x *ValidateRequest_Version) String() string {
 func (*ValidateRequest_Version) ProtoMessage() {}
 
 func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[46]
+	mi := &file_vice_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3324,7 +3377,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3336,7 +3389,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3382,7 +3435,7 @@ type Batch_AtomicSet struct {
 
 func (x *Batch_AtomicSet) Reset() {
 	*x = Batch_AtomicSet{}
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3394,7 +3447,7 @@ func (x *Batch_AtomicSet) String() string {
 func (*Batch_AtomicSet) ProtoMessage() {}
 
 func (x *Batch_AtomicSet) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3427,7 +3480,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3439,7 +3492,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3479,7 +3532,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3491,7 +3544,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3534,7 +3587,7 @@ type Chunks_Chunk struct {
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3546,7 +3599,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3559,7 +3612,7 @@ func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks_Chunk.ProtoReflect.Descriptor instead.
 func (*Chunks_Chunk) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{38, 0}
+	return file_vice_proto_rawDescGZIP(), []int{39, 0}
 }
 
 func (x *Chunks_Chunk) GetRef() *Ref {
@@ -3594,7 +3647,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3606,7 +3659,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3619,7 +3672,7 @@ func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict_Companion.ProtoReflect.Descriptor instead.
 func (*Conflict_Companion) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{39, 0}
+	return file_vice_proto_rawDescGZIP(), []int{40, 0}
 }
 
 func (x *Conflict_Companion) GetSuffix() string {
@@ -3654,7 +3707,7 @@ type KeptFiles_Version struct {
 
 func (x *KeptFiles_Version) Reset() {
 	*x = KeptFiles_Version{}
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3666,7 +3719,7 @@ func (x *KeptFiles_Version) String() string {
 func (*KeptFiles_Version) ProtoMessage() {}
 
 func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3679,7 +3732,7 @@ func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles_Version.ProtoReflect.Descriptor instead.
 func (*KeptFiles_Version) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{41, 0}
+	return file_vice_proto_rawDescGZIP(), []int{42, 0}
 }
 
 func (x *KeptFiles_Version) GetKind() uint32 {
@@ -3714,7 +3767,7 @@ type KeptFiles_File struct {
 
 func (x *KeptFiles_File) Reset() {
 	*x = KeptFiles_File{}
-	mi := &file_vice_proto_msgTypes[54]
+	mi := &file_vice_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3726,7 +3779,7 @@ func (x *KeptFiles_File) String() string {
 func (*KeptFiles_File) ProtoMessage() {}
 
 func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[54]
+	mi := &file_vice_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3739,7 +3792,7 @@ func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles_File.ProtoReflect.Descriptor instead.
 func (*KeptFiles_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{41, 1}
+	return file_vice_proto_rawDescGZIP(), []int{42, 1}
 }
 
 func (x *KeptFiles_File) GetPath() []byte {
@@ -3812,7 +3865,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x04time\x18\x02 \x01(\x10R\x04time\x12\x1e\n" +
 	"\n" +
 	"reinstated\x18\x03 \x01(\bR\n" +
-	"reinstated\"\x86\x03\n" +
+	"reinstated\"\x9e\x03\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
@@ -3826,7 +3879,8 @@ const file_vice_proto_rawDesc = "" +
 	"\x06origin\x18\n" +
 	" \x01(\tR\x06origin\x126\n" +
 	"\arevoked\x18\v \x03(\v2\x1c.kubecoda.vice.v1.RevocationR\arevoked\x12\x16\n" +
-	"\x06caller\x18\f \x01(\tR\x06caller\x12\x1d\n" +
+	"\x06caller\x18\f \x01(\tR\x06caller\x12\x16\n" +
+	"\x06losses\x18\x14 \x01(\x06R\x06losses\x12\x1d\n" +
 	"\n" +
 	"same_rules\x18\r \x01(\bR\tsameRules\"C\n" +
 	"\x03Ref\x12\x12\n" +
@@ -4005,7 +4059,10 @@ const file_vice_proto_rawDesc = "" +
 	"\x02to\x18\x02 \x01(\fR\x02to\x1a9\n" +
 	"\aRefusal\x12\x16\n" +
 	"\x06record\x18\x01 \x01(\fR\x06record\x12\x16\n" +
-	"\x06reason\x18\x02 \x01(\tR\x06reason\"u\n" +
+	"\x06reason\x18\x02 \x01(\tR\x06reason\"7\n" +
+	"\n" +
+	"LostChunks\x12)\n" +
+	"\x04refs\x18\x01 \x03(\v2\x15.kubecoda.vice.v1.RefR\x04refs\"u\n" +
 	"\rChunksRequest\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\fR\x06volume\x12)\n" +
 	"\x04refs\x18\x02 \x03(\v2\x15.kubecoda.vice.v1.RefR\x04refs\x12!\n" +
@@ -4066,7 +4123,7 @@ const file_vice_proto_rawDesc = "" +
 	"\bconflict\x18\x02 \x01(\fR\bconflict\x12\x16\n" +
 	"\x06choice\x18\x03 \x01(\tR\x06choice\x12/\n" +
 	"\acontent\x18\x04 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x12\n" +
-	"\x04node\x18\x05 \x01(\tR\x04node2\xdb\r\n" +
+	"\x04node\x18\x05 \x01(\tR\x04node2\xa1\x0e\n" +
 	"\x04Vice\x12E\n" +
 	"\x05Probe\x12\x1e.kubecoda.vice.v1.ProbeRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply\x12G\n" +
 	"\x05Pulse\x12\x1e.kubecoda.vice.v1.PulseRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply0\x01\x12I\n" +
@@ -4089,7 +4146,9 @@ const file_vice_proto_rawDesc = "" +
 	"\vKeepUploads\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x17.kubecoda.vice.v1.Empty\x12N\n" +
 	"\tHasChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a .kubecoda.vice.v1.HasChunksReply\x12H\n" +
 	"\tGetChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a\x18.kubecoda.vice.v1.Chunks0\x01\x12>\n" +
-	"\tPutChunks\x12\x18.kubecoda.vice.v1.Chunks\x1a\x17.kubecoda.vice.v1.Empty\x12I\n" +
+	"\tPutChunks\x12\x18.kubecoda.vice.v1.Chunks\x1a\x17.kubecoda.vice.v1.Empty\x12D\n" +
+	"\n" +
+	"MendChunks\x12\x18.kubecoda.vice.v1.Chunks\x1a\x1c.kubecoda.vice.v1.LostChunks\x12I\n" +
 	"\rListConflicts\x12\x1a.kubecoda.vice.v1.VolumeID\x1a\x1a.kubecoda.vice.v1.Conflict0\x01\x12R\n" +
 	"\rListKeptFiles\x12\".kubecoda.vice.v1.KeptFilesRequest\x1a\x1b.kubecoda.vice.v1.KeptFiles0\x01\x12@\n" +
 	"\aResolve\x12\x1c.kubecoda.vice.v1.Resolution\x1a\x17.kubecoda.vice.v1.EmptyB2Z0github.com/kubecoda/kubecoda/internal/rpc/vicepbb\x06proto3"
@@ -4106,7 +4165,7 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 55)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 56)
 var file_vice_proto_goTypes = []any{
 	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
 	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
@@ -4144,38 +4203,39 @@ var file_vice_proto_goTypes = []any{
 	(*CommitStagedRequest)(nil),     // 33: kubecoda.vice.v1.CommitStagedRequest
 	(*CommitStagedReply)(nil),       // 34: kubecoda.vice.v1.CommitStagedReply
 	(*Outcome)(nil),                 // 35: kubecoda.vice.v1.Outcome
-	(*ChunksRequest)(nil),           // 36: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),          // 37: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),                  // 38: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),                // 39: kubecoda.vice.v1.Conflict
-	(*KeptFilesRequest)(nil),        // 40: kubecoda.vice.v1.KeptFilesRequest
-	(*KeptFiles)(nil),               // 41: kubecoda.vice.v1.KeptFiles
-	(*Resolution)(nil),              // 42: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),           // 43: kubecoda.vice.v1.Settings.Rule
-	nil,                             // 44: kubecoda.vice.v1.Access.NodesEntry
-	(*Object_Xattr)(nil),            // 45: kubecoda.vice.v1.Object.Xattr
-	(*ValidateRequest_Version)(nil), // 46: kubecoda.vice.v1.ValidateRequest.Version
-	(*Database_File)(nil),           // 47: kubecoda.vice.v1.Database.File
-	(*Batch_AtomicSet)(nil),         // 48: kubecoda.vice.v1.Batch.AtomicSet
-	(*Outcome_Redirect)(nil),        // 49: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),         // 50: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),            // 51: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil),      // 52: kubecoda.vice.v1.Conflict.Companion
-	(*KeptFiles_Version)(nil),       // 53: kubecoda.vice.v1.KeptFiles.Version
-	(*KeptFiles_File)(nil),          // 54: kubecoda.vice.v1.KeptFiles.File
-	(*NodeMessage)(nil),             // 55: kubecoda.vice.v1.NodeMessage
-	(*ViceMessage)(nil),             // 56: kubecoda.vice.v1.ViceMessage
+	(*LostChunks)(nil),              // 36: kubecoda.vice.v1.LostChunks
+	(*ChunksRequest)(nil),           // 37: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),          // 38: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                  // 39: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                // 40: kubecoda.vice.v1.Conflict
+	(*KeptFilesRequest)(nil),        // 41: kubecoda.vice.v1.KeptFilesRequest
+	(*KeptFiles)(nil),               // 42: kubecoda.vice.v1.KeptFiles
+	(*Resolution)(nil),              // 43: kubecoda.vice.v1.Resolution
+	(*Settings_Rule)(nil),           // 44: kubecoda.vice.v1.Settings.Rule
+	nil,                             // 45: kubecoda.vice.v1.Access.NodesEntry
+	(*Object_Xattr)(nil),            // 46: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil), // 47: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),           // 48: kubecoda.vice.v1.Database.File
+	(*Batch_AtomicSet)(nil),         // 49: kubecoda.vice.v1.Batch.AtomicSet
+	(*Outcome_Redirect)(nil),        // 50: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),         // 51: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),            // 52: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),      // 53: kubecoda.vice.v1.Conflict.Companion
+	(*KeptFiles_Version)(nil),       // 54: kubecoda.vice.v1.KeptFiles.Version
+	(*KeptFiles_File)(nil),          // 55: kubecoda.vice.v1.KeptFiles.File
+	(*NodeMessage)(nil),             // 56: kubecoda.vice.v1.NodeMessage
+	(*ViceMessage)(nil),             // 57: kubecoda.vice.v1.ViceMessage
 }
 var file_vice_proto_depIdxs = []int32{
 	6,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	43, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	44, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
 	7,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
-	44, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
+	45, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
 	6,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
 	8,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
 	11, // 6: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
 	12, // 7: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	45, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	46, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
 	10, // 9: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
 	10, // 10: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
 	11, // 11: kubecoda.vice.v1.Prior.name:type_name -> kubecoda.vice.v1.Link
@@ -4191,95 +4251,98 @@ var file_vice_proto_depIdxs = []int32{
 	16, // 21: kubecoda.vice.v1.Record.replaced_prior:type_name -> kubecoda.vice.v1.Prior
 	18, // 22: kubecoda.vice.v1.Record.enclosure:type_name -> kubecoda.vice.v1.Enclosure
 	9,  // 23: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
-	46, // 24: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	47, // 24: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
 	22, // 25: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
 	22, // 26: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
-	46, // 27: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	47, // 27: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
 	13, // 28: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
 	9,  // 29: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
 	13, // 30: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
 	11, // 31: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	47, // 32: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	48, // 32: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
 	17, // 33: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
 	13, // 34: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
 	29, // 35: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	48, // 36: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
+	49, // 36: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
 	31, // 37: kubecoda.vice.v1.Part.staged:type_name -> kubecoda.vice.v1.Staged
 	31, // 38: kubecoda.vice.v1.CommitStagedRequest.staged:type_name -> kubecoda.vice.v1.Staged
 	35, // 39: kubecoda.vice.v1.CommitStagedReply.outcome:type_name -> kubecoda.vice.v1.Outcome
-	49, // 40: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	50, // 41: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
-	10, // 42: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	51, // 43: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
-	11, // 44: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
-	11, // 45: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
-	10, // 46: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 47: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
-	17, // 48: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	52, // 49: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	54, // 50: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
-	10, // 51: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	15, // 52: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	10, // 53: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 54: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	10, // 55: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 56: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
-	10, // 57: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
-	53, // 58: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	53, // 59: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	1,  // 60: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	2,  // 61: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
-	5,  // 62: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 63: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 64: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 65: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 66: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	4,  // 67: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	19, // 68: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
-	21, // 69: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
-	23, // 70: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	55, // 71: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
-	25, // 72: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	27, // 73: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	30, // 74: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	32, // 75: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
-	33, // 76: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
-	4,  // 77: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
-	36, // 78: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	36, // 79: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	38, // 80: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	4,  // 81: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	40, // 82: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
-	42, // 83: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	3,  // 84: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	3,  // 85: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
-	9,  // 86: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 87: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 88: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	9,  // 89: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 90: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	9,  // 91: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	20, // 92: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	28, // 93: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	24, // 94: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	56, // 95: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
-	26, // 96: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	28, // 97: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	35, // 98: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	0,  // 99: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
-	34, // 100: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
-	0,  // 101: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
-	37, // 102: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	38, // 103: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 104: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	39, // 105: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	41, // 106: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
-	0,  // 107: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	84, // [84:108] is the sub-list for method output_type
-	60, // [60:84] is the sub-list for method input_type
-	60, // [60:60] is the sub-list for extension type_name
-	60, // [60:60] is the sub-list for extension extendee
-	0,  // [0:60] is the sub-list for field type_name
+	50, // 40: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	51, // 41: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	10, // 42: kubecoda.vice.v1.LostChunks.refs:type_name -> kubecoda.vice.v1.Ref
+	10, // 43: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
+	52, // 44: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	11, // 45: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
+	11, // 46: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
+	10, // 47: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 48: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
+	17, // 49: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
+	53, // 50: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	55, // 51: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
+	10, // 52: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
+	15, // 53: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	10, // 54: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 55: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	10, // 56: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	10, // 57: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	10, // 58: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
+	54, // 59: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	54, // 60: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	1,  // 61: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
+	2,  // 62: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
+	5,  // 63: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 64: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 65: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 66: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 67: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	4,  // 68: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	19, // 69: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	21, // 70: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	23, // 71: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	56, // 72: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
+	25, // 73: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	27, // 74: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	30, // 75: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	32, // 76: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
+	33, // 77: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
+	4,  // 78: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
+	37, // 79: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	37, // 80: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	39, // 81: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	39, // 82: kubecoda.vice.v1.Vice.MendChunks:input_type -> kubecoda.vice.v1.Chunks
+	4,  // 83: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	41, // 84: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
+	43, // 85: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	3,  // 86: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	3,  // 87: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
+	9,  // 88: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 89: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 90: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	9,  // 91: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 92: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	9,  // 93: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	20, // 94: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	28, // 95: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	24, // 96: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	57, // 97: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
+	26, // 98: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	28, // 99: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	35, // 100: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	0,  // 101: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
+	34, // 102: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
+	0,  // 103: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
+	38, // 104: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	39, // 105: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 106: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	36, // 107: kubecoda.vice.v1.Vice.MendChunks:output_type -> kubecoda.vice.v1.LostChunks
+	40, // 108: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	42, // 109: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
+	0,  // 110: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	86, // [86:111] is the sub-list for method output_type
+	61, // [61:86] is the sub-list for method input_type
+	61, // [61:61] is the sub-list for extension type_name
+	61, // [61:61] is the sub-list for extension extendee
+	0,  // [0:61] is the sub-list for field type_name
 }
 
 func init() { file_vice_proto_init() }
@@ -4294,7 +4357,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   55,
+			NumMessages:   56,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -44,6 +44,7 @@ const (
 	Vice_HasChunks_FullMethodName     = "/kubecoda.vice.v1.Vice/HasChunks"
 	Vice_GetChunks_FullMethodName     = "/kubecoda.vice.v1.Vice/GetChunks"
 	Vice_PutChunks_FullMethodName     = "/kubecoda.vice.v1.Vice/PutChunks"
+	Vice_MendChunks_FullMethodName    = "/kubecoda.vice.v1.Vice/MendChunks"
 	Vice_ListConflicts_FullMethodName = "/kubecoda.vice.v1.Vice/ListConflicts"
 	Vice_ListKeptFiles_FullMethodName = "/kubecoda.vice.v1.Vice/ListKeptFiles"
 	Vice_Resolve_FullMethodName       = "/kubecoda.vice.v1.Vice/Resolve"
@@ -80,6 +81,8 @@ type ViceClient interface {
 	HasChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*HasChunksReply, error)
 	GetChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Chunks], error)
 	PutChunks(ctx context.Context, in *Chunks, opts ...grpc.CallOption) (*Empty, error)
+	// MendChunks is of revision 2.
+	MendChunks(ctx context.Context, in *Chunks, opts ...grpc.CallOption) (*LostChunks, error)
 	ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error)
 	ListKeptFiles(ctx context.Context, in *KeptFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[KeptFiles], error)
 	Resolve(ctx context.Context, in *Resolution, opts ...grpc.CallOption) (*Empty, error)
@@ -387,6 +390,16 @@ func (c *viceClient) PutChunks(ctx context.Context, in *Chunks, opts ...grpc.Cal
 	return out, nil
 }
 
+func (c *viceClient) MendChunks(ctx context.Context, in *Chunks, opts ...grpc.CallOption) (*LostChunks, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(LostChunks)
+	err := c.cc.Invoke(ctx, Vice_MendChunks_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *viceClient) ListConflicts(ctx context.Context, in *VolumeID, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Conflict], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Vice_ServiceDesc.Streams[10], Vice_ListConflicts_FullMethodName, cOpts...)
@@ -466,6 +479,8 @@ type ViceServer interface {
 	HasChunks(context.Context, *ChunksRequest) (*HasChunksReply, error)
 	GetChunks(*ChunksRequest, grpc.ServerStreamingServer[Chunks]) error
 	PutChunks(context.Context, *Chunks) (*Empty, error)
+	// MendChunks is of revision 2.
+	MendChunks(context.Context, *Chunks) (*LostChunks, error)
 	ListConflicts(*VolumeID, grpc.ServerStreamingServer[Conflict]) error
 	ListKeptFiles(*KeptFilesRequest, grpc.ServerStreamingServer[KeptFiles]) error
 	Resolve(context.Context, *Resolution) (*Empty, error)
@@ -541,6 +556,9 @@ func (UnimplementedViceServer) GetChunks(*ChunksRequest, grpc.ServerStreamingSer
 }
 func (UnimplementedViceServer) PutChunks(context.Context, *Chunks) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method PutChunks not implemented")
+}
+func (UnimplementedViceServer) MendChunks(context.Context, *Chunks) (*LostChunks, error) {
+	return nil, status.Error(codes.Unimplemented, "method MendChunks not implemented")
 }
 func (UnimplementedViceServer) ListConflicts(*VolumeID, grpc.ServerStreamingServer[Conflict]) error {
 	return status.Error(codes.Unimplemented, "method ListConflicts not implemented")
@@ -876,6 +894,24 @@ func _Vice_PutChunks_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Vice_MendChunks_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Chunks)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ViceServer).MendChunks(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Vice_MendChunks_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ViceServer).MendChunks(ctx, req.(*Chunks))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Vice_ListConflicts_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(VolumeID)
 	if err := stream.RecvMsg(m); err != nil {
@@ -966,6 +1002,10 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "PutChunks",
 			Handler:    _Vice_PutChunks_Handler,
+		},
+		{
+			MethodName: "MendChunks",
+			Handler:    _Vice_MendChunks_Handler,
 		},
 		{
 			MethodName: "Resolve",

@@ -81,7 +81,7 @@ func (f *Follower) Hear(b protocol.Break) error {
 		if f.choice.Held == coherence.FileCallbacks {
 			f.choice.since = time.Now()
 		}
-		noteState(c, b.Volume)
+		f.noteState(c, b.Volume)
 		// File callbacks cover objects where programs see them, not where deferred changes put them.
 		if c.Totals.Switch.IsPending() {
 			b.Quiet = b.Since

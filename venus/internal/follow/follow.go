@@ -30,6 +30,8 @@ type Config struct {
 
 // Follower follows one volume. It is safe for concurrent use.
 type Follower struct {
+	losses atomic.Uint64
+
 	// Doubted is raised when there may be something to fetch, or another callback to get.
 	Doubted signal.Signal
 	// Hurried is raised when someone begins to wait for the hoard's switch.

@@ -45,7 +45,11 @@ func (f *Follower) believe(learn func(*cache.Cache, *coherence.Belief)) error {
 	return nil
 }
 
-func noteState(c *cache.Cache, state protocol.Volume) {
+// Losses returns the last protocol.Volume.Losses that Vice has told of. Doubted is raised after each.
+func (f *Follower) Losses() uint64 { return f.losses.Load() }
+
+func (f *Follower) noteState(c *cache.Cache, state protocol.Volume) {
+	f.losses.Store(state.Losses)
 	if state.Stamp >= c.Totals.Volume.Stamp {
 		c.Totals.Volume = state
 	}
@@ -107,7 +111,7 @@ func (f *Follower) takePage(ctx context.Context, vice protocol.Service, since ui
 	}
 	f.validation = nil
 	err = f.believe(func(c *cache.Cache, belief *coherence.Belief) {
-		noteState(c, page.Volume)
+		f.noteState(c, page.Volume)
 		belief.Expect(page.Volume.Stamp)
 		switch {
 		case since > max(belief.Stamp, c.Totals.Staged): // a listing has taken the node back

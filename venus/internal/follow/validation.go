@@ -38,7 +38,7 @@ func (f *Follower) validate(ctx context.Context, vice protocol.Service, page pro
 		return err
 	}
 	return f.believe(func(c *cache.Cache, belief *coherence.Belief) {
-		noteState(c, page.Volume)
+		f.noteState(c, page.Volume)
 		belief.EndValidation(since)
 		belief.Expect(page.Volume.Stamp)
 	})

@@ -24,6 +24,7 @@ func Run(ctx context.Context, v *volume.Volume, vice protocol.Service, current f
 	})
 	group.Go(func() error { return keepCurrent(ctx, v, vice, announce) })
 	group.Go(func() error { return fetchOutdated(traffic.With(ctx, traffic.Hoard), v, vice) })
+	group.Go(func() error { return supplyLosses(traffic.With(ctx, traffic.Log), v, vice) })
 	group.Go(func() error { return v.Outbox.Run(ctx, vice, checked) })
 	return group.Wait()
 }

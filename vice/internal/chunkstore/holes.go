@@ -5,6 +5,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
 // hole is a chunk that was lost to damage. It lasts until the chunk is put
@@ -54,6 +55,12 @@ func (p *Pool) isHole(ref content.Ref) (found bool) {
 		return nil
 	})
 	return found || err != nil
+}
+
+// IsDamaged reports whether a pool has had a chunk, and has lost it to damage.
+func (s *Store) IsDamaged(pool tree.ID, ref content.Ref) bool {
+	p, err := s.Pool(pool)
+	return err == nil && p.holed.Load() && p.isHole(ref)
 }
 
 // holes lists the holes, and notes whether there are any.

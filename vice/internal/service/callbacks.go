@@ -59,6 +59,7 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 		var concerned bool
 		err := s.read(ctx, id, func(v *volume.Volume) error {
 			state = shown(ctx, v.State())
+			state.Losses = s.losses.Token(id)
 			concerned = watched == nil || v.Concerns(promise.Examined, watched)
 			return nil
 		})
@@ -66,8 +67,12 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 			return err
 		}
 		notice, send := promise.Examine(state.Stamp, concerned)
-		if !send && (report || state.Conflicts != told.Conflicts || !reflect.DeepEqual(state.Settings, told.Settings) || !slices.Equal(state.Revoked, told.Revoked)) {
+		hasLosses := state.Losses != told.Losses
+		if !send && (report || hasLosses || state.Conflicts != told.Conflicts || !reflect.DeepEqual(state.Settings, told.Settings) || !slices.Equal(state.Revoked, told.Revoked)) {
 			notice, send = promise.Report()
+		}
+		if !send && hasLosses { // which come without a commit
+			notice, send = coherence.Notice{Since: promise.Told, Quiet: promise.Told, Stamp: promise.Told}, true
 		}
 		if report = false; send {
 			tell(protocol.Break{Notice: notice, Volume: state})

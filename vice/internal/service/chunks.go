@@ -67,7 +67,11 @@ func (c volumeChunks) Get(ctx context.Context, refs []content.Ref) ([]content.Ch
 	if err != nil {
 		return nil, err
 	}
-	return store.Get(ctx, refs)
+	chunks, err := store.Get(ctx, refs)
+	if errors.Is(err, content.ErrMissing) {
+		return c.service.awaitMending(ctx, c.volume, store, refs, err)
+	}
+	return chunks, err
 }
 
 func (c volumeChunks) Put(ctx context.Context, chunks []content.Chunk) error {

@@ -39,6 +39,7 @@ func (s *Service) StreamChanges(ctx context.Context, id tree.ID, since, atLeast 
 	return s.fetch(ctx, id, max(since, atLeast), func(v *volume.Volume) error {
 		page := v.Changes(since, after)
 		page.Volume = shown(ctx, page.Volume)
+		page.Volume.Losses = s.losses.Token(id)
 		return use(page)
 	})
 }

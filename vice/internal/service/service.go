@@ -18,6 +18,7 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/callback"
 	"github.com/kubecoda/kubecoda/vice/internal/ledger"
 	"github.com/kubecoda/kubecoda/vice/internal/lender"
+	"github.com/kubecoda/kubecoda/vice/internal/losses"
 	"github.com/kubecoda/kubecoda/vice/internal/reach"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
@@ -40,8 +41,10 @@ type Config struct {
 	Callbacks *callback.Promises
 	// Chunks returns a pool of chunks. Its Has must mean "as durable as a commit".
 	Chunks func(pool tree.ID) content.Store
-	Mint   *tree.Mint
-	Now    func() time.Time
+	// IsDamaged, if not nil, reports whether this server has had a chunk, and lost it.
+	IsDamaged func(pool tree.ID, ref content.Ref) bool
+	Mint      *tree.Mint
+	Now       func() time.Time
 	// LeadsSince returns when this server last became the leader.
 	LeadsSince func() time.Time
 }
@@ -58,13 +61,15 @@ type Service struct {
 	leases leaseClock
 	lender *lender.Lender
 	reach  *reach.Sets
+	losses losses.List
+	mended chan struct{}
 }
 
 var _ protocol.Service = (*Service)(nil)
 
 // New returns a Service.
 func New(config Config) *Service {
-	return &Service{config: config, large: make(chan struct{}, 1), lender: lender.New(config.LeadsSince), reach: reach.New(config.DB)}
+	return &Service{config: config, large: make(chan struct{}, 1), mended: make(chan struct{}, 1), lender: lender.New(config.LeadsSince), reach: reach.New(config.DB)}
 }
 
 func (s *Service) now() int64 { return s.config.Now().UnixNano() }

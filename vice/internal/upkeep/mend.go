@@ -51,6 +51,8 @@ func (k *Keeper) runMend(ctx context.Context) {
 		case <-advanced:
 		case <-k.config.Chunks.Damaged():
 			damaged = true
+		case <-k.config.Service.Mended():
+			damaged = true // the count of what is lost is out of date
 		case <-time.After(wait):
 		case <-ctx.Done():
 		}
@@ -84,7 +86,8 @@ func (k *Keeper) mend(ctx context.Context, everything bool) error {
 			if done.stamp != state.Stamp {
 				lost, err := k.mendVolume(ctx, v, done.stamp)
 				if failures = errors.Join(failures, err); err == nil {
-					done = progress{stamp: state.Stamp, lost: done.lost + lost}
+					k.config.Service.NoteLosses(state.ID, lost, done.stamp == 0)
+					done = progress{stamp: state.Stamp, lost: done.lost + int64(len(lost))}
 				}
 			}
 			volumes[state.ID] = done
@@ -117,21 +120,21 @@ func (k *Keeper) noteProgress(volumes map[tree.ID]progress) {
 	}
 }
 
-// mendVolume returns how many of the versions needed since a stamp are lost. It
+// mendVolume returns which of the versions needed since a stamp are lost. It
 // goes on past those that are on silent members, and then fails.
-func (k *Keeper) mendVolume(ctx context.Context, v *volume.Volume, since uint64) (lost int64, err error) {
+func (k *Keeper) mendVolume(ctx context.Context, v *volume.Volume, since uint64) (lost []content.Ref, err error) {
 	pool, err := k.config.Chunks.Pool(v.Pool())
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	if err := pool.Review(); err != nil {
-		return 0, err
+		return nil, err
 	}
 	var unheard error
 	for refs := range batches(v.Contents(since)) {
 		has, err := pool.Holds(ctx, refs)
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
 		if refs = absent(refs, has); len(refs) == 0 {
 			continue
@@ -145,9 +148,9 @@ func (k *Keeper) mendVolume(ctx context.Context, v *volume.Volume, since uint64)
 			}
 		}
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
-		if lost += int64(len(absent(refs, has))); !certain {
+		if lost = append(lost, absent(refs, has)...); !certain {
 			unheard = errUnheard
 		}
 	}
