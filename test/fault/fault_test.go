@@ -214,6 +214,7 @@ func TestFaults(t *testing.T) {
 	g := rig.StartLinkedGroup(t)
 	work := startLoad(t, g)
 	work.awaitProgress()
+	rotting := startRot(t, g)
 
 	names := slices.Repeat(slices.Sorted(maps.Keys(faults)), *rounds)
 	random.Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
@@ -228,12 +229,13 @@ func TestFaults(t *testing.T) {
 		func() {
 			defer cure()
 			work.awaitProgress()
+			rotting.strike()
 		}()
 	}
 	work.end()
 
 	// A new node has no cache that could hide a loss.
-	want := rig.Files{}
+	want := rotting.end()
 	for _, w := range work.writers {
 		maps.Copy(want, w.files)
 		w.node.Process.Stop()
