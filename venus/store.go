@@ -11,7 +11,9 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/powerloss"
 )
 
 const (
@@ -78,7 +80,8 @@ func openSoundStore(dir *datadir.Dir, logger *slog.Logger) (_ *store, err error)
 		dir: dir, ballast: kv.NewBallast(filepath.Join(dir.Path, "ballast")), unsynced: new(blob.Unsynced),
 		logger: logger, failed: make(chan error, 1), closing: make(chan struct{}),
 	}
-	if s.DB, err = kv.OpenBeside(path, kv.Neighbors{Ballast: s.ballast, Sync: s.unsynced.SyncLogged, Drained: s.unsynced.Drained}, logger); err != nil {
+	neighbors := kv.Neighbors{Ballast: s.ballast, Sync: s.unsynced.SyncLogged, Drained: s.unsynced.Drained, Vouch: s.hasFilesOf}
+	if s.DB, err = kv.OpenBeside(path, neighbors, logger); err != nil {
 		return nil, err
 	}
 	if s.LastRun() == kv.PowerLost {
@@ -88,6 +91,13 @@ func openSoundStore(dir *datadir.Dir, logger *slog.Logger) (_ *store, err error)
 		return nil, errors.Join(err, s.DB.Close())
 	}
 	return s, nil
+}
+
+// hasFilesOf is kv.Neighbors.Vouch.
+func (s *store) hasFilesOf(rows *kv.DB) bool {
+	return powerloss.HasFilesOf(rows, func(volume tree.ID) blob.Dir {
+		return blob.Dir(filepath.Join(s.dir.Path, filesName, volume.String()))
+	})
 }
 
 // run starts the upkeep, once the volumes have recovered from the last run.

@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"encoding/binary"
 	"sync"
 	"sync/atomic"
 
@@ -27,6 +28,8 @@ type buffer struct {
 	drained func()
 	// isOn is set once commits are to wait here.
 	isOn atomic.Bool
+	// next is the number that Pebble gives its next write. It ties the commits in recent to their place in the log.
+	next atomic.Uint64
 
 	// committing is held to change anything.
 	committing sync.Mutex
@@ -99,6 +102,7 @@ func (b *buffer) commit(rows *layer) error {
 	if len(changes) > b.limit {
 		return b.commitLayer(rows)
 	}
+	binary.LittleEndian.PutUint64(changes, b.next.Load()) // where a batch has its number
 	if b.size += len(changes); b.recent.append(changes) != nil {
 		b.size = b.limit // nothing may follow a part of a record
 		if err := b.drainLocked(); err != nil {
@@ -117,7 +121,15 @@ func (b *buffer) commit(rows *layer) error {
 func (b *buffer) commitLayer(rows *layer) error {
 	batch := fill(b.pebble.NewBatch(), rows)
 	defer func() { _ = batch.Close() }() // fails only when closed twice
-	return batch.Commit(b.options)
+	return b.commitBatch(batch)
+}
+
+func (b *buffer) commitBatch(batch *pebble.Batch) error {
+	if err := batch.Commit(b.options); err != nil {
+		return err
+	}
+	b.next.Store(uint64(batch.SeqNum()) + uint64(batch.Count()))
+	return nil
 }
 
 // bypass commits a batch of Pebble's, after all that waits.
@@ -129,7 +141,7 @@ func (b *buffer) bypass(batch *pebble.Batch) error {
 			return err
 		}
 	}
-	return batch.Commit(b.options)
+	return b.commitBatch(batch)
 }
 
 // drain hands Pebble all commits so far.

@@ -49,6 +49,9 @@ type Neighbors struct {
 	// Drained, if not nil, is told when any later cut will cover all commits so far.
 	// Only Sync is sure to bring that about. It must not use the store.
 	Drained func()
+	// Vouch, if not nil, reports whether they are as the commits after the last sync describe
+	// them, when the machine has stopped since. rows has only what those commits wrote.
+	Vouch func(rows *DB) bool
 }
 
 // Open opens the store in dir, creating it if need be. The caller must keep
@@ -59,8 +62,8 @@ func Open(dir string, logger *slog.Logger) (*DB, error) {
 
 // OpenBeside is Open for a store that must never be ahead of its neighbors.
 // Sync syncs them first, and a loss of power takes the store back to exactly its
-// last Sync, whatever else the kernel had written. Call Resume before committing
-// anything new.
+// last Sync, unless they vouch for what else the kernel had written. Call Resume
+// before committing anything new.
 func OpenBeside(dir string, neighbors Neighbors, logger *slog.Logger) (*DB, error) {
 	return open(dir, ballastedFS{vfs.Default, neighbors.Ballast}, neighbors, logger)
 }
@@ -96,7 +99,11 @@ func open(dir string, fs vfs.FS, neighbors Neighbors, logger *slog.Logger) (_ *D
 		return nil, err
 	}
 	db := &DB{wal: newLazyWAL(fs, witness, neighbors.Sync), damage: damage{dir: dir, found: make(chan struct{})}, lastRun: witness.lastRun()}
-	if err = witness.check(); err == nil && db.lastRun == PowerLost {
+	hasRecent := db.lastRun == Killed
+	if err = witness.check(); err == nil && db.lastRun == PowerLost && neighbors.Vouch != nil && !witness.IsBehind {
+		hasRecent, err = keepTail(witness, neighbors.Vouch)
+	}
+	if err == nil && db.lastRun == PowerLost {
 		err = witness.cutLogs()
 	}
 	if err == nil {
@@ -116,7 +123,7 @@ func open(dir string, fs vfs.FS, neighbors Neighbors, logger *slog.Logger) (_ *D
 	}
 	db.buffer = buffer{pebble: db.pebble, options: pebble.Sync, limit: bufferSize, drained: neighbors.Drained}
 	if err == nil && (neighbors.Sync != nil || db.lastRun == Killed) {
-		db.buffer.recent, err = openRecent(dir, db.pebble, db.lastRun)
+		db.buffer.recent, err = openRecent(dir, db.pebble, hasRecent)
 	}
 	if err != nil {
 		return nil, errors.Join(err, db.pebble.Close(), witness.close())

@@ -20,22 +20,22 @@ const (
 )
 
 // recent is the file in which the buffer's commits outlive the process. It is never
-// synced, and so counts only until the machine stops. A nil one keeps nothing.
+// synced, so once the machine has stopped it counts only as a part of the tail.
+// A nil one keeps nothing.
 type recent struct {
 	file   *os.File
 	size   int64
 	record []byte
 }
 
-// openRecent commits what a process that was killed has left waiting, and drops
-// what any other has.
-func openRecent(dir string, db *pebble.DB, lastRun Ending) (*recent, error) {
+// openRecent commits what the last process has left waiting if that counts, or else drops it.
+func openRecent(dir string, db *pebble.DB, counts bool) (*recent, error) {
 	file, err := os.OpenFile(filepath.Join(dir, recentName), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	r := &recent{file: file}
-	if lastRun == Killed {
+	if counts {
 		err = r.replay(db)
 	}
 	if err == nil {

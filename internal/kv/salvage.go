@@ -1,7 +1,6 @@
 package kv
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -35,7 +34,7 @@ func openWreck(dir string, logger *slog.Logger) (*wreck, error) {
 	for _, entry := range entries {
 		w.names = append(w.names, entry.Name())
 	}
-	slices.SortStableFunc(w.names, func(a, b string) int { return cmp.Compare(logNumber(a), logNumber(b)) })
+	slices.SortStableFunc(w.names, byLogNumber)
 	if witness, err := readWitness(dir); err == nil && witness.exists() {
 		w.testimony, w.lastRun = &witness.testimony, witness.lastRun()
 		return w, witness.close()

@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -144,12 +145,19 @@ func logNumber(name string) uint64 {
 	return number
 }
 
-// cutLogs drops the commits that came after the last sync.
-func (w *witness) cutLogs() error {
-	var newest uint64
+func byLogNumber(a, b string) int { return cmp.Compare(logNumber(a), logNumber(b)) }
+
+// newestLog returns the number of the last log that has been synced, or 0.
+func (w *witness) newestLog() (newest uint64) {
 	for name := range w.Files {
 		newest = max(newest, logNumber(name))
 	}
+	return newest
+}
+
+// cutLogs drops the commits that came after the last sync.
+func (w *witness) cutLogs() error {
+	newest := w.newestLog()
 	entries, err := os.ReadDir(w.dir)
 	for _, entry := range entries {
 		path := filepath.Join(w.dir, entry.Name())

@@ -95,6 +95,8 @@ type Copy struct {
 	Commit changelog.Seq `cbor:"10,keyasint,omitzero"`
 	// Origin, if not nil, tells the bytes of an unsent blob that no program had changed when it was last logged.
 	Origin *blob.Origin `cbor:"30,keyasint,omitempty"`
+	// Proof, if not nil, shows whether the disk has an unsent blob as it was last logged.
+	Proof *blob.Proof `cbor:"31,keyasint,omitempty"`
 	// Extends is set if a shadow's blob holds only what Content appends to this version.
 	Extends content.Ref `cbor:"20,keyasint,omitzero"`
 }

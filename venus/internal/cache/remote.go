@@ -121,7 +121,7 @@ func (c *Cache) Stored(file tree.ID, contents content.Ref) {
 	// A program that goes on writing knows nothing of what a resolver has made of its version.
 	held.ReadStale = e.Base.Content != contents && c.usage(e.Node) == Written && c.ResolverFor(local) != protocol.KeepBoth
 	if held.Unsent = c.Log.Ledger(file).Store != 0; !held.Unsent {
-		held.Origin = nil
+		held.Origin, held.Proof = nil, nil
 	}
 	c.setLocal(e, &local)
 	c.SetCopy(e, held)

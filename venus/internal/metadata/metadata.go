@@ -11,6 +11,8 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/fxamacker/cbor/v2"
+
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -41,7 +43,23 @@ type Store struct {
 }
 
 // Scope returns the prefix of a volume's rows.
-func Scope(volume tree.ID) []byte { return append([]byte{'v'}, volume[:]...) }
+func Scope(volume tree.ID) []byte { return append([]byte{byte(allRows)}, volume[:]...) }
+
+// allRows is the rows of all volumes, whose keys start with the volume's ID.
+const allRows kv.Table[cbor.RawMessage] = 'v'
+
+// Volumes returns the volumes that have any row.
+func Volumes(db *kv.DB) (volumes []tree.ID, err error) {
+	err = db.View(nil, func(tx *kv.Tx) error {
+		for key := range allRows.Scan(tx, nil, nil) {
+			if id := tree.ID(key); len(volumes) == 0 || volumes[len(volumes)-1] != id {
+				volumes = append(volumes, id)
+			}
+		}
+		return nil
+	})
+	return volumes, err
+}
 
 // Open returns the metadata of a volume that cache.Init has started.
 func Open(db *kv.DB, volume tree.ID) (*Store, error) {

@@ -81,8 +81,8 @@ type change struct {
 	length, fills int64
 	// isEmptying is set for a truncation to nothing.
 	isEmptying bool
-	// hasData is set for a write.
-	hasData bool
+	// data is what a write writes, and nil for any other change.
+	data []byte
 	// appendsText is set for a write with O_APPEND and no NUL.
 	appendsText bool
 	// endsJournal is set for a write that would make a journal cold.
@@ -97,7 +97,7 @@ const nowhere = -1
 
 // place returns where a draft lacks bytes if the change fails.
 func (ch change) place() int64 {
-	if ch.hasData {
+	if ch.data != nil {
 		return ch.from
 	}
 	return nowhere
@@ -122,7 +122,7 @@ func (t *Table) Append(ctx context.Context, node cache.Node, p []byte, offset in
 
 func writeOf(p []byte, offset int64) change {
 	end := offset + int64(len(p))
-	ch := change{from: offset, to: end, length: end, fills: int64(len(p)), hasData: true, endsJournal: sqliteset.EndsJournal(p, offset)}
+	ch := change{from: offset, to: end, length: end, fills: int64(len(p)), data: p, endsJournal: sqliteset.EndsJournal(p, offset)}
 	ch.apply = func(writer *blob.File) error {
 		writer.Preallocate(offset, int64(len(p)))
 		_, err := writer.WriteAt(p, offset)
@@ -242,6 +242,7 @@ func (t *Table) changeWithRoom(ctx context.Context, f *file, ch change) error {
 		return syscall.EIO
 	}
 	f.noteChange(ch)
+	f.noteRun(ch)
 	f.tracked.WillChange(ch.from, ch.to)
 	err = ch.apply(f.writer)
 	if err == nil && f.state() == failed && ch.makesUpFor(f.failedAt) {

@@ -62,7 +62,7 @@ func (t *Table) publishPaused(f *file, isLast bool) error {
 		if wasUnseen || !hasChanged {
 			c.Watch() // the kernel knows only of the writes that it has passed on
 		}
-		return t.logBytes(c, f, onDisk, hasChanged, wasUnseen)
+		return t.logBytes(c, f, onDisk, hasChanged, wasUnseen, isLast)
 	})
 	if err != nil {
 		return err
@@ -74,6 +74,7 @@ func (t *Table) publishPaused(f *file, isLast bool) error {
 		return nil
 	}
 	f.size, f.counted, f.writtenAt, f.isEdited = onDisk.Size, onDisk.Bytes, time.Time{}, false
+	f.run = run{}
 	f.step(publishing)
 	t.measure(f, onDisk)
 	if wasNew {
@@ -83,7 +84,7 @@ func (t *Table) publishPaused(f *file, isLast bool) error {
 }
 
 // logBytes makes the blob of f its file's copy, and logs a store of it if it has changed.
-func (t *Table) logBytes(c *cache.Cache, f *file, onDisk blob.State, hasChanged, wasUnseen bool) error {
+func (t *Table) logBytes(c *cache.Cache, f *file, onDisk blob.State, hasChanged, wasUnseen, isLast bool) error {
 	e := c.ByNode(f.node)
 	if e == nil {
 		if hasChanged {
@@ -130,7 +131,7 @@ func (t *Table) logBytes(c *cache.Cache, f *file, onDisk blob.State, hasChanged,
 	}
 	held := e.Copy
 	held.Blob, held.Size, held.Bytes, held.Mtime, held.Unsent = f.blob, onDisk.Size, onDisk.Bytes, e.View().Mtime, true
-	held.Origin = f.origin()
+	held.Origin, held.Proof = f.origin(), f.prove(e.Copy, onDisk.Size, isLast, wasUnseen)
 	c.SetCopy(e, held)
 	c.NoteStore(e, f.isRecovery && !f.state().isDraft() && !wasUnseen)
 	return nil

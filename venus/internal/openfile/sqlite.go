@@ -95,7 +95,7 @@ func (t *Table) isRecovery(f *file, ch change) bool {
 	case !f.isDatabase || f.editors == 0:
 		return false
 	case f.isCompanion:
-		return !ch.hasData || ch.endsJournal
+		return ch.data == nil || ch.endsJournal
 	default:
 		return t.companions[f.node] > 0 && !ch.isEmptying
 	}

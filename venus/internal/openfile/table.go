@@ -147,6 +147,7 @@ type file struct {
 	onDisk blob.State
 	// openedAt is when a new draft began, and writtenAt when the first unlogged write came.
 	openedAt, writtenAt time.Time
+	run                 run
 	// isEdited is set if an unlogged change may have been other than text written with O_APPEND.
 	isEdited bool
 	// isRecovery is set if no unlogged change has changed a row of a database.

@@ -1,7 +1,7 @@
 // Package powerloss decides what a volume's cached files are after a loss of power.
 //
-// A loss of power takes the store back to its last sync, when the blobs of all unsent
-// copies were on the disk. So what can be wrong afterwards is a blob that was written in
+// A loss of power takes the store back to its last sync, when the blobs of all unsent copies
+// were on the disk, unless the later commits come with proof of that. So what can be wrong afterwards is a blob that was written in
 // place since, or a clean one, which package scrub checks.
 package powerloss
 
