@@ -46,6 +46,9 @@ func (t *Table) read(node cache.Node, use func(*blob.File) error) error {
 	if err != nil {
 		return err
 	}
+	if f.state() == torn { // it has parts of two versions
+		return syscall.EIO
+	}
 	return f.withReader(use)
 }
 

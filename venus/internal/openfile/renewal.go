@@ -137,6 +137,7 @@ func (t *Table) finishRenewal(f *file, r renewal) error {
 		f.step(renewing)
 	} else if onDisk, statErr := f.reader.Load().State(); statErr != nil || !onDisk.IsSealedAt(f.size) {
 		f.step(tearing)
+		t.config.Mount.Tell(cache.Invalidation{Pages: []cache.Node{node}})
 	}
 	if err != nil && f.state() != torn {
 		err = errors.Join(err, t.abandonRenewal(node))
