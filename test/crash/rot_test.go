@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -108,5 +110,24 @@ func TestDamageDoesNotTravelWithAnEdit(t *testing.T) {
 		a.Sync()
 		b.Sync()
 		b.WantTree(files)
+	}
+}
+
+func TestScrubGoesOnAfterARestart(t *testing.T) {
+	t.Parallel()
+	const files, size = 8, 4 << 20
+	a := rig.NewSite(t).Node("a", slowScrub)
+	for i := range files {
+		a.Write(fmt.Sprint(i), strings.Repeat(fmt.Sprint(i), size))
+	}
+	a.Sync()
+	a.Process.Stop()
+	a = rig.NewNode(t, filepath.Dir(a.Dir), a.Name, a.Link.Address, "--scrub-rate=64Mi")
+	a.Mount()
+	a.AwaitStatus(func(s control.Status) bool { return s.Scrub.CheckedBytes > 5*size })
+	a.Restart()
+	a.AwaitStatus(func(s control.Status) bool { return !s.Scrub.LastPass.IsZero() })
+	if again := a.Status().Scrub.CheckedBytes; again > files*size/2 {
+		t.Errorf("after the restart the scrub has read %d bytes", again)
 	}
 }
