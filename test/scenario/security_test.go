@@ -12,6 +12,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/pki"
+	"github.com/kubecoda/kubecoda/internal/pki/pkitest"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -110,6 +111,14 @@ func TestARefusedNodeWorksLocallyUntilItHasANewCertificate(t *testing.T) {
 	a = s.mount("a")
 	awaitReason(a, "this node's certificate expired on")
 	a.Append("f", ", and expired")
+
+	// To the node, a certificate from the future is the same as a clock that is behind.
+	pkitest.At(t, time.Now().Add(48*time.Hour), func() error {
+		files, err := ca.Issue(pki.Identity{Role: pki.Node, Name: "a"}, time.Hour)
+		return errors.Join(err, files.Write(s.tls("a")))
+	})
+	awaitReason(a, "is not valid before")
+	awaitReason(a, "this machine's clock says")
 
 	s.issue("node", "a")
 	rig.Converge(t, a, b)

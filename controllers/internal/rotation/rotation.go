@@ -69,7 +69,7 @@ func (s State) adopt(next State, now time.Time, accepted Accepted) (_ State, wai
 	if err != nil {
 		return s, false, err
 	}
-	if s.CA.CheckTime(now) != nil || accepted(both) {
+	if isInUse := s.CA.CheckTime(now) == nil; !isInUse || accepted(both) {
 		next.CA = both
 		return next, false, nil
 	}
