@@ -96,6 +96,10 @@ func claim(path string, format Format) (*Dir, error) {
 // makePrivate gives a directory the mode 0700. Where it is another user's, as the root of a
 // mounted disk may be, that is not allowed. What it holds is then private by its own modes.
 func makePrivate(path string) error {
+	// At a quota of btrfs, even setting the same mode fails.
+	if info, err := os.Stat(path); err == nil && info.Mode().Perm() == 0o700 {
+		return nil
+	}
 	if err := os.Chmod(path, 0o700); !errors.Is(err, fs.ErrPermission) {
 		return err
 	}

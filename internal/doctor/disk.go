@@ -10,6 +10,8 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/datadir"
 )
 
 const disk check = "disk"
@@ -32,7 +34,7 @@ func checkDisk(dir string, cacheSize int64) Finding {
 	if err := unix.Statfs(existing, &stat); err != nil {
 		return disk.found(Failed, useLocalDisk, "%s: %v", existing, err)
 	}
-	if err := tryWriting(existing); err != nil && !errors.Is(err, unix.ENOSPC) {
+	if err := tryWriting(existing); err != nil && !datadir.IsFull(err) {
 		return disk.found(Failed, "Choose a directory that this user can write to, on a sound local disk.", "%v", err)
 	}
 	return judgeDisk(dir, stat, cacheSize, bytesIn(dir))

@@ -2,56 +2,83 @@ package kv
 
 import (
 	"errors"
+	"io"
 	"os"
+	"path/filepath"
+	"strconv"
 	"sync"
-	"syscall"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"golang.org/x/sys/unix"
+
+	"github.com/kubecoda/kubecoda/internal/datadir"
 )
 
-// ballastStep is the least that is given up at a time.
-const ballastStep = 1 << 20
+// ballastPiece is what is given up at a time.
+const ballastPiece = 1 << 20
 
-// Ballast is disk space set aside for a store, for when others have filled the
-// disk. Without it the store could not even note that something is to be deleted.
+// Ballast is disk space set aside for a store, for when others have filled the disk or its
+// quota. Without it the store could not even note that something is to be deleted.
+// It is a directory of pieces, because at a quota btrfs deletes files but does not shorten them.
 type Ballast struct {
-	path string
-	mu   sync.Mutex
+	dir string
+	mu  sync.Mutex
 }
 
-// NewBallast returns the ballast in the file at path. Refill sets it aside.
-func NewBallast(path string) *Ballast { return &Ballast{path: path} }
+// NewBallast returns the ballast in dir. Refill sets it aside.
+func NewBallast(dir string) *Ballast { return &Ballast{dir: dir} }
 
 // Refill sets aside a sixteenth of the disk, at most 64 MiB, if there is room to spare.
 func (b *Ballast) Refill() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	file, err := os.OpenFile(b.path, os.O_WRONLY|os.O_CREATE, 0o600)
-	if errors.Is(err, syscall.ENOSPC) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer file.Close()
-	var disk unix.Statfs_t
-	if err := unix.Fstatfs(int(file.Fd()), &disk); err != nil {
-		return err
-	}
-	size := min(int64(disk.Blocks)*disk.Bsize/16, 64<<20)
-	if info, err := file.Stat(); err != nil || info.Size() >= size || int64(disk.Bavail)*disk.Bsize < 2*size {
-		return err
-	}
-	if err := unix.Fallocate(int(file.Fd()), 0, 0, size); !errors.Is(err, unix.EOPNOTSUPP) && !errors.Is(err, unix.ENOSPC) {
+	if err := b.refill(); !errors.Is(err, unix.EOPNOTSUPP) && !datadir.IsFull(err) {
 		return err
 	}
 	return nil
 }
 
-// retry runs write, and again after giving up some ballast while the disk is full.
-func (b *Ballast) retry(write func() error) error {
+func (b *Ballast) refill() error {
+	_ = unix.Unlink(b.dir) // in format 1 the ballast is one file
+	if err := os.MkdirAll(b.dir, 0o700); err != nil {
+		return err
+	}
+	var disk unix.Statfs_t
+	if err := unix.Statfs(b.dir, &disk); err != nil {
+		return err
+	}
+	size := min(int64(disk.Blocks)*disk.Bsize/16, 64<<20)
+	if int64(disk.Bavail)*disk.Bsize < 2*size {
+		return nil
+	}
+	for i := range size / ballastPiece {
+		if err := allocatePiece(filepath.Join(b.dir, strconv.FormatInt(i, 10))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func allocatePiece(path string) error {
+	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE, 0o600)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if info, err := file.Stat(); err != nil || info.Size() >= ballastPiece {
+		return err
+	}
+	if err = unix.Fallocate(int(file.Fd()), 0, 0, ballastPiece); err != nil {
+		_ = os.Remove(path) // the next refill tries again
+	}
+	return err
+}
+
+// Retry runs write, and again after giving up some ballast while the disk is full. A nil
+// Ballast has none to give.
+func (b *Ballast) Retry(write func() error) error {
 	for {
-		if err := write(); !errors.Is(err, syscall.ENOSPC) || !b.shed() {
+		if err := write(); b == nil || !datadir.IsFull(err) || !b.shed() {
 			return err
 		}
 	}
@@ -60,8 +87,11 @@ func (b *Ballast) retry(write func() error) error {
 func (b *Ballast) shed() bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	info, err := os.Stat(b.path)
-	return err == nil && info.Size() > 0 && os.Truncate(b.path, max(0, info.Size()-ballastStep)) == nil
+	pieces, _ := os.ReadDir(b.dir) // none if it is missing, or is one file
+	if len(pieces) == 0 {
+		return unix.Unlink(b.dir) == nil
+	}
+	return os.Remove(filepath.Join(b.dir, pieces[0].Name())) == nil
 }
 
 // ballastedFS draws on a ballast whenever the disk is full.
@@ -71,7 +101,7 @@ type ballastedFS struct {
 }
 
 func (fs ballastedFS) open(open func() (vfs.File, error)) (file vfs.File, err error) {
-	err = fs.ballast.retry(func() error {
+	err = fs.ballast.Retry(func() error {
 		file, err = open()
 		return err
 	})
@@ -89,13 +119,25 @@ func (fs ballastedFS) ReuseForWrite(oldName, name string, category vfs.DiskWrite
 	return fs.open(func() (vfs.File, error) { return fs.FS.ReuseForWrite(oldName, name, category) })
 }
 
+func (fs ballastedFS) Rename(oldName, name string) error {
+	return fs.ballast.Retry(func() error { return fs.FS.Rename(oldName, name) })
+}
+
+func (fs ballastedFS) Lock(name string) (lock io.Closer, err error) {
+	err = fs.ballast.Retry(func() error {
+		lock, err = fs.FS.Lock(name)
+		return err
+	})
+	return lock, err
+}
+
 type ballastedFile struct {
 	vfs.File
 	ballast *Ballast
 }
 
 func (f ballastedFile) Write(p []byte) (written int, err error) {
-	err = f.ballast.retry(func() error {
+	err = f.ballast.Retry(func() error {
 		n, err := f.File.Write(p[written:])
 		written += n
 		return err
@@ -105,7 +147,7 @@ func (f ballastedFile) Write(p []byte) (written int, err error) {
 
 // Preallocate is only a help, so a full disk is no reason to fail.
 func (f ballastedFile) Preallocate(offset, length int64) error {
-	if err := f.File.Preallocate(offset, length); !errors.Is(err, syscall.ENOSPC) {
+	if err := f.File.Preallocate(offset, length); !datadir.IsFull(err) {
 		return err
 	}
 	return nil

@@ -91,13 +91,15 @@ func open(dir string, fs vfs.FS, neighbors Neighbors, logger *slog.Logger) (_ *D
 		}
 	}()
 	// Pebble would let every user read the store.
-	if err := errors.Join(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o700)); err != nil {
+	err = neighbors.Ballast.Retry(func() error { return errors.Join(os.MkdirAll(dir, 0o700), os.Chmod(dir, 0o700)) })
+	if err != nil {
 		return nil, err
 	}
 	witness, err := readWitness(dir)
 	if err != nil {
 		return nil, err
 	}
+	witness.ballast = neighbors.Ballast
 	db := &DB{wal: newLazyWAL(fs, witness, neighbors.Sync), damage: damage{dir: dir, found: make(chan struct{})}, lastRun: witness.lastRun()}
 	hasRecent := db.lastRun == Killed
 	if err = witness.check(); err == nil && db.lastRun == PowerLost && neighbors.Vouch != nil && !witness.IsBehind {
@@ -123,7 +125,7 @@ func open(dir string, fs vfs.FS, neighbors Neighbors, logger *slog.Logger) (_ *D
 	}
 	db.buffer = buffer{pebble: db.pebble, options: pebble.Sync, limit: bufferSize, drained: neighbors.Drained}
 	if err == nil && (neighbors.Sync != nil || db.lastRun == Killed) {
-		db.buffer.recent, err = openRecent(dir, db.pebble, hasRecent)
+		db.buffer.recent, err = openRecent(dir, db.pebble, hasRecent, neighbors.Ballast)
 	}
 	if err != nil {
 		return nil, errors.Join(err, db.pebble.Close(), witness.close())

@@ -23,18 +23,19 @@ const (
 // synced, so once the machine has stopped it counts only as a part of the tail.
 // A nil one keeps nothing.
 type recent struct {
-	file   *os.File
-	size   int64
-	record []byte
+	file    *os.File
+	size    int64
+	record  []byte
+	ballast *Ballast
 }
 
 // openRecent commits what the last process has left waiting if that counts, or else drops it.
-func openRecent(dir string, db *pebble.DB, counts bool) (*recent, error) {
+func openRecent(dir string, db *pebble.DB, counts bool, ballast *Ballast) (*recent, error) {
 	file, err := os.OpenFile(filepath.Join(dir, recentName), os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
 	}
-	r := &recent{file: file}
+	r := &recent{file: file, ballast: ballast}
 	if counts {
 		err = r.replay(db)
 	}
@@ -107,7 +108,7 @@ func (r *recent) empty() error {
 		return nil
 	}
 	r.size = 0
-	return r.file.Truncate(0)
+	return r.ballast.Retry(func() error { return r.file.Truncate(0) })
 }
 
 func (r *recent) close() error {

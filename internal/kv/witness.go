@@ -59,6 +59,8 @@ type witness struct {
 	file *os.File // nil until the store has been made
 	// begun says that Running is this process's, and unsynced that the disk may say something else.
 	begun, unsynced bool
+	// ballast is for disks on which overwriting takes room.
+	ballast *Ballast
 }
 
 // Exists reports whether a store has been made in dir.
@@ -232,7 +234,11 @@ func (w *witness) write(durable bool) error {
 	sector := append(binary.BigEndian.AppendUint32(nil, crc32.Checksum(body, castagnoli)), body...)
 	sector = append(sector, make([]byte, max(0, sectorSize-len(sector)))...)
 	w.unsynced = true
-	if _, err := w.file.WriteAt(sector, 0); err != nil || !durable {
+	err = w.ballast.Retry(func() error {
+		_, err := w.file.WriteAt(sector, 0)
+		return err
+	})
+	if err != nil || !durable {
 		return err
 	}
 	if err := unix.Fdatasync(int(w.file.Fd())); err != nil {
