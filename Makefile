@@ -51,7 +51,7 @@ fuse-packages:
 .PHONY: test-packages
 test-packages:
 	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate vim=vim patch=patch perl=perl \
-		zstd=zstd xz=xz-utils bzip2=bzip2 \
+		mkfs.btrfs=btrfs-progs zstd=zstd xz=xz-utils bzip2=bzip2 \
 		/usr/share/doc/postgresql/copyright=postgresql \
 		$(if $(filter true,$(CI)),,|| true)
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -82,7 +83,8 @@ func (r *profileReconciler) patience(before, after v1alpha1.HoardProfileStatus) 
 	case before.ObservedGeneration != after.ObservedGeneration || before.Volume != after.Volume ||
 		reasonOf(before.Conditions, v1alpha1.ConditionHoarded) != reasonOf(after.Conditions, v1alpha1.ConditionHoarded):
 		return 0
-	case before.SelectedNodes != after.SelectedNodes || before.HoardedNodes != after.HoardedNodes || before.Coverage != after.Coverage:
+	case before.SelectedNodes != after.SelectedNodes || before.HoardedNodes != after.HoardedNodes || before.Coverage != after.Coverage ||
+		slices.ContainsFunc(before.Nodes, coverage.HasWarning) != slices.ContainsFunc(after.Nodes, coverage.HasWarning):
 		return 3 * r.poll
 	}
 	return 30 * r.poll

@@ -201,6 +201,16 @@ type Coverage struct {
 	// +optional
 	UnlistedDirs int64 `json:"unlistedDirs,omitempty"`
 
+	// UnguaranteedBytes is the most of the wanted bytes that may be evicted, or find no
+	// room, because the node's hoards take over three quarters of its cache.
+	// +optional
+	UnguaranteedBytes int64 `json:"unguaranteedBytes,omitempty"`
+
+	// Warning names the globs that have matched nothing.
+	// +optional
+	// +kubebuilder:validation:MaxLength=256
+	Warning string `json:"warning,omitempty"`
+
 	// Reason says why something is missing: NoSuchPath, NoMatch, NoSpace, Failed,
 	// Offline or Fetching. It is absent if and only if everything is cached.
 	// +optional

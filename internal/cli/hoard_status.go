@@ -63,7 +63,7 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 	if errors.Is(err, context.Canceled) && cmd.Context().Err() == nil {
 		report, err = control.GetHoard.Do(cmd.Context(), venus, control.None{})
 	}
-	warnOfUnmatched(cmd.ErrOrStderr(), report)
+	warnOfHoard(cmd.ErrOrStderr(), report)
 	switch {
 	case err != nil:
 		return err
@@ -77,15 +77,28 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 	return err
 }
 
-// warnOfUnmatched names the globs that match nothing. They may be misspelt, or be for files to come.
-func warnOfUnmatched(w io.Writer, report hoarding.Report) {
+// warnOfHoard names the globs that match nothing, and says how much may be evicted.
+func warnOfHoard(w io.Writer, report hoarding.Report) {
 	for _, profile := range report.Profiles {
-		for _, e := range profile.Entries {
-			if len(e.Unmatched) > 0 && e.Reason != hoarding.NoMatch {
-				fmt.Fprintln(w, printable.Line(fmt.Sprintf("Warning: nothing in %s has matched %s.", e.Path, strings.Join(e.Unmatched, ", "))))
-			}
+		for _, warning := range profile.Warnings() {
+			fmt.Fprintf(w, "Warning: %s.\n", printable.Line(warning))
 		}
 	}
+	if report.UnguaranteedBytes > 0 {
+		fmt.Fprintf(w, "Warning: %s, as hoards are guaranteed only three quarters of the cache. Enlarge it, or narrow the hoard.\n", describeUnguaranteed(report.UnguaranteedBytes))
+	}
+}
+
+func describeUnguaranteed(bytes int64) string {
+	if bytes == 0 {
+		return ""
+	}
+	return fmt.Sprintf("up to %s may be evicted", byteCount(bytes))
+}
+
+// joinNotes joins those notes that are not empty.
+func joinNotes(notes ...string) string {
+	return strings.Join(slices.DeleteFunc(notes, func(note string) bool { return note == "" }), "; ")
 }
 
 func printHoarded(cmd *cobra.Command, venus *control.Client, tally hoarding.Tally) error {
@@ -133,7 +146,7 @@ func newHoardStatusCommand() *cobra.Command {
 	var output outputFlag
 	cmd := &cobra.Command{
 		Use:   "status DIR",
-		Short: "Show how much of each entry is cached, and why the rest is not",
+		Short: "Show how much of each entry is cached, why the rest is not, and what may be evicted",
 		Args:  arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
 			report, err := control.GetHoard.Do(cmd.Context(), venus, control.None{})
@@ -148,7 +161,7 @@ func newHoardStatusCommand() *cobra.Command {
 			}
 			table := newTable(cmd.OutOrStdout())
 			hoardTree(venus.Volume, printableReport(report)).print(table, "", "")
-			defer warnOfUnmatched(cmd.ErrOrStderr(), report)
+			defer warnOfHoard(cmd.ErrOrStderr(), report)
 			return table.Flush()
 		}),
 	}
@@ -193,7 +206,8 @@ func (b *branch) print(w io.Writer, first, rest string) {
 	if !slices.ContainsFunc(b.below, func(below *branch) bool { return below.coverage.Reason == b.coverage.Reason }) {
 		reason = describeReason(b.coverage)
 	}
-	fmt.Fprintf(w, "%s%s\t%s\t%s\t%s\t%s\n", first, b.label, b.attributes, coverageBar(b.coverage), describeTally(b.coverage.Tally), reason)
+	notes := joinNotes(reason, describeUnguaranteed(b.coverage.UnguaranteedBytes))
+	fmt.Fprintf(w, "%s%s\t%s\t%s\t%s\t%s\n", first, b.label, b.attributes, coverageBar(b.coverage), describeTally(b.coverage.Tally), notes)
 	for i, below := range b.below {
 		if i < len(b.below)-1 {
 			below.print(w, rest+"├─ ", rest+"│  ")

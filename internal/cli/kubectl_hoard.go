@@ -73,7 +73,7 @@ func printHoardNodes(table io.Writer, h fleet.Hoard) {
 		figures := "?\t?\t?\t"
 		if n.State == v1alpha1.CoverageHoarded || n.State == v1alpha1.CoverageIncomplete {
 			figures = fmt.Sprintf("%s\t%d of %d\t%s of %s\t%s", coverageOf(&n.Coverage), n.CachedFiles, n.WantedFiles,
-				byteCount(n.CachedBytes), byteCount(n.WantedBytes), printable.Line(n.Detail))
+				byteCount(n.CachedBytes), byteCount(n.WantedBytes), printable.Line(joinNotes(n.Detail, describeUnguaranteed(n.UnguaranteedBytes), n.Warning)))
 		}
 		fmt.Fprintf(table, "  %s\t%s\t%s\n", n.Name, n.State, figures)
 	}

@@ -16,8 +16,8 @@ func TestStatusAndLogShowTheEpoch(t *testing.T) {
 	changes := []control.Change{{Op: "store", Path: "big", Epoch: 1}, {Op: "create", Path: "done"}}
 	var out strings.Builder
 	err := errors.Join(
-		printStatus(&out, control.Status{Epoch: epoch}),
-		printStatus(&out, control.Status{Epoch: &control.Epoch{WaitsFor: "a command"}}),
+		printStatus(&out, mountStatus{Status: control.Status{Epoch: epoch}}),
+		printStatus(&out, mountStatus{Status: control.Status{Epoch: &control.Epoch{WaitsFor: "a command"}}}),
 		printChanges(&out, changes, epoch),
 		json.NewEncoder(&out).Encode(changeRows(changes, epoch)))
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -21,6 +22,14 @@ func onMount(run func(cmd *cobra.Command, venus *control.Client, args []string) 
 		}
 		return run(cmd, venus, args[1:])
 	}
+}
+
+// mountStatus is what `coda status` shows.
+type mountStatus struct {
+	control.Status
+
+	// Hoard is nil if nothing is hoarded.
+	Hoard *hoarding.Coverage `json:"hoard,omitempty"`
 }
 
 func newStatusCommand() *cobra.Command {
@@ -51,26 +60,31 @@ are quoted, with Go's escapes, in JSON too. The fields of -o json are:
   misses                    the files and listings that programs have had to wait for
   usage                     what statfs says
   cacheBytes, cacheObjects  the cache's use by all volumes; cacheLimit is its size
+  hoard                     the totals of "coda hoard status"; unguaranteedBytes may be evicted
   passthrough               whether the kernel reads large files by itself
   venusPid                  Venus's process`,
 		Args: arguments("DIR"),
 		RunE: onMount(func(cmd *cobra.Command, venus *control.Client, _ []string) error {
 			status, err := control.GetStatus.Do(cmd.Context(), venus, control.None{})
-			switch {
-			case err != nil:
+			if err != nil {
 				return err
-			case output.json:
-				return writeJSON(cmd.OutOrStdout(), status)
-			default:
-				return printStatus(cmd.OutOrStdout(), status)
 			}
+			all := mountStatus{Status: status}
+			// The rest of the status matters most when the store is too damaged to say this.
+			if report, err := control.GetHoard.Do(cmd.Context(), venus, control.None{}); err == nil && len(report.Profiles) > 0 {
+				all.Hoard = new(printableReport(report).Coverage)
+			}
+			if output.json {
+				return writeJSON(cmd.OutOrStdout(), all)
+			}
+			return printStatus(cmd.OutOrStdout(), all)
 		}),
 	}
 	output.register(cmd)
 	return cmd
 }
 
-func printStatus(w io.Writer, s control.Status) error {
+func printStatus(w io.Writer, s mountStatus) error {
 	table := newTable(w)
 	fmt.Fprintf(table, "Volume:\t%s, on node %s\n", s.Volume, s.Node)
 	fmt.Fprintf(table, "State:\t%s\n", s.State)
@@ -94,7 +108,7 @@ func printStatus(w io.Writer, s control.Status) error {
 	if len(members) > 0 {
 		fmt.Fprintf(table, "Servers:\t%s\n", strings.Join(members, ", "))
 	}
-	printUplink(table, s)
+	printUplink(table, s.Status)
 	fmt.Fprintf(table, "Callback:\t%s, at version %d\n", s.Callback, s.Stamp)
 	fmt.Fprintf(table, "Unsent:\t%d records, %s\n", s.PendingRecords, byteCount(s.PendingBytes))
 	if s.Epoch != nil {
@@ -108,6 +122,9 @@ func printStatus(w io.Writer, s control.Status) error {
 	}
 	fmt.Fprintf(table, "Conflicts:\t%d\n", s.Conflicts)
 	fmt.Fprintf(table, "Cache:\t%s of %s, %s\n", byteCount(s.CacheBytes), byteCount(s.CacheLimit), count(s.CacheObjects, "object"))
+	if h := s.Hoard; h != nil {
+		fmt.Fprintf(table, "Hoard:\t%s\n", joinNotes(describeTally(h.Tally), describeReason(*h), describeUnguaranteed(h.UnguaranteedBytes)))
+	}
 	fmt.Fprintf(table, "Scrub:\t%s checked, %d damaged, %d mended\n", byteCount(s.Scrub.CheckedBytes), s.Scrub.Damaged, s.Scrub.Mended)
 	way := "through the page cache"
 	if s.Passthrough {

@@ -1,6 +1,10 @@
 package hoarding
 
-import "slices"
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
 
 // Reason says why something that is hoarded is not cached.
 type Reason string
@@ -48,6 +52,9 @@ func (t Tally) IsWhole() bool { return t.CachedFiles == t.WantedFiles && t.Unlis
 type Coverage struct {
 	Tally
 
+	// UnguaranteedBytes is the most of the wanted bytes that may be evicted, or find no room,
+	// because the node's hoards take over three quarters of its cache.
+	UnguaranteedBytes int64 `json:"unguaranteedBytes"`
 	// Reason is empty if and only if everything is cached.
 	Reason Reason `json:"reason,omitempty"`
 	// Detail says more, with a path as an example. It can hold any bytes.
@@ -69,6 +76,7 @@ func (c Coverage) With(other Coverage) Coverage {
 		c.Reason, c.Detail = other.Reason, other.Detail
 	}
 	c.Tally = c.Plus(other.Tally, 1)
+	c.UnguaranteedBytes += other.UnguaranteedBytes
 	return c
 }
 
@@ -87,6 +95,17 @@ type ProfileReport struct {
 	Coverage
 
 	Entries []EntryReport `json:"entries"`
+}
+
+// Warnings names the globs of the profile that match nothing, an entry to a line. They may
+// be misspelt, or be for files to come. An entry that has the reason NoMatch has said so already.
+func (p ProfileReport) Warnings() (lines []string) {
+	for _, e := range p.Entries {
+		if len(e.Unmatched) > 0 && e.Reason != NoMatch {
+			lines = append(lines, fmt.Sprintf("nothing in %s has matched %s", e.Path, strings.Join(e.Unmatched, ", ")))
+		}
+	}
+	return lines
 }
 
 // EntryReport is an entry's part of a Report.

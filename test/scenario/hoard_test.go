@@ -117,16 +117,25 @@ func TestHoardSaysWhyFilesAreMissing(t *testing.T) {
 	rig.WantRefusal(t, rig.Command("hoard", "add", a.Path("../outside")), "outside")
 }
 
+// fillGuarantee hoards the file "guaranteed", which takes three quarters of a cache of 4 MiB.
+func fillGuarantee(n *rig.Node) {
+	n.T.Helper()
+	rig.Coda(n.T, "hoard", "add", n.Path("guaranteed"), "--priority", "1000")
+	rig.Coda(n.T, "hoard", "walk", n.Dir)
+}
+
 func TestHoardWeightDecidesAgainstUse(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)
-	usual, _ := coldNode(t, site, rig.Files{"used": rig.Noise(1, 600<<10), "hoarded": rig.Noise(2, 600<<10)}, "--cache-size", "1Mi")
-	weightless := site.Node("weightless", "--cache-size", "1Mi", "--hoard-weight", "0")
+	files := rig.Files{"used": rig.Noise(1, 600<<10), "hoarded": rig.Noise(2, 600<<10), "guaranteed": rig.Noise(3, 3<<20)}
+	usual, _ := coldNode(t, site, files, "--cache-size", "4Mi")
+	weightless := site.Node("weightless", "--cache-size", "4Mi", "--hoard-weight", "0")
 	for _, n := range []*rig.Node{usual, weightless} {
+		fillGuarantee(n)
 		n.Read("used")
 		rig.Coda(t, "hoard", "add", n.Path("hoarded"))
 	}
-	awaitHoarded(usual, rig.Patience, 1)
+	awaitHoarded(usual, rig.Patience, 2)
 	rig.WantRefusal(t, rig.Command("hoard", "walk", weightless.Dir), "NoSpace")
 }
 
@@ -134,15 +143,16 @@ func TestHoardWeightDecidesAgainstUse(t *testing.T) {
 // nothing announces that a file has gone cold, so only the clock starts the last walk.
 func TestHoardTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	t.Parallel()
-	files := rig.Files{"hot": rig.Noise(1, 600<<10), "hoarded": rig.Noise(2, 600<<10), "x": "x", "y": "y"}
-	a, _ := coldNode(t, rig.NewSite(t), files, "--cache-size", "1Mi", "--hoard-cooling", "1", "--hoard-interval", "1s")
+	files := rig.Files{"hot": rig.Noise(1, 600<<10), "hoarded": rig.Noise(2, 600<<10), "guaranteed": rig.Noise(3, 3<<20), "x": "x", "y": "y"}
+	a, _ := coldNode(t, rig.NewSite(t), files, "--cache-size", "4Mi", "--hoard-cooling", "1", "--hoard-interval", "1s")
+	fillGuarantee(a)
 	for _, name := range []string{"hot", "x", "y", "x", "hot"} {
 		a.Read(name)
 	}
 	rig.Coda(t, "hoard", "add", a.Path("hoarded"), "--priority", "200")
 	rig.WantRefusal(t, rig.Command("hoard", "walk", a.Dir), "NoSpace")
 	a.Shell("for i in $(seq 250); do cat x y; done")
-	awaitHoarded(a, rig.Patience, 1)
+	awaitHoarded(a, rig.Patience, 2)
 }
 
 func TestHoardWalkShowsProgressOnATerminal(t *testing.T) {

@@ -249,6 +249,12 @@ spec:
                       description: UID is that of the profile that the figures are
                         for.
                       type: string
+                    unguaranteedBytes:
+                      description: |-
+                        UnguaranteedBytes is the most of the wanted bytes that may be evicted, or find no
+                        room, because the node's hoards take over three quarters of its cache.
+                      format: int64
+                      type: integer
                     unlistedDirs:
                       description: |-
                         UnlistedDirs counts the directories whose files are not known yet, and so are
@@ -269,6 +275,10 @@ spec:
                         in.
                       format: int64
                       type: integer
+                    warning:
+                      description: Warning names the globs that have matched nothing.
+                      maxLength: 256
+                      type: string
                   required:
                   - generation
                   - name

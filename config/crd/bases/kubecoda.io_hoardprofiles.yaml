@@ -291,6 +291,12 @@ spec:
                         State is Hoarded, Incomplete, Pending (the node has not reported on this
                         generation) or Silent (the figures are those of its last report).
                       type: string
+                    unguaranteedBytes:
+                      description: |-
+                        UnguaranteedBytes is the most of the wanted bytes that may be evicted, or find no
+                        room, because the node's hoards take over three quarters of its cache.
+                      format: int64
+                      type: integer
                     unlistedDirs:
                       description: |-
                         UnlistedDirs counts the directories whose files are not known yet, and so are
@@ -306,6 +312,10 @@ spec:
                         in.
                       format: int64
                       type: integer
+                    warning:
+                      description: Warning names the globs that have matched nothing.
+                      maxLength: 256
+                      type: string
                   required:
                   - name
                   - state

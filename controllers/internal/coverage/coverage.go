@@ -45,7 +45,7 @@ var states = []string{v1alpha1.CoverageIncomplete, v1alpha1.CoverageSilent, v1al
 // There must be at least one. It reorders them.
 func Sum(nodes []v1alpha1.NodeCoverage, status *v1alpha1.HoardProfileStatus) metav1.Condition {
 	slices.SortFunc(nodes, func(a, b v1alpha1.NodeCoverage) int {
-		return cmp.Or(slices.Index(states, a.State)-slices.Index(states, b.State), cmp.Compare(a.Name, b.Name))
+		return cmp.Or(slices.Index(states, a.State)-slices.Index(states, b.State), cmp.Compare(b.UnguaranteedBytes, a.UnguaranteedBytes), cmp.Compare(a.Name, b.Name))
 	})
 	count := make(map[string]int32)
 	var shares float64
@@ -74,7 +74,22 @@ func Sum(nodes []v1alpha1.NodeCoverage, status *v1alpha1.HoardProfileStatus) met
 	default:
 		condition.Status, condition.Reason, condition.Message = metav1.ConditionTrue, v1alpha1.ReasonComplete, some+" have everything"
 	}
+	condition.Message += warnings(nodes)
 	return condition
+}
+
+// HasWarning reports whether a node may need a person although it lacks nothing.
+func HasWarning(n v1alpha1.NodeCoverage) bool { return n.UnguaranteedBytes > 0 || n.Warning != "" }
+
+// warnings continues a message with a warning of each kind that the nodes have.
+func warnings(nodes []v1alpha1.NodeCoverage) (text string) {
+	if i := slices.IndexFunc(nodes, func(n v1alpha1.NodeCoverage) bool { return n.UnguaranteedBytes > 0 }); i >= 0 {
+		text += "; part of it may be evicted, as on " + nodes[i].Name + ", whose hoards take over three quarters of its cache"
+	}
+	if i := slices.IndexFunc(nodes, func(n v1alpha1.NodeCoverage) bool { return n.Warning != "" }); i >= 0 {
+		text += fmt.Sprintf("; %s warns: %q", nodes[i].Name, nodes[i].Warning)
+	}
+	return text
 }
 
 // why quotes the detail, which holds a file's name.

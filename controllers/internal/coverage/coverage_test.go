@@ -63,3 +63,22 @@ func TestStatusStaysSmallAndNamesTheWorst(t *testing.T) {
 		}
 	}
 }
+
+func TestWarningsReachACompleteProfile(t *testing.T) {
+	nodes := make([]v1alpha1.NodeCoverage, 20)
+	for i := range nodes {
+		nodes[i] = v1alpha1.NodeCoverage{Name: fmt.Sprint("shop-", i), State: v1alpha1.CoverageHoarded}
+		nodes[i].Warning = "nothing in models has matched *.onx"
+	}
+	nodes[9].UnguaranteedBytes = 1 << 20
+	var status v1alpha1.HoardProfileStatus
+	condition := Sum(nodes, &status)
+	if condition.Status != metav1.ConditionTrue || status.Nodes[0].Name != "shop-9" {
+		t.Errorf("Hoarded is %s, and %s is listed first", condition.Status, status.Nodes[0].Name)
+	}
+	for _, words := range []string{"may be evicted, as on shop-9", "*.onx"} {
+		if !strings.Contains(condition.Message, words) {
+			t.Errorf("the message %q lacks %q", condition.Message, words)
+		}
+	}
+}

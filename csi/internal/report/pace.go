@@ -63,7 +63,7 @@ func gistOf(report v1alpha1.NodeReport, now time.Time) v1alpha1.NodeReport {
 		gist.Volumes = append(gist.Volumes, v)
 	}
 	for _, p := range report.Profiles {
-		p.Coverage = v1alpha1.Coverage{Reason: p.Reason}
+		p.Coverage = v1alpha1.Coverage{Reason: p.Reason, Warning: p.Warning, UnguaranteedBytes: min(p.UnguaranteedBytes, 1)}
 		gist.Profiles = append(gist.Profiles, p)
 	}
 	return gist

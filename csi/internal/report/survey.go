@@ -161,12 +161,15 @@ func (s *Surveyor) profiles(ctx context.Context, volume catalog.Volume, state v1
 	}
 	for _, profile := range volume.Profiles {
 		i := slices.IndexFunc(hoard.Profiles, func(p hoarding.ProfileReport) bool { return p.Revision == profile.Revision })
-		var coverage hoarding.Coverage
+		var (
+			coverage hoarding.Coverage
+			warnings []string
+		)
 		switch refusal := s.Steward.Refusal(volume.Place, profile.Name); {
 		case refusal != "":
 			coverage = hoarding.Coverage{Reason: hoarding.Failed, Detail: refusal}
 		case i >= 0:
-			coverage = hoard.Profiles[i].Coverage
+			coverage, warnings = hoard.Profiles[i].Coverage, hoard.Profiles[i].Warnings()
 		case failure == nil:
 			continue
 		case isKnown:
@@ -181,6 +184,7 @@ func (s *Surveyor) profiles(ctx context.Context, volume catalog.Volume, state v1
 			Coverage: v1alpha1.Coverage{
 				WantedFiles: coverage.WantedFiles, WantedBytes: coverage.WantedBytes,
 				CachedFiles: coverage.CachedFiles, CachedBytes: coverage.CachedBytes, UnlistedDirs: coverage.UnlistedDirs,
+				UnguaranteedBytes: coverage.UnguaranteedBytes, Warning: clip(strings.Join(warnings, "; "), maxDetail),
 				Reason: string(coverage.Reason), Detail: clip(coverage.Detail, maxDetail),
 			},
 		})

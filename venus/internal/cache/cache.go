@@ -175,6 +175,8 @@ type Totals struct {
 	// Staged is where the last page of changes ended, if those wait for further pages.
 	Staged uint64 `cbor:"20,keyasint,omitzero"`
 	Switch Switch `cbor:"21,keyasint,omitzero"`
+	// HoardedBytes adds up the Holding. It follows from the shelves, and is not stored.
+	HoardedBytes int64 `cbor:"-"`
 }
 
 // Cache is a cached volume and its log within one transaction. It implements
@@ -216,7 +218,11 @@ func Open(tx *kv.Tx, totals Totals, claims changelog.Claims, usage func(Node) Us
 }
 
 // ReadTotals returns the totals that the last Flush wrote, to hand to Open.
-func ReadTotals(tx *kv.Tx) (Totals, bool) { return totalRows.Get(tx, nil) }
+func ReadTotals(tx *kv.Tx) (Totals, bool) {
+	totals, found := totalRows.Get(tx, nil)
+	totals.HoardedBytes = readHolding(tx).From(0)
+	return totals, found
+}
 
 // Init writes a cache that holds a volume's top directory.
 func Init(tx *kv.Tx, volume protocol.Volume, root protocol.Listing) {

@@ -28,6 +28,14 @@ func (c *Cache) Sheddable(dir *Entry) (children []*Entry, ok bool) {
 	return children, true
 }
 
+// BaseEntries counts the entries of a directory that Vice has.
+func (c *Cache) BaseEntries(dir tree.ID) (n int64) {
+	for _, h := range names.Scan(c.tx, dir[:], nil) {
+		n += count(!h.Base.IsZero())
+	}
+	return n
+}
+
 // Shed forgets the entries of a directory, which Sheddable has returned. The kernel
 // must know neither it nor them. A file that has a name elsewhere too stays.
 func (c *Cache) Shed(dir *Entry, children []*Entry) {

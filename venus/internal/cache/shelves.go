@@ -2,9 +2,6 @@ package cache
 
 import (
 	"encoding/binary"
-	"iter"
-	"slices"
-	"sort"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -21,11 +18,18 @@ const (
 // shelf is a hoard priority, doubled, plus one for copies that have been reused.
 type shelf uint16
 
+// upcoming is added to the shelf of a copy that only the hoard's next version has.
+const upcoming shelf = 1 << 15
+
+func shelfOf(key []byte) shelf { return shelf(binary.BigEndian.Uint16(key)) }
+
 func (s shelf) key() []byte { return binary.BigEndian.AppendUint16(nil, uint16(s)) }
 
 func (s shelf) standing(used uint64) priority.Standing {
-	return priority.Standing{Hoard: int(s / 2), Reused: s%2 == 1, Used: used}
+	return priority.Standing{Hoard: int(s % upcoming / 2), Reused: s%2 == 1, Used: used}
 }
+
+func (s shelf) tier() priority.Tier { return priority.TierOf(s.standing(0).Hoard, s >= upcoming) }
 
 type stock struct {
 	Copies int64 `cbor:"1,keyasint"`
@@ -47,6 +51,9 @@ func slotOf(e *Entry) slot {
 	s := slot{isShelved: true, shelf: shelf(2 * e.Standing.Hoard), used: e.Standing.Used, bytes: e.Copy.Bytes}
 	if e.Standing.Reused {
 		s.shelf++
+	}
+	if e.IsUpcoming() && e.Rules == "" {
+		s.shelf += upcoming
 	}
 	return s
 }
@@ -72,6 +79,9 @@ func (c *Cache) restock(changes map[shelf]stock) {
 		if change == (stock{}) {
 			continue
 		}
+		if s.tier() > 0 {
+			c.Totals.HoardedBytes += change.Bytes
+		}
 		if old, _ := shelves.Get(c.tx, s.key()); old.Copies+change.Copies == 0 {
 			shelves.Delete(c.tx, s.key())
 		} else {
@@ -89,56 +99,16 @@ func (c *Cache) SetStanding(e *Entry, standing priority.Standing) {
 	}
 }
 
-// ByRank yields the files whose copies Vice has too, lowest first. It does not see
-// the changes of its own transaction.
-func (c *Cache) ByRank(scale priority.Scale) iter.Seq2[priority.Rank, *Entry] {
-	type front struct {
-		rank    priority.Rank
-		file    tree.ID
-		advance func() bool
-	}
-	return func(yield func(priority.Rank, *Entry) bool) {
-		var fronts []*front
-		for key := range shelves.Scan(c.tx, nil, nil) {
-			s, f := shelf(binary.BigEndian.Uint16(key)), &front{}
-			next, stop := iter.Pull2(shelved.Scan(c.tx, s.key(), nil))
-			defer stop()
-			f.advance = func() bool {
-				key, _, found := next()
-				if found {
-					f.rank, f.file = scale.Rank(s.standing(kv.NumberOf(key))), tree.ID(key[8:])
-				}
-				return found
-			}
-			if f.advance() {
-				fronts = append(fronts, f)
-			}
-		}
-		for len(fronts) > 0 {
-			f := slices.MinFunc(fronts, func(a, b *front) int { return a.rank.Compare(b.rank) })
-			if e := c.Entry(f.file); e != nil && !yield(f.rank, e) {
-				return
-			}
-			if !f.advance() {
-				fronts = slices.DeleteFunc(fronts, func(other *front) bool { return other == f })
-			}
-		}
-	}
-}
+// Holding returns the disk space of the hoarded copies that Vice has too. Unsent ones are
+// left out, so that nothing that is written offline can push the hoard out of its guarantee.
+func (c *Cache) Holding() priority.Holding { return readHolding(c.tx) }
 
-// BytesBelow adds up the copies that ByRank yields below limit. It looks only at
-// those that a recent use has lifted above it.
-func (c *Cache) BytesBelow(scale priority.Scale, limit priority.Rank) (bytes int64) {
-	for key, held := range shelves.Scan(c.tx, nil, nil) {
-		s := shelf(binary.BigEndian.Uint16(key))
-		from := sort.Search(int(scale.Now+1), func(used int) bool { return !scale.Rank(s.standing(uint64(used))).IsBelow(limit) })
-		if from == 0 {
-			continue
-		}
-		bytes += held.Bytes
-		for _, above := range shelved.Scan(c.tx, s.key(), kv.Number(uint64(from))) {
-			bytes -= above
+func readHolding(tx *kv.Tx) priority.Holding {
+	holding := priority.Holding{}
+	for key, held := range shelves.Scan(tx, nil, nil) {
+		if tier := shelfOf(key).tier(); tier > 0 {
+			holding[tier] += held.Bytes
 		}
 	}
-	return bytes
+	return holding
 }

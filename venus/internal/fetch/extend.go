@@ -4,9 +4,9 @@ import (
 	"context"
 	"errors"
 	"io"
-	"syscall"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
@@ -59,7 +59,7 @@ func (f *Fetcher) extend(ctx context.Context, vice protocol.Service, id tree.ID)
 		return nil
 	}
 	// Vice may have dropped the old version, and a download can take its room.
-	if errors.Is(failure, content.ErrMissing) || errors.Is(failure, syscall.ENOSPC) {
+	if errors.Is(failure, content.ErrMissing) || datadir.IsFull(failure) {
 		failure = errNoExtension
 	}
 	if err = f.putAside(p, failure); errors.Is(failure, errNoExtension) {

@@ -159,18 +159,22 @@ func (f *Fetcher) ExpirePartials(now time.Time) {
 }
 
 // PressPartials is ExpirePartials for a cache that is short of room.
-func (f *Fetcher) PressPartials() {
-	f.meta.RLock()
-	hasAny := len(f.partials) > 0
-	f.meta.RUnlock()
-	if !hasAny {
-		return
-	}
-	canEvict := f.config.Space.CanEvict()
-	f.meta.Lock()
-	defer f.meta.Unlock()
-	f.dropPartials(func(p *partial) bool { return !canEvict || time.Since(p.idleSince) > pressedPatience })
+func (f *Fetcher) PressPartials(now time.Time) {
+	f.dropPartials(func(p *partial) bool { return now.Sub(p.idleSince) > pressedPatience })
 }
+
+// PartialBytes returns the disk space that DropPartials would free. The caller holds the lock.
+func (f *Fetcher) PartialBytes() (bytes int64) {
+	for _, p := range f.partials {
+		if !p.idleSince.IsZero() {
+			bytes += p.bytes
+		}
+	}
+	return bytes
+}
+
+// DropPartials gives up all interrupted downloads. The caller holds the lock.
+func (f *Fetcher) DropPartials() { f.dropPartials(func(*partial) bool { return true }) }
 
 // collect puts into p the chunks that have any of the bytes from one offset up to
 // another. The room for them is reserved until release is called.

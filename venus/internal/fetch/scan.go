@@ -12,6 +12,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
 
 // A program that goes through a tree would pay a round trip for each file and
@@ -147,7 +148,7 @@ func (f *Fetcher) lookAhead(ctx context.Context, vice protocol.Service, s *scan)
 			f.speculate(func(ctx context.Context, vice protocol.Service) error {
 				// They take the place only of what ranks below a file that is read once.
 				now := f.config.Space.Use()
-				room, err := f.config.Space.Grant(f.config.Space.Scale().Rank(priority.Standing{Used: now}), cost)
+				room, err := f.config.Space.Grant(space.Claim{Rank: f.config.Space.Scale().Rank(priority.Standing{Used: now})}, cost)
 				if err != nil {
 					return err
 				}

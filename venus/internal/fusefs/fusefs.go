@@ -66,6 +66,9 @@ func (fs *fileSystem) status(err error) fuse.Status {
 		return fuse.EACCES
 	case errors.Is(err, context.Canceled):
 		return fuse.EINTR
+	case errors.Is(err, syscall.EDQUOT): // the quota is the cache's, and not the caller's
+		fs.volume.NoteFailure(err)
+		return fuse.Status(syscall.ENOSPC)
 	case isErrno && !isDiskFault(err, errno):
 		return fuse.Status(errno)
 	default:
@@ -78,7 +81,7 @@ func (fs *fileSystem) status(err error) fuse.Status {
 // program if it seemed to be about the program's file.
 func isDiskFault(err error, errno syscall.Errno) bool {
 	_, isPathError := errors.AsType[*os.PathError](err)
-	return isPathError && errno != syscall.ENOSPC && errno != syscall.EDQUOT && errno != syscall.EFBIG
+	return isPathError && errno != syscall.ENOSPC && errno != syscall.EFBIG
 }
 
 var kindBits = [...]uint32{

@@ -11,7 +11,6 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
-	"github.com/kubecoda/kubecoda/venus/internal/priority"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -45,8 +44,8 @@ type Hoard struct {
 
 	// walking is held by the walk under way, and guards shedAfter.
 	walking chan struct{}
-	// shedAfter is when it pays to look again for listings that rank below a limit.
-	shedAfter map[priority.Rank]time.Time
+	// shedAfter is when it pays to look again for listings that give way to a hoard priority.
+	shedAfter map[int]time.Time
 
 	// asked counts the calls of Walk that are under way.
 	asked atomic.Int64
@@ -63,7 +62,7 @@ type Hoard struct {
 
 // New returns the hoard of a volume. Run makes it work.
 func New(config Config) *Hoard {
-	return &Hoard{Config: config, walking: make(chan struct{}, 1), shedAfter: map[priority.Rank]time.Time{}, failures: map[tree.ID]failure{}}
+	return &Hoard{Config: config, walking: make(chan struct{}, 1), shedAfter: map[int]time.Time{}, failures: map[tree.ID]failure{}}
 }
 
 // read runs a transaction that changes neither the cache nor the book. The caller holds h.mu.

@@ -129,7 +129,7 @@ func change(t *rapid.T, n *node, serial int) {
 
 // The priority invariant of the thesis's 5.3.3, for files of different sizes: nothing
 // that is hoarded is missing or stale if evicting what has a lower priority would
-// make room for it.
+// make room for it. The guarantee comes before that: it is filled first, and never evicted.
 func TestEveryWalkEndsInEquilibrium(t *testing.T) {
 	t.Parallel()
 	rapid.Check(t, func(t *rapid.T) {
@@ -174,6 +174,7 @@ func TestEveryWalkEndsInEquilibrium(t *testing.T) {
 				checkButOffline(t, n.hoard.walk(ctx))
 				n.detour = nil
 			},
+			"press": func(t *rapid.T) { checkGuarantee(t, n) },
 			"crash": func(*rapid.T) { n.crash() },
 			"walk":  func(t *rapid.T) { checkWalk(t, writer, n) },
 		})
@@ -208,8 +209,14 @@ func checkWalk(t *rapid.T, writer, n *node) {
 			continue
 		}
 		affordable, pending := room.Free-n.config.Space.Headroom(), scale.Weight*float64(priorities[id])
+		guaranteed, isWithin := room.Limit*3/4, hoardedFrom(objects, priorities[id]) < room.Limit*3/4
+		if isWithin {
+			guaranteed -= cache.CostOf(file.Content.Size)
+		}
 		for _, other := range objects {
-			if scale.Rank(other.Standing).Priority < pending {
+			hoard := other.Standing.Hoard
+			isBeyond := hoard == 0 || hoard < priorities[id] && hoardedFrom(objects, hoard+1) >= guaranteed
+			if isBeyond && (isWithin || scale.Rank(other.Standing).Priority < pending) {
 				affordable += other.Copy.Bytes
 			}
 		}
@@ -221,6 +228,50 @@ func checkWalk(t *rapid.T, writer, n *node) {
 	calls := n.calls.Load()
 	if check(t, n.hoard.walk(ctx)); n.calls.Load() != calls || !cmp.Equal(cached, n.entries()) {
 		t.Fatalf("a second walk has made %d calls and these changes: %s", n.calls.Load()-calls, cmp.Diff(cached, n.entries()))
+	}
+}
+
+// hoardedFrom adds up the sent copies that have a hoard priority of at least lowest.
+func hoardedFrom[K comparable](entries map[K]cache.Entry, lowest int) (bytes int64) {
+	counted := map[tree.ID]bool{}
+	for _, e := range entries {
+		if e.Standing.Hoard >= lowest && e.Rules != "" && !e.Copy.Unsent && !counted[e.ID()] {
+			bytes, counted[e.ID()] = bytes+e.Copy.Bytes, true
+		}
+	}
+	return bytes
+}
+
+// checkGuarantee has programs read other files and take all the room that they can. Down to each
+// priority, the hoard must keep what it had of three quarters of the cache, and what its report promised.
+func checkGuarantee(t *rapid.T, n *node) {
+	report, before := n.report(), n.entries()
+	for _, name := range rapid.SliceOfN(filePaths, 0, 3).Draw(t, "reads") {
+		// Reading what is hoarded can change the hoard.
+		if e, isKnown := before[name]; isKnown && e.Standing.Hoard == 0 {
+			_ = n.open(name)
+		}
+	}
+	for {
+		release, err := n.config.Space.TryReserve(4096)
+		if err != nil {
+			break
+		}
+		defer release()
+	}
+	after := n.entries()
+	for _, e := range before {
+		hoard := max(e.Standing.Hoard, 1)
+		if want := min(hoardedFrom(before, hoard), n.config.Space.Limit()*3/4); hoardedFrom(after, hoard) < want {
+			t.Fatalf("the priorities from %d have %d bytes left, want %d", hoard, hoardedFrom(after, hoard), want)
+		}
+	}
+	for i, profile := range n.report().Profiles {
+		for j, entry := range profile.Entries {
+			if was := report.Profiles[i].Entries[j]; was.CachedBytes-entry.CachedBytes > was.UnguaranteedBytes {
+				t.Fatalf("the report on an entry was %+v, and is %+v", was.Coverage, entry.Coverage)
+			}
+		}
 	}
 }
 
@@ -241,7 +292,7 @@ func checkReport(t *rapid.T, report hoarding.Report, truth picture, objects map[
 			}
 		}
 		want = want.With(problem)
-		if want.Detail = got.Detail; got != want {
+		if want.Detail, want.UnguaranteedBytes = got.Detail, got.UnguaranteedBytes; got != want {
 			t.Fatalf("the report on %s is %+v, want %+v", what, got, want)
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
 
 // The most that one job takes on.
@@ -65,17 +66,34 @@ func fitting(picks []pick, room int64) (n int, cost int64) {
 	return n, cost
 }
 
-// rankOf returns the rank of an object that has a hoard priority and has never been used.
-func (w *walker) rankOf(hoard int) priority.Rank {
-	return w.Space.Scale().Rank(priority.Standing{Hoard: hoard})
+// claimFor returns the claim of a job on files of one priority, the first of which has the
+// given cost, and how many bytes the job may take on with it.
+func (w *walker) claimFor(level int, cost int64) (claim space.Claim, most int64, err error) {
+	w.mu.Lock()
+	totals, err := w.totals()
+	w.mu.Unlock()
+	if err != nil {
+		return claim, 0, err
+	}
+	tier := priority.TierOf(level, totals.Switch.IsPending())
+	unfilled, err := w.Space.Unfilled(tier)
+	for _, j := range w.jobs {
+		if j.priority >= level {
+			unfilled -= j.bytes
+		}
+	}
+	if unfilled > 0 {
+		return space.GuaranteedClaim(tier, cost), max(min(batchBytes, unfilled), cost), err
+	}
+	return space.Claim{Rank: w.Space.Scale().Rank(priority.Standing{Hoard: level})}, max(batchBytes, cost), err
 }
 
 // shed is Space.Shed, which takes a look at every cached object: so after one in
 // vain, a large cache has a rest.
-func (w *walker) shed(objects int64, limit priority.Rank) (hasRoom bool, err error) {
+func (w *walker) shed(objects int64, level int) (hasRoom bool, err error) {
 	const large, restPerObject = 10_000, 100 * time.Microsecond
 	r := w.Space.Report()
-	if hasRoom = r.Objects+objects <= r.MaxObjects; hasRoom || time.Now().Before(w.shedAfter[limit]) {
+	if hasRoom = r.Objects+objects <= r.MaxObjects; hasRoom || time.Now().Before(w.shedAfter[level]) {
 		return hasRoom, nil
 	}
 	// Shedding can wait for the kernel, the kernel for a lookup, and the lookup for the switch.
@@ -89,7 +107,7 @@ func (w *walker) shed(objects int64, limit priority.Rank) (hasRoom bool, err err
 	)
 	go func() {
 		var err error
-		madeRoom, err = w.Space.Shed(objects, limit)
+		madeRoom, err = w.Space.Shed(objects, level)
 		done <- err
 	}()
 	select {
@@ -98,7 +116,7 @@ func (w *walker) shed(objects int64, limit priority.Rank) (hasRoom bool, err err
 		return false, nil
 	}
 	if !madeRoom && r.Objects >= large {
-		w.shedAfter[limit] = time.Now().Add(time.Duration(r.Objects) * restPerObject)
+		w.shedAfter[level] = time.Now().Add(time.Duration(r.Objects) * restPerObject)
 	}
 	return madeRoom, err
 }
@@ -112,7 +130,7 @@ func (w *walker) startListing(short map[int]bool) error {
 			return err
 		}
 		level = picks[0].Priority
-		if hasRoom, err := w.shed(max(picks[0].Cost, 1), w.rankOf(level)); err != nil {
+		if hasRoom, err := w.shed(max(picks[0].Cost, 1), level); err != nil {
 			return err
 		} else if !hasRoom {
 			short[level] = true
@@ -190,8 +208,11 @@ func (w *walker) fill(k kind, level int) error {
 		if err != nil || len(picks) == 0 {
 			return err
 		}
-		most := max(batchBytes, picks[0].Cost)
-		room, err := w.Space.Affordable(w.rankOf(level), most)
+		claim, most, err := w.claimFor(level, max(picks[0].Cost, 1))
+		if err != nil {
+			return err
+		}
+		room, err := w.Space.Affordable(claim, most)
 		if err != nil {
 			return err
 		} else if room < max(picks[0].Cost, 1) {
@@ -207,14 +228,14 @@ func (w *walker) fill(k kind, level int) error {
 			return syscall.ENOSPC
 		}
 		w.stop(isLower)
-		grant, err := w.Space.Grant(w.rankOf(level), cost)
+		grant, err := w.Space.Grant(claim, cost)
 		if err != nil {
 			return err
 		}
 		// Nodes are in the order of the listings, and neighbours compress best together.
 		slices.SortFunc(picks[:n], func(a, b pick) int { return cmp.Compare(a.Node, b.Node) })
 		files := objectsOf(picks[:n])
-		w.start(&job{kind: k, priority: level, objects: files}, func(ctx context.Context) (map[tree.ID]error, error) {
+		w.start(&job{kind: k, priority: level, objects: files, bytes: cost}, func(ctx context.Context) (map[tree.ID]error, error) {
 			defer grant.Release()
 			return w.Volume.Fetcher.FetchAhead(ctx, files, grant)
 		})

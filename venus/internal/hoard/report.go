@@ -25,8 +25,13 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 		}
 	}
 	isConnected := h.Uplink.IsConnected()
+	end, err := h.forecast()
+	if err != nil {
+		return report, err
+	}
 	err = h.read(func(c *cache.Cache, b *book) error {
 		s := newSums(b)
+		s.addUnguaranteed(c, b, end)
 		for set, tally := range c.Tallies() {
 			s.add(set, hoarding.Coverage{Tally: tally})
 			if !tally.IsWhole() {
@@ -67,14 +72,19 @@ func pending(isConnected bool) hoarding.Coverage {
 	return hoarding.Coverage{Reason: hoarding.Fetching}
 }
 
-// obstacle says what keeps objects with the given rules from being cached.
-func (h *Hoard) obstacle(b *book, set cache.Rules, isConnected bool) hoarding.Coverage {
-	var top *rule
+// top returns the rule of a set that has the highest priority, or nil.
+func (b *book) top(set cache.Rules) (top *rule) {
 	for number := range set.All() {
 		if r := b.rules[number]; r != nil && (top == nil || r.Priority > top.Priority) {
 			top = r
 		}
 	}
+	return top
+}
+
+// obstacle says what keeps objects with the given rules from being cached.
+func (h *Hoard) obstacle(b *book, set cache.Rules, isConnected bool) hoarding.Coverage {
+	top := b.top(set)
 	switch {
 	case top == nil:
 		return hoarding.Coverage{}

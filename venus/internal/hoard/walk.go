@@ -12,7 +12,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/fetch"
-	"github.com/kubecoda/kubecoda/venus/internal/priority"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
 
 // kind is what a job does.
@@ -32,7 +32,9 @@ type job struct {
 	kind     kind
 	priority int
 	objects  []tree.ID
-	cancel   context.CancelFunc
+	// bytes is the room that it has been granted.
+	bytes  int64
+	cancel context.CancelFunc
 	// failed holds the objects that it has failed on, and err what has stopped it.
 	failed map[tree.ID]error
 	err    error
@@ -99,7 +101,7 @@ func (h *Hoard) walk(ctx context.Context) error {
 
 // schedule starts the jobs that may start. Files wait until all directories are listed.
 func (w *walker) schedule() error {
-	if _, err := w.shed(0, priority.Top); err != nil {
+	if _, err := w.shed(0, space.AboveHoards); err != nil {
 		return err
 	}
 	if err := w.settle(w.ctx); err != nil {
@@ -178,6 +180,7 @@ func (w *walker) finish(j *job) error {
 		w.progress.isPlanned = false // the next version may take in what has been listed
 	}
 	for id, err := range j.failed {
+		w.Space.NoteFailure(err)
 		// A program may let go of a file at any time, and asking costs nothing.
 		delay := firstRetry
 		if !errors.Is(err, fetch.ErrInUse) {

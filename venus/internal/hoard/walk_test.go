@@ -256,8 +256,9 @@ func TestUsesCountHoweverSoonTheyFollowEachOther(t *testing.T) {
 func TestPeriodicWalkTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 64<<10)
-	writer.writeAll(map[string]string{"hot": strings.Repeat("h", 40<<10), "hoarded": strings.Repeat("x", 40<<10)})
-	n.sync()
+	writer.writeAll(map[string]string{"guaranteed": strings.Repeat("g", 48<<10), "hot": strings.Repeat("h", 8<<10), "hoarded": strings.Repeat("x", 8<<10)})
+	n.add(hoarding.Entry{Path: "guaranteed", Priority: 1000})
+	n.walk()
 	use := func(times int) {
 		for range times {
 			n.config.Space.Use()
@@ -386,7 +387,7 @@ func TestIdleWalkDoesNoWorkPerFile(t *testing.T) {
 
 func TestInterruptedDownloadOutranksAnotherVolumesCopies(t *testing.T) {
 	t.Parallel()
-	writer, n := newNodes(t, 1<<30)
+	writer, n := newNodes(t, 16<<20)
 	noise := make([]byte, 4<<20)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(noise) // it never fails
 	writer.writeAll(map[string]string{"large": string(noise)})
@@ -398,17 +399,15 @@ func TestInterruptedDownloadOutranksAnotherVolumesCopies(t *testing.T) {
 		}
 		return nil
 	}
-	wantKept := func(want bool) {
-		t.Helper()
-		if err := n.open("large"); !errors.Is(err, protocol.ErrUnavailable) {
-			t.Fatalf("the download gives %v", err)
-		}
-		if check(t, n.EmptyTrash()); n.Usage().Bytes > 0 != want {
-			t.Errorf("once room is short, the download keeps %d bytes", n.Usage().Bytes)
-		}
-		calls.Store(0)
+	if err := n.open("large"); !errors.Is(err, protocol.ErrUnavailable) {
+		t.Fatalf("the download gives %v", err)
 	}
-	wantKept(false)
 	defer n.config.Space.Join(writer.Volume, 0)()
-	wantKept(true)
+	for _, isKept := range []bool{true, false} {
+		release, err := n.config.Space.TryReserve(n.config.Space.Report().Free + 1)
+		check(t, err)
+		if release(); n.Usage().Bytes > 0 != isKept || writer.Usage().Bytes > 0 {
+			t.Errorf("once room is short, the download keeps %d bytes and the other volume %d", n.Usage().Bytes, writer.Usage().Bytes)
+		}
+	}
 }

@@ -1,5 +1,6 @@
 // Package priority says which cached object is worth more: the thesis's
 // α·hoard + (1−α)·recency. Time is counted in uses of the cache, not by a clock.
+// It also says which part of the hoard is guaranteed to stay, whatever its rank.
 package priority
 
 import (
@@ -57,8 +58,12 @@ type Rank struct {
 	Used uint64
 }
 
-// Top is above every object.
-var Top = Rank{Priority: math.Inf(1)}
+var (
+	// AboveCopies is above every cached object.
+	AboveCopies = Rank{Priority: hottest + 1}
+	// Top is above everything.
+	Top = Rank{Priority: math.Inf(1)}
+)
 
 // Compare orders ranks from the lowest.
 func (r Rank) Compare(other Rank) int {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"path"
 	"slices"
 	"time"
@@ -98,7 +99,7 @@ func (n *node) disturbedRound(disturb func(earlier int) error) error {
 }
 
 func (n *node) evict() error {
-	return errors.Join(n.Evict(n.config.Space.Scale(), 1<<40, 1<<60, priority.Top), n.Tick(time.Now().Add(10*time.Second)))
+	return errors.Join(n.Evict(priority.Victims{Scale: n.config.Space.Scale(), Below: priority.AboveCopies, Guarantee: priority.Guarantee{Tier: math.MaxInt}}, 1<<40, 1<<60), n.Tick(time.Now().Add(10*time.Second)))
 }
 
 // age is as on a weak link: the updates so far are due, and later ones must wait.

@@ -8,7 +8,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/priority"
+	"github.com/kubecoda/kubecoda/venus/internal/space"
 )
 
 // versionOf opens a file, and returns the version that a program gets.
@@ -26,7 +26,7 @@ func (n *node) hoard(name string) {
 	check(n.world.t, err)
 	id, err := n.Identify(ctx, attr.Node)
 	check(n.world.t, err)
-	room := n.config.Space.EmptyGrant(priority.Rank{})
+	room := n.config.Space.EmptyGrant(space.Claim{})
 	defer room.Release()
 	_, _ = n.Fetcher.FetchAhead(ctx, []tree.ID{id}, room)
 }

@@ -35,15 +35,28 @@ func (s *Space) Reserve(ctx context.Context, bytes int64) (release func(), err e
 
 // TryReserve is Reserve that fails instead of waiting.
 func (s *Space) TryReserve(bytes int64) (release func(), err error) {
-	if reserved, err := s.reserveNow(bytes, priority.Top); err != nil || !reserved {
+	if reserved, err := s.reserveNow(bytes, Claim{Rank: priority.Top}); err != nil || !reserved {
 		return nil, cmp.Or(err, error(syscall.ENOSPC))
 	}
 	return func() { s.release(bytes) }, nil
 }
 
-// Trim evicts until the cache is within its size, or nothing more can go.
+// Trim evicts until the cache is within its size, or nothing more can go. If others have
+// filled the disk, it also gives them what can be fetched again now, provided that is enough.
 func (s *Space) Trim() error {
-	_, err := s.reserveNow(0, priority.Top)
+	overSize := func() int64 {
+		r := s.Report()
+		return r.Used - r.Limit
+	}
+	if _, err := s.evict(Claim{Rank: priority.Top, takesAnyPart: true}, overSize); err != nil {
+		return err
+	}
+	_, err := s.evict(Claim{Rank: priority.Top, sparesOffline: true}, func() int64 {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		_, onDisk := s.report()
+		return -onDisk
+	})
 	return err
 }
 
@@ -54,68 +67,19 @@ func (s *Space) release(bytes int64) {
 }
 
 // take reserves bytes, or says how many more must be freed.
-func (s *Space) take(bytes int64) (short int64, hopeless bool) {
+func (s *Space) take(bytes int64) (short int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r, onDisk := s.report()
-	if bytes == 0 {
-		return -min(r.Limit-r.Used, onDisk), false // whoever has reserved has made room
-	}
 	if bytes <= r.Free {
 		s.reserved, s.promised = s.reserved+bytes, onDisk-bytes
 	}
-	return bytes - r.Free, bytes > r.Room
+	return bytes - r.Free
 }
 
-func (s *Space) reserveNow(bytes int64, rank priority.Rank) (reserved bool, err error) {
-	if short, _ := s.take(bytes); short <= 0 {
+func (s *Space) reserveNow(bytes int64, claim Claim) (reserved bool, err error) {
+	if bytes == 0 {
 		return true, nil
 	}
-	s.evicting.Lock()
-	defer s.evicting.Unlock()
-	for {
-		if err := s.emptyTrash(); err != nil {
-			return false, err
-		}
-		short, hopeless := s.take(bytes)
-		if short <= 0 || hopeless {
-			return short <= 0, nil
-		}
-		scale := s.Scale()
-		victim, below := s.lowest(scale, rank)
-		if victim == nil {
-			return false, nil
-		}
-		// Each eviction syncs the store, so free a little more than is needed.
-		if err := victim.Evict(scale, short, min(s.limit/64, 64<<20), below); err != nil {
-			return false, err
-		}
-	}
-}
-
-func (s *Space) emptyTrash() error {
-	for _, t := range s.all() {
-		if err := t.EmptyTrash(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// lowest returns the tenant with the lowest copy below limit, and the rank below
-// which it has the only ones.
-func (s *Space) lowest(scale priority.Scale, limit priority.Rank) (victim Tenant, below priority.Rank) {
-	lowest, below := limit, limit
-	for _, t := range s.all() {
-		switch rank, has := t.Lowest(scale); {
-		case has && rank.IsBelow(lowest):
-			victim, lowest, below = t, rank, lowest
-		case has && rank.IsBelow(below):
-			below = rank
-		}
-	}
-	if victim != nil && below == lowest { // a tie, as among hoarded files that nobody has used
-		below.Used++
-	}
-	return victim, below
+	return s.evict(claim, func() int64 { return s.take(bytes) })
 }

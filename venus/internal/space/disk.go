@@ -14,14 +14,27 @@ const (
 
 // disk is the file system that holds the cache.
 type disk struct {
-	dir string
+	dir   string
+	quota quota
 
 	lastAvailable int64
 	askedAt       time.Time
 }
 
-// available returns the bytes that blobs may still take.
-func (d *disk) available() (bytes int64, isKnown bool) {
+// marginOf returns what blobs leave of a disk or a quota. The store cannot work without room.
+func marginOf(size int64) int64 { return min(max(size/8, 16<<20), 256<<20) }
+
+// available returns the bytes that blobs may take beyond those used.
+func (d *disk) available(used int64) (bytes int64, isKnown bool) {
+	bytes, isKnown = d.reported()
+	if q := d.quota; q.isKnown {
+		bytes = min(bytes, q.used-used-marginOf(q.used))
+	}
+	return bytes, isKnown
+}
+
+// reported is available as statfs has it.
+func (d *disk) reported() (bytes int64, isKnown bool) {
 	if d.lastAvailable > plenty && time.Since(d.askedAt) < moment {
 		return d.lastAvailable, true
 	}
@@ -29,8 +42,7 @@ func (d *disk) available() (bytes int64, isKnown bool) {
 	if unix.Statfs(d.dir, &stat) != nil {
 		return 0, false
 	}
-	// The store cannot work on a full disk, so blobs leave it a margin.
-	margin := min(max(int64(stat.Blocks)*stat.Bsize/8, 16<<20), 256<<20)
+	margin := marginOf(int64(stat.Blocks) * stat.Bsize)
 	d.lastAvailable, d.askedAt = int64(stat.Bavail)*stat.Bsize-margin, time.Now()
 	return d.lastAvailable, true
 }

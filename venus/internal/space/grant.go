@@ -4,34 +4,32 @@ import (
 	"context"
 	"sync"
 	"syscall"
-
-	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
 
 // Grant is room for what no program has asked for yet. It is safe for concurrent use.
 type Grant struct {
 	space *Space
-	rank  priority.Rank
+	claim Claim
 
 	mu   sync.Mutex
 	left int64
 }
 
-// Grant makes room for bytes. It never waits, and evicts only what ranks below rank,
+// Grant makes room for bytes. It never waits, and evicts only what gives way to claim,
 // and only if that is enough: otherwise it fails with ENOSPC.
-func (s *Space) Grant(rank priority.Rank, bytes int64) (*Grant, error) {
-	g := s.EmptyGrant(rank)
+func (s *Space) Grant(claim Claim, bytes int64) (*Grant, error) {
+	g := s.EmptyGrant(claim)
 	return g, g.grow(bytes)
 }
 
 // EmptyGrant returns a grant that makes room only as it is reserved.
-func (s *Space) EmptyGrant(rank priority.Rank) *Grant { return &Grant{space: s, rank: rank} }
+func (s *Space) EmptyGrant(claim Claim) *Grant { return &Grant{space: s, claim: claim} }
 
 func (g *Grant) grow(bytes int64) error {
-	room, err := g.space.Affordable(g.rank, bytes)
+	room, err := g.space.Affordable(g.claim, bytes)
 	reserved := false
 	if err == nil && bytes <= room {
-		reserved, err = g.space.reserveNow(bytes, g.rank)
+		reserved, err = g.space.reserveNow(bytes, g.claim)
 	}
 	if reserved {
 		g.left += bytes
@@ -69,22 +67,37 @@ func (g *Grant) Release() {
 	g.left = 0
 }
 
+// maxHeadroom is enough for programs, however large the cache.
+const maxHeadroom = 256 << 20
+
 // Headroom is what grants leave to programs. Without it, a hoard that fills the
 // cache would lose a file to each write and each miss, and fetch it again.
-func (s *Space) Headroom() int64 { return min(s.limit/32, 256<<20) }
+func (s *Space) Headroom() int64 {
+	headroom, _ := s.divideFree()
+	return headroom
+}
+
+// divideFree returns the headroom, and what grants can have without evicting. A disk that ends
+// before the cache does may end within the guarantee, so they leave up to a quarter of it.
+func (s *Space) divideFree() (headroom, grantable int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r, onDisk := s.report()
+	ofDisk := max(min((r.Used+s.reserved+onDisk)/4, s.limit/4, maxHeadroom), 0)
+	headroom = min(s.limit/32, ofDisk)
+	return headroom, min(r.Free-headroom, onDisk-ofDisk)
+}
 
 // Affordable returns the most that Grant would give, or at least enough.
-func (s *Space) Affordable(rank priority.Rank, enough int64) (bytes int64, err error) {
-	if bytes = s.Report().Free - s.Headroom(); bytes >= enough {
+func (s *Space) Affordable(claim Claim, enough int64) (bytes int64, err error) {
+	if _, bytes = s.divideFree(); bytes >= enough {
 		return bytes, nil
 	}
+	s.reviewQuota()
 	if err := s.emptyTrash(); err != nil {
 		return 0, err
 	}
-	bytes = s.Report().Free - s.Headroom()
-	scale := s.Scale()
-	for _, t := range s.all() {
-		bytes += t.BytesBelow(scale, rank)
-	}
-	return bytes, nil
+	donors, err := s.donors(claim)
+	_, bytes = s.divideFree()
+	return bytes + evictable(donors, enough-bytes), err
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/kubecoda/kubecoda/internal/hoarding"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
 
@@ -12,9 +13,10 @@ import (
 // anything below it does.
 type Listing struct {
 	// Rank is the highest of the directory and its entries.
-	Rank      priority.Rank
-	IsHoarded bool
-	Objects   int64
+	Rank priority.Rank
+	// Hoard is the directory's hoard priority, or 0.
+	Hoard   int
+	Objects int64
 	// Order is higher for a later listing. Among equals the latest goes first, so
 	// that listings do not take turns.
 	Order uint64
@@ -31,21 +33,24 @@ func (s *Space) HasTooManyObjects() bool {
 	return objects > s.MaxObjects
 }
 
-// Shed drops listings that rank below limit, lowest first, until the cache has room
-// for objects more. For a limit below Top it drops none unless that can be reached.
-func (s *Space) Shed(objects int64, limit priority.Rank) (hasRoom bool, err error) {
+// AboveHoards is the priority with which Shed brings the cache back within its bound.
+const AboveHoards = hoarding.MaxPriority + 1
+
+// Shed drops listings until the cache has room for objects more of the given hoard priority.
+// Below AboveHoards it drops none unless that can be reached.
+func (s *Space) Shed(objects int64, hoard int) (hasRoom bool, err error) {
 	s.shedding.Lock()
 	defer s.shedding.Unlock()
 	excess := func() int64 { return s.Report().Objects + objects - s.MaxObjects }
 	for progress := true; progress && excess() > 0; {
-		listings, total, err := s.listingsBelow(limit)
-		if err != nil || total < excess() && limit != priority.Top {
+		listings, total, err := s.sheddable(objects, hoard)
+		if err != nil || total < excess() && hoard != AboveHoards {
 			return false, err
 		}
 		progress = false
 		for _, listing := range listings {
 			// Finding the listings takes a look at every object, so make it last.
-			if enough := -s.MaxObjects / 16; excess() <= enough || excess() <= 0 && listing.IsHoarded {
+			if enough := -s.MaxObjects / 16; excess() <= enough || excess() <= 0 && listing.Hoard > 0 {
 				break
 			}
 			shed, err := listing.Shed()
@@ -58,19 +63,43 @@ func (s *Space) Shed(objects int64, limit priority.Rank) (hasRoom bool, err erro
 	return excess() <= 0, nil
 }
 
-func (s *Space) listingsBelow(limit priority.Rank) (all []Listing, objects int64, err error) {
+// sheddable returns the listings that give way to Shed, lowest first, and counts their objects.
+// A hoarded one does only while the hoard itself passes the bound, down to the listing's priority.
+func (s *Space) sheddable(objects int64, hoard int) (listings []Listing, total int64, err error) {
+	var (
+		all     []Listing
+		hoarded [AboveHoards]int64
+	)
 	scale := s.Scale()
 	for _, t := range s.all() {
-		listings, err := t.Listings(scale)
+		own, counts, err := t.Listings(scale)
 		if err != nil {
 			return nil, 0, err
 		}
-		for _, listing := range listings {
-			if listing.Rank.IsBelow(limit) {
-				all, objects = append(all, listing), objects+listing.Objects
-			}
+		all = append(all, own...)
+		for level, n := range counts {
+			hoarded[level] += n
 		}
 	}
-	slices.SortFunc(all, func(a, b Listing) int { return cmp.Or(a.Rank.Compare(b.Rank), cmp.Compare(b.Order, a.Order)) })
-	return all, objects, nil
+	slices.SortFunc(all, func(a, b Listing) int {
+		return cmp.Or(cmp.Compare(a.Hoard, b.Hoard), a.Rank.Compare(b.Rank), cmp.Compare(b.Order, a.Order))
+	})
+	// excess is by how much the priorities from level up pass the bound.
+	excess, level := objects-s.MaxObjects, 0
+	for _, n := range hoarded {
+		excess += n
+	}
+	for _, listing := range all {
+		for ; level < listing.Hoard; level++ {
+			excess -= hoarded[level]
+		}
+		if listing.Hoard > 0 {
+			if excess <= 0 || listing.Hoard >= hoard {
+				break
+			}
+			excess, hoarded[level] = excess-listing.Objects, hoarded[level]-listing.Objects
+		}
+		listings, total = append(listings, listing), total+listing.Objects
+	}
+	return listings, total, nil
 }

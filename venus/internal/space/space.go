@@ -1,5 +1,6 @@
 // Package space shares the cache among a node's volumes. Bytes, objects and the
-// disk's free space bound it, and what has the lowest priority makes room.
+// disk's free space bound it, and what has the lowest priority makes room. The first
+// three quarters of the cache that the hoards take are guaranteed, and never do.
 package space
 
 import (
@@ -16,17 +17,22 @@ import (
 type Tenant interface {
 	// Usage returns what it has in the cache.
 	Usage() Usage
-	// Lowest returns the rank of the evictable copy that is worth least.
-	Lowest(priority.Scale) (rank priority.Rank, has bool)
-	// BytesBelow adds up the evictable copies that rank below limit.
-	BytesBelow(scale priority.Scale, limit priority.Rank) int64
-	// Evict drops copies that rank below limit, lowest first, until it has freed
-	// bytes. If they are not hoarded it frees up to spare more.
-	Evict(scale priority.Scale, bytes, spare int64, limit priority.Rank) error
+	// Holding returns the disk space of its hoarded copies.
+	Holding() (priority.Holding, error)
+	// Lowest returns the rank of the victim that is worth least.
+	Lowest(priority.Victims) (rank priority.Rank, has bool)
+	// Evictable returns what Evict could free, or at least enough.
+	Evictable(victims priority.Victims, enough int64) int64
+	// Evict drops victims, lowest first, until it has freed bytes. If they are not
+	// hoarded it frees up to spare more.
+	Evict(victims priority.Victims, bytes, spare int64) error
 	// EmptyTrash deletes the blobs that nothing uses.
 	EmptyTrash() error
-	// Listings returns the directories whose entries it could do without.
-	Listings(priority.Scale) ([]Listing, error)
+	// Listings returns the directories whose entries it could do without, and counts the
+	// entries of its hoarded directories by their priority.
+	Listings(priority.Scale) (sheddable []Listing, hoarded map[int]int64, err error)
+	// IsConnected reports whether it could fetch again what is evicted.
+	IsConnected() bool
 	// IsDraining reports whether unsent copies are about to become evictable.
 	IsDraining() bool
 	// Urge says that a program is waiting for that.
@@ -35,9 +41,9 @@ type Tenant interface {
 
 // Usage is what a tenant has in the cache.
 type Usage struct {
-	// UnsentBytes are those of its Bytes that cannot be evicted.
-	Bytes, UnsentBytes int64
-	Objects            int64
+	// UnsentBytes are those of its Bytes that cannot be evicted, and HoardedBytes those in its Holding.
+	Bytes, UnsentBytes, HoardedBytes int64
+	Objects                          int64
 }
 
 // Space is safe for concurrent use.
@@ -88,14 +94,6 @@ func (s *Space) all() []Tenant {
 // IsDraining reports whether any tenant is.
 func (s *Space) IsDraining() bool { return slices.ContainsFunc(s.all(), Tenant.IsDraining) }
 
-// CanEvict reports whether any tenant has a copy that may be evicted.
-func (s *Space) CanEvict() bool {
-	return slices.ContainsFunc(s.all(), func(t Tenant) bool {
-		_, has := t.Lowest(s.Scale())
-		return has
-	})
-}
-
 // Limit returns the most bytes that the cache may hold.
 func (s *Space) Limit() int64 { return s.limit }
 
@@ -108,7 +106,7 @@ func (s *Space) Scale() priority.Scale { return priority.Scale{Policy: s.Policy,
 // Report is the state of the cache.
 type Report struct {
 	Limit, Used int64
-	// Free can be filled at once, and Room after evicting all that may be.
+	// Free can be filled at once, and at most Room after evicting all that may be.
 	Free, Room          int64
 	Objects, MaxObjects int64
 }
@@ -124,20 +122,21 @@ func (s *Space) Report() Report {
 // report also returns the room on the disk once all reservations have been used.
 func (s *Space) report() (r Report, onDisk int64) {
 	r = Report{Limit: s.limit, MaxObjects: s.MaxObjects}
-	var evictable int64
+	var sent, hoarded int64
 	for _, t := range s.tenants {
 		usage := t.Usage()
 		r.Used += usage.Bytes
 		r.Objects += usage.Objects
-		evictable += usage.Bytes - usage.UnsentBytes
+		sent += usage.Bytes - usage.UnsentBytes
+		hoarded += usage.HoardedBytes
 	}
 	r.Free = s.limit - r.Used - s.reserved
 	onDisk = s.limit
-	if available, isKnown := s.disk.available(); isKnown {
+	if available, isKnown := s.disk.available(r.Used); isKnown {
 		// What a download has written so far is gone from the disk, and still reserved.
 		onDisk = max(available-s.reserved, min(available, s.promised))
 	}
 	r.Free = min(r.Free, onDisk)
-	r.Room = r.Free + evictable
+	r.Room = r.Free + sent - min(hoarded, s.guaranteed())
 	return r, onDisk
 }

@@ -167,10 +167,10 @@ func (t *Table) roomFor(s *stream) (room *space.Grant, o tree.Object) {
 		return nil, o
 	}
 	rest := o.Content.Size - t.config.Fetcher.Arrived(o.ID)
-	if affordable, err := t.config.Space.Affordable(rank, rest); err != nil || affordable < rest {
+	if affordable, err := t.config.Space.Affordable(space.Claim{Rank: rank}, rest); err != nil || affordable < rest {
 		return nil, o
 	}
-	return t.config.Space.EmptyGrant(rank), o
+	return t.config.Space.EmptyGrant(space.Claim{Rank: rank}), o
 }
 
 // resumeKeeping is startKeeping, unless anything is fetching the file.

@@ -139,8 +139,8 @@ func (t *Table) newStream(node cache.Node, o tree.Object) *stream {
 
 // Open adds a handle to the stream of a file that has no copy, unless the file is not to
 // be read as one. pages tells the stream's contents from those of any blob. noFollow is
-// O_NOFOLLOW, with which SQLite opens its files.
-func (t *Table) Open(ctx context.Context, node cache.Node, noFollow bool) (pages uint64, isOpen bool, err error) {
+// O_NOFOLLOW, with which SQLite opens its files. lacksRoom says that a fetch has found no room for it.
+func (t *Table) Open(ctx context.Context, node cache.Node, noFollow, lacksRoom bool) (pages uint64, isOpen bool, err error) {
 	room, isDraining, isConnected := t.config.Space.Report(), t.config.Space.IsDraining(), t.config.Remote.Uplink.IsConnected()
 	var (
 		o tree.Object
@@ -157,7 +157,7 @@ func (t *Table) Open(ctx context.Context, node cache.Node, noFollow bool) (pages
 	// It takes a blob to keep a database's files a set.
 	needsBlob := noFollow && protocol.IsWholePages(size)
 	isWorthIt := size > streamAbove && len(t.streams) < maxStreams && !needsBlob
-	isTooLarge := size > room.Limit || size > max(room.Room, 0) && !isDraining
+	isTooLarge := lacksRoom || size > room.Limit || size > max(room.Room, 0) && !isDraining
 	isNew := err == nil && s == nil && isConnected && (isWorthIt || isTooLarge)
 	if isNew {
 		if err = t.record(node, &o); err == nil {

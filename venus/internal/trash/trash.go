@@ -6,6 +6,7 @@ package trash
 import (
 	"iter"
 	"maps"
+	"sync"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/venus/internal/atlas"
@@ -25,6 +26,9 @@ type Bin struct {
 
 	discarded map[uint64]bool
 	onDelete  []func(*cache.Cache, uint64)
+
+	// emptying makes Empty wait for the room that another call is freeing.
+	emptying sync.Mutex
 }
 
 // New returns a Bin that discards the blobs which updates put in the cache's trash.
@@ -57,6 +61,8 @@ func (b *Bin) Reclaim(number uint64) { delete(b.discarded, number) }
 // Empty deletes the discarded blobs, but for those that inUse yields. It takes the
 // lock, and holds it while inUse runs.
 func (b *Bin) Empty(inUse iter.Seq[uint64]) error {
+	b.emptying.Lock()
+	defer b.emptying.Unlock()
 	doomed := b.take(inUse)
 	if len(doomed) == 0 {
 		return nil

@@ -29,7 +29,9 @@ func (v *Volume) Tick(now time.Time) error {
 
 // EmptyTrash implements space.Tenant.
 func (v *Volume) EmptyTrash() error {
-	v.Fetcher.PressPartials()
+	v.meta.Lock()
+	v.Fetcher.PressPartials(time.Now())
+	v.meta.Unlock()
 	return v.emptyTrash(time.Now())
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -43,12 +44,21 @@ func (v *Volume) openMissing(ctx context.Context, node Node, file tree.ID, acces
 	var pages uint64
 	err = v.Fetcher.ServeFileMiss(ctx, file, func() (err error) {
 		if !access.Write {
-			pages, isOpen, err = v.streams.Open(ctx, node, access.NoFollow)
+			pages, isOpen, err = v.streams.Open(ctx, node, access.NoFollow, false)
 		}
 		if isOpen || err != nil {
 			return err
 		}
-		return v.Fetcher.Fetch(ctx, file)
+		err = v.Fetcher.Fetch(ctx, file)
+		if access.Write || !datadir.IsFull(err) {
+			return err
+		}
+		v.NoteFailure(err)
+		var streamErr error
+		if pages, isOpen, streamErr = v.streams.Open(ctx, node, access.NoFollow, true); isOpen || streamErr != nil {
+			return streamErr
+		}
+		return err
 	})
 	if !isOpen {
 		return Opened{}, false, err

@@ -6,6 +6,7 @@ import (
 	"syscall"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
@@ -75,7 +76,7 @@ func (v *Volume) fetchOverStale(ctx context.Context, node Node, file tree.ID) er
 			return syscall.ESTALE
 		}
 		// A version that does not fit is streamed, as if there had never been a copy.
-		if e := c.Entry(file); errors.Is(fetchErr, syscall.ENOSPC) && e != nil && (!e.Copy.Exists() || e.IsStale() && v.Fetcher.MayEvict(c, e)) {
+		if e := c.Entry(file); datadir.IsFull(fetchErr) && e != nil && (!e.Copy.Exists() || e.IsStale() && v.Fetcher.MayEvict(c, e)) {
 			c.SetCopy(e, cache.Copy{})
 			return nil
 		}

@@ -108,7 +108,7 @@ type Volume struct {
 	leave   func()
 
 	// These mirror the totals, for callers that hold no lock.
-	bytes, unsentBytes, objects atomic.Int64
+	bytes, unsentBytes, hoardedBytes, objects atomic.Int64
 }
 
 // Init starts a cache of a volume in db, from the listing of its top directory.
@@ -195,6 +195,7 @@ func (v *Volume) afterCommit(effects cache.Effects) {
 	totals := v.meta.Totals()
 	v.bytes.Store(totals.Bytes)
 	v.unsentBytes.Store(totals.UnsentBytes)
+	v.hoardedBytes.Store(totals.HoardedBytes)
 	v.objects.Store(totals.Objects)
 	if effects.Stirred || v.config.Space.HasTooManyObjects() {
 		v.Stirred.Raise()
