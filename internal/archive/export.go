@@ -3,7 +3,6 @@ package archive
 import (
 	"archive/tar"
 	"bufio"
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -23,7 +22,7 @@ import (
 func write(ctx context.Context, vice protocol.Service, volume protocol.Volume, w io.Writer, report func(Progress)) (Progress, error) {
 	buffered := bufio.NewWriterSize(w, 1<<20)
 	e := &exporter{
-		vice: vice, volume: volume, chunks: persistentSource{vice.Chunks(volume.ID)}, raw: buffered, out: tar.NewWriter(buffered),
+		vice: vice, volume: volume, chunks: persistentSource{vice.Chunks(volume.ID)}, out: closure.NewWriter(buffered),
 		firstNames: map[tree.ID]string{}, report: report, progress: Progress{Total: volume.Bytes},
 	}
 	err := e.directory(ctx, tree.Root, "./")
@@ -40,9 +39,7 @@ type exporter struct {
 	vice   protocol.Service
 	volume protocol.Volume
 	chunks content.Source
-	// out writes to raw, which takes what package tar cannot write.
-	out *tar.Writer
-	raw io.Writer
+	out    *closure.Writer
 	// firstNames holds the paths of the objects so far that have several.
 	firstNames map[tree.ID]string
 	// small holds the next few files that are one chunk each.
@@ -130,41 +127,27 @@ func (e *exporter) file(ctx context.Context, path string, entries []entry) error
 
 // large writes a file of several chunks, as a sparse one if it has holes.
 func (e *exporter) large(ctx context.Context, h *tar.Header, root content.Ref) error {
-	extents, err := extentsOf(ctx, e.chunks, root)
+	contents, err := closure.Chunks(ctx, e.chunks, root)
 	if err != nil {
 		return err
 	}
-	reader, err := content.Open(ctx, e.chunks, root)
-	if err != nil {
-		return err
-	}
-	if sizeOf(extents) < root.Size {
-		return e.sparse(h, reader, extents)
-	}
-	if err := e.write(h); err != nil {
-		return err
-	}
-	_, err = io.Copy(e.out, counter{reader.From(0), e.count})
-	return err
+	e.progress.Entries++
+	e.count(int(contents.HoleBytes()))
+	contents.ReaderAt = countedAt{contents.ReaderAt, e.count}
+	return e.out.WriteFile(h, contents)
 }
 
-func (e *exporter) sparse(h *tar.Header, contents io.ReaderAt, extents []content.Range) error {
-	start, err := sparseStart(*h, extents)
-	if err != nil {
-		return err
-	}
-	if err := e.out.Flush(); err != nil {
-		return err
-	}
-	stored := sizeOf(extents)
-	e.progress.Entries++
-	e.progress.Bytes += h.Size - stored
-	parts := []io.Reader{bytes.NewReader(start)}
-	for _, extent := range extents {
-		parts = append(parts, counter{io.NewSectionReader(contents, extent.From, extent.To-extent.From), e.count})
-	}
-	_, err = io.Copy(e.raw, io.MultiReader(append(parts, bytes.NewReader(padding(stored)))...))
-	return err
+// countedAt tells count of the bytes that are read.
+type countedAt struct {
+	io.ReaderAt
+
+	count func(int)
+}
+
+func (c countedAt) ReadAt(p []byte, offset int64) (int, error) {
+	n, err := c.ReaderAt.ReadAt(p, offset)
+	c.count(n)
+	return n, err
 }
 
 // count reports n more bytes of contents.

@@ -11,8 +11,6 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
-
-	"github.com/kubecoda/kubecoda/internal/content"
 )
 
 func TestSparseFilesStaySparse(t *testing.T) {
@@ -60,15 +58,5 @@ func TestSpoolTakesNoRoomForZeros(t *testing.T) {
 	check(t, unix.Fstat(int(file.Fd()), &stat))
 	if stat.Size != size || stat.Blocks*512 > size/8 {
 		t.Errorf("%d bytes take %d blocks", stat.Size, stat.Blocks)
-	}
-}
-
-func TestSmallestHolesAreFilledWhenThereAreTooMany(t *testing.T) {
-	var extents []content.Range
-	for i := range int64(maxExtents) {
-		extents = append(extents, content.Range{From: i << 20, To: i<<20 + 1}, content.Range{From: i<<20 + 8192, To: i<<20 + 8193})
-	}
-	if got := coarsen(extents, 1<<40); len(got) != maxExtents || sizeOf(got) != maxExtents*3*extentAlignment {
-		t.Errorf("%d extents are left, with %d bytes", len(got), sizeOf(got))
 	}
 }

@@ -1,7 +1,6 @@
 package conflicts
 
 import (
-	"archive/tar"
 	"bytes"
 	"context"
 	"encoding/json"
@@ -63,7 +62,7 @@ func diffContents(ctx context.Context, chunks content.Source, c protocol.Conflic
 // Export writes a tar archive with a directory for each conflict, named by its
 // ShortID. That holds conflict.json, and the versions under local/ and server/.
 func Export(ctx context.Context, source Source, all []protocol.Conflict, w io.Writer) error {
-	archive := tar.NewWriter(w)
+	archive := closure.NewWriter(w)
 	for _, c := range all {
 		if err := export(ctx, source, c, archive); err != nil {
 			return fmt.Errorf("exporting the conflict at %q: %w", c.Path, err)
@@ -72,7 +71,7 @@ func Export(ctx context.Context, source Source, all []protocol.Conflict, w io.Wr
 	return archive.Close()
 }
 
-func export(ctx context.Context, source Source, c protocol.Conflict, archive *tar.Writer) error {
+func export(ctx context.Context, source Source, c protocol.Conflict, archive *closure.Writer) error {
 	files, err := filesOf(ctx, source, c)
 	if err != nil {
 		return err
@@ -90,7 +89,7 @@ func export(ctx context.Context, source Source, c protocol.Conflict, archive *ta
 		return err
 	}
 	summary = append(summary, '\n')
-	err = closure.Add(archive, file, []string{ShortID(c) + "/conflict.json"}, io.NewSectionReader(bytes.NewReader(summary), 0, int64(len(summary))))
+	err = archive.Add(file, []string{ShortID(c) + "/conflict.json"}, closure.Bytes(summary))
 	if err != nil {
 		return err
 	}
@@ -123,19 +122,19 @@ func filesOf(ctx context.Context, source Source, c protocol.Conflict) (files []p
 }
 
 // exportVersion adds a file, a directory or a symlink to the archive.
-func exportVersion(ctx context.Context, chunks content.Source, c protocol.Conflict, side, at string, version protocol.FileVersion, archive *tar.Writer) error {
+func exportVersion(ctx context.Context, chunks content.Source, c protocol.Conflict, side, at string, version protocol.FileVersion, archive *closure.Writer) error {
 	names := []string{path.Join(ShortID(c), side, path.Clean("/"+at))}
 	o := tree.Object{Kind: version.Kind, Traits: tree.Traits{Mode: 0o700, Target: version.Target}, Mtime: c.Time}
 	switch version.Kind {
 	case tree.Dir, tree.Symlink:
-		return closure.Add(archive, o, names, nil)
+		return archive.Add(o, names, nil)
 	case tree.File:
-		reader, err := content.Open(ctx, chunks, version.Content)
+		contents, err := closure.Chunks(ctx, chunks, version.Content)
 		if err != nil {
 			return err
 		}
 		o.Mode = 0o600
-		return closure.Add(archive, o, names, reader.From(0))
+		return archive.Add(o, names, contents)
 	default:
 		return nil
 	}

@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"archive/tar"
 	"context"
 	"errors"
 	"io"
@@ -33,10 +32,10 @@ func (v *Volume) Export(ctx context.Context, w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return v.exportAll(tar.NewWriter(w), ids)
+	return v.exportAll(closure.NewWriter(w), ids)
 }
 
-func (v *Volume) exportAll(archive *tar.Writer, ids []tree.ID) error {
+func (v *Volume) exportAll(archive *closure.Writer, ids []tree.ID) error {
 	for _, id := range ids {
 		if err := v.export(archive, id); err != nil {
 			return err
@@ -45,7 +44,7 @@ func (v *Volume) exportAll(archive *tar.Writer, ids []tree.ID) error {
 	return archive.Close()
 }
 
-func (v *Volume) export(archive *tar.Writer, id tree.ID) error {
+func (v *Volume) export(archive *closure.Writer, id tree.ID) error {
 	var (
 		o     tree.Object
 		paths []string
@@ -67,12 +66,16 @@ func (v *Volume) export(archive *tar.Writer, id tree.ID) error {
 		return err
 	})
 	if err != nil || file == nil {
-		return errors.Join(err, closure.Add(archive, o, paths, nil))
+		return errors.Join(err, archive.Add(o, paths, nil))
 	}
 	defer file.Close()
 	state, err := file.State()
 	if err != nil {
 		return err
 	}
-	return closure.Add(archive, o, paths, io.NewSectionReader(file, 0, state.Size))
+	contents, err := closure.File(file.File, state.Size)
+	if err != nil {
+		return err
+	}
+	return archive.Add(o, paths, contents)
 }

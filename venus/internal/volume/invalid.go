@@ -1,7 +1,6 @@
 package volume
 
 import (
-	"archive/tar"
 	"bytes"
 	"errors"
 	"fmt"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/google/renameio/v2"
 
+	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -39,7 +39,7 @@ func (v *Volume) setAside(records []tree.Record, invalid error) error {
 		return nil
 	})
 	if err == nil {
-		err = writeDurably(filepath.Join(dir, "changes.tar"), func(w io.Writer) error { return v.exportAll(tar.NewWriter(w), ids) })
+		err = writeDurably(filepath.Join(dir, "changes.tar"), func(w io.Writer) error { return v.exportAll(closure.NewWriter(w), ids) })
 	}
 	if err == nil {
 		err = writeDurably(filepath.Join(dir, "changes.txt"), func(w io.Writer) error {

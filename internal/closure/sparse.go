@@ -1,4 +1,4 @@
-package archive
+package closure
 
 import (
 	"archive/tar"
@@ -6,15 +6,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
+	"os"
 	"path"
 	"strconv"
 	"sync"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 )
 
 const (
+	blockSize = 512 // tar's
 	// extentAlignment is a disk block. GNU tar needs a multiple of its own.
 	extentAlignment = 4096
 	// maxExtents keeps a sparse file's map within the 1 MiB that package tar reads.
@@ -22,6 +27,50 @@ const (
 	// leavesWindow is how much of a file has its chunks listed at a time.
 	leavesWindow = 16 << 30
 )
+
+// Contents are a file's bytes. Outside their extents there are only zeros.
+type Contents struct {
+	io.ReaderAt
+
+	Size    int64
+	extents []content.Range
+}
+
+// Bytes returns contents that have no holes.
+func Bytes(data []byte) *Contents {
+	return &Contents{ReaderAt: bytes.NewReader(data), Size: int64(len(data)), extents: []content.Range{{To: int64(len(data))}}}
+}
+
+// Chunks returns the contents of a version.
+func Chunks(ctx context.Context, source content.Source, root content.Ref) (*Contents, error) {
+	extents, err := extentsOf(ctx, source, root)
+	if err != nil {
+		return nil, err
+	}
+	reader, err := content.Open(ctx, source, root)
+	return &Contents{ReaderAt: reader, Size: root.Size, extents: extents}, err
+}
+
+// File returns the first size bytes of a file, with the holes that its file system knows.
+func File(file *os.File, size int64) (*Contents, error) {
+	var extents []content.Range
+	for end := int64(0); end < size; {
+		start, err := file.Seek(end, unix.SEEK_DATA)
+		if err == nil {
+			end, err = file.Seek(start, unix.SEEK_HOLE)
+		}
+		if errors.Is(err, unix.ENXIO) || start >= size {
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		extents = append(extents, content.Range{From: start, To: end})
+	}
+	return &Contents{ReaderAt: file, Size: size, extents: coarsen(extents, size)}, nil
+}
+
+// HoleBytes adds up the holes.
+func (c *Contents) HoleBytes() int64 { return c.Size - sizeOf(c.extents) }
 
 // extentsOf returns the parts of a file outside which it has only zeros. It reads
 // the file's indexes, and the chunks that are next to a hole.
