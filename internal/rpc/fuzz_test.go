@@ -2,11 +2,13 @@ package rpc
 
 import (
 	"errors"
+	"slices"
 	"testing"
 
 	"google.golang.org/protobuf/proto"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -147,4 +149,40 @@ func roundTrip[M any, P interface {
 	if first := encode(decode(&d, m)); d.err == nil && (!proto.Equal(first, encode(decode(&d, first))) || d.err != nil) {
 		t.Errorf("%v changes on its way: %v", first, d.err)
 	}
+}
+
+// FuzzDelegationMessages reads any bytes as what a node and as what Vice says of delegations.
+func FuzzDelegationMessages(f *testing.F) {
+	scopes := []delegation.Scope{{Path: "d/f", Rights: delegation.Lock}}
+	lent := delegation.Delegation{ID: 1, Scopes: []delegation.Scope{{Path: "d", Rights: delegation.Lock}}, Except: scopes}
+	seed(f,
+		encodeNodeMessage(delegation.NodeMessage{Hello: &delegation.Hello{Node: "n", Session: mint.Next(), Held: []delegation.Delegation{lent}}}),
+		encodeNodeMessage(delegation.NodeMessage{Request: &delegation.Request{ID: 2, Needs: scopes}}),
+		encodeNodeMessage(delegation.NodeMessage{Keep: &lent}),
+		encodeViceMessage(delegation.ViceMessage{Grant: &delegation.Grant{Delegation: lent, Stamp: 3, Locked: []tree.ID{mint.Next()}}}),
+		encodeViceMessage(delegation.ViceMessage{Recall: &delegation.Recall{Needs: scopes}}))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		roundTrip(t, data, (*decoder).nodeMessage, encodeNodeMessage)
+		roundTrip(t, data, (*decoder).viceMessage, encodeViceMessage)
+	})
+}
+
+// FuzzStaged reads any bytes as the parts of a large batch.
+func FuzzStaged(f *testing.F) {
+	dir := create(tree.Dir, tree.Root, "dir")
+	batch := batchOf(dir, create(tree.File, dir.Object, "f"))
+	whole := batch.Encode()
+	for _, data := range [][]byte{whole, whole[:len(whole)/2], append(slices.Clip(whole), 0), nil} {
+		f.Add(data)
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		staged := batch.StagedAs(data)
+		first, err := staged.Decode(data)
+		if err != nil {
+			return
+		}
+		if again, err := staged.Decode(first.Encode()); err != nil || !proto.Equal(encodeBatch(tree.ID{}, first), encodeBatch(tree.ID{}, again)) {
+			t.Errorf("%+v changes on its way: %v", first, err)
+		}
+	})
 }
