@@ -1,6 +1,8 @@
 package config_test
 
 import (
+	"encoding/json"
+	"errors"
 	"os"
 	"os/exec"
 	"regexp"
@@ -10,6 +12,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 
+	"github.com/kubecoda/kubecoda/internal/parse"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
@@ -26,13 +29,54 @@ func TestValuesShapeTheStorageClass(t *testing.T) {
 	}
 }
 
+func TestValuesAreReadAsFlagsAre(t *testing.T) {
+	t.Parallel()
+	for size, quantity := range map[string]string{"10GB": "10G", "1.5 GiB": "1.5Gi", "500K": "500k", "900000kib": "900000Ki"} {
+		objects := decode(t, render(t, "--set", "node.reportInterval=1d,node.disconnectAfter=1 min,node.uploadLimit=8 Mbit/s,node.downloadLimit=unlimited,"+
+			"storageClass.parameters.locks=cluster,storageClass.parameters.writeMode=write-back,storageClass.parameters.peerFetch=off,"+
+			"storageClass.parameters.capacity="+size+",node.cache.size="+size+",vice.storage.size="+size))
+		if got, _, _ := unstructured.NestedString(objects["VolumeStorageGroup/default"].Object, "spec", "storage", "size"); got != quantity {
+			t.Errorf("%s became %q, want %q", size, got, quantity)
+		}
+	}
+}
+
+// A value that the schema lets through and a flag refuses would keep the plugin from starting.
+func TestSchemaAdmitsOnlyWhatFlagsRead(t *testing.T) {
+	t.Parallel()
+	var schema struct {
+		Definitions map[string]struct{ Pattern string }
+	}
+	text, err := os.ReadFile(chart + "/values.schema.json")
+	if err := errors.Join(err, json.Unmarshal(text, &schema)); err != nil {
+		t.Fatal(err)
+	}
+	units := strings.Fields("B b k K m M G g Ki ki KiB kb MB Mb Mi mib GB GiB T bit Mbit Mibit Mbps MBps kbps ms s h d D w y min mins hours days")
+	for kind, read := range map[string]func(string) error{
+		"size":     func(text string) error { _, err := parse.Size(text); return err },
+		"rate":     func(text string) error { _, err := parse.Rate(text); return err },
+		"duration": func(text string) error { _, err := parse.Duration(text); return err },
+	} {
+		pattern := regexp.MustCompile(schema.Definitions[kind].Pattern)
+		for _, number := range []string{"7", "010", "1.5", ".5", "1,5", "-1"} {
+			for _, unit := range append(units, "") {
+				for _, value := range []string{number + unit, number + " " + unit, number + unit + "/s"} {
+					if err := read(value); err != nil && pattern.MatchString(value) {
+						t.Errorf("the schema admits the %s %q: %v", kind, value, err)
+					}
+				}
+			}
+		}
+	}
+}
+
 func TestBadValuesAreRefused(t *testing.T) {
 	t.Parallel()
 	render(t) // The test cannot run without helm.
 	for values, causes := range map[string][]string{
-		"vice.replicas=2,vice.replica=3,node.cache.size=10GB,vice.storage.size=0,node.kubeletDir=kubelet,node.disconnectAfter=30," +
+		"vice.replicas=2,vice.replica=3,node.cache.size=500m,node.uploadLimit=8Mb,vice.storage.size=0,node.kubeletDir=kubelet,node.disconnectAfter=30," +
 			"storageClass.reclaimPolicy=Recycle,storageClass.parameters.locks=Global": {
-			"/vice/replicas", "'replica' not allowed", "/node/cache/size", "/vice/storage/size", "/node/kubeletDir", "/node/disconnectAfter",
+			"/vice/replicas", "'replica' not allowed", "/node/cache/size", "/node/uploadLimit", "/vice/storage/size", "/node/kubeletDir", "/node/disconnectAfter",
 			"/storageClass/reclaimPolicy", "/storageClass/parameters/locks",
 		},
 		"storageClass.default=true":              {"Vice cannot keep its disks"},

@@ -84,7 +84,8 @@ type CodaVolumeSpec struct {
 
 	// Capacity is the size of the volume. Left out, there is no limit.
 	// +optional
-	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).isGreaterThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('4Ei'))",message="capacity must be positive and below 4Ei; leave it out for no limit"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self))",message="write capacity as Kubernetes does, with no B and no space: 10G, 1.5Gi or 500k"
+	// +kubebuilder:validation:XValidation:rule="!isQuantity(string(self)) || quantity(string(self)).isGreaterThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('4Ei'))",message="capacity must be positive and below 4Ei; leave it out for no limit"
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
 
 	// Coherence says how a node learns that its cache is out of date: from one

@@ -159,7 +159,8 @@ type Storage struct {
 	// Size is the space to claim.
 	// +optional
 	// +kubebuilder:default="10Gi"
-	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).isGreaterThan(quantity('0'))",message="size must be positive"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self))",message="write size as Kubernetes does, with no B and no space: 10G, 1.5Gi or 500k"
+	// +kubebuilder:validation:XValidation:rule="!isQuantity(string(self)) || quantity(string(self)).isGreaterThan(quantity('0'))",message="size must be positive"
 	// +kubebuilder:validation:XValidation:rule="quantity(string(self)).compareTo(quantity(string(oldSelf))) == 0",message="size cannot be changed; expand the servers' PersistentVolumeClaims instead"
 	Size *resource.Quantity `json:"size,omitempty"`
 

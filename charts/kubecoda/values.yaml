@@ -93,7 +93,7 @@ node:
     scrubRate: null
   # The silence after which Vice counts as unreachable, such as 30s. Empty means 9s.
   disconnectAfter: ""
-  # Most bytes a second to and from Vice, such as 250k. null means no limit.
+  # Most bytes a second to and from Vice, such as 250k or 2Mbit/s. null means no limit.
   uploadLimit: null
   downloadLimit: null
   # Further flags of `coda csi`, such as --hoard-interval=1h.

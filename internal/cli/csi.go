@@ -35,7 +35,7 @@ func newCSICommand() *cobra.Command {
 	flags.BoolVar(&cfg.Venus.Insecure, "insecure", false, "use plaintext with a group that has no CA")
 	flags.DurationVar(&cfg.ReportInterval, "report-interval", csi.DefaultReportInterval, "longest time between reports in the CodaNode")
 	flags.DurationVar(&cfg.AwaitSuccessor, "await-successor", 0, "how long to go on serving pods after SIGTERM, unless another plugin stands by")
-	flags.StringVar(&cfg.MetricsAddress, "metrics-listen", "", "`HOST:PORT` of /metrics")
+	flags.Var(newListenFlag(&cfg.MetricsAddress, "", 9243), "metrics-listen", "`HOST:PORT` of /metrics")
 	cmd.AddCommand(newCSIKeeperCommand(), newCSIControllerCommand())
 	return cmd
 }

@@ -36,7 +36,7 @@ func (s *serverFlags) register(cmd *cobra.Command) {
 // addressesFlag is a list of HOST:PORT, and can be repeated.
 type addressesFlag struct {
 	addresses *[]string
-	// usualPort is for a HOST alone. With 0, the port must be given.
+	// usualPort is for a HOST alone.
 	usualPort uint16
 }
 
@@ -48,6 +48,29 @@ func (a addressesFlag) String() string { return strings.Join(*a.addresses, ",") 
 func (a addressesFlag) Set(text string) error {
 	more, err := parse.Addresses(text, a.usualPort)
 	*a.addresses = append(*a.addresses, more...)
+	return err
+}
+
+// listenFlag is a server's own address. An empty one stays so, as does the 0 that turns an operator's server off.
+type listenFlag struct {
+	address *string
+	// usualPort is for a HOST alone.
+	usualPort uint16
+}
+
+// newListenFlag returns a flag that sets address, which starts as initial.
+func newListenFlag(address *string, initial string, usualPort uint16) listenFlag {
+	*address = initial
+	return listenFlag{address, usualPort}
+}
+
+func (listenFlag) Type() string     { return "address" }
+func (l listenFlag) String() string { return *l.address }
+
+func (l listenFlag) Set(text string) (err error) {
+	if *l.address = strings.TrimSpace(text); *l.address != "" && *l.address != "0" {
+		*l.address, err = parse.ListenAddress(text, l.usualPort)
+	}
 	return err
 }
 
@@ -77,7 +100,7 @@ func (r *rateFlag) Set(text string) error {
 	return err
 }
 
-// useParsers has the durations, whole numbers and switches among the flags of cmd and
+// useParsers has the durations, whole numbers, switches and lists among the flags of cmd and
 // its subcommands read by package parse. pflag alone refuses 7d, and reads 0100 as 64.
 func useParsers(cmd *cobra.Command) {
 	replace := func(flag *pflag.Flag) {
@@ -89,6 +112,9 @@ func useParsers(cmd *cobra.Command) {
 			}
 		case "int", "int32", "int64", "uint", "uint32", "uint64":
 			flag.Value = parsedFlag[int64]{flag.Value, parse.Int}
+		case "stringSlice", "stringToString":
+			flag.Value = parsedFlag[string]{flag.Value, func(text string) (string, error) { return strings.Join(parse.List(text), ","), nil }}
+			flag.DefValue = "" // help leaves that out for any type
 		case "bool":
 			flag.Value = parsedFlag[bool]{flag.Value, parse.Bool}
 		}

@@ -30,6 +30,7 @@ func newHoardLoadCommand() *cobra.Command {
 		Short: "Add the entries of a classic hoard file or a HoardProfile, or convert them",
 		Long: `Add the entries of a classic hoard file or a HoardProfile to the volume at DIR.
 If a line is bad, it is named and nothing is added. FILE may be -, for standard input.
+It may also be what "coda hoard list -o json" has printed.
 
 A classic file, as for Coda's hoard program, has lines such as:
 

@@ -20,8 +20,8 @@ func registerUplink(cmd *cobra.Command, config *venus.Config) {
 	flags.Var((*rateFlag)(&config.DownloadLimit), "download-limit", "most bytes a second to get from Vice, for all volumes together; at least 4k (default: no limit)")
 	config.Ageing = control.DefaultAgeing
 	flags.Var((*ageingFlag)(&config.Ageing), "ageing", "how long changes wait on a weak link for others that cancel them; 0s for not at all")
-	flags.StringVar(&config.PeerListen, "peer-listen", "", "`HOST:PORT` at which to serve the other nodes of the site")
-	flags.Var(addressesFlag{addresses: &config.Peers}, "peers", "the --peer-listen addresses of up to 64 nodes of the site, which may include this one, as `HOST:PORT,…`")
+	flags.Var(newListenFlag(&config.PeerListen, "", parse.PeerPort), "peer-listen", "`HOST:PORT` at which to serve the other nodes of the site")
+	flags.Var(addressesFlag{&config.Peers, parse.PeerPort}, "peers", "the --peer-listen addresses of up to 64 nodes of the site, which may include this one, as `HOST:PORT,…`")
 }
 
 // ageingFlag is a duration of which 0 means none, whereas to Venus it means the default.

@@ -56,8 +56,8 @@ leader and is at most 10 s behind, contents included. Both answer without a quor
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&config.DataDir, "data", "", "`directory` that holds the volumes")
-	flags.StringVar(&config.Listen, "listen", ":7243", "`HOST:PORT` for nodes and for other members")
-	flags.StringVar(&config.MetricsListen, "metrics-listen", "", "`HOST:PORT` for /metrics, /readyz and /healthz, over plain HTTP")
+	flags.Var(newListenFlag(&config.Listen, ":7243", parse.VicePort), "listen", "`HOST:PORT` for nodes and for other members")
+	flags.Var(newListenFlag(&config.MetricsListen, "", 8080), "metrics-listen", "`HOST:PORT` for /metrics, /readyz and /healthz, over plain HTTP")
 	flags.StringVar(&config.ID, "id", "", "this member's `name`, which a restart can change (default: vice)")
 	flags.StringVar(&peers, "peers", "", "all members, this one too, as `NAME=HOST:PORT,…`")
 	flags.BoolVar(&config.Join, "join", false, "if empty, wait to be admitted instead of founding a group")

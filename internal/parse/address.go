@@ -9,17 +9,31 @@ import (
 	"strings"
 )
 
-// VicePort is where Vice listens unless it is told otherwise.
-const VicePort = 7243
+// The ports at which Vice and a node's peers listen unless they are told otherwise.
+const (
+	VicePort = 7243
+	PeerPort = 7244
+)
 
 // hostName matches names and IPv4 addresses, and no bare number, which is more likely a port.
 var hostName = regexp.MustCompile(`^[\w.-]*[A-Za-z.][\w.-]*$`)
 
-// Address reads HOST:PORT, or a HOST alone if usualPort is not 0, and returns HOST:PORT.
+// Address reads HOST:PORT, or a HOST alone at usualPort, and returns HOST:PORT.
 // An empty HOST before a port is this machine.
-func Address(text string, usualPort uint16) (string, error) {
+func Address(text string, usualPort uint16) (string, error) { return readAddress(text, usualPort, 1) }
+
+// ListenAddress is Address for a server's own. It also reads a PORT alone, and the port 0,
+// which is any that is free.
+func ListenAddress(text string, usualPort uint16) (string, error) {
+	if port, err := strconv.ParseUint(strings.TrimSpace(text), 10, 16); err == nil {
+		text = fmt.Sprint(":", port)
+	}
+	return readAddress(text, usualPort, 0)
+}
+
+func readAddress(text string, usualPort, leastPort uint16) (string, error) {
 	refuse := func(cause string) (string, error) {
-		return "", fmt.Errorf("%.300q is not an address: %s; write it as HOST:PORT, such as vice.example:%d", text, cause, VicePort)
+		return "", fmt.Errorf("%.300q is not an address: %s; write it as HOST:PORT, such as host.example:%d", text, cause, usualPort)
 	}
 	address := strings.TrimSpace(text)
 	host, port, err := net.SplitHostPort(address)
@@ -38,7 +52,7 @@ func Address(text string, usualPort uint16) (string, error) {
 		return refuse("it is a URL")
 	case !isHost:
 		return refuse("it names no host")
-	case err != nil || number == 0:
+	case err != nil || number < uint64(leastPort):
 		return refuse("it has no port from 1 to 65535")
 	}
 	return net.JoinHostPort(host, strconv.FormatUint(number, 10)), nil

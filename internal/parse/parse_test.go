@@ -79,9 +79,6 @@ func TestAddresses(t *testing.T) {
 		"https://vice:7243": "URL", "7243": "no host", "a:1;b:2": "no host", "a=b:1": "no host", "[]": "no host",
 		"vice:": "no port", "vice:0": "no port", "vice:70000": "no port", "vice:http": "no port",
 	})
-	if address, err := Address("peer", 0); err == nil {
-		t.Errorf("a host alone gave %q, although there is no usual port", address)
-	}
 }
 
 // fuzz wants whatever read accepts to be valid, and to read the same once it has been printed.
@@ -114,4 +111,16 @@ func FuzzAddress(f *testing.F) {
 		_, port, err := net.SplitHostPort(address)
 		return err == nil && port != "0"
 	}, "vice", "vice:1", "[::1]", "fe80::1%e]", ":1")
+}
+
+func FuzzListenAddress(f *testing.F) {
+	for _, seed := range []string{"7000", "0.0.0.0", "[::]:0", ":", "[10.0.0.1]:7244", "99999"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		address, err := ListenAddress(text, VicePort)
+		if again, againErr := ListenAddress(address, PeerPort); err == nil && (againErr != nil || again != address) {
+			t.Errorf("%q gives %q, which gives %q, %v", text, address, again, againErr)
+		}
+	})
 }

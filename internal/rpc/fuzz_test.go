@@ -156,7 +156,7 @@ func FuzzDelegationMessages(f *testing.F) {
 	scopes := []delegation.Scope{{Path: "d/f", Rights: delegation.Lock}}
 	lent := delegation.Delegation{ID: 1, Scopes: []delegation.Scope{{Path: "d", Rights: delegation.Lock}}, Except: scopes}
 	seed(f,
-		encodeNodeMessage(delegation.NodeMessage{Hello: &delegation.Hello{Node: "n", Session: mint.Next(), Held: []delegation.Delegation{lent}}}),
+		encodeNodeMessage(delegation.NodeMessage{Hello: &delegation.Hello{Node: "n", Session: tree.Session{1}, Held: []delegation.Delegation{lent}}}),
 		encodeNodeMessage(delegation.NodeMessage{Request: &delegation.Request{ID: 2, Needs: scopes}}),
 		encodeNodeMessage(delegation.NodeMessage{Keep: &lent}),
 		encodeViceMessage(delegation.ViceMessage{Grant: &delegation.Grant{Delegation: lent, Stamp: 3, Locked: []tree.ID{mint.Next()}}}),

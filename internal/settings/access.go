@@ -11,6 +11,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
 
+// shortPermissions are the names that mount options and exports have for them.
+var shortPermissions = map[string]protocol.Permission{"rw": protocol.ReadWrite, "ro": protocol.ReadOnly}
+
 // parseAccess reads NODE:PERMISSION,… where NODE may be * for those that are not
 // named. Without that they have no access, unless the text is empty.
 func parseAccess(text string) (access protocol.Access, err error) {
@@ -30,6 +33,9 @@ func parseAccess(text string) (access protocol.Access, err error) {
 		}
 		if _, twice := access.Nodes[node]; twice {
 			return access, fmt.Errorf("%.100q is listed twice", node)
+		}
+		if long, isShort := shortPermissions[strings.ToLower(strings.TrimSpace(permission))]; isShort {
+			permission = string(long)
 		}
 		access.Nodes[node], err = parse.Choice("access", permission, protocol.ReadWrite, protocol.ReadOnly, protocol.NoAccess)
 		if err != nil {

@@ -21,6 +21,7 @@ func TestSettingsAreReadAsMeant(t *testing.T) {
 		"write-mode= writethrough": {WriteMode: protocol.WriteThrough},
 		"capacity=1.5 GiB":         {Capacity: 3 << 29},
 		"capacity=unlimited":       {},
+		"access=a:rw,*:RO":         {Access: protocol.Access{Nodes: map[string]protocol.Permission{"a": protocol.ReadWrite}, Others: protocol.ReadOnly}},
 		"PeerFetch=no":             {NoPeerFetch: true},
 		"resolvers=*.{log, txt} : append, ./a:b/*:merge-text,": {Resolvers: []protocol.ResolverRule{
 			{Glob: "*.{log,txt}", Resolver: protocol.Append}, {Glob: "/a:b/*", Resolver: protocol.MergeText},

@@ -278,8 +278,11 @@ spec:
                     pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
+                    - message: 'write size as Kubernetes does, with no B and no space:
+                        10G, 1.5Gi or 500k'
+                      rule: isQuantity(string(self))
                     - message: size must be positive
-                      rule: quantity(string(self)).isGreaterThan(quantity('0'))
+                      rule: '!isQuantity(string(self)) || quantity(string(self)).isGreaterThan(quantity(''0''))'
                     - message: size cannot be changed; expand the servers' PersistentVolumeClaims
                         instead
                       rule: quantity(string(self)).compareTo(quantity(string(oldSelf)))

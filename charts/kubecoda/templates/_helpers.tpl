@@ -27,7 +27,12 @@ tolerations:
 {{- end }}
 {{- end }}
 
-{{/* A quantity as text. Helm would print a large number as 1e+10. */}}
-{{- define "kubecoda.quantity" -}}
+{{/* A value as text. Helm would print a large number as 1e+10. */}}
+{{- define "kubecoda.text" -}}
 {{ if kindIs "string" . }}{{ . }}{{ else }}{{ int64 . }}{{ end }}
+{{- end }}
+
+{{/* A size as Kubernetes spells it: 10GB is 10G, 1.5 GiB is 1.5Gi, and 500K is 500k. */}}
+{{- define "kubecoda.quantity" -}}
+{{ include "kubecoda.text" . | nospace | upper | trimSuffix "B" | replace "K" "k" | replace "kI" "Ki" | replace "I" "i" }}
 {{- end }}

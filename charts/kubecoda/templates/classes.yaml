@@ -19,7 +19,7 @@ allowVolumeExpansion: true
 {{- with .parameters }}
 parameters:
   {{- range $key, $value := . }}
-  {{ quote $key }}: {{ ternary $value (include "kubecoda.quantity" $value) (kindIs "bool" $value) | quote }}
+  {{ quote $key }}: {{ ternary $value (include "kubecoda.text" $value) (kindIs "bool" $value) | quote }}
   {{- end }}
 {{- end }}
 {{- with .mountOptions }}

@@ -40,9 +40,9 @@ spec:
         - --node=$(NODE_NAME)
         - {{ print "--kubelet-dir=" $kubelet | quote }}
         - {{ print "--state-dir=" $state | quote }}
-        - --cache-size={{ include "kubecoda.quantity" .Values.node.cache.size }}
+        - --cache-size={{ include "kubecoda.text" .Values.node.cache.size }}
         {{- with .Values.node.cache.scrubRate }}
-        - --scrub-rate={{ include "kubecoda.quantity" . }}
+        - --scrub-rate={{ include "kubecoda.text" . }}
         {{- end }}
         {{- with .Values.node.disconnectAfter }}
         - {{ print "--disconnect-after=" . | quote }}
@@ -51,10 +51,10 @@ spec:
         - {{ print "--report-interval=" . | quote }}
         {{- end }}
         {{- with .Values.node.uploadLimit }}
-        - --upload-limit={{ include "kubecoda.quantity" . }}
+        - --upload-limit={{ include "kubecoda.text" . }}
         {{- end }}
         {{- with .Values.node.downloadLimit }}
-        - --download-limit={{ include "kubecoda.quantity" . }}
+        - --download-limit={{ include "kubecoda.text" . }}
         {{- end }}
         - --peer-listen=[$(POD_IP)]:7244
         - --await-successor={{ $await }}s

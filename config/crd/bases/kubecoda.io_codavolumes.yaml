@@ -159,9 +159,13 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
+                - message: 'write capacity as Kubernetes does, with no B and no space:
+                    10G, 1.5Gi or 500k'
+                  rule: isQuantity(string(self))
                 - message: capacity must be positive and below 4Ei; leave it out for
                     no limit
-                  rule: quantity(string(self)).isGreaterThan(quantity('0')) && quantity(string(self)).isLessThan(quantity('4Ei'))
+                  rule: '!isQuantity(string(self)) || quantity(string(self)).isGreaterThan(quantity(''0''))
+                    && quantity(string(self)).isLessThan(quantity(''4Ei''))'
               coherence:
                 default: Auto
                 description: |-

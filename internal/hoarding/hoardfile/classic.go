@@ -55,6 +55,8 @@ func (p *parser) command(name string, args []string) error {
 		return skipError("to list the hoard, run `coda hoard list`")
 	case "v", "verify":
 		return skipError("to see what is cached, run `coda hoard status`")
+	case "path":
+		return errors.New("this looks like the table of `coda hoard list`, which is for people; save the list with -o json")
 	case "on", "off", "enable", "disable":
 		return skipError("periodic walks are always on, and --hoard-interval sets how often")
 	default:

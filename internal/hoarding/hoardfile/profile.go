@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -48,10 +49,32 @@ func (p *parser) readProfiles(text string) {
 			p.faults = append(p.faults, explainSyntax(err, text))
 			return
 		}
-		if top := document.Content[0]; top.Tag != "!!null" {
+		switch top := document.Content[0]; {
+		case top.Kind == yaml.SequenceNode:
+			for _, node := range top.Content {
+				p.readListed(node)
+			}
+		case top.Tag != "!!null":
 			p.readResource(top, true)
 		}
 	}
+}
+
+var entryKeys = []string{"path", "priority", "reach", "static", "include", "exclude"}
+
+// readListed reads an entry as `coda hoard list -o json` prints it.
+func (p *parser) readListed(node *yaml.Node) {
+	given, ok := p.fieldsOf(node, append(slices.Clone(entryKeys), "profile", "scale")...)
+	if !ok {
+		return
+	}
+	// A path that is not plain text is printed in quotes.
+	if path := given.values["path"]; path != nil && strings.HasPrefix(path.Value, `"`) {
+		if plain, err := strconv.Unquote(path.Value); err == nil {
+			given.values["path"] = &yaml.Node{Kind: yaml.ScalarNode, Value: plain}
+		}
+	}
+	p.addEntry(node.Line, given, hoarding.Profile{Scale: given.number("scale", hoarding.FullScale, hoarding.CheckScale)})
 }
 
 func (p *parser) readResource(node *yaml.Node, mayBeList bool) {
@@ -85,16 +108,14 @@ func (p *parser) readSpec(node *yaml.Node) {
 		p.fault(node.Line, errors.New("the profile has no entries"))
 	}
 	for _, node := range entries {
-		p.readEntry(node, profile)
+		if given, ok := p.fieldsOf(node, entryKeys...); ok {
+			p.addEntry(node.Line, given, profile)
+		}
 	}
 }
 
-func (p *parser) readEntry(node *yaml.Node, profile hoarding.Profile) {
+func (p *parser) addEntry(line int, given fields, profile hoarding.Profile) {
 	before := len(p.faults)
-	given, ok := p.fieldsOf(node, "path", "priority", "reach", "static", "include", "exclude")
-	if !ok {
-		return
-	}
 	e := hoarding.Entry{
 		Path: given.text("path"), Priority: profile.Scaled(given.number("priority", hoarding.DefaultPriority, hoarding.CheckPriority)),
 		Include: given.texts("include"), Exclude: given.texts("exclude"),
@@ -114,7 +135,7 @@ func (p *parser) readEntry(node *yaml.Node, profile hoarding.Profile) {
 		}
 	}
 	if err := p.add(hoarding.Add, e); err != nil {
-		p.fault(node.Line, err)
+		p.fault(line, err)
 	}
 }
 

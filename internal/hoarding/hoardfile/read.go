@@ -35,7 +35,7 @@ type File struct {
 type Locator func(absolute string) (path string, isInside bool)
 
 // yamlStart matches a file whose first statement is not a classic command.
-var yamlStart = regexp.MustCompile(`^(\s*#.*\n)*\s*(---|%YAML|\{|["']?\w+["']?\s*:)`)
+var yamlStart = regexp.MustCompile(`^(\s*#.*\n)*\s*(---|%YAML|\{|\[|["']?\w+["']?\s*:)`)
 
 // Read reads a file of either kind. An error names each bad line.
 func Read(r io.Reader, locate Locator) (File, error) {

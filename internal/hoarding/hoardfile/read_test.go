@@ -143,6 +143,17 @@ func TestProfilesAreScaledAndMayComeInLists(t *testing.T) {
 	})
 }
 
+func TestPrintedListReadsBack(t *testing.T) {
+	const list = `[
+  {"path": "\"caf\\xe9\"", "priority": 10, "reach": "Object", "profile": "", "scale": 100},
+  {"path": "m", "priority": 100, "reach": "Children", "static": true, "exclude": ["a\\,b"], "profile": "shop/p", "scale": 50}
+]`
+	wantEntries(t, "the list", list, []hoarding.Entry{
+		{Path: "caf\xe9", Priority: 10, Reach: hoarding.Object},
+		{Path: "m", Priority: 50, Reach: hoarding.Children, Static: true, Exclude: []string{`a\,b`}},
+	})
+}
+
 func TestBadLinesAreNamed(t *testing.T) {
 	for text, want := range map[string]string{
 		classic + "a /etc/passwd":                              `line 6: "/etc/passwd" is outside the volume`,
@@ -221,7 +232,7 @@ func TestLongListBecomesSeveralProfiles(t *testing.T) {
 }
 
 func FuzzRead(f *testing.F) {
-	for _, seed := range []string{classic, profile, "\xff\xfea\x00", "a: &a [*a]", "clear 1\na f 6:c:d+", profileStart + "  - &e {<<: [*e, *e]}", "kind: List\nitems: [&x {kind: List}, *x]"} {
+	for _, seed := range []string{classic, profile, "\xff\xfea\x00", "a: &a [*a]", `[{path: '"a"', scale: 1}]`, "clear 1\na f 6:c:d+", profileStart + "  - &e {<<: [*e, *e]}", "kind: List\nitems: [&x {kind: List}, *x]"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, text string) {
