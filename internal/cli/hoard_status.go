@@ -77,14 +77,14 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 	return err
 }
 
-// warnOfHoard names the globs that match nothing, and says how much may be evicted.
+// warnOfHoard names the globs that match nothing, and says how much of a whole hoard may be evicted.
 func warnOfHoard(w io.Writer, report hoarding.Report) {
 	for _, profile := range report.Profiles {
 		for _, warning := range profile.Warnings() {
 			fmt.Fprintf(w, "Warning: %s.\n", printable.Line(warning))
 		}
 	}
-	if report.UnguaranteedBytes > 0 {
+	if report.UnguaranteedBytes > 0 && report.Reason == "" {
 		fmt.Fprintf(w, "Warning: %s, as hoards are guaranteed only three quarters of the cache. Enlarge it, or narrow the hoard.\n", describeUnguaranteed(report.UnguaranteedBytes))
 	}
 }
