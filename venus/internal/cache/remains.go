@@ -13,7 +13,7 @@ import (
 // LegibleEntries yields the entries that can be read.
 func LegibleEntries(tx *kv.Tx) iter.Seq[*Entry] {
 	return func(yield func(*Entry) bool) {
-		for _, e := range entries.Table.Legible(tx) {
+		for _, e := range entries.Legible(tx) {
 			if !yield(&e) {
 				return
 			}

@@ -51,11 +51,12 @@ func (o *Outbox) halve(e *Epoch) (halves []*Epoch, err error) {
 	defer o.meta.Unlock()
 	err = o.meta.Update(func(c *cache.Cache) error {
 		first, second := o.halvesOf(c, e.entries)
-		if e.isResumed {
+		switch {
+		case e.isResumed:
 			halves = []*Epoch{e.part(e.entries)}
-		} else if len(first) > 0 && len(second) > 0 {
+		case len(first) > 0 && len(second) > 0:
 			halves = []*Epoch{e.part(first), e.part(second)}
-		} else {
+		default:
 			return nil
 		}
 		c.Log.Thaw(nil)
