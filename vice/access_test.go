@@ -100,6 +100,7 @@ func everyCall(ctx context.Context, m *member, v protocol.Volume, file tree.Obje
 		"Conflicts":   func() error { return second(m.Conflicts(ctx, v.ID)) },
 		"Has":         func() error { return second(m.Chunks(v.ID).Has(ctx, []content.Ref{file.Content})) },
 		"Get":         func() error { return second(m.read(v, file.Content)) },
+		"Mend":        func() error { return second(m.Mend(ctx, v.ID, nil)) },
 		"shared lock": func() error { return lease(false) },
 		"Watch": func() error {
 			return firstOf(func(ctx context.Context, heard func()) error {
