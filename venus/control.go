@@ -77,6 +77,7 @@ func (v *Venus) controlRoutes() *http.ServeMux {
 	local(v, mux, control.EndAtomic, func(ctx context.Context, a *attached, _ none) (none, error) {
 		return none{}, a.volume.EndStepIfOver(ctx)
 	})
+	local(v, mux, control.Salvage, v.salvage)
 	v.routeHoard(mux)
 
 	remote(v, mux, control.ListConflicts, func(ctx context.Context, vice protocol.Service, id tree.ID, _ none) ([]protocol.Conflict, error) {
@@ -145,6 +146,12 @@ func (v *Venus) status(a *attached) (control.Status, error) {
 		PendingSince: state.Log.Since, Epoch: state.Log.Epoch, Usage: a.volume.Fullness(), Misses: state.Misses,
 		CacheBytes: state.Cache.Used, CacheLimit: state.Cache.Limit, CacheObjects: state.Cache.Objects,
 		Passthrough: a.hasPassthrough(), VenusPid: os.Getpid(),
+	}
+	if err == nil {
+		status.Rollback, err = a.volume.Resender.Last()
+	}
+	if err == nil {
+		status.Salvage, err = v.describeKept(a.name)
 	}
 	connected, obstacle := a.session.State()
 	if obstacle != nil {

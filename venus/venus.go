@@ -92,6 +92,9 @@ type Venus struct {
 
 	mounts      keeping
 	stopControl func() error
+	stopTidying func()
+	// salvaging is held while a kept cache is read.
+	salvaging sync.Mutex
 
 	mu      sync.Mutex
 	closed  bool
@@ -119,6 +122,7 @@ func Start(config Config) (*Venus, error) {
 		return nil, errors.Join(err, v.Close())
 	}
 	v.resumeMounts()
+	v.stopTidying = v.startTidying()
 	return v, nil
 }
 
@@ -200,6 +204,9 @@ func (v *Venus) close(endMount func(*attached) error, closeVolume func(*volume.V
 	volumes, links := v.volumes, v.links
 	v.mu.Unlock()
 
+	if v.stopTidying != nil {
+		v.stopTidying()
+	}
 	if v.stopControl != nil {
 		err = v.stopControl()
 	}

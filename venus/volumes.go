@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"path/filepath"
 	"slices"
@@ -16,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/runs"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/fusefs"
@@ -109,6 +111,7 @@ func (v *Venus) attach(name string, known registration) error {
 	}
 	opened, err := volume.Open(volume.Config{
 		Patience: v.config.DisconnectAfter, IsFenced: locks.IsFenced, Resumed: kept.Resumed(), FollowsScans: true,
+		Archive:  func(write func(io.Writer) error) (string, error) { return v.archive(name, write) },
 		IsAtomic: func() bool { return control.IsAtomicLocked(v.dir.Path, name) },
 		ID:       known.ID, Node: v.config.Node, DB: v.db.DB, Unsynced: v.db.unsynced, Space: v.space, Mint: v.mint, Uplink: s, Neighbours: group, Logger: logger,
 		Blobs: blob.Dir(filepath.Join(v.dir.Path, filesName, known.ID.String())), Mounting: datadir.MountingOf(v.dir.Path),
@@ -117,6 +120,7 @@ func (v *Venus) attach(name string, known registration) error {
 	if err != nil {
 		return err
 	}
+	s.Present(opened.Follower.Position)
 	gate := sharing.New(sharing.Config{Node: v.config.Node, Volume: opened, Uplink: s, Locks: locks, Logger: logger})
 	if err := locks.Bind(opened, gate); err != nil {
 		return errors.Join(err, opened.Close())
@@ -182,6 +186,7 @@ func (v *Venus) dropUnusedLinks() {
 func (v *Venus) register(name string, known registration) error {
 	err := v.db.Update(registryScope, func(tx *kv.Tx) error {
 		registry.Put(tx, []byte(name), known)
+		keptCaches.Delete(tx, known.ID[:])
 		return nil
 	})
 	if err != nil {
@@ -261,8 +266,7 @@ func (v *Venus) obtain(ctx context.Context, want Volume) (*attached, error) {
 		waitCtx, cancel := context.WithTimeout(ctx, verdictWait)
 		defer cancel()
 		old.session.AwaitVerdict(waitCtx)
-		// A deleted volume gives way to a new one of its name, unless it holds the only copy of something.
-		if _, obstacle := old.session.State(); !errors.Is(obstacle, protocol.ErrNoVolume) || old.volume.Pending() > 0 || old.mountedAt() != "" {
+		if !old.mayGiveWay() {
 			return old, nil
 		}
 	}
@@ -271,29 +275,47 @@ func (v *Venus) obtain(ctx context.Context, want Volume) (*attached, error) {
 		return nil, fmt.Errorf("volume %q is not in this node's cache: %w", want.Name, err)
 	}
 	defer vice.Close()
+	ctx = runs.PresentFixed(ctx, runs.Position{}) // so that Vice tells of all its runs
 	state, err := vice.Volume(ctx, want.Name)
-	if err != nil {
+	if old != nil && (err == nil && state.ID == old.known.ID || errors.Is(err, protocol.ErrNoVolume) && old.mayHaveLastCopies()) {
+		return old, nil
+	} else if err != nil {
 		return nil, err
 	}
 	root, err := vice.List(ctx, state.ID, tree.Root, state.Stamp)
 	if err != nil {
 		return nil, err
 	}
-	a, err := v.adopt(want, state, root, old)
+	if old != nil {
+		archive, err := v.forget(old)
+		if err != nil {
+			return nil, err
+		} else if archive != "" {
+			v.config.Logger.Warn("a new volume has the name of one that Vice has lost; `coda salvage` brings back what this node has of that", "volume", want.Name)
+		}
+	}
+	a, err := v.adopt(want, state, root)
 	if err == nil {
 		a.session.AwaitVerdict(ctx)
 	}
 	return a, err
 }
 
-// adopt adds a volume to the cache, in the place of old if that is not nil.
-func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing, old *attached) (*attached, error) {
+// mayGiveWay reports whether a new volume of a's name should take its place. One that was deleted
+// with changes unsent stays until those are salvaged, as they may be meant for no other volume.
+func (a *attached) mayGiveWay() bool {
+	_, obstacle := a.session.State()
+	isHeld := a.mountedAt() != "" || errors.Is(obstacle, protocol.ErrDeleted) && a.mayHaveLastCopies()
+	return errors.Is(obstacle, protocol.ErrNoVolume) && !isHeld
+}
+
+// adopt adds a volume to the cache. If the node has kept a cache of it, it goes on with that.
+func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing) (*attached, error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	switch current := v.volumes[want.Name]; {
-	case v.closed:
+	if v.closed {
 		return nil, errClosed
-	case current != old || old != nil && old.volume.ID() == state.ID:
+	} else if current := v.volumes[want.Name]; current != nil {
 		return current, nil
 	}
 	known := registrationOf(state.ID, want)
@@ -302,11 +324,6 @@ func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing,
 	}
 	if err := v.register(want.Name, known); err != nil {
 		return nil, err
-	}
-	if old != nil {
-		if err := v.destroy(old); err != nil {
-			return nil, err
-		}
 	}
 	err := v.attach(want.Name, known)
 	return v.volumes[want.Name], err

@@ -11,6 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/vice/internal/chunkstore"
 	"github.com/kubecoda/kubecoda/vice/internal/disk"
+	"github.com/kubecoda/kubecoda/vice/internal/replica"
 )
 
 const (
@@ -39,7 +40,7 @@ func openServedData(config *Config, fail func(error)) (*data, error) {
 		if err := d.dir.Restamp(); err != nil {
 			return err
 		}
-		if err := d.openStore(config.Logger); errors.Is(err, kv.ErrDamaged) {
+		if err := d.openServedStore(config.Logger); errors.Is(err, kv.ErrDamaged) {
 			if err := d.replaceStore(config, err); err != nil {
 				return err
 			}
@@ -118,6 +119,19 @@ func (d *data) openStore(logger *slog.Logger) (err error) {
 		return fmt.Errorf("%w: it has %s but has lost its %s", kv.ErrDamaged, chunksName, storeName)
 	}
 	d.db, err = kv.OpenBeside(store, kv.Neighbors{Ballast: d.disk.Ballast()}, logger)
+	return err
+}
+
+// openServedStore is openStore that also refuses a store which differs from its group's.
+func (d *data) openServedStore(logger *slog.Logger) error {
+	if err := d.openStore(logger); err != nil {
+		return err
+	}
+	err := replica.CheckHistory(d.db)
+	if err != nil {
+		err = errors.Join(err, d.db.Close())
+		d.db = nil
+	}
 	return err
 }
 

@@ -12,6 +12,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/runs"
 )
 
 func TestGroupFormsAndAnyMemberAnswers(t *testing.T) {
@@ -292,7 +293,8 @@ func TestRecoverFromOneMember(t *testing.T) {
 	g.settle()
 	survivor := g[2]
 	survivor.stop()
-	seen := g[0].write("v", files{"lost": "only a and b had it"})
+	g[0].write("v", files{"lost": "only a and b had it"})
+	seen := g[0].volume("v")
 	g[0].wipe()
 	g[1].stop()
 
@@ -301,12 +303,11 @@ func TestRecoverFromOneMember(t *testing.T) {
 	if report := must(Recover(t.Context(), survivor.config.DataDir, survivor.config.Logger))(t); len(report.Problems) > 0 {
 		t.Fatal(report.Problems)
 	}
-	changes := must(survivor.start().Changes(t.Context(), seen.ID, seen.Stamp, seen.Stamp))(t)
-	if v := changes.Volume; v.Horizon <= seen.Stamp || v.Horizon != v.Stamp || len(changes.Objects) > 0 {
-		t.Errorf("a node at stamp %d is not made to check its cache: %+v", seen.Stamp, changes)
-	}
 	want["after"] = "the recovery"
-	v := survivor.write("v", want)
+	v := survivor.start().write("v", want)
+	// The volume has that stamp again, but by another commit.
+	_, err = survivor.Changes(runs.PresentFixed(t.Context(), runs.Position{Run: seen.Run, Stamp: seen.Stamp}), v.ID, seen.Stamp, seen.Stamp)
+	wantError(t, err, protocol.ErrForked, "gone back in time")
 
 	// A member of the old group that does come back stays out, for good.
 	wantError(t, <-g[1].start().server.Failed(), nil, "has been recovered")

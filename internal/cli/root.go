@@ -75,6 +75,7 @@ func newRootCommand() *cobra.Command {
 		newDisconnectCommand(),
 		newReconnectCommand(),
 		newLogCommand(),
+		newSalvageCommand(),
 		newConflictsCommand(),
 		newHoardCommand(),
 		newOperatorCommand(),

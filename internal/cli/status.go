@@ -46,6 +46,9 @@ are quoted, with Go's escapes, in JSON too. The fields of -o json are:
   damage                    that the cache is damaged, or where it keeps changes that will never be sent
   scrub                     the checks of cached files since Venus started: checkedBytes, the parts
                             found damaged, those mended, and when the lastPass ended
+  rollback                  the last time that Vice went back: when that was found, from and to
+                            which version, the objects resent, and the files that were lacked
+  salvage                   that the node keeps files of a lost volume of this name
   server, avsg              the member in use, and all within reach, with their round trips
   uploadRate, downloadRate  what the link carries, in bytes a second; 0 if unknown
   peers, peerBytes          the peers that answer, and what they have given
@@ -93,6 +96,12 @@ func printStatus(w io.Writer, s mountStatus) error {
 	}
 	if s.Reason != "" {
 		fmt.Fprintf(table, "Reason:\t%s\n", printable.Line(s.Reason))
+	}
+	if s.Rollback != nil {
+		fmt.Fprintf(table, "Rollback:\t%s: %s\n", s.Rollback.Found.Local().Format(time.DateTime), printable.Line(s.Rollback.String()))
+	}
+	if s.Salvage != "" {
+		fmt.Fprintf(table, "Salvage:\t%s\n", printable.Line(s.Salvage))
 	}
 	var members []string
 	for _, m := range s.AVSG {

@@ -121,10 +121,9 @@ func newViceRecoverCommand() *cobra.Command {
 		Long: `Make a stopped member the only voter of its group, when a majority is lost for good. Then
 start it as before, and the others with empty directories: they join by themselves.
 
-Commits that this member never got are lost, although nodes had synced them. The command
-names the files whose contents it lacks, which cannot be read until they are written again.
-Every node then checks its whole cache, drops what this member had not got, and sends what
-is still in its log.
+Commits that this member never got are lost, although nodes had synced them. Each node
+notices that, and sends again what it has cached of them. The command names the files whose
+contents the member lacks.
 
 A member from before the recovery that does return stops as soon as it reaches this one,
 and leaves its data alone.`,

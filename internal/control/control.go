@@ -76,6 +76,10 @@ type Status struct {
 	// Damage says that the cache is damaged, or where it keeps changes that will never be sent.
 	Damage string `json:"damage,omitempty"`
 	Scrub  Scrub  `json:"scrub"`
+	// Rollback is the last loss of commits at Vice that the node has found.
+	Rollback *Rollback `json:"rollback,omitempty"`
+	// Salvage says that the node keeps the cache of a lost volume of this name.
+	Salvage string `json:"salvage,omitempty"`
 	// Server is the member in use, and AVSG all that the node can reach.
 	Server string   `json:"server,omitempty"`
 	AVSG   []Member `json:"avsg"`

@@ -27,6 +27,9 @@ type Batch struct {
 	Databases []Database `cbor:"6,keyasint,omitempty"`
 	// Atomic are disjoint sets of the records.
 	Atomic []AtomicSet `cbor:"7,keyasint,omitempty"`
+	// Lost, unless nil, takes the place of records. Such a batch is always staged, and
+	// is refused with one refusal, of the zero record.
+	Lost *Lost `cbor:"-"`
 	// Revision is the least that a server must speak to be sent the batch. Commit sets it.
 	Revision uint32 `cbor:"-"`
 }
@@ -80,7 +83,7 @@ func IsWholePages(size int64) bool { return size > 0 && size%512 == 0 }
 
 // Validate refuses a batch that no Venus would send.
 func (b Batch) Validate() error {
-	if b.ID.IsZero() || b.Leading < 0 || b.Leading > len(b.Records) {
+	if b.ID.IsZero() || b.Leading < 0 || b.Leading > len(b.Records) || b.Lost != nil && len(b.Records) > 0 {
 		return Errorf(ErrInvalid, "the batch has no id, or miscounts its records")
 	}
 	err := CheckNode(b.Node)
@@ -100,7 +103,7 @@ func (b Batch) Validate() error {
 		}
 	}
 	if err == nil {
-		err = validateSets(b.Atomic)
+		err = errors.Join(validateSets(b.Atomic), b.Lost.validate())
 	}
 	if err != nil {
 		return Errorf(ErrInvalid, "invalid batch: %v", err)

@@ -40,7 +40,7 @@ func (c committer) commit(ctx context.Context, batch Batch) (Outcome, error) {
 	switch data := batch.Encode(); {
 	case len(data) > c.maxBytes:
 		return c.inTwo(ctx, batch)
-	case len(data) > callBytes:
+	case len(data) > callBytes || batch.Lost != nil:
 		return c.staged(ctx, batch, data)
 	default:
 		batch.Revision = Revision
@@ -61,7 +61,7 @@ func (c committer) staged(ctx context.Context, batch Batch, data []byte) (Outcom
 		return Outcome{}, err
 	case len(missing) > 0:
 		return Outcome{}, Errorf(ErrUnavailable, "Vice has dropped %d of the %d parts of a batch", len(missing), staged.Parts())
-	case len(outcome.Refusals) == 1 && outcome.Refusals[0].Record.IsZero():
+	case len(outcome.Refusals) == 1 && outcome.Refusals[0].Record.IsZero() && batch.Lost == nil:
 		outcome.Refusals = refusalsOf(batch.Records, outcome.Refusals[0].Reason)
 	}
 	return outcome, nil

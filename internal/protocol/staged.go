@@ -56,13 +56,22 @@ type stagedHeader struct {
 	Context   int `cbor:"3,keyasint"`
 	Databases int `cbor:"4,keyasint"`
 	Atomic    int `cbor:"5,keyasint"`
+	// Lost lacks its objects, of which there are LostObjects.
+	Lost        *Lost `cbor:"6,keyasint,omitempty"`
+	LostObjects int   `cbor:"7,keyasint,omitzero"`
 }
 
 func headerOf(b Batch) stagedHeader {
-	return stagedHeader{Leading: b.Leading, Records: len(b.Records), Context: len(b.Context), Databases: len(b.Databases), Atomic: len(b.Atomic)}
+	h := stagedHeader{Leading: b.Leading, Records: len(b.Records), Context: len(b.Context), Databases: len(b.Databases), Atomic: len(b.Atomic)}
+	if b.Lost != nil {
+		h.Lost, h.LostObjects = b.Lost, len(b.Lost.Objects)
+	}
+	return h
 }
 
-func (h stagedHeader) longest() int { return max(h.Records, h.Context, h.Databases, h.Atomic) }
+func (h stagedHeader) longest() int {
+	return max(h.Records, h.Context, h.Databases, h.Atomic, h.LostObjects)
+}
 
 // A batch always has the same encoding, so that its parts outlive a restart of its
 // node. The options are constants, so making the codecs cannot fail.
@@ -79,6 +88,9 @@ func (b Batch) Encode() []byte {
 	encodeEach(&out, b.Context)
 	encodeEach(&out, b.Databases)
 	encodeEach(&out, b.Atomic)
+	if b.Lost != nil {
+		encodeEach(&out, b.Lost.Objects)
+	}
 	return out.Bytes()
 }
 
@@ -109,6 +121,9 @@ func (s Staged) Decode(data []byte) (Batch, error) {
 		b.Context = decodeEach(in, h.Context, validateContext)
 		b.Databases = decodeEach(in, h.Databases, Database.validate)
 		b.Atomic = decodeEach(in, h.Atomic, in.countMembers)
+		if b.Lost = h.Lost; b.Lost != nil {
+			b.Lost.Objects = decodeEach(in, h.LostObjects, LostObject.validate)
+		}
 	}
 	if in.err == nil && len(in.data) > 0 {
 		in.err = errors.New("it has bytes after its end")

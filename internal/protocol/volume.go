@@ -7,6 +7,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/glob"
 	"github.com/kubecoda/kubecoda/internal/pki"
+	"github.com/kubecoda/kubecoda/internal/runs"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -39,6 +40,10 @@ type Volume struct {
 	// Caller is the name of the node that has asked, by its certificate. Vice puts
 	// it on the node's changes, whatever name the node gives.
 	Caller string `cbor:"12,keyasint,omitzero"`
+	// Run is that of the commit at Stamp, or 0 if a server of an earlier release has made it or told of it.
+	Run uint64 `cbor:"13,keyasint,omitzero"`
+	// Runs are those after the position that the caller has presented, or all if that has no run.
+	Runs []runs.Run `cbor:"-"`
 }
 
 // Settings are what a volume's owner chooses.

@@ -78,6 +78,7 @@ func (d *decoder) object(m *vicepb.Object) tree.Object {
 		ID: d.id(m.GetId()), Kind: tree.Kind(d.small(m.GetKind())), Links: each(m.GetLinks(), d.link), Traits: decodeTraits(m.GetTraits()),
 		Atime: m.GetAtime(), Mtime: m.GetMtime(), Ctime: m.GetCtime(), Subdirs: m.GetSubdirs(),
 		Content: d.ref(m.GetContent()), Version: d.id(m.GetVersion()), Author: m.GetAuthor(), Stamp: m.GetStamp(),
+		Ages: tree.Ages{tree.Names: m.GetNamesAge(), tree.Contents: m.GetContentsAge(), tree.Attributes: m.GetAttributesAge()},
 	}
 	for _, xattr := range m.GetXattrs() {
 		if o.Xattrs == nil {
@@ -135,6 +136,7 @@ func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 		ID: d.id(m.GetId()), Name: m.GetName(), Settings: decodeSettings(m.GetSettings()),
 		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(), Losses: m.GetLosses(),
 		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(), Revoked: d.revocations(m.GetRevoked()), Caller: m.GetCaller(),
+		Run: m.GetRun(), Runs: d.runs(m.GetRuns()),
 	}
 }
 

@@ -112,7 +112,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage), grpc.ForceCodecV2(newCodec())),
 		// Fixed windows need no time to open, and no pings to measure the link.
 		grpc.WithStaticStreamWindowSize(2*content.MaxCallBytes), grpc.WithStaticConnWindowSize(8*content.MaxCallBytes),
-		grpc.WithChainUnaryInterceptor(passFailpoints, compressUnary, c.paceBatches), grpc.WithStreamInterceptor(compressStream),
+		grpc.WithChainUnaryInterceptor(passFailpoints, presentUnary, compressUnary, c.paceBatches), grpc.WithChainStreamInterceptor(presentStream, compressStream),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			// Vice's pings keep the connection alive, so TCP's would only cost.
 			conn, err := (&net.Dialer{KeepAlive: -1, Timeout: DialTimeout}).DialContext(ctx, "tcp", server)

@@ -66,6 +66,7 @@ func encodeObject(o tree.Object) *vicepb.Object {
 		Id: encodeID(o.ID), Kind: uint32(o.Kind), Links: each(o.Links, encodeLink), Traits: encodeTraits(o.Traits),
 		Atime: o.Atime, Mtime: o.Mtime, Ctime: o.Ctime, Subdirs: o.Subdirs,
 		Content: encodeRef(o.Content), Version: encodeID(o.Version), Author: o.Author, Stamp: o.Stamp,
+		NamesAge: o.Ages[tree.Names], ContentsAge: o.Ages[tree.Contents], AttributesAge: o.Ages[tree.Attributes],
 	}
 	for name, value := range o.Xattrs {
 		m.Xattrs = append(m.Xattrs, &vicepb.Object_Xattr{Name: []byte(name), Value: []byte(value)})
@@ -112,6 +113,7 @@ func encodeVolume(v protocol.Volume) *vicepb.Volume {
 		Id: encodeID(v.ID), Name: v.Name, Settings: encodeSettings(v.Settings),
 		Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts, Horizon: v.Horizon, Losses: v.Losses,
 		ReadOnly: v.ReadOnly, Origin: v.Origin, Revoked: each(v.Revoked, encodeRevocation), Caller: v.Caller,
+		Run: v.Run, Runs: each(v.Runs, encodeRun),
 	}
 }
 

@@ -69,6 +69,7 @@ type Guard struct {
 
 // admit runs when a call's headers have arrived, before its request is read.
 func (g Guard) admit(ctx context.Context, call *tap.Info) (context.Context, error) {
+	ctx = receivePosition(ctx, call.Header)
 	who, authenticated := PeerIdentity(ctx)
 	if !authenticated {
 		return ctx, nil

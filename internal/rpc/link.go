@@ -39,6 +39,7 @@ func NewLink(address string, creds credentials.TransportCredentials) *Link {
 		*conn, _ = grpc.NewClient("passthrough:///member",
 			grpc.WithTransportCredentials(creds),
 			grpc.WithAuthority(address),
+			grpc.WithChainUnaryInterceptor(presentUnary), grpc.WithChainStreamInterceptor(presentStream),
 			grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 				return new(net.Dialer).DialContext(ctx, "tcp", address)
 			}),

@@ -24,6 +24,7 @@ var kinds = []struct {
 	{content.ErrCorrupt, codes.InvalidArgument},
 	{protocol.ErrNoSpace, codes.ResourceExhausted},
 	{content.ErrMissing, codes.DataLoss},
+	{protocol.ErrForked, codes.Aborted},
 	{protocol.ErrTooOld, codes.Unimplemented},
 	{protocol.ErrDenied, codes.PermissionDenied},
 	{protocol.ErrCertificate, codes.Unauthenticated},
@@ -53,6 +54,10 @@ func fromStatus(err error) error {
 	s, isStatus := status.FromError(err)
 	if err == nil || !isStatus {
 		return err
+	}
+	// It has no code of its own, since nodes of release 1 must take it for ErrNoVolume.
+	if s.Code() == codes.NotFound && s.Message() == protocol.ErrDeleted.Error() {
+		return protocol.ErrDeleted
 	}
 	for _, kind := range kinds {
 		if kind.code == s.Code() {

@@ -68,12 +68,12 @@ func store(s Store, o Object, r Record) error {
 	if o.Kind != File {
 		return syscall.EINVAL
 	}
-	if r.Appends {
+	if r.Appends && !o.Lost.IsNewest(r.Seen.Content) {
 		o.Appended += r.Content.Size - o.Content.Size
 	} else {
 		o.Appended = 0
 	}
-	o.Content, o.Version = r.Content, r.ID
+	o.Content, o.Version, o.Lost = r.Content, r.ID, o.Lost.After(r.Seen.Content)
 	s.Put(o.modified(r.Time))
 	return nil
 }

@@ -77,13 +77,15 @@ type Object struct {
 	Author string `cbor:"16,keyasint,omitzero"`
 	// Stamp is the volume's version stamp at the object's last commit.
 	Stamp uint64 `cbor:"17,keyasint,omitzero"`
+	Ages  Ages   `cbor:"18,keyasint,omitzero"`
 
 	// Only Vice knows these. LastSet is the last change to an attribute.
 	LastSet    Change      `cbor:"40,keyasint,omitzero"`
 	Succession *Succession `cbor:"41,keyasint,omitempty"`
 	// WayChanges are its moves and links, and for a directory the changes to its access.
-	WayChanges Changes   `cbor:"42,keyasint,omitzero"`
-	Enclosed   *Enclosed `cbor:"43,keyasint,omitempty"`
+	WayChanges Changes      `cbor:"42,keyasint,omitzero"`
+	Enclosed   *Enclosed    `cbor:"43,keyasint,omitempty"`
+	Lost       *LostVersion `cbor:"44,keyasint,omitempty"`
 }
 
 // NewRoot returns the top directory of a new volume. Anyone may write in it,

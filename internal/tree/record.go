@@ -130,9 +130,9 @@ type Seen struct {
 	Stores []ID `cbor:"2,keyasint,omitempty"`
 }
 
-// Covers reports whether the writer had seen the contents of o.
+// Covers reports whether the writer had seen the contents of o, or a later version that Vice has lost.
 func (s Seen) Covers(o Object) bool {
-	return o.Content == s.Content || slices.ContainsFunc(s.Stores, func(own ID) bool {
+	return o.Content == s.Content || o.Lost.IsNewest(s.Content) || slices.ContainsFunc(s.Stores, func(own ID) bool {
 		return own.Session() == o.Version.Session() && o.Version.Compare(own) <= 0
 	})
 }

@@ -57,6 +57,7 @@ var faults = map[string]func(g rig.Group, victim *rig.Member, random *rand.Rand)
 		victim.Start()
 		return func() {}
 	},
+	"old copy of a disk": oldDisk,
 	"flipped bytes": func(_ rig.Group, victim *rig.Member, random *rand.Rand) func() {
 		for range 20 {
 			packs := packsOf(victim)
@@ -232,7 +233,7 @@ func TestFaults(t *testing.T) {
 			rotting.strike()
 		}()
 	}
-	work.end()
+	endWithOldDisks(g, work)
 
 	// A new node has no cache that could hide a loss.
 	want := rotting.end()

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 	"syscall"
 	"testing"
 	"time"
@@ -461,29 +460,6 @@ func TestFilesThatFitOnlyOneAtATimeAreRefusedByVice(t *testing.T) {
 	a.AwaitStatus(func(s control.Status) bool { return s.HeldFiles == 1 })
 	b.Sync()
 	b.WantTree(files)
-}
-
-func TestNodeFollowsAViceThatHasLostCommits(t *testing.T) {
-	t.Parallel()
-	site := rig.NewSite(t)
-	a := site.Nodes(1, rig.Files{"d/kept": "old", "d/removed": "old"})[0]
-	disk := rig.Folder{T: t, Dir: site.Dir}
-	site.Vice.Stop()
-	disk.Shell("cp -a vice backup")
-	site.StartVice()
-	a.Shell("printf lost >d/kept; rm d/removed; printf lost >d/removed; mkdir lost")
-	a.Sync()
-	site.Vice.Stop()
-	a.Write("d/unsent", "new")
-	disk.Shell("rm -r vice; mv backup vice")
-
-	site.StartVice()
-	a.AwaitStatus(func(s control.Status) bool { return strings.Contains(s.Reason, "rolled back") })
-	site.Vice.Stop()
-	rig.Coda(t, "vice", "recover", "--data", disk.Path("vice"), "--accept-loss")
-	site.StartVice()
-	rig.Converge(t, a, site.Node("b"))
-	a.WantTree(rig.Files{"d/kept": "old", "d/removed": "old", "d/unsent": "new"})
 }
 
 // BenchmarkWriteUntilVisible times a small write until another node reads it.

@@ -215,6 +215,12 @@ func (p *Publisher) mount(ctx context.Context, volume catalog.Place) (bind.Devic
 	if err := protocol.CheckName("volume", volume.Name); err != nil {
 		return bind.None, err
 	}
+	// Vice may have a new volume of that name, which Venus takes up only with a new mount.
+	if p.venus.IsGone(volume.Name) {
+		if err := p.unmount(volume.Name); err != nil && !errors.Is(err, ErrVolumeInUse) {
+			return bind.None, err
+		}
+	}
 	dir := p.mountPoint(volume.Name)
 	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, os.ErrExist) {
 		return bind.None, err

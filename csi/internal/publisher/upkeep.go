@@ -78,13 +78,19 @@ func (p *Publisher) Withdraw(ctx context.Context, name string, then func() error
 		return err
 	}
 	defer unlock()
+	if err := p.unmount(name); err != nil {
+		return err
+	}
+	return then()
+}
+
+// unmount ends the mount of a volume that no pod has. The caller holds the volume's lock.
+func (p *Publisher) unmount(name string) error {
 	if slices.ContainsFunc(p.ledger.all(), func(pub publication) bool { return pub.Volume.Name == name }) {
 		return ErrVolumeInUse
 	}
 	if dir, isMounted := p.venus.Mounts()[name]; isMounted {
-		if err := errors.Join(p.venus.Unmount(dir), bind.Remove(dir)); err != nil {
-			return err
-		}
+		return errors.Join(p.venus.Unmount(dir), bind.Remove(dir))
 	}
-	return then()
+	return nil
 }

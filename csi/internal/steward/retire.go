@@ -56,7 +56,7 @@ func (s *Steward) retire(ctx context.Context, name string) (again time.Duration,
 		}
 		archive, err := s.Venus.Forget(name)
 		if archive != "" {
-			s.Log.Warn("A volume was deleted with changes unsent; they are kept in an archive", "volume", name, "archive", archive)
+			s.Log.Warn("A volume has gone, and Vice may lack some of what this node has of it; that is kept in an archive", "volume", name, "archive", archive)
 		}
 		if err != nil {
 			return err

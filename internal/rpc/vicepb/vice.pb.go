@@ -547,7 +547,11 @@ type Volume struct {
 	// Settings and revoked are left out. They are as in the call's last state or,
 	// for its first, as the request's known_rules says: the first 16 bytes of the
 	// BLAKE3 of a Volume that has only those two fields.
-	SameRules     bool `protobuf:"varint,13,opt,name=same_rules,json=sameRules,proto3" json:"same_rules,omitempty"`
+	SameRules bool   `protobuf:"varint,13,opt,name=same_rules,json=sameRules,proto3" json:"same_rules,omitempty"`
+	Run       uint64 `protobuf:"fixed64,14,opt,name=run,proto3" json:"run,omitempty"`
+	// The runs after the position in the call's header coda-at-bin, which is a run in
+	// 8 bytes and a stamp as a varint. A call whose position Vice lacks is ABORTED.
+	Runs          []*Run `protobuf:"bytes,15,rep,name=runs,proto3" json:"runs,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -680,6 +684,72 @@ func (x *Volume) GetSameRules() bool {
 	return false
 }
 
+func (x *Volume) GetRun() uint64 {
+	if x != nil {
+		return x.Run
+	}
+	return 0
+}
+
+func (x *Volume) GetRuns() []*Run {
+	if x != nil {
+		return x.Runs
+	}
+	return nil
+}
+
+type Run struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
+	First         uint64                 `protobuf:"varint,2,opt,name=first,proto3" json:"first,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Run) Reset() {
+	*x = Run{}
+	mi := &file_vice_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Run) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Run) ProtoMessage() {}
+
+func (x *Run) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Run.ProtoReflect.Descriptor instead.
+func (*Run) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Run) GetId() uint64 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *Run) GetFirst() uint64 {
+	if x != nil {
+		return x.First
+	}
+	return 0
+}
+
 type Ref struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Hash          []byte                 `protobuf:"bytes,1,opt,name=hash,proto3" json:"hash,omitempty"`
@@ -691,7 +761,7 @@ type Ref struct {
 
 func (x *Ref) Reset() {
 	*x = Ref{}
-	mi := &file_vice_proto_msgTypes[10]
+	mi := &file_vice_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -703,7 +773,7 @@ func (x *Ref) String() string {
 func (*Ref) ProtoMessage() {}
 
 func (x *Ref) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[10]
+	mi := &file_vice_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -716,7 +786,7 @@ func (x *Ref) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ref.ProtoReflect.Descriptor instead.
 func (*Ref) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{10}
+	return file_vice_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Ref) GetHash() []byte {
@@ -750,7 +820,7 @@ type Link struct {
 
 func (x *Link) Reset() {
 	*x = Link{}
-	mi := &file_vice_proto_msgTypes[11]
+	mi := &file_vice_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -762,7 +832,7 @@ func (x *Link) String() string {
 func (*Link) ProtoMessage() {}
 
 func (x *Link) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[11]
+	mi := &file_vice_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -775,7 +845,7 @@ func (x *Link) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Link.ProtoReflect.Descriptor instead.
 func (*Link) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{11}
+	return file_vice_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Link) GetDir() []byte {
@@ -805,7 +875,7 @@ type Traits struct {
 
 func (x *Traits) Reset() {
 	*x = Traits{}
-	mi := &file_vice_proto_msgTypes[12]
+	mi := &file_vice_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -817,7 +887,7 @@ func (x *Traits) String() string {
 func (*Traits) ProtoMessage() {}
 
 func (x *Traits) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[12]
+	mi := &file_vice_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -830,7 +900,7 @@ func (x *Traits) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Traits.ProtoReflect.Descriptor instead.
 func (*Traits) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{12}
+	return file_vice_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Traits) GetMode() uint32 {
@@ -883,13 +953,16 @@ type Object struct {
 	Version       []byte                 `protobuf:"bytes,11,opt,name=version,proto3" json:"version,omitempty"`
 	Author        string                 `protobuf:"bytes,12,opt,name=author,proto3" json:"author,omitempty"`
 	Stamp         uint64                 `protobuf:"varint,13,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	NamesAge      uint64                 `protobuf:"varint,14,opt,name=names_age,json=namesAge,proto3" json:"names_age,omitempty"`
+	ContentsAge   uint64                 `protobuf:"varint,15,opt,name=contents_age,json=contentsAge,proto3" json:"contents_age,omitempty"`
+	AttributesAge uint64                 `protobuf:"varint,16,opt,name=attributes_age,json=attributesAge,proto3" json:"attributes_age,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Object) Reset() {
 	*x = Object{}
-	mi := &file_vice_proto_msgTypes[13]
+	mi := &file_vice_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -901,7 +974,7 @@ func (x *Object) String() string {
 func (*Object) ProtoMessage() {}
 
 func (x *Object) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[13]
+	mi := &file_vice_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -914,7 +987,7 @@ func (x *Object) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object.ProtoReflect.Descriptor instead.
 func (*Object) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{13}
+	return file_vice_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Object) GetId() []byte {
@@ -1008,6 +1081,27 @@ func (x *Object) GetStamp() uint64 {
 	return 0
 }
 
+func (x *Object) GetNamesAge() uint64 {
+	if x != nil {
+		return x.NamesAge
+	}
+	return 0
+}
+
+func (x *Object) GetContentsAge() uint64 {
+	if x != nil {
+		return x.ContentsAge
+	}
+	return 0
+}
+
+func (x *Object) GetAttributesAge() uint64 {
+	if x != nil {
+		return x.AttributesAge
+	}
+	return 0
+}
+
 type Value struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Number        int64                  `protobuf:"zigzag64,1,opt,name=number,proto3" json:"number,omitempty"`
@@ -1019,7 +1113,7 @@ type Value struct {
 
 func (x *Value) Reset() {
 	*x = Value{}
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1031,7 +1125,7 @@ func (x *Value) String() string {
 func (*Value) ProtoMessage() {}
 
 func (x *Value) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[14]
+	mi := &file_vice_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1044,7 +1138,7 @@ func (x *Value) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Value.ProtoReflect.Descriptor instead.
 func (*Value) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{14}
+	return file_vice_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Value) GetNumber() int64 {
@@ -1078,7 +1172,7 @@ type Seen struct {
 
 func (x *Seen) Reset() {
 	*x = Seen{}
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1090,7 +1184,7 @@ func (x *Seen) String() string {
 func (*Seen) ProtoMessage() {}
 
 func (x *Seen) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[15]
+	mi := &file_vice_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1103,7 +1197,7 @@ func (x *Seen) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Seen.ProtoReflect.Descriptor instead.
 func (*Seen) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{15}
+	return file_vice_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Seen) GetContent() *Ref {
@@ -1134,7 +1228,7 @@ type Prior struct {
 
 func (x *Prior) Reset() {
 	*x = Prior{}
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1146,7 +1240,7 @@ func (x *Prior) String() string {
 func (*Prior) ProtoMessage() {}
 
 func (x *Prior) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[16]
+	mi := &file_vice_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1159,7 +1253,7 @@ func (x *Prior) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Prior.ProtoReflect.Descriptor instead.
 func (*Prior) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{16}
+	return file_vice_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Prior) GetStamp() uint64 {
@@ -1231,7 +1325,7 @@ type Record struct {
 
 func (x *Record) Reset() {
 	*x = Record{}
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1243,7 +1337,7 @@ func (x *Record) String() string {
 func (*Record) ProtoMessage() {}
 
 func (x *Record) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[17]
+	mi := &file_vice_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1256,7 +1350,7 @@ func (x *Record) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Record.ProtoReflect.Descriptor instead.
 func (*Record) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{17}
+	return file_vice_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Record) GetId() []byte {
@@ -1405,7 +1499,7 @@ type Enclosure struct {
 
 func (x *Enclosure) Reset() {
 	*x = Enclosure{}
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1417,7 +1511,7 @@ func (x *Enclosure) String() string {
 func (*Enclosure) ProtoMessage() {}
 
 func (x *Enclosure) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[18]
+	mi := &file_vice_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1430,7 +1524,7 @@ func (x *Enclosure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Enclosure.ProtoReflect.Descriptor instead.
 func (*Enclosure) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{18}
+	return file_vice_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Enclosure) GetDir() []byte {
@@ -1480,7 +1574,7 @@ type WatchFilesRequest struct {
 
 func (x *WatchFilesRequest) Reset() {
 	*x = WatchFilesRequest{}
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1492,7 +1586,7 @@ func (x *WatchFilesRequest) String() string {
 func (*WatchFilesRequest) ProtoMessage() {}
 
 func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[19]
+	mi := &file_vice_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1505,7 +1599,7 @@ func (x *WatchFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchFilesRequest.ProtoReflect.Descriptor instead.
 func (*WatchFilesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{19}
+	return file_vice_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *WatchFilesRequest) GetVolume() []byte {
@@ -1548,7 +1642,7 @@ type Break struct {
 
 func (x *Break) Reset() {
 	*x = Break{}
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1560,7 +1654,7 @@ func (x *Break) String() string {
 func (*Break) ProtoMessage() {}
 
 func (x *Break) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[20]
+	mi := &file_vice_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1573,7 +1667,7 @@ func (x *Break) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Break.ProtoReflect.Descriptor instead.
 func (*Break) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{20}
+	return file_vice_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Break) GetSince() uint64 {
@@ -1615,7 +1709,7 @@ type ValidateRequest struct {
 
 func (x *ValidateRequest) Reset() {
 	*x = ValidateRequest{}
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1627,7 +1721,7 @@ func (x *ValidateRequest) String() string {
 func (*ValidateRequest) ProtoMessage() {}
 
 func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[21]
+	mi := &file_vice_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1640,7 +1734,7 @@ func (x *ValidateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest.ProtoReflect.Descriptor instead.
 func (*ValidateRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{21}
+	return file_vice_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ValidateRequest) GetVolume() []byte {
@@ -1676,7 +1770,7 @@ type Lock struct {
 
 func (x *Lock) Reset() {
 	*x = Lock{}
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1688,7 +1782,7 @@ func (x *Lock) String() string {
 func (*Lock) ProtoMessage() {}
 
 func (x *Lock) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[22]
+	mi := &file_vice_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1701,7 +1795,7 @@ func (x *Lock) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lock.ProtoReflect.Descriptor instead.
 func (*Lock) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{22}
+	return file_vice_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Lock) GetStart() uint64 {
@@ -1747,7 +1841,7 @@ type LeaseRequest struct {
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1759,7 +1853,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[23]
+	mi := &file_vice_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1772,7 +1866,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{23}
+	return file_vice_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *LeaseRequest) GetVolume() []byte {
@@ -1837,7 +1931,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1849,7 +1943,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[24]
+	mi := &file_vice_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1862,7 +1956,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{24}
+	return file_vice_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Grant) GetBlocker() *Lock {
@@ -1916,7 +2010,7 @@ type ChangesRequest struct {
 
 func (x *ChangesRequest) Reset() {
 	*x = ChangesRequest{}
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1928,7 +2022,7 @@ func (x *ChangesRequest) String() string {
 func (*ChangesRequest) ProtoMessage() {}
 
 func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[25]
+	mi := &file_vice_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1941,7 +2035,7 @@ func (x *ChangesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesRequest.ProtoReflect.Descriptor instead.
 func (*ChangesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{25}
+	return file_vice_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ChangesRequest) GetVolume() []byte {
@@ -1998,7 +2092,7 @@ type ChangesReply struct {
 
 func (x *ChangesReply) Reset() {
 	*x = ChangesReply{}
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2010,7 +2104,7 @@ func (x *ChangesReply) String() string {
 func (*ChangesReply) ProtoMessage() {}
 
 func (x *ChangesReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[26]
+	mi := &file_vice_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2023,7 +2117,7 @@ func (x *ChangesReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChangesReply.ProtoReflect.Descriptor instead.
 func (*ChangesReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{26}
+	return file_vice_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *ChangesReply) GetObjects() []*Object {
@@ -2059,7 +2153,7 @@ type ListRequest struct {
 
 func (x *ListRequest) Reset() {
 	*x = ListRequest{}
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2071,7 +2165,7 @@ func (x *ListRequest) String() string {
 func (*ListRequest) ProtoMessage() {}
 
 func (x *ListRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[27]
+	mi := &file_vice_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2084,7 +2178,7 @@ func (x *ListRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
 func (*ListRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{27}
+	return file_vice_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *ListRequest) GetVolume() []byte {
@@ -2127,7 +2221,7 @@ type ListReply struct {
 
 func (x *ListReply) Reset() {
 	*x = ListReply{}
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2139,7 +2233,7 @@ func (x *ListReply) String() string {
 func (*ListReply) ProtoMessage() {}
 
 func (x *ListReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[28]
+	mi := &file_vice_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2152,7 +2246,7 @@ func (x *ListReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListReply.ProtoReflect.Descriptor instead.
 func (*ListReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{28}
+	return file_vice_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *ListReply) GetObjects() []*Object {
@@ -2187,7 +2281,7 @@ type Database struct {
 
 func (x *Database) Reset() {
 	*x = Database{}
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2199,7 +2293,7 @@ func (x *Database) String() string {
 func (*Database) ProtoMessage() {}
 
 func (x *Database) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[29]
+	mi := &file_vice_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2212,7 +2306,7 @@ func (x *Database) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database.ProtoReflect.Descriptor instead.
 func (*Database) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29}
+	return file_vice_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Database) GetName() *Link {
@@ -2254,7 +2348,7 @@ type Batch struct {
 
 func (x *Batch) Reset() {
 	*x = Batch{}
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2266,7 +2360,7 @@ func (x *Batch) String() string {
 func (*Batch) ProtoMessage() {}
 
 func (x *Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[30]
+	mi := &file_vice_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2279,7 +2373,7 @@ func (x *Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch.ProtoReflect.Descriptor instead.
 func (*Batch) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{30}
+	return file_vice_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Batch) GetVolume() []byte {
@@ -2358,7 +2452,7 @@ type Staged struct {
 
 func (x *Staged) Reset() {
 	*x = Staged{}
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2370,7 +2464,7 @@ func (x *Staged) String() string {
 func (*Staged) ProtoMessage() {}
 
 func (x *Staged) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[31]
+	mi := &file_vice_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2383,7 +2477,7 @@ func (x *Staged) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Staged.ProtoReflect.Descriptor instead.
 func (*Staged) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{31}
+	return file_vice_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Staged) GetVolume() []byte {
@@ -2432,7 +2526,7 @@ type Part struct {
 
 func (x *Part) Reset() {
 	*x = Part{}
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2444,7 +2538,7 @@ func (x *Part) String() string {
 func (*Part) ProtoMessage() {}
 
 func (x *Part) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[32]
+	mi := &file_vice_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2457,7 +2551,7 @@ func (x *Part) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Part.ProtoReflect.Descriptor instead.
 func (*Part) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{32}
+	return file_vice_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Part) GetStaged() *Staged {
@@ -2492,7 +2586,7 @@ type CommitStagedRequest struct {
 
 func (x *CommitStagedRequest) Reset() {
 	*x = CommitStagedRequest{}
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2504,7 +2598,7 @@ func (x *CommitStagedRequest) String() string {
 func (*CommitStagedRequest) ProtoMessage() {}
 
 func (x *CommitStagedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[33]
+	mi := &file_vice_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2517,7 +2611,7 @@ func (x *CommitStagedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitStagedRequest.ProtoReflect.Descriptor instead.
 func (*CommitStagedRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{33}
+	return file_vice_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *CommitStagedRequest) GetStaged() *Staged {
@@ -2547,7 +2641,7 @@ type CommitStagedReply struct {
 
 func (x *CommitStagedReply) Reset() {
 	*x = CommitStagedReply{}
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2559,7 +2653,7 @@ func (x *CommitStagedReply) String() string {
 func (*CommitStagedReply) ProtoMessage() {}
 
 func (x *CommitStagedReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[34]
+	mi := &file_vice_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2572,7 +2666,7 @@ func (x *CommitStagedReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitStagedReply.ProtoReflect.Descriptor instead.
 func (*CommitStagedReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{34}
+	return file_vice_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *CommitStagedReply) GetOutcome() *Outcome {
@@ -2607,7 +2701,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2619,7 +2713,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[35]
+	mi := &file_vice_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2632,7 +2726,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{35}
+	return file_vice_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Outcome) GetStamp() uint64 {
@@ -2665,7 +2759,7 @@ type LostChunks struct {
 
 func (x *LostChunks) Reset() {
 	*x = LostChunks{}
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2677,7 +2771,7 @@ func (x *LostChunks) String() string {
 func (*LostChunks) ProtoMessage() {}
 
 func (x *LostChunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[36]
+	mi := &file_vice_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2690,7 +2784,7 @@ func (x *LostChunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LostChunks.ProtoReflect.Descriptor instead.
 func (*LostChunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{36}
+	return file_vice_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *LostChunks) GetRefs() []*Ref {
@@ -2712,7 +2806,7 @@ type ChunksRequest struct {
 
 func (x *ChunksRequest) Reset() {
 	*x = ChunksRequest{}
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2724,7 +2818,7 @@ func (x *ChunksRequest) String() string {
 func (*ChunksRequest) ProtoMessage() {}
 
 func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[37]
+	mi := &file_vice_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2737,7 +2831,7 @@ func (x *ChunksRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ChunksRequest.ProtoReflect.Descriptor instead.
 func (*ChunksRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{37}
+	return file_vice_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *ChunksRequest) GetVolume() []byte {
@@ -2770,7 +2864,7 @@ type HasChunksReply struct {
 
 func (x *HasChunksReply) Reset() {
 	*x = HasChunksReply{}
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2782,7 +2876,7 @@ func (x *HasChunksReply) String() string {
 func (*HasChunksReply) ProtoMessage() {}
 
 func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[38]
+	mi := &file_vice_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2795,7 +2889,7 @@ func (x *HasChunksReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use HasChunksReply.ProtoReflect.Descriptor instead.
 func (*HasChunksReply) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{38}
+	return file_vice_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *HasChunksReply) GetHas() []bool {
@@ -2817,7 +2911,7 @@ type Chunks struct {
 
 func (x *Chunks) Reset() {
 	*x = Chunks{}
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2829,7 +2923,7 @@ func (x *Chunks) String() string {
 func (*Chunks) ProtoMessage() {}
 
 func (x *Chunks) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[39]
+	mi := &file_vice_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2842,7 +2936,7 @@ func (x *Chunks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks.ProtoReflect.Descriptor instead.
 func (*Chunks) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{39}
+	return file_vice_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Chunks) GetVolume() []byte {
@@ -2891,7 +2985,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2903,7 +2997,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[40]
+	mi := &file_vice_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2916,7 +3010,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{40}
+	return file_vice_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *Conflict) GetId() []byte {
@@ -3048,7 +3142,7 @@ type KeptFilesRequest struct {
 
 func (x *KeptFilesRequest) Reset() {
 	*x = KeptFilesRequest{}
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3060,7 +3154,7 @@ func (x *KeptFilesRequest) String() string {
 func (*KeptFilesRequest) ProtoMessage() {}
 
 func (x *KeptFilesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[41]
+	mi := &file_vice_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3073,7 +3167,7 @@ func (x *KeptFilesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFilesRequest.ProtoReflect.Descriptor instead.
 func (*KeptFilesRequest) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{41}
+	return file_vice_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *KeptFilesRequest) GetVolume() []byte {
@@ -3099,7 +3193,7 @@ type KeptFiles struct {
 
 func (x *KeptFiles) Reset() {
 	*x = KeptFiles{}
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3111,7 +3205,7 @@ func (x *KeptFiles) String() string {
 func (*KeptFiles) ProtoMessage() {}
 
 func (x *KeptFiles) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[42]
+	mi := &file_vice_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3124,7 +3218,7 @@ func (x *KeptFiles) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles.ProtoReflect.Descriptor instead.
 func (*KeptFiles) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{42}
+	return file_vice_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *KeptFiles) GetFiles() []*KeptFiles_File {
@@ -3147,7 +3241,7 @@ type Resolution struct {
 
 func (x *Resolution) Reset() {
 	*x = Resolution{}
-	mi := &file_vice_proto_msgTypes[43]
+	mi := &file_vice_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3159,7 +3253,7 @@ func (x *Resolution) String() string {
 func (*Resolution) ProtoMessage() {}
 
 func (x *Resolution) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[43]
+	mi := &file_vice_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3172,7 +3266,7 @@ func (x *Resolution) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolution.ProtoReflect.Descriptor instead.
 func (*Resolution) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{43}
+	return file_vice_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Resolution) GetVolume() []byte {
@@ -3220,7 +3314,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[44]
+	mi := &file_vice_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3232,7 +3326,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[44]
+	mi := &file_vice_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3272,7 +3366,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[46]
+	mi := &file_vice_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3284,7 +3378,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[46]
+	mi := &file_vice_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3297,7 +3391,7 @@ func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Object_Xattr.ProtoReflect.Descriptor instead.
 func (*Object_Xattr) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{13, 0}
+	return file_vice_proto_rawDescGZIP(), []int{14, 0}
 }
 
 func (x *Object_Xattr) GetName() []byte {
@@ -3324,7 +3418,7 @@ type ValidateRequest_Version struct {
 
 func (x *ValidateRequest_Version) Reset() {
 	*x = ValidateRequest_Version{}
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3336,7 +3430,7 @@ func (x *ValidateRequest_Version) String() string {
 func (*ValidateRequest_Version) ProtoMessage() {}
 
 func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3349,7 +3443,7 @@ func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ValidateRequest_Version.ProtoReflect.Descriptor instead.
 func (*ValidateRequest_Version) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{21, 0}
+	return file_vice_proto_rawDescGZIP(), []int{22, 0}
 }
 
 func (x *ValidateRequest_Version) GetObject() []byte {
@@ -3377,7 +3471,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3389,7 +3483,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3402,7 +3496,7 @@ func (x *Database_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Database_File.ProtoReflect.Descriptor instead.
 func (*Database_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{29, 0}
+	return file_vice_proto_rawDescGZIP(), []int{30, 0}
 }
 
 func (x *Database_File) GetObject() []byte {
@@ -3435,7 +3529,7 @@ type Batch_AtomicSet struct {
 
 func (x *Batch_AtomicSet) Reset() {
 	*x = Batch_AtomicSet{}
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3447,7 +3541,7 @@ func (x *Batch_AtomicSet) String() string {
 func (*Batch_AtomicSet) ProtoMessage() {}
 
 func (x *Batch_AtomicSet) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3460,7 +3554,7 @@ func (x *Batch_AtomicSet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Batch_AtomicSet.ProtoReflect.Descriptor instead.
 func (*Batch_AtomicSet) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{30, 0}
+	return file_vice_proto_rawDescGZIP(), []int{31, 0}
 }
 
 func (x *Batch_AtomicSet) GetRecords() [][]byte {
@@ -3480,7 +3574,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3492,7 +3586,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3505,7 +3599,7 @@ func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Redirect.ProtoReflect.Descriptor instead.
 func (*Outcome_Redirect) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{35, 0}
+	return file_vice_proto_rawDescGZIP(), []int{36, 0}
 }
 
 func (x *Outcome_Redirect) GetFrom() []byte {
@@ -3532,7 +3626,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3544,7 +3638,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3557,7 +3651,7 @@ func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Refusal.ProtoReflect.Descriptor instead.
 func (*Outcome_Refusal) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{35, 1}
+	return file_vice_proto_rawDescGZIP(), []int{36, 1}
 }
 
 func (x *Outcome_Refusal) GetRecord() []byte {
@@ -3587,7 +3681,7 @@ type Chunks_Chunk struct {
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3599,7 +3693,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3612,7 +3706,7 @@ func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Chunks_Chunk.ProtoReflect.Descriptor instead.
 func (*Chunks_Chunk) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{39, 0}
+	return file_vice_proto_rawDescGZIP(), []int{40, 0}
 }
 
 func (x *Chunks_Chunk) GetRef() *Ref {
@@ -3647,7 +3741,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3659,7 +3753,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3672,7 +3766,7 @@ func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict_Companion.ProtoReflect.Descriptor instead.
 func (*Conflict_Companion) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{40, 0}
+	return file_vice_proto_rawDescGZIP(), []int{41, 0}
 }
 
 func (x *Conflict_Companion) GetSuffix() string {
@@ -3707,7 +3801,7 @@ type KeptFiles_Version struct {
 
 func (x *KeptFiles_Version) Reset() {
 	*x = KeptFiles_Version{}
-	mi := &file_vice_proto_msgTypes[54]
+	mi := &file_vice_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3719,7 +3813,7 @@ func (x *KeptFiles_Version) String() string {
 func (*KeptFiles_Version) ProtoMessage() {}
 
 func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[54]
+	mi := &file_vice_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3732,7 +3826,7 @@ func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles_Version.ProtoReflect.Descriptor instead.
 func (*KeptFiles_Version) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{42, 0}
+	return file_vice_proto_rawDescGZIP(), []int{43, 0}
 }
 
 func (x *KeptFiles_Version) GetKind() uint32 {
@@ -3767,7 +3861,7 @@ type KeptFiles_File struct {
 
 func (x *KeptFiles_File) Reset() {
 	*x = KeptFiles_File{}
-	mi := &file_vice_proto_msgTypes[55]
+	mi := &file_vice_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3779,7 +3873,7 @@ func (x *KeptFiles_File) String() string {
 func (*KeptFiles_File) ProtoMessage() {}
 
 func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[55]
+	mi := &file_vice_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3792,7 +3886,7 @@ func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptFiles_File.ProtoReflect.Descriptor instead.
 func (*KeptFiles_File) Descriptor() ([]byte, []int) {
-	return file_vice_proto_rawDescGZIP(), []int{42, 1}
+	return file_vice_proto_rawDescGZIP(), []int{43, 1}
 }
 
 func (x *KeptFiles_File) GetPath() []byte {
@@ -3865,7 +3959,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x04time\x18\x02 \x01(\x10R\x04time\x12\x1e\n" +
 	"\n" +
 	"reinstated\x18\x03 \x01(\bR\n" +
-	"reinstated\"\x9e\x03\n" +
+	"reinstated\"\xdb\x03\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
@@ -3882,7 +3976,12 @@ const file_vice_proto_rawDesc = "" +
 	"\x06caller\x18\f \x01(\tR\x06caller\x12\x16\n" +
 	"\x06losses\x18\x14 \x01(\x06R\x06losses\x12\x1d\n" +
 	"\n" +
-	"same_rules\x18\r \x01(\bR\tsameRules\"C\n" +
+	"same_rules\x18\r \x01(\bR\tsameRules\x12\x10\n" +
+	"\x03run\x18\x0e \x01(\x06R\x03run\x12)\n" +
+	"\x04runs\x18\x0f \x03(\v2\x15.kubecoda.vice.v1.RunR\x04runs\"+\n" +
+	"\x03Run\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
+	"\x05first\x18\x02 \x01(\x04R\x05first\"C\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x03R\x04size\x12\x14\n" +
@@ -3895,7 +3994,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x03uid\x18\x02 \x01(\rR\x03uid\x12\x10\n" +
 	"\x03gid\x18\x03 \x01(\rR\x03gid\x12\x16\n" +
 	"\x06target\x18\x04 \x01(\fR\x06target\x12\x16\n" +
-	"\x06device\x18\x05 \x01(\rR\x06device\"\xcc\x03\n" +
+	"\x06device\x18\x05 \x01(\rR\x06device\"\xb3\x04\n" +
 	"\x06Object\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\rR\x04kind\x12,\n" +
@@ -3910,7 +4009,10 @@ const file_vice_proto_rawDesc = "" +
 	" \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x18\n" +
 	"\aversion\x18\v \x01(\fR\aversion\x12\x16\n" +
 	"\x06author\x18\f \x01(\tR\x06author\x12\x14\n" +
-	"\x05stamp\x18\r \x01(\x04R\x05stamp\x1a1\n" +
+	"\x05stamp\x18\r \x01(\x04R\x05stamp\x12\x1b\n" +
+	"\tnames_age\x18\x0e \x01(\x04R\bnamesAge\x12!\n" +
+	"\fcontents_age\x18\x0f \x01(\x04R\vcontentsAge\x12%\n" +
+	"\x0eattributes_age\x18\x10 \x01(\x04R\rattributesAge\x1a1\n" +
 	"\x05Xattr\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value\"O\n" +
@@ -4165,7 +4267,7 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 56)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 57)
 var file_vice_proto_goTypes = []any{
 	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
 	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
@@ -4177,172 +4279,174 @@ var file_vice_proto_goTypes = []any{
 	(*Access)(nil),                  // 7: kubecoda.vice.v1.Access
 	(*Revocation)(nil),              // 8: kubecoda.vice.v1.Revocation
 	(*Volume)(nil),                  // 9: kubecoda.vice.v1.Volume
-	(*Ref)(nil),                     // 10: kubecoda.vice.v1.Ref
-	(*Link)(nil),                    // 11: kubecoda.vice.v1.Link
-	(*Traits)(nil),                  // 12: kubecoda.vice.v1.Traits
-	(*Object)(nil),                  // 13: kubecoda.vice.v1.Object
-	(*Value)(nil),                   // 14: kubecoda.vice.v1.Value
-	(*Seen)(nil),                    // 15: kubecoda.vice.v1.Seen
-	(*Prior)(nil),                   // 16: kubecoda.vice.v1.Prior
-	(*Record)(nil),                  // 17: kubecoda.vice.v1.Record
-	(*Enclosure)(nil),               // 18: kubecoda.vice.v1.Enclosure
-	(*WatchFilesRequest)(nil),       // 19: kubecoda.vice.v1.WatchFilesRequest
-	(*Break)(nil),                   // 20: kubecoda.vice.v1.Break
-	(*ValidateRequest)(nil),         // 21: kubecoda.vice.v1.ValidateRequest
-	(*Lock)(nil),                    // 22: kubecoda.vice.v1.Lock
-	(*LeaseRequest)(nil),            // 23: kubecoda.vice.v1.LeaseRequest
-	(*Grant)(nil),                   // 24: kubecoda.vice.v1.Grant
-	(*ChangesRequest)(nil),          // 25: kubecoda.vice.v1.ChangesRequest
-	(*ChangesReply)(nil),            // 26: kubecoda.vice.v1.ChangesReply
-	(*ListRequest)(nil),             // 27: kubecoda.vice.v1.ListRequest
-	(*ListReply)(nil),               // 28: kubecoda.vice.v1.ListReply
-	(*Database)(nil),                // 29: kubecoda.vice.v1.Database
-	(*Batch)(nil),                   // 30: kubecoda.vice.v1.Batch
-	(*Staged)(nil),                  // 31: kubecoda.vice.v1.Staged
-	(*Part)(nil),                    // 32: kubecoda.vice.v1.Part
-	(*CommitStagedRequest)(nil),     // 33: kubecoda.vice.v1.CommitStagedRequest
-	(*CommitStagedReply)(nil),       // 34: kubecoda.vice.v1.CommitStagedReply
-	(*Outcome)(nil),                 // 35: kubecoda.vice.v1.Outcome
-	(*LostChunks)(nil),              // 36: kubecoda.vice.v1.LostChunks
-	(*ChunksRequest)(nil),           // 37: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),          // 38: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),                  // 39: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),                // 40: kubecoda.vice.v1.Conflict
-	(*KeptFilesRequest)(nil),        // 41: kubecoda.vice.v1.KeptFilesRequest
-	(*KeptFiles)(nil),               // 42: kubecoda.vice.v1.KeptFiles
-	(*Resolution)(nil),              // 43: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),           // 44: kubecoda.vice.v1.Settings.Rule
-	nil,                             // 45: kubecoda.vice.v1.Access.NodesEntry
-	(*Object_Xattr)(nil),            // 46: kubecoda.vice.v1.Object.Xattr
-	(*ValidateRequest_Version)(nil), // 47: kubecoda.vice.v1.ValidateRequest.Version
-	(*Database_File)(nil),           // 48: kubecoda.vice.v1.Database.File
-	(*Batch_AtomicSet)(nil),         // 49: kubecoda.vice.v1.Batch.AtomicSet
-	(*Outcome_Redirect)(nil),        // 50: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),         // 51: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),            // 52: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil),      // 53: kubecoda.vice.v1.Conflict.Companion
-	(*KeptFiles_Version)(nil),       // 54: kubecoda.vice.v1.KeptFiles.Version
-	(*KeptFiles_File)(nil),          // 55: kubecoda.vice.v1.KeptFiles.File
-	(*NodeMessage)(nil),             // 56: kubecoda.vice.v1.NodeMessage
-	(*ViceMessage)(nil),             // 57: kubecoda.vice.v1.ViceMessage
+	(*Run)(nil),                     // 10: kubecoda.vice.v1.Run
+	(*Ref)(nil),                     // 11: kubecoda.vice.v1.Ref
+	(*Link)(nil),                    // 12: kubecoda.vice.v1.Link
+	(*Traits)(nil),                  // 13: kubecoda.vice.v1.Traits
+	(*Object)(nil),                  // 14: kubecoda.vice.v1.Object
+	(*Value)(nil),                   // 15: kubecoda.vice.v1.Value
+	(*Seen)(nil),                    // 16: kubecoda.vice.v1.Seen
+	(*Prior)(nil),                   // 17: kubecoda.vice.v1.Prior
+	(*Record)(nil),                  // 18: kubecoda.vice.v1.Record
+	(*Enclosure)(nil),               // 19: kubecoda.vice.v1.Enclosure
+	(*WatchFilesRequest)(nil),       // 20: kubecoda.vice.v1.WatchFilesRequest
+	(*Break)(nil),                   // 21: kubecoda.vice.v1.Break
+	(*ValidateRequest)(nil),         // 22: kubecoda.vice.v1.ValidateRequest
+	(*Lock)(nil),                    // 23: kubecoda.vice.v1.Lock
+	(*LeaseRequest)(nil),            // 24: kubecoda.vice.v1.LeaseRequest
+	(*Grant)(nil),                   // 25: kubecoda.vice.v1.Grant
+	(*ChangesRequest)(nil),          // 26: kubecoda.vice.v1.ChangesRequest
+	(*ChangesReply)(nil),            // 27: kubecoda.vice.v1.ChangesReply
+	(*ListRequest)(nil),             // 28: kubecoda.vice.v1.ListRequest
+	(*ListReply)(nil),               // 29: kubecoda.vice.v1.ListReply
+	(*Database)(nil),                // 30: kubecoda.vice.v1.Database
+	(*Batch)(nil),                   // 31: kubecoda.vice.v1.Batch
+	(*Staged)(nil),                  // 32: kubecoda.vice.v1.Staged
+	(*Part)(nil),                    // 33: kubecoda.vice.v1.Part
+	(*CommitStagedRequest)(nil),     // 34: kubecoda.vice.v1.CommitStagedRequest
+	(*CommitStagedReply)(nil),       // 35: kubecoda.vice.v1.CommitStagedReply
+	(*Outcome)(nil),                 // 36: kubecoda.vice.v1.Outcome
+	(*LostChunks)(nil),              // 37: kubecoda.vice.v1.LostChunks
+	(*ChunksRequest)(nil),           // 38: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),          // 39: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                  // 40: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                // 41: kubecoda.vice.v1.Conflict
+	(*KeptFilesRequest)(nil),        // 42: kubecoda.vice.v1.KeptFilesRequest
+	(*KeptFiles)(nil),               // 43: kubecoda.vice.v1.KeptFiles
+	(*Resolution)(nil),              // 44: kubecoda.vice.v1.Resolution
+	(*Settings_Rule)(nil),           // 45: kubecoda.vice.v1.Settings.Rule
+	nil,                             // 46: kubecoda.vice.v1.Access.NodesEntry
+	(*Object_Xattr)(nil),            // 47: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil), // 48: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),           // 49: kubecoda.vice.v1.Database.File
+	(*Batch_AtomicSet)(nil),         // 50: kubecoda.vice.v1.Batch.AtomicSet
+	(*Outcome_Redirect)(nil),        // 51: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),         // 52: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),            // 53: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),      // 54: kubecoda.vice.v1.Conflict.Companion
+	(*KeptFiles_Version)(nil),       // 55: kubecoda.vice.v1.KeptFiles.Version
+	(*KeptFiles_File)(nil),          // 56: kubecoda.vice.v1.KeptFiles.File
+	(*NodeMessage)(nil),             // 57: kubecoda.vice.v1.NodeMessage
+	(*ViceMessage)(nil),             // 58: kubecoda.vice.v1.ViceMessage
 }
 var file_vice_proto_depIdxs = []int32{
 	6,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	44, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	45, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
 	7,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
-	45, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
+	46, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
 	6,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
 	8,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
-	11, // 6: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
-	12, // 7: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	46, // 8: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
-	10, // 9: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
-	10, // 10: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
-	11, // 11: kubecoda.vice.v1.Prior.name:type_name -> kubecoda.vice.v1.Link
-	15, // 12: kubecoda.vice.v1.Prior.seen:type_name -> kubecoda.vice.v1.Seen
-	11, // 13: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
-	11, // 14: kubecoda.vice.v1.Record.to:type_name -> kubecoda.vice.v1.Link
-	12, // 15: kubecoda.vice.v1.Record.traits:type_name -> kubecoda.vice.v1.Traits
-	14, // 16: kubecoda.vice.v1.Record.was:type_name -> kubecoda.vice.v1.Value
-	14, // 17: kubecoda.vice.v1.Record.value:type_name -> kubecoda.vice.v1.Value
-	10, // 18: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
-	15, // 19: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
-	16, // 20: kubecoda.vice.v1.Record.prior:type_name -> kubecoda.vice.v1.Prior
-	16, // 21: kubecoda.vice.v1.Record.replaced_prior:type_name -> kubecoda.vice.v1.Prior
-	18, // 22: kubecoda.vice.v1.Record.enclosure:type_name -> kubecoda.vice.v1.Enclosure
-	9,  // 23: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
-	47, // 24: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
-	22, // 25: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
-	22, // 26: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
-	47, // 27: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
-	13, // 28: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
-	9,  // 29: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
-	13, // 30: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
-	11, // 31: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	48, // 32: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
-	17, // 33: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
-	13, // 34: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
-	29, // 35: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	49, // 36: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
-	31, // 37: kubecoda.vice.v1.Part.staged:type_name -> kubecoda.vice.v1.Staged
-	31, // 38: kubecoda.vice.v1.CommitStagedRequest.staged:type_name -> kubecoda.vice.v1.Staged
-	35, // 39: kubecoda.vice.v1.CommitStagedReply.outcome:type_name -> kubecoda.vice.v1.Outcome
-	50, // 40: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	51, // 41: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
-	10, // 42: kubecoda.vice.v1.LostChunks.refs:type_name -> kubecoda.vice.v1.Ref
-	10, // 43: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	52, // 44: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
-	11, // 45: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
-	11, // 46: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
-	10, // 47: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 48: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
-	17, // 49: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	53, // 50: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	55, // 51: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
-	10, // 52: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	15, // 53: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	10, // 54: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 55: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	10, // 56: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	10, // 57: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
-	10, // 58: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
-	54, // 59: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	54, // 60: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	1,  // 61: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	2,  // 62: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
-	5,  // 63: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 64: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 65: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 66: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 67: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	4,  // 68: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	19, // 69: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
-	21, // 70: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
-	23, // 71: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	56, // 72: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
-	25, // 73: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	27, // 74: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	30, // 75: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	32, // 76: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
-	33, // 77: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
-	4,  // 78: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
-	37, // 79: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	37, // 80: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	39, // 81: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	39, // 82: kubecoda.vice.v1.Vice.MendChunks:input_type -> kubecoda.vice.v1.Chunks
-	4,  // 83: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	41, // 84: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
-	43, // 85: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	3,  // 86: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	3,  // 87: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
-	9,  // 88: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 89: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 90: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	9,  // 91: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 92: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	9,  // 93: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	20, // 94: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	28, // 95: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	24, // 96: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	57, // 97: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
-	26, // 98: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	28, // 99: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	35, // 100: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	0,  // 101: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
-	34, // 102: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
-	0,  // 103: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
-	38, // 104: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	39, // 105: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 106: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	36, // 107: kubecoda.vice.v1.Vice.MendChunks:output_type -> kubecoda.vice.v1.LostChunks
-	40, // 108: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	42, // 109: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
-	0,  // 110: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	86, // [86:111] is the sub-list for method output_type
-	61, // [61:86] is the sub-list for method input_type
-	61, // [61:61] is the sub-list for extension type_name
-	61, // [61:61] is the sub-list for extension extendee
-	0,  // [0:61] is the sub-list for field type_name
+	10, // 6: kubecoda.vice.v1.Volume.runs:type_name -> kubecoda.vice.v1.Run
+	12, // 7: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
+	13, // 8: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
+	47, // 9: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	11, // 10: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
+	11, // 11: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
+	12, // 12: kubecoda.vice.v1.Prior.name:type_name -> kubecoda.vice.v1.Link
+	16, // 13: kubecoda.vice.v1.Prior.seen:type_name -> kubecoda.vice.v1.Seen
+	12, // 14: kubecoda.vice.v1.Record.from:type_name -> kubecoda.vice.v1.Link
+	12, // 15: kubecoda.vice.v1.Record.to:type_name -> kubecoda.vice.v1.Link
+	13, // 16: kubecoda.vice.v1.Record.traits:type_name -> kubecoda.vice.v1.Traits
+	15, // 17: kubecoda.vice.v1.Record.was:type_name -> kubecoda.vice.v1.Value
+	15, // 18: kubecoda.vice.v1.Record.value:type_name -> kubecoda.vice.v1.Value
+	11, // 19: kubecoda.vice.v1.Record.content:type_name -> kubecoda.vice.v1.Ref
+	16, // 20: kubecoda.vice.v1.Record.seen:type_name -> kubecoda.vice.v1.Seen
+	17, // 21: kubecoda.vice.v1.Record.prior:type_name -> kubecoda.vice.v1.Prior
+	17, // 22: kubecoda.vice.v1.Record.replaced_prior:type_name -> kubecoda.vice.v1.Prior
+	19, // 23: kubecoda.vice.v1.Record.enclosure:type_name -> kubecoda.vice.v1.Enclosure
+	9,  // 24: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
+	48, // 25: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	23, // 26: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
+	23, // 27: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
+	48, // 28: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	14, // 29: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
+	9,  // 30: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
+	14, // 31: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
+	12, // 32: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
+	49, // 33: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	18, // 34: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
+	14, // 35: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
+	30, // 36: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
+	50, // 37: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
+	32, // 38: kubecoda.vice.v1.Part.staged:type_name -> kubecoda.vice.v1.Staged
+	32, // 39: kubecoda.vice.v1.CommitStagedRequest.staged:type_name -> kubecoda.vice.v1.Staged
+	36, // 40: kubecoda.vice.v1.CommitStagedReply.outcome:type_name -> kubecoda.vice.v1.Outcome
+	51, // 41: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	52, // 42: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	11, // 43: kubecoda.vice.v1.LostChunks.refs:type_name -> kubecoda.vice.v1.Ref
+	11, // 44: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
+	53, // 45: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	12, // 46: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
+	12, // 47: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
+	11, // 48: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
+	11, // 49: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
+	18, // 50: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
+	54, // 51: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	56, // 52: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
+	11, // 53: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
+	16, // 54: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	11, // 55: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	11, // 56: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	11, // 57: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	11, // 58: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	11, // 59: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
+	55, // 60: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	55, // 61: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	1,  // 62: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
+	2,  // 63: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
+	5,  // 64: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 65: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 66: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 67: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 68: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	4,  // 69: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	20, // 70: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	22, // 71: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	24, // 72: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	57, // 73: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
+	26, // 74: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	28, // 75: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	31, // 76: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	33, // 77: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
+	34, // 78: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
+	4,  // 79: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
+	38, // 80: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	38, // 81: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	40, // 82: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	40, // 83: kubecoda.vice.v1.Vice.MendChunks:input_type -> kubecoda.vice.v1.Chunks
+	4,  // 84: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	42, // 85: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
+	44, // 86: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	3,  // 87: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	3,  // 88: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
+	9,  // 89: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 90: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 91: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	9,  // 92: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 93: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	9,  // 94: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	21, // 95: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	29, // 96: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	25, // 97: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	58, // 98: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
+	27, // 99: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	29, // 100: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	36, // 101: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	0,  // 102: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
+	35, // 103: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
+	0,  // 104: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
+	39, // 105: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	40, // 106: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 107: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	37, // 108: kubecoda.vice.v1.Vice.MendChunks:output_type -> kubecoda.vice.v1.LostChunks
+	41, // 109: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	43, // 110: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
+	0,  // 111: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	87, // [87:112] is the sub-list for method output_type
+	62, // [62:87] is the sub-list for method input_type
+	62, // [62:62] is the sub-list for extension type_name
+	62, // [62:62] is the sub-list for extension extendee
+	0,  // [0:62] is the sub-list for field type_name
 }
 
 func init() { file_vice_proto_init() }
@@ -4357,7 +4461,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   56,
+			NumMessages:   57,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

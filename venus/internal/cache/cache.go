@@ -97,6 +97,8 @@ type Copy struct {
 	Origin *blob.Origin `cbor:"30,keyasint,omitempty"`
 	// Proof, if not nil, shows whether the disk has an unsent blob as it was last logged.
 	Proof *blob.Proof `cbor:"31,keyasint,omitempty"`
+	// Stamp is when Vice got Content. It is set when the file moves on to another version.
+	Stamp uint64 `cbor:"50,keyasint,omitzero"`
 	// Extends is set if a shadow's blob holds only what Content appends to this version.
 	Extends content.Ref `cbor:"20,keyasint,omitzero"`
 }
@@ -177,6 +179,10 @@ type Totals struct {
 	Switch Switch `cbor:"21,keyasint,omitzero"`
 	// HoardedBytes adds up the Holding. It follows from the shelves, and is not stored.
 	HoardedBytes int64 `cbor:"-"`
+
+	Fork Fork `cbor:"50,keyasint,omitzero"`
+	// Removals counts the bases that have been removed.
+	Removals uint64 `cbor:"51,keyasint,omitzero"`
 }
 
 // Cache is a cached volume and its log within one transaction. It implements
@@ -226,7 +232,8 @@ func ReadTotals(tx *kv.Tx) (Totals, bool) {
 
 // Init writes a cache that holds a volume's top directory.
 func Init(tx *kv.Tx, volume protocol.Volume, root protocol.Listing) {
-	c := Open(tx, Totals{Volume: volume, Stamp: root.Stamp, Format: Format}, nil, func(Node) Usage { return Unused })
+	c := Open(tx, Totals{Stamp: root.Stamp, Format: Format}, nil, func(Node) Usage { return Unused })
+	c.setState(volume)
 	c.Install(root)
 	c.Flush()
 }

@@ -73,6 +73,9 @@ func (c *Cache) Versions(after tree.ID, limit int) (versions []protocol.Version)
 		if len(e.Deferred) > 0 {
 			version.Stamp = 0
 		}
+		if fork := c.Totals.Fork; fork.IsUnvalidated && e.Base.Stamp >= fork.Stamp {
+			version.Stamp = 0
+		}
 		if versions = append(versions, version); len(versions) == limit {
 			break
 		}

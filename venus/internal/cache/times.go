@@ -36,6 +36,7 @@ func (e *Entry) keepTimes(shown tree.Object) {
 // replaceBase is setBase that lets no time go back, unless a program has set it back.
 func (c *Cache) replaceBase(e *Entry, base tree.Object) {
 	old, shown := e.Base, e.Shown.over(e.Base)
+	c.rememberReplaced(e, base)
 	c.setBase(e, base)
 	if !old.Exists() || !base.Exists() {
 		e.Shown = Times{}

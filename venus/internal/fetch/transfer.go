@@ -67,9 +67,9 @@ func (f *Fetcher) takeOver(ctx context.Context, file tree.ID, yield func()) *tra
 // IsFetching reports whether a file is on its way. The caller holds the lock, if only to read.
 func (f *Fetcher) IsFetching(file tree.ID) bool { return f.arriving[file] != nil }
 
-// MayEvict reports whether a file can do without its copy: it is not open, no new version
+// MayEvict reports whether a file can do without its copy: Vice has not lost it, it is not open, no new version
 // is being made from it, and its database is not in use.
 func (f *Fetcher) MayEvict(c *cache.Cache, e *cache.Entry) bool {
 	t := f.arriving[e.ID()]
-	return !f.config.Files.IsOpen(e.Node) && (t == nil || t.needsOldRoom) && !f.isBound(c, e)
+	return !f.config.Files.IsOpen(e.Node) && (t == nil || t.needsOldRoom) && !f.isBound(c, e) && !c.MayBeLastCopy(e)
 }

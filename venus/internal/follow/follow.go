@@ -11,6 +11,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/coherence"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/runs"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
@@ -48,6 +49,8 @@ type Follower struct {
 	// waiting counts those who wait for the switch, and stirred is raised when it may have been made.
 	waiting atomic.Int64
 	stirred signal.Signal
+	// position mirrors the totals, for callers that hold no lock.
+	position atomic.Pointer[runs.Position]
 
 	// The volume's lock guards these.
 	belief coherence.Belief
@@ -58,7 +61,9 @@ type Follower struct {
 func New(config Config) *Follower {
 	f := &Follower{config: config, meta: config.Meta, refreshing: semaphore.NewWeighted(1)}
 	f.belief.Stamp = f.meta.Totals().Stamp
+	f.notePosition()
 	f.meta.AfterCommit(func(effects cache.Effects) {
+		f.notePosition()
 		if effects.Stirred {
 			f.stirred.Raise()
 		}

@@ -50,21 +50,19 @@ func (f *Follower) Losses() uint64 { return f.losses.Load() }
 
 func (f *Follower) noteState(c *cache.Cache, state protocol.Volume) {
 	f.losses.Store(state.Losses)
-	if state.Stamp >= c.Totals.Volume.Stamp {
-		c.Totals.Volume = state
-	}
+	c.NoteState(state)
 }
 
 // Refresh learns Vice's changes, at least up to stamp. A stamp of 0 always asks.
 func (f *Follower) Refresh(ctx context.Context, vice protocol.Service, stamp uint64) error {
-	if stamp != 0 && f.Stamp() >= stamp {
+	if f.isAt(stamp) {
 		return nil
 	}
 	if err := f.refreshing.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	defer f.refreshing.Release(1)
-	if stamp != 0 && f.Stamp() >= stamp {
+	if f.isAt(stamp) {
 		return nil
 	}
 	return f.catchUp(ctx, vice, stamp, listings{})
@@ -106,7 +104,8 @@ func (f *Follower) catchUp(ctx context.Context, vice protocol.Service, stamp uin
 // takePage takes in the page of the changes after since. Programs see nothing of it until
 // the last page has come, which it reports, for only then is every commit whole.
 func (f *Follower) takePage(ctx context.Context, vice protocol.Service, since uint64, page protocol.Changes, l listings) (isLearnt bool, err error) {
-	if since < page.Volume.Horizon {
+	if since < page.Volume.Horizon || f.Fork().IsUnvalidated {
+		page.Stamp = page.Volume.Stamp
 		return true, f.validate(ctx, vice, page, l)
 	}
 	f.validation = nil
@@ -153,12 +152,12 @@ func (f *Follower) Anticipate(ctx context.Context, vice protocol.Service) (end f
 // Check learns every commit made before the call.
 func (f *Follower) Check(ctx context.Context, vice protocol.Service) error {
 	known := f.State()
-	state, err := vice.Volume(ctx, known.Name)
+	state, err := protocol.Current(ctx, vice, known)
 	if err != nil {
 		return err
 	}
-	if state.ID != known.ID {
-		return protocol.Errorf(protocol.ErrNoVolume, "volume %q has been deleted and made anew", known.Name)
+	if state.Stamp < known.Stamp {
+		return errBehind(state, known.Stamp)
 	}
 	return f.Refresh(ctx, vice, state.Stamp)
 }

@@ -56,7 +56,8 @@ func (f *Follower) install(ctx context.Context, vice protocol.Service, l listing
 				if fits = holdsAt(l.all[0], belief.Stamp); !fits {
 					return
 				}
-				l.installOne(c, l.all[0])
+				// The cache must claim no stamp beyond the node's position: Vice could lose it unnoticed.
+				l.installOne(c, protocol.Listing{Stamp: belief.Stamp, Objects: l.all[0].Objects})
 				fill(c, belief, l.all[0].Stamp)
 				n += len(l.all[0].Objects)
 			}

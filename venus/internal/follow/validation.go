@@ -39,6 +39,7 @@ func (f *Follower) validate(ctx context.Context, vice protocol.Service, page pro
 	}
 	return f.believe(func(c *cache.Cache, belief *coherence.Belief) {
 		f.noteState(c, page.Volume)
+		c.Totals.Fork.IsUnvalidated = false
 		belief.EndValidation(since)
 		belief.Expect(page.Volume.Stamp)
 	})

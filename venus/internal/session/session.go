@@ -13,6 +13,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/runs"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
@@ -43,6 +44,10 @@ type Session struct {
 	current bool
 	// failure is why the reintegrator last stopped.
 	failure error
+	// isHealing is set from when Vice is found to have lost commits until the node has got over that.
+	isHealing bool
+	// position is what calls present, once the volume is open.
+	position func() runs.Position
 }
 
 // New returns a session on l, where updates wait for ageing while it is weak. Run makes it work.
@@ -100,7 +105,7 @@ func (s *Session) SetPaused(paused bool) {
 func (s *Session) IsConnected() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return !s.paused && !errors.Is(s.failure, protocol.ErrNoVolume) && !errors.Is(s.failure, protocol.ErrDenied) && s.link.IsUp()
+	return !s.paused && !s.isHealing && !errors.Is(s.failure, protocol.ErrNoVolume) && !errors.Is(s.failure, protocol.ErrDenied) && s.link.IsUp()
 }
 
 // IsLate implements remote.Uplink.
@@ -108,12 +113,12 @@ func (s *Session) IsLate() bool { return s.Link().IsLate() }
 
 // Do implements remote.Uplink.
 func (s *Session) Do(ctx context.Context, call link.Call) error {
-	return s.through(ctx, (*link.Link).Do, call)
+	return s.healed(ctx, (*link.Link).Do, call)
 }
 
 // Use is Do for a call that lasts as long as its connection.
 func (s *Session) Use(ctx context.Context, call link.Call) error {
-	return s.through(ctx, (*link.Link).Use, call)
+	return s.healed(ctx, (*link.Link).Use, call)
 }
 
 // IsStrong implements holder.Uplink.
@@ -135,12 +140,15 @@ func (s *Session) HasAnswered(since time.Time) bool { return s.Link().HasAnswere
 func (s *Session) through(ctx context.Context, way func(*link.Link, context.Context, link.Call) error, call link.Call) error {
 	for {
 		s.mu.Lock()
-		l, online, paused := s.link, s.online, s.paused
+		l, online, paused, position := s.link, s.online, s.paused, s.position
 		s.mu.Unlock()
 		if paused {
 			return errPaused
 		}
 		callCtx, cancel := context.WithCancel(ctx)
+		if position != nil {
+			callCtx = runs.Present(callCtx, position)
+		}
 		stop := context.AfterFunc(online, cancel)
 		err := way(l, callCtx, call)
 		stop()
@@ -162,15 +170,32 @@ func (s *Session) Run(ctx context.Context, v *volume.Volume) {
 
 	for delay := firstRetry; ctx.Err() == nil; delay = min(2*delay, lastRetry) {
 		started := time.Now()
-		err := s.Use(ctx, func(ctx context.Context, vice protocol.Service) error {
-			return reintegrator.Run(ctx, v, vice, func() { s.change(func() { s.current, s.failure = true, nil }) })
-		})
+		err := s.work(ctx, v)
 		if time.Since(started) > lastRetry || errors.Is(err, protocol.ErrUnavailable) && s.Link().LastProgress().After(started) {
 			delay = firstRetry
 		}
 		s.report(ctx, err)
 		s.awaitChance(ctx, delay/2+rand.N(delay))
 	}
+}
+
+// work runs the reintegrator until it fails. If Vice has lost commits, it first heals that.
+func (s *Session) work(ctx context.Context, v *volume.Volume) error {
+	reintegrate := func(ctx context.Context, vice protocol.Service) error {
+		if v.Resender.IsHealing() {
+			return protocol.ErrForked
+		}
+		s.change(func() { s.isHealing = false })
+		return reintegrator.Run(ctx, v, vice, func() { s.change(func() { s.current, s.failure = true, nil }) })
+	}
+	err := s.through(ctx, (*link.Link).Use, reintegrate)
+	if !errors.Is(err, protocol.ErrForked) {
+		return err
+	}
+	if err := s.heal(ctx, v); err != nil {
+		return err
+	}
+	return s.through(ctx, (*link.Link).Use, reintegrate)
 }
 
 // watchAVSG has the stamp checked anew whenever a member comes or goes.
@@ -271,6 +296,9 @@ func (s *Session) State() (connected bool, obstacle error) {
 	}
 	if failure := s.link.Status().Failure; failure != nil {
 		return false, failure
+	}
+	if s.isHealing && (s.failure == nil || errors.Is(s.failure, protocol.ErrUnavailable)) {
+		return false, errHealing
 	}
 	if errors.Is(s.failure, errPaused) || !s.current && s.failure == nil {
 		return false, protocol.Errorf(protocol.ErrUnavailable, "catching up with Vice")

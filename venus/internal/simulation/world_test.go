@@ -175,7 +175,7 @@ func (n *node) Do(ctx context.Context, call func(context.Context, protocol.Servi
 	if !n.online || n.refreshing {
 		return errLinkDown
 	}
-	return call(ctx, wire{n.world.vice, n})
+	return n.unlessForked(ctx, call)
 }
 
 // send takes the next epochs to Vice.

@@ -11,7 +11,6 @@ import (
 	"errors"
 	"io"
 	"log/slog"
-	"os"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -30,6 +29,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 	"github.com/kubecoda/kubecoda/venus/internal/openfile"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
+	"github.com/kubecoda/kubecoda/venus/internal/resend"
 	"github.com/kubecoda/kubecoda/venus/internal/scrub"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
@@ -80,6 +80,8 @@ type Config struct {
 	Clock func() int64
 	// FollowsScans has files and listings fetched ahead of a program that goes through a tree.
 	FollowsScans bool
+	// Archive is for resend.Config.
+	Archive func(write func(io.Writer) error) (path string, err error)
 	// Resumed is the mount that an earlier process has left, if any.
 	Resumed Resumed
 }
@@ -96,6 +98,7 @@ type Volume struct {
 	Uses     *usage.Tracker
 	Outbox   *upload.Outbox
 	Scrubber *scrub.Scrubber
+	Resender *resend.Resender
 
 	config  Config
 	meta    *metadata.Store
@@ -183,6 +186,9 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 		Meta: meta, Blobs: config.Blobs, Unsynced: config.Unsynced, Atlas: v.Atlas(), Remote: v.remote, Files: v.files,
 		WithChunks: v.Fetcher.WithChunks, Fetch: v.Fetcher.Fetch, Tell: v.Mount.Tell, Logger: config.Logger,
 	})
+	v.Resender = resend.New(resend.Config{
+		Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Follower: v.Follower, Archive: config.Archive, Logger: config.Logger,
+	})
 	v.Outbox, err = upload.New(upload.Config{
 		ID: config.ID, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Files: v.files,
 		Follower: v.Follower, Mint: config.Mint, Checked: v.Scrubber.Checked, SetAside: v.setAside,
@@ -200,18 +206,6 @@ func (v *Volume) afterCommit(effects cache.Effects) {
 	if effects.Stirred || v.config.Space.HasTooManyObjects() {
 		v.Stirred.Raise()
 	}
-}
-
-// Destroy deletes all that the node has of a volume, which must be closed.
-func (v *Volume) Destroy() error {
-	err := v.config.DB.Update(metadata.Scope(v.config.ID), func(tx *kv.Tx) error {
-		tx.Clear()
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	return os.RemoveAll(string(v.config.Blobs))
 }
 
 // ID returns the volume's ID at Vice.

@@ -273,8 +273,11 @@ func (c *certifier) keepDatabase(db *database, r tree.Record) {
 	names := protocol.DatabaseNames(conflict.Name)
 	if !slices.ContainsFunc(names[:], func(name tree.Link) bool { return c.v.Lookup(name).Exists() }) {
 		conflict.Kind = protocol.Revived
+		wasRemoved := c.v.Object(db.Files[0].Object).Lost == nil
 		c.placeDatabase(db, conflict.Name, r)
-		c.Open(conflict)
+		if wasRemoved {
+			c.Open(conflict)
+		}
 		return
 	}
 	conflict.Kind, conflict.KeptName = protocol.BothWrote, c.KeptName(conflict.Name, c.node, protocol.DatabaseSuffixes[1:]...)

@@ -61,12 +61,17 @@ func (c *certifier) revive(o tree.Object, name tree.Link, r tree.Record) {
 		c.note(protocol.Revived, r, removed)
 		return
 	}
-	o.Links, o.Subdirs, o.Ctime, o.Succession = nil, 0, max(o.Ctime, r.Time, c.now), nil
+	o.Links, o.Subdirs, o.Ctime, o.Succession, o.Lost = nil, 0, max(o.Ctime, r.Time, c.now), nil, nil
+	if store := c.stores[o.ID]; store != nil {
+		o.Lost = removed.Lost.After(store.Seen.Content)
+	}
 	c.insert(o, name, r)
 	c.revived[o.ID] = true
-	if c.v.Object(o.ID).HasLink(name) {
+	switch {
+	case removed.Lost != nil: // nobody has removed it: Vice has lost it
+	case c.v.Object(o.ID).HasLink(name):
 		c.note(protocol.Revived, r, removed)
-	} else {
+	default:
 		c.revivedAside = append(c.revivedAside, revival{r, removed})
 	}
 }

@@ -263,6 +263,9 @@ func (c *certifier) hasArrived(s *save) bool {
 
 func (c *certifier) noteSaveRevived(s *save) {
 	file := c.v.Object(s.Latest)
+	if c.v.Object(s.document).Lost != nil { // nobody has removed it: Vice has lost it
+		return
+	}
 	// SQLite removes and makes the other files of a database as it goes.
 	if file.HasLink(c.retargetName(s.LatestName)) && c.databases[s.Latest] == nil {
 		c.v.DeleteConflict(c.revivals[s.Latest])

@@ -24,6 +24,8 @@ type identity struct {
 	Superseded bool `cbor:"2,keyasint,omitzero"`
 	// Recovering says that Recover has begun and not ended.
 	Recovering bool `cbor:"3,keyasint,omitzero"`
+	// Diverged says that the member has applied commits which its group has lost.
+	Diverged bool `cbor:"4,keyasint,omitzero"`
 }
 
 var errSuperseded = errors.New("the group has been recovered from another member, and this one's data is from before; " +

@@ -18,9 +18,9 @@ func openStopped(db *kv.DB, dir string) (*storage, error) {
 }
 
 // Recover makes a stopped member the only voter of the next generation of its
-// group, and commits change on the way. The group keeps its roster, so members
+// group. The group keeps its roster, so members
 // that come back empty are admitted again. An interrupted call can be repeated.
-func Recover(db *kv.DB, dir string, change func(*kv.Tx) error) error {
+func Recover(db *kv.DB, dir string) error {
 	s, err := openStopped(db, dir)
 	if err != nil {
 		return err
@@ -42,7 +42,7 @@ func Recover(db *kv.DB, dir string, change func(*kv.Tx) error) error {
 	next.Generation++
 	changes, err := db.Prepare(nil, func(tx *kv.Tx) error {
 		rosters.Put(tx, nil, next)
-		return change(tx)
+		return nil
 	})
 	if err != nil {
 		return err

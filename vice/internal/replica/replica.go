@@ -129,7 +129,7 @@ func Open(config Config) (*Replica, error) {
 	settings.NoSnapshotRestoreOnStart = true   // the ledger is durable
 	settings.ShutdownOnRemove = false
 	r.transport = newTransport(r, settings.Logger)
-	if r.raft, err = raft.NewRaft(settings, &machine{replica: r}, r.log, r.log, r.snapshots, r.transport); err != nil {
+	if r.raft, err = raft.NewRaft(settings, &machine{replica: r}, guardedLog{r.log, r}, r.log, r.snapshots, r.transport); err != nil {
 		r.end()
 		return nil, errors.Join(err, r.transport.Close())
 	}

@@ -126,6 +126,9 @@ func (s *Service) Volume(ctx context.Context, name string) (protocol.Volume, err
 	if err != nil {
 		return protocol.Volume{}, err
 	}
+	if err := s.await(ctx, id, 0); err != nil {
+		return protocol.Volume{}, err
+	}
 	return s.state(ctx, id)
 }
 

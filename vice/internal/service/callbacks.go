@@ -58,10 +58,10 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 	for report := false; ; {
 		var concerned bool
 		err := s.read(ctx, id, func(v *volume.Volume) error {
-			state = shown(ctx, v.State())
+			state = shownTo(ctx, v)
 			state.Losses = s.losses.Token(id)
 			concerned = watched == nil || v.Concerns(promise.Examined, watched)
-			return nil
+			return checkPosition(ctx, v, 0)
 		})
 		if err != nil {
 			return err

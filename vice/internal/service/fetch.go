@@ -9,21 +9,19 @@ import (
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
-// await returns once the store has the volume at the stamp atLeast or later.
-// It says that a volume is missing, older or closed to the caller only when
-// that is not just the lag of this server.
+// await returns once the store has the volume at the stamp atLeast or later, and has been
+// at the caller's position. It says that a volume is missing, forked or closed to the caller
+// only when that is not just the lag of this server.
 func (s *Service) await(ctx context.Context, id tree.ID, atLeast uint64) error {
-	state, err := s.state(ctx, id)
-	if err == nil && state.Stamp >= atLeast || err != nil && !errors.Is(err, protocol.ErrNoVolume) && !errors.Is(err, protocol.ErrDenied) {
+	check := func(v *volume.Volume) error { return checkPosition(ctx, v, atLeast) }
+	err := s.read(ctx, id, check)
+	if !errors.Is(err, protocol.ErrForked) && !errors.Is(err, protocol.ErrNoVolume) && !errors.Is(err, protocol.ErrDenied) {
 		return err
 	}
 	if err := s.config.Log.Barrier(ctx); err != nil {
 		return err
 	}
-	if state, err = s.state(ctx, id); err == nil && state.Stamp < atLeast {
-		return protocol.Errorf(protocol.ErrInvalid, "Vice has volume %q at version %d, and this node has seen %d: its data was rolled back", state.Name, state.Stamp, atLeast)
-	}
-	return err
+	return s.read(ctx, id, check)
 }
 
 // fetch is read on a state whose stamp is atLeast or more.
@@ -38,7 +36,7 @@ func (s *Service) fetch(ctx context.Context, id tree.ID, atLeast uint64, use fun
 func (s *Service) StreamChanges(ctx context.Context, id tree.ID, since, atLeast uint64, after protocol.Version, use func(protocol.Answer) error) error {
 	return s.fetch(ctx, id, max(since, atLeast), func(v *volume.Volume) error {
 		page := v.Changes(since, after)
-		page.Volume = shown(ctx, page.Volume)
+		page.Volume = shownTo(ctx, v)
 		page.Volume.Losses = s.losses.Token(id)
 		return use(page)
 	})

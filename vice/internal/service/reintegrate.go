@@ -55,6 +55,13 @@ func (s *Service) certify(ctx context.Context, v *volume.Volume, from volume.Sen
 			stored = append(stored, r.Content)
 		}
 	}
+	if batch.Lost != nil {
+		for _, o := range batch.Lost.Objects {
+			if !o.Object.Content.IsZero() {
+				stored = append(stored, o.Object.Content)
+			}
+		}
+	}
 	files := s.contents(ctx, v)
 	files.ask(stored)
 	outcome := v.Reintegrate(batch, from, files, s.now())
@@ -90,6 +97,7 @@ func (s *Service) Expire(ctx context.Context, uploadGrace time.Duration) error {
 			v.ExpireBases(s.now())
 			v.ExpireRetired(s.now())
 			v.ExpireDatabaseNotes()
+			v.ExpireLost(s.now())
 			v.ExpireStagings(s.now())
 			v.ExpireUploads(s.now(), uploadGrace)
 			v.ExpireLeases(func(file, request tree.ID) bool { return s.leases.age(file, request, s.config.Now()) >= abandonedAfter })

@@ -46,7 +46,7 @@ func (s *Service) revoke(ctx context.Context, r protocol.Revocation) error {
 					return errNewVolume
 				}
 			}
-			return volume.Revoke(tx, r)
+			return volume.Revoke(tx, r, s.run())
 		})
 		if !errors.Is(err, errNewVolume) {
 			return err

@@ -59,6 +59,7 @@ type Service struct {
 	// large is held by the one large batch that is being committed.
 	large  chan struct{}
 	leases leaseClock
+	runs   runSource
 	lender *lender.Lender
 	reach  *reach.Sets
 	losses losses.List
@@ -108,7 +109,7 @@ func (s *Service) read(ctx context.Context, id tree.ID, use func(*volume.Volume)
 
 func (s *Service) state(ctx context.Context, id tree.ID) (state protocol.Volume, err error) {
 	err = s.read(ctx, id, func(v *volume.Volume) error {
-		state = shown(ctx, v.State())
+		state = shownTo(ctx, v)
 		return nil
 	})
 	return state, err
@@ -137,5 +138,8 @@ func (s *Service) write(ctx context.Context, id tree.ID, change func(*volume.Vol
 	if err := s.await(ctx, id, 0); err != nil {
 		return err
 	}
-	return s.commit(ctx, []tree.ID{id}, open(ctx, id, change))
+	return s.commit(ctx, []tree.ID{id}, open(ctx, id, func(v *volume.Volume) error {
+		v.JoinRun(s.run())
+		return change(v)
+	}))
 }

@@ -1,6 +1,7 @@
 package volume
 
 import (
+	"errors"
 	"iter"
 	"slices"
 
@@ -19,6 +20,7 @@ const (
 	names    kv.Table[tree.ID]  = 'n' // by name
 	lineages kv.Table[lineage]  = 'l' // by ID
 	forks    kv.Table[struct{}] = 'k' // by pool: a writable clone has been made in it
+	deleted  kv.Table[struct{}] = 'd' // by ID: nodes keep their caches of any other volume that is missing
 )
 
 var catalogScope = []byte{'c'}
@@ -59,9 +61,16 @@ func With(tx *kv.Tx, id tree.ID, use func(*Volume) error) (err error) {
 		if v, err = Open(tx); err == nil {
 			err = use(v)
 			v.Flush()
+		} else if errors.Is(err, protocol.ErrNoVolume) && wasDeleted(tx, id) {
+			err = protocol.ErrDeleted
 		}
 	})
 	return err
+}
+
+func wasDeleted(tx *kv.Tx, id tree.ID) (found bool) {
+	tx.In(catalogScope, func(tx *kv.Tx) { _, found = deleted.Get(tx, id[:]) })
+	return found
 }
 
 // All yields the volumes by name. Each is valid only during its step.
@@ -123,7 +132,7 @@ func (v *Volume) Clone(id tree.ID, name string, readOnly bool) (protocol.Volume,
 		v.tx.In(catalogScope, func(tx *kv.Tx) { forks.Put(tx, v.lineage.Pool[:], struct{}{}) })
 	}
 	state.ID, state.Name, state.Origin, state.ReadOnly = id, name, state.Name, readOnly
-	state.Horizon, state.Conflicts = state.Stamp, 0
+	state.Horizon, state.Conflicts, state.Run = state.Stamp, 0, 0
 	return state, register(v.tx, state, lineage{Pool: v.lineage.Pool, Layers: slices.Concat(stack{id}, shared)})
 }
 
@@ -134,6 +143,7 @@ func (v *Volume) Delete() {
 		names.Delete(tx, []byte(v.state.Name))
 		lineages.Delete(tx, v.state.ID[:])
 		holds.Delete(tx, v.state.ID[:])
+		deleted.Put(tx, v.state.ID[:], struct{}{})
 	})
 	used, pooled := map[tree.ID]bool{}, false
 	for _, other := range allLineages(v.tx) {

@@ -5,6 +5,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/certify"
+	"github.com/kubecoda/kubecoda/vice/internal/regain"
 )
 
 // floor says that a session's records up to Through are done or were cancelled.
@@ -102,7 +103,12 @@ func (v *Volume) Refusals(records []tree.Record) func(reason string) []protocol.
 // Reintegrate certifies a valid batch that Prejudge has not decided, and flushes.
 func (v *Volume) Reintegrate(batch protocol.Batch, from Sender, contents certify.Contents, now int64) protocol.Outcome {
 	v.sender = []byte(from.Node + "\x00")
-	outcome := certify.Batch(v, contents, batch, now)
+	var outcome protocol.Outcome
+	if batch.Lost != nil {
+		outcome = regain.Batch(v, contents, batch, now)
+	} else {
+		outcome = certify.Batch(v, contents, batch, now)
+	}
 	// One such object would keep every node from reading the volume's changes.
 	for _, o := range v.pending.objects {
 		if err := o.Validate(); err != nil {

@@ -17,8 +17,8 @@ func Revocations(tx *kv.Tx) (all protocol.Revocations) {
 	return all
 }
 
-// Revoke revokes or reinstates a holder, in the catalog and in every volume.
-func Revoke(tx *kv.Tx, want protocol.Revocation) error {
+// Revoke revokes or reinstates a holder, in the catalog and in every volume, as a commit of run.
+func Revoke(tx *kv.Tx, want protocol.Revocation, run uint64) error {
 	all := Revocations(tx)
 	i, found := slices.BinarySearchFunc(all, want.Holder, func(r protocol.Revocation, holder string) int { return strings.Compare(r.Holder, holder) })
 	switch {
@@ -35,6 +35,7 @@ func Revoke(tx *kv.Tx, want protocol.Revocation) error {
 	}
 	tx.In(catalogScope, func(tx *kv.Tx) { revocations.Put(tx, nil, all) })
 	for v := range All(tx) {
+		v.JoinRun(run)
 		v.state.Revoked, v.changed = all, true
 	}
 	return nil

@@ -43,6 +43,8 @@ type Volume struct {
 	state   protocol.Volume
 	lineage lineage
 	changed bool
+	// run is that of the next commit. With 0 the last run goes on.
+	run uint64
 	// sender starts the keys of the floors and marks of the batch in hand.
 	sender []byte
 	// stored holds the objects read so far, and flushed the state, without what is pending.
@@ -76,7 +78,7 @@ func noEdits() edits {
 func Open(tx *kv.Tx) (*Volume, error) {
 	state, found := states.Get(tx, nil)
 	if !found {
-		return nil, protocol.Errorf(protocol.ErrNoVolume, "the volume has been deleted from Vice")
+		return nil, protocol.Errorf(protocol.ErrNoVolume, "Vice does not have the volume, so it may have been lost; once there is a new one, `coda salvage` brings this node's files back")
 	}
 	v := &Volume{tx: tx, state: state, stored: map[tree.ID]tree.Object{}, flushed: state, pending: noEdits()}
 	if tx.In(catalogScope, func(tx *kv.Tx) { v.lineage, _ = lineages.Get(tx, state.ID[:]) }); len(v.lineage.Layers) == 0 {
@@ -91,13 +93,6 @@ func (v *Volume) State() protocol.Volume { return v.state }
 // Configure replaces the settings.
 func (v *Volume) Configure(settings protocol.Settings) {
 	v.state.Settings, v.changed = settings, true
-}
-
-// Leap raises the stamp beyond any that lost commits can have had, and makes
-// every node check all that it has cached.
-func (v *Volume) Leap() {
-	v.state.Stamp += 1 << 40
-	v.state.Horizon, v.changed = v.state.Stamp+1, true
 }
 
 // Object implements tree.Objects.
@@ -163,7 +158,10 @@ func (v *Volume) Put(o tree.Object) {
 		}
 	}
 	if !o.Exists() {
-		o = tree.Object{ID: o.ID, Author: o.Author, Succession: o.Succession}
+		o = tree.Object{ID: o.ID, Author: o.Author, Succession: o.Succession, Lost: o.Lost}
+	}
+	if old.Exists() && !o.Exists() {
+		o.Lost = nil
 	}
 	v.state.Bytes += o.Content.Size - old.Content.Size
 	v.state.Objects += count(o.Exists()) - count(old.Exists())
@@ -201,6 +199,7 @@ func (v *Volume) Flush() protocol.Volume {
 		v.indexPendingSave(v.stored[id], o)
 	}
 	v.state.Stamp++
+	v.flushRun()
 	v.flushTree()
 	v.flushConflicts()
 	v.flushDatabaseNotes()
@@ -222,8 +221,7 @@ func (v *Volume) flushTree() {
 		if old := v.stored[id]; old.Stamp > 0 {
 			history.Delete(v.tx, kv.Key(kv.Number(old.Stamp), id[:]))
 		}
-		o := v.pending.objects[id]
-		o.Stamp = v.state.Stamp
+		o := v.pending.objects[id].Succeeding(v.stored[id], v.state.Stamp)
 		history.Put(v.tx, kv.Key(kv.Number(o.Stamp), id[:]), struct{}{})
 		v.putObject(o)
 		v.stored[id] = o

@@ -18,17 +18,29 @@ import (
 
 // New returns a Vice that keeps its volumes in db.
 func New(db *kv.DB, now func() time.Time) protocol.Service {
-	var chunks sync.Map
-	log := &directLog{db: db}
+	return (&vice{db: db, disk: new(Disk)}).serve(now)
+}
+
+// vice is a server's stores. It implements service.Log by committing straight to them.
+type vice struct {
+	db        *kv.DB
+	disk      *Disk
+	chunks    sync.Map
+	callbacks callback.Promises
+}
+
+func (v *vice) serve(now func() time.Time) protocol.Service {
 	return service.New(service.Config{
 		LeadsSince: func() time.Time { return time.Time{} },
-		DB:         db, Log: log, Callbacks: &log.callbacks, Mint: tree.NewMint(), Now: now,
-		Chunks: func(pool tree.ID) content.Store {
-			stored, _ := chunks.LoadOrStore(pool, new(content.Memory))
-			store, _ := stored.(content.Store)
-			return store
-		},
+		DB:         v.db, Log: v, Callbacks: &v.callbacks, Mint: tree.NewMint(), Now: now,
+		Chunks: func(id tree.ID) content.Store { return pool{Store: v.memory(id), vice: v, id: id} },
 	})
+}
+
+func (v *vice) memory(pool tree.ID) content.Store {
+	stored, _ := v.chunks.LoadOrStore(pool, new(content.Memory))
+	store, _ := stored.(content.Store)
+	return store
 }
 
 // ForgetHistory makes a Vice from New forget every removal so far.
@@ -37,24 +49,20 @@ func ForgetHistory(ctx context.Context, vice protocol.Service) error {
 	return s.TrimHistory(ctx, func(protocol.Volume) int64 { return 0 })
 }
 
-// directLog commits straight to the store.
-type directLog struct {
-	db        *kv.DB
-	callbacks callback.Promises
-}
+func (*vice) Barrier(context.Context) error { return nil }
 
-func (*directLog) Barrier(context.Context) error { return nil }
-
-func (l *directLog) Commit(_ context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) error {
+func (v *vice) Commit(_ context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) error {
 	changes, err := prepare()
 	if err != nil {
 		return err
 	}
 	for _, subject := range subjects {
-		defer l.callbacks.Break(subject)
+		defer v.callbacks.Break(subject)
 	}
-	return l.db.Update(nil, func(tx *kv.Tx) error {
-		tx.Replay(changes)
-		return nil
+	return v.disk.write(v, func(v *vice) error {
+		return v.db.Update(nil, func(tx *kv.Tx) error {
+			tx.Replay(changes)
+			return nil
+		})
 	})
 }
