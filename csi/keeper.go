@@ -9,9 +9,6 @@ import (
 	"path/filepath"
 	"time"
 
-	"google.golang.org/grpc"
-	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
-
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/venus"
 )
@@ -44,11 +41,5 @@ func RunKeeper(ctx context.Context, dirs Dirs, logger *slog.Logger) (err error) 
 		err = errors.Join(err, keeper.Stop(ctx))
 	}()
 
-	listener, err := listen(ctx, filepath.Join(dirs.KubeletDir, registryDir, v1alpha1.DriverName+"-reg.sock"))
-	if err != nil {
-		return err
-	}
-	server := grpc.NewServer()
-	registrationpb.RegisterRegistrationServer(server, registrationService{endpoint: dirs.csiSocket(), log: log})
-	return serve(ctx, server, listener)
+	return register(ctx, filepath.Join(dirs.KubeletDir, registryDir, v1alpha1.DriverName+"-reg.sock"), dirs.csiSocket(), log)
 }

@@ -3,11 +3,44 @@ package csi
 import (
 	"context"
 	"log/slog"
+	"time"
 
+	"google.golang.org/grpc"
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
+
+const (
+	// After a failed registration the wait for the next doubles, from the first to the last of these.
+	firstRegistrationRetry = time.Second
+	lastRegistrationRetry  = 16 * time.Second
+	// verdictPatience is how long kubelet may take to say whether it has registered the plugin.
+	verdictPatience = 2 * time.Minute
+)
+
+// register keeps the plugin registered with kubelet until ctx ends. Before Kubernetes 1.36, kubelet
+// tries only once for each socket, and that fails if the plugin or the API server is not up yet.
+// So each failure is followed by a new socket.
+func register(ctx context.Context, socket, endpoint string, log *slog.Logger) error {
+	for pause := firstRegistrationRetry; ctx.Err() == nil; pause = min(2*pause, lastRegistrationRetry) {
+		listener, err := listen(ctx, socket)
+		if err != nil {
+			return err
+		}
+		attempt, end := context.WithCancel(ctx)
+		service := registrationService{endpoint: endpoint, log: log, retryAfter: pause, retry: time.AfterFunc(verdictPatience, end)}
+		server := grpc.NewServer()
+		registrationpb.RegisterRegistrationServer(server, service)
+		err = serve(attempt, server, listener)
+		service.retry.Stop()
+		end()
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
 
 // registrationService tells kubelet where the CSI services are.
 type registrationService struct {
@@ -15,6 +48,9 @@ type registrationService struct {
 
 	endpoint string
 	log      *slog.Logger
+	// retry replaces the socket. It is stopped while the plugin is registered.
+	retry      *time.Timer
+	retryAfter time.Duration
 }
 
 func (s registrationService) GetInfo(context.Context, *registrationpb.InfoRequest) (*registrationpb.PluginInfo, error) {
@@ -26,13 +62,13 @@ func (s registrationService) GetInfo(context.Context, *registrationpb.InfoReques
 	}, nil
 }
 
-// NotifyRegistrationStatus only logs a failure. kubelet tries again by itself,
-// and exiting would break the mounts of an offline node.
 func (s registrationService) NotifyRegistrationStatus(_ context.Context, status *registrationpb.RegistrationStatus) (*registrationpb.RegistrationStatusResponse, error) {
 	if status.GetPluginRegistered() {
+		s.retry.Stop()
 		s.log.Info("Registered with kubelet")
 	} else {
-		s.log.Warn("kubelet has not registered the plugin yet", "error", status.GetError())
+		s.retry.Reset(s.retryAfter)
+		s.log.Warn("kubelet has not registered the plugin; will ask again", "error", status.GetError())
 	}
 	return &registrationpb.RegistrationStatusResponse{}, nil
 }
