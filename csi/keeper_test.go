@@ -1,6 +1,8 @@
 package csi_test
 
 import (
+	"errors"
+	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -8,6 +10,9 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
+
+	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
 // workload is what a container has of a volume: a subPath, and an open file in it.
@@ -47,6 +52,7 @@ func TestPodOutlivesThePlugin(t *testing.T) {
 	t.Parallel()
 	n, s := servedNode(t)
 	w := startWorkload(n)
+	n.tellKeeper(&registrationpb.RegistrationStatus{PluginRegistered: true})
 	registration, err := os.Stat(n.registrationSocket())
 	must(t, err)
 	s.stop()
@@ -75,6 +81,37 @@ func TestPodOutlivesThePlugin(t *testing.T) {
 	startServerAt(t, s.dataDir, s.addr).awaitBytes("a", w.written)
 }
 
+// tellKeeper gives kubelet's verdict on a registration.
+func (n *node) tellKeeper(status *registrationpb.RegistrationStatus) {
+	n.t.Helper()
+	conn := n.dial(n.registrationSocket())
+	defer conn.Close()
+	_, err := registrationpb.NewRegistrationClient(conn).NotifyRegistrationStatus(n.t.Context(), status)
+	must(n.t, err)
+}
+
+func TestFailedRegistrationIsFollowedByANewSocket(t *testing.T) {
+	t.Parallel()
+	n := newNode(t)
+	n.startKeeper()
+	for round := range 2 {
+		// The link keeps the old socket's inode number from being used again.
+		old := filepath.Join(n.args.KubeletDir, fmt.Sprint("old", round))
+		must(t, os.Link(n.registrationSocket(), old))
+		refused, err := os.Stat(old)
+		must(t, err)
+		n.tellKeeper(&registrationpb.RegistrationStatus{Error: "the plugin's socket does not exist"})
+		kubetest.Eventually(t, func() error {
+			now, err := os.Stat(n.registrationSocket())
+			if err == nil && os.SameFile(now, refused) {
+				return errors.New("kubelet has no reason to try again")
+			}
+			return err
+		})
+		n.registration()
+	}
+}
+
 func TestPluginServesUntilItsSuccessorStandsBy(t *testing.T) {
 	t.Parallel()
 	n, _ := servedNode(t)
@@ -94,6 +131,11 @@ func TestPluginServesUntilItsSuccessorStandsBy(t *testing.T) {
 	must(t, first.cmd.Process.Signal(syscall.SIGTERM))
 	first.awaitLog("until a successor")
 	w.step("told to stop")
+	mistyped := n.args
+	mistyped.UploadLimit = 2000
+	if third := startProcess(t, mistyped); third.wait() == nil || third.said("too low a limit") != nil || third.said("Standing by") == nil {
+		t.Fatal("a plugin that cannot start has stood by, or has not said why it cannot")
+	}
 	must(t, holds(n.publish(n.claim("three", "shop/b")), "by the first"))
 	n.plugin = startProcess(t, n.args)
 	must(t, first.wait())

@@ -86,6 +86,7 @@ type pluginArgs struct {
 	AwaitSuccessor   time.Duration
 	MetricsAddress   string
 	PeerListen       string
+	UploadLimit      int64
 }
 
 func runPlugin(encoded string) error {
@@ -102,7 +103,7 @@ func runPlugin(encoded string) error {
 		Dirs:           args.Dirs,
 		Kubernetes:     &rest.Config{Host: args.APIServer, BearerToken: args.Token, TLSClientConfig: rest.TLSClientConfig{CAData: args.CA}},
 		Node:           args.Node,
-		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure, PeerListen: args.PeerListen},
+		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure, PeerListen: args.PeerListen, UploadLimit: args.UploadLimit},
 		AwaitSuccessor: args.AwaitSuccessor,
 		MetricsAddress: args.MetricsAddress,
 	})

@@ -53,6 +53,12 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	if cfg.Venus.PeerListen, err = cfg.peerAddress(); err != nil {
 		return err
 	}
+	cfg.Venus.CacheDir, cfg.Venus.KeeperSocket = filepath.Join(cfg.StateDir, "cache"), cfg.keeperSocket()
+	cfg.Venus.Node, cfg.Venus.Logger, cfg.Venus.TLSDir = cfg.Node, cfg.Logger, ""
+	// The plugin at work gives way to any that stands by, so one that Venus would refuse must not.
+	if err := venus.CheckConfig(cfg.Venus); err != nil {
+		return err
+	}
 	turn, err := shift.Begin(ctx, cfg.StateDir, cfg.Logger)
 	if errors.Is(err, context.Canceled) {
 		return nil
@@ -87,17 +93,14 @@ func (p *plugin) open() error {
 	if err := makeTLSDirs(p.catalog.Volumes()); err != nil {
 		return err
 	}
-	config := p.Venus
-	config.CacheDir, config.KeeperSocket = filepath.Join(p.StateDir, "cache"), p.keeperSocket()
-	config.Node, config.Logger, config.TLSDir = p.Node, p.Logger, ""
-	if p.venus, err = venus.Start(config); err != nil {
+	if p.venus, err = venus.Start(p.Venus); err != nil {
 		return err
 	}
 	owners := catalog.OpenOwners(filepath.Join(p.StateDir, "owners.json"), p.Logger)
 	if p.publisher, err = publisher.New(p.StateDir, p.venus, p.catalog, owners, p.Logger); err != nil {
 		return err
 	}
-	p.monitor = monitor.New(config.CacheDir)
+	p.monitor = monitor.New(p.Venus.CacheDir)
 	p.steward = steward.New(steward.Config{Venus: p.venus, Catalog: p.catalog, Owners: owners, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
 	p.enroller = enrol.New(enrol.Config{
 		Kubernetes: clientset, Node: p.Node, Dir: filepath.Join(p.StateDir, "tls"),

@@ -22,15 +22,19 @@ type uplink struct {
 	peers map[string][]string
 }
 
-func (v *Venus) openUplink() (err error) {
-	c := &v.config
+func (c *Config) completeUplink() error {
 	if c.Ageing = cmp.Or(c.Ageing, control.DefaultAgeing); c.Ageing < 0 {
 		return errors.New("the time for which changes age must not be negative")
 	}
-	if v.uplink.limits, err = traffic.NewLimits(c.UploadLimit, c.DownloadLimit); err != nil {
+	if _, err := traffic.NewLimits(c.UploadLimit, c.DownloadLimit); err != nil {
 		return err
 	}
-	if err := peers.Check(c.Peers); err != nil {
+	return peers.Check(c.Peers)
+}
+
+func (v *Venus) openUplink() (err error) {
+	c := &v.config
+	if v.uplink.limits, err = traffic.NewLimits(c.UploadLimit, c.DownloadLimit); err != nil {
 		return err
 	}
 	v.uplink.peers = map[string][]string{}

@@ -126,6 +126,9 @@ func Start(config Config) (*Venus, error) {
 	return v, nil
 }
 
+// CheckConfig returns the error with which Start would refuse config, and changes nothing.
+func CheckConfig(config Config) error { return config.complete() }
+
 func (c *Config) complete() error {
 	c.Logger, c.CacheSize = cmp.Or(c.Logger, slog.Default()), cmp.Or(c.CacheSize, control.DefaultCacheSize)
 	if c.CacheSize < minCacheSize {
@@ -137,7 +140,7 @@ func (c *Config) complete() error {
 	if c.ScrubRate = cmp.Or(c.ScrubRate, control.DefaultScrubRate); c.ScrubRate < minScrubRate {
 		return fmt.Errorf("%d bytes a second are too few to scrub the cache at: give 4k or more", c.ScrubRate)
 	}
-	if err := c.completeHoarding(); err != nil {
+	if err := cmp.Or(c.completeHoarding(), c.completeUplink()); err != nil {
 		return err
 	}
 	if c.Node == "" {
