@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -25,6 +26,8 @@ func TestController(t *testing.T) {
 	c := newCore(t)
 	c.run("ClaimGetsItsClassesSettings", claimGetsItsClassesSettings)
 	c.run("EveryFileAccessMode", everyFileAccessMode)
+	c.run("NodeLearnsOfALaterModeThatWrites", nodeLearnsOfALaterModeThatWrites)
+	c.run("MountOptionsAreCheckedFirst", mountOptionsAreCheckedFirst)
 	c.run("BadRequestsAreRefused", badRequestsAreRefused)
 	c.run("ClaimBindsAnExistingVolume", claimBindsAnExistingVolume)
 	c.run("BindingNeedsAccess", bindingNeedsAccess)
@@ -59,6 +62,26 @@ func claimGetsItsClassesSettings(c *core) {
 	if _, err := c.vice.Volume(t.Context(), made.Status.VolumeName); !errors.Is(err, protocol.ErrNoVolume) || c.lookUp(volume.GetVolumeId()) != nil {
 		t.Errorf("the deleted volume is still there (%v)", err)
 	}
+}
+
+func nodeLearnsOfALaterModeThatWrites(c *core) {
+	reads := fileSystem(csipb.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY)
+	writes := fileSystem(csipb.VolumeCapability_AccessMode_MULTI_NODE_MULTI_WRITER)
+	for want, capabilities := range map[string][]*csipb.VolumeCapability{"": reads, "true": slices.Concat(reads, writes)} {
+		req := c.request("default", nil)
+		req.VolumeCapabilities = capabilities
+		if got := c.provision(req).GetVolumeContext(); got["writable"] != want {
+			c.t.Errorf("%v gives the attributes %v", capabilities, got)
+		}
+	}
+}
+
+func mountOptionsAreCheckedFirst(c *core) {
+	req := c.request("default", nil)
+	req.GetVolumeCapabilities()[0].GetMount().MountFlags = []string{"noatime", "hard"}
+	c.wantRefusal(req, codes.InvalidArgument, `option "hard"`)
+	req.GetVolumeCapabilities()[0].GetMount().MountFlags = []string{"noatime"}
+	c.provision(req)
 }
 
 func everyFileAccessMode(c *core) {

@@ -96,8 +96,10 @@ func (s *nodeService) NodeGetVolumeStats(ctx context.Context, req *csipb.NodeGet
 	if err != nil {
 		return nil, status.Error(codes.Unavailable, err.Error())
 	}
+	// Kubernetes' alerts compare what is available with the total, so the room in this node's cache must not limit it.
+	total, used := state.Usage.TotalBytes, state.Usage.UsedBytes
 	return &csipb.NodeGetVolumeStatsResponse{Usage: []*csipb.VolumeUsage{{
-		Unit: csipb.VolumeUsage_BYTES, Total: state.Usage.TotalBytes, Used: state.Usage.UsedBytes, Available: state.Usage.AvailableBytes,
+		Unit: csipb.VolumeUsage_BYTES, Total: total, Used: used, Available: total - used,
 	}}}, nil
 }
 

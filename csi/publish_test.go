@@ -56,6 +56,12 @@ func TestMountOptions(t *testing.T) {
 		must(t, holds(reader, reader))
 	}
 	wantOptions(t, byOption.GetTargetPath(), "noexec")
+
+	both := n.claim("both", "shop/a")
+	both.VolumeCapability.AccessMode.Mode = csipb.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
+	both.VolumeContext["writable"] = "true"
+	both.GetVolumeCapability().GetMount().MountFlags = []string{"noatime"}
+	write(t, n.publish(both), "through a claim whose second mode writes")
 }
 
 func TestPublishIsIdempotent(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/bind"
+	"github.com/kubecoda/kubecoda/csi/internal/controller"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 )
 
@@ -69,30 +70,16 @@ func parseTarget(req targetRequest, podsDir string) (string, error) {
 }
 
 func parseOptions(req *csipb.NodePublishVolumeRequest) (bind.Options, error) {
-	options := bind.Options{ReadOnly: req.GetReadonly()}
 	capability := req.GetVolumeCapability()
 	switch {
 	case capability.GetBlock() != nil:
-		return options, errors.New("a CodaVolume is a file system: volumeMode Block is not possible")
+		return bind.Options{}, errors.New("a CodaVolume is a file system: volumeMode Block is not possible")
 	case capability.GetMount() == nil || capability.GetAccessMode() == nil:
-		return options, errors.New("the volume capability is missing or incomplete")
+		return bind.Options{}, errors.New("the volume capability is missing or incomplete")
 	}
-	mode := capability.GetAccessMode().GetMode()
-	if mode == csipb.VolumeCapability_AccessMode_SINGLE_NODE_READER_ONLY || mode == csipb.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY {
-		options.ReadOnly = true
-	}
-	for _, flag := range capability.GetMount().GetMountFlags() {
-		switch flag {
-		case "ro":
-			options.ReadOnly = true
-		case "noexec":
-			options.NoExec = true
-		case "nosuid", "nodev":
-		default:
-			return options, fmt.Errorf("mount option %q is none of ro, noexec, nosuid and nodev", flag)
-		}
-	}
-	return options, nil
+	options, err := bind.ParseOptions(capability.GetMount().GetMountFlags())
+	options.ReadOnly = options.ReadOnly || req.GetReadonly() || !controller.IsWritable(capability, req.GetVolumeContext())
+	return options, err
 }
 
 func parsePod(req *csipb.NodePublishVolumeRequest) (publisher.Pod, error) {

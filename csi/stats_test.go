@@ -53,8 +53,11 @@ func TestStatsFollowUseAndExpansion(t *testing.T) {
 	_, err := s.admin.UpdateVolume(t.Context(), "a", protocol.Settings{Capacity: 4 << 20})
 	must(t, err)
 	await(4<<20, 1<<16)
+	_, err = s.admin.UpdateVolume(t.Context(), "a", protocol.Settings{Capacity: 1 << 50}) // far more than the cache
+	must(t, err)
+	await(1<<50, 1<<16)
 	s.stop()
-	await(4<<20, 1<<16)
+	await(1<<50, 1<<16)
 
 	for path, want := range map[string]codes.Code{"": codes.InvalidArgument, "some/path": codes.NotFound, filepath.Dir(target): codes.NotFound} {
 		if _, err := n.stats(path); status.Code(err) != want {

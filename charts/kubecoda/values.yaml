@@ -54,7 +54,7 @@ storageClass:
   # onMiss, peerFetch and resolvers, the last as "*.log:Append,*.md:MergeText". capacity is
   # the least that a volume gets, however little its claim asks for. Any other is refused.
   parameters: {}
-  # ro or noexec.
+  # Such as ro, noexec or noatime.
   mountOptions: []
 
 # The VolumeSnapshotClass. It is left out while the cluster has no snapshot CRDs;

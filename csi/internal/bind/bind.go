@@ -13,23 +13,6 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Options restrict a mount. Every mount is also nosuid and nodev.
-type Options struct {
-	ReadOnly bool `json:"readOnly"`
-	NoExec   bool `json:"noExec"`
-}
-
-func (o Options) flags() uintptr {
-	flags := uintptr(unix.MS_NOSUID | unix.MS_NODEV)
-	if o.ReadOnly {
-		flags |= unix.MS_RDONLY
-	}
-	if o.NoExec {
-		flags |= unix.MS_NOEXEC
-	}
-	return flags
-}
-
 // Mount shows source at target, on top of whatever is mounted there. It makes the
 // directory target if need be, but not its parent.
 //

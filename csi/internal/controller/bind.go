@@ -63,7 +63,9 @@ func (s *service) bind(ctx context.Context, req *csipb.CreateVolumeRequest, name
 	if err != nil {
 		return nil, err
 	}
-	return &csipb.CreateVolumeResponse{Volume: &csipb.Volume{VolumeId: handle + "/" + objectName(req.GetName()), CapacityBytes: size}}, nil
+	return &csipb.CreateVolumeResponse{Volume: &csipb.Volume{
+		VolumeId: handle + "/" + objectName(req.GetName()), CapacityBytes: size, VolumeContext: attributesFor(req.GetVolumeCapabilities()),
+	}}, nil
 }
 
 // checkAdmitted refuses a namespace that may not read volume. A caller that is not

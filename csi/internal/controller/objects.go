@@ -115,7 +115,7 @@ func (s *service) hopeless(ctx context.Context, volume *v1alpha1.CodaVolume) err
 	switch ready.Reason {
 	case v1alpha1.ReasonInvalidSettings, v1alpha1.ReasonInvalidSource:
 		return status.Error(codes.InvalidArgument, ready.Message)
-	case v1alpha1.ReasonGroupNotFound, v1alpha1.ReasonGroupDeleted:
+	case v1alpha1.ReasonGroupNotFound, v1alpha1.ReasonGroupDeleted, v1alpha1.ReasonCopyRefused:
 		return status.Error(codes.FailedPrecondition, ready.Message)
 	case v1alpha1.ReasonSourceNotReady:
 		if _, err := s.find(ctx, volume.Spec.Source); status.Code(err) == codes.NotFound {

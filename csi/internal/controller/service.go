@@ -14,6 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/csi/internal/bind"
 )
 
 type service struct {
@@ -69,7 +70,7 @@ func (s *service) ValidateVolumeCapabilities(ctx context.Context, req *csipb.Val
 	}, nil
 }
 
-// checkCapabilities accepts a file system in any access mode.
+// checkCapabilities accepts a file system in any access mode, with options that a node will accept.
 func checkCapabilities(capabilities ...*csipb.VolumeCapability) error {
 	if len(capabilities) == 0 {
 		return status.Error(codes.InvalidArgument, "the volume capabilities are missing")
@@ -81,6 +82,9 @@ func checkCapabilities(capabilities ...*csipb.VolumeCapability) error {
 		case c.GetMount() == nil || c.GetAccessMode().GetMode() == csipb.VolumeCapability_AccessMode_UNKNOWN:
 			return status.Error(codes.InvalidArgument, "a volume capability is incomplete")
 		}
+		if _, err := bind.ParseOptions(c.GetMount().GetMountFlags()); err != nil {
+			return status.Error(codes.InvalidArgument, err.Error())
+		}
 	}
 	return nil
 }
@@ -88,4 +92,22 @@ func checkCapabilities(capabilities ...*csipb.VolumeCapability) error {
 func writes(c *csipb.VolumeCapability) bool {
 	mode := c.GetAccessMode().GetMode()
 	return mode != csipb.VolumeCapability_AccessMode_SINGLE_NODE_READER_ONLY && mode != csipb.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
+}
+
+// writableAttribute is on a PersistentVolume that has both kinds of access mode. kubelet tells
+// the node only the first mode, which may be the one that only reads.
+const writableAttribute = "writable"
+
+// attributesFor returns the attributes of a PersistentVolume that has capabilities.
+func attributesFor(capabilities []*csipb.VolumeCapability) map[string]string {
+	onlyReads := func(c *csipb.VolumeCapability) bool { return !writes(c) }
+	if slices.ContainsFunc(capabilities, writes) && slices.ContainsFunc(capabilities, onlyReads) {
+		return map[string]string{writableAttribute: "true"}
+	}
+	return nil
+}
+
+// IsWritable reports whether any access mode of a volume writes, given its first and its attributes.
+func IsWritable(first *csipb.VolumeCapability, attributes map[string]string) bool {
+	return writes(first) || attributes[writableAttribute] == "true"
 }

@@ -49,9 +49,9 @@ func (s *service) CreateVolume(ctx context.Context, req *csipb.CreateVolumeReque
 	if _, err := s.awaitMade(ctx, handleOf(volume)); err != nil {
 		return nil, err
 	}
-	return &csipb.CreateVolumeResponse{
-		Volume: &csipb.Volume{VolumeId: handleOf(volume), CapacityBytes: size, ContentSource: req.GetVolumeContentSource()},
-	}, nil
+	return &csipb.CreateVolumeResponse{Volume: &csipb.Volume{
+		VolumeId: handleOf(volume), CapacityBytes: size, ContentSource: req.GetVolumeContentSource(), VolumeContext: attributesFor(req.GetVolumeCapabilities()),
+	}}, nil
 }
 
 // parseCreate checks a request, and returns the spec that it asks for.
