@@ -4,3 +4,4 @@ resources:
 - csidriver.yaml
 - daemonset.yaml
 - keeper.yaml
+- quota.yaml
