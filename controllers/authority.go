@@ -11,6 +11,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/labels"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
@@ -40,7 +41,9 @@ func (r *groupReconciler) secure(ctx context.Context, group *v1alpha1.VolumeStor
 	}
 
 	next, waiting, unusable := r.nextCA(ctx, group, state)
-	if next.CA != state.CA {
+	annotations := labels.Merge(record.Annotations, workload.KeepAnnotations())
+	if next.CA != state.CA || next.CA != nil && !labels.Equals(annotations, record.Annotations) {
+		record.Annotations = annotations
 		next.Store(record)
 		if err := r.api.save(ctx, record); err != nil {
 			return metav1.Condition{}, err

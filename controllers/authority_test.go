@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"time"
@@ -12,6 +13,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/util/cert"
 	"k8s.io/client-go/util/keyutil"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers"
@@ -102,6 +104,17 @@ func TestCAChangesWithoutARestart(t *testing.T) {
 
 	r.readyVolume("after")
 	r.wantEndings(pods)
+}
+
+func TestArgoCDIsToldToKeepWhatHasNoOwner(t *testing.T) {
+	const option = "argocd.argoproj.io/sync-options"
+	r := newRig(t)
+	r.servingGroup(1)
+	ca := &corev1.Secret{ObjectMeta: r.child("-vice-ca")}
+	r.patch(ca, fmt.Sprintf(`{"metadata":{"annotations":{%q:null}}}`, option)) // as an older operator has left it
+	for _, kept := range []client.Object{ca, &corev1.Service{ObjectMeta: r.child("-vice-0")}} {
+		r.await(kept, func() bool { return strings.Contains(kept.GetAnnotations()[option], "Prune=false") })
+	}
 }
 
 func TestCertificatesAreRenewedWhenDue(t *testing.T) {

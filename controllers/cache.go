@@ -58,6 +58,9 @@ func trim(obj any) (any, error) {
 	case *corev1.Node:
 		node := &corev1.Node{ObjectMeta: identity(obj.ObjectMeta)}
 		node.Labels = obj.Labels
+		if added, isHeld := obj.Annotations[heldAnnotation]; isHeld {
+			node.Annotations = map[string]string{heldAnnotation: added}
+		}
 		node.Status.Conditions = slices.DeleteFunc(obj.Status.Conditions, func(c corev1.NodeCondition) bool { return c.Type != corev1.NodeReady })
 		return node, nil
 	case *corev1.Pod:

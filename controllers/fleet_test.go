@@ -64,14 +64,17 @@ func (r *rig) newPod(namespace, node string) *corev1.Pod {
 	}
 }
 
-// report replaces the node's report. Its clock is decades behind.
+// nodesTime is the time by the nodes' clocks, which are decades behind.
+func nodesTime() time.Time { return time.Now().AddDate(-25, 0, 0) }
+
+// report replaces the node's report.
 func (n *node) report(report v1alpha1.NodeReport) {
 	n.r.t.Helper()
 	if n.coda == nil {
 		n.coda = &v1alpha1.CodaNode{ObjectMeta: metav1.ObjectMeta{Name: n.Name}}
 		n.r.create(n.coda)
 	}
-	report.LastReport = metav1.NewMicroTime(time.Now().AddDate(-25, 0, 0))
+	report.LastReport = metav1.NewMicroTime(nodesTime())
 	patch, err := json.Marshal(map[string]any{
 		"apiVersion": v1alpha1.GroupVersion.String(), "kind": "CodaNode", "metadata": map[string]string{"name": n.Name}, "status": report,
 	})

@@ -123,12 +123,12 @@ func collectNodes(out chan<- prometheus.Metric, nodes []v1alpha1.CodaNode) {
 		s := series{out, node.Name}
 		s.time(nodeLastContact, new(metav1.NewTime(node.LastContact())))
 		s.number(nodePendingBytes, node.Status.PendingBytes)
-		s.time(nodePendingSince, node.Status.PendingSince)
+		s.time(nodePendingSince, new(metav1.NewTime(node.PendingSince())))
 		s.time(nodeCertificateExpiry, node.Status.CertificateExpiry)
 	}
 	for _, state := range []string{
 		v1alpha1.ReasonIdle, v1alpha1.ReasonConnected, v1alpha1.ReasonWeak, v1alpha1.ReasonDisconnected,
-		v1alpha1.ReasonRevoked, v1alpha1.ReasonSilent, v1alpha1.ReasonNodeGone,
+		v1alpha1.ReasonNotRegistered, v1alpha1.ReasonRevoked, v1alpha1.ReasonSilent, v1alpha1.ReasonNodeGone,
 	} {
 		series{out, state}.number(nodesByState, count[state])
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -21,7 +22,7 @@ func TestMetricsSpeakForTheFleet(t *testing.T) {
 	n.enrol(group)
 	r.createProfile("default", v1alpha1.HoardProfileSpec{Volume: volume.Name})
 	n.report(v1alpha1.NodeReport{
-		Backlog:           v1alpha1.Backlog{PendingRecords: 1, PendingBytes: 7, PendingSince: new(metav1.Unix(1000, 0))},
+		Backlog:           v1alpha1.Backlog{PendingRecords: 1, PendingBytes: 7, PendingSince: new(metav1.NewTime(nodesTime().Add(-time.Hour)))},
 		CertificateExpiry: new(metav1.Unix(2000, 0)),
 	})
 	want := strings.ReplaceAll(fmt.Sprintf(`
@@ -38,10 +39,13 @@ func TestMetricsSpeakForTheFleet(t *testing.T) {
 		nodes{state="Silent"} 0
 		node_last_contact_timestamp_seconds{node="ID-a"} %g
 		node_pending_bytes{node="ID-a"} 7
-		node_pending_since_timestamp_seconds{node="ID-a"} 1000
+		node_pending_since_timestamp_seconds{node="ID-a"} %g
 		node_certificate_expiry_timestamp_seconds{node="ID-a"} 2000
 		enrolments_total{result="signed"} 1
-		`, float64(group.Status.CAExpiry.Unix()), float64(n.coda.LastContact().Unix())), "ID", r.id)
+		`, float64(group.Status.CAExpiry.Unix()), float64(n.coda.LastContact().Unix()), float64(n.coda.PendingSince().Unix())), "ID", r.id)
+	if age := n.coda.LastContact().Sub(n.coda.PendingSince()); age.Round(10*time.Minute) != time.Hour {
+		t.Errorf("the backlog of a node with a wrong clock is %v old, want an hour", age)
+	}
 	kubetest.Eventually(t, func() error {
 		got, err := fetch(t.Context(), "http://"+address+"/metrics")
 		for line := range strings.Lines(strings.TrimSpace(want)) {

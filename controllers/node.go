@@ -7,6 +7,7 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -35,6 +36,7 @@ func (r *nodeReconciler) register(mgr manager.Manager) error {
 	return builder.ControllerManagedBy(mgr).
 		For(&v1alpha1.CodaNode{}).
 		Watches(&corev1.Node{}, &handler.EnqueueRequestForObject{}).
+		Watches(&storagev1.CSINode{}, &handler.EnqueueRequestForObject{}).
 		Complete(r)
 }
 
@@ -71,7 +73,15 @@ func (r *nodeReconciler) reconcile(ctx context.Context, node *v1alpha1.CodaNode)
 	case node.LastContact().IsZero():
 		return nil
 	default:
-		setCondition(&node.Status.Conditions, node.Generation, nodeReadiness(node, &machine, groups.Items, time.Now()))
+		if err := r.guardAgainstScaleDown(ctx, &machine, mayHoldChanges(node)); err != nil {
+			return err
+		}
+		readiness := nodeReadiness(node, &machine, groups.Items, time.Now())
+		if readiness.Status == metav1.ConditionTrue && r.lacksDriver(ctx, node) {
+			readiness = notReady(v1alpha1.ReasonNotRegistered, "kubelet has not registered the CSI driver, so no pod can mount a volume here; "+
+				"the log of the node's kubecoda-keeper pod says why, and node.kubeletDir must be kubelet's --root-dir")
+		}
+		setCondition(&node.Status.Conditions, node.Generation, readiness)
 		if node.Status.Peers, err = r.peersOf(ctx, node, &machine, groups.Items); err != nil {
 			return err
 		}
@@ -84,6 +94,13 @@ func (r *nodeReconciler) reconcile(ctx context.Context, node *v1alpha1.CodaNode)
 	}
 	r.api.announce(node, before.Status.Conditions, node.Status.Conditions)
 	return nil
+}
+
+// lacksDriver reports whether the node's kubelet has listed its CSI drivers, and ours is not among them.
+func (r *nodeReconciler) lacksDriver(ctx context.Context, node *v1alpha1.CodaNode) bool {
+	var listed storagev1.CSINode
+	isOurs := func(driver storagev1.CSINodeDriver) bool { return driver.Name == v1alpha1.DriverName }
+	return r.api.Get(ctx, client.ObjectKeyFromObject(node), &listed) == nil && !slices.ContainsFunc(listed.Spec.Drivers, isOurs)
 }
 
 func mayHoldChanges(node *v1alpha1.CodaNode) bool {

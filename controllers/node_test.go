@@ -2,11 +2,14 @@ package controllers_test
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"testing"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	storagev1 "k8s.io/api/storage/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
@@ -47,6 +50,36 @@ func TestCodaNodeOutlivesItsNodeOnlyWithChanges(t *testing.T) {
 		n.uses(volume, v1alpha1.VolumeReport{Mounted: true})
 		r.awaitGone(n.coda)
 	}
+}
+
+func TestNodeWithChangesIsKeptFromAutoscalers(t *testing.T) {
+	const karpenter, autoscaler = "karpenter.sh/do-not-disrupt", "cluster-autoscaler.kubernetes.io/scale-down-disabled"
+	r := newRig(t)
+	volume, n := r.declaredVolume("v"), r.addNode("a", nil)
+	for _, state := range []v1alpha1.VolumeReport{{Backlog: v1alpha1.Backlog{PendingRecords: 1}}, {Mounted: true, Writable: true}} {
+		n.uses(volume, state)
+		r.await(n.Node, func() bool { return n.Annotations[karpenter] == "true" && n.Annotations[autoscaler] == "true" })
+		n.uses(volume, v1alpha1.VolumeReport{Mounted: true})
+		r.await(n.Node, func() bool { return len(n.Annotations) == 0 })
+	}
+
+	t.Log("An annotation of the user's own stays.")
+	r.patch(n.Node, fmt.Sprintf(`{"metadata":{"annotations":{%q:"true"}}}`, karpenter))
+	n.uses(volume, v1alpha1.VolumeReport{Writable: true})
+	r.await(n.Node, func() bool { return n.Annotations[autoscaler] == "true" })
+	n.uses(volume, v1alpha1.VolumeReport{})
+	r.await(n.Node, func() bool { return maps.Equal(n.Annotations, map[string]string{karpenter: "true"}) })
+}
+
+func TestNodeIsNotReadyUntilKubeletKnowsTheDriver(t *testing.T) {
+	r := newRig(t)
+	n := r.addNode("a", nil)
+	drivers := &storagev1.CSINode{ObjectMeta: metav1.ObjectMeta{Name: n.Name}}
+	r.create(drivers)
+	n.report(v1alpha1.NodeReport{})
+	r.wantMessage(r.awaitReason(n.coda, v1alpha1.ReasonNotRegistered), "kubecoda-keeper")
+	r.patch(drivers, fmt.Sprintf(`{"spec":{"drivers":[{"name":%q,"nodeID":%q}]}}`, v1alpha1.DriverName, n.Name))
+	r.awaitReason(n.coda, v1alpha1.ReasonIdle)
 }
 
 func TestPeersAreTheSitesNodesThatMayShare(t *testing.T) {

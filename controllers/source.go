@@ -47,7 +47,11 @@ func (r *volumeReconciler) clone(ctx context.Context, vice *rpc.Client, volume *
 			return protocol.Volume{}, err
 		}
 	}
-	return vice.CloneVolume(ctx, original.Name, viceName(volume), volume.Spec.Snapshot)
+	made, err := vice.CloneVolume(ctx, original.Name, viceName(volume), volume.Spec.Snapshot)
+	if errors.Is(err, protocol.ErrInvalid) {
+		return made, badSource(v1alpha1.ReasonCopyRefused, key, "cannot be copied: %v", err)
+	}
+	return made, err
 }
 
 // sourceOf returns a volume's source, if it may be copied. The CSI controller's

@@ -2,6 +2,7 @@ package controllers_test
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -80,4 +81,20 @@ func TestSnapshotsAndClones(t *testing.T) {
 	if found := atVice(clone); found.Bytes != 4 {
 		t.Errorf("without its source, the clone has %d bytes", found.Bytes)
 	}
+}
+
+func TestSnapshotBeyondTheLimitFailsForGood(t *testing.T) {
+	r := newRig(t)
+	group, _ := r.servingGroup(1)
+	server, source := r.dial(group.Status.Servers...), r.readyVolume("source")
+	for i := range 255 {
+		r.writeFile(server, source, fmt.Sprint(i))
+		_, err := server.CloneVolume(t.Context(), source.Status.VolumeName, fmt.Sprint("snapshot-", i), true)
+		r.must(err)
+	}
+	r.writeFile(server, source, "last")
+	snapshot := r.createVolume("snapshot", v1alpha1.CodaVolumeSpec{Source: source.Name, Snapshot: true})
+	r.wantMessage(r.awaitReason(snapshot, v1alpha1.ReasonCopyRefused), "the limit")
+	r.must(r.Delete(t.Context(), snapshot))
+	r.awaitGone(snapshot)
 }

@@ -155,6 +155,10 @@ func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVol
 		status.SourceBytes = found.Bytes // No node knows of it yet.
 	}
 	status.VolumeName, status.Conflicts = found.Name, found.Conflicts
+	if capacity := volume.Spec.Capacity; capacity != nil && capacity.Value() != found.Settings.Capacity {
+		return notReady(v1alpha1.ReasonCapacityBelowUse, "the volume holds more than %s, so it keeps its old capacity and goes on serving; "+
+			"raise spec.capacity, or remove files", capacity), nil
+	}
 	return available(group), nil
 }
 
@@ -176,6 +180,9 @@ func (r *volumeReconciler) ensure(ctx context.Context, vice *rpc.Client, volume 
 		return found, err
 	}
 	settings, err := r.settingsOf(ctx, volume)
+	if isBelowUse(settings.Capacity, found) {
+		settings.Capacity = found.Settings.Capacity // The other settings, such as who has access, must not wait for it.
+	}
 	switch {
 	case err != nil:
 		return found, err
@@ -185,6 +192,12 @@ func (r *volumeReconciler) ensure(ctx context.Context, vice *rpc.Client, volume 
 		return vice.UpdateVolume(ctx, found.Name, settings)
 	}
 	return found, nil
+}
+
+// isBelowUse reports whether capacity, if it is one, would shrink a writable volume to less than it holds.
+func isBelowUse(capacity int64, volume protocol.Volume) bool {
+	isLower := volume.Settings.Capacity == 0 || capacity < volume.Settings.Capacity
+	return capacity > 0 && isLower && capacity < volume.Bytes && !volume.ReadOnly
 }
 
 // adopt returns the volume that an earlier CodaVolume of the same name has left at Vice.

@@ -66,6 +66,28 @@ func TestVolumeLifecycle(t *testing.T) {
 	}
 }
 
+func TestCapacityBelowUseIsRefused(t *testing.T) {
+	r := newRig(t)
+	group, _ := r.servingGroup(1)
+	server := r.dial(group.Status.Servers...)
+	volume := r.createVolume("v", v1alpha1.CodaVolumeSpec{Capacity: new(resource.MustParse("100"))})
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+	r.writeFile(server, volume, "four")
+	wantAtVice := func(capacity int64) {
+		t.Helper()
+		found, err := server.Volume(t.Context(), volume.Status.VolumeName)
+		if r.must(err); found.Settings.Capacity != capacity || found.Settings.OnUpdate != protocol.Push {
+			t.Errorf("Vice has %+v, want the capacity %d and the new setting", found.Settings, capacity)
+		}
+	}
+	r.patch(volume, `{"spec":{"capacity":"3","onUpdate":"Push"}}`)
+	r.awaitReason(volume, v1alpha1.ReasonCapacityBelowUse)
+	wantAtVice(100)
+	r.patch(volume, `{"spec":{"capacity":"4"}}`)
+	r.awaitReason(volume, v1alpha1.ReasonAvailable)
+	wantAtVice(4)
+}
+
 func TestUnchangedVolumeIsNotRewritten(t *testing.T) {
 	r := newRig(t)
 	group, _ := r.servingGroup(1)

@@ -63,16 +63,18 @@ const (
 
 // Reasons in the conditions of a CodaVolume.
 const (
-	ReasonAvailable       = "Available"
-	ReasonGroupNotFound   = "GroupNotFound"
-	ReasonGroupNotReady   = "GroupNotReady"
-	ReasonGroupDeleted    = "GroupDeleted"
-	ReasonInvalidSettings = "InvalidSettings"
-	ReasonViceError       = "ViceError"
-	ReasonVolumeLost      = "VolumeLost"
-	ReasonSourceNotReady  = "SourceNotReady"
-	ReasonInvalidSource   = "InvalidSource"
-	ReasonNotGranted      = "NotGranted"
+	ReasonAvailable        = "Available"
+	ReasonGroupNotFound    = "GroupNotFound"
+	ReasonGroupNotReady    = "GroupNotReady"
+	ReasonGroupDeleted     = "GroupDeleted"
+	ReasonInvalidSettings  = "InvalidSettings"
+	ReasonViceError        = "ViceError"
+	ReasonVolumeLost       = "VolumeLost"
+	ReasonSourceNotReady   = "SourceNotReady"
+	ReasonInvalidSource    = "InvalidSource"
+	ReasonCopyRefused      = "CopyRefused"
+	ReasonCapacityBelowUse = "CapacityBelowUse"
+	ReasonNotGranted       = "NotGranted"
 
 	// Of DeletionBlocked.
 	ReasonUnsentChanges = "UnsentChanges"
@@ -92,11 +94,12 @@ const (
 
 // Reasons in the condition of a CodaNode.
 const (
-	ReasonIdle         = "Idle"
-	ReasonConnected    = "Connected"
-	ReasonWeak         = "Weak"
-	ReasonDisconnected = "Disconnected"
-	ReasonRevoked      = "Revoked"
-	ReasonSilent       = "Silent"
-	ReasonNodeGone     = "NodeGone"
+	ReasonIdle          = "Idle"
+	ReasonConnected     = "Connected"
+	ReasonWeak          = "Weak"
+	ReasonDisconnected  = "Disconnected"
+	ReasonNotRegistered = "NotRegistered"
+	ReasonRevoked       = "Revoked"
+	ReasonSilent        = "Silent"
+	ReasonNodeGone      = "NodeGone"
 )

@@ -22,6 +22,16 @@ func (n *CodaNode) LastContact() time.Time {
 	return n.Status.LastReport.Time
 }
 
+// PendingSince returns when the node's oldest unsent change was made, by the API server's clock.
+// It is zero if the last report has none.
+func (n *CodaNode) PendingSince() time.Time {
+	if n.Status.PendingSince.IsZero() {
+		return time.Time{}
+	}
+	age := n.Status.LastReport.Sub(n.Status.PendingSince.Time)
+	return n.LastContact().Add(-max(age, 0)).Truncate(time.Second)
+}
+
 // SilentAt returns when the node counts as silent, unless it reports again.
 func (n *CodaNode) SilentAt() time.Time {
 	interval := time.Duration(cmp.Or(n.Status.ReportIntervalSeconds, DefaultReportIntervalSeconds)) * time.Second

@@ -11,7 +11,7 @@ import (
 // CA, so the Secret has no owner: like the claims, it outlives the group.
 func (b Builder) CASecret(group *v1alpha1.VolumeStorageGroup) *corev1.Secret {
 	return &corev1.Secret{
-		ObjectMeta: metav1.ObjectMeta{Namespace: b.Namespace, Name: Name(group) + "-ca", Labels: Labels(group)},
+		ObjectMeta: metav1.ObjectMeta{Namespace: b.Namespace, Name: Name(group) + "-ca", Labels: Labels(group), Annotations: KeepAnnotations()},
 		Type:       corev1.SecretTypeTLS,
 	}
 }
@@ -28,7 +28,7 @@ func (b Builder) AdminSecret(group *v1alpha1.VolumeStorageGroup) *corev1.Secret 
 
 func (b Builder) ownedSecret(group *v1alpha1.VolumeStorageGroup, name string) *corev1.Secret {
 	secret, ref := b.CASecret(group), owner(group)
-	secret.Name = name
+	secret.Name, secret.Annotations = name, nil
 	secret.OwnerReferences = []metav1.OwnerReference{
 		{APIVersion: *ref.APIVersion, Kind: *ref.Kind, Name: *ref.Name, UID: *ref.UID, Controller: ref.Controller},
 	}

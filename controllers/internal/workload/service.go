@@ -36,7 +36,7 @@ func (b Builder) ExternalService(group *v1alpha1.VolumeStorageGroup) *corev1ac.S
 // and needs no DNS. The members' disks remember that address, so the Service has
 // no owner: like the claims, it outlives the group.
 func (b Builder) MemberService(group *v1alpha1.VolumeStorageGroup, member string) *corev1ac.ServiceApplyConfiguration {
-	service := b.service(group, member)
+	service := b.service(group, member).WithAnnotations(KeepAnnotations())
 	service.Spec.WithSelector(map[string]string{appsv1.StatefulSetPodNameLabel: member}).WithPublishNotReadyAddresses(true)
 	return service
 }

@@ -60,6 +60,15 @@ func Labels(group *v1alpha1.VolumeStorageGroup) map[string]string {
 	}
 }
 
+// KeepAnnotations are for the objects that have no owner. Argo CD takes GroupLabel for its own
+// mark, and would prune them as leftovers of an application that has the group's name.
+func KeepAnnotations() map[string]string {
+	return map[string]string{
+		"argocd.argoproj.io/sync-options":    "Prune=false,Delete=false",
+		"argocd.argoproj.io/compare-options": "IgnoreExtraneous",
+	}
+}
+
 func selector(group *v1alpha1.VolumeStorageGroup) *metav1ac.LabelSelectorApplyConfiguration {
 	return metav1ac.LabelSelector().WithMatchLabels(Labels(group))
 }

@@ -125,13 +125,14 @@ func describe(n *v1alpha1.CodaNode, now time.Time) Node {
 	node.State, node.Reason = worstLink(n.Status.Volumes)
 	switch {
 	case !n.IsSilent(now):
-		node.Current = sumUp(n.Status.NodeReport)
+		node.Current = sumUp(n)
 	case node.LastContact.IsZero():
 		node.State = v1alpha1.ReasonSilent
 	default:
-		node.State, node.Reason, node.LastReport = v1alpha1.ReasonSilent, "", sumUp(n.Status.NodeReport)
+		node.State, node.Reason, node.LastReport = v1alpha1.ReasonSilent, "", sumUp(n)
 	}
-	if verdict := readyReason(n.Status.Conditions); verdict == v1alpha1.ReasonRevoked || verdict == v1alpha1.ReasonNodeGone {
+	switch verdict := readyReason(n.Status.Conditions); verdict {
+	case v1alpha1.ReasonRevoked, v1alpha1.ReasonNodeGone, v1alpha1.ReasonNotRegistered:
 		node.State = verdict
 	}
 	return node
@@ -151,13 +152,11 @@ func worstLink(volumes []v1alpha1.VolumeReport) (state, reason string) {
 	return string(order[worst]), reason
 }
 
-func sumUp(report v1alpha1.NodeReport) *Figures {
+func sumUp(n *v1alpha1.CodaNode) *Figures {
+	report := n.Status.NodeReport
 	figures := &Figures{
-		PendingRecords: report.PendingRecords, PendingBytes: report.PendingBytes,
+		PendingRecords: report.PendingRecords, PendingBytes: report.PendingBytes, PendingSince: n.PendingSince().UTC(),
 		CacheBytes: report.Cache.UsedBytes, CacheLimit: report.Cache.LimitBytes,
-	}
-	if report.PendingSince != nil {
-		figures.PendingSince = report.PendingSince.UTC()
 	}
 	for _, volume := range report.Volumes {
 		figures.Conflicts += volume.Conflicts

@@ -52,7 +52,7 @@ func (f *Fleet) Sync(ctx context.Context, name string, timeout time.Duration) (A
 	answer := Answer{Node: describe(node, time.Now()), Answered: hasAnswered(node)}
 	if answer.Answered {
 		// However the operator saw it, a node that has just answered is not silent.
-		answer.Current, answer.LastReport, answer.Error = sumUp(node.Status.NodeReport), nil, node.Status.Sync.Error
+		answer.Current, answer.LastReport, answer.Error = sumUp(node), nil, node.Status.Sync.Error
 	}
 	for _, volume := range node.Status.Volumes {
 		if volume.Writable {
