@@ -101,11 +101,12 @@ func (g *Gate) enter(ctx context.Context, targets []Target, isByPath bool) (pass
 	defer g.entering.Add(-1)
 	var hasLooked, hasMoved bool
 	pass.gate = g
-	if hasLooked = isByPath && g.displaced.hasAny(); hasLooked {
-		found = g.find(ctx, targets, &g.displaced)
-	}
 	pass.Use, err = g.Holder.Begin(ctx, func() []delegation.Scope {
 		now := g.find(ctx, targets, nil)
+		// Only after that look does displaced have all the moves that the look has seen.
+		if isByPath && !hasLooked && g.displaced.hasAny() {
+			found, hasLooked = g.find(ctx, targets, &g.displaced), true
+		}
 		if hasMoved = isByPath && hasLooked && now.differsFrom(found); hasMoved {
 			// The kernel may have come by either name, and repeats the call only once, so both must be current.
 			return slices.Concat(found.needs, now.needs)
