@@ -79,6 +79,7 @@ func TestBadValuesAreRefused(t *testing.T) {
 			"/vice/replicas", "'replica' not allowed", "/node/cache/size", "/node/uploadLimit", "/vice/storage/size", "/node/kubeletDir", "/node/disconnectAfter",
 			"/storageClass/reclaimPolicy", "/storageClass/parameters/locks",
 		},
+		"node.uploadLimit=2k,node.downloadLimit=3999,node.cache.scrubRate=16kbit/s": {"/node/uploadLimit", "/node/downloadLimit", "/node/cache/scrubRate"},
 		"storageClass.default=true":              {"Vice cannot keep its disks"},
 		"vice.storage.storageClassName=kubecoda": {"Vice cannot keep its disks"},
 	} {
