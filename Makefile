@@ -126,6 +126,7 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./test/scenario -run LargeDirectory -entries 500000
 	go test -count=1 -timeout 0 -v ./test/ordering -parallel 1 -full -loss.moments 20 -loss.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./test/sharing -parallel 1 -full -history.count 200 -history.seed $(SEED)
+	go test -count=1 -timeout 0 -v ./test/fault -full -run 'Silent|SlowReader'
 	go test -count=1 -timeout 0 -v ./csi -run FSGroup -files 100000
 
 .PHONY: envtest
