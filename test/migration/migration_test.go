@@ -45,7 +45,11 @@ func TestUnsentLogOfFormat1Arrives(t *testing.T) {
 		"closed": func(_, _ rig.Folder) {},
 		"frozen": func(local, _ rig.Folder) { local.Shell(editAgain) },
 		"killed": func(local, migrated rig.Folder) {
-			// The rewrite is undone. The line that was not synced may be there or not.
+			// The rewrite is undone, but kept in case it had ended.
+			if kept := migrated.Shell(`tar --extract --to-stdout --file ../../killed-cache/archives/*.tar killed/busy`); kept != "half" {
+				migrated.T.Errorf("the archive has %q of the rewrite", kept)
+			}
+			// The line that was not synced may be there or not.
 			local.Append("log", syncedLine)
 			if strings.HasSuffix(migrated.Read("log"), unsyncedLine) {
 				local.Append("log", unsyncedLine)

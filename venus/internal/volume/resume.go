@@ -66,16 +66,6 @@ func (v *Volume) recover() error {
 	})
 }
 
-func (v *Volume) migrate(hasRebooted bool) error {
-	return v.meta.Update(func(c *cache.Cache) error {
-		c.Migrate(hasRebooted, func(number uint64) (int64, bool) {
-			state, err := v.config.Blobs.State(number)
-			return state.Bytes, err == nil
-		})
-		return nil
-	})
-}
-
 // Leave is Close for a mount that another process is to resume. Open files stay
 // as they are, so a draft is not published.
 func (v *Volume) Leave() error {
