@@ -28,33 +28,45 @@ type front struct {
 	advance            func() bool
 }
 
+// openFronts returns the fronts of the shelves that have victims, from the tier lowest up, and
+// the bytes beyond the guarantee in the tier where that ends. The caller must call stop.
+func (c *Cache) openFronts(lowest priority.Tier, v priority.Victims) (fronts []*front, beyond int64, stop func()) {
+	var stops []func()
+	beyond = -v.Guarantee.Bytes
+	for key, held := range shelves.Scan(c.tx, nil, nil) {
+		s := shelfOf(key)
+		if s.tier() < lowest || s.tier() > v.Guarantee.Tier {
+			continue
+		}
+		f := &front{isPartlyGuaranteed: isPartlyGuaranteed(s, v.Guarantee)}
+		if f.isPartlyGuaranteed {
+			beyond += held.Bytes
+		}
+		next, stopShelf := iter.Pull2(shelved.Scan(c.tx, s.key(), nil))
+		stops = append(stops, stopShelf)
+		f.advance = func() bool {
+			key, _, found := next()
+			if found {
+				f.rank, f.file = v.Scale.Rank(s.standing(kv.NumberOf(key))), tree.ID(key[8:])
+			}
+			return found && f.rank.IsBelow(v.Below)
+		}
+		if f.advance() {
+			fronts = append(fronts, f)
+		}
+	}
+	return fronts, beyond, func() {
+		for _, stopShelf := range stops {
+			stopShelf()
+		}
+	}
+}
+
 // victimsFrom is Victims without the tiers below lowest.
 func (c *Cache) victimsFrom(lowest priority.Tier, v priority.Victims, mayEvict MayEvict) iter.Seq2[priority.Rank, *Entry] {
 	return func(yield func(priority.Rank, *Entry) bool) {
-		var fronts []*front
-		beyond := -v.Guarantee.Bytes // of the tier in which the guarantee ends
-		for key, held := range shelves.Scan(c.tx, nil, nil) {
-			s := shelfOf(key)
-			if s.tier() < lowest || s.tier() > v.Guarantee.Tier {
-				continue
-			}
-			f := &front{isPartlyGuaranteed: isPartlyGuaranteed(s, v.Guarantee)}
-			if f.isPartlyGuaranteed {
-				beyond += held.Bytes
-			}
-			next, stop := iter.Pull2(shelved.Scan(c.tx, s.key(), nil))
-			defer stop()
-			f.advance = func() bool {
-				key, _, found := next()
-				if found {
-					f.rank, f.file = v.Scale.Rank(s.standing(kv.NumberOf(key))), tree.ID(key[8:])
-				}
-				return found && f.rank.IsBelow(v.Below)
-			}
-			if f.advance() {
-				fronts = append(fronts, f)
-			}
-		}
+		fronts, beyond, stop := c.openFronts(lowest, v)
+		defer stop()
 		for len(fronts) > 0 {
 			f := slices.MinFunc(fronts, func(a, b *front) int { return a.rank.Compare(b.rank) })
 			if e := c.Entry(f.file); e != nil && mayEvict(c, e) {
