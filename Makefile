@@ -121,7 +121,7 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
 	go test -count=1 -timeout 0 -v ./test/crash -run EachStep -every-point
 	go test -count=1 -timeout 0 -v ./test/scenario -run SystemCalls -calls.seeds 500
-	go test -count=1 -timeout 0 -v ./test/scenario -run 'EveryCopyOfADatabase|BusyDatabase|OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|LargeCache' \
+	go test -count=1 -timeout 0 -v ./test/scenario -run 'EveryCopyOfADatabase|BusyDatabase|OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|HoardOutlasts|LargeCache' \
 		-parallel 1 -full -cached-files 100000
 	go test -count=1 -timeout 0 -v ./test/scenario -run LargeDirectory -entries 500000
 	go test -count=1 -timeout 0 -v ./test/ordering -parallel 1 -full -loss.moments 20 -loss.seed $(SEED)
