@@ -82,21 +82,31 @@ func (v *Venus) dropUnwantedCaches() error {
 // salvage sends to the volume that has a's name what the node has of a lost volume: of the one
 // called from, or else of those that have had this name.
 func (v *Venus) salvage(ctx context.Context, a *attached, from string) (result control.Salvaged, err error) {
-	a.session.AwaitVerdict(ctx)
-	if _, obstacle := a.session.State(); errors.Is(obstacle, protocol.ErrNoVolume) && from == "" {
+	from = cmp.Or(from, a.name)
+	lost, _ := v.find(from)
+	if lost != nil {
+		lost.session.AwaitVerdict(ctx)
+	}
+	switch {
+	case !v.IsGone(from):
+	case lost == a:
 		result.IsStillMounted = true
 		err = a.session.Do(ctx, func(ctx context.Context, vice protocol.Service) (err error) {
 			result.Objects, err = a.volume.Salvage(ctx, vice)
 			return err
 		})
 		return result, err
+	case lost != nil: // no volume has taken its name, so its cache is still open
+		if _, err := v.forget(lost); err != nil {
+			return result, err
+		}
 	}
 
 	v.salvaging.Lock()
 	defer v.salvaging.Unlock()
-	caches, err := v.keptFor(cmp.Or(from, a.name))
+	caches, err := v.keptFor(from)
 	if err != nil || len(caches) == 0 {
-		return result, errors.Join(err, v.explainNoCache(cmp.Or(from, a.name)))
+		return result, errors.Join(err, v.explainNoCache(from))
 	}
 	for id, kept := range caches {
 		var sent int

@@ -78,3 +78,23 @@ func TestNodeDropsTheCacheOfADeletedVolumeThatNothingUses(t *testing.T) {
 	a.Write("g", "y")
 	wantVolumesCached(a, 1)
 }
+
+func TestSalvageReachesAVolumeOfAnotherName(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	a := site.Nodes(1, rig.Files{"d/synced": "synced"})[0]
+	site.Vice.Stop()
+	a.Write("logged", "logged")
+	a.Process.Stop()
+	rig.Check(t, os.RemoveAll(filepath.Join(site.Dir, "vice")))
+	site.StartVice()
+	site.Volume("create", "other")
+	args := a.MountArgs()
+	args[1] = "other"
+	a.Process = rig.Start(t, "node a", args...)
+	a.Process.AwaitLine("mounted")
+
+	rig.Coda(t, "salvage", a.Dir, "--from", rig.VolumeName)
+	a.WantTree(rig.Files{"d/synced": "synced", "logged": "logged"})
+	wantVolumesCached(a, 1)
+}
