@@ -271,3 +271,38 @@ func TestHoardComesBackFromItsNodeAndFollowsViceAgain(t *testing.T) {
 	shop.WantTree(rig.Files{"models/a": "v2", "models/b": "v2", "models/c": "v3", "note": "later"})
 	wantOpenConflicts(t, c)
 }
+
+func TestLostChangesOpenOnlyTheContentsThatTheyWereMeantFor(t *testing.T) {
+	t.Parallel()
+	site := rig.NewSite(t)
+	nodes := site.Nodes(2, rig.Files{"private/moved": "secret", "private/d/known": "known", "opened": "secret", "rewritten": "old"})
+	writer, reader := nodes[0], nodes[1]
+	writer.Shell(`chmod 700 private; chmod 600 opened rewritten`)
+	writer.Sync()
+	putBack := backUp(t, site)
+	writer.Shell(`printf secret >rewritten; umask 077; printf secret >made`)
+	rig.Converge(t, writer, reader)
+	// The reader hears of these versions, and does not fetch them.
+	writer.Shell(`for f in opened rewritten made private/moved; do printf public >$f; done; chmod 644 opened rewritten made; mv private/* .`)
+	writer.Sync()
+	reader.Sync()
+	writer.Link.Cut()
+	reader.Link.Cut()
+	putBack()
+	c := site.Node("c")
+	c.Write("private/d/later", "secret")
+	c.Sync()
+
+	reader.Reconnect()
+	reader.Sync()
+	c.Sync()
+	const readable = `find . -type f -perm -o=r -exec grep -H '' {} + | sort`
+	if got := c.Shell(readable); got != "./d/known:known\n" {
+		t.Errorf("anyone can read:\n%s", got)
+	}
+	rig.Converge(t, writer, reader, c)
+	if got := c.Shell(readable); got != "./d/known:known\n./made:public\n./opened:public\n./rewritten:public\n" {
+		t.Errorf("in the end, anyone can read:\n%s", got)
+	}
+	wantOpenConflicts(t, c, "NotSet d/later", "NotSet moved")
+}

@@ -99,6 +99,8 @@ type Copy struct {
 	Proof *blob.Proof `cbor:"31,keyasint,omitempty"`
 	// Stamp is when Vice got Content. It is set when the file moves on to another version.
 	Stamp uint64 `cbor:"50,keyasint,omitzero"`
+	// Access is set with Stamp, and is the last that the file had with Content.
+	Access tree.Access `cbor:"51,keyasint,omitzero"`
 	// Extends is set if a shadow's blob holds only what Content appends to this version.
 	Extends content.Ref `cbor:"20,keyasint,omitzero"`
 }

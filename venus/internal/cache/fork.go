@@ -64,7 +64,7 @@ func (c *Cache) rememberReplaced(e *Entry, base tree.Object) {
 	}
 	if e.Copy.Exists() && e.Copy.Content == e.Base.Content && base.Content != e.Base.Content {
 		c.touch(e)
-		e.Copy.Stamp = e.Base.ChangedAt(tree.Contents)
+		e.Copy.Stamp, e.Copy.Access = e.Base.ChangedAt(tree.Contents), e.Base.Access()
 	}
 	// A validation after a fork also removes what nobody has removed.
 	if !base.Exists() && !c.Totals.Fork.IsUnvalidated {
@@ -105,7 +105,7 @@ func (c *Cache) CopiesOf(e *Entry) (copies []Copy) {
 	}
 	if held := e.Copy; held.Exists() {
 		if held.Content == e.Base.Content {
-			held.Stamp = e.Base.ChangedAt(tree.Contents)
+			held.Stamp, held.Access = e.Base.ChangedAt(tree.Contents), e.Base.Access()
 		}
 		copies = append(copies, held)
 	}

@@ -141,11 +141,24 @@ func (s source) open(ctx context.Context, b *bundle, file *tree.Object) (*blob.F
 		case isCurrent:
 			return opened, manifest, nil
 		default:
-			file.Content, file.Mtime, file.Ages[tree.Contents] = held.Content, held.Mtime, file.Stamp-held.Stamp
+			*file = withEarlierVersion(*file, held)
 			return opened, manifest, nil
 		}
 	}
 	return nil, nil, nil
+}
+
+// withEarlierVersion returns a file with the contents that held has. Access that was given
+// only to later contents is left for a node that has those.
+func withEarlierVersion(file tree.Object, held cache.Copy) tree.Object {
+	age := file.Stamp - held.Stamp
+	file.Content, file.Mtime, file.Ages[tree.Contents] = held.Content, held.Mtime, age
+	access := held.Access
+	if access.Mode &= file.Mode; access != file.Access() {
+		file = file.WithAccess(access)
+		file.Ages[tree.Attributes] = age
+	}
+	return file
 }
 
 // scan hashes the first size bytes of a blob. It returns no file for one that is gone or cannot be read for good.

@@ -62,6 +62,8 @@ type object struct {
 	// hasBytes says that Vice has the node's contents.
 	hasBytes bool
 	parked   []parkedName
+	// enclosure, unless nil, is the closed directory that it was behind before the batch.
+	enclosure *tree.Enclosure
 	// isRemade is set once remakeDirs has turned to the directory.
 	isRemade bool
 }
@@ -82,13 +84,14 @@ func Batch(v Volume, contents certify.Contents, batch protocol.Batch, now int64)
 	m.load()
 	m.judgeDatabases()
 	m.withholdRemovals()
-	for _, step := range []func(*object){m.vacate, m.apply, m.dropParked} {
+	for _, step := range []func(*object){m.postponeOpening, m.noteEnclosure, m.vacate, m.apply, m.dropParked} {
 		for _, o := range m.objects {
 			step(o)
 		}
 	}
 	m.removeDirs()
 	for _, o := range m.objects {
+		m.guardOpened(o)
 		m.setTimes(o)
 		m.markDone(o)
 	}
