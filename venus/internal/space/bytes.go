@@ -13,7 +13,7 @@ import (
 // called: by then a tenant must count what was used. While unsent data is draining
 // it waits for that; with no room in sight it fails with ENOSPC.
 func (s *Space) Reserve(ctx context.Context, bytes int64) (release func(), err error) {
-	if bytes > s.limit {
+	if bytes > s.beyondGuarantee() {
 		return nil, syscall.ENOSPC
 	}
 	for {

@@ -10,6 +10,15 @@ import (
 // what programs can always write to.
 func (s *Space) guaranteed() int64 { return s.limit - s.limit/4 }
 
+// beyondGuarantee returns the most room that sending and evicting could make.
+func (s *Space) beyondGuarantee() int64 {
+	var hoarded int64
+	for _, t := range s.all() {
+		hoarded += t.Usage().HoardedBytes
+	}
+	return s.limit - min(hoarded, s.guaranteed())
+}
+
 func holdingsOf(tenants []Tenant) (holdings []priority.Holding, err error) {
 	holdings = make([]priority.Holding, len(tenants))
 	for i, t := range tenants {
