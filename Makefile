@@ -36,11 +36,12 @@ demo: build fuse-packages ## Show two nodes through an outage, a conflict and co
 	bin/coda demo
 
 # The API server takes minutes to build, so a first `make test` goes without. The
-# slowest packages are named first, so that they start first.
+# slowest packages are named first, so that they start first. Many tests wait for slow links
+# and for timers, so one more package runs than there are processors.
 .PHONY: test
 test: fuse-packages test-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
 	if [ -x bin/etcd ] && [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
-		go test -timeout 40m $(TESTFLAGS) ./test/scenario ./test/sharing ./test/ordering ./...
+		go test -timeout 40m -p $$(($$(nproc) + 1)) $(TESTFLAGS) ./test/scenario ./test/sharing ./test/ordering ./controllers ./test/fault ./vice ./...
 	cd hack/image && go test ./...
 
 .PHONY: fuse-packages

@@ -94,7 +94,8 @@ func (h *history) run(stop <-chan struct{}, id int, random *rand.Rand) {
 			}
 		}
 		result, err := h.try(random, call)
-		for errors.Is(err, protocol.ErrUnavailable) && h.t.Context().Err() == nil {
+		// A leader whose disk has just filled up refuses a commit until it has handed over.
+		for (errors.Is(err, protocol.ErrUnavailable) || errors.Is(err, protocol.ErrNoSpace)) && h.t.Context().Err() == nil {
 			time.Sleep(20 * time.Millisecond) // as above
 			result, err = h.try(random, call)
 		}

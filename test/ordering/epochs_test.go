@@ -15,11 +15,10 @@ import (
 // that the node can still send, and all the records there have to land in one commit.
 func TestBacklogThatOneRewriteTiesTogetherLandsWhole(t *testing.T) {
 	t.Parallel()
-	const (
-		directories, each = 20, 1000
-		// Each link has 16 random bytes as its name, which the wire must carry.
-		leastBytes = directories * each * 16
-	)
+	const each = 1000
+	directories := rig.Sized(10, 20) // more records than one call takes
+	// Each link has 16 random bytes as its name, which the wire must carry.
+	leastBytes := int64(directories * each * 16)
 	site := rig.NewSite(t)
 	a := site.Nodes(1, rig.Files{"index": "old"}, rig.Patient...)[0]
 	a.Disconnect()

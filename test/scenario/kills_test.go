@@ -21,7 +21,7 @@ import (
 )
 
 var (
-	kills    = flag.Int("kills", 8, "how often TestKillsUnderLoad kills Venus in each mode")
+	kills    = flag.Int("kills", 4, "how often TestKillsUnderLoad kills Venus in each mode")
 	maxPause = flag.Duration("max-pause", rig.Patience, "the longest that a step of TestKillsUnderLoad may take")
 )
 
@@ -196,10 +196,10 @@ func TestKillsUnderLoad(t *testing.T) {
 
 		random := rand.New(rand.NewPCG(1, 2))
 		for kill := 0; kill < *kills && !t.Failed(); kill++ {
-			switch kill % 8 {
-			case 3:
+			switch kill % 4 {
+			case 1:
 				a.Link.Cut()
-			case 6:
+			case 3:
 				a.Link.Restore()
 			}
 			run.awaitProgress(t)

@@ -56,8 +56,9 @@ func TestNodesShareADatabaseAcrossAChangeOfLeader(t *testing.T) {
 	rows := rig.Sized(40, 200)
 	for _, mode := range []string{"delete", "truncate", "persist", "memory", "off", "wal"} {
 		for name, perConnection := range map[string]int{"a connection per row": 1, "one connection": rows} {
-			// The rollback modes differ in their commits, and not in how they connect.
-			if perConnection == 1 && mode != "delete" && mode != "wal" && !*rig.Full {
+			// A quick run has a mode with a journal, one without, and the write-ahead log.
+			isQuick := mode == "wal" || perConnection == rows && (mode == "delete" || mode == "off")
+			if !isQuick && !*rig.Full {
 				continue
 			}
 			t.Run(mode+", "+name, func(t *testing.T) {
