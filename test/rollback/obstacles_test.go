@@ -30,12 +30,12 @@ func TestLostFilesOutlastAFullVolumeAndAFullCache(t *testing.T) {
 	a.Restart()
 	for {
 		name, contents := fmt.Sprint("written", len(want)), rig.Noise(uint64(len(want)+1), 200<<10)
-		if err := os.WriteFile(a.Path(name), []byte(contents), 0o644); errors.Is(err, syscall.ENOSPC) {
+		err := os.WriteFile(a.Path(name), []byte(contents), 0o644)
+		if errors.Is(err, syscall.ENOSPC) {
 			rig.Check(t, os.RemoveAll(a.Path(name)))
 			break
-		} else {
-			rig.Check(t, err)
 		}
+		rig.Check(t, err)
 		want[name] = contents
 	}
 	a.WantTree(want)
