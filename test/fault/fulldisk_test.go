@@ -44,6 +44,8 @@ func fillDisk(g rig.Group, victim *rig.Member, free int64) (cure func()) {
 	})
 	return func() {
 		rig.Check(t, errors.Join(filler.Close(), os.Remove(filler.Name())))
+		// The member stays on this disk for the rest of the test, however much that writes.
+		rig.Check(t, syscall.Mount("disk", disk, "tmpfs", syscall.MS_REMOUNT, "size=4g"))
 		select {
 		case <-victim.Exited():
 			t.Fatalf("%s has died of its full disk", victim.Name)

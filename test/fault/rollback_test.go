@@ -16,7 +16,7 @@ func copyDisk(m *rig.Member) (putBack func()) {
 	rig.Check(m.T, exec.Command("cp", "-a", m.Data, backup).Run())
 	return func() {
 		rig.Check(m.T, os.RemoveAll(m.Data))
-		rig.Check(m.T, os.Rename(backup, m.Data))
+		rig.Check(m.T, exec.Command("mv", backup, m.Data).Run()) // the member may be on a disk of its own
 	}
 }
 
