@@ -126,7 +126,10 @@ func (a *Account) Committed(caller string) {
 
 // Refused notes that an upload has found no room, in the quota or on the disk.
 func (a *Account) Refused(added int64, now time.Time) {
-	const progress = 4 << 20
+	progress := int64(4 << 20)
+	if now.Before(a.turn.ends) { // the others are meant to wait for that caller, however slow its link
+		progress = 1
+	}
 	if a.stall.first.IsZero() || added-a.stall.added >= progress {
 		a.stall = stall{first: now, added: added}
 	}

@@ -105,3 +105,25 @@ func TestUploadsAreStalledWhileTheyAreRefusedWithoutProgress(t *testing.T) {
 		t.Error("the stall outlasts the refusals")
 	}
 }
+
+func TestSlowCallerWithTheTurnIsNoStall(t *testing.T) {
+	p := newPool(100 * mebibyte)
+	p.upload("slow", 110)
+	isStalledAfter := func(added int64) bool {
+		for range 4 {
+			p.now = p.now.Add(StalledAfter / 2)
+			if err := p.Admit("slow", 1000, p.Reading, p.now); err != nil {
+				t.Fatal(err)
+			}
+			p.Added += added
+			p.Refused(p.Added, p.now) // another caller
+		}
+		return p.IsStalled(p.now)
+	}
+	if isStalledAfter(1000) {
+		t.Error("the earlier chunks of an upload that goes on count as abandoned")
+	}
+	if !isStalledAfter(0) {
+		t.Error("a turn hides that the disk takes nothing")
+	}
+}
