@@ -119,3 +119,15 @@ func TestImportRefusesAFileAboveTheCapacityUnread(t *testing.T) {
 	check(t, tar.NewWriter(&header).WriteHeader(&tar.Header{Name: "large", Size: 500 << 20}))
 	wantError(t, m.importTar("v", header.Bytes()), protocol.ErrNoSpace, "it needs 500 MiB more")
 }
+
+func TestLostIndexDoesNotUseUpTheCapacity(t *testing.T) {
+	t.Parallel()
+	const size = 1 << 20
+	m := newMember(t, "a").start()
+	m.create("v", protocol.Settings{Capacity: 2 * size})
+	index := m.root(m.write("v", files{"lost": noise(100, size)}))["lost"].Content
+	m.damage(string(index.Hash[:]))
+	for i := range uint64(6) {
+		m.write("v", files{"f": noise(i, size)})
+	}
+}

@@ -85,6 +85,10 @@ func (a *Account) Collected(before Reading, needed, pending int64) {
 	a.then, a.needed, a.pending = before, needed, pending
 }
 
+// Uncounted notes that a collection could not tell which chunks are committed. The account
+// starts again, since it would otherwise refuse every upload for the sake of committed ones.
+func (a *Account) Uncounted(before Reading) { a.then, a.pending = before, 0 }
+
 // Pending returns the bytes of uncommitted uploads that the last collection left.
 func (a *Account) Pending() int64 { return a.pending }
 

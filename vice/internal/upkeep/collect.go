@@ -144,6 +144,9 @@ func (k *Keeper) sweep(ctx context.Context, s *sweep, policy policy) (freed int6
 		}
 	})
 	used, err := k.mark(ctx, s, policy.patience)
+	if err != nil && ctx.Err() == nil { // a lost index fails every collection until it is mended
+		k.accounts.with(s.id, s.before, func(a *quota.Account) { a.Uncounted(s.before) })
+	}
 	if err != nil {
 		return 0, err
 	}
