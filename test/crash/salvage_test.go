@@ -112,6 +112,23 @@ func TestStoreThatGoesBackUndoesNothingThatViceHas(t *testing.T) {
 	wantNoConflicts(t, a)
 }
 
+func TestStoreThatGoesBackSavesAnEditOfAFileThatWasSentSince(t *testing.T) {
+	t.Parallel()
+	a := rig.NewSite(t).Node("a")
+	a.Disconnect()
+	rig.Check(t, write(a.Path("f"), os.O_CREATE, "first", true))
+	rig.Check(t, os.Symlink("nowhere", a.Path("damage")))
+	a.Reconnect()
+	a.Sync()
+	a.Link.Cut()
+	rig.Check(t, write(a.Path("f"), 0, "later", true))
+	a.Crash()
+	flipAt(t, "nowhere", glob(t, a.Cache, "store/*.log")...)
+
+	a.Mount()
+	rig.Folder{T: t, Dir: filepath.Join(a.Cache, "damaged-1", "saved", rig.VolumeName)}.WantTree(rig.Files{"f": "later"})
+}
+
 func TestDamagedTableLeavesFilesByNameAndAMount(t *testing.T) {
 	t.Parallel()
 	site := rig.NewSite(t)

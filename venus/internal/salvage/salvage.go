@@ -42,6 +42,12 @@ type file struct {
 	isChanged bool
 }
 
+// isSameAs reports whether no later commit has moved, sent or changed the file. Vice passes
+// over a record that it has had, so sending that again would not carry a later change.
+func (f file) isSameAs(later file) bool {
+	return f.path == later.path && f.held.Content == later.held.Content && f.held.Mtime == later.held.Mtime
+}
+
 // Save puts in dir the files that Vice may lack and that the sound store will not send, and returns how many.
 func (v Volume) Save(dir string) (saved int, err error) {
 	latest, err := v.filesOf(v.Remains)
@@ -56,7 +62,7 @@ func (v Volume) Save(dir string) (saved int, err error) {
 	for _, number := range numbers {
 		last, isNamed := latest[number]
 		kept, isKept := sound[number]
-		isSent := kept.held.Unsent && (!isNamed || kept.path == last.path)
+		isSent := kept.held.Unsent && (!isNamed || kept.isSameAs(last))
 		if isSent || isNamed && !last.isChanged && v.isAsFetched(last.held) {
 			continue
 		}
