@@ -115,7 +115,8 @@ func TestVolumeThatVanishesFromTheAPIServerKeepsItsLogWhileViceHasIt(t *testing.
 	s.server.stop()
 	n.startOffline()
 	for _, target := range targets {
-		write(t, target, "unsent")
+		// The plugin restores dead mounts in the background.
+		kubetest.Eventually(t, func() error { return os.WriteFile(filepath.Join(target, "f"), []byte("unsent"), 0o600) })
 		must(t, n.unpublish(target))
 	}
 	n.stop(syscall.SIGTERM)
