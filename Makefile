@@ -192,7 +192,8 @@ cluster-parts: cluster-packages $(addprefix bin/,$(KUBERNETES) etcd helm) image 
 .PHONY: cluster-packages
 cluster-packages:
 	@hack/require.sh containerd=containerd runc=runc /usr/lib/cni/ptp=containernetworking-plugins \
-		ip=iproute2 nft=nftables nsenter=util-linux /usr/share/doc/busybox-static/copyright=busybox-static
+		ip=iproute2 nft=nftables nsenter=util-linux /usr/share/doc/busybox-static/copyright=busybox-static \
+		/usr/share/doc/postgresql/copyright=postgresql
 
 # Debian's busybox under the name that config/samples use. It is the sandbox image too.
 .PHONY: busybox-image

@@ -137,8 +137,13 @@ func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVol
 	}
 	var found protocol.Volume
 	err := r.vice.call(ctx, group, group.Status.Servers, func(ctx context.Context, vice *rpc.Client) (err error) {
-		found, err = r.ensure(ctx, vice, volume)
-		return err
+		if found, err = r.ensure(ctx, vice, volume); err != nil {
+			return err
+		}
+		if err := r.showKeptVolumes(ctx, vice, volume, found.Kept); err != nil {
+			r.api.events.Eventf(volume, nil, corev1.EventTypeWarning, "KeptVolumeHidden", "Poll", "cannot make a CodaVolume for changes that were kept aside: %v", err)
+		}
+		return nil
 	})
 	var unfit sourceError
 	switch {

@@ -114,7 +114,7 @@ func statusOf(err error) error {
 		code = codes.FailedPrecondition
 	case errors.Is(err, publisher.ErrTargetInUse):
 		code = codes.AlreadyExists
-	case errors.Is(err, publisher.ErrCannotMount):
+	case errors.Is(err, publisher.ErrCannotMount), errors.Is(err, publisher.ErrNotReserved):
 		code = codes.Unavailable
 	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
 		code = codes.Aborted // Another call is at work on the target.

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sync/errgroup"
@@ -25,6 +26,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/report"
 	"github.com/kubecoda/kubecoda/csi/internal/shift"
 	"github.com/kubecoda/kubecoda/csi/internal/steward"
+	"github.com/kubecoda/kubecoda/csi/internal/takeover"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/version"
 	"github.com/kubecoda/kubecoda/venus"
@@ -93,13 +95,18 @@ func (p *plugin) open() error {
 	if err := makeTLSDirs(p.catalog.Volumes()); err != nil {
 		return err
 	}
+	// Until the publisher has read its records, any claim may have a pod.
+	var pods atomic.Pointer[publisher.Publisher]
+	p.Venus.IsClaimInUse = func(volume, claim string) bool { return pods.Load() == nil || pods.Load().IsClaimInUse(volume, claim) }
 	if p.venus, err = venus.Start(p.Venus); err != nil {
 		return err
 	}
 	owners := catalog.OpenOwners(filepath.Join(p.StateDir, "owners.json"), p.Logger)
-	if p.publisher, err = publisher.New(p.StateDir, p.venus, p.catalog, owners, p.Logger); err != nil {
+	nodes := takeover.Nodes{Kubernetes: clientset, Log: p.Logger}
+	if p.publisher, err = publisher.New(p.StateDir, p.venus, p.catalog, owners, nodes.IsGone, p.Logger); err != nil {
 		return err
 	}
+	pods.Store(p.publisher)
 	p.monitor = monitor.New(p.Venus.CacheDir)
 	p.steward = steward.New(steward.Config{Venus: p.venus, Catalog: p.catalog, Owners: owners, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
 	p.enroller = enrol.New(enrol.Config{
@@ -133,6 +140,7 @@ func (p *plugin) run(ctx context.Context) error {
 	group.Go(func() error { return metrics.serve(ctx, p.MetricsAddress) })
 	group.Go(func() error { p.publisher.Restore(ctx); return nil })
 	group.Go(func() error { p.steward.Run(ctx); return nil })
+	group.Go(func() error { takeover.Retire(ctx, p.venus, p.publisher, p.steward.Retry, p.Logger); return nil })
 	group.Go(func() error { p.enroller.Run(ctx); return nil })
 	group.Go(func() error { return p.awaitFailure(ctx) })
 	group.Go(func() error { return watcher.Run(ctx, p.update) })

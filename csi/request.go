@@ -44,6 +44,9 @@ func parsePublish(req *csipb.NodePublishVolumeRequest, podsDir string) (request 
 		request.CodaVolume, err = parseInline(request.Pod.Namespace, req.GetVolumeContext())
 	} else {
 		request.CodaVolume, err = parseHandle(req.GetVolumeId())
+		if controller.IsForOneNode(req.GetVolumeCapability(), req.GetVolumeContext(), request.Options.ReadOnly) {
+			request.Claim = req.GetVolumeId()
+		}
 	}
 	return request, err
 }

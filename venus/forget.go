@@ -72,6 +72,8 @@ func (v *Venus) forget(a *attached) (archive string, err error) {
 		}
 	}
 
+	// Salvaging the cache of a preempted node would merge its changes into its successor's.
+	keepsCache := archive != "" && !a.isPreempted()
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if v.closed {
@@ -79,7 +81,7 @@ func (v *Venus) forget(a *attached) (archive string, err error) {
 	}
 	err = v.db.Update(registryScope, func(tx *kv.Tx) error {
 		registry.Delete(tx, []byte(a.name))
-		if archive != "" {
+		if keepsCache {
 			keptCaches.Put(tx, a.known.ID[:], keptCache{Name: a.name, Archive: filepath.Base(archive)})
 		}
 		return nil
@@ -94,8 +96,8 @@ func (v *Venus) forget(a *attached) (archive string, err error) {
 	a.stopSession()
 	delete(v.volumes, a.name)
 	err = a.volume.Close()
-	if archive == "" {
-		err = errors.Join(err, v.closedCache(a.known.ID).Destroy())
+	if !keepsCache {
+		err = errors.Join(err, v.destroyCache(a.known.ID))
 	}
 	return archive, err
 }
@@ -104,7 +106,7 @@ func (v *Venus) forget(a *attached) (archive string, err error) {
 // changes, or Vice has said neither that it has the volume, nor that someone has deleted it.
 func (a *attached) mayHaveLastCopies() bool {
 	connected, obstacle := a.session.State()
-	isAccountedFor := connected || errors.Is(obstacle, protocol.ErrDeleted)
+	isAccountedFor := connected || errors.Is(obstacle, protocol.ErrDeleted) || a.isPreempted()
 	return (a.volume.Pending() > 0 || !isAccountedFor) && !a.volume.IsSalvaged()
 }
 
@@ -122,7 +124,7 @@ func (v *Venus) IsGone(name string) bool {
 const tidyEvery = 2 * time.Second
 
 // startTidying drops, until stop is called, the caches of deleted volumes that nothing uses and
-// that have nothing unsent, and the kept caches that a person has given up.
+// that have nothing unsent, those of preempted volumes, and the kept caches that a person has given up.
 func (v *Venus) startTidying() (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var tidying sync.WaitGroup
@@ -133,7 +135,7 @@ func (v *Venus) startTidying() (stop func()) {
 			case <-ctx.Done():
 				return
 			}
-			if err := v.tidy(); err != nil && !errors.Is(err, errClosed) {
+			if err := v.tidy(ctx); err != nil && !errors.Is(err, errClosed) && ctx.Err() == nil {
 				v.config.Logger.Warn("cannot drop the cache of a volume that is gone", "error", err)
 			}
 		}
@@ -144,13 +146,15 @@ func (v *Venus) startTidying() (stop func()) {
 	}
 }
 
-func (v *Venus) tidy() (err error) {
+func (v *Venus) tidy(ctx context.Context) (err error) {
 	for _, name := range v.Volumes() {
 		a, _ := v.find(name)
-		if a == nil {
+		if a == nil || a.mountedAt() != "" {
 			continue
 		}
-		if _, obstacle := a.session.State(); errors.Is(obstacle, protocol.ErrDeleted) && a.mountedAt() == "" && !a.mayHaveLastCopies() {
+		if a.isPreempted() {
+			err = errors.Join(err, v.retirePreempted(ctx, a))
+		} else if _, obstacle := a.session.State(); errors.Is(obstacle, protocol.ErrDeleted) && !a.mayHaveLastCopies() {
 			_, failure := v.forget(a)
 			err = errors.Join(err, failure)
 		}

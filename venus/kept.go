@@ -69,7 +69,7 @@ func (v *Venus) dropUnwantedCaches() error {
 		if _, absence := os.Lstat(v.archiveOf(kept)); err != nil || !errors.Is(absence, fs.ErrNotExist) {
 			continue
 		}
-		if err = v.closedCache(id).Destroy(); err == nil {
+		if err = v.destroyCache(id); err == nil {
 			err = v.db.Update(registryScope, func(tx *kv.Tx) error {
 				keptCaches.Delete(tx, id[:])
 				return nil

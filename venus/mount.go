@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/fusefs"
 )
 
@@ -32,14 +33,19 @@ func (v *Venus) Mount(ctx context.Context, want Volume, dir string) error {
 	}
 	a.mounting.Lock()
 	defer a.mounting.Unlock()
-	if _, err := v.find(want.Name); err != nil {
+	if current, err := v.find(want.Name); err != nil {
 		return err
+	} else if current != a {
+		return fmt.Errorf("the cache of volume %q has just been replaced; try again", want.Name)
 	}
 	if a.isMounted() {
 		if a.dir == dir {
 			return nil
 		}
 		return fmt.Errorf("volume %q is mounted at %q already; bind-mount that", want.Name, a.dir)
+	}
+	if a.isPreempted() {
+		return protocol.ErrPreempted
 	}
 	a.dir = dir
 	a.mount, err = fusefs.Serve(a.volume, dir, v.mountConfig(a))

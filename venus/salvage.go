@@ -15,6 +15,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
+	"github.com/kubecoda/kubecoda/venus/internal/reservation"
 	"github.com/kubecoda/kubecoda/venus/internal/salvage"
 )
 
@@ -155,6 +156,7 @@ func (r *rescue) startEmpty(db *kv.DB) error {
 	return db.Update(registryScope, func(tx *kv.Tx) error {
 		for name, known := range r.volumes {
 			registry.Put(tx, []byte(name), known.registration)
+			reservationRecords.Put(tx, known.ID[:], reservation.Record{})
 			tx.In(metadata.Scope(known.ID), func(tx *kv.Tx) { cache.InitUnlisted(tx, known.state) })
 		}
 		return nil

@@ -76,6 +76,8 @@ type Config struct {
 	// it holds. A process that sets this must not use its own mounts: killed while
 	// it waits for itself, it could not die.
 	KeeperSocket string
+	// IsClaimInUse, if not nil, reports whether programs use a volume under a claim. See Reserve.
+	IsClaimInUse func(volume, claim string) bool
 	// Logger may be nil.
 	Logger *slog.Logger
 }

@@ -1,6 +1,7 @@
 package venus
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,6 +26,7 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/locker"
 	"github.com/kubecoda/kubecoda/venus/internal/peers"
+	"github.com/kubecoda/kubecoda/venus/internal/reservation"
 	"github.com/kubecoda/kubecoda/venus/internal/session"
 	"github.com/kubecoda/kubecoda/venus/internal/sharing"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -68,15 +70,16 @@ func (r registration) linkKey() string { return strings.Join(r.Servers, ",") + "
 
 // attached is a volume that the node knows.
 type attached struct {
-	name        string
-	known       registration
-	volume      *volume.Volume
-	session     *session.Session
-	locker      *locker.Locker
-	gate        *sharing.Gate
-	hoard       *hoard.Hoard
-	peers       *peers.Group
-	stopSession func()
+	name         string
+	known        registration
+	volume       *volume.Volume
+	session      *session.Session
+	locker       *locker.Locker
+	gate         *sharing.Gate
+	hoard        *hoard.Hoard
+	peers        *peers.Group
+	reservations *reservation.Manager
+	stopSession  func()
 
 	// mounting is held while the mount changes.
 	mounting sync.Mutex
@@ -103,7 +106,11 @@ func (v *Venus) resumeVolumes() error {
 func (v *Venus) attach(name string, known registration) error {
 	logger := v.config.Logger.With("volume", name)
 	s := session.New(v.linkTo(known), v.config.Ageing, logger)
-	group := v.uplink.site.Group(known.ID, s.Security)
+	record, err := v.reservationRecord(known.ID)
+	if err != nil {
+		return err
+	}
+	group := v.uplink.site.Group(cmp.Or(record.Kept.ID, known.ID), s.Security)
 	locks := locker.New(v.config.Node, s, logger)
 	kept := v.mounts.kept[name]
 	if kept.IsPaused() {
@@ -121,6 +128,7 @@ func (v *Venus) attach(name string, known registration) error {
 		return err
 	}
 	s.Present(opened.Follower.Position)
+	reservations := v.newReservations(name, known.ID, record, opened, s, logger)
 	gate := sharing.New(sharing.Config{Node: v.config.Node, Volume: opened, Uplink: s, Locks: locks, Logger: logger})
 	if err := locks.Bind(opened, gate); err != nil {
 		return errors.Join(err, opened.Close())
@@ -131,10 +139,11 @@ func (v *Venus) attach(name string, known registration) error {
 	running.Go(func() { s.Run(ctx, opened) })
 	running.Go(func() { locks.Run(ctx) })
 	running.Go(func() { gate.Run(ctx) })
+	running.Go(func() { reservations.Run(ctx) })
 	running.Go(func() { opened.Scrubber.Run(ctx, v.scrub) })
 	hoarded := hoard.New(hoard.Config{Volume: opened, Uplink: s, Space: v.space, Interval: v.config.HoardInterval, Grace: hoard.DefaultGrace, Logger: logger})
 	running.Go(func() { hoarded.Run(ctx) })
-	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, gate: gate, hoard: hoarded, peers: group, stopSession: func() {
+	v.volumes[name] = &attached{name: name, known: known, volume: opened, session: s, locker: locks, gate: gate, hoard: hoarded, peers: group, reservations: reservations, stopSession: func() {
 		stopSharing(gate, locks, opened)
 		leavePeers()
 		cancel()
@@ -319,6 +328,9 @@ func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing)
 		return current, nil
 	}
 	known := registrationOf(state.ID, want)
+	if err := v.startReservationRecord(state.ID); err != nil {
+		return nil, err
+	}
 	if err := volume.Init(v.db.DB, state, root); err != nil {
 		return nil, err
 	}

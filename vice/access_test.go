@@ -114,7 +114,10 @@ func everyCall(ctx context.Context, m *member, v protocol.Volume, file tree.Obje
 		},
 	}
 	writes = map[string]func() error{
-		"Put":            func() error { return second(save(ctx, m.Chunks(v.ID), "new")) },
+		"Put": func() error { return second(save(ctx, m.Chunks(v.ID), "new")) },
+		"Reserve": func() error {
+			return second(m.Reserve(ctx, v.ID, protocol.ReserveRequest{Holder: tree.NewMint().Next(), Sequence: 1, Node: "n", Claims: []string{"db"}}))
+		},
 		"exclusive lock": func() error { return lease(true) },
 		"Resolve": func() error {
 			if err := m.Resolve(ctx, v.ID, protocol.Resolution{Conflict: file.ID, Node: "n"}); !errors.Is(err, protocol.ErrNoConflict) {

@@ -21,3 +21,7 @@ func HandleKey(handle string) (key types.NamespacedName, ok bool) {
 	}
 	return types.NamespacedName{Namespace: parts[0], Name: parts[1]}, true
 }
+
+// KeptFromAnnotation is on a CodaVolume that has the late changes of a node which was declared
+// gone while it had a ReadWriteOnce claim. It names the CodaVolume that the changes were meant for.
+const KeptFromAnnotation = "kubecoda.io/kept-from"

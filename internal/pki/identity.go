@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/kubecoda/kubecoda/internal/vicename"
 )
 
 // Role is what the holder of a certificate is for.
@@ -70,9 +72,10 @@ func (i Identity) String() string {
 	return i.Name
 }
 
-// Covers reports whether the certificate leaves its holder free to use a volume.
+// Covers reports whether the certificate leaves its holder free to use a volume. That includes
+// the kept volumes that take its late changes to the volumes that it names.
 func (i Identity) Covers(volume string) bool {
-	return len(i.Volumes) == 0 || slices.Contains(i.Volumes, volume)
+	return len(i.Volumes) == 0 || slices.Contains(i.Volumes, volume) || slices.Contains(i.Volumes, vicename.Origin(volume))
 }
 
 // Due reports whether two thirds of the certificate's life are over.

@@ -12,13 +12,14 @@ import (
 
 // Revision rises when the protocol gains something. From revision 2 a batch is
 // committed whole or not at all, may be staged, and may have atomic sets, and
-// Vice lends delegations.
+// Vice lends delegations and keeps reservations.
 const Revision = 2
 
 // Service is a volume storage group. A call that fails with ErrUnavailable may
 // or may not have taken effect.
 type Service interface {
 	Admin
+	Reserver
 
 	// Watch is a volume callback. It calls changed with the volume's state at
 	// once and after commits, skipping states while changed is busy, until ctx

@@ -44,6 +44,10 @@ type Volume struct {
 	Run uint64 `cbor:"13,keyasint,omitzero"`
 	// Runs are those after the position that the caller has presented, or all if that has no run.
 	Runs []runs.Run `cbor:"-"`
+	// Handovers rises at the volume's first reservation, and when a node asks for a claim that another has reserved.
+	Handovers uint64 `cbor:"14,keyasint,omitzero"`
+	// Kept names the latest volumes that have taken the changes of preempted nodes. Some may have been deleted.
+	Kept []string `cbor:"15,keyasint,omitempty"`
 }
 
 // Settings are what a volume's owner chooses.

@@ -129,6 +129,9 @@ func decodeSettings(m *vicepb.Settings) protocol.Settings {
 
 func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 	d.check(protocol.CheckName("volume", m.GetName()))
+	for _, name := range m.GetKept() {
+		d.check(protocol.CheckName("volume", name))
+	}
 	if m.GetCaller() != "" {
 		d.check(protocol.CheckNode(m.GetCaller()))
 	}
@@ -136,7 +139,7 @@ func (d *decoder) volume(m *vicepb.Volume) protocol.Volume {
 		ID: d.id(m.GetId()), Name: m.GetName(), Settings: decodeSettings(m.GetSettings()),
 		Stamp: m.GetStamp(), Bytes: m.GetBytes(), Objects: m.GetObjects(), Conflicts: m.GetConflicts(), Horizon: m.GetHorizon(), Losses: m.GetLosses(),
 		ReadOnly: m.GetReadOnly(), Origin: m.GetOrigin(), Revoked: d.revocations(m.GetRevoked()), Caller: m.GetCaller(),
-		Run: m.GetRun(), Runs: d.runs(m.GetRuns()),
+		Run: m.GetRun(), Runs: d.runs(m.GetRuns()), Handovers: m.GetHandovers(), Kept: m.GetKept(),
 	}
 }
 

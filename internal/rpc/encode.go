@@ -113,7 +113,7 @@ func encodeVolume(v protocol.Volume) *vicepb.Volume {
 		Id: encodeID(v.ID), Name: v.Name, Settings: encodeSettings(v.Settings),
 		Stamp: v.Stamp, Bytes: v.Bytes, Objects: v.Objects, Conflicts: v.Conflicts, Horizon: v.Horizon, Losses: v.Losses,
 		ReadOnly: v.ReadOnly, Origin: v.Origin, Revoked: each(v.Revoked, encodeRevocation), Caller: v.Caller,
-		Run: v.Run, Runs: each(v.Runs, encodeRun),
+		Run: v.Run, Runs: each(v.Runs, encodeRun), Handovers: v.Handovers, Kept: v.Kept,
 	}
 }
 

@@ -31,6 +31,8 @@ var nodeCalls = map[string]bool{
 	vicepb.Vice_WatchFiles_FullMethodName:    true,
 	vicepb.Vice_Validate_FullMethodName:      true,
 	vicepb.Vice_Lease_FullMethodName:         true,
+	vicepb.Vice_Reserve_FullMethodName:       true,
+	vicepb.Vice_KeepAside_FullMethodName:     true,
 	vicepb.Vice_Share_FullMethodName:         true,
 	vicepb.Vice_Changes_FullMethodName:       true,
 	vicepb.Vice_List_FullMethodName:          true,
@@ -69,7 +71,7 @@ type Guard struct {
 
 // admit runs when a call's headers have arrived, before its request is read.
 func (g Guard) admit(ctx context.Context, call *tap.Info) (context.Context, error) {
-	ctx = receivePosition(ctx, call.Header)
+	ctx = receiveHolder(receivePosition(ctx, call.Header), call.Header)
 	who, authenticated := PeerIdentity(ctx)
 	if !authenticated {
 		return ctx, nil

@@ -20,10 +20,12 @@ var withoutPosition = map[string]bool{
 	vicepb.Vice_HasChunks_FullMethodName: true, vicepb.Vice_GetChunks_FullMethodName: true, vicepb.Vice_PutChunks_FullMethodName: true,
 }
 
+// sendPosition adds the headers that say in which history the caller is.
 func sendPosition(ctx context.Context, method string) context.Context {
 	if withoutPosition[method] {
 		return ctx
 	}
+	ctx = sendHolder(ctx)
 	p, isPresented := runs.Presented(ctx)
 	if !isPresented {
 		return ctx

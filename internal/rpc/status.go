@@ -59,6 +59,9 @@ func fromStatus(err error) error {
 	if s.Code() == codes.NotFound && s.Message() == protocol.ErrDeleted.Error() {
 		return protocol.ErrDeleted
 	}
+	if s.Code() == codes.PermissionDenied && s.Message() == protocol.ErrPreempted.Error() {
+		return protocol.ErrPreempted
+	}
 	for _, kind := range kinds {
 		if kind.code == s.Code() {
 			return protocol.Errorf(kind.err, "%s", s.Message())

@@ -1,5 +1,6 @@
 // Package vicename holds the form of the names that CodaVolumes have at Vice:
-// NAMESPACE.NAME.ID, where ID is the end of the CodaVolume's UID.
+// NAMESPACE.NAME.ID, where ID is the end of the CodaVolume's UID. A volume that takes the
+// late changes of a preempted node is named after the original: ORIGINAL.kept-TAG.
 package vicename
 
 import (
@@ -24,4 +25,34 @@ func Belongs(atVice, namespace, name string) bool {
 }
 
 // Reference returns the NAMESPACE/NAME in a name that Of has made, and any other name as it is.
-func Reference(name string) string { return form.ReplaceAllString(name, "$1/$2") }
+// For a kept volume that is NAMESPACE/NAME-kept-TAG.
+func Reference(name string) string {
+	if origin, isKept := keptFrom(name); isKept && form.MatchString(Origin(name)) {
+		return Reference(origin) + "-" + name[len(origin)+1:]
+	}
+	return form.ReplaceAllString(name, "$1/$2")
+}
+
+const tagLength = 8
+
+var keptForm = regexp.MustCompile(`^(.+)\.kept-[0-9a-f]{8}$`)
+
+// Kept returns the name of a volume that takes late changes to origin. random is in hexadecimal.
+func Kept(origin, random string) string { return origin + ".kept-" + random[len(random)-tagLength:] }
+
+// keptFrom undoes Kept.
+func keptFrom(name string) (origin string, isKept bool) {
+	parts := keptForm.FindStringSubmatch(name)
+	if parts == nil {
+		return name, false
+	}
+	return parts[1], true
+}
+
+// Origin returns the volume that a kept volume descends from, and any other name as it is.
+func Origin(name string) string {
+	for isKept := true; isKept; {
+		name, isKept = keptFrom(name)
+	}
+	return name
+}

@@ -70,8 +70,8 @@ rules:
   - kubecoda.io
   resources:
   - codavolumes
-  - volumestoragegroups
   verbs:
+  - create
   - list
   - patch
   - watch
@@ -89,6 +89,14 @@ rules:
   - hoardprofiles
   verbs:
   - list
+  - watch
+- apiGroups:
+  - kubecoda.io
+  resources:
+  - volumestoragegroups
+  verbs:
+  - list
+  - patch
   - watch
 - apiGroups:
   - storage.k8s.io

@@ -88,26 +88,3 @@ func checkCapabilities(capabilities ...*csipb.VolumeCapability) error {
 	}
 	return nil
 }
-
-func writes(c *csipb.VolumeCapability) bool {
-	mode := c.GetAccessMode().GetMode()
-	return mode != csipb.VolumeCapability_AccessMode_SINGLE_NODE_READER_ONLY && mode != csipb.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY
-}
-
-// writableAttribute is on a PersistentVolume that has both kinds of access mode. kubelet tells
-// the node only the first mode, which may be the one that only reads.
-const writableAttribute = "writable"
-
-// attributesFor returns the attributes of a PersistentVolume that has capabilities.
-func attributesFor(capabilities []*csipb.VolumeCapability) map[string]string {
-	onlyReads := func(c *csipb.VolumeCapability) bool { return !writes(c) }
-	if slices.ContainsFunc(capabilities, writes) && slices.ContainsFunc(capabilities, onlyReads) {
-		return map[string]string{writableAttribute: "true"}
-	}
-	return nil
-}
-
-// IsWritable reports whether any access mode of a volume writes, given its first and its attributes.
-func IsWritable(first *csipb.VolumeCapability, attributes map[string]string) bool {
-	return writes(first) || attributes[writableAttribute] == "true"
-}

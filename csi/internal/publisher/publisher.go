@@ -47,6 +47,8 @@ type Request struct {
 	Pod        Pod          `json:"pod"`
 	// Exclusive, unless empty, is a volume handle that only one target may have.
 	Exclusive string `json:"exclusive,omitempty"`
+	// Claim, unless empty, is a volume handle that only one node may have.
+	Claim string `json:"claim,omitempty"`
 }
 
 // Pod is what kubelet says of the pod that is to get a volume.
@@ -67,6 +69,8 @@ type Publisher struct {
 	ledger  *ledger
 	log     *slog.Logger
 
+	nodeIsGone NodeIsGone
+
 	mountsDir  string
 	scratchDir string
 
@@ -75,12 +79,13 @@ type Publisher struct {
 }
 
 // New prepares dir, and removes the dead mounts that an earlier process left in it.
-func New(dir string, v *venus.Venus, known *catalog.Catalog, owners *catalog.Owners, log *slog.Logger) (*Publisher, error) {
+func New(dir string, v *venus.Venus, known *catalog.Catalog, owners *catalog.Owners, nodeIsGone NodeIsGone, log *slog.Logger) (*Publisher, error) {
 	p := &Publisher{
 		venus:      v,
 		catalog:    known,
 		owners:     owners,
 		log:        log,
+		nodeIsGone: nodeIsGone,
 		mountsDir:  filepath.Join(dir, "mounts"),
 		scratchDir: filepath.Join(dir, "scratch"),
 	}
@@ -113,6 +118,7 @@ func (p *Publisher) Publish(ctx context.Context, req Request) error {
 		return err
 	}
 	if old, ok := p.ledger.get(req.Target); ok && device != bind.None {
+		req.Claim = old.Claim // The record of an earlier release has none, and the pod is running.
 		if old.Request != req {
 			return fmt.Errorf("%s: %w", req.Target, ErrTargetInUse)
 		}
@@ -182,6 +188,13 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 	}
 	if !recorded && p.isTaken(pub) {
 		return fmt.Errorf("CodaVolume %q: %w", pub.CodaVolume, ErrTaken)
+	}
+	if device == bind.None { // Otherwise the pod is running.
+		done, err := p.reserve(ctx, pub)
+		if err != nil {
+			return err
+		}
+		defer done()
 	}
 	if pub.Pod.HasGroup && !pub.Options.ReadOnly {
 		if err := p.venus.SetGroup(ctx, pub.Volume.Name, pub.Pod.Group); err != nil {

@@ -551,7 +551,9 @@ type Volume struct {
 	Run       uint64 `protobuf:"fixed64,14,opt,name=run,proto3" json:"run,omitempty"`
 	// The runs after the position in the call's header coda-at-bin, which is a run in
 	// 8 bytes and a stamp as a varint. A call whose position Vice lacks is ABORTED.
-	Runs          []*Run `protobuf:"bytes,15,rep,name=runs,proto3" json:"runs,omitempty"`
+	Runs          []*Run   `protobuf:"bytes,15,rep,name=runs,proto3" json:"runs,omitempty"`
+	Handovers     uint64   `protobuf:"varint,16,opt,name=handovers,proto3" json:"handovers,omitempty"`
+	Kept          []string `protobuf:"bytes,17,rep,name=kept,proto3" json:"kept,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -694,6 +696,20 @@ func (x *Volume) GetRun() uint64 {
 func (x *Volume) GetRuns() []*Run {
 	if x != nil {
 		return x.Runs
+	}
+	return nil
+}
+
+func (x *Volume) GetHandovers() uint64 {
+	if x != nil {
+		return x.Handovers
+	}
+	return 0
+}
+
+func (x *Volume) GetKept() []string {
+	if x != nil {
+		return x.Kept
 	}
 	return nil
 }
@@ -3304,6 +3320,254 @@ func (x *Resolution) GetNode() string {
 	return ""
 }
 
+type ReserveRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Holder        []byte                 `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
+	Sequence      uint64                 `protobuf:"varint,3,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	Node          string                 `protobuf:"bytes,4,opt,name=node,proto3" json:"node,omitempty"`
+	Claims        []string               `protobuf:"bytes,5,rep,name=claims,proto3" json:"claims,omitempty"`
+	Preempt       []byte                 `protobuf:"bytes,6,opt,name=preempt,proto3" json:"preempt,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReserveRequest) Reset() {
+	*x = ReserveRequest{}
+	mi := &file_vice_proto_msgTypes[45]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReserveRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReserveRequest) ProtoMessage() {}
+
+func (x *ReserveRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[45]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReserveRequest.ProtoReflect.Descriptor instead.
+func (*ReserveRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{45}
+}
+
+func (x *ReserveRequest) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *ReserveRequest) GetHolder() []byte {
+	if x != nil {
+		return x.Holder
+	}
+	return nil
+}
+
+func (x *ReserveRequest) GetSequence() uint64 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
+}
+
+func (x *ReserveRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *ReserveRequest) GetClaims() []string {
+	if x != nil {
+		return x.Claims
+	}
+	return nil
+}
+
+func (x *ReserveRequest) GetPreempt() []byte {
+	if x != nil {
+		return x.Preempt
+	}
+	return nil
+}
+
+type Reservations struct {
+	state         protoimpl.MessageState               `protogen:"open.v1"`
+	Sequence      uint64                               `protobuf:"varint,1,opt,name=sequence,proto3" json:"sequence,omitempty"`
+	Claims        map[string]*Reservations_Reservation `protobuf:"bytes,2,rep,name=claims,proto3" json:"claims,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Reservations) Reset() {
+	*x = Reservations{}
+	mi := &file_vice_proto_msgTypes[46]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Reservations) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Reservations) ProtoMessage() {}
+
+func (x *Reservations) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[46]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Reservations.ProtoReflect.Descriptor instead.
+func (*Reservations) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{46}
+}
+
+func (x *Reservations) GetSequence() uint64 {
+	if x != nil {
+		return x.Sequence
+	}
+	return 0
+}
+
+func (x *Reservations) GetClaims() map[string]*Reservations_Reservation {
+	if x != nil {
+		return x.Claims
+	}
+	return nil
+}
+
+type KeepAsideRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        []byte                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Holder        []byte                 `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
+	HasChanges    bool                   `protobuf:"varint,3,opt,name=has_changes,json=hasChanges,proto3" json:"has_changes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeepAsideRequest) Reset() {
+	*x = KeepAsideRequest{}
+	mi := &file_vice_proto_msgTypes[47]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeepAsideRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeepAsideRequest) ProtoMessage() {}
+
+func (x *KeepAsideRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[47]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeepAsideRequest.ProtoReflect.Descriptor instead.
+func (*KeepAsideRequest) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{47}
+}
+
+func (x *KeepAsideRequest) GetVolume() []byte {
+	if x != nil {
+		return x.Volume
+	}
+	return nil
+}
+
+func (x *KeepAsideRequest) GetHolder() []byte {
+	if x != nil {
+		return x.Holder
+	}
+	return nil
+}
+
+func (x *KeepAsideRequest) GetHasChanges() bool {
+	if x != nil {
+		return x.HasChanges
+	}
+	return false
+}
+
+type KeptVolume struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *KeptVolume) Reset() {
+	*x = KeptVolume{}
+	mi := &file_vice_proto_msgTypes[48]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *KeptVolume) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*KeptVolume) ProtoMessage() {}
+
+func (x *KeptVolume) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[48]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use KeptVolume.ProtoReflect.Descriptor instead.
+func (*KeptVolume) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{48}
+}
+
+func (x *KeptVolume) GetId() []byte {
+	if x != nil {
+		return x.Id
+	}
+	return nil
+}
+
+func (x *KeptVolume) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 type Settings_Rule struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Glob          []byte                 `protobuf:"bytes,1,opt,name=glob,proto3" json:"glob,omitempty"`
@@ -3314,7 +3578,7 @@ type Settings_Rule struct {
 
 func (x *Settings_Rule) Reset() {
 	*x = Settings_Rule{}
-	mi := &file_vice_proto_msgTypes[45]
+	mi := &file_vice_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3326,7 +3590,7 @@ func (x *Settings_Rule) String() string {
 func (*Settings_Rule) ProtoMessage() {}
 
 func (x *Settings_Rule) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[45]
+	mi := &file_vice_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3366,7 +3630,7 @@ type Object_Xattr struct {
 
 func (x *Object_Xattr) Reset() {
 	*x = Object_Xattr{}
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3378,7 +3642,7 @@ func (x *Object_Xattr) String() string {
 func (*Object_Xattr) ProtoMessage() {}
 
 func (x *Object_Xattr) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[47]
+	mi := &file_vice_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3418,7 +3682,7 @@ type ValidateRequest_Version struct {
 
 func (x *ValidateRequest_Version) Reset() {
 	*x = ValidateRequest_Version{}
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3430,7 +3694,7 @@ func (x *ValidateRequest_Version) String() string {
 func (*ValidateRequest_Version) ProtoMessage() {}
 
 func (x *ValidateRequest_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[48]
+	mi := &file_vice_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3471,7 +3735,7 @@ type Database_File struct {
 
 func (x *Database_File) Reset() {
 	*x = Database_File{}
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3483,7 +3747,7 @@ func (x *Database_File) String() string {
 func (*Database_File) ProtoMessage() {}
 
 func (x *Database_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[49]
+	mi := &file_vice_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3529,7 +3793,7 @@ type Batch_AtomicSet struct {
 
 func (x *Batch_AtomicSet) Reset() {
 	*x = Batch_AtomicSet{}
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3541,7 +3805,7 @@ func (x *Batch_AtomicSet) String() string {
 func (*Batch_AtomicSet) ProtoMessage() {}
 
 func (x *Batch_AtomicSet) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[50]
+	mi := &file_vice_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3574,7 +3838,7 @@ type Outcome_Redirect struct {
 
 func (x *Outcome_Redirect) Reset() {
 	*x = Outcome_Redirect{}
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3586,7 +3850,7 @@ func (x *Outcome_Redirect) String() string {
 func (*Outcome_Redirect) ProtoMessage() {}
 
 func (x *Outcome_Redirect) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[51]
+	mi := &file_vice_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3626,7 +3890,7 @@ type Outcome_Refusal struct {
 
 func (x *Outcome_Refusal) Reset() {
 	*x = Outcome_Refusal{}
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3638,7 +3902,7 @@ func (x *Outcome_Refusal) String() string {
 func (*Outcome_Refusal) ProtoMessage() {}
 
 func (x *Outcome_Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[52]
+	mi := &file_vice_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3681,7 +3945,7 @@ type Chunks_Chunk struct {
 
 func (x *Chunks_Chunk) Reset() {
 	*x = Chunks_Chunk{}
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3693,7 +3957,7 @@ func (x *Chunks_Chunk) String() string {
 func (*Chunks_Chunk) ProtoMessage() {}
 
 func (x *Chunks_Chunk) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[53]
+	mi := &file_vice_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3741,7 +4005,7 @@ type Conflict_Companion struct {
 
 func (x *Conflict_Companion) Reset() {
 	*x = Conflict_Companion{}
-	mi := &file_vice_proto_msgTypes[54]
+	mi := &file_vice_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3753,7 +4017,7 @@ func (x *Conflict_Companion) String() string {
 func (*Conflict_Companion) ProtoMessage() {}
 
 func (x *Conflict_Companion) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[54]
+	mi := &file_vice_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3801,7 +4065,7 @@ type KeptFiles_Version struct {
 
 func (x *KeptFiles_Version) Reset() {
 	*x = KeptFiles_Version{}
-	mi := &file_vice_proto_msgTypes[55]
+	mi := &file_vice_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3813,7 +4077,7 @@ func (x *KeptFiles_Version) String() string {
 func (*KeptFiles_Version) ProtoMessage() {}
 
 func (x *KeptFiles_Version) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[55]
+	mi := &file_vice_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3861,7 +4125,7 @@ type KeptFiles_File struct {
 
 func (x *KeptFiles_File) Reset() {
 	*x = KeptFiles_File{}
-	mi := &file_vice_proto_msgTypes[56]
+	mi := &file_vice_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3873,7 +4137,7 @@ func (x *KeptFiles_File) String() string {
 func (*KeptFiles_File) ProtoMessage() {}
 
 func (x *KeptFiles_File) ProtoReflect() protoreflect.Message {
-	mi := &file_vice_proto_msgTypes[56]
+	mi := &file_vice_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3908,6 +4172,66 @@ func (x *KeptFiles_File) GetServer() *KeptFiles_Version {
 		return x.Server
 	}
 	return nil
+}
+
+type Reservations_Reservation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Holder        []byte                 `protobuf:"bytes,1,opt,name=holder,proto3" json:"holder,omitempty"`
+	Node          string                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	IsWanted      bool                   `protobuf:"varint,3,opt,name=is_wanted,json=isWanted,proto3" json:"is_wanted,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Reservations_Reservation) Reset() {
+	*x = Reservations_Reservation{}
+	mi := &file_vice_proto_msgTypes[61]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Reservations_Reservation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Reservations_Reservation) ProtoMessage() {}
+
+func (x *Reservations_Reservation) ProtoReflect() protoreflect.Message {
+	mi := &file_vice_proto_msgTypes[61]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Reservations_Reservation.ProtoReflect.Descriptor instead.
+func (*Reservations_Reservation) Descriptor() ([]byte, []int) {
+	return file_vice_proto_rawDescGZIP(), []int{46, 0}
+}
+
+func (x *Reservations_Reservation) GetHolder() []byte {
+	if x != nil {
+		return x.Holder
+	}
+	return nil
+}
+
+func (x *Reservations_Reservation) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Reservations_Reservation) GetIsWanted() bool {
+	if x != nil {
+		return x.IsWanted
+	}
+	return false
 }
 
 var File_vice_proto protoreflect.FileDescriptor
@@ -3959,7 +4283,7 @@ const file_vice_proto_rawDesc = "" +
 	"\x04time\x18\x02 \x01(\x10R\x04time\x12\x1e\n" +
 	"\n" +
 	"reinstated\x18\x03 \x01(\bR\n" +
-	"reinstated\"\xdb\x03\n" +
+	"reinstated\"\x8d\x04\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +
@@ -3978,7 +4302,9 @@ const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"same_rules\x18\r \x01(\bR\tsameRules\x12\x10\n" +
 	"\x03run\x18\x0e \x01(\x06R\x03run\x12)\n" +
-	"\x04runs\x18\x0f \x03(\v2\x15.kubecoda.vice.v1.RunR\x04runs\"+\n" +
+	"\x04runs\x18\x0f \x03(\v2\x15.kubecoda.vice.v1.RunR\x04runs\x12\x1c\n" +
+	"\thandovers\x18\x10 \x01(\x04R\thandovers\x12\x12\n" +
+	"\x04kept\x18\x11 \x03(\tR\x04kept\"+\n" +
 	"\x03Run\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x14\n" +
 	"\x05first\x18\x02 \x01(\x04R\x05first\"C\n" +
@@ -4225,7 +4551,33 @@ const file_vice_proto_rawDesc = "" +
 	"\bconflict\x18\x02 \x01(\fR\bconflict\x12\x16\n" +
 	"\x06choice\x18\x03 \x01(\tR\x06choice\x12/\n" +
 	"\acontent\x18\x04 \x01(\v2\x15.kubecoda.vice.v1.RefR\acontent\x12\x12\n" +
-	"\x04node\x18\x05 \x01(\tR\x04node2\xa1\x0e\n" +
+	"\x04node\x18\x05 \x01(\tR\x04node\"\xa2\x01\n" +
+	"\x0eReserveRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x16\n" +
+	"\x06holder\x18\x02 \x01(\fR\x06holder\x12\x1a\n" +
+	"\bsequence\x18\x03 \x01(\x04R\bsequence\x12\x12\n" +
+	"\x04node\x18\x04 \x01(\tR\x04node\x12\x16\n" +
+	"\x06claims\x18\x05 \x03(\tR\x06claims\x12\x18\n" +
+	"\apreempt\x18\x06 \x01(\fR\apreempt\"\xad\x02\n" +
+	"\fReservations\x12\x1a\n" +
+	"\bsequence\x18\x01 \x01(\x04R\bsequence\x12B\n" +
+	"\x06claims\x18\x02 \x03(\v2*.kubecoda.vice.v1.Reservations.ClaimsEntryR\x06claims\x1aV\n" +
+	"\vReservation\x12\x16\n" +
+	"\x06holder\x18\x01 \x01(\fR\x06holder\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\x12\x1b\n" +
+	"\tis_wanted\x18\x03 \x01(\bR\bisWanted\x1ae\n" +
+	"\vClaimsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12@\n" +
+	"\x05value\x18\x02 \x01(\v2*.kubecoda.vice.v1.Reservations.ReservationR\x05value:\x028\x01\"c\n" +
+	"\x10KeepAsideRequest\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\fR\x06volume\x12\x16\n" +
+	"\x06holder\x18\x02 \x01(\fR\x06holder\x12\x1f\n" +
+	"\vhas_changes\x18\x03 \x01(\bR\n" +
+	"hasChanges\"0\n" +
+	"\n" +
+	"KeptVolume\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name2\xbd\x0f\n" +
 	"\x04Vice\x12E\n" +
 	"\x05Probe\x12\x1e.kubecoda.vice.v1.ProbeRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply\x12G\n" +
 	"\x05Pulse\x12\x1e.kubecoda.vice.v1.PulseRequest\x1a\x1c.kubecoda.vice.v1.ProbeReply0\x01\x12I\n" +
@@ -4238,7 +4590,9 @@ const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"WatchFiles\x12#.kubecoda.vice.v1.WatchFilesRequest\x1a\x17.kubecoda.vice.v1.Break0\x01\x12L\n" +
 	"\bValidate\x12!.kubecoda.vice.v1.ValidateRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12@\n" +
-	"\x05Lease\x12\x1e.kubecoda.vice.v1.LeaseRequest\x1a\x17.kubecoda.vice.v1.Grant\x12I\n" +
+	"\x05Lease\x12\x1e.kubecoda.vice.v1.LeaseRequest\x1a\x17.kubecoda.vice.v1.Grant\x12K\n" +
+	"\aReserve\x12 .kubecoda.vice.v1.ReserveRequest\x1a\x1e.kubecoda.vice.v1.Reservations\x12M\n" +
+	"\tKeepAside\x12\".kubecoda.vice.v1.KeepAsideRequest\x1a\x1c.kubecoda.vice.v1.KeptVolume\x12I\n" +
 	"\x05Share\x12\x1d.kubecoda.vice.v1.NodeMessage\x1a\x1d.kubecoda.vice.v1.ViceMessage(\x010\x01\x12M\n" +
 	"\aChanges\x12 .kubecoda.vice.v1.ChangesRequest\x1a\x1e.kubecoda.vice.v1.ChangesReply0\x01\x12D\n" +
 	"\x04List\x12\x1d.kubecoda.vice.v1.ListRequest\x1a\x1b.kubecoda.vice.v1.ListReply0\x01\x12A\n" +
@@ -4267,79 +4621,85 @@ func file_vice_proto_rawDescGZIP() []byte {
 	return file_vice_proto_rawDescData
 }
 
-var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 57)
+var file_vice_proto_msgTypes = make([]protoimpl.MessageInfo, 63)
 var file_vice_proto_goTypes = []any{
-	(*Empty)(nil),                   // 0: kubecoda.vice.v1.Empty
-	(*ProbeRequest)(nil),            // 1: kubecoda.vice.v1.ProbeRequest
-	(*PulseRequest)(nil),            // 2: kubecoda.vice.v1.PulseRequest
-	(*ProbeReply)(nil),              // 3: kubecoda.vice.v1.ProbeReply
-	(*VolumeID)(nil),                // 4: kubecoda.vice.v1.VolumeID
-	(*VolumeRequest)(nil),           // 5: kubecoda.vice.v1.VolumeRequest
-	(*Settings)(nil),                // 6: kubecoda.vice.v1.Settings
-	(*Access)(nil),                  // 7: kubecoda.vice.v1.Access
-	(*Revocation)(nil),              // 8: kubecoda.vice.v1.Revocation
-	(*Volume)(nil),                  // 9: kubecoda.vice.v1.Volume
-	(*Run)(nil),                     // 10: kubecoda.vice.v1.Run
-	(*Ref)(nil),                     // 11: kubecoda.vice.v1.Ref
-	(*Link)(nil),                    // 12: kubecoda.vice.v1.Link
-	(*Traits)(nil),                  // 13: kubecoda.vice.v1.Traits
-	(*Object)(nil),                  // 14: kubecoda.vice.v1.Object
-	(*Value)(nil),                   // 15: kubecoda.vice.v1.Value
-	(*Seen)(nil),                    // 16: kubecoda.vice.v1.Seen
-	(*Prior)(nil),                   // 17: kubecoda.vice.v1.Prior
-	(*Record)(nil),                  // 18: kubecoda.vice.v1.Record
-	(*Enclosure)(nil),               // 19: kubecoda.vice.v1.Enclosure
-	(*WatchFilesRequest)(nil),       // 20: kubecoda.vice.v1.WatchFilesRequest
-	(*Break)(nil),                   // 21: kubecoda.vice.v1.Break
-	(*ValidateRequest)(nil),         // 22: kubecoda.vice.v1.ValidateRequest
-	(*Lock)(nil),                    // 23: kubecoda.vice.v1.Lock
-	(*LeaseRequest)(nil),            // 24: kubecoda.vice.v1.LeaseRequest
-	(*Grant)(nil),                   // 25: kubecoda.vice.v1.Grant
-	(*ChangesRequest)(nil),          // 26: kubecoda.vice.v1.ChangesRequest
-	(*ChangesReply)(nil),            // 27: kubecoda.vice.v1.ChangesReply
-	(*ListRequest)(nil),             // 28: kubecoda.vice.v1.ListRequest
-	(*ListReply)(nil),               // 29: kubecoda.vice.v1.ListReply
-	(*Database)(nil),                // 30: kubecoda.vice.v1.Database
-	(*Batch)(nil),                   // 31: kubecoda.vice.v1.Batch
-	(*Staged)(nil),                  // 32: kubecoda.vice.v1.Staged
-	(*Part)(nil),                    // 33: kubecoda.vice.v1.Part
-	(*CommitStagedRequest)(nil),     // 34: kubecoda.vice.v1.CommitStagedRequest
-	(*CommitStagedReply)(nil),       // 35: kubecoda.vice.v1.CommitStagedReply
-	(*Outcome)(nil),                 // 36: kubecoda.vice.v1.Outcome
-	(*LostChunks)(nil),              // 37: kubecoda.vice.v1.LostChunks
-	(*ChunksRequest)(nil),           // 38: kubecoda.vice.v1.ChunksRequest
-	(*HasChunksReply)(nil),          // 39: kubecoda.vice.v1.HasChunksReply
-	(*Chunks)(nil),                  // 40: kubecoda.vice.v1.Chunks
-	(*Conflict)(nil),                // 41: kubecoda.vice.v1.Conflict
-	(*KeptFilesRequest)(nil),        // 42: kubecoda.vice.v1.KeptFilesRequest
-	(*KeptFiles)(nil),               // 43: kubecoda.vice.v1.KeptFiles
-	(*Resolution)(nil),              // 44: kubecoda.vice.v1.Resolution
-	(*Settings_Rule)(nil),           // 45: kubecoda.vice.v1.Settings.Rule
-	nil,                             // 46: kubecoda.vice.v1.Access.NodesEntry
-	(*Object_Xattr)(nil),            // 47: kubecoda.vice.v1.Object.Xattr
-	(*ValidateRequest_Version)(nil), // 48: kubecoda.vice.v1.ValidateRequest.Version
-	(*Database_File)(nil),           // 49: kubecoda.vice.v1.Database.File
-	(*Batch_AtomicSet)(nil),         // 50: kubecoda.vice.v1.Batch.AtomicSet
-	(*Outcome_Redirect)(nil),        // 51: kubecoda.vice.v1.Outcome.Redirect
-	(*Outcome_Refusal)(nil),         // 52: kubecoda.vice.v1.Outcome.Refusal
-	(*Chunks_Chunk)(nil),            // 53: kubecoda.vice.v1.Chunks.Chunk
-	(*Conflict_Companion)(nil),      // 54: kubecoda.vice.v1.Conflict.Companion
-	(*KeptFiles_Version)(nil),       // 55: kubecoda.vice.v1.KeptFiles.Version
-	(*KeptFiles_File)(nil),          // 56: kubecoda.vice.v1.KeptFiles.File
-	(*NodeMessage)(nil),             // 57: kubecoda.vice.v1.NodeMessage
-	(*ViceMessage)(nil),             // 58: kubecoda.vice.v1.ViceMessage
+	(*Empty)(nil),                    // 0: kubecoda.vice.v1.Empty
+	(*ProbeRequest)(nil),             // 1: kubecoda.vice.v1.ProbeRequest
+	(*PulseRequest)(nil),             // 2: kubecoda.vice.v1.PulseRequest
+	(*ProbeReply)(nil),               // 3: kubecoda.vice.v1.ProbeReply
+	(*VolumeID)(nil),                 // 4: kubecoda.vice.v1.VolumeID
+	(*VolumeRequest)(nil),            // 5: kubecoda.vice.v1.VolumeRequest
+	(*Settings)(nil),                 // 6: kubecoda.vice.v1.Settings
+	(*Access)(nil),                   // 7: kubecoda.vice.v1.Access
+	(*Revocation)(nil),               // 8: kubecoda.vice.v1.Revocation
+	(*Volume)(nil),                   // 9: kubecoda.vice.v1.Volume
+	(*Run)(nil),                      // 10: kubecoda.vice.v1.Run
+	(*Ref)(nil),                      // 11: kubecoda.vice.v1.Ref
+	(*Link)(nil),                     // 12: kubecoda.vice.v1.Link
+	(*Traits)(nil),                   // 13: kubecoda.vice.v1.Traits
+	(*Object)(nil),                   // 14: kubecoda.vice.v1.Object
+	(*Value)(nil),                    // 15: kubecoda.vice.v1.Value
+	(*Seen)(nil),                     // 16: kubecoda.vice.v1.Seen
+	(*Prior)(nil),                    // 17: kubecoda.vice.v1.Prior
+	(*Record)(nil),                   // 18: kubecoda.vice.v1.Record
+	(*Enclosure)(nil),                // 19: kubecoda.vice.v1.Enclosure
+	(*WatchFilesRequest)(nil),        // 20: kubecoda.vice.v1.WatchFilesRequest
+	(*Break)(nil),                    // 21: kubecoda.vice.v1.Break
+	(*ValidateRequest)(nil),          // 22: kubecoda.vice.v1.ValidateRequest
+	(*Lock)(nil),                     // 23: kubecoda.vice.v1.Lock
+	(*LeaseRequest)(nil),             // 24: kubecoda.vice.v1.LeaseRequest
+	(*Grant)(nil),                    // 25: kubecoda.vice.v1.Grant
+	(*ChangesRequest)(nil),           // 26: kubecoda.vice.v1.ChangesRequest
+	(*ChangesReply)(nil),             // 27: kubecoda.vice.v1.ChangesReply
+	(*ListRequest)(nil),              // 28: kubecoda.vice.v1.ListRequest
+	(*ListReply)(nil),                // 29: kubecoda.vice.v1.ListReply
+	(*Database)(nil),                 // 30: kubecoda.vice.v1.Database
+	(*Batch)(nil),                    // 31: kubecoda.vice.v1.Batch
+	(*Staged)(nil),                   // 32: kubecoda.vice.v1.Staged
+	(*Part)(nil),                     // 33: kubecoda.vice.v1.Part
+	(*CommitStagedRequest)(nil),      // 34: kubecoda.vice.v1.CommitStagedRequest
+	(*CommitStagedReply)(nil),        // 35: kubecoda.vice.v1.CommitStagedReply
+	(*Outcome)(nil),                  // 36: kubecoda.vice.v1.Outcome
+	(*LostChunks)(nil),               // 37: kubecoda.vice.v1.LostChunks
+	(*ChunksRequest)(nil),            // 38: kubecoda.vice.v1.ChunksRequest
+	(*HasChunksReply)(nil),           // 39: kubecoda.vice.v1.HasChunksReply
+	(*Chunks)(nil),                   // 40: kubecoda.vice.v1.Chunks
+	(*Conflict)(nil),                 // 41: kubecoda.vice.v1.Conflict
+	(*KeptFilesRequest)(nil),         // 42: kubecoda.vice.v1.KeptFilesRequest
+	(*KeptFiles)(nil),                // 43: kubecoda.vice.v1.KeptFiles
+	(*Resolution)(nil),               // 44: kubecoda.vice.v1.Resolution
+	(*ReserveRequest)(nil),           // 45: kubecoda.vice.v1.ReserveRequest
+	(*Reservations)(nil),             // 46: kubecoda.vice.v1.Reservations
+	(*KeepAsideRequest)(nil),         // 47: kubecoda.vice.v1.KeepAsideRequest
+	(*KeptVolume)(nil),               // 48: kubecoda.vice.v1.KeptVolume
+	(*Settings_Rule)(nil),            // 49: kubecoda.vice.v1.Settings.Rule
+	nil,                              // 50: kubecoda.vice.v1.Access.NodesEntry
+	(*Object_Xattr)(nil),             // 51: kubecoda.vice.v1.Object.Xattr
+	(*ValidateRequest_Version)(nil),  // 52: kubecoda.vice.v1.ValidateRequest.Version
+	(*Database_File)(nil),            // 53: kubecoda.vice.v1.Database.File
+	(*Batch_AtomicSet)(nil),          // 54: kubecoda.vice.v1.Batch.AtomicSet
+	(*Outcome_Redirect)(nil),         // 55: kubecoda.vice.v1.Outcome.Redirect
+	(*Outcome_Refusal)(nil),          // 56: kubecoda.vice.v1.Outcome.Refusal
+	(*Chunks_Chunk)(nil),             // 57: kubecoda.vice.v1.Chunks.Chunk
+	(*Conflict_Companion)(nil),       // 58: kubecoda.vice.v1.Conflict.Companion
+	(*KeptFiles_Version)(nil),        // 59: kubecoda.vice.v1.KeptFiles.Version
+	(*KeptFiles_File)(nil),           // 60: kubecoda.vice.v1.KeptFiles.File
+	(*Reservations_Reservation)(nil), // 61: kubecoda.vice.v1.Reservations.Reservation
+	nil,                              // 62: kubecoda.vice.v1.Reservations.ClaimsEntry
+	(*NodeMessage)(nil),              // 63: kubecoda.vice.v1.NodeMessage
+	(*ViceMessage)(nil),              // 64: kubecoda.vice.v1.ViceMessage
 }
 var file_vice_proto_depIdxs = []int32{
 	6,  // 0: kubecoda.vice.v1.VolumeRequest.settings:type_name -> kubecoda.vice.v1.Settings
-	45, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
+	49, // 1: kubecoda.vice.v1.Settings.resolvers:type_name -> kubecoda.vice.v1.Settings.Rule
 	7,  // 2: kubecoda.vice.v1.Settings.access:type_name -> kubecoda.vice.v1.Access
-	46, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
+	50, // 3: kubecoda.vice.v1.Access.nodes:type_name -> kubecoda.vice.v1.Access.NodesEntry
 	6,  // 4: kubecoda.vice.v1.Volume.settings:type_name -> kubecoda.vice.v1.Settings
 	8,  // 5: kubecoda.vice.v1.Volume.revoked:type_name -> kubecoda.vice.v1.Revocation
 	10, // 6: kubecoda.vice.v1.Volume.runs:type_name -> kubecoda.vice.v1.Run
 	12, // 7: kubecoda.vice.v1.Object.links:type_name -> kubecoda.vice.v1.Link
 	13, // 8: kubecoda.vice.v1.Object.traits:type_name -> kubecoda.vice.v1.Traits
-	47, // 9: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
+	51, // 9: kubecoda.vice.v1.Object.xattrs:type_name -> kubecoda.vice.v1.Object.Xattr
 	11, // 10: kubecoda.vice.v1.Object.content:type_name -> kubecoda.vice.v1.Ref
 	11, // 11: kubecoda.vice.v1.Seen.content:type_name -> kubecoda.vice.v1.Ref
 	12, // 12: kubecoda.vice.v1.Prior.name:type_name -> kubecoda.vice.v1.Link
@@ -4355,98 +4715,104 @@ var file_vice_proto_depIdxs = []int32{
 	17, // 22: kubecoda.vice.v1.Record.replaced_prior:type_name -> kubecoda.vice.v1.Prior
 	19, // 23: kubecoda.vice.v1.Record.enclosure:type_name -> kubecoda.vice.v1.Enclosure
 	9,  // 24: kubecoda.vice.v1.Break.volume:type_name -> kubecoda.vice.v1.Volume
-	48, // 25: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	52, // 25: kubecoda.vice.v1.ValidateRequest.versions:type_name -> kubecoda.vice.v1.ValidateRequest.Version
 	23, // 26: kubecoda.vice.v1.LeaseRequest.locks:type_name -> kubecoda.vice.v1.Lock
 	23, // 27: kubecoda.vice.v1.Grant.blocker:type_name -> kubecoda.vice.v1.Lock
-	48, // 28: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
+	52, // 28: kubecoda.vice.v1.ChangesRequest.after:type_name -> kubecoda.vice.v1.ValidateRequest.Version
 	14, // 29: kubecoda.vice.v1.ChangesReply.objects:type_name -> kubecoda.vice.v1.Object
 	9,  // 30: kubecoda.vice.v1.ChangesReply.volume:type_name -> kubecoda.vice.v1.Volume
 	14, // 31: kubecoda.vice.v1.ListReply.objects:type_name -> kubecoda.vice.v1.Object
 	12, // 32: kubecoda.vice.v1.Database.name:type_name -> kubecoda.vice.v1.Link
-	49, // 33: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
+	53, // 33: kubecoda.vice.v1.Database.files:type_name -> kubecoda.vice.v1.Database.File
 	18, // 34: kubecoda.vice.v1.Batch.records:type_name -> kubecoda.vice.v1.Record
 	14, // 35: kubecoda.vice.v1.Batch.context:type_name -> kubecoda.vice.v1.Object
 	30, // 36: kubecoda.vice.v1.Batch.databases:type_name -> kubecoda.vice.v1.Database
-	50, // 37: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
+	54, // 37: kubecoda.vice.v1.Batch.atomic:type_name -> kubecoda.vice.v1.Batch.AtomicSet
 	32, // 38: kubecoda.vice.v1.Part.staged:type_name -> kubecoda.vice.v1.Staged
 	32, // 39: kubecoda.vice.v1.CommitStagedRequest.staged:type_name -> kubecoda.vice.v1.Staged
 	36, // 40: kubecoda.vice.v1.CommitStagedReply.outcome:type_name -> kubecoda.vice.v1.Outcome
-	51, // 41: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
-	52, // 42: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
+	55, // 41: kubecoda.vice.v1.Outcome.redirects:type_name -> kubecoda.vice.v1.Outcome.Redirect
+	56, // 42: kubecoda.vice.v1.Outcome.refusals:type_name -> kubecoda.vice.v1.Outcome.Refusal
 	11, // 43: kubecoda.vice.v1.LostChunks.refs:type_name -> kubecoda.vice.v1.Ref
 	11, // 44: kubecoda.vice.v1.ChunksRequest.refs:type_name -> kubecoda.vice.v1.Ref
-	53, // 45: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
+	57, // 45: kubecoda.vice.v1.Chunks.chunks:type_name -> kubecoda.vice.v1.Chunks.Chunk
 	12, // 46: kubecoda.vice.v1.Conflict.name:type_name -> kubecoda.vice.v1.Link
 	12, // 47: kubecoda.vice.v1.Conflict.kept_name:type_name -> kubecoda.vice.v1.Link
 	11, // 48: kubecoda.vice.v1.Conflict.local:type_name -> kubecoda.vice.v1.Ref
 	11, // 49: kubecoda.vice.v1.Conflict.server:type_name -> kubecoda.vice.v1.Ref
 	18, // 50: kubecoda.vice.v1.Conflict.record:type_name -> kubecoda.vice.v1.Record
-	54, // 51: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
-	56, // 52: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
+	58, // 51: kubecoda.vice.v1.Conflict.companions:type_name -> kubecoda.vice.v1.Conflict.Companion
+	60, // 52: kubecoda.vice.v1.KeptFiles.files:type_name -> kubecoda.vice.v1.KeptFiles.File
 	11, // 53: kubecoda.vice.v1.Resolution.content:type_name -> kubecoda.vice.v1.Ref
-	16, // 54: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
-	11, // 55: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
-	11, // 56: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
-	11, // 57: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
-	11, // 58: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
-	11, // 59: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
-	55, // 60: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	55, // 61: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
-	1,  // 62: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
-	2,  // 63: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
-	5,  // 64: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 65: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 66: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	5,  // 67: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
-	0,  // 68: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
-	4,  // 69: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
-	20, // 70: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
-	22, // 71: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
-	24, // 72: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
-	57, // 73: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
-	26, // 74: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
-	28, // 75: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
-	31, // 76: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
-	33, // 77: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
-	34, // 78: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
-	4,  // 79: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
-	38, // 80: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	38, // 81: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	40, // 82: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	40, // 83: kubecoda.vice.v1.Vice.MendChunks:input_type -> kubecoda.vice.v1.Chunks
-	4,  // 84: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
-	42, // 85: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
-	44, // 86: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
-	3,  // 87: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
-	3,  // 88: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
-	9,  // 89: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 90: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
-	0,  // 91: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
-	9,  // 92: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
-	9,  // 93: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
-	9,  // 94: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
-	21, // 95: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
-	29, // 96: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
-	25, // 97: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
-	58, // 98: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
-	27, // 99: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
-	29, // 100: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
-	36, // 101: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
-	0,  // 102: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
-	35, // 103: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
-	0,  // 104: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
-	39, // 105: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	40, // 106: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
-	0,  // 107: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	37, // 108: kubecoda.vice.v1.Vice.MendChunks:output_type -> kubecoda.vice.v1.LostChunks
-	41, // 109: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
-	43, // 110: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
-	0,  // 111: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
-	87, // [87:112] is the sub-list for method output_type
-	62, // [62:87] is the sub-list for method input_type
-	62, // [62:62] is the sub-list for extension type_name
-	62, // [62:62] is the sub-list for extension extendee
-	0,  // [0:62] is the sub-list for field type_name
+	62, // 54: kubecoda.vice.v1.Reservations.claims:type_name -> kubecoda.vice.v1.Reservations.ClaimsEntry
+	16, // 55: kubecoda.vice.v1.Database.File.seen:type_name -> kubecoda.vice.v1.Seen
+	11, // 56: kubecoda.vice.v1.Database.File.local:type_name -> kubecoda.vice.v1.Ref
+	11, // 57: kubecoda.vice.v1.Chunks.Chunk.ref:type_name -> kubecoda.vice.v1.Ref
+	11, // 58: kubecoda.vice.v1.Conflict.Companion.local:type_name -> kubecoda.vice.v1.Ref
+	11, // 59: kubecoda.vice.v1.Conflict.Companion.server:type_name -> kubecoda.vice.v1.Ref
+	11, // 60: kubecoda.vice.v1.KeptFiles.Version.content:type_name -> kubecoda.vice.v1.Ref
+	59, // 61: kubecoda.vice.v1.KeptFiles.File.local:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	59, // 62: kubecoda.vice.v1.KeptFiles.File.server:type_name -> kubecoda.vice.v1.KeptFiles.Version
+	61, // 63: kubecoda.vice.v1.Reservations.ClaimsEntry.value:type_name -> kubecoda.vice.v1.Reservations.Reservation
+	1,  // 64: kubecoda.vice.v1.Vice.Probe:input_type -> kubecoda.vice.v1.ProbeRequest
+	2,  // 65: kubecoda.vice.v1.Vice.Pulse:input_type -> kubecoda.vice.v1.PulseRequest
+	5,  // 66: kubecoda.vice.v1.Vice.CreateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 67: kubecoda.vice.v1.Vice.UpdateVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 68: kubecoda.vice.v1.Vice.DeleteVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	5,  // 69: kubecoda.vice.v1.Vice.GetVolume:input_type -> kubecoda.vice.v1.VolumeRequest
+	0,  // 70: kubecoda.vice.v1.Vice.ListVolumes:input_type -> kubecoda.vice.v1.Empty
+	4,  // 71: kubecoda.vice.v1.Vice.Watch:input_type -> kubecoda.vice.v1.VolumeID
+	20, // 72: kubecoda.vice.v1.Vice.WatchFiles:input_type -> kubecoda.vice.v1.WatchFilesRequest
+	22, // 73: kubecoda.vice.v1.Vice.Validate:input_type -> kubecoda.vice.v1.ValidateRequest
+	24, // 74: kubecoda.vice.v1.Vice.Lease:input_type -> kubecoda.vice.v1.LeaseRequest
+	45, // 75: kubecoda.vice.v1.Vice.Reserve:input_type -> kubecoda.vice.v1.ReserveRequest
+	47, // 76: kubecoda.vice.v1.Vice.KeepAside:input_type -> kubecoda.vice.v1.KeepAsideRequest
+	63, // 77: kubecoda.vice.v1.Vice.Share:input_type -> kubecoda.vice.v1.NodeMessage
+	26, // 78: kubecoda.vice.v1.Vice.Changes:input_type -> kubecoda.vice.v1.ChangesRequest
+	28, // 79: kubecoda.vice.v1.Vice.List:input_type -> kubecoda.vice.v1.ListRequest
+	31, // 80: kubecoda.vice.v1.Vice.Reintegrate:input_type -> kubecoda.vice.v1.Batch
+	33, // 81: kubecoda.vice.v1.Vice.Stage:input_type -> kubecoda.vice.v1.Part
+	34, // 82: kubecoda.vice.v1.Vice.CommitStaged:input_type -> kubecoda.vice.v1.CommitStagedRequest
+	4,  // 83: kubecoda.vice.v1.Vice.KeepUploads:input_type -> kubecoda.vice.v1.VolumeID
+	38, // 84: kubecoda.vice.v1.Vice.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	38, // 85: kubecoda.vice.v1.Vice.GetChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	40, // 86: kubecoda.vice.v1.Vice.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	40, // 87: kubecoda.vice.v1.Vice.MendChunks:input_type -> kubecoda.vice.v1.Chunks
+	4,  // 88: kubecoda.vice.v1.Vice.ListConflicts:input_type -> kubecoda.vice.v1.VolumeID
+	42, // 89: kubecoda.vice.v1.Vice.ListKeptFiles:input_type -> kubecoda.vice.v1.KeptFilesRequest
+	44, // 90: kubecoda.vice.v1.Vice.Resolve:input_type -> kubecoda.vice.v1.Resolution
+	3,  // 91: kubecoda.vice.v1.Vice.Probe:output_type -> kubecoda.vice.v1.ProbeReply
+	3,  // 92: kubecoda.vice.v1.Vice.Pulse:output_type -> kubecoda.vice.v1.ProbeReply
+	9,  // 93: kubecoda.vice.v1.Vice.CreateVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 94: kubecoda.vice.v1.Vice.UpdateVolume:output_type -> kubecoda.vice.v1.Volume
+	0,  // 95: kubecoda.vice.v1.Vice.DeleteVolume:output_type -> kubecoda.vice.v1.Empty
+	9,  // 96: kubecoda.vice.v1.Vice.GetVolume:output_type -> kubecoda.vice.v1.Volume
+	9,  // 97: kubecoda.vice.v1.Vice.ListVolumes:output_type -> kubecoda.vice.v1.Volume
+	9,  // 98: kubecoda.vice.v1.Vice.Watch:output_type -> kubecoda.vice.v1.Volume
+	21, // 99: kubecoda.vice.v1.Vice.WatchFiles:output_type -> kubecoda.vice.v1.Break
+	29, // 100: kubecoda.vice.v1.Vice.Validate:output_type -> kubecoda.vice.v1.ListReply
+	25, // 101: kubecoda.vice.v1.Vice.Lease:output_type -> kubecoda.vice.v1.Grant
+	46, // 102: kubecoda.vice.v1.Vice.Reserve:output_type -> kubecoda.vice.v1.Reservations
+	48, // 103: kubecoda.vice.v1.Vice.KeepAside:output_type -> kubecoda.vice.v1.KeptVolume
+	64, // 104: kubecoda.vice.v1.Vice.Share:output_type -> kubecoda.vice.v1.ViceMessage
+	27, // 105: kubecoda.vice.v1.Vice.Changes:output_type -> kubecoda.vice.v1.ChangesReply
+	29, // 106: kubecoda.vice.v1.Vice.List:output_type -> kubecoda.vice.v1.ListReply
+	36, // 107: kubecoda.vice.v1.Vice.Reintegrate:output_type -> kubecoda.vice.v1.Outcome
+	0,  // 108: kubecoda.vice.v1.Vice.Stage:output_type -> kubecoda.vice.v1.Empty
+	35, // 109: kubecoda.vice.v1.Vice.CommitStaged:output_type -> kubecoda.vice.v1.CommitStagedReply
+	0,  // 110: kubecoda.vice.v1.Vice.KeepUploads:output_type -> kubecoda.vice.v1.Empty
+	39, // 111: kubecoda.vice.v1.Vice.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	40, // 112: kubecoda.vice.v1.Vice.GetChunks:output_type -> kubecoda.vice.v1.Chunks
+	0,  // 113: kubecoda.vice.v1.Vice.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	37, // 114: kubecoda.vice.v1.Vice.MendChunks:output_type -> kubecoda.vice.v1.LostChunks
+	41, // 115: kubecoda.vice.v1.Vice.ListConflicts:output_type -> kubecoda.vice.v1.Conflict
+	43, // 116: kubecoda.vice.v1.Vice.ListKeptFiles:output_type -> kubecoda.vice.v1.KeptFiles
+	0,  // 117: kubecoda.vice.v1.Vice.Resolve:output_type -> kubecoda.vice.v1.Empty
+	91, // [91:118] is the sub-list for method output_type
+	64, // [64:91] is the sub-list for method input_type
+	64, // [64:64] is the sub-list for extension type_name
+	64, // [64:64] is the sub-list for extension extendee
+	0,  // [0:64] is the sub-list for field type_name
 }
 
 func init() { file_vice_proto_init() }
@@ -4461,7 +4827,7 @@ func file_vice_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_vice_proto_rawDesc), len(file_vice_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   57,
+			NumMessages:   63,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

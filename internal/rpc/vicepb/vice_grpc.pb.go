@@ -34,6 +34,8 @@ const (
 	Vice_WatchFiles_FullMethodName    = "/kubecoda.vice.v1.Vice/WatchFiles"
 	Vice_Validate_FullMethodName      = "/kubecoda.vice.v1.Vice/Validate"
 	Vice_Lease_FullMethodName         = "/kubecoda.vice.v1.Vice/Lease"
+	Vice_Reserve_FullMethodName       = "/kubecoda.vice.v1.Vice/Reserve"
+	Vice_KeepAside_FullMethodName     = "/kubecoda.vice.v1.Vice/KeepAside"
 	Vice_Share_FullMethodName         = "/kubecoda.vice.v1.Vice/Share"
 	Vice_Changes_FullMethodName       = "/kubecoda.vice.v1.Vice/Changes"
 	Vice_List_FullMethodName          = "/kubecoda.vice.v1.Vice/List"
@@ -67,6 +69,10 @@ type ViceClient interface {
 	WatchFiles(ctx context.Context, in *WatchFilesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Break], error)
 	Validate(ctx context.Context, in *ValidateRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListReply], error)
 	Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*Grant, error)
+	// These two are of revision 2. A node that has reservations names its holder in the header
+	// coda-holder-bin of every call, which is PERMISSION_DENIED once that has been preempted.
+	Reserve(ctx context.Context, in *ReserveRequest, opts ...grpc.CallOption) (*Reservations, error)
+	KeepAside(ctx context.Context, in *KeepAsideRequest, opts ...grpc.CallOption) (*KeptVolume, error)
 	// Share is of revision 2. A client that ends its half of the stream says goodbye.
 	Share(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[NodeMessage, ViceMessage], error)
 	Changes(ctx context.Context, in *ChangesRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ChangesReply], error)
@@ -245,6 +251,26 @@ func (c *viceClient) Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.C
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Grant)
 	err := c.cc.Invoke(ctx, Vice_Lease_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *viceClient) Reserve(ctx context.Context, in *ReserveRequest, opts ...grpc.CallOption) (*Reservations, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Reservations)
+	err := c.cc.Invoke(ctx, Vice_Reserve_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *viceClient) KeepAside(ctx context.Context, in *KeepAsideRequest, opts ...grpc.CallOption) (*KeptVolume, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(KeptVolume)
+	err := c.cc.Invoke(ctx, Vice_KeepAside_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -465,6 +491,10 @@ type ViceServer interface {
 	WatchFiles(*WatchFilesRequest, grpc.ServerStreamingServer[Break]) error
 	Validate(*ValidateRequest, grpc.ServerStreamingServer[ListReply]) error
 	Lease(context.Context, *LeaseRequest) (*Grant, error)
+	// These two are of revision 2. A node that has reservations names its holder in the header
+	// coda-holder-bin of every call, which is PERMISSION_DENIED once that has been preempted.
+	Reserve(context.Context, *ReserveRequest) (*Reservations, error)
+	KeepAside(context.Context, *KeepAsideRequest) (*KeptVolume, error)
 	// Share is of revision 2. A client that ends its half of the stream says goodbye.
 	Share(grpc.BidiStreamingServer[NodeMessage, ViceMessage]) error
 	Changes(*ChangesRequest, grpc.ServerStreamingServer[ChangesReply]) error
@@ -526,6 +556,12 @@ func (UnimplementedViceServer) Validate(*ValidateRequest, grpc.ServerStreamingSe
 }
 func (UnimplementedViceServer) Lease(context.Context, *LeaseRequest) (*Grant, error) {
 	return nil, status.Error(codes.Unimplemented, "method Lease not implemented")
+}
+func (UnimplementedViceServer) Reserve(context.Context, *ReserveRequest) (*Reservations, error) {
+	return nil, status.Error(codes.Unimplemented, "method Reserve not implemented")
+}
+func (UnimplementedViceServer) KeepAside(context.Context, *KeepAsideRequest) (*KeptVolume, error) {
+	return nil, status.Error(codes.Unimplemented, "method KeepAside not implemented")
 }
 func (UnimplementedViceServer) Share(grpc.BidiStreamingServer[NodeMessage, ViceMessage]) error {
 	return status.Error(codes.Unimplemented, "method Share not implemented")
@@ -749,6 +785,42 @@ func _Vice_Lease_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(ViceServer).Lease(ctx, req.(*LeaseRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Vice_Reserve_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReserveRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ViceServer).Reserve(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Vice_Reserve_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ViceServer).Reserve(ctx, req.(*ReserveRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Vice_KeepAside_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(KeepAsideRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ViceServer).KeepAside(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Vice_KeepAside_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ViceServer).KeepAside(ctx, req.(*KeepAsideRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -982,6 +1054,14 @@ var Vice_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Lease",
 			Handler:    _Vice_Lease_Handler,
+		},
+		{
+			MethodName: "Reserve",
+			Handler:    _Vice_Reserve_Handler,
+		},
+		{
+			MethodName: "KeepAside",
+			Handler:    _Vice_KeepAside_Handler,
 		},
 		{
 			MethodName: "Reintegrate",

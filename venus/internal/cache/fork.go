@@ -174,3 +174,10 @@ func (c *Cache) Rewind(fork uint64, state protocol.Volume) {
 	t.Stamp, t.CaughtUp = min(t.Stamp, fork), min(t.CaughtUp, fork)
 	t.Switch.Latest, t.Switch.Shown = min(t.Switch.Latest, state.Stamp), min(t.Switch.Shown, fork)
 }
+
+// Redirect makes a closed cache that of another volume, whose history has all that the cache has seen.
+func Redirect(tx *kv.Tx, to protocol.KeptVolume) {
+	totals, _ := totalRows.Get(tx, nil)
+	totals.Volume.ID, totals.Volume.Name = to.ID, to.Name
+	totalRows.Put(tx, nil, totals)
+}

@@ -14,6 +14,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/runs"
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
 	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
 	"github.com/kubecoda/kubecoda/venus/internal/signal"
@@ -48,6 +49,8 @@ type Session struct {
 	isHealing bool
 	// position is what calls present, once the volume is open.
 	position func() runs.Position
+	// holder is what calls name, once the node has had a reservation.
+	holder tree.ID
 }
 
 // New returns a session on l, where updates wait for ageing while it is weak. Run makes it work.
@@ -101,6 +104,16 @@ func (s *Session) SetPaused(paused bool) {
 	}
 }
 
+// SetHolder implements reservation.Uplink.
+func (s *Session) SetHolder(holder tree.ID) {
+	s.change(func() {
+		if s.holder != holder {
+			s.holder = holder
+			s.restart()
+		}
+	})
+}
+
 // IsConnected implements remote.Uplink.
 func (s *Session) IsConnected() bool {
 	s.mu.Lock()
@@ -140,12 +153,12 @@ func (s *Session) HasAnswered(since time.Time) bool { return s.Link().HasAnswere
 func (s *Session) through(ctx context.Context, way func(*link.Link, context.Context, link.Call) error, call link.Call) error {
 	for {
 		s.mu.Lock()
-		l, online, paused, position := s.link, s.online, s.paused, s.position
+		l, online, paused, position, holder := s.link, s.online, s.paused, s.position, s.holder
 		s.mu.Unlock()
 		if paused {
 			return errPaused
 		}
-		callCtx, cancel := context.WithCancel(ctx)
+		callCtx, cancel := context.WithCancel(protocol.WithHolder(ctx, holder))
 		if position != nil {
 			callCtx = runs.Present(callCtx, position)
 		}

@@ -50,6 +50,7 @@ type (
 
 // Config is what a Volume works with.
 type Config struct {
+	// ID names the cache. It is the volume's ID at Vice too, unless cache.Redirect has changed that.
 	ID tree.ID
 	// Node is the name of this machine.
 	Node  string
@@ -101,6 +102,7 @@ type Volume struct {
 	Resender *resend.Resender
 
 	config  Config
+	atVice  tree.ID
 	meta    *metadata.Store
 	remote  *remote.Caller
 	files   *openfile.Table
@@ -157,7 +159,7 @@ func Open(config Config) (*Volume, error) {
 
 // assemble connects the parts of a volume. It changes nothing in the store.
 func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
-	v = &Volume{config: config, meta: meta, clock: clock{read: config.Clock}}
+	v = &Volume{config: config, atVice: meta.Totals().Volume.ID, meta: meta, clock: clock{read: config.Clock}}
 	meta.AfterCommit(v.afterCommit)
 	v.remote = remote.New(config.Uplink, config.Neighbours)
 	v.Mount = mountstate.New(meta, config.DB, config.ID)
@@ -172,9 +174,9 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 		Meta: meta, Mount: v.Mount, Blobs: config.Blobs, Unsynced: config.Unsynced, Trash: v.trash, Room: writeRoom{v}, Logger: config.Logger,
 		Perform: v.record, TimeOfWrite: v.clock.ofWrite, IsConnected: config.Uplink.IsConnected, Released: func() { v.Outbox.Wake() },
 	})
-	v.Follower = follow.New(follow.Config{ID: config.ID, Meta: meta, Mount: v.Mount, Remote: v.remote, Logger: config.Logger})
+	v.Follower = follow.New(follow.Config{ID: v.atVice, Meta: meta, Mount: v.Mount, Remote: v.remote, Logger: config.Logger})
 	v.Fetcher = fetch.New(fetch.Config{
-		ID: config.ID, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Trash: v.trash,
+		ID: v.atVice, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Trash: v.trash,
 		Remote: v.remote, Follower: v.Follower, Uses: v.Uses, Space: config.Space, Files: v.files, Logger: config.Logger,
 		IsFenced: v.isFenced, FollowsScans: config.FollowsScans,
 	})
@@ -190,7 +192,7 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 		Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Follower: v.Follower, Archive: config.Archive, Logger: config.Logger,
 	})
 	v.Outbox, err = upload.New(upload.Config{
-		ID: config.ID, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Files: v.files,
+		ID: v.atVice, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Files: v.files,
 		Follower: v.Follower, Mint: config.Mint, Checked: v.Scrubber.Checked, SetAside: v.setAside,
 		Fetch: v.Fetcher.Fetch, RoomChanged: &config.Space.Changed, Logger: config.Logger,
 	})
@@ -209,7 +211,7 @@ func (v *Volume) afterCommit(effects cache.Effects) {
 }
 
 // ID returns the volume's ID at Vice.
-func (v *Volume) ID() tree.ID { return v.config.ID }
+func (v *Volume) ID() tree.ID { return v.atVice }
 
 // Logger returns the logger that names the volume.
 func (v *Volume) Logger() *slog.Logger { return v.config.Logger }

@@ -68,7 +68,7 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 		}
 		notice, send := promise.Examine(state.Stamp, concerned)
 		hasLosses := state.Losses != told.Losses
-		if !send && (report || hasLosses || state.Conflicts != told.Conflicts || !reflect.DeepEqual(state.Settings, told.Settings) || !slices.Equal(state.Revoked, told.Revoked)) {
+		if !send && (report || hasLosses || concernsAll(told, state)) {
 			notice, send = promise.Report()
 		}
 		if !send && hasLosses { // which come without a commit
@@ -88,6 +88,12 @@ func (s *Service) promise(ctx context.Context, id tree.ID, since uint64, watched
 			return ctx.Err()
 		}
 	}
+}
+
+// concernsAll reports whether a volume's state has changed in a way that every node must hear of at once.
+func concernsAll(old, state protocol.Volume) bool {
+	return state.Conflicts != old.Conflicts || state.Handovers != old.Handovers ||
+		!reflect.DeepEqual(state.Settings, old.Settings) || !slices.Equal(state.Revoked, old.Revoked)
 }
 
 // KeptRemovals is the usual bound on a volume's history. A node that has missed

@@ -97,6 +97,9 @@ func open(ctx context.Context, id tree.ID, use func(*volume.Volume) error) func(
 			if err := mayRead(ctx, v.State()); err != nil {
 				return err
 			}
+			if v.IsPreempted(protocol.Holder(ctx)) {
+				return protocol.ErrPreempted
+			}
 			return use(v)
 		})
 	}
@@ -135,10 +138,15 @@ func (s *Service) commit(ctx context.Context, subjects []tree.ID, change func(*k
 
 // write is commit for one volume that the caller may read. What more it needs is for change to check.
 func (s *Service) write(ctx context.Context, id tree.ID, change func(*volume.Volume) error) error {
+	return s.writeAll(ctx, id, []tree.ID{id}, change)
+}
+
+// writeAll is write for a change that may use the rows of other subjects too.
+func (s *Service) writeAll(ctx context.Context, id tree.ID, subjects []tree.ID, change func(*volume.Volume) error) error {
 	if err := s.await(ctx, id, 0); err != nil {
 		return err
 	}
-	return s.commit(ctx, []tree.ID{id}, open(ctx, id, func(v *volume.Volume) error {
+	return s.commit(ctx, subjects, open(ctx, id, func(v *volume.Volume) error {
 		v.JoinRun(s.run())
 		return change(v)
 	}))

@@ -133,11 +133,13 @@ func (v *Volume) Clone(id tree.ID, name string, readOnly bool) (protocol.Volume,
 	}
 	state.ID, state.Name, state.Origin, state.ReadOnly = id, name, state.Name, readOnly
 	state.Horizon, state.Conflicts, state.Run = state.Stamp, 0, 0
+	state.Handovers, state.Kept = 0, nil
 	return state, register(v.tx, state, lineage{Pool: v.lineage.Pool, Layers: slices.Concat(stack{id}, shared)})
 }
 
 // Delete removes the volume, and the layers that no other has.
 func (v *Volume) Delete() {
+	v.expireSnapshots(0)
 	v.tx.Clear()
 	v.tx.In(catalogScope, func(tx *kv.Tx) {
 		names.Delete(tx, []byte(v.state.Name))
