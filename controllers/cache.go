@@ -58,9 +58,12 @@ func trim(obj any) (any, error) {
 	case *corev1.Node:
 		node := &corev1.Node{ObjectMeta: identity(obj.ObjectMeta)}
 		node.Labels = obj.Labels
-		if added, isHeld := obj.Annotations[heldAnnotation]; isHeld {
-			node.Annotations = map[string]string{heldAnnotation: added}
+		for _, key := range []string{heldAnnotation, v1alpha1.OutOfServiceAnnotation} {
+			if value, isSet := obj.Annotations[key]; isSet {
+				metav1.SetMetaDataAnnotation(&node.ObjectMeta, key, value)
+			}
 		}
+		node.Spec.Taints = slices.DeleteFunc(obj.Spec.Taints, func(taint corev1.Taint) bool { return !isOutOfService(taint) })
 		node.Status.Conditions = slices.DeleteFunc(obj.Status.Conditions, func(c corev1.NodeCondition) bool { return c.Type != corev1.NodeReady })
 		return node, nil
 	case *corev1.Pod:

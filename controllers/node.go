@@ -73,7 +73,7 @@ func (r *nodeReconciler) reconcile(ctx context.Context, node *v1alpha1.CodaNode)
 	case node.LastContact().IsZero():
 		return nil
 	default:
-		if err := r.guardAgainstScaleDown(ctx, &machine, mayHoldChanges(node)); err != nil {
+		if err := errors.Join(r.noteOutOfService(ctx, &machine), r.guardAgainstScaleDown(ctx, &machine, mayHoldChanges(node))); err != nil {
 			return err
 		}
 		readiness := nodeReadiness(node, &machine, groups.Items, time.Now())

@@ -71,6 +71,19 @@ func TestNodeWithChangesIsKeptFromAutoscalers(t *testing.T) {
 	r.await(n.Node, func() bool { return maps.Equal(n.Annotations, map[string]string{karpenter: "true"}) })
 }
 
+func TestNodeCanLearnThatItHasBeenOutOfService(t *testing.T) {
+	r := newRig(t)
+	n := r.addNode("a", nil)
+	n.report(v1alpha1.NodeReport{})
+	seen := []string{""}
+	const tainted = `[{"key":"node.kubernetes.io/out-of-service","effect":"NoExecute"}]`
+	for _, taints := range []string{tainted, "null", tainted} {
+		r.patch(n.Node, `{"spec":{"taints":`+taints+`}}`)
+		r.await(n.Node, func() bool { return !slices.Contains(seen, n.Annotations[v1alpha1.OutOfServiceAnnotation]) })
+		seen = append(seen, n.Annotations[v1alpha1.OutOfServiceAnnotation])
+	}
+}
+
 func TestNodeIsNotReadyUntilKubeletKnowsTheDriver(t *testing.T) {
 	r := newRig(t)
 	n := r.addNode("a", nil)

@@ -172,7 +172,8 @@ func (p *plugin) awaitFailure(ctx context.Context) error {
 func (p *plugin) update(view agent.View) error {
 	p.enroller.Follow(view.Groups)
 	defer p.steward.Refresh()
-	return errors.Join(makeTLSDirs(view.Volumes), p.catalog.Replace(view.Volumes))
+	err := takeover.NoteStanding(filepath.Join(p.StateDir, "standing.json"), view.Standing, p.venus.DoubtReservations)
+	return errors.Join(err, makeTLSDirs(view.Volumes), p.catalog.Replace(view.Volumes))
 }
 
 // makeTLSDirs is for Venus, which waits for a certificate only in a directory that exists.

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -96,6 +97,26 @@ func TestClaimSurvivesARebootOffline(t *testing.T) {
 
 	a.startOffline()
 	must(t, holds(a.publish(a.once("pod", handle)), "before"))
+}
+
+func TestNodeThatHasBeenOutOfServiceNeedsViceOnce(t *testing.T) {
+	t.Parallel()
+	a, _, volume, handle := twoNodes(t)
+	must(t, a.unpublish(a.publish(a.once("pod", handle))))
+	a.setLink(volume, control.Disconnect)
+	a.site.patch(a.object, fmt.Sprintf(`{"metadata": {"annotations": {%q: "then/now"}}}`, v1alpha1.OutOfServiceAnnotation))
+	kubetest.Eventually(t, func() error {
+		if text, err := os.ReadFile(filepath.Join(a.args.StateDir, "standing.json")); !strings.Contains(string(text), "then/now") {
+			return fmt.Errorf("the node has noted %s (%w)", text, err)
+		}
+		return nil
+	})
+	a.wantRefusal(a.once("pod", handle), codes.Unavailable, "Vice cannot be asked")
+
+	a.setLink(volume, control.Reconnect)
+	must(t, a.unpublish(a.awaitPublished(a.once("pod", handle))))
+	a.setLink(volume, control.Disconnect)
+	a.publish(a.once("pod", handle))
 }
 
 func TestLateWritesOfANodeThatIsGoneAreKeptAside(t *testing.T) {

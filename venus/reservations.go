@@ -34,6 +34,16 @@ func (v *Venus) Reserve(ctx context.Context, name, claim string, isGone func(ctx
 	return a.reservations.Reserve(ctx, claim, isGone)
 }
 
+// DoubtReservations says that the node may have been preempted. Reserve then needs Vice, until that has answered once.
+func (v *Venus) DoubtReservations() (err error) {
+	for _, name := range v.Volumes() {
+		if a, _ := v.find(name); a != nil {
+			err = errors.Join(err, a.reservations.Doubt())
+		}
+	}
+	return err
+}
+
 // IsPreempted reports whether another node has taken a claim of a volume from this one. The cache then
 // no longer follows the volume. Once it is unmounted, Venus keeps its changes aside and forgets it.
 func (v *Venus) IsPreempted(name string) bool {

@@ -25,3 +25,7 @@ func HandleKey(handle string) (key types.NamespacedName, ok bool) {
 // KeptFromAnnotation is on a CodaVolume that has the late changes of a node which was declared
 // gone while it had a ReadWriteOnce claim. It names the CodaVolume that the changes were meant for.
 const KeptFromAnnotation = "kubecoda.io/kept-from"
+
+// OutOfServiceAnnotation is set by the operator on a Node. It is the last period in which the Node
+// had the taint out-of-service, as START/END, with no END while that lasts.
+const OutOfServiceAnnotation = "kubecoda.io/out-of-service"

@@ -21,6 +21,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/chores"
+	"github.com/kubecoda/kubecoda/csi/internal/takeover"
 )
 
 const retryInterval = 5 * time.Second
@@ -133,5 +134,5 @@ func (a *Agent) objects(ctx context.Context) (objects, error) {
 		a.cache.Get(ctx, client.ObjectKey{Name: a.config.Node}, node),
 		a.cache.List(ctx, &groups), a.cache.List(ctx, &volumes), a.cache.List(ctx, &profiles),
 	)
-	return objects{node.Labels, groups.Items, volumes.Items, profiles.Items}, err
+	return objects{node.Labels, groups.Items, volumes.Items, profiles.Items, takeover.StandingOf(node)}, err
 }

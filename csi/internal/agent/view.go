@@ -8,6 +8,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
 	"github.com/kubecoda/kubecoda/csi/internal/enrol"
 	"github.com/kubecoda/kubecoda/csi/internal/report"
+	"github.com/kubecoda/kubecoda/csi/internal/takeover"
 	"github.com/kubecoda/kubecoda/internal/hoarding"
 )
 
@@ -15,21 +16,23 @@ import (
 type View struct {
 	Volumes catalog.Volumes
 	// Groups are those that have a CA, by name.
-	Groups map[string]enrol.Group
+	Groups   map[string]enrol.Group
+	Standing takeover.Standing
 }
 
-// objects are all that the API server has, and the labels of this node.
+// objects are all that the API server has, and the labels and standing of this node.
 type objects struct {
 	labels   map[string]string
 	groups   []v1alpha1.VolumeStorageGroup
 	volumes  []v1alpha1.CodaVolume
 	profiles []v1alpha1.HoardProfile
+	standing takeover.Standing
 }
 
 // view has the volumes that exist at Vice, Ready or not: a node that has one in
 // its cache does not need the servers.
 func (cfg Config) view(all objects) View {
-	view := View{Volumes: make(catalog.Volumes), Groups: make(map[string]enrol.Group)}
+	view := View{Volumes: make(catalog.Volumes), Groups: make(map[string]enrol.Group), Standing: all.standing}
 	servers := make(map[string][]string)
 	for _, group := range all.groups {
 		servers[group.Name] = group.Status.Servers

@@ -124,7 +124,7 @@ func (m *Manager) ask(ctx context.Context, vice protocol.Service, preempt tree.I
 // learn applies Vice's answer to a request. The caller holds m.mu.
 func (m *Manager) learn(r *Record, request protocol.ReserveRequest, answer protocol.Reservations) {
 	m.confirmed, m.due = request.Sequence, map[string]bool{}
-	r.IsInherited = false
+	r.IsInherited, r.IsDoubted = false, r.IsDoubted && request.Sequence != r.Sequence
 	for _, claim := range request.Claims {
 		wasHeld, isListed := r.Claims[claim]
 		if !isListed {
@@ -138,6 +138,17 @@ func (m *Manager) learn(r *Record, request protocol.ReserveRequest, answer proto
 			m.config.Logger.Warn("Vice has given another node a claim that this one has used", "claim", claim, "node", held.Node)
 		}
 	}
+}
+
+// Doubt keeps the node from using any claim until Vice has said that it has not been preempted.
+func (m *Manager) Doubt() error {
+	return m.update(func(r *Record) {
+		r.IsInherited = false
+		if len(r.Claims) > 0 {
+			r.IsDoubted = true
+			r.Sequence++ // so that no answer which is on its way counts
+		}
+	})
 }
 
 // NoteFailure takes note if a call to Vice has failed because the node has been preempted.

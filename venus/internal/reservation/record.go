@@ -24,7 +24,7 @@ type Record struct {
 	// Claims has all that Vice may have reserved for the holder. It is true for those that Vice
 	// has, and whose last holder's changes are in the cache. Only those can be used offline.
 	Claims map[string]bool `cbor:"3,keyasint,omitempty"`
-	// Sequence rises when a claim is added or removed.
+	// Sequence rises when Vice must be asked anew, as when a claim is added or removed.
 	Sequence uint64 `cbor:"4,keyasint,omitzero"`
 	// IsInherited is set for a volume from a release without reservations. Until the node has heard
 	// of a reservation in it, its pods start offline, since any claim may have been this node's.
@@ -32,6 +32,8 @@ type Record struct {
 	IsPreempted bool `cbor:"6,keyasint,omitzero"`
 	// Kept is where the log of a preempted node goes, once that is known.
 	Kept protocol.KeptVolume `cbor:"7,keyasint,omitzero"`
+	// IsDoubted is set while the node may have been preempted, and has not asked Vice since.
+	IsDoubted bool `cbor:"8,keyasint,omitzero"`
 }
 
 func (r Record) clone() Record {

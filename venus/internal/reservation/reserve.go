@@ -66,8 +66,9 @@ func (m *Manager) reserve(ctx context.Context, claim string, isGone func(context
 	if err := m.list(ctx, claim); err != nil {
 		return err
 	}
-	isInherited := m.Record().IsInherited && m.config.Volume.Follower.State().Handovers == 0
-	if isInherited || m.Record().Claims[claim] {
+	record := m.Record()
+	isInherited := record.IsInherited && m.config.Volume.Follower.State().Handovers == 0
+	if isInherited || record.Claims[claim] && !record.IsDoubted {
 		if mayGoOn, err := m.confirm(ctx, claim); mayGoOn || err != nil {
 			return err
 		}
