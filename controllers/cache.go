@@ -67,6 +67,10 @@ func trim(obj any) (any, error) {
 		node.Status.Conditions = slices.DeleteFunc(obj.Status.Conditions, func(c corev1.NodeCondition) bool { return c.Type != corev1.NodeReady })
 		return node, nil
 	case *corev1.Pod:
+		if nodeOfPlugin(obj) != nil {
+			obj.ManagedFields = nil
+			return obj, nil
+		}
 		volumes := slices.DeleteFunc(obj.Spec.Volumes, func(v corev1.Volume) bool {
 			return v.CSI == nil && v.PersistentVolumeClaim == nil && v.Ephemeral == nil
 		})
@@ -78,6 +82,7 @@ func trim(obj any) (any, error) {
 func index(ctx context.Context, indexer client.FieldIndexer, siteLabel string) error {
 	err := errors.Join(
 		indexer.IndexField(ctx, &v1alpha1.CodaVolume{}, groupIndex, func(volume client.Object) []string { return []string{groupOf(volume)} }),
+		indexer.IndexField(ctx, &corev1.Pod{}, pluginIndex, nodeOfPlugin),
 		indexer.IndexField(ctx, &corev1.Node{}, siteIndex, func(node client.Object) []string { return []string{node.GetLabels()[siteLabel]} }),
 	)
 	if err != nil {

@@ -128,7 +128,7 @@ func collectNodes(out chan<- prometheus.Metric, nodes []v1alpha1.CodaNode) {
 	}
 	for _, state := range []string{
 		v1alpha1.ReasonIdle, v1alpha1.ReasonConnected, v1alpha1.ReasonWeak, v1alpha1.ReasonDisconnected,
-		v1alpha1.ReasonNotRegistered, v1alpha1.ReasonRevoked, v1alpha1.ReasonSilent, v1alpha1.ReasonNodeGone,
+		v1alpha1.ReasonNotRegistered, v1alpha1.ReasonPluginDown, v1alpha1.ReasonRevoked, v1alpha1.ReasonSilent, v1alpha1.ReasonNodeGone,
 	} {
 		series{out, state}.number(nodesByState, count[state])
 	}

@@ -28,6 +28,7 @@ type nodeReconciler struct {
 	api apiClient
 	// live reads past the cache, which may not show a new Node yet.
 	live      client.Reader
+	namespace string
 	siteLabel string
 	poll      time.Duration
 }
@@ -37,6 +38,7 @@ func (r *nodeReconciler) register(mgr manager.Manager) error {
 		For(&v1alpha1.CodaNode{}).
 		Watches(&corev1.Node{}, &handler.EnqueueRequestForObject{}).
 		Watches(&storagev1.CSINode{}, &handler.EnqueueRequestForObject{}).
+		Watches(&corev1.Pod{}, handler.EnqueueRequestsFromMapFunc(requestNodeOfPlugin)).
 		Complete(r)
 }
 
@@ -80,6 +82,13 @@ func (r *nodeReconciler) reconcile(ctx context.Context, node *v1alpha1.CodaNode)
 		if readiness.Status == metav1.ConditionTrue && r.lacksDriver(ctx, node) {
 			readiness = notReady(v1alpha1.ReasonNotRegistered, "kubelet has not registered the CSI driver, so no pod can mount a volume here; "+
 				"the log of the node's kubecoda-keeper pod says why, and node.kubeletDir must be kubelet's --root-dir")
+		}
+		trouble, err := r.pluginTrouble(ctx, node.Name)
+		if err != nil {
+			return err
+		}
+		if trouble != "" && !wasLostAfter(&machine, time.Time{}) {
+			readiness = notReady(v1alpha1.ReasonPluginDown, "no plugin serves the node, so programs wait: %s", trouble)
 		}
 		setCondition(&node.Status.Conditions, node.Generation, readiness)
 		if node.Status.Peers, err = r.peersOf(ctx, node, &machine, groups.Items); err != nil {

@@ -99,6 +99,7 @@ const (
 	ReasonWeak          = "Weak"
 	ReasonDisconnected  = "Disconnected"
 	ReasonNotRegistered = "NotRegistered"
+	ReasonPluginDown    = "PluginDown"
 	ReasonRevoked       = "Revoked"
 	ReasonSilent        = "Silent"
 	ReasonNodeGone      = "NodeGone"

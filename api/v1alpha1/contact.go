@@ -3,6 +3,7 @@ package v1alpha1
 import (
 	"bytes"
 	"cmp"
+	"slices"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -40,8 +41,8 @@ func (n *CodaNode) SilentAt() time.Time {
 }
 
 // IsSilent reports whether the node's report is not to be taken for its present
-// state: it is overdue, or the operator has found the Node unreachable or gone.
+// state: it is overdue, or the operator has found the Node unreachable or gone, or its plugin down.
 func (n *CodaNode) IsSilent(now time.Time) bool {
 	ready := meta.FindStatusCondition(n.Status.Conditions, ConditionReady)
-	return !now.Before(n.SilentAt()) || ready != nil && (ready.Reason == ReasonSilent || ready.Reason == ReasonNodeGone)
+	return !now.Before(n.SilentAt()) || ready != nil && slices.Contains([]string{ReasonSilent, ReasonNodeGone, ReasonPluginDown}, ready.Reason)
 }

@@ -96,7 +96,8 @@ spec:
                 description: |-
                   Conditions holds Ready, whose reason is the node's state. True: Connected, Weak,
                   Idle (it has no volume). False: Disconnected (from Vice, for some volume), Revoked,
-                  NotRegistered (kubelet does not know the driver, so it mounts no volume).
+                  NotRegistered (kubelet does not know the driver, so it mounts no volume),
+                  PluginDown (no plugin pod on the node is ready, so its report is out of date).
                   Unknown: Silent (since its report, Kubernetes has lost the Node, or twice the
                   interval has passed by the API server's clock; only a new report ends that),
                   NodeGone (the Node is deleted and may have unsent changes; delete the CodaNode

@@ -132,7 +132,7 @@ func describe(n *v1alpha1.CodaNode, now time.Time) Node {
 		node.State, node.Reason, node.LastReport = v1alpha1.ReasonSilent, "", sumUp(n)
 	}
 	switch verdict := readyReason(n.Status.Conditions); verdict {
-	case v1alpha1.ReasonRevoked, v1alpha1.ReasonNodeGone, v1alpha1.ReasonNotRegistered:
+	case v1alpha1.ReasonRevoked, v1alpha1.ReasonNodeGone, v1alpha1.ReasonNotRegistered, v1alpha1.ReasonPluginDown:
 		node.State = verdict
 	}
 	return node
