@@ -8,6 +8,8 @@ func TestValuesReachTheNodePlugin(t *testing.T) {
 		"node.uploadLimit=250k,node.downloadLimit=2000000,node.reportInterval=1m,node.extraArgs={--ageing=1m},node.awaitSuccessorSeconds=60": {
 			"--upload-limit=250k", "--download-limit=2000000", "--report-interval=1m", "--ageing=1m", "--await-successor=60s",
 		},
+		"node.cache.keepFree=6%":   {"--keep-free=6%"},
+		"node.cache.keepFree=0":    {"--keep-free=0"},
 		"node.cache.scrubRate=1Mi": {"--scrub-rate=1Mi"},
 		// With these, no successor could come.
 		"node.updateStrategy.type=OnDelete": {"--await-successor=0s"},

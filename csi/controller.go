@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc"
 	"k8s.io/client-go/rest"
 
 	"github.com/kubecoda/kubecoda/csi/internal/controller"
+	"github.com/kubecoda/kubecoda/csi/internal/probe"
 )
 
 // ControllerConfig configures the controller, which serves claims and snapshots.
@@ -20,6 +22,8 @@ type ControllerConfig struct {
 	Namespace string
 	// Socket is the path that the sidecars dial.
 	Socket string
+	// ProbeAddress, unless empty, is where /readyz and /healthz are served.
+	ProbeAddress string
 }
 
 // RunController serves the CSI sidecars until ctx ends.
@@ -31,6 +35,12 @@ func RunController(ctx context.Context, cfg ControllerConfig) error {
 	if err != nil {
 		return fmt.Errorf("start the controller: %w", err)
 	}
+	answers := func(ctx context.Context) error { return callProbe(ctx, cfg.Socket) }
+	stopProbes, err := probe.Start(ctx, cfg.ProbeAddress, answers, answers, slog.Default())
+	if err != nil {
+		return err
+	}
+	defer stopProbes()
 	listener, err := listen(ctx, cfg.Socket)
 	if err != nil {
 		return err

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
+	"github.com/kubecoda/kubecoda/csi/internal/probe"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
@@ -21,8 +22,9 @@ const registryDir = "plugins_registry"
 
 // RunKeeper holds what must outlive the plugin until ctx ends: Venus's mounts, and
 // the registration with kubelet, which an offline node could not make again.
+// Unless probeAddress is empty, /readyz there says whether kubelet has registered the driver.
 // logger is slog's default if nil.
-func RunKeeper(ctx context.Context, dirs Dirs, logger *slog.Logger) (err error) {
+func RunKeeper(ctx context.Context, dirs Dirs, probeAddress string, logger *slog.Logger) (err error) {
 	if err := dirs.check(registryDir); err != nil {
 		return err
 	}
@@ -41,5 +43,12 @@ func RunKeeper(ctx context.Context, dirs Dirs, logger *slog.Logger) (err error) 
 		err = errors.Join(err, keeper.Stop(ctx))
 	}()
 
-	return register(ctx, filepath.Join(dirs.KubeletDir, registryDir, v1alpha1.DriverName+"-reg.sock"), dirs.csiSocket(), log)
+	r := &registrar{socket: filepath.Join(dirs.KubeletDir, registryDir, v1alpha1.DriverName+"-reg.sock"), endpoint: dirs.csiSocket(), log: log}
+	// There is no liveness probe: a keeper that is killed while the plugin is down takes the mounts with it.
+	stopProbes, err := probe.Start(ctx, probeAddress, r.check, nil, log)
+	if err != nil {
+		return err
+	}
+	defer stopProbes()
+	return r.run(ctx)
 }

@@ -7,12 +7,12 @@ import (
 	"path/filepath"
 	"syscall"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 	registrationpb "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
 	"github.com/kubecoda/kubecoda/test/kubetest"
+	"github.com/kubecoda/kubecoda/test/loopback"
 )
 
 // workload is what a container has of a volume: a subPath, and an open file in it.
@@ -112,44 +112,14 @@ func TestFailedRegistrationIsFollowedByANewSocket(t *testing.T) {
 	}
 }
 
-func TestPluginServesUntilItsSuccessorStandsBy(t *testing.T) {
+func TestKeeperIsReadyOnlyWhileRegistered(t *testing.T) {
 	t.Parallel()
-	n, _ := servedNode(t)
-	n.stop(syscall.SIGTERM)
-	n.args.AwaitSuccessor = time.Hour
-	n.start()
-	w := startWorkload(n)
-
-	t.Log("A second plugin leaves the first alone, and may go again.")
-	second := startProcess(t, n.args)
-	second.awaitLog("Standing by")
-	write(t, n.publish(n.claim("two", "shop/b")), "by the first")
-	second.stop(syscall.SIGTERM)
-
-	t.Log("Told to stop, the first goes on until there is another.")
-	first := n.plugin
-	must(t, first.cmd.Process.Signal(syscall.SIGTERM))
-	first.awaitLog("until a successor")
-	w.step("told to stop")
-	mistyped := n.args
-	mistyped.UploadLimit = 2000
-	if third := startProcess(t, mistyped); third.wait() == nil || third.said("too low a limit") != nil || third.said("Standing by") == nil {
-		t.Fatal("a plugin that cannot start has stood by, or has not said why it cannot")
-	}
-	must(t, holds(n.publish(n.claim("three", "shop/b")), "by the first"))
-	n.plugin = startProcess(t, n.args)
-	must(t, first.wait())
-	w.step("relieved")
-	must(t, w.file.Close())
-
-	t.Log("One without pods waits for nobody, and leaves no mount.")
-	n.connect()
-	must(t, unix.Unmount(w.subPath, 0))
-	for _, pod := range []string{"pod", "two", "three"} {
-		must(t, n.unpublish(n.claim(pod, "").GetTargetPath()))
-	}
-	n.stop(syscall.SIGTERM)
-	if left := mountsAt(t, filepath.Join(n.args.StateDir, "mounts", "a")); len(left) > 0 {
-		t.Errorf("%s is still mounted", left[0].Mountpoint)
-	}
+	n, address := newNode(t), loopback.Free(t)
+	n.keeper = startProcess(t, pluginArgs{Dirs: n.args.Dirs, IsKeeper: true, ProbeAddress: address})
+	n.registration()
+	awaitProbe(t, address+"/readyz", "node.kubeletDir")
+	n.tellKeeper(&registrationpb.RegistrationStatus{PluginRegistered: true})
+	awaitProbe(t, address+"/readyz", "")
+	n.tellKeeper(&registrationpb.RegistrationStatus{Error: "the API server does not answer"})
+	awaitProbe(t, address+"/readyz", "the API server does not answer")
 }

@@ -87,6 +87,12 @@ type pluginArgs struct {
 	MetricsAddress   string
 	PeerListen       string
 	UploadLimit      int64
+	Trial            time.Duration
+	ProbeAddress     string
+	PodUID           string
+	KeepFree         int
+	// HiddenDir is empty for this process alone.
+	HiddenDir string
 }
 
 func runPlugin(encoded string) error {
@@ -94,10 +100,18 @@ func runPlugin(encoded string) error {
 	if err := json.Unmarshal([]byte(encoded), &args); err != nil {
 		return err
 	}
+	if args.HiddenDir != "" {
+		if err := unix.Mount("", "/", "", unix.MS_REC|unix.MS_SLAVE, ""); err != nil {
+			return err
+		}
+		if err := unix.Mount("tmpfs", args.HiddenDir, "tmpfs", 0, ""); err != nil {
+			return err
+		}
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()
 	if args.IsKeeper {
-		return csi.RunKeeper(ctx, args.Dirs, nil)
+		return csi.RunKeeper(ctx, args.Dirs, args.ProbeAddress, nil)
 	}
 	return csi.Run(ctx, csi.Config{
 		Dirs:           args.Dirs,
@@ -106,5 +120,9 @@ func runPlugin(encoded string) error {
 		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure, PeerListen: args.PeerListen, UploadLimit: args.UploadLimit},
 		AwaitSuccessor: args.AwaitSuccessor,
 		MetricsAddress: args.MetricsAddress,
+		Trial:          args.Trial,
+		ProbeAddress:   args.ProbeAddress,
+		PodUID:         args.PodUID,
+		KeepFree:       &args.KeepFree,
 	})
 }

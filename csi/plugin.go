@@ -1,11 +1,10 @@
 package csi
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -24,7 +23,6 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/peers"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 	"github.com/kubecoda/kubecoda/csi/internal/report"
-	"github.com/kubecoda/kubecoda/csi/internal/shift"
 	"github.com/kubecoda/kubecoda/csi/internal/steward"
 	"github.com/kubecoda/kubecoda/csi/internal/takeover"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -42,48 +40,6 @@ type plugin struct {
 	enroller  *enrol.Enroller
 	publisher *publisher.Publisher
 	steward   *steward.Steward
-}
-
-// Run serves kubelet until ctx ends. It starts without the network, and stands by
-// while another plugin has the state directory. Pods' mounts stay with the keeper
-// when it returns, and wait for the next Run.
-func Run(ctx context.Context, cfg Config) (err error) {
-	cfg.Logger, cfg.ReportInterval = cmp.Or(cfg.Logger, slog.Default()), cmp.Or(cfg.ReportInterval, DefaultReportInterval)
-	if err := cfg.validate(); err != nil {
-		return err
-	}
-	if cfg.Venus.PeerListen, err = cfg.peerAddress(); err != nil {
-		return err
-	}
-	cfg.Venus.CacheDir, cfg.Venus.KeeperSocket = filepath.Join(cfg.StateDir, "cache"), cfg.keeperSocket()
-	cfg.Venus.Node, cfg.Venus.Logger, cfg.Venus.TLSDir = cfg.Node, cfg.Logger, ""
-	// The plugin at work gives way to any that stands by, so one that Venus would refuse must not.
-	if err := venus.CheckConfig(cfg.Venus); err != nil {
-		return err
-	}
-	turn, err := shift.Begin(ctx, cfg.StateDir, cfg.Logger)
-	if errors.Is(err, context.Canceled) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	defer turn.End()
-
-	p := &plugin{Config: cfg}
-	defer func() { err = errors.Join(err, p.close()) }()
-	if err := p.open(); err != nil {
-		return err
-	}
-	working, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer stop()
-	defer context.AfterFunc(ctx, func() {
-		if cfg.AwaitSuccessor > 0 {
-			cfg.Logger.Info("Serving this node's pods until a successor stands by", "atMost", cfg.AwaitSuccessor)
-		}
-		turn.AwaitRelief(cfg.AwaitSuccessor, p.isIdle)
-		stop()
-	})()
-	return p.run(working)
 }
 
 func (p *plugin) open() error {
@@ -116,7 +72,7 @@ func (p *plugin) open() error {
 	return nil
 }
 
-func (p *plugin) run(ctx context.Context) error {
+func (p *plugin) run(ctx context.Context, listener net.Listener) error {
 	watcher, err := agent.New(ctx, agent.Config{
 		Kubernetes: p.Kubernetes, Node: p.Node, TLSDir: p.enroller.Dir, Insecure: p.Venus.Insecure, Log: p.Logger,
 	})
@@ -124,16 +80,12 @@ func (p *plugin) run(ctx context.Context) error {
 		return fmt.Errorf("start the node agent: %w", err)
 	}
 	metrics := newNodeMetrics(p)
-	server := grpc.NewServer(grpc.WaitForHandlers(true), grpc.UnaryInterceptor(metrics.count))
+	server := grpc.NewServer(grpc.WaitForHandlers(true), grpc.ChainUnaryInterceptor(metrics.count, p.translatePaths))
 	csipb.RegisterIdentityServer(server, identityService{})
 	csipb.RegisterNodeServer(server, &nodeService{
 		name: p.Node, podsDir: filepath.Join(p.KubeletDir, "pods"),
 		publisher: p.publisher, catalog: p.catalog, enroller: p.enroller, monitor: p.monitor, log: p.Logger,
 	})
-	listener, err := listen(ctx, p.csiSocket())
-	if err != nil {
-		return err
-	}
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return serve(ctx, server, listener) })

@@ -2,7 +2,9 @@ package csi
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -19,17 +21,37 @@ const (
 	verdictPatience = 2 * time.Minute
 )
 
-// register keeps the plugin registered with kubelet until ctx ends. Before Kubernetes 1.36, kubelet
+// registrar registers the plugin with kubelet.
+type registrar struct {
+	// socket is where kubelet looks for plugins, and endpoint where the plugin serves.
+	socket, endpoint string
+	log              *slog.Logger
+	// verdict is kubelet's last, and nil until it has given one.
+	verdict atomic.Pointer[registrationpb.RegistrationStatus]
+}
+
+// check returns why the plugin is not registered, or nil.
+func (r *registrar) check(context.Context) error {
+	switch verdict := r.verdict.Load(); {
+	case verdict == nil:
+		return fmt.Errorf("kubelet has not answered at %s; if that lasts, set the chart's node.kubeletDir to kubelet's --root-dir", r.socket)
+	case !verdict.GetPluginRegistered():
+		return fmt.Errorf("kubelet has not registered the plugin: %s", verdict.GetError())
+	}
+	return nil
+}
+
+// run keeps the plugin registered with kubelet until ctx ends. Before Kubernetes 1.36, kubelet
 // tries only once for each socket, and that fails if the plugin or the API server is not up yet.
 // So each failure is followed by a new socket.
-func register(ctx context.Context, socket, endpoint string, log *slog.Logger) error {
+func (r *registrar) run(ctx context.Context) error {
 	for pause := firstRegistrationRetry; ctx.Err() == nil; pause = min(2*pause, lastRegistrationRetry) {
-		listener, err := listen(ctx, socket)
+		listener, err := listen(ctx, r.socket)
 		if err != nil {
 			return err
 		}
 		attempt, end := context.WithCancel(ctx)
-		service := registrationService{endpoint: endpoint, log: log, retryAfter: pause, retry: time.AfterFunc(verdictPatience, end)}
+		service := registrationService{registrar: r, retryAfter: pause, retry: time.AfterFunc(verdictPatience, end)}
 		server := grpc.NewServer()
 		registrationpb.RegisterRegistrationServer(server, service)
 		err = serve(attempt, server, listener)
@@ -45,9 +67,8 @@ func register(ctx context.Context, socket, endpoint string, log *slog.Logger) er
 // registrationService tells kubelet where the CSI services are.
 type registrationService struct {
 	registrationpb.UnimplementedRegistrationServer
+	*registrar
 
-	endpoint string
-	log      *slog.Logger
 	// retry replaces the socket. It is stopped while the plugin is registered.
 	retry      *time.Timer
 	retryAfter time.Duration
@@ -63,6 +84,7 @@ func (s registrationService) GetInfo(context.Context, *registrationpb.InfoReques
 }
 
 func (s registrationService) NotifyRegistrationStatus(_ context.Context, status *registrationpb.RegistrationStatus) (*registrationpb.RegistrationStatusResponse, error) {
+	s.verdict.Store(status)
 	if status.GetPluginRegistered() {
 		s.retry.Stop()
 		s.log.Info("Registered with kubelet")

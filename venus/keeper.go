@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"sync"
 
@@ -43,6 +44,18 @@ func (v *Venus) Leave(ctx context.Context) error {
 	return v.close((*attached).leave, (*volume.Volume).Leave)
 }
 
+// HasKeeper reports whether a keeper holds all the mounts and is staying, so that Leave need not wait.
+func (v *Venus) HasKeeper() bool { return v.mounts.keeper.IsJoined() }
+
+// leaveIfResumed closes a volume after a failed start. Programs still have the files of a resumed
+// mount open, so their drafts and unlinked files must stay as they are for the next Venus.
+func leaveIfResumed(v *volume.Volume) error {
+	if v.Mount.IsResumed() {
+		return v.Leave()
+	}
+	return v.Close()
+}
+
 // keeping is Venus's side of its keeper.
 type keeping struct {
 	keeper *keeper.Client
@@ -58,20 +71,41 @@ func (v *Venus) fetchMounts() error {
 	v.mounts.keeper, v.mounts.kept = keeper.NewClient(v.config.KeeperSocket, v.config.Logger), map[string]*fusefs.Kept{}
 	held, err := v.mounts.keeper.Fetch()
 	for name, files := range held {
-		if kept, err := fusefs.Recover(files); err != nil {
-			v.config.Logger.Error("cannot resume a mount", "volume", name, "error", err)
-		} else {
+		switch kept, failure := fusefs.Recover(files); {
+		case failure == nil:
 			v.mounts.kept[name] = kept
+		case v.config.MustResume:
+			err = errors.Join(err, fmt.Errorf("cannot resume the mount of volume %q: %w", name, failure))
+		default:
+			v.config.Logger.Error("cannot resume a mount", "volume", name, "error", failure)
 		}
 	}
 	return err
 }
 
+// checkResumable enforces MustResume, once the volumes are open.
+func (v *Venus) checkResumable() error {
+	for name := range v.mounts.kept {
+		if v.config.MustResume && v.resumable(name) == nil {
+			return fmt.Errorf("cannot resume the mount of volume %q: this is not the cache that has served it", name)
+		}
+	}
+	return nil
+}
+
+// resumable returns the volume of a kept mount, or nil if this cache has not served that mount.
+func (v *Venus) resumable(name string) *attached {
+	if a, err := v.find(name); err == nil && a.volume.Mount.IsResumed() {
+		return a
+	}
+	return nil
+}
+
 // resumeMounts serves the kept mounts again, and from then on has all mounts kept.
 func (v *Venus) resumeMounts() {
 	for name, kept := range v.mounts.kept {
-		a, err := v.find(name)
-		if err != nil || !a.volume.Mount.IsResumed() {
+		a := v.resumable(name)
+		if a == nil {
 			v.config.Logger.Error("cannot resume a mount: this is not the cache that has served it", "volume", name)
 			kept.Abandon()
 			v.mounts.keeper.Drop(name)

@@ -27,6 +27,7 @@ import (
 
 const (
 	minCacheSize       = 1 << 20
+	maxKeepFree        = 90
 	minScrubRate       = 4000
 	minDisconnectAfter = time.Second
 )
@@ -39,6 +40,8 @@ type Config struct {
 	CacheDir string
 	// CacheSize bounds the file contents in the cache, in bytes; 0 means 10 GiB.
 	CacheSize int64
+	// KeepFree is the percentage of their disk that the contents leave free, besides room for the store.
+	KeepFree int
 	// CacheObjects bounds the files and directories that it knows of; 0 means 2,000,000.
 	CacheObjects int64
 	// HoardWeight is how much being hoarded counts against having been used, from 0
@@ -78,6 +81,9 @@ type Config struct {
 	KeeperSocket string
 	// IsClaimInUse, if not nil, reports whether programs use a volume under a claim. See Reserve.
 	IsClaimInUse func(volume, claim string) bool
+	// MustResume has Start fail if it cannot resume one of those mounts, and leave them all to
+	// another Venus. Otherwise it gives that mount up, and its programs get errors.
+	MustResume bool
 	// Logger may be nil.
 	Logger *slog.Logger
 }
@@ -119,9 +125,10 @@ func Start(config Config) (*Venus, error) {
 		volumes: map[string]*attached{}, links: map[string]*link.Link{},
 	}
 	v.space.MaxObjects, v.space.Policy = config.CacheObjects, config.policy()
+	v.space.KeepFree(config.KeepFree)
 	v.scrub = scrub.NewPace(config.ScrubRate, func() int64 { return v.space.Report().Used })
 	if err := v.start(); err != nil {
-		return nil, errors.Join(err, v.Close())
+		return nil, errors.Join(err, v.close((*attached).leave, leaveIfResumed))
 	}
 	v.resumeMounts()
 	v.stopTidying = v.startTidying()
@@ -135,6 +142,9 @@ func (c *Config) complete() error {
 	c.Logger, c.CacheSize = cmp.Or(c.Logger, slog.Default()), cmp.Or(c.CacheSize, control.DefaultCacheSize)
 	if c.CacheSize < minCacheSize {
 		return fmt.Errorf("a cache of %d bytes is too small: give it 1Mi or more", c.CacheSize)
+	}
+	if c.KeepFree < 0 || c.KeepFree > maxKeepFree {
+		return fmt.Errorf("the cache cannot keep %d%% of its disk free: give 0%% to %d%%", c.KeepFree, maxKeepFree)
 	}
 	if c.DisconnectAfter = cmp.Or(c.DisconnectAfter, control.DefaultDisconnectAfter); c.DisconnectAfter < minDisconnectAfter {
 		return fmt.Errorf("%s is too short a silence to disconnect after: give %s or more", c.DisconnectAfter, minDisconnectAfter)
@@ -187,6 +197,9 @@ func (v *Venus) start() (err error) {
 		return err
 	}
 	if err := v.resumeVolumes(); err != nil {
+		return err
+	}
+	if err := v.checkResumable(); err != nil {
 		return err
 	}
 	if err := v.db.run(v.hasSentAll); err != nil {

@@ -89,6 +89,9 @@ node:
     # A directory on the node's own disk. It holds writes that are not yet sent.
     path: /var/lib/kubecoda
     size: 10Gi
+    # The part of its disk that the cache leaves free, such as 10%. null means 16% of a disk that
+    # kubelet watches, since that evicts pods below 15%, and nothing of any other.
+    keepFree: null
     # Bytes a second at which cached files are checked, for a hundredth of the time. null means 8Mi.
     scrubRate: null
   # The silence after which Vice counts as unreachable, such as 30s. Empty means 9s.
@@ -100,17 +103,16 @@ node:
   extraArgs: []
   # The longest time between a node's reports in its CodaNode. Empty means 5m.
   reportInterval: ""
-  # With surge, the new plugin stands by before the old one stops, and nodes
-  # that are offline do not hold up the others.
+  # With surge, the old plugin stays until the new one has served for 10 s, and takes the node back
+  # if that fails. Without surge, and with OnDelete, a plugin that cannot start leaves programs waiting.
   updateStrategy:
     type: RollingUpdate
     rollingUpdate:
       maxSurge: 10%
       maxUnavailable: 0
-  # How long a plugin that is told to stop serves its node's pods while the next
-  # one pulls its image. If that takes longer, programs wait in their next call. Where
-  # links are that poor, load images beforehand, or set updateStrategy.type to OnDelete.
-  awaitSuccessorSeconds: 3600
+  # How long a plugin whose pod has been deleted goes on serving if no successor can: 30 days.
+  # Kubernetes deletes the old pod of an offline node before the new one has been tried.
+  awaitSuccessorSeconds: 2592000
   # It holds the mounts while the plugin restarts, and runs wherever that does.
   keeper:
     # Replacing it is safe while the plugin runs. A rolling update would stop

@@ -34,6 +34,23 @@ spec:
         command: [/usr/local/bin/coda, csi, controller]
         args:
         - --namespace=$(POD_NAMESPACE)
+        - --probe-listen=:8081
+        ports:
+        - name: probes
+          containerPort: 8081
+        livenessProbe:
+          httpGet:
+            path: /healthz
+            port: probes
+          periodSeconds: 10
+          timeoutSeconds: 10
+          failureThreshold: 6
+        readinessProbe:
+          httpGet:
+            path: /readyz
+            port: probes
+          periodSeconds: 3
+          timeoutSeconds: 5
         env:
         - name: POD_NAMESPACE
           valueFrom:
@@ -60,6 +77,14 @@ spec:
         - --timeout=30s
         - --retry-interval-max=30s
         - --extra-create-metadata
+        - --http-endpoint=:8082
+        livenessProbe:
+          httpGet:
+            path: /healthz/leader-election
+            port: 8082
+          initialDelaySeconds: 60
+          periodSeconds: 20
+          timeoutSeconds: 10
         resources:
           requests:
             cpu: 10m
@@ -81,6 +106,14 @@ spec:
         - --timeout=30s
         - --retry-interval-max=30s
         - --handle-volume-inuse-error=false
+        - --http-endpoint=:8083
+        livenessProbe:
+          httpGet:
+            path: /healthz/leader-election
+            port: 8083
+          initialDelaySeconds: 60
+          periodSeconds: 20
+          timeoutSeconds: 10
         resources:
           requests:
             cpu: 10m
@@ -103,6 +136,14 @@ spec:
         - --retry-interval-max=30s
         - --extra-create-metadata
         - --feature-gates=CSIVolumeGroupSnapshot=false
+        - --http-endpoint=:8084
+        livenessProbe:
+          httpGet:
+            path: /healthz/leader-election
+            port: 8084
+          initialDelaySeconds: 60
+          periodSeconds: 20
+          timeoutSeconds: 10
         resources:
           requests:
             cpu: 10m

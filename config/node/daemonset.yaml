@@ -24,7 +24,7 @@ spec:
         app.kubernetes.io/component: node
     spec:
       serviceAccountName: kubecoda-node
-      terminationGracePeriodSeconds: 3720
+      terminationGracePeriodSeconds: 2592120
       priorityClassName: system-node-critical
       nodeSelector:
         kubernetes.io/os: linux
@@ -37,26 +37,48 @@ spec:
         command: [/usr/local/bin/coda, csi]
         args:
         - --node=$(NODE_NAME)
+        - --pod-uid=$(POD_UID)
         - --kubelet-dir=/var/lib/kubelet
         - --state-dir=/var/lib/kubecoda
         - --cache-size=10Gi
         - --peer-listen=[$(POD_IP)]:7244
-        - --await-successor=3600s
+        - --await-successor=2592000s
         - --metrics-listen=:9243
+        - --probe-listen=:8081
         ports:
         - name: peers
           containerPort: 7244
         - name: metrics
           containerPort: 9243
+        - name: probes
+          containerPort: 8081
         env:
         - name: NODE_NAME
           valueFrom:
             fieldRef:
               fieldPath: spec.nodeName
+        - name: POD_UID
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.uid
         - name: POD_IP
           valueFrom:
             fieldRef:
               fieldPath: status.podIP
+        livenessProbe:
+          httpGet:
+            path: /healthz
+            port: probes
+          periodSeconds: 10
+          timeoutSeconds: 10
+          failureThreshold: 6
+        readinessProbe:
+          httpGet:
+            path: /readyz
+            port: probes
+          periodSeconds: 3
+          timeoutSeconds: 5
+        terminationMessagePolicy: FallbackToLogsOnError
         resources:
           requests:
             cpu: 50m
@@ -77,7 +99,8 @@ spec:
       - name: pods
         hostPath:
           path: /var/lib/kubelet/pods
-          type: Directory
+          # If kubelet's directory is elsewhere, the plugin must start in order to say where.
+          type: DirectoryOrCreate
       - name: plugin
         hostPath:
           path: /var/lib/kubelet/plugins/csi.kubecoda.io

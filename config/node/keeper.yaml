@@ -34,6 +34,18 @@ spec:
         args:
         - --kubelet-dir=/var/lib/kubelet
         - --state-dir=/var/lib/kubecoda
+        - --probe-listen=:8081
+        ports:
+        - name: probes
+          containerPort: 8081
+        # There is no liveness probe: killed while the plugin is down, the keeper would take the mounts with it.
+        readinessProbe:
+          httpGet:
+            path: /readyz
+            port: probes
+          periodSeconds: 3
+          timeoutSeconds: 5
+        terminationMessagePolicy: FallbackToLogsOnError
         resources:
           requests:
             cpu: 5m

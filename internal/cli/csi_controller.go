@@ -22,5 +22,6 @@ func newCSIControllerCommand() *cobra.Command {
 	}
 	cmd.Flags().StringVar(&cfg.Namespace, "namespace", "", "the operator's namespace, for the CodaVolumes that claims get")
 	cmd.Flags().StringVar(&cfg.Socket, "socket", "/run/csi/csi.sock", "`path` of the socket that the sidecars dial")
+	cmd.Flags().Var(newListenFlag(&cfg.ProbeAddress, "", 8081), "probe-listen", "`HOST:PORT` of /healthz and /readyz")
 	return cmd
 }

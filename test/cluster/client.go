@@ -59,6 +59,7 @@ func (c *Cluster) InstallChart(ctx context.Context, args ...string) error {
 		"upgrade", "--install", "kubecoda", "dist/kubecoda.tgz",
 		"--namespace=" + Namespace, "--create-namespace",
 		"--set=image.repository=kubecoda,image.tag=dev",
+		"--set=node.cache.keepFree=0", // These kubelets evict nothing, however full the host's disk is.
 		`--set=operator.nodeSelector.kubernetes\.io/hostname=` + c.Core.Name,
 		`--set=controller.nodeSelector.kubernetes\.io/hostname=` + c.Core.Name,
 		"--wait", "--timeout=" + Patience.String(),

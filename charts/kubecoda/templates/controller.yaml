@@ -44,13 +44,30 @@ spec:
         command: [/usr/local/bin/coda, csi, controller]
         args:
         - --namespace=$(POD_NAMESPACE)
+        - --probe-listen=:8081
+        ports:
+        - name: probes
+          containerPort: 8081
+        livenessProbe:
+          httpGet:
+            path: /healthz
+            port: probes
+          periodSeconds: 10
+          timeoutSeconds: 10
+          failureThreshold: 6
+        readinessProbe:
+          httpGet:
+            path: /readyz
+            port: probes
+          periodSeconds: 3
+          timeoutSeconds: 5
         env:
         - name: POD_NAMESPACE
           valueFrom:
             fieldRef:
               fieldPath: metadata.namespace
         {{- include "kubecoda.controllerContainer" . | nindent 8 }}
-      {{- range $name := list "provisioner" "resizer" "snapshotter" }}
+      {{- range $i, $name := list "provisioner" "resizer" "snapshotter" }}
       - name: {{ $name }}
         image: {{ get $.Values.controller.images $name | quote }}
         imagePullPolicy: {{ $.Values.image.pullPolicy }}
@@ -67,6 +84,14 @@ spec:
         {{- if eq $name "snapshotter" }}
         - --feature-gates=CSIVolumeGroupSnapshot=false
         {{- end }}
+        - --http-endpoint=:{{ add 8082 $i }}
+        livenessProbe:
+          httpGet:
+            path: /healthz/leader-election
+            port: {{ add 8082 $i }}
+          initialDelaySeconds: 60
+          periodSeconds: 20
+          timeoutSeconds: 10
         {{- include "kubecoda.controllerContainer" $ | nindent 8 }}
       {{- end }}
       volumes:

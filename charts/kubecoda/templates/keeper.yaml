@@ -31,6 +31,18 @@ spec:
         args:
         - {{ print "--kubelet-dir=" $kubelet | quote }}
         - {{ print "--state-dir=" $state | quote }}
+        - --probe-listen=:8081
+        ports:
+        - name: probes
+          containerPort: 8081
+        # There is no liveness probe: killed while the plugin is down, the keeper would take the mounts with it.
+        readinessProbe:
+          httpGet:
+            path: /readyz
+            port: probes
+          periodSeconds: 3
+          timeoutSeconds: 5
+        terminationMessagePolicy: FallbackToLogsOnError
         resources:
           {{- toYaml .Values.node.keeper.resources | nindent 10 }}
         # It is root only to make its two sockets in the node's directories.

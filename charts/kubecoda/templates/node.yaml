@@ -38,9 +38,13 @@ spec:
         command: [/usr/local/bin/coda, csi]
         args:
         - --node=$(NODE_NAME)
+        - --pod-uid=$(POD_UID)
         - {{ print "--kubelet-dir=" $kubelet | quote }}
         - {{ print "--state-dir=" $state | quote }}
         - --cache-size={{ include "kubecoda.text" .Values.node.cache.size }}
+        {{- if not (kindIs "invalid" .Values.node.cache.keepFree) }}
+        - --keep-free={{ include "kubecoda.text" .Values.node.cache.keepFree }}
+        {{- end }}
         {{- with .Values.node.cache.scrubRate }}
         - --scrub-rate={{ include "kubecoda.text" . }}
         {{- end }}
@@ -59,6 +63,7 @@ spec:
         - --peer-listen=[$(POD_IP)]:7244
         - --await-successor={{ $await }}s
         - --metrics-listen=:9243
+        - --probe-listen=:8081
         {{- range .Values.node.extraArgs }}
         - {{ quote . }}
         {{- end }}
@@ -67,15 +72,35 @@ spec:
           containerPort: 7244
         - name: metrics
           containerPort: 9243
+        - name: probes
+          containerPort: 8081
         env:
         - name: NODE_NAME
           valueFrom:
             fieldRef:
               fieldPath: spec.nodeName
+        - name: POD_UID
+          valueFrom:
+            fieldRef:
+              fieldPath: metadata.uid
         - name: POD_IP
           valueFrom:
             fieldRef:
               fieldPath: status.podIP
+        livenessProbe:
+          httpGet:
+            path: /healthz
+            port: probes
+          periodSeconds: 10
+          timeoutSeconds: 10
+          failureThreshold: 6
+        readinessProbe:
+          httpGet:
+            path: /readyz
+            port: probes
+          periodSeconds: 3
+          timeoutSeconds: 5
+        terminationMessagePolicy: FallbackToLogsOnError
         resources:
           {{- toYaml .Values.node.resources | nindent 10 }}
         securityContext:
@@ -94,7 +119,8 @@ spec:
       - name: pods
         hostPath:
           path: {{ print $kubelet "/pods" | quote }}
-          type: Directory
+          # If kubelet's directory is elsewhere, the plugin must start in order to say where.
+          type: DirectoryOrCreate
       - name: plugin
         hostPath:
           path: {{ print $kubelet "/plugins/csi.kubecoda.io" | quote }}

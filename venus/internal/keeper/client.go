@@ -210,6 +210,13 @@ func (c *Client) handOver(conn *net.UnixConn) error {
 	return err
 }
 
+// IsJoined reports whether a keeper that is staying holds every mount.
+func (c *Client) IsJoined() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.joined != nil
+}
+
 // Leave waits until a keeper that is staying holds every mount. From then on
 // that keeper cannot stop until another Venus has come.
 func (c *Client) Leave(ctx context.Context) error {

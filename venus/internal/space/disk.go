@@ -16,6 +16,8 @@ const (
 type disk struct {
 	dir   string
 	quota quota
+	// keepFree is the percentage of the disk that blobs leave to others.
+	keepFree int64
 
 	lastAvailable int64
 	askedAt       time.Time
@@ -42,7 +44,8 @@ func (d *disk) reported() (bytes int64, isKnown bool) {
 	if unix.Statfs(d.dir, &stat) != nil {
 		return 0, false
 	}
-	margin := marginOf(int64(stat.Blocks) * stat.Bsize)
+	size := int64(stat.Blocks) * stat.Bsize
+	margin := marginOf(size) + size/100*d.keepFree
 	d.lastAvailable, d.askedAt = int64(stat.Bavail)*stat.Bsize-margin, time.Now()
 	return d.lastAvailable, true
 }

@@ -72,6 +72,13 @@ func New(dir string, limit int64) *Space {
 	return &Space{MaxObjects: control.DefaultCacheObjects, Policy: priority.Default, disk: disk{dir: dir}, limit: limit}
 }
 
+// KeepFree has the cache take its disk for full when only percent of that is free.
+func (s *Space) KeepFree(percent int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.disk.keepFree = int64(percent)
+}
+
 // Join adds a tenant whose last use was lastUsed, until leave is called.
 func (s *Space) Join(t Tenant, lastUsed uint64) (leave func()) {
 	s.uses.Add(lastUsed - min(lastUsed, s.uses.Load()))

@@ -1,0 +1,136 @@
+package csi
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	csipb "github.com/container-storage-interface/spec/lib/go/csi"
+	"google.golang.org/grpc"
+
+	"github.com/kubecoda/kubecoda/csi/internal/kubeletdir"
+	"github.com/kubecoda/kubecoda/csi/internal/probe"
+	"github.com/kubecoda/kubecoda/csi/internal/shift"
+)
+
+// trialStartTimeout is the longest that a new plugin which hangs at its start keeps programs waiting.
+const trialStartTimeout = 30 * time.Second
+
+// Run serves kubelet until ctx ends and a successor has replaced it; see package shift. It starts
+// without the network. Pods' mounts stay with the keeper when it returns, and wait for the next Run.
+// The process must end if it fails.
+func Run(ctx context.Context, cfg Config) error {
+	// A hand-over makes programs wait, so whatever can be checked before it is.
+	if err := cfg.complete(); err != nil {
+		return err
+	}
+	health := &health{socket: cfg.csiSocket()}
+	turns, err := shift.Open(shift.Config{
+		Dir: cfg.StateDir, StartTimeout: trialStartTimeout, Trial: cfg.Trial, Patience: cfg.AwaitSuccessor, Log: cfg.Logger,
+		Start: func(onTrial bool) (shift.Plugin, error) { return startTurn(cfg, onTrial, health) },
+	})
+	if err != nil {
+		return err
+	}
+	ready := func(ctx context.Context) error { return errors.Join(turns.Ready(), health.check(ctx)) }
+	stopProbes, err := probe.Start(ctx, cfg.ProbeAddress, ready, health.check, cfg.Logger)
+	if err != nil {
+		turns.Close()
+		return err
+	}
+	defer stopProbes()
+	// After a failure the cache may still be open, so the locks are left to go with the process.
+	if err := turns.Run(ctx); err != nil {
+		return err
+	}
+	turns.Close()
+	return nil
+}
+
+// turn is the plugin as package shift sees it.
+type turn struct {
+	*plugin
+
+	listener net.Listener
+	health   *health
+}
+
+func startTurn(cfg Config, onTrial bool, health *health) (shift.Plugin, error) {
+	// The lock on the state directory does not keep out a plugin that has another.
+	if conn, err := new(net.Dialer).DialContext(context.Background(), "unix", cfg.csiSocket()); err == nil {
+		return nil, errors.Join(fmt.Errorf("another plugin serves this node, and its state directory is not %s; to move the cache, "+
+			"drain the node, wait for `kubectl coda sync`, and delete the node's old plugin and keeper pods", cfg.StateDir), conn.Close())
+	}
+	cfg.Venus.MustResume = onTrial
+	t := &turn{plugin: &plugin{Config: cfg}, health: health}
+	err := t.open()
+	if err == nil {
+		t.listener, err = listen(context.Background(), cfg.csiSocket())
+	}
+	if err != nil {
+		return nil, errors.Join(err, t.close())
+	}
+	return t, nil
+}
+
+func (t *turn) Serve(ctx context.Context) error {
+	defer t.listener.Close()
+	t.health.setServing(ctx)
+	return t.run(ctx, t.listener)
+}
+
+func (t *turn) Close() error { return t.close() }
+
+func (t *turn) CanHandOver() bool { return t.isIdle() || t.venus.HasKeeper() }
+
+// IsNeeded tells an upgrade from a removal by the keeper, which only a removal stops.
+func (t *turn) IsNeeded() bool {
+	_, err := os.Stat(t.keeperSocket())
+	return err == nil || !t.isIdle()
+}
+
+// health checks that the plugin answers kubelet whenever it has the work. It does not ask about
+// Vice or the API server: offline is a healthy state.
+type health struct {
+	socket string
+
+	mu sync.Mutex
+	// serving is nil before the first turn, and has ended between turns.
+	serving context.Context
+}
+
+func (h *health) setServing(ctx context.Context) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.serving = ctx
+}
+
+func (h *health) check(ctx context.Context) error {
+	h.mu.Lock()
+	serving := h.serving
+	h.mu.Unlock()
+	if serving == nil || serving.Err() != nil {
+		return nil
+	}
+	if err := callProbe(ctx, h.socket); err != nil && serving.Err() == nil {
+		return err
+	}
+	return nil
+}
+
+// translatePaths lets kubelet and the plugin have different paths for kubelet's root directory.
+func (d Dirs) translatePaths(ctx context.Context, request any, _ *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	switch req := request.(type) {
+	case *csipb.NodePublishVolumeRequest:
+		req.TargetPath = kubeletdir.Translate(d.KubeletDir, req.GetTargetPath())
+	case *csipb.NodeUnpublishVolumeRequest:
+		req.TargetPath = kubeletdir.Translate(d.KubeletDir, req.GetTargetPath())
+	case *csipb.NodeGetVolumeStatsRequest:
+		req.VolumePath = kubeletdir.Translate(d.KubeletDir, req.GetVolumePath())
+	}
+	return handle(ctx, request)
+}
