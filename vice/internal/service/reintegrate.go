@@ -10,7 +10,6 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/merge"
 	"github.com/kubecoda/kubecoda/vice/internal/resolve"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
@@ -25,10 +24,10 @@ func (s *Service) Reintegrate(ctx context.Context, id tree.ID, batch protocol.Ba
 	if err := batch.Validate(); err != nil {
 		return outcome, err
 	}
-	err = s.write(ctx, id, func(v *volume.Volume) (err error) {
+	err = s.writeMerging(ctx, id, func(v *volume.Volume, m *merges) (err error) {
 		var decided bool
 		if outcome, decided = v.Prejudge(withRefusal(ctx, v, from), batch.ID, v.Refusals(batch.Records)); !decided {
-			outcome, err = s.certify(ctx, v, from, batch)
+			outcome, err = s.certify(ctx, v, m, from, batch)
 		}
 		return err
 	})
@@ -48,7 +47,7 @@ func withRefusal(ctx context.Context, v *volume.Volume, from volume.Sender) volu
 	return from
 }
 
-func (s *Service) certify(ctx context.Context, v *volume.Volume, from volume.Sender, batch protocol.Batch) (protocol.Outcome, error) {
+func (s *Service) certify(ctx context.Context, v *volume.Volume, m *merges, from volume.Sender, batch protocol.Batch) (protocol.Outcome, error) {
 	var stored []content.Ref
 	for _, r := range batch.Records {
 		if !r.Content.IsZero() {
@@ -64,7 +63,10 @@ func (s *Service) certify(ctx context.Context, v *volume.Volume, from volume.Sen
 	}
 	files := s.contents(ctx, v)
 	files.ask(stored)
-	outcome := v.Reintegrate(batch, from, files, s.now())
+	outcome := v.Reintegrate(batch, from, mergingContents{files, v, m}, s.now())
+	if files.err == nil && len(m.pending) > 0 {
+		return protocol.Outcome{}, errMergesPending
+	}
 	return outcome, files.err
 }
 
@@ -107,19 +109,18 @@ func (s *Service) Expire(ctx context.Context, uploadGrace time.Duration) error {
 	return err
 }
 
-// contents implements certify.Contents for one preparation of one commit: only
+// contents says which file contents a volume has, for one preparation of one commit: only
 // for that long does the Log vouch for what Has has said. After a failure its
 // answers are worthless, and nothing may be committed.
 type contents struct {
 	ctx    context.Context
-	volume *volume.Volume
 	chunks content.Store
 	has    map[content.Ref]bool
 	err    error
 }
 
 func (s *Service) contents(ctx context.Context, v *volume.Volume) *contents {
-	return &contents{ctx: ctx, volume: v, chunks: s.chunksOf(ctx, v), has: map[content.Ref]bool{{}: true}}
+	return &contents{ctx: ctx, chunks: s.chunksOf(ctx, v), has: map[content.Ref]bool{{}: true}}
 }
 
 // ask learns about many versions in few round trips.
@@ -140,16 +141,4 @@ func (c *contents) Has(ref content.Ref) bool {
 		c.ask([]content.Ref{ref})
 	}
 	return c.has[ref]
-}
-
-func (c *contents) Merge(resolver protocol.Resolver, versions merge.Versions) (content.Ref, bool) {
-	merged, err := merge.Run(c.ctx, c.chunks, resolver, versions)
-	// A version that cannot be read is no reason to hold up the batch.
-	if c.err == nil && !errors.Is(err, merge.ErrCannot) && !errors.Is(err, content.ErrMissing) && !errors.Is(err, content.ErrCorrupt) {
-		c.err = err
-	}
-	if err == nil && resolver == protocol.MergeText {
-		c.volume.KeepBase(versions.Local) // its node may go on from there
-	}
-	return merged, err == nil
 }

@@ -75,7 +75,7 @@ func (s *Service) CommitStaged(ctx context.Context, id tree.ID, staged protocol.
 		// The commit may take longer than the node's connections last. Its next call gets the receipt.
 		ctx = context.WithoutCancel(ctx)
 	}
-	err = s.write(ctx, id, func(v *volume.Volume) error {
+	err = s.writeMerging(ctx, id, func(v *volume.Volume, m *merges) error {
 		if answer(v) {
 			return nil
 		}
@@ -89,7 +89,7 @@ func (s *Service) CommitStaged(ctx context.Context, id tree.ID, staged protocol.
 			return err
 		}
 		// The parts of a refused batch stay, since its node may send the same records again.
-		if outcome, err = s.certify(ctx, v, from, batch); len(outcome.Refusals) == 0 {
+		if outcome, err = s.certify(ctx, v, m, from, batch); len(outcome.Refusals) == 0 {
 			v.Unstage(from, staged)
 		}
 		return err
