@@ -52,7 +52,8 @@ func hubPoll(poll time.Duration, answered bool) time.Duration {
 }
 
 // followHub fills in the status of an external group, and reports whether the hub
-// answers. What status has of the hub stays if the Secret goes bad: nodes need it.
+// answers and has the revocations. What status has of the hub stays if the Secret goes
+// bad: nodes need it.
 func (r *groupReconciler) followHub(ctx context.Context, group *v1alpha1.VolumeStorageGroup, status *v1alpha1.VolumeStorageGroupStatus) (answered bool) {
 	set := func(condition metav1.Condition) { setCondition(&status.Conditions, group.Generation, condition) }
 	hub, err := loadSite(ctx, r.api, r.servers.Namespace, group)
@@ -64,18 +65,23 @@ func (r *groupReconciler) followHub(ctx context.Context, group *v1alpha1.VolumeS
 	status.Servers = hub.servers
 	publishCA(status, hub.ca)
 	name, volumes := hub.ca.Site()
-	if len(group.Spec.RevokedNodes) == 0 {
-		set(securedBy(hub.ca))
+	wanted := slices.Sorted(slices.Values(group.Spec.RevokedNodes))
+	err = r.vice.call(ctx, group, hub.servers, func(ctx context.Context, vice *rpc.Client) error {
+		answered = true
+		return revokeAtHub(ctx, vice, name, wanted)
+	})
+	if answered {
+		set(ready(v1alpha1.ReasonExternal, "the hub answers site %q, which may use %s", name, abridge(volumes)))
 	} else {
-		set(notSecured(v1alpha1.ReasonRevocationPending, "revoked nodes get no new certificate, but only the hub can refuse "+
-			"the ones they have: add NODE@%s to its revokedNodes, and then take NODE from these", name))
-	}
-	if err := r.vice.call(ctx, group, hub.servers, justConnect); err != nil {
 		set(notReady(v1alpha1.ReasonHubUnreachable, "%v", err))
+	}
+	if err != nil && !slices.Equal(wanted, status.RevokedNodes) {
+		set(notSecured(v1alpha1.ReasonRevocationPending, "the hub has not taken the change to revokedNodes: %v", err))
 		return false
 	}
-	set(ready(v1alpha1.ReasonExternal, "the hub answers site %q, which may use %s", name, abridge(volumes)))
-	return true
+	status.RevokedNodes = wanted
+	set(securedBy(hub.ca))
+	return answered
 }
 
 // attach is provide for a volume that a hub keeps. It names the volume in status

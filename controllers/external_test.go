@@ -66,11 +66,33 @@ func TestEdgeUsesTheVolumesThatItsHubGrants(t *testing.T) {
 		t.Errorf("a node that the hub has revoked got %v", err)
 	}
 
+	// The edge's own revokedNodes make the hub refuse a certificate that a thief has taken.
+	thief := r.addNode("c", nil)
+	stolen := thief.enrol(edge)
+	r.must(r.read(stolen, edge, volume))
+	r.patch(edge, `{"spec":{"revokedNodes":["`+thief.Name+`","`+n.Name+`"]}}`)
+	r.await(edge, func() bool { return len(edge.Status.RevokedNodes) == 2 })
+	if err := r.read(stolen, edge, volume); !says(err, "was revoked") {
+		t.Errorf("a node that its own cluster has revoked got %v", err)
+	}
+	r.patch(edge, `{"spec":{"revokedNodes":["n@shop"]}}`)
+	r.awaitMessage(edge, v1alpha1.ReasonRevocationPending, "only single nodes of its own")
+
+	// Taken off the edge's list, a node can enrol again, unless the hub revokes it too.
+	r.patch(edge, `{"spec":{"revokedNodes":null}}`)
+	r.await(edge, func() bool { return len(edge.Status.RevokedNodes) == 0 })
+	r.must(r.read(thief.enrol(edge), edge, volume))
+	for who, files := range map[string]pki.Files{"the stolen certificate": stolen, "the node that the hub revokes": n.enrol(edge)} {
+		if err := r.read(files, edge, volume); !says(err, "was revoked") {
+			t.Errorf("%s got %v", who, err)
+		}
+	}
+
 	// The edge needs no hub to let go of a volume or to declare one, and the hub keeps it.
 	pods.stop(0)
 	r.patch(edge, `{"spec":{"revokedNodes":["stolen"]}}`)
 	r.awaitReason(edge, v1alpha1.ReasonHubUnreachable)
-	r.awaitMessage(edge, v1alpha1.ReasonRevocationPending, "NODE@ship")
+	r.awaitMessage(edge, v1alpha1.ReasonRevocationPending, "cannot reach Vice")
 	r.must(r.Delete(t.Context(), volume))
 	r.awaitGone(volume)
 	if again := attach("again", shared.Status.VolumeName, v1alpha1.ReasonGroupNotReady); again.Status.VolumeName != shared.Status.VolumeName {
@@ -79,6 +101,7 @@ func TestEdgeUsesTheVolumesThatItsHubGrants(t *testing.T) {
 	pods.start(0)
 	other := r.addNode("b", nil).enrol(edge)
 	kubetest.Eventually(t, func() error { return r.read(other, edge, shared) })
+	r.await(edge, func() bool { return len(edge.Status.RevokedNodes) == 1 })
 }
 
 func TestExposeKeepsAService(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -20,7 +21,11 @@ func (r *groupReconciler) revoke(ctx context.Context, c *census, status *v1alpha
 	err := errors.New("the group has no leader")
 	if c.leader != nil {
 		err = r.vice.call(ctx, c.group, []string{c.leader.address}, func(ctx context.Context, vice *rpc.Client) error {
-			return syncRevocations(ctx, vice, wanted, status.RevokedNodes)
+			all, err := vice.Revocations(ctx)
+			if err != nil {
+				return err
+			}
+			return syncRevocations(ctx, vice, all.MadeBy(""), wanted, status.RevokedNodes)
 		})
 	}
 	if err != nil && !slices.Equal(wanted, status.RevokedNodes) {
@@ -30,13 +35,31 @@ func (r *groupReconciler) revoke(ctx context.Context, c *census, status *v1alpha
 	return nil
 }
 
-func syncRevocations(ctx context.Context, vice protocol.Revoker, wanted, noted []string) error {
-	all, err := vice.Revocations(ctx)
+// revokeAtHub makes nodes the ones that site has revoked. It goes by the hub's list
+// rather than by status, which a cluster that was set up again has lost.
+func revokeAtHub(ctx context.Context, hub protocol.Revoker, site string, nodes []string) error {
+	own, err := hub.Revocations(ctx)
 	if err != nil {
 		return err
 	}
+	var wanted, noted []string
+	for _, node := range nodes {
+		if !strings.Contains(node, "@") {
+			node += "@" + site
+		}
+		wanted = append(wanted, node)
+	}
+	for _, revocation := range own {
+		noted = append(noted, revocation.Holder)
+	}
+	return syncRevocations(ctx, hub, own, wanted, noted)
+}
+
+// syncRevocations revokes the wanted holders that own lacks, and reinstates the
+// noted ones that are not wanted.
+func syncRevocations(ctx context.Context, vice protocol.Revoker, own protocol.Revocations, wanted, noted []string) (err error) {
 	revoked := make(map[string]bool)
-	for _, revocation := range all {
+	for _, revocation := range own {
 		revoked[revocation.Holder] = !revocation.Reinstated
 	}
 	for _, node := range wanted {

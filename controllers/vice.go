@@ -19,9 +19,6 @@ const (
 	// viceRetry is the longest wait before Vice is asked again after a failure, or
 	// while a group changes. A new server's address takes a moment to be routed.
 	viceRetry = 2 * time.Second
-
-	// siteObserver is the node that the operator is to a hub. No Node can have this name.
-	siteObserver = "kubecoda_operator"
 )
 
 // viceDialer is how the reconcilers reach Vice.
@@ -46,7 +43,7 @@ func (d viceDialer) security(ctx context.Context, group *v1alpha1.VolumeStorageG
 		if err != nil {
 			return rpc.Security{}, err
 		}
-		files, err := hub.ca.Issue(pki.Identity{Role: pki.Node, Name: siteObserver}, pki.CertificateLifetime)
+		files, err := hub.ca.Issue(pki.Identity{Role: pki.Node, Name: pki.SiteOperator}, pki.CertificateLifetime)
 		return rpc.Security{Keyring: files.Keyring()}, err
 	case d.servers.Insecure:
 		return rpc.Security{Insecure: true}, nil

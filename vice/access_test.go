@@ -46,7 +46,8 @@ func TestAccess(t *testing.T) {
 	g, ca := newSecureGroup(t, 3)
 	_, followers := g.start().settle()
 	for name, test := range map[string]func(*testing.T, *member, pkitest.CA){
-		"roles": testRoles, "volumes": testVolumeAccess, "sites": testSites, "revocation": testRevocation, "sessions": testSessions, "chunks": testChunkPrivacy,
+		"roles": testRoles, "volumes": testVolumeAccess, "sites": testSites, "revocation": testRevocation,
+		"revocation by a site": testRevocationBySite, "sessions": testSessions, "chunks": testChunkPrivacy,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, followers[0].as(t, ca.Dir(pki.Admin, "root")), ca) })
 	}
@@ -235,6 +236,44 @@ func testSites(t *testing.T, admin *member, ca pkitest.CA) {
 	_, err := admin.dial(t, ship.Dir(pki.Node, "new"))
 	wantError(t, err, protocol.ErrCertificate, "new@ship was revoked")
 	admin.as(t, ca.NewSite("ship", "shared").Dir(pki.Node, "n")).wantAccess(admin, "shared", nil, denied)
+}
+
+func testRevocationBySite(t *testing.T, admin *member, ca pkitest.CA) {
+	ctx, denied := t.Context(), protocol.ErrDenied
+	admin.createWithFile("plant", protocol.Access{})
+	plant := ca.NewSite("plant", "plant")
+	operator, worker := admin.as(t, plant.Dir(pki.Node, pki.SiteOperator)), admin.as(t, plant.Dir(pki.Node, "worker"))
+	wantRevoked := func(dir string) {
+		t.Helper()
+		admin.volume("plant") // the follower has caught up
+		_, err := admin.dial(t, dir)
+		wantError(t, err, protocol.ErrCertificate, "was revoked")
+	}
+
+	for _, holder := range []string{"n", "n@mill", "*@mill", "*@plant", "admin:me"} {
+		wantError(t, operator.Revoke(ctx, holder), denied, "only single nodes of its own")
+		wantError(t, operator.Reinstate(ctx, holder), denied, "only single nodes of its own")
+	}
+	wantError(t, worker.Revoke(ctx, "n@plant"), denied, "may not call")
+	wantError(t, admin.as(t, ca.Dir(pki.Node, pki.SiteOperator)).Revoke(ctx, "n"), denied, "may not call")
+	wantError(t, operator.HandOver(ctx, ""), denied, "may not call")
+
+	stolen := plant.Dir(pki.Node, "n")
+	check(t, operator.Revoke(ctx, "n@plant"))
+	wantRevoked(stolen)
+	worker.wantAccess(admin, "plant", nil, nil)
+
+	// Neither the hub nor the site lifts the other's revocation.
+	check(t, admin.Reinstate(ctx, "n@plant"))
+	wantRevoked(plant.Dir(pki.Node, "n"))
+	check(t, errors.Join(admin.Revoke(ctx, "n@plant"), operator.Reinstate(ctx, "n@plant")))
+	wantRevoked(plant.Dir(pki.Node, "n"))
+	if seen := must(operator.Revocations(ctx))(t); len(seen) != 1 || !seen[0].BySite || !seen[0].Reinstated {
+		t.Errorf("the site sees %+v", seen)
+	}
+	check(t, admin.Reinstate(ctx, "n@plant"))
+	wantRevoked(stolen)
+	admin.as(t, plant.Dir(pki.Node, "n")).wantAccess(admin, "plant", nil, nil)
 }
 
 func testRevocation(t *testing.T, admin *member, ca pkitest.CA) {

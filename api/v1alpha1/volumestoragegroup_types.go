@@ -110,9 +110,9 @@ type VolumeStorageGroupSpec struct {
 
 	// RevokedNodes names nodes that the group serves no longer, on open connections
 	// too, and that get no new certificate. At a hub, NODE@SITE and *@SITE name the
-	// nodes of an edge cluster, whose certificates only the hub can refuse. A revoked
-	// node holds up no volume's deletion. Taken off the list, it can enrol again; its old
-	// certificate stays refused.
+	// nodes of an edge cluster. An external group names its own nodes, and tells its hub
+	// to refuse them. A revoked node holds up no volume's deletion. Taken off the list, it
+	// can enrol again; its old certificate stays refused.
 	// +optional
 	// +listType=set
 	// +kubebuilder:validation:MaxItems=1024

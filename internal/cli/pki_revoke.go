@@ -41,8 +41,12 @@ func newPKIReinstateCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		i := slices.IndexFunc(all, func(r protocol.Revocation) bool { return r.Holder == args[0] })
-		if i < 0 {
+		i := slices.IndexFunc(all, func(r protocol.Revocation) bool { return r.Holder == args[0] && !r.BySite })
+		bySite := slices.ContainsFunc(all, func(r protocol.Revocation) bool { return r.Holder == args[0] && r.BySite && !r.Reinstated })
+		switch {
+		case bySite:
+			return fmt.Errorf("%q is revoked by its own site; first take it from that cluster's revokedNodes", args[0])
+		case i < 0:
 			return fmt.Errorf("%q is not revoked; `coda pki revocations` lists those that are", args[0])
 		}
 		if err := client.Reinstate(ctx, args[0]); err != nil {
@@ -58,6 +62,7 @@ func newPKIRevocationsCommand() *cobra.Command {
 		Holder     string    `json:"holder"`
 		Revoked    time.Time `json:"revoked"`
 		Reinstated bool      `json:"reinstated"`
+		BySite     bool      `json:"bySite,omitempty"`
 	}
 	var output outputFlag
 	cmd := &cobra.Command{Use: "revocations --server ADDR", Short: "List the revoked holders", Args: cobra.NoArgs}
@@ -69,7 +74,7 @@ func newPKIRevocationsCommand() *cobra.Command {
 		}
 		rows := make([]row, len(all))
 		for i, r := range all {
-			rows[i] = row{r.Holder, time.Unix(0, r.Time).UTC(), r.Reinstated}
+			rows[i] = row{r.Holder, time.Unix(0, r.Time).UTC(), r.Reinstated, r.BySite}
 		}
 		if output.json {
 			return writeJSON(cmd.OutOrStdout(), rows)
@@ -80,6 +85,9 @@ func newPKIRevocationsCommand() *cobra.Command {
 			refuses := "all certificates"
 			if r.Reinstated {
 				refuses = "those issued before"
+			}
+			if r.BySite {
+				refuses += ", at its site's request"
 			}
 			fmt.Fprintf(table, "%s\t%s\t%s\n", r.Holder, date(r.Revoked), refuses)
 		}

@@ -41,6 +41,10 @@ const (
 	scheme = "kubecoda"
 )
 
+// SiteOperator is the name of the node that an edge cluster's operator is to its hub.
+// Kubernetes allows no Node this name, so only the holder of the site's CA can have it.
+const SiteOperator = "kubecoda_operator"
+
 // Identity is who holds a certificate.
 type Identity struct {
 	Role Role   `json:"role"`
@@ -70,6 +74,11 @@ func (i Identity) String() string {
 		return i.Name + "@" + i.Site
 	}
 	return i.Name
+}
+
+// IsSiteOperator reports whether the holder may revoke the other nodes of its site.
+func (i Identity) IsSiteOperator() bool {
+	return i.Role == Node && i.Site != "" && i.Name == SiteOperator
 }
 
 // Covers reports whether the certificate leaves its holder free to use a volume. That includes

@@ -13,6 +13,10 @@ import (
 const (
 	MaxAccessNodes = 8192
 	MaxRevocations = 4096
+	// One site can make MaxSiteRevocations, and all sites together MaxSitesRevocations.
+	// The rest is the hub's, so no site can keep the hub from revoking it.
+	MaxSiteRevocations  = 256
+	MaxSitesRevocations = MaxRevocations / 2
 )
 
 // Permission is what a node may do with a volume. The empty value means ReadWrite.
@@ -126,6 +130,15 @@ type Revocation struct {
 	// Reinstated lets in the certificates that were issued after Time. The older
 	// ones stay refused for good.
 	Reinstated bool `cbor:"3,keyasint,omitzero"`
+	// BySite is set if the holder's own edge cluster has revoked it. The hub's
+	// revocation of that holder is another entry, so neither can lift the other's.
+	BySite bool `cbor:"4,keyasint,omitzero"`
+}
+
+// Site returns the edge cluster of the holder, if it has one.
+func (r Revocation) Site() string {
+	_, site, _ := strings.Cut(r.Holder, "@")
+	return site
 }
 
 // CheckHolder refuses what cannot be revoked.
@@ -141,6 +154,16 @@ func CheckHolder(holder string) error {
 
 // Revocations are those of a group, by holder.
 type Revocations []Revocation
+
+// MadeBy returns the revocations that a site has made, or with "" those of the hub.
+func (all Revocations) MadeBy(site string) (made Revocations) {
+	for _, r := range all {
+		if r.BySite && r.Site() == site || !r.BySite && site == "" {
+			made = append(made, r)
+		}
+	}
+	return made
+}
 
 // Check returns an ErrCertificate if who is revoked.
 func (all Revocations) Check(who pki.Identity) error {
@@ -160,7 +183,8 @@ func (all Revocations) Check(who pki.Identity) error {
 }
 
 // Revoker manages a group's revocations. Each change raises the stamp of every
-// volume, and so reaches the nodes.
+// volume, and so reaches the nodes. A site's operator may call it too: it can revoke
+// single nodes of its site, and sees and lifts only the revocations that it has made.
 type Revoker interface {
 	// Revoke refuses all of a holder's certificates, also on open connections.
 	// It changes nothing for a holder that is revoked and not reinstated.

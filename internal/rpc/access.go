@@ -45,7 +45,7 @@ func (s *operationsServer) ListRevocations(ctx context.Context, _ *vicepb.Empty)
 }
 
 func encodeRevocation(r protocol.Revocation) *vicepb.Revocation {
-	return &vicepb.Revocation{Holder: r.Holder, Time: r.Time, Reinstated: r.Reinstated}
+	return &vicepb.Revocation{Holder: r.Holder, Time: r.Time, Reinstated: r.Reinstated, BySite: r.BySite}
 }
 
 func (d *decoder) revocations(ms []*vicepb.Revocation) protocol.Revocations {
@@ -55,7 +55,7 @@ func (d *decoder) revocations(ms []*vicepb.Revocation) protocol.Revocations {
 	}
 	return each(ms, func(m *vicepb.Revocation) protocol.Revocation {
 		d.check(protocol.CheckHolder(m.GetHolder()))
-		return protocol.Revocation{Holder: m.GetHolder(), Time: m.GetTime(), Reinstated: m.GetReinstated()}
+		return protocol.Revocation{Holder: m.GetHolder(), Time: m.GetTime(), Reinstated: m.GetReinstated(), BySite: m.GetBySite()}
 	})
 }
 

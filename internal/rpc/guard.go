@@ -49,15 +49,22 @@ var nodeCalls = map[string]bool{
 	vicepb.Vice_Resolve_FullMethodName:       true,
 }
 
+// siteCalls are what a site's operator may call besides. The service keeps it to its own site.
+var siteCalls = map[string]bool{
+	vicepb.Operations_Revoke_FullMethodName:          true,
+	vicepb.Operations_Reinstate_FullMethodName:       true,
+	vicepb.Operations_ListRevocations_FullMethodName: true,
+}
+
 // mayCall holds the roles. A member has every volume on its disk, so nothing is kept from it.
-func mayCall(role pki.Role, method string) bool {
-	switch role {
+func mayCall(who pki.Identity, method string) bool {
+	switch who.Role {
 	case pki.Member:
 		return true
 	case pki.Admin:
 		return !strings.HasPrefix(method, "/"+vicepb.Peer_ServiceDesc.ServiceName+"/")
 	default:
-		return nodeCalls[method]
+		return nodeCalls[method] || who.IsSiteOperator() && siteCalls[method]
 	}
 }
 
@@ -83,7 +90,7 @@ func (g Guard) admit(ctx context.Context, call *tap.Info) (context.Context, erro
 	}
 	ctx = protocol.WithCaller(ctx, who)
 	err := g.Revoked(who)
-	if err == nil && !mayCall(who.Role, call.FullMethodName) {
+	if err == nil && !mayCall(who, call.FullMethodName) {
 		err = protocol.Errorf(protocol.ErrDenied, "%s has the role %s, which may not call %.60s", who.Name, who.Role, path.Base(call.FullMethodName))
 	}
 	return ctx, g.note(ctx, toStatus(err))

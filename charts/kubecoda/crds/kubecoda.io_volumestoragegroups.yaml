@@ -255,9 +255,9 @@ spec:
                 description: |-
                   RevokedNodes names nodes that the group serves no longer, on open connections
                   too, and that get no new certificate. At a hub, NODE@SITE and *@SITE name the
-                  nodes of an edge cluster, whose certificates only the hub can refuse. A revoked
-                  node holds up no volume's deletion. Taken off the list, it can enrol again; its old
-                  certificate stays refused.
+                  nodes of an edge cluster. An external group names its own nodes, and tells its hub
+                  to refuse them. A revoked node holds up no volume's deletion. Taken off the list, it
+                  can enrol again; its old certificate stays refused.
                 items:
                   maxLength: 253
                   pattern: ^([a-z0-9][a-z0-9.-]*|([*]|[a-z0-9][a-z0-9.-]*)@[A-Za-z0-9][A-Za-z0-9._-]*)$

@@ -473,6 +473,7 @@ type Revocation struct {
 	Holder        string                 `protobuf:"bytes,1,opt,name=holder,proto3" json:"holder,omitempty"`
 	Time          int64                  `protobuf:"fixed64,2,opt,name=time,proto3" json:"time,omitempty"`
 	Reinstated    bool                   `protobuf:"varint,3,opt,name=reinstated,proto3" json:"reinstated,omitempty"`
+	BySite        bool                   `protobuf:"varint,4,opt,name=by_site,json=bySite,proto3" json:"by_site,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -524,6 +525,13 @@ func (x *Revocation) GetTime() int64 {
 func (x *Revocation) GetReinstated() bool {
 	if x != nil {
 		return x.Reinstated
+	}
+	return false
+}
+
+func (x *Revocation) GetBySite() bool {
+	if x != nil {
+		return x.BySite
 	}
 	return false
 }
@@ -4276,14 +4284,15 @@ const file_vice_proto_rawDesc = "" +
 	"\n" +
 	"NodesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"X\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"q\n" +
 	"\n" +
 	"Revocation\x12\x16\n" +
 	"\x06holder\x18\x01 \x01(\tR\x06holder\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x10R\x04time\x12\x1e\n" +
 	"\n" +
 	"reinstated\x18\x03 \x01(\bR\n" +
-	"reinstated\"\x8d\x04\n" +
+	"reinstated\x12\x17\n" +
+	"\aby_site\x18\x04 \x01(\bR\x06bySite\"\x8d\x04\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x126\n" +

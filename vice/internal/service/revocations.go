@@ -31,14 +31,16 @@ func (s *Service) revoke(ctx context.Context, r protocol.Revocation) error {
 	if err := protocol.CheckHolder(r.Holder); err != nil {
 		return err
 	}
+	if who, _ := protocol.Caller(ctx); who.IsSiteOperator() {
+		if r.Site() != who.Site || protocol.CheckNode(r.Holder) != nil {
+			return protocol.Errorf(protocol.ErrDenied, "site %s can revoke and reinstate only single nodes of its own, not %s", who.Site, r.Holder)
+		}
+		r.BySite = true
+	}
 	for {
-		volumes, err := s.Volumes(ctx)
+		subjects, err := s.everySubject(ctx)
 		if err != nil {
 			return err
-		}
-		subjects := []tree.ID{catalog}
-		for _, v := range volumes {
-			subjects = append(subjects, v.ID)
 		}
 		err = s.commit(ctx, subjects, func(tx *kv.Tx) error {
 			for v := range volume.All(tx) {
@@ -54,6 +56,21 @@ func (s *Service) revoke(ctx context.Context, r protocol.Revocation) error {
 	}
 }
 
+// everySubject returns the catalog and all volumes, also those that the caller may not read.
+func (s *Service) everySubject(ctx context.Context) ([]tree.ID, error) {
+	if err := s.config.Log.Barrier(ctx); err != nil {
+		return nil, err
+	}
+	subjects := []tree.ID{catalog}
+	err := s.View(func(tx *kv.Tx) error {
+		for v := range volume.All(tx) {
+			subjects = append(subjects, v.State().ID)
+		}
+		return nil
+	})
+	return subjects, err
+}
+
 // Revocations implements protocol.Revoker.
 func (s *Service) Revocations(ctx context.Context) (all protocol.Revocations, err error) {
 	if err := s.config.Log.Barrier(ctx); err != nil {
@@ -63,5 +80,8 @@ func (s *Service) Revocations(ctx context.Context) (all protocol.Revocations, er
 		all = volume.Revocations(tx)
 		return nil
 	})
+	if who, _ := protocol.Caller(ctx); who.IsSiteOperator() {
+		all = all.MadeBy(who.Site)
+	}
 	return all, err
 }
