@@ -53,6 +53,7 @@ fuse-packages:
 test-packages:
 	@hack/require.sh sqlite3=sqlite3 mkfs.ext4=e2fsprogs git=git rsync=rsync fio=fio logrotate=logrotate vim=vim patch=patch perl=perl \
 		mkfs.btrfs=btrfs-progs zstd=zstd xz=xz-utils bzip2=bzip2 \
+		ip=iproute2 haproxy=haproxy tinyproxy=tinyproxy-bin microsocks=microsocks \
 		/usr/share/doc/postgresql/copyright=postgresql \
 		$(if $(filter true,$(CI)),,|| true)
 
@@ -193,7 +194,7 @@ cluster-parts: cluster-packages $(addprefix bin/,$(KUBERNETES) etcd helm) image 
 cluster-packages:
 	@hack/require.sh containerd=containerd runc=runc /usr/lib/cni/ptp=containernetworking-plugins \
 		ip=iproute2 nft=nftables nsenter=util-linux /usr/share/doc/busybox-static/copyright=busybox-static \
-		/usr/share/doc/postgresql/copyright=postgresql
+		/usr/share/doc/postgresql/copyright=postgresql tinyproxy=tinyproxy-bin
 
 # Debian's busybox under the name that config/samples use. It is the sandbox image too.
 .PHONY: busybox-image

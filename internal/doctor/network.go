@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/pki"
+	"github.com/kubecoda/kubecoda/internal/proxy"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 )
 
@@ -66,10 +67,18 @@ func checkServer(ctx context.Context, address string, security rpc.Security) Fin
 	if err := rpc.CheckServers([]string{address}); err != nil {
 		return server.found(Failed, "Correct --server.", "%v", err)
 	}
+	route, err := proxy.To(address)
+	if err != nil {
+		return server.found(Failed, "Correct HTTPS_PROXY.", "%v", err)
+	}
 	start := time.Now()
-	conn, err := (&net.Dialer{Timeout: rpc.DialTimeout}).DialContext(ctx, "tcp", address)
+	dialling, cancel := context.WithTimeout(ctx, rpc.DialTimeout)
+	defer cancel()
+	conn, err := route.Dial(dialling, new(net.Dialer))
 	roundTrip := time.Since(start)
 	switch _, noName := errors.AsType[*net.DNSError](err); {
+	case err != nil && !route.IsDirect():
+		return server.found(Failed, "Check HTTPS_PROXY, and that the proxy allows this port; or add the server to NO_PROXY.", "%s: %v", route, err)
 	case noName:
 		return server.found(Failed, "Check the name, or give the server's IP address, which needs no DNS.", "%v", err)
 	case errors.Is(err, syscall.ECONNREFUSED):
@@ -90,5 +99,5 @@ func checkServer(ctx context.Context, address string, security rpc.Security) Fin
 	if vice.CutOff() {
 		return server.found(Warning, "Bring back the group's other members; `coda vice members` shows them.", "%s answers, but has no quorum, so changes wait on the nodes", address)
 	}
-	return server.found(OK, "", "%s answers in %.1f ms, and has a quorum", address, roundTrip.Seconds()*1000)
+	return server.found(OK, "", "%s answers in %.1f ms, and has a quorum", route, roundTrip.Seconds()*1000)
 }

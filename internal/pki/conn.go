@@ -22,8 +22,13 @@ type Conn struct {
 }
 
 // Client secures a connection that this end has dialled. The peer must have one of roles.
-func (k *Keyring) Client(ctx context.Context, raw net.Conn, roles ...Role) (*Conn, error) {
-	return k.handshake(ctx, raw, tls.Client, roles)
+// A host that is a name, and not an IP address, is sent as SNI for the routers on the way.
+// The peer's certificate need not have that name.
+func (k *Keyring) Client(ctx context.Context, raw net.Conn, host string, roles ...Role) (*Conn, error) {
+	return k.handshake(ctx, raw, func(raw net.Conn, config *tls.Config) *tls.Conn {
+		config.ServerName = host
+		return tls.Client(raw, config)
+	}, roles)
 }
 
 // Server secures a connection that this end has accepted. The peer must have one of roles.

@@ -135,7 +135,7 @@ func connect(t *testing.T, client, server *Keyring) (conn *Conn, clientErr, serv
 	defer listener.Close()
 	dialled := make(chan error)
 	go func() {
-		conn, err := client.Client(t.Context(), must(listener.Dial()), Member)
+		conn, err := client.Client(t.Context(), must(listener.Dial()), "", Member)
 		if err == nil {
 			defer conn.Close()
 			go func() { dialled <- nil }()

@@ -14,6 +14,7 @@ import (
 	"google.golang.org/grpc/credentials"
 
 	"github.com/kubecoda/kubecoda/internal/content"
+	"github.com/kubecoda/kubecoda/internal/proxy"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 )
@@ -43,7 +44,7 @@ func CheckServers(servers []string) error {
 
 // Dial connects to whichever of servers answers first, preferring one that has
 // a quorum. If none answers, the error is protocol.ErrUnavailable. So is that of
-// any later call, once the server has been silent for 15 s.
+// any later call, once the server has been silent for 15 s. It obeys HTTPS_PROXY and NO_PROXY.
 func Dial(ctx context.Context, servers []string, security Security) (*Client, error) {
 	client, err := DialPaced(ctx, servers, security, nil, new(Partials))
 	if err == nil {
@@ -106,8 +107,13 @@ func DialPaced(ctx context.Context, servers []string, security Security, pacer *
 func dial(ctx context.Context, server string, creds credentials.TransportCredentials, pacer *traffic.Pacer, partials *Partials) (*Client, error) {
 	c := &Client{server: server, pacer: pacer, partials: partials, started: time.Now()}
 	var dialErr atomic.Pointer[error]
-	conn, err := grpc.NewClient("passthrough:///"+server,
-		grpc.WithTransportCredentials(creds),
+	route, err := proxy.To(server)
+	if err != nil {
+		return nil, fmt.Errorf("%s (%w)", server, err)
+	}
+	// The address is no part of the target, which is a URL and could not hold an IPv6 zone.
+	conn, err := grpc.NewClient("passthrough:///vice",
+		grpc.WithTransportCredentials(creds), grpc.WithAuthority(server),
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: longestDial}),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessage), grpc.ForceCodecV2(newCodec())),
 		// Fixed windows need no time to open, and no pings to measure the link.
@@ -115,7 +121,7 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 		grpc.WithChainUnaryInterceptor(passFailpoints, presentUnary, compressUnary, c.paceBatches), grpc.WithChainStreamInterceptor(presentStream, compressStream),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) {
 			// Vice's pings keep the connection alive, so TCP's would only cost.
-			conn, err := (&net.Dialer{KeepAlive: -1, Timeout: DialTimeout}).DialContext(ctx, "tcp", server)
+			conn, err := route.Dial(ctx, &net.Dialer{KeepAlive: -1, Timeout: DialTimeout})
 			if err != nil {
 				dialErr.Store(&err)
 				return nil, err
@@ -149,11 +155,13 @@ func dial(ctx context.Context, server string, creds credentials.TransportCredent
 	var opErr *net.OpError
 	switch failed := dialErr.Load(); {
 	case ctx.Err() != nil:
-		return nil, fmt.Errorf("%s (no answer)", server)
+		return nil, fmt.Errorf("%s (no answer)", route)
 	case failed != nil && errors.As(*failed, &opErr):
-		return nil, fmt.Errorf("%s (%w)", server, opErr.Err)
+		return nil, fmt.Errorf("%s (%w)", route, opErr.Err)
+	case failed != nil:
+		return nil, fmt.Errorf("%s (%w)", route, *failed)
 	default:
-		return nil, explainProbe(server, err)
+		return nil, explainProbe(route.String(), err)
 	}
 }
 

@@ -92,8 +92,9 @@ func secured(conn *pki.Conn, err error) (net.Conn, credentials.AuthInfo, error) 
 	return conn, authInfo{credentials.CommonAuthInfo{SecurityLevel: credentials.PrivacyAndIntegrity}, conn.Peer}, nil
 }
 
-func (m mutualTLS) ClientHandshake(ctx context.Context, _ string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	return secured(m.keys.Client(ctx, raw, m.peers...))
+func (m mutualTLS) ClientHandshake(ctx context.Context, authority string, raw net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	host, _, _ := net.SplitHostPort(authority) // Without a host, no name is sent.
+	return secured(m.keys.Client(ctx, raw, host, m.peers...))
 }
 
 // ServerHandshake is bounded by the deadline that gRPC sets on raw.
