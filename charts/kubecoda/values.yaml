@@ -8,6 +8,16 @@ image:
   # Names of Secrets in the release's namespace.
   pullSecrets: []
 
+# The proxy through which the operator and the nodes reach a hub.
+proxy:
+  # Such as http://proxy.example.com:3128. Empty means none.
+  url: ""
+  # In place of url, for one that has a password: a Secret in the release's namespace with the key url.
+  secretName: ""
+  # Hosts, domains and ranges that are dialled directly, besides the API server. They must cover this
+  # cluster's Services if it has a Vice of its own. These are the private ranges, and GKE's for Services.
+  noProxy: [10.0.0.0/8, 172.16.0.0/12, 192.168.0.0/16, 100.64.0.0/10, 34.118.224.0/20, "fc00::/7"]
+
 operator:
   # One leads; the others stand by.
   replicas: 1

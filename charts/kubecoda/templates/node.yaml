@@ -75,6 +75,9 @@ spec:
         - name: probes
           containerPort: 8081
         env:
+        {{- if or (.Values.proxy).url (.Values.proxy).secretName }}
+        {{- include "kubecoda.proxy" .Values.proxy | nindent 8 }}
+        {{- end }}
         - name: NODE_NAME
           valueFrom:
             fieldRef:

@@ -38,6 +38,9 @@ spec:
         - --site-label={{ .Values.operator.siteLabel }}
         - --namespace=$(POD_NAMESPACE)
         env:
+        {{- if or (.Values.proxy).url (.Values.proxy).secretName }}
+        {{- include "kubecoda.proxy" .Values.proxy | nindent 8 }}
+        {{- end }}
         - name: POD_NAMESPACE
           valueFrom:
             fieldRef:
