@@ -52,6 +52,7 @@ connects to a node. For completion, link it as kubectl_complete-coda too.`,
 	flags.StringVar(&p.Context, "context", "", "the kubeconfig's context to use")
 	flags.StringVarP(&p.Namespace, "namespace", "n", "", "the namespace of volumes, claims and profiles")
 	root.AddCommand(p.newStatusCommand(), p.newSyncCommand(), p.newHoardCommand(), p.newConflictsCommand())
+	root.AddCommand(p.newInviteCommand(), p.newJoinCommand())
 	useParsers(root)
 	return root
 }

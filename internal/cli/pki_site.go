@@ -4,14 +4,13 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/util/validation"
 	"sigs.k8s.io/yaml"
 
+	"github.com/kubecoda/kubecoda/internal/cli/join"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 )
@@ -105,12 +104,7 @@ func newPKISiteCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		secret := corev1.Secret{
-			TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Secret"}, ObjectMeta: metav1.ObjectMeta{Name: name},
-			Type: corev1.SecretTypeTLS, Data: site.Files().Data(),
-		}
-		secret.Data[pki.ServersName] = []byte(strings.Join(hub.servers, ","))
-		text, err := yaml.Marshal(secret)
+		text, err := yaml.Marshal(join.Invitation{CA: site, Servers: hub.servers}.Secret(name))
 		if err == nil {
 			_, err = cmd.OutOrStdout().Write(text)
 		}

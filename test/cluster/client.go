@@ -15,7 +15,11 @@ const Namespace = "kubecoda-system"
 
 // BinDir holds a kubectl, with the plugin coda, and a helm that act on this
 // cluster as its administrator.
-func (c *Cluster) BinDir() string { return filepath.Join(c.Dir(), "bin") }
+func (c *Cluster) BinDir() string { return filepath.Join(c.home, "bin") }
+
+// Kubeconfig returns the administrator's. With that of a [Site], the first cluster's
+// kubectl reaches the site across its uplink.
+func (c *Cluster) Kubeconfig() string { return c.control.path("admin.kubeconfig") }
 
 func (c *Cluster) writeClient(name string) error {
 	path := filepath.Join(c.BinDir(), name)
@@ -25,6 +29,7 @@ func (c *Cluster) writeClient(name string) error {
 	}
 	if name == "kubectl" {
 		// kubectl runs its plugin in its own network.
+		_ = os.Remove(path + "-coda") // It is there after a reboot.
 		err = os.Symlink(filepath.Join(c.repo, "dist/kubecoda/usr/local/bin/coda"), path+"-coda")
 	}
 	return errors.Join(err, os.Chmod(path, 0o700))

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"sync"
 	"sync/atomic"
 )
 
@@ -25,13 +26,19 @@ type Cluster struct {
 	// Edge has none, so it can be cut off while Core still reaches Vice.
 	Edge *Node
 
-	name    string
-	repo    string
-	control *machine
-	janitor *janitor
-	ca      *authority
+	name string
+	repo string
+	net  addresses
+	// home holds the CA and the clients. It is Dir, except for a [Site].
+	home string
+	// control runs the API server. It is also the router, except for a [Site].
+	control, router *machine
+	janitor         *janitor
+	ca              *authority
 	// nodes counts the nodes that have been started.
 	nodes atomic.Int32
+	// proxy starts the router's HTTP proxy.
+	proxy sync.Once
 
 	// alive ends when a daemon exits, with the end of its log as the cause.
 	alive context.Context
@@ -46,7 +53,7 @@ func Up(ctx context.Context, cfg Config) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Cluster{name: cfg.Name, repo: repo}
+	c := &Cluster{name: cfg.Name, repo: repo, net: ipv4, home: stateDir(cfg.Name)}
 	if err := c.claim(); err != nil {
 		return nil, err
 	}
@@ -85,7 +92,7 @@ func (c *Cluster) start(ctx context.Context) (err error) {
 	if err := os.Mkdir(c.Dir(), 0o700); err != nil {
 		return err
 	}
-	if c.ca, err = newAuthority(c.Dir()); err != nil {
+	if c.ca, err = newAuthority(c.home, c.net.api); err != nil {
 		return err
 	}
 	if err := c.startControlPlane(ctx); err != nil {

@@ -128,7 +128,7 @@ func checkNetwork(ctx context.Context, c *Cluster) error {
 				return err
 			}
 		}
-		for _, service := range []string{"10.96.0.80 80", apiServiceAddress + " 443"} {
+		for _, service := range []string{"10.96.0.80 80", ipv4.apiService + " 443"} {
 			err := c.Eventually(ctx, service+" is "+step.verdict+" for "+step.pod.name, func(ctx context.Context) error {
 				out, err := step.pod.Run(ctx, "nc -w 2 "+service+" -e echo 2>&1 && echo connected || true")
 				if err == nil && !strings.Contains(out, step.verdict) {

@@ -3,36 +3,46 @@ package cluster
 import (
 	"context"
 	"errors"
+	"path/filepath"
 )
 
 // startControlPlane returns once the API server is ready.
 func (c *Cluster) startControlPlane(ctx context.Context) error {
-	ca := c.ca
 	m, err := c.startMachine("control-plane")
 	if err != nil {
 		return err
 	}
-	c.control = m
-	err = errors.Join(
-		c.startRouter(ctx),
-		ca.issue(m.path("admin"), "admin", "system:masters"),
-		ca.issue(m.path("apiserver"), "apiserver", "system:masters", apiAddress, apiServiceAddress),
-		c.writeClient("kubectl"),
-		c.writeClient("helm"),
+	c.router = m
+	if err := errors.Join(c.startRouter(ctx), c.certifyControlPlane(m.dir)); err != nil {
+		return err
+	}
+	return c.runControlPlane(ctx, m)
+}
+
+// certifyControlPlane is called once, since the API server's key also signs tokens.
+func (c *Cluster) certifyControlPlane(dir string) error {
+	return errors.Join(
+		c.ca.issue(filepath.Join(dir, "admin"), "admin", "system:masters"),
+		c.ca.issue(filepath.Join(dir, "apiserver"), "apiserver", "system:masters", c.net.api, c.net.apiService),
 	)
-	if err != nil {
+}
+
+// runControlPlane starts the daemons on m, with whatever its disk has.
+func (c *Cluster) runControlPlane(ctx context.Context, m *machine) error {
+	c.control = m
+	if err := errors.Join(c.writeClient("kubectl"), c.writeClient("helm")); err != nil {
 		return err
 	}
 
-	cert, key := m.path("apiserver.crt"), m.path("apiserver.key")
-	err = errors.Join(
+	ca, cert, key := c.ca, m.path("apiserver.crt"), m.path("apiserver.key")
+	err := errors.Join(
 		c.startDaemon(m, c.tool("etcd"), "--data-dir=/var/lib/etcd", "--unsafe-no-fsync",
 			"--listen-client-urls=http://127.0.0.1:2379", "--advertise-client-urls=http://127.0.0.1:2379",
 			"--listen-peer-urls=http://127.0.0.1:2380"),
 		c.startDaemon(m, c.tool("kube-apiserver"),
 			"--etcd-servers=http://127.0.0.1:2379",
-			"--advertise-address="+apiAddress,
-			"--service-cluster-ip-range="+serviceSubnet,
+			"--advertise-address="+c.net.api,
+			"--service-cluster-ip-range="+c.net.services,
 			"--tls-cert-file="+cert, "--tls-private-key-file="+key, "--client-ca-file="+ca.path,
 			"--kubelet-client-certificate="+cert, "--kubelet-client-key="+key,
 			"--kubelet-certificate-authority="+ca.path, "--kubelet-preferred-address-types=InternalIP",

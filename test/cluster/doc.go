@@ -15,5 +15,7 @@
 // resets its connections; after 25 s it counts as unreachable. [Node.Reboot] keeps its
 // disk. [Pod.Run] goes through containerd, so it works meanwhile.
 //
+// [Cluster.AddSite] joins a second cluster, of one machine, to the router.
+//
 // A program that calls [Up] must call [Init] first thing in main or TestMain.
 package cluster

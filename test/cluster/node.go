@@ -6,12 +6,17 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+
+	"github.com/google/renameio/v2"
 )
 
 // sandboxImage, like the KubeCoda image, is on every node; pods may use it too.
 const sandboxImage = "busybox:1.37"
 
 const containerdSocket = "/run/containerd/containerd.sock"
+
+// manifestsDir holds a node's static pods.
+const manifestsDir = "/var/lib/manifests"
 
 // A Node is a machine that runs containerd, kubelet and kube-proxy.
 type Node struct {
@@ -21,6 +26,8 @@ type Node struct {
 	cluster *Cluster
 	machine *machine
 	index   int // numbers its subnets
+	// hasControlPlane is set for the one node of a [Site].
+	hasControlPlane bool
 }
 
 // AddNode starts a further node, for a test that disturbs it, and waits until it
@@ -76,6 +83,11 @@ func (n *Node) boot(ctx context.Context, images []string) error {
 	if err := n.startContainerd(ctx, images); err != nil {
 		return err
 	}
+	if n.hasControlPlane {
+		if err := c.runControlPlane(ctx, m); err != nil {
+			return err
+		}
+	}
 	return errors.Join(
 		c.startDaemon(m, c.tool("kubelet"), "--config="+m.path("kubelet.yaml"),
 			"--kubeconfig="+m.path("kubelet.kubeconfig"), "--node-ip="+n.address()),
@@ -87,6 +99,16 @@ func (n *Node) boot(ctx context.Context, images []string) error {
 // Mounts that the node has made there are not to be seen.
 func (n *Node) Path(path string) string { return n.machine.path(path) }
 
+// AddStaticPod gives kubelet the manifest of a pod that it runs with no API server.
+func (n *Node) AddStaticPod(name, manifest string) error {
+	return renameio.WriteFile(n.Path(filepath.Join(manifestsDir, name+".yaml")), []byte(manifest), 0o644)
+}
+
+// Run runs a script with `sh -e` on the node itself, outside any pod, and returns what it prints.
+func (n *Node) Run(ctx context.Context, script string) (string, error) {
+	return output(n.machine.command(ctx, "sh", "-e", "-c", script))
+}
+
 func (n *Node) configure() error {
 	m, ca, cgroup := n.machine, n.cluster.ca, cgroupPath(n.cluster.name)
 	v := values{
@@ -96,10 +118,13 @@ func (n *Node) configure() error {
 		"SandboxImage": sandboxImage,
 		"Cgroup":       filepath.Join(cgroup, n.Name),
 		"PodSubnet":    n.podSubnet(),
-		"AllPods":      allPods,
+		"AllPods":      n.cluster.net.allPods,
+		"Anywhere":     n.cluster.net.anywhere,
+		"Manifests":    manifestsDir,
 	}
 	return errors.Join(
 		createCgroup(cgroup, n.Name),
+		os.MkdirAll(m.path(manifestsDir), 0o755),
 		ca.issue(m.path("kubelet"), "system:node:"+n.Name, "system:nodes", n.address()),
 		ca.issue(m.path("kube-proxy"), "system:kube-proxy", "system:node-proxier"),
 		writeTemplate(m.path("containerd.toml"), "containerd.toml", v),

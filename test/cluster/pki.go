@@ -16,12 +16,13 @@ import (
 
 // An authority is the one CA behind every certificate of a cluster.
 type authority struct {
-	path string // of its certificate
-	cert *x509.Certificate
-	key  *ecdsa.PrivateKey
+	path   string // of its certificate
+	server string // the API server's HOST:PORT
+	cert   *x509.Certificate
+	key    *ecdsa.PrivateKey
 }
 
-func newAuthority(dir string) (*authority, error) {
+func newAuthority(dir, apiAddress string) (*authority, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
@@ -32,7 +33,7 @@ func newAuthority(dir string) (*authority, error) {
 	if err != nil {
 		return nil, err
 	}
-	ca := &authority{path: filepath.Join(dir, "ca.crt"), cert: cert, key: key}
+	ca := &authority{path: filepath.Join(dir, "ca.crt"), server: net.JoinHostPort(apiAddress, "6443"), cert: cert, key: key}
 	return ca, writePEM(ca.path, "CERTIFICATE", der)
 }
 
@@ -60,7 +61,7 @@ func (ca *authority) issue(base, user, group string, addresses ...string) error 
 	return errors.Join(
 		writePEM(base+".crt", "CERTIFICATE", der),
 		writePEM(base+".key", "EC PRIVATE KEY", keyDER),
-		writeTemplate(base+".kubeconfig", "kubeconfig.yaml", values{"Server": apiAddress, "CA": ca.path, "Base": base}),
+		writeTemplate(base+".kubeconfig", "kubeconfig.yaml", values{"Server": ca.server, "CA": ca.path, "Base": base}),
 	)
 }
 

@@ -1,3 +1,5 @@
+# `kubectl coda join` would make the group and the CodaVolume by itself. They are written
+# out here to give the volume another namespace than it has at the hub.
 apiVersion: kubecoda.io/v1alpha1
 kind: VolumeStorageGroup
 metadata:

@@ -7,7 +7,7 @@ contexts:
 clusters:
   - name: test
     cluster:
-      server: https://{{.Server}}:6443
+      server: https://{{.Server}}
       certificate-authority: {{.CA}}
 users:
   - name: test

@@ -6,6 +6,7 @@ tlsPrivateKeyFile: {{.Dir}}/kubelet.key
 authentication:
   x509: {clientCAFile: {{.CA}}}
 resolvConf: ""
+staticPodPath: {{.Manifests}}
 # Renewed every 5 s, to go with the control plane's short patience.
 nodeLeaseDurationSeconds: 20
 # How soon a change to a Secret reaches its pods.
