@@ -79,6 +79,7 @@ type pluginArgs struct {
 	csi.Dirs
 
 	IsKeeper         bool
+	Host             *csi.HostConfig
 	Node             string
 	APIServer, Token string
 	CA               []byte
@@ -110,6 +111,9 @@ func runPlugin(encoded string) error {
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer stop()
+	if args.Host != nil {
+		return runHost(ctx, *args.Host)
+	}
 	if args.IsKeeper {
 		return csi.RunKeeper(ctx, args.Dirs, args.ProbeAddress, nil)
 	}

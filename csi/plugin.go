@@ -93,6 +93,7 @@ func (p *plugin) run(ctx context.Context, listener net.Listener) error {
 	group.Go(func() error { p.publisher.Restore(ctx); return nil })
 	group.Go(func() error { p.steward.Run(ctx); return nil })
 	group.Go(func() error { takeover.Retire(ctx, p.venus, p.publisher, p.steward.Retry, p.Logger); return nil })
+	group.Go(func() error { p.serveHost(ctx); return nil })
 	group.Go(func() error { p.enroller.Run(ctx); return nil })
 	group.Go(func() error { return p.awaitFailure(ctx) })
 	group.Go(func() error { return watcher.Run(ctx, p.update) })

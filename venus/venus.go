@@ -80,7 +80,7 @@ type Config struct {
 	// it waits for itself, it could not die.
 	KeeperSocket string
 	// IsClaimInUse, if not nil, reports whether programs use a volume under a claim. See Reserve.
-	IsClaimInUse func(volume, claim string) bool
+	IsClaimInUse func(volume, claim string) bool `json:"-"`
 	// MustResume has Start fail if it cannot resume one of those mounts, and leave them all to
 	// another Venus. Otherwise it gives that mount up, and its programs get errors.
 	MustResume bool

@@ -57,7 +57,7 @@ func newCSICommand() *cobra.Command {
 	flags.DurationVar(&cfg.Trial, "trial", csi.DefaultTrial, "how long the plugin must serve before it replaces another")
 	flags.Var(newListenFlag(&cfg.ProbeAddress, "", 8081), "probe-listen", "`HOST:PORT` of /healthz and /readyz")
 	flags.Var(newListenFlag(&cfg.MetricsAddress, "", 9243), "metrics-listen", "`HOST:PORT` of /metrics")
-	cmd.AddCommand(newCSIKeeperCommand(), newCSIControllerCommand())
+	cmd.AddCommand(newCSIKeeperCommand(), newCSIControllerCommand(), newCSIHostCommand())
 	return cmd
 }
 
