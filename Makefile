@@ -116,7 +116,7 @@ fuzz: ## Fuzz each parser for FUZZTIME
 	done
 
 .PHONY: soak
-soak: ## Run 100,000 random histories for each property of the simulation, from SEED, kill Venus 200 times, and lose 80 nodes
+soak: ## Run 100,000 random histories for each property of the simulation, from SEED, kill Venus 200 times, lose 80 nodes, and run e2e on the oldest Kubernetes
 	go test -count=1 -timeout 0 -v ./venus/internal/simulation -run 'Converge|OneWriter|Cancelling|PowerCut' \
 		-rapid.checks 100000 -rapid.seed $(SEED)
 	go test -count=1 -timeout 0 -v $(SIMULATION) ./test/verify -run 'BrokenRules|Planted' -plant
@@ -130,6 +130,7 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./test/sharing -parallel 1 -full -history.count 200 -history.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./test/fault -full -run 'Silent|SlowReader'
 	go test -count=1 -timeout 0 -v ./csi -run FSGroup -files 100000
+	$(MAKE) --no-print-directory e2e KUBE_VERSION=$(OLDEST_KUBE_VERSION)
 
 .PHONY: envtest
 envtest: bin/etcd bin/kube-apiserver bin/helm bin/kustomize ## Build what the controllers' and the chart's tests skip without
@@ -176,7 +177,7 @@ include hack/dist.mk
 ##@ Test on a real cluster (as root)
 
 .PHONY: e2e
-e2e: cluster-parts ## Run the end-to-end tests
+e2e: cluster-parts ## Run the end-to-end tests, on KUBE_VERSION if that is given
 	go test -tags e2e -count=1 -p 1 -parallel 12 -timeout 40m -v $(TESTFLAGS) ./test/cluster ./test/e2e
 
 .PHONY: cluster-up
@@ -188,7 +189,9 @@ cluster-down: ## Remove that cluster
 	go run ./test/cluster/cmd/cluster -name $(CLUSTER) down
 
 .PHONY: cluster-parts
-cluster-parts: cluster-packages $(addprefix bin/,$(KUBERNETES) etcd helm) image busybox-image
+cluster-parts: cluster-packages bin/etcd bin/helm image busybox-image
+
+include hack/kubernetes.mk
 
 .PHONY: cluster-packages
 cluster-packages:

@@ -80,6 +80,11 @@ func TestBadValuesAreRefused(t *testing.T) {
 			"/storageClass/reclaimPolicy", "/storageClass/parameters/locks",
 		},
 		"node.uploadLimit=2k,node.downloadLimit=3999,node.cache.scrubRate=16kbit/s": {"/node/uploadLimit", "/node/downloadLimit", "/node/cache/scrubRate"},
+		// In a file, these are keys with nothing after them.
+		"node.awaitSuccessorSeconds=null,node.cache.size=null,storageClass.reclaimPolicy=null,vice.enabled=null": {
+			"'awaitSuccessorSeconds'", "'size'", "'reclaimPolicy'", "'enabled'",
+		},
+		"image.repository=example.com/coda:v2,storageClass.name=Edge,node.cache.keepFree=95%": {"/image/repository", "/storageClass/name", "/node/cache/keepFree"},
 		"storageClass.default=true":              {"Vice cannot keep its disks"},
 		"vice.storage.storageClassName=kubecoda": {"Vice cannot keep its disks"},
 	} {

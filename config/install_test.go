@@ -18,6 +18,7 @@ import (
 	"k8s.io/apimachinery/pkg/runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/kubecoda/kubecoda/controllers/rollout"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
@@ -35,13 +36,21 @@ func TestChartAndKustomizeAgree(t *testing.T) {
 	})
 	want[group].SetAnnotations(map[string]string{"helm.sh/resource-policy": "keep"})
 
-	if diff := cmp.Diff(want, decode(t, render(t, "--namespace", kubetest.Namespace))); diff != "" {
+	// kubectl waits for no DaemonSet, and upgrades CRDs, so it needs neither the rollout nor the hooks.
+	fromChart := func(args ...string) map[string]*unstructured.Unstructured {
+		objects := decode(t, render(t, append(args, "--namespace", kubetest.Namespace, "--no-hooks")...))
+		maps.DeleteFunc(objects, func(name string, _ *unstructured.Unstructured) bool {
+			return strings.HasSuffix(name, "/kubecoda-rollout")
+		})
+		return objects
+	}
+	if diff := cmp.Diff(want, fromChart()); diff != "" {
 		t.Errorf("(-kustomize +chart):\n%s", diff)
 	}
 
 	maps.Copy(want, decode(t, run(t, "kustomize", "build", "snapshots")))
-	withSnapshots := render(t, "--namespace", kubetest.Namespace, "--api-versions", "snapshot.storage.k8s.io/v1/VolumeSnapshotClass")
-	if diff := cmp.Diff(want, decode(t, withSnapshots)); diff != "" {
+	withSnapshots := fromChart("--api-versions", "snapshot.storage.k8s.io/v1/VolumeSnapshotClass")
+	if diff := cmp.Diff(want, withSnapshots); diff != "" {
 		t.Errorf("with snapshots (-kustomize +chart):\n%s", diff)
 	}
 }
@@ -124,19 +133,24 @@ func TestValuesReachTheirObjects(t *testing.T) {
 }
 
 func TestAPIServerAcceptsChartAndSamples(t *testing.T) {
-	cluster := kubetest.Get(t)
 	for _, manifests := range [][]byte{
 		render(t, "--namespace", "default"),
 		render(t, "--namespace", "default", "--values", "testdata/values.yaml"),
 		run(t, "kustomize", "build", "group"),
 		run(t, "kustomize", "build", "samples"),
 	} {
-		for name, object := range decode(t, manifests) {
-			err := cluster.Apply(t.Context(), client.ApplyConfigurationFromUnstructured(object),
-				client.DryRunAll, client.ForceOwnership, client.FieldOwner("test"))
-			if err != nil {
-				t.Errorf("%s: %v", name, err)
-			}
+		wantAccepted(t, manifests)
+	}
+}
+
+func wantAccepted(t *testing.T, manifests []byte) {
+	t.Helper()
+	cluster := kubetest.Get(t)
+	for name, object := range decode(t, manifests) {
+		err := cluster.Apply(t.Context(), client.ApplyConfigurationFromUnstructured(object),
+			client.DryRunAll, client.ForceOwnership, client.FieldOwner("test"))
+		if err != nil {
+			t.Errorf("%s: %v", name, err)
 		}
 	}
 }
@@ -144,19 +158,19 @@ func TestAPIServerAcceptsChartAndSamples(t *testing.T) {
 func TestOnlyTheNodesPodsNeedPrivileges(t *testing.T) {
 	cluster, checked := kubetest.Get(t), 0
 	for name, object := range decode(t, render(t, "--namespace", kubetest.Namespace)) {
-		if object.GetKind() != "Deployment" && object.GetKind() != "DaemonSet" {
+		if !slices.Contains([]string{"Deployment", "Job", "DaemonSet"}, object.GetKind()) {
 			continue
 		}
 		pod := &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Namespace: kubetest.Namespace, Name: object.GetName()}, Spec: podOf(t, object)}
 		err := cluster.Create(t.Context(), pod, client.DryRunAll)
-		if checked++; object.GetKind() == "Deployment" && err != nil {
+		if checked++; object.GetKind() != "DaemonSet" && err != nil {
 			t.Errorf("a restricted namespace refuses the pod of %s: %v", name, err)
 		} else if object.GetKind() == "DaemonSet" && (err == nil || !strings.Contains(err.Error(), "violates PodSecurity")) {
 			t.Errorf("to the pod of %s, a restricted namespace says %v", name, err)
 		}
 	}
-	if checked != 4 {
-		t.Errorf("the chart has %d workloads, want the operator, the controller, the plugin and the keeper", checked)
+	if checked != 7 {
+		t.Errorf("the chart has %d workloads, want the operator, the controller, the rollout, two hooks, the plugin and the keeper", checked)
 	}
 }
 
@@ -181,7 +195,7 @@ func run(t *testing.T, tool string, args ...string) []byte {
 	return out
 }
 
-// decode returns objects by KIND/NAME.
+// decode returns objects by KIND/NAME. In place of a PodTemplate it has the DaemonSet that the rollout makes.
 func decode(t *testing.T, manifests []byte) map[string]*unstructured.Unstructured {
 	t.Helper()
 	list, err := kubetest.Decode(manifests)
@@ -190,9 +204,27 @@ func decode(t *testing.T, manifests []byte) map[string]*unstructured.Unstructure
 	}
 	objects := make(map[string]*unstructured.Unstructured)
 	for _, object := range list {
+		if object.GetKind() == "PodTemplate" {
+			object = daemonSetOf(t, object)
+		}
 		objects[object.GetKind()+"/"+object.GetName()] = object
 	}
 	return objects
+}
+
+// daemonSetOf leaves out the rollout's own annotations and owner, and the empty fields that Go's types add.
+func daemonSetOf(t *testing.T, template *unstructured.Unstructured) *unstructured.Unstructured {
+	t.Helper()
+	set, err := rollout.DaemonSet(template)
+	must(t, err)
+	spec, err := runtime.DefaultUnstructuredConverter.ToUnstructured(&set.Spec)
+	must(t, err)
+	spec["template"] = template.Object["template"]
+	object := &unstructured.Unstructured{Object: map[string]any{"apiVersion": "apps/v1", "kind": "DaemonSet", "spec": spec}}
+	object.SetNamespace(set.Namespace)
+	object.SetName(set.Name)
+	object.SetLabels(set.Labels)
+	return object
 }
 
 func podOf(t *testing.T, workload *unstructured.Unstructured) (pod corev1.PodSpec) {

@@ -30,23 +30,27 @@ const (
 // cacheOptions keep the cache to what the reconcilers read, and the operator may.
 func cacheOptions(namespace string) cache.Options {
 	ownNamespace := cache.ByObject{Namespaces: map[string]cache.Config{namespace: {}}}
-	running := fields.AndSelectors(
-		fields.OneTermNotEqualSelector("spec.nodeName", ""),
-		fields.OneTermNotEqualSelector("status.phase", string(corev1.PodSucceeded)),
-		fields.OneTermNotEqualSelector("status.phase", string(corev1.PodFailed)),
-	)
 	return cache.Options{ByObject: map[client.Object]cache.ByObject{
 		&appsv1.StatefulSet{}:           ownNamespace,
 		&corev1.Service{}:               ownNamespace,
 		&corev1.Secret{}:                ownNamespace,
 		&policyv1.PodDisruptionBudget{}: ownNamespace,
 		&corev1.Node{}:                  {Transform: trim},
-		&corev1.Pod{}:                   {Transform: trim, Field: running},
+		&corev1.Pod{}:                   {Transform: trim, Field: runningPods()},
 		&corev1.PersistentVolume{}:      {Transform: cache.TransformStripManagedFields()},
 		&corev1.PersistentVolumeClaim{}: {Transform: cache.TransformStripManagedFields()},
 
 		&certificatesv1.CertificateSigningRequest{}: {Field: fields.OneTermEqualSelector("spec.signerName", v1alpha1.NodeSigner)},
 	}}
+}
+
+// runningPods selects the pods that have a node and have not finished.
+func runningPods() fields.Selector {
+	return fields.AndSelectors(
+		fields.OneTermNotEqualSelector("spec.nodeName", ""),
+		fields.OneTermNotEqualSelector("status.phase", string(corev1.PodSucceeded)),
+		fields.OneTermNotEqualSelector("status.phase", string(corev1.PodFailed)),
+	)
 }
 
 // trim drops most of the kinds that a cluster has many of.

@@ -10,7 +10,10 @@ import (
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
 
-var errForeignClaim = errors.New("its volume is not one of " + v1alpha1.DriverName)
+var (
+	errForeignClaim = errors.New("its volume is not one of " + v1alpha1.DriverName)
+	errUnboundClaim = errors.New("it is not bound")
+)
 
 // volumeOfClaim returns the CodaVolume that a PersistentVolumeClaim is bound to.
 func (c apiClient) volumeOfClaim(ctx context.Context, key client.ObjectKey) (client.ObjectKey, error) {
@@ -23,7 +26,7 @@ func (c apiClient) volumeOfClaim(ctx context.Context, key client.ObjectKey) (cli
 	}
 	// Whoever makes a claim can name any volume in it.
 	if claim.Status.Phase != corev1.ClaimBound {
-		return client.ObjectKey{}, errors.New("it is not bound")
+		return client.ObjectKey{}, errUnboundClaim
 	}
 	if err := c.Get(ctx, client.ObjectKey{Name: claim.Spec.VolumeName}, &volume); err != nil {
 		return client.ObjectKey{}, err
@@ -34,4 +37,22 @@ func (c apiClient) volumeOfClaim(ctx context.Context, key client.ObjectKey) (cli
 		}
 	}
 	return client.ObjectKey{}, errForeignClaim
+}
+
+// isOurs reports whether the driver serves a volume of a pod.
+func (c apiClient) isOurs(ctx context.Context, pod *corev1.Pod, volume corev1.Volume) (bool, error) {
+	claim := client.ObjectKey{Namespace: pod.Namespace}
+	switch {
+	case volume.PersistentVolumeClaim != nil:
+		claim.Name = volume.PersistentVolumeClaim.ClaimName
+	case volume.Ephemeral != nil:
+		claim.Name = pod.Name + "-" + volume.Name
+	default:
+		return volume.CSI != nil && volume.CSI.Driver == v1alpha1.DriverName, nil
+	}
+	_, err := c.volumeOfClaim(ctx, claim)
+	if errors.Is(err, errForeignClaim) {
+		return false, nil
+	}
+	return err == nil, err
 }

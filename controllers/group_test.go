@@ -62,6 +62,10 @@ func TestGroupRunsVice(t *testing.T) {
 		{"nodes", pod.Affinity.PodAntiAffinity, &corev1.PodAntiAffinity{
 			RequiredDuringSchedulingIgnoredDuringExecution: []corev1.PodAffinityTerm{{LabelSelector: set.Spec.Selector, TopologyKey: corev1.LabelHostname}},
 		}},
+		{"preferred nodes", pod.Affinity.NodeAffinity.PreferredDuringSchedulingIgnoredDuringExecution[0].Preference.MatchExpressions, []corev1.NodeSelectorRequirement{
+			{Key: "node-role.kubernetes.io/control-plane", Operator: corev1.NodeSelectorOpExists},
+		}},
+		{"IP families", *service.Spec.IPFamilyPolicy, corev1.IPFamilyPolicyPreferDualStack},
 		{"zones", pod.TopologySpreadConstraints, []corev1.TopologySpreadConstraint{
 			{LabelSelector: set.Spec.Selector, TopologyKey: corev1.LabelTopologyZone, MaxSkew: 1, WhenUnsatisfiable: corev1.ScheduleAnyway},
 		}},

@@ -2,7 +2,6 @@ package controllers
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -16,8 +15,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/predicate"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
-
-	"github.com/kubecoda/kubecoda/api/v1alpha1"
 )
 
 // evictionWarner records an Event for each pod that has one of our volumes, and
@@ -48,7 +45,7 @@ func (w *evictionWarner) Reconcile(ctx context.Context, req reconcile.Request) (
 	}
 	var next reconcile.Result
 	for _, volume := range pod.Spec.Volumes {
-		switch ours, err := w.isOurs(ctx, &pod, volume); {
+		switch ours, err := w.api.isOurs(ctx, &pod, volume); {
 		case ours:
 			w.api.events.Eventf(&pod, nil, corev1.EventTypeWarning, "EvictedWhenOffline", "CheckTolerations",
 				"volume %q works while the node is offline, but Kubernetes would evict this pod; add these tolerations, with no tolerationSeconds: %s",
@@ -59,23 +56,6 @@ func (w *evictionWarner) Reconcile(ctx context.Context, req reconcile.Request) (
 		}
 	}
 	return next, nil
-}
-
-func (w *evictionWarner) isOurs(ctx context.Context, pod *corev1.Pod, volume corev1.Volume) (bool, error) {
-	claim := client.ObjectKey{Namespace: pod.Namespace}
-	switch {
-	case volume.PersistentVolumeClaim != nil:
-		claim.Name = volume.PersistentVolumeClaim.ClaimName
-	case volume.Ephemeral != nil:
-		claim.Name = pod.Name + "-" + volume.Name
-	default:
-		return volume.CSI != nil && volume.CSI.Driver == v1alpha1.DriverName, nil
-	}
-	_, err := w.api.volumeOfClaim(ctx, claim)
-	if errors.Is(err, errForeignClaim) {
-		return false, nil
-	}
-	return err == nil, err
 }
 
 // missingTolerations returns, as YAML, what a pod needs to stay on a node that is

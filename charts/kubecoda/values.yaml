@@ -27,9 +27,11 @@ operator:
     requests:
       cpu: 10m
       memory: 64Mi
-  # Keep the operator on nodes that stay connected.
+  # Keep the operator on nodes that stay connected. It prefers control-plane nodes. The rollout
+  # and the chart's hooks have the same placement and resources.
   nodeSelector: {}
-  tolerations: []
+  tolerations:
+  - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
 
 # The VolumeStorageGroup named default. It outlives `helm uninstall`.
 vice:
@@ -47,9 +49,10 @@ vice:
     requests:
       cpu: 50m
       memory: 128Mi
-  # Keep Vice on nodes that stay connected.
+  # Keep Vice on nodes that stay connected. It prefers control-plane nodes.
   nodeSelector: {}
-  tolerations: []
+  tolerations:
+  - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
 
 # The StorageClass for claims. Kubernetes refuses a change to its reclaimPolicy or
 # parameters: delete the class first, which leaves its volumes as they are.
@@ -87,9 +90,10 @@ controller:
     requests:
       cpu: 10m
       memory: 32Mi
-  # Keep the controller on nodes that stay connected.
+  # Keep the controller on nodes that stay connected. It prefers control-plane nodes.
   nodeSelector: {}
-  tolerations: []
+  tolerations:
+  - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
 
 # The CSI plugin, with Venus, on every node.
 node:
@@ -141,6 +145,19 @@ node:
   nodeSelector: {}
   tolerations:
   - operator: Exists
+
+# NetworkPolicies for what comes into KubeCoda's pods. Only plugins may fetch from plugins.
+networkPolicy:
+  enabled: true
+  # Who may reach Vice besides KubeCoda's own pods, as the `from` of a rule. Empty means anyone,
+  # such as edge clusters; Vice asks each for a certificate.
+  viceFrom: []
+  # Who may read the metrics. Empty means anyone.
+  metricsFrom: []
+
+# Grant OpenShift's SecurityContextConstraints: privileged to the plugin and the keeper, and
+# nonroot-v2 to the namespace's other pods.
+openShift: false
 
 # Without these, load monitoring/alerts.yaml as a rule file and import monitoring/dashboard.json.
 # Scrape the ports named metrics with honor_labels: true, and label each target with pod and node.

@@ -10,6 +10,7 @@ resources:
 - ../controller
 - ../node
 - ../group
+- ../network
 images:
 - name: kubecoda
   newName: kubecoda

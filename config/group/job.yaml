@@ -14,6 +14,16 @@ spec:
       restartPolicy: OnFailure
       nodeSelector:
         kubernetes.io/os: linux
+      tolerations:
+      - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
+      affinity:
+        nodeAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+          - weight: 50
+            preference:
+              matchExpressions:
+              - key: node-role.kubernetes.io/control-plane
+                operator: Exists
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
@@ -38,6 +48,9 @@ spec:
               requests:
                 cpu: 50m
                 memory: 128Mi
+            placement:
+              tolerations:
+              - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
         securityContext:
           allowPrivilegeEscalation: false
           readOnlyRootFilesystem: true

@@ -19,6 +19,7 @@ spec:
         app.kubernetes.io/name: kubecoda
         app.kubernetes.io/component: keeper
     spec:
+      serviceAccountName: kubecoda-keeper
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: 120
       priorityClassName: system-node-critical

@@ -21,6 +21,16 @@ spec:
       serviceAccountName: kubecoda-operator
       nodeSelector:
         kubernetes.io/os: linux
+      tolerations:
+      - {key: node-role.kubernetes.io/control-plane, operator: Exists, effect: NoSchedule}
+      affinity:
+        nodeAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+          - weight: 50
+            preference:
+              matchExpressions:
+              - key: node-role.kubernetes.io/control-plane
+                operator: Exists
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532

@@ -3,6 +3,7 @@ kind: Kustomization
 resources:
 - controller_account.yaml
 - controller_role.yaml
+- keeper_account.yaml
 - node_account.yaml
 - node_policy.yaml
 - node_role.yaml

@@ -42,7 +42,7 @@ func newOperatorCommand() *cobra.Command {
 	flags.DurationVar(&cfg.CALifetime, "ca-lifetime", pki.AuthorityLifetime, "lifetime of the CAs that the operator makes")
 	flags.DurationVar(&cfg.CertificateLifetime, "certificate-lifetime", pki.CertificateLifetime, "lifetime of the certificates of nodes, members and the operator")
 	flags.BoolVar(&cfg.Insecure, "insecure", false, "run Vice in plaintext, with nobody authenticated")
-	cmd.AddCommand(newCreateGroupCommand())
+	cmd.AddCommand(newCreateGroupCommand(), newRolloutCommand(), newPrepareUpgradeCommand(), newCheckUnusedCommand())
 	return cmd
 }
 

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -161,7 +162,13 @@ func (c *Cluster) Dir() string { return stateDir(c.name) }
 // that machines replace with their own.
 func stateDir(name string) string { return "/var/cache/kubecoda-cluster-" + name }
 
-func (c *Cluster) tool(name string) string { return filepath.Join(c.repo, "bin", name) }
+// tool takes Kubernetes' own programs from the directory that `make e2e KUBE_VERSION=…` names, if it does.
+func (c *Cluster) tool(name string) string {
+	if dir := os.Getenv("KUBECODA_KUBE_BIN"); dir != "" && strings.HasPrefix(name, "kube") {
+		return filepath.Join(dir, name)
+	}
+	return filepath.Join(c.repo, "bin", name)
+}
 
 // images are those that every node has.
 func (c *Cluster) images() []string {

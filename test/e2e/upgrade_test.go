@@ -60,6 +60,6 @@ func TestPodSeesNoErrorWhenVenusIsKilledOrUpgraded(t *testing.T) {
 
 	t.Log("The pod has seen no error, and another node has all that it wrote.")
 	worker.run("touch stop; until [ -e stopped ]; do sleep 0.1; done", "/tmp")
-	t.Logf("Its longest pauses, in seconds: %s", worker.output(`awk 'NR > 1 { print $1 - last } { last = $1 }' /tmp/log | sort -rn | awk 'NR <= 3' | xargs`))
+	t.Logf("Its longest pauses, in seconds: %s", worker.output(longestPauses))
 	readyPod(t, c, c.Core, "inspector").await(fmt.Sprintf(`[ "$(sha256sum < /data/part/log)" = "%s" ]`, worker.output("sha256sum < /tmp/log")))
 }

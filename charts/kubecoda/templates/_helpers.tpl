@@ -27,6 +27,49 @@ tolerations:
 {{- end }}
 {{- end }}
 
+{{/* The same for a pod that should stay connected, which control-plane nodes do. */}}
+{{- define "kubecoda.centralPlacement" -}}
+{{ include "kubecoda.placement" . }}
+affinity:
+  nodeAffinity:
+    preferredDuringSchedulingIgnoredDuringExecution:
+    - weight: 50
+      preference:
+        matchExpressions:
+        - key: node-role.kubernetes.io/control-plane
+          operator: Exists
+{{- end }}
+
+{{/*
+The spec of a pod that runs `coda operator ARGS` beside the operator, with an account and a container
+of the given name. The argument is a dict of root, name and args. The container comes last.
+*/}}
+{{- define "kubecoda.operatorPod" -}}
+serviceAccountName: kubecoda-{{ .name }}
+{{ include "kubecoda.centralPlacement" .root.Values.operator }}
+{{ include "kubecoda.pullSecrets" .root }}
+securityContext:
+  runAsNonRoot: true
+  runAsUser: 65532
+  runAsGroup: 65532
+  seccompProfile:
+    type: RuntimeDefault
+containers:
+- name: {{ .name }}
+  image: {{ include "kubecoda.image" .root | quote }}
+  imagePullPolicy: {{ .root.Values.image.pullPolicy }}
+  command: [/usr/local/bin/coda, operator]
+  args: {{ toJson .args }}
+  resources:
+    {{- toYaml .root.Values.operator.resources | nindent 4 }}
+  terminationMessagePolicy: FallbackToLogsOnError
+  securityContext:
+    allowPrivilegeEscalation: false
+    readOnlyRootFilesystem: true
+    capabilities:
+      drop: [ALL]
+{{- end }}
+
 {{/* A value as text. Helm would print a large number as 1e+10. */}}
 {{- define "kubecoda.text" -}}
 {{ if kindIs "string" . }}{{ . }}{{ else }}{{ int64 . }}{{ end }}

@@ -29,7 +29,7 @@ spec:
         {{- include "kubecoda.labels" "controller" | nindent 8 }}
     spec:
       serviceAccountName: kubecoda-controller
-      {{- include "kubecoda.placement" .Values.controller | nindent 6 }}
+      {{- include "kubecoda.centralPlacement" .Values.controller | nindent 6 }}
       {{- include "kubecoda.pullSecrets" . | nindent 6 }}
       securityContext:
         runAsNonRoot: true

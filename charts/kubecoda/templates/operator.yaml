@@ -16,7 +16,7 @@ spec:
         {{- include "kubecoda.labels" "operator" | nindent 8 }}
     spec:
       serviceAccountName: kubecoda-operator
-      {{- include "kubecoda.placement" .Values.operator | nindent 6 }}
+      {{- include "kubecoda.centralPlacement" .Values.operator | nindent 6 }}
       {{- include "kubecoda.pullSecrets" . | nindent 6 }}
       securityContext:
         runAsNonRoot: true

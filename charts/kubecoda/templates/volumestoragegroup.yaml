@@ -19,7 +19,11 @@ spec:
   {{- end }}
   {{- if or .nodeSelector .tolerations .shareNodes }}
   placement:
-    {{- pick . "nodeSelector" "tolerations" "shareNodes" | toYaml | nindent 4 }}
+    {{- range $field, $value := pick . "nodeSelector" "tolerations" "shareNodes" }}
+    {{- if $value }}
+    {{ $field }}: {{ toJson $value }}
+    {{- end }}
+    {{- end }}
   {{- end }}
 {{- end }}
 {{- end }}

@@ -11,7 +11,9 @@ import (
 
 // ClientService leads to any server that is ready.
 func (b Builder) ClientService(group *v1alpha1.VolumeStorageGroup) *corev1ac.ServiceApplyConfiguration {
-	return b.service(group, Name(group)).WithOwnerReferences(owner(group))
+	service := b.service(group, Name(group)).WithOwnerReferences(owner(group))
+	service.Spec.WithIPFamilyPolicy(corev1.IPFamilyPolicyPreferDualStack)
+	return service
 }
 
 // HeadlessService gives each server a name in DNS, ready or not.

@@ -19,6 +19,13 @@ func apartOnNodes(group *v1alpha1.VolumeStorageGroup) *corev1ac.AffinityApplyCon
 	return corev1ac.Affinity().WithPodAntiAffinity(avoid)
 }
 
+// nearControlPlane is a wish for the nodes that stay connected.
+func nearControlPlane() *corev1ac.NodeAffinityApplyConfiguration {
+	isControlPlane := corev1ac.NodeSelectorRequirement().WithKey("node-role.kubernetes.io/control-plane").WithOperator(corev1.NodeSelectorOpExists)
+	return corev1ac.NodeAffinity().WithPreferredDuringSchedulingIgnoredDuringExecution(
+		corev1ac.PreferredSchedulingTerm().WithWeight(50).WithPreference(corev1ac.NodeSelectorTerm().WithMatchExpressions(isControlPlane)))
+}
+
 // evenOverZones is a wish: as a rule, it would rule out every node that has no zone.
 func evenOverZones(group *v1alpha1.VolumeStorageGroup) *corev1ac.TopologySpreadConstraintApplyConfiguration {
 	return corev1ac.TopologySpreadConstraint().

@@ -52,7 +52,7 @@ func (b Builder) pod(group *v1alpha1.VolumeStorageGroup) *corev1ac.PodSpecApplyC
 		WithEnableServiceLinks(false).
 		WithNodeSelector(map[string]string{corev1.LabelOSStable: "linux"}).
 		WithNodeSelector(spec.Placement.NodeSelector).
-		WithAffinity(apartOnNodes(group)).
+		WithAffinity(apartOnNodes(group).WithNodeAffinity(nearControlPlane())).
 		WithTopologySpreadConstraints(evenOverZones(group)).
 		WithSecurityContext(corev1ac.PodSecurityContext().
 			WithRunAsNonRoot(true).

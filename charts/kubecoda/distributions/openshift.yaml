@@ -1,0 +1,2 @@
+# OpenShift 4.17 or later. Install as a cluster administrator, who alone may grant these constraints.
+openShift: true
