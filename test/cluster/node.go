@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"strings"
 
 	"github.com/google/renameio/v2"
 )
@@ -77,7 +79,7 @@ func (n *Node) boot(ctx context.Context, images []string) error {
 		return err
 	}
 	n.machine = m
-	if err := errors.Join(n.plugIn(ctx), n.configure()); err != nil {
+	if err := errors.Join(n.plugIn(ctx), n.configure(ctx)); err != nil {
 		return err
 	}
 	if err := n.startContainerd(ctx, images); err != nil {
@@ -109,18 +111,23 @@ func (n *Node) Run(ctx context.Context, script string) (string, error) {
 	return output(n.machine.command(ctx, "sh", "-e", "-c", script))
 }
 
-func (n *Node) configure() error {
+func (n *Node) configure(ctx context.Context) error {
 	m, ca, cgroup := n.machine, n.cluster.ca, cgroupPath(n.cluster.name)
+	version, err := output(exec.CommandContext(ctx, n.cluster.tool("kube-proxy"), "--version"))
+	if err != nil {
+		return err
+	}
 	v := values{
-		"Dir":          m.dir,
-		"CA":           ca.path,
-		"Socket":       containerdSocket,
-		"SandboxImage": sandboxImage,
-		"Cgroup":       filepath.Join(cgroup, n.Name),
-		"PodSubnet":    n.podSubnet(),
-		"AllPods":      n.cluster.net.allPods,
-		"Anywhere":     n.cluster.net.anywhere,
-		"Manifests":    manifestsDir,
+		"GatesNFTables": strings.Contains(version, " v1.30."),
+		"Dir":           m.dir,
+		"CA":            ca.path,
+		"Socket":        containerdSocket,
+		"SandboxImage":  sandboxImage,
+		"Cgroup":        filepath.Join(cgroup, n.Name),
+		"PodSubnet":     n.podSubnet(),
+		"AllPods":       n.cluster.net.allPods,
+		"Anywhere":      n.cluster.net.anywhere,
+		"Manifests":     manifestsDir,
 	}
 	return errors.Join(
 		createCgroup(cgroup, n.Name),

@@ -39,7 +39,11 @@ func (c *Cluster) Eventually(ctx context.Context, what string, check func(contex
 // Wait is `kubectl wait --for=condition object args…`, for an object that need
 // not exist yet.
 func (c *Cluster) Wait(ctx context.Context, condition, object string, args ...string) error {
-	args = append([]string{"wait", "--timeout=20s", "--for=" + condition, object}, args...)
+	command := []string{"wait", "--timeout=20s", "--for=" + condition, object}
+	if condition == "create" { // kubectl can wait for that only from 1.31 on.
+		command = []string{"get", object}
+	}
+	args = append(command, args...)
 	return c.Eventually(ctx, object+" meets "+condition, func(ctx context.Context) error {
 		_, err := c.Kubectl(ctx, args...)
 		return err
