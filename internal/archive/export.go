@@ -7,13 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
-	"strings"
 
 	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/transfer"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -21,8 +20,9 @@ import (
 // Equal trees give equal streams. A stream that has failed lacks tar's end mark.
 func write(ctx context.Context, vice protocol.Service, volume protocol.Volume, w io.Writer, report func(Progress)) (Progress, error) {
 	buffered := bufio.NewWriterSize(w, 1<<20)
+	remote := transfer.On(vice, volume)
 	e := &exporter{
-		vice: vice, volume: volume, chunks: persistentSource{vice.Chunks(volume.ID)}, out: closure.NewWriter(buffered),
+		volume: remote, chunks: remote.Chunks(), out: closure.NewWriter(buffered),
 		firstNames: map[tree.ID]string{}, report: report, progress: Progress{Total: volume.Bytes},
 	}
 	err := e.directory(ctx, tree.Root, "./")
@@ -36,8 +36,7 @@ func write(ctx context.Context, vice protocol.Service, volume protocol.Volume, w
 }
 
 type exporter struct {
-	vice   protocol.Service
-	volume protocol.Volume
+	volume *transfer.Volume
 	chunks content.Source
 	out    *closure.Writer
 	// firstNames holds the paths of the objects so far that have several.
@@ -48,47 +47,26 @@ type exporter struct {
 	report   func(Progress)
 }
 
-// entry is an object under one of its names.
-type entry struct {
-	name string
-	tree.Object
-}
-
 func (e *exporter) directory(ctx context.Context, id tree.ID, path string) error {
-	listing, err := persist(ctx, func() (protocol.Listing, error) { return e.vice.List(ctx, e.volume.ID, id, e.volume.Stamp) })
+	listing, err := e.volume.List(ctx, id)
 	if err != nil {
 		return err
 	}
-	if err := e.write(closure.Header(listing.Objects[0], path)); err != nil {
+	if err := e.write(closure.Header(listing.Dir, path)); err != nil {
 		return err
 	}
-	entries := entriesOf(listing)
+	entries := listing.Entries
 	for i, entry := range entries {
 		if entry.Kind == tree.Dir {
-			err = e.directory(ctx, entry.ID, path+entry.name+"/")
-		} else if err = e.file(ctx, path+entry.name, entries[i:]); err != nil {
-			err = fmt.Errorf("%s: %w", printable.Name(path+entry.name), err)
+			err = e.directory(ctx, entry.ID, path+entry.Name+"/")
+		} else if err = e.file(ctx, path+entry.Name, entries[i:]); err != nil {
+			err = fmt.Errorf("%s: %w", printable.Name(path+entry.Name), err)
 		}
 		if err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-// entriesOf returns a directory's names in order.
-func entriesOf(listing protocol.Listing) (entries []entry) {
-	met := map[tree.ID]bool{}
-	for _, o := range listing.Objects[1:] {
-		for _, link := range o.Links {
-			if link.Dir == listing.Objects[0].ID && !met[o.ID] {
-				entries = append(entries, entry{link.Name, o})
-			}
-		}
-		met[o.ID] = true
-	}
-	slices.SortFunc(entries, func(a, b entry) int { return strings.Compare(a.name, b.name) })
-	return entries
 }
 
 func (e *exporter) write(h *tar.Header) error {
@@ -98,10 +76,10 @@ func (e *exporter) write(h *tar.Header) error {
 }
 
 // file writes the first of entries, which is no directory.
-func (e *exporter) file(ctx context.Context, path string, entries []entry) error {
+func (e *exporter) file(ctx context.Context, path string, entries []transfer.Entry) error {
 	o := entries[0].Object
 	if !closure.CanHold(o.Kind) {
-		e.progress.note("Left out a socket", path)
+		e.progress.Note("Left out a socket", path)
 		return nil
 	}
 	h := closure.Header(o, path)
@@ -158,7 +136,7 @@ func (e *exporter) count(n int) {
 
 // readSmall returns the bytes of the first of entries. The same call fetches
 // the small files that follow it.
-func (e *exporter) readSmall(ctx context.Context, entries []entry) ([]byte, error) {
+func (e *exporter) readSmall(ctx context.Context, entries []transfer.Entry) ([]byte, error) {
 	if _, fetched := e.small[entries[0].Content]; !fetched {
 		var refs []content.Ref
 		cost := 0

@@ -10,13 +10,11 @@ import (
 	"path"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/dustin/go-humanize"
 
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/transfer"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -24,15 +22,16 @@ import (
 // path starts at the volume's root. It refuses an entry that would leave the volume:
 // by "..", or through a symbolic link. After a failure the volume holds a part of the stream.
 func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r io.Reader, report func(Progress)) (Progress, error) {
-	listing, err := vice.List(ctx, volume.ID, tree.Root, volume.Stamp)
+	remote := transfer.On(vice, volume)
+	listing, err := remote.List(ctx, tree.Root)
 	if err != nil {
 		return Progress{}, err
 	}
-	if len(listing.Objects) > 1 || volume.ReadOnly {
+	if len(listing.Entries) > 0 || volume.ReadOnly {
 		return Progress{}, fmt.Errorf("volume %q has files or is a snapshot; import into a new or empty volume", volume.Name)
 	}
-	root := listing.Objects[0]
-	im := &importer{sender: sender{vice: vice, volume: volume.ID, mint: tree.NewMint()}, report: report, capacity: volume.Settings.Capacity, names: map[tree.Link]*node{}}
+	root := listing.Dir
+	im := &importer{Sender: transfer.NewSender(remote, remote.Chunks(), "import"), report: report, capacity: volume.Settings.Capacity, names: map[tree.Link]*node{}}
 	im.root = &node{id: tree.Root, kind: tree.Dir, traits: root.Traits, xattrs: root.Xattrs}
 	if err := im.stream(ctx, r); err != nil {
 		return im.progress, err
@@ -41,18 +40,18 @@ func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r 
 	// Every entry has changed the time of its directory.
 	for _, dir := range im.dated {
 		if err == nil {
-			im.date(dir, dir.mtime)
-			err = im.sendIfFull(ctx)
+			im.Date(dir.id, dir.kind, dir.mtime)
+			err = im.SendIfFull(ctx)
 		}
 	}
 	if err == nil {
-		err = im.send(ctx)
+		err = im.Send(ctx)
 	}
 	return im.progress, err
 }
 
 type importer struct {
-	sender
+	*transfer.Sender
 	root  *node
 	names map[tree.Link]*node
 	dated []*node // the directories that have an entry of their own
@@ -113,7 +112,7 @@ func (im *importer) stream(ctx context.Context, r io.Reader) error {
 		}
 		im.progress.Entries++
 		im.report(im.progress)
-		if err := im.sendIfFull(ctx); err != nil {
+		if err := im.SendIfFull(ctx); err != nil {
 			return err
 		}
 	}
@@ -150,7 +149,7 @@ func (im *importer) place(names []string, now int64) (at tree.Link, parent *node
 }
 
 func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) error {
-	note := func(what string) { im.progress.note(what, h.Name) }
+	note := func(what string) { im.progress.Note(what, h.Name) }
 	names, err := split(h.Name)
 	if err != nil {
 		return err
@@ -177,7 +176,7 @@ func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) er
 	case old != nil && old.kind == tree.Dir:
 		return im.update(old, o)
 	case h.Typeflag == tar.TypeLink:
-		return im.link(at, h.Linkname, notAfterNow(o.Mtime))
+		return im.link(at, h.Linkname, transfer.NotAfterNow(o.Mtime))
 	case o.Kind == tree.File && h.Size > 0:
 		if err := im.checkRoom(h.Size, old); err != nil {
 			return err
@@ -190,7 +189,7 @@ func (im *importer) entry(ctx context.Context, h *tar.Header, data io.Reader) er
 			return err
 		}
 	}
-	im.remove(at, notAfterNow(o.Mtime)) // in tar, the last entry of a name counts
+	im.remove(at, transfer.NotAfterNow(o.Mtime)) // in tar, the last entry of a name counts
 	return im.update(im.create(at, parent, o), o)
 }
 
@@ -200,11 +199,7 @@ func (im *importer) checkRoom(size int64, old *node) error {
 	if old != nil && old.links == 1 {
 		used -= old.content.Size
 	}
-	if im.capacity > 0 && size > im.capacity-used {
-		return protocol.Errorf(protocol.ErrNoSpace, "the volume is full: it needs %s more and holds %s of %s",
-			humanize.IBytes(uint64(size)), humanize.IBytes(uint64(used)), humanize.IBytes(uint64(im.capacity)))
-	}
-	return nil
+	return transfer.CheckRoom(im.capacity, used, size)
 }
 
 // noteAbsent notes the files that a directory of an incremental archive lists, and the archive lacks.
@@ -215,47 +210,32 @@ func (im *importer) noteAbsent(h *tar.Header, data io.Reader) (err error) {
 		listing, err = io.ReadAll(io.LimitReader(data, most))
 	}
 	for _, name := range absentFrom(listing) {
-		im.progress.note("Left out a file that this incremental archive only lists", path.Join(h.Name, name))
+		im.progress.Note("Left out a file that this incremental archive only lists", path.Join(h.Name, name))
 	}
 	return err
 }
 
 func (im *importer) create(at tree.Link, parent *node, o tree.Object) *node {
-	n := &node{id: im.mint.Next(), kind: o.Kind, links: 1, content: o.Content, traits: o.Traits, depth: parent.depth + 1}
+	n := &node{id: im.NewID(), kind: o.Kind, links: 1, content: o.Content, traits: o.Traits, depth: parent.depth + 1}
 	im.names[at] = n
 	im.used += o.Content.Size
-	made := notAfterNow(o.Mtime)
 	// No directory can be made below tree.MaxDepth, but renames can take one there. So
 	// a deeper tree is built in parts at the root, which unstage joins.
 	if o.Kind == tree.Dir && n.depth == tree.MaxDepth {
 		stage := tree.Link{Dir: tree.Root, Name: ".import-" + n.id.String()}
-		im.staged = append(im.staged, tree.Record{Op: tree.OpRename, Time: made, Object: n.id, Kind: tree.Dir, From: stage, To: at})
+		im.staged = append(im.staged, tree.Record{Op: tree.OpRename, Time: transfer.NotAfterNow(o.Mtime), Object: n.id, Kind: tree.Dir, From: stage, To: at})
 		at, n.depth = stage, 1
 	}
-	im.add(tree.Record{Op: tree.OpCreate, Time: made, Object: n.id, Kind: o.Kind, To: at, Traits: o.Traits})
-	if !o.Content.IsZero() {
-		im.add(tree.Record{Op: tree.OpStore, Time: made, Object: n.id, Kind: o.Kind, Content: o.Content})
-	}
-	if made != o.Mtime {
-		im.date(n, o.Mtime)
-	}
+	o.ID = n.id
+	im.Create(at, o)
 	return n
-}
-
-// notAfterNow returns the time for a record about an entry that has mtime. A later one would
-// become the entry's change time, and hold all its times in the future.
-func notAfterNow(mtime int64) int64 { return min(mtime, time.Now().UnixNano()) }
-
-// date sets a modification time.
-func (im *importer) date(n *node, mtime int64) {
-	im.add(tree.Record{Op: tree.OpSet, Time: time.Now().UnixNano(), Object: n.id, Kind: n.kind, Attribute: tree.Mtime, Value: tree.Value{Number: mtime}})
 }
 
 // unstage joins the parts of deep trees, the lowest first, so that each goes to a
 // place that is still near enough to the root.
 func (im *importer) unstage() {
 	for _, rename := range slices.Backward(im.staged) {
-		im.add(rename)
+		im.Add(rename)
 	}
 }
 
@@ -271,7 +251,7 @@ func (im *importer) update(n *node, o tree.Object) error {
 	}
 	for _, a := range attributes {
 		if was.Get(a) != o.Get(a) {
-			im.add(tree.Record{Op: tree.OpSet, Time: notAfterNow(o.Mtime), Object: n.id, Kind: n.kind, Attribute: a, Was: was.Get(a), Value: o.Get(a)})
+			im.Add(tree.Record{Op: tree.OpSet, Time: transfer.NotAfterNow(o.Mtime), Object: n.id, Kind: n.kind, Attribute: a, Was: was.Get(a), Value: o.Get(a)})
 			was = was.With(a, o.Get(a))
 		}
 	}
@@ -304,7 +284,7 @@ func (im *importer) link(at tree.Link, target string, now int64) error {
 	im.remove(at, now)
 	im.names[at] = n
 	n.links++
-	im.add(tree.Record{Op: tree.OpLink, Time: now, Object: n.id, Kind: n.kind, To: at})
+	im.Add(tree.Record{Op: tree.OpLink, Time: now, Object: n.id, Kind: n.kind, To: at})
 	return nil
 }
 
@@ -314,6 +294,6 @@ func (im *importer) remove(at tree.Link, now int64) {
 		if n.links--; n.links == 0 {
 			im.used -= n.content.Size
 		}
-		im.add(tree.Record{Op: tree.OpRemove, Time: now, Object: n.id, Kind: n.kind, From: at, Last: n.links == 0, Seen: tree.Seen{Content: n.content}})
+		im.Add(tree.Record{Op: tree.OpRemove, Time: now, Object: n.id, Kind: n.kind, From: at, Last: n.links == 0, Seen: tree.Seen{Content: n.content}})
 	}
 }

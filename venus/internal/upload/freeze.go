@@ -10,9 +10,6 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
 )
 
-// contextBytes bounds what extended attributes add to a batch's context.
-const contextBytes = 4 << 20
-
 // freeze stores the batch of an epoch that has been uploaded, unless that has been done.
 func (o *Outbox) freeze(e *Epoch) (batch changelog.Frozen, err error) {
 	o.meta.Lock()
@@ -56,7 +53,7 @@ func (o *Outbox) assemble(c *cache.Cache, e *Epoch) changelog.Frozen {
 	}
 	batch.Atomic = atomicSets(e.entries)
 	batch.Databases = o.databases(c, batch.Records, files)
-	batch.Context = contextOf(c, batch)
+	batch.Context = protocol.ContextOf(lastKnown{c}, batch)
 	return changelog.Frozen{Batch: batch, Seqs: seqs}
 }
 
@@ -85,46 +82,4 @@ func atomicSets(entries []changelog.Entry) (sets []protocol.AtomicSet) {
 		sets = append(sets, protocol.AtomicSet{Records: byStep[first]})
 	}
 	return sets
-}
-
-// contextOf returns the objects that Vice needs in case someone has removed them.
-func contextOf(c *cache.Cache, batch protocol.Batch) (context []tree.Object) {
-	known := map[tree.ID]bool{{}: true, tree.Root: true}
-	budget := contextBytes
-	var add func(id tree.ID)
-	add = func(id tree.ID) {
-		if known[id] {
-			return
-		}
-		known[id] = true
-		o := lastKnown{c}.Object(id)
-		o.Links = o.Links[:min(1, len(o.Links))]
-		for name, value := range o.Xattrs {
-			budget -= len(name) + len(value)
-		}
-		// This node's changes on top of another's can make what Vice would refuse the batch for.
-		if budget < 0 || o.Validate() != nil {
-			o.Xattrs = nil
-		}
-		if o.Exists() && o.Validate() == nil {
-			context = append(context, o)
-			add(o.Links[0].Dir)
-		}
-	}
-	for _, db := range batch.Databases {
-		for _, file := range db.Files {
-			add(file.Object)
-		}
-	}
-	for _, r := range batch.Records {
-		// A create from an earlier session may have been sent by a copy of this cache.
-		if r.Op == tree.OpCreate && r.ID.Session() == batch.ID.Session() {
-			known[r.Object] = true
-		}
-		if r.Op != tree.OpRemove {
-			add(r.Object)
-			add(r.To.Dir)
-		}
-	}
-	return context
 }
