@@ -12,6 +12,7 @@ import (
 	certificatesv1 "k8s.io/api/certificates/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
+	rbacv1 "k8s.io/api/rbac/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/fields"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
@@ -35,6 +36,7 @@ func cacheOptions(namespace string) cache.Options {
 		&corev1.Service{}:               ownNamespace,
 		&corev1.Secret{}:                ownNamespace,
 		&policyv1.PodDisruptionBudget{}: ownNamespace,
+		&rbacv1.RoleBinding{}:           ownNamespace,
 		&corev1.Node{}:                  {Transform: trim},
 		&corev1.Pod{}:                   {Transform: trim, Field: runningPods()},
 		&corev1.PersistentVolume{}:      {Transform: cache.TransformStripManagedFields()},
@@ -87,6 +89,7 @@ func index(ctx context.Context, indexer client.FieldIndexer, siteLabel string) e
 	err := errors.Join(
 		indexer.IndexField(ctx, &v1alpha1.CodaVolume{}, groupIndex, func(volume client.Object) []string { return []string{groupOf(volume)} }),
 		indexer.IndexField(ctx, &corev1.Pod{}, pluginIndex, nodeOfPlugin),
+		indexer.IndexField(ctx, &corev1.PersistentVolume{}, volumeIndex, indexByVolume),
 		indexer.IndexField(ctx, &corev1.Node{}, siteIndex, func(node client.Object) []string { return []string{node.GetLabels()[siteLabel]} }),
 	)
 	if err != nil {

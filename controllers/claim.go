@@ -31,10 +31,8 @@ func (c apiClient) volumeOfClaim(ctx context.Context, key client.ObjectKey) (cli
 	if err := c.Get(ctx, client.ObjectKey{Name: claim.Spec.VolumeName}, &volume); err != nil {
 		return client.ObjectKey{}, err
 	}
-	if csi := volume.Spec.CSI; csi != nil && csi.Driver == v1alpha1.DriverName {
-		if key, ok := v1alpha1.HandleKey(csi.VolumeHandle); ok {
-			return key, nil
-		}
+	if key, isOurs := volumeBehind(&volume); isOurs {
+		return key, nil
 	}
 	return client.ObjectKey{}, errForeignClaim
 }

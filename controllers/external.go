@@ -118,6 +118,7 @@ func (r *volumeReconciler) attach(ctx context.Context, volume *v1alpha1.CodaVolu
 		found, err := vice.Volume(ctx, name)
 		if err == nil {
 			status.Conflicts = found.Conflicts
+			status.Usage = r.usage.next(client.ObjectKeyFromObject(volume), status.Usage, found, time.Now())
 		}
 		return err
 	})

@@ -9,10 +9,12 @@ import (
 	"time"
 
 	"github.com/go-logr/logr"
+	admissionv1 "k8s.io/api/admissionregistration/v1"
 	appsv1 "k8s.io/api/apps/v1"
 	certificatesv1 "k8s.io/api/certificates/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
+	rbacv1 "k8s.io/api/rbac/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/util/validation"
@@ -89,13 +91,16 @@ func Run(ctx context.Context, cfg Config) error {
 	live, vice, metrics := mgr.GetAPIReader(), viceDialer{api, servers}, newFleetMetrics(api)
 	poll := cmp.Or(cfg.PollInterval, DefaultPollInterval)
 	lives := lifetimes{cmp.Or(cfg.CALifetime, pki.AuthorityLifetime), cmp.Or(cfg.CertificateLifetime, pki.CertificateLifetime)}
+	forwards := &portForwards{api: api, servers: servers}
 	err = errors.Join(
 		(&groupReconciler{api: api, live: live, applier: &applier{api: api}, vice: vice, servers: servers, lifetimes: lives, poll: poll}).register(mgr),
-		(&volumeReconciler{api: api, vice: vice, namespace: cfg.Namespace, poll: poll}).register(mgr),
+		(&volumeReconciler{api: api, vice: vice, namespace: cfg.Namespace, poll: poll, usage: newUsageThrottle(poll)}).register(mgr),
 		(&profileReconciler{api: api, poll: poll, written: make(map[client.ObjectKey]time.Time)}).register(mgr),
 		(&nodeReconciler{api: api, live: live, namespace: cfg.Namespace, siteLabel: siteLabel, poll: poll}).register(mgr),
 		(&signer{api: api, live: live, servers: servers, lifetime: lives.certificate, poll: poll, metrics: metrics}).register(mgr),
 		(&evictionWarner{api: api, poll: poll}).register(mgr),
+		(&accessGranter{api: api, live: live, servers: servers, forwards: forwards}).register(mgr),
+		forwards.register(mgr),
 		mgr.Add(metrics),
 		mgr.AddHealthzCheck("ping", healthz.Ping),
 		mgr.AddReadyzCheck("cache", cacheIsFilled(mgr.GetCache())),
@@ -135,7 +140,8 @@ func (cfg Config) builder() (workload.Builder, error) {
 func newManager(cfg Config) (manager.Manager, error) {
 	scheme := runtime.NewScheme()
 	err := errors.Join(corev1.AddToScheme(scheme), appsv1.AddToScheme(scheme), policyv1.AddToScheme(scheme),
-		certificatesv1.AddToScheme(scheme), storagev1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme))
+		certificatesv1.AddToScheme(scheme), storagev1.AddToScheme(scheme), rbacv1.AddToScheme(scheme), admissionv1.AddToScheme(scheme),
+		v1alpha1.AddToScheme(scheme))
 	if err != nil {
 		return nil, err
 	}

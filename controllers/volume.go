@@ -37,6 +37,7 @@ type volumeReconciler struct {
 	// namespace is the operator's.
 	namespace string
 	poll      time.Duration
+	usage     *usageThrottle
 }
 
 func (r *volumeReconciler) register(mgr manager.Manager) error {
@@ -44,6 +45,7 @@ func (r *volumeReconciler) register(mgr manager.Manager) error {
 		For(&v1alpha1.CodaVolume{}, builder.WithPredicates(predicate.Or[client.Object](predicate.GenerationChangedPredicate{}, predicate.AnnotationChangedPredicate{}))).
 		Watches(&v1alpha1.VolumeStorageGroup{}, handler.EnqueueRequestsFromMapFunc(r.volumesOf)).
 		Watches(&corev1.Node{}, handler.EnqueueRequestsFromMapFunc(r.volumesSelectingNodes), builder.WithPredicates(predicate.LabelChangedPredicate{})).
+		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(requestVolumeBehind)).
 		WithOptions(controller.Options{MaxConcurrentReconciles: volumeWorkers}).
 		Complete(r)
 }
@@ -76,6 +78,7 @@ func (r *volumeReconciler) volumesSelectingNodes(ctx context.Context, _ client.O
 func (r *volumeReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
 	var volume v1alpha1.CodaVolume
 	if err := r.api.Get(ctx, req.NamespacedName, &volume); err != nil {
+		r.usage.forget(req.NamespacedName)
 		return reconcile.Result{}, client.IgnoreNotFound(err)
 	}
 	group, err := r.groupOf(ctx, &volume)
@@ -83,6 +86,9 @@ func (r *volumeReconciler) Reconcile(ctx context.Context, req reconcile.Request)
 		return reconcile.Result{}, err
 	}
 	status := volume.Status.DeepCopy()
+	if status.Claims, err = r.api.claimsOf(ctx, req.NamespacedName); err != nil {
+		return reconcile.Result{}, err
+	}
 
 	var condition metav1.Condition
 	if volume.DeletionTimestamp.IsZero() {
@@ -160,6 +166,7 @@ func (r *volumeReconciler) provide(ctx context.Context, volume *v1alpha1.CodaVol
 		status.SourceBytes = found.Bytes // No node knows of it yet.
 	}
 	status.VolumeName, status.Conflicts = found.Name, found.Conflicts
+	status.Usage = r.usage.next(client.ObjectKeyFromObject(volume), status.Usage, found, time.Now())
 	if capacity := volume.Spec.Capacity; capacity != nil && capacity.Value() != found.Settings.Capacity {
 		return notReady(v1alpha1.ReasonCapacityBelowUse, "the volume holds more than %s, so it keeps its old capacity and goes on serving; "+
 			"raise spec.capacity, or remove files", capacity), nil

@@ -19,6 +19,8 @@ import (
 // +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
 // +kubebuilder:printcolumn:name="VSG",type=string,JSONPath=`.spec.volumeStorageGroup`
 // +kubebuilder:printcolumn:name="Capacity",type=string,JSONPath=`.spec.capacity`
+// +kubebuilder:printcolumn:name="Bytes",type=integer,JSONPath=`.status.usage.bytes`,priority=1
+// +kubebuilder:printcolumn:name="Files",type=integer,JSONPath=`.status.usage.files`,priority=1
 // +kubebuilder:printcolumn:name="Conflicts",type=integer,JSONPath=`.status.conflicts`
 // +kubebuilder:printcolumn:name="Source",type=string,JSONPath=`.spec.source`,priority=1
 // +kubebuilder:printcolumn:name="Volume",type=string,JSONPath=`.status.volumeName`,priority=1
@@ -193,6 +195,16 @@ type CodaVolumeStatus struct {
 	// +optional
 	SourceBytes int64 `json:"sourceBytes,omitempty"`
 
+	// Usage is what the volume holds at Vice. It follows a change within about 20 s, and
+	// a volume that keeps changing every five minutes.
+	// +optional
+	Usage *Usage `json:"usage,omitempty"`
+
+	// Claims are the first 32 that are bound to the volume, as NAMESPACE/NAME.
+	// +optional
+	// +listType=atomic
+	Claims []string `json:"claims,omitempty"`
+
 	// Conflicts is the number of open conflicts. New ones raise the Event NewConflicts
 	// within about 10 s.
 	// +optional
@@ -204,6 +216,14 @@ type CodaVolumeStatus struct {
 	// +listType=map
 	// +listMapKey=type
 	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// Usage is what a volume holds.
+type Usage struct {
+	// Bytes adds up the sizes of the files, as capacity does.
+	Bytes int64 `json:"bytes"`
+	// Files counts the files, directories and links.
+	Files int64 `json:"files"`
 }
 
 // CodaVolumeList is a list of volumes.

@@ -24,6 +24,7 @@ func AddToScheme(scheme *runtime.Scheme) error {
 		&CodaVolume{}, &CodaVolumeList{},
 		&HoardProfile{}, &HoardProfileList{},
 		&CodaNode{}, &CodaNodeList{},
+		&CodaAccessRequest{}, &CodaAccessRequestList{},
 	)
 	metav1.AddToGroupVersion(scheme, GroupVersion)
 	return nil

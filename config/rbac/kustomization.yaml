@@ -9,3 +9,5 @@ resources:
 - node_role.yaml
 - operator_account.yaml
 - operator_role.yaml
+- user_policy.yaml
+- user_roles.yaml

@@ -37,7 +37,8 @@ type conflictSource interface {
 // conflictPlace is how the commands get from their first argument to a source.
 type conflictPlace struct {
 	argument string
-	on       func(run conflictRun) func(*cobra.Command, []string) error
+	// on is told whether run changes the volume.
+	on func(writes bool, run conflictRun) func(*cobra.Command, []string) error
 }
 
 // conflictRun gets the arguments after the first.
@@ -48,7 +49,7 @@ func (p conflictPlace) commands() []*cobra.Command {
 }
 
 func newConflictsCommand() *cobra.Command {
-	mount := conflictPlace{"DIR", func(run conflictRun) func(*cobra.Command, []string) error {
+	mount := conflictPlace{"DIR", func(_ bool, run conflictRun) func(*cobra.Command, []string) error {
 		return onMount(func(cmd *cobra.Command, venus *control.Client, args []string) error {
 			return run(cmd, mountedConflicts{venus}, args)
 		})
@@ -145,7 +146,7 @@ func newConflictsShowCommand(place conflictPlace) *cobra.Command {
 		Short: "Say what happened, and show how the versions differ",
 		Long:  "Say what happened, and show how the versions differ.\n" + conflictHelp,
 		Args:  arguments(place.argument, "CONFLICT"),
-		RunE: place.on(func(cmd *cobra.Command, source conflictSource, args []string) error {
+		RunE: place.on(false, func(cmd *cobra.Command, source conflictSource, args []string) error {
 			c, err := findConflict(cmd.Context(), source, args[0])
 			if err != nil {
 				return err
@@ -168,7 +169,7 @@ func newConflictsResolveCommand(place conflictPlace) *cobra.Command {
 		Short: "Choose a side, or supply the right contents",
 		Long:  "Choose a side, or supply the right contents. The versions can be exported for 30 more days.\n" + conflictHelp,
 		Args:  arguments(place.argument, "CONFLICT"),
-		RunE: place.on(func(cmd *cobra.Command, source conflictSource, args []string) error {
+		RunE: place.on(true, func(cmd *cobra.Command, source conflictSource, args []string) error {
 			ctx := cmd.Context()
 			resolution := protocol.Resolution{Choice: protocol.Choice(strings.ToLower(keep))}
 			if with == "" && resolution.Choice != protocol.KeepLocal && resolution.Choice != protocol.KeepServer {
@@ -217,7 +218,7 @@ func newConflictsExportCommand(place conflictPlace) *cobra.Command {
 		Short: "Write both sides of conflicts to a tar archive",
 		Long:  "Write both sides of the given conflicts, or of all, to a tar archive.\n" + conflictHelp,
 		Args:  cobra.MinimumNArgs(1),
-		RunE: place.on(func(cmd *cobra.Command, source conflictSource, names []string) (err error) {
+		RunE: place.on(false, func(cmd *cobra.Command, source conflictSource, names []string) (err error) {
 			var chosen []protocol.Conflict
 			if len(names) == 0 {
 				if chosen, err = listConflicts(cmd.Context(), source, true); err != nil {

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"path/filepath"
-	"strings"
 
 	"github.com/go-logr/logr"
 	"github.com/spf13/cobra"
@@ -40,8 +39,8 @@ func newKubectlCommand() *cobra.Command {
 		Short: "See and manage the KubeCoda nodes and volumes of a cluster",
 		Long: `See and manage the KubeCoda nodes and volumes of a cluster.
 
-This is the coda binary under the name kubectl-coda. It needs only a kubeconfig, and never
-connects to a node. For completion, link it as kubectl_complete-coda too.`,
+This is the coda binary under the name kubectl-coda. It needs only a kubeconfig, and only
+support-bundle connects to nodes. For completion, link it as kubectl_complete-coda too.`,
 		Annotations:       map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl coda"},
 		SilenceErrors:     true,
 		SilenceUsage:      true,
@@ -53,6 +52,7 @@ connects to a node. For completion, link it as kubectl_complete-coda too.`,
 	flags.StringVarP(&p.Namespace, "namespace", "n", "", "the namespace of volumes, claims and profiles")
 	root.AddCommand(p.newStatusCommand(), p.newSyncCommand(), p.newHoardCommand(), p.newConflictsCommand())
 	root.AddCommand(p.newInviteCommand(), p.newJoinCommand())
+	root.AddCommand(p.newVolumesCommand(), p.newLsCommand(), p.newCatCommand(), p.newDuCommand(), p.newCpCommand(), p.newSupportBundleCommand())
 	useParsers(root)
 	return root
 }
@@ -78,13 +78,10 @@ func (p *plugin) on(run func(cmd *cobra.Command, cluster *fleet.Fleet, args []st
 const volumeHelp = `
 VOLUME is a CodaVolume, as NAME or NAMESPACE/NAME, or a claim, as NAME or pvc/NAME.`
 
-// completeVolume offers CodaVolumes for the first argument, and nothing after an error.
+// completeVolume offers CodaVolumes and claims for the first argument, and nothing after an error.
 func (p *plugin) completeVolume(cmd *cobra.Command, args []string, _ string) (names []cobra.Completion, _ cobra.ShellCompDirective) {
 	if cluster, err := p.connect(); err == nil && len(args) == 0 {
-		volumes, _ := cluster.Volumes(cmd.Context())
-		for _, volume := range volumes {
-			names = append(names, strings.TrimPrefix(volume.Namespace+"/"+volume.Name, cluster.Namespace+"/"))
-		}
+		names = cluster.VolumeNames(cmd.Context())
 	}
 	return names, cobra.ShellCompDirectiveNoFileComp
 }

@@ -1,42 +1,59 @@
 package cli
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"path"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
-	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/internal/cli/fleet"
 	"github.com/kubecoda/kubecoda/internal/conflicts"
+	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/transfer"
 )
 
 func (p *plugin) newConflictsCommand() *cobra.Command {
-	var servers []string
-	place := conflictPlace{"VOLUME", func(run conflictRun) func(*cobra.Command, []string) error {
+	route := new(viceRoute)
+	place := conflictPlace{"VOLUME", func(writes bool, run conflictRun) func(*cobra.Command, []string) error {
 		return p.on(func(cmd *cobra.Command, cluster *fleet.Fleet, args []string) error {
-			volume, err := cluster.Volume(cmd.Context(), args[0])
+			volume, err := route.open(cmd.Context(), cluster, args[0], fleet.OpenOptions{Write: writes})
 			if err != nil {
 				return err
 			}
-			return cluster.AtVice(cmd.Context(), volume, servers, func(remote fleet.Remote) error { return run(cmd, remote, args[1:]) })
+			defer volume.Close()
+			return run(cmd, remoteConflicts{volume}, args[1:])
 		})
 	}}
-	group := p.newConflictsList("conflicts [VOLUME]", conflictsSummary, &servers)
+	group := p.newConflictsList("conflicts [VOLUME]", conflictsSummary, route)
 	group.Long += `
 
-These commands reach Vice through a port-forward, with the group's admin certificate. You must
-be allowed to list Services, and in KubeCoda's namespace to read the Secret GROUP-admin and to
-forward ports. For a volume of an external group, run them at the hub.`
-	group.PersistentFlags().Var(serversFlag(&servers), "server", "reach Vice at `HOST:PORT`, and not through the API server")
-	group.AddCommand(p.newConflictsList("list [VOLUME]", "List a volume's conflicts, or those of every volume that has open ones", &servers))
+These commands take the role edit or kubecoda-files-reader in the namespace, and "resolve" edit
+or kubecoda-files-writer. For a volume of an external group, run them at the hub.`
+	route.register(group)
+	group.AddCommand(p.newConflictsList("list [VOLUME]", "List a volume's conflicts, or those of every volume that has open ones", route))
 	for _, cmd := range place.commands() {
 		cmd.Long, cmd.ValidArgsFunction = cmd.Long+volumeHelp, p.completeVolume
 		group.AddCommand(cmd)
 	}
 	return group
+}
+
+// remoteConflicts is a conflictSource that needs no mount.
+type remoteConflicts struct{ *transfer.Volume }
+
+func (r remoteConflicts) Resolve(ctx context.Context, resolution protocol.Resolution) error {
+	resolution.Node = "kubectl" // unless the certificate names the user
+	return r.Volume.Resolve(ctx, resolution)
+}
+
+func (remoteConflicts) Paths(name string) []string {
+	return []string{strings.TrimPrefix(path.Clean(name), "/")}
 }
 
 // volumeConflict is a conflict, and the NAMESPACE/NAME of its CodaVolume.
@@ -45,7 +62,7 @@ type volumeConflict struct {
 	conflicts.Summary
 }
 
-func (p *plugin) newConflictsList(use, short string, servers *[]string) *cobra.Command {
+func (p *plugin) newConflictsList(use, short string, route *viceRoute) *cobra.Command {
 	var (
 		output outputFlag
 		all    bool
@@ -60,16 +77,9 @@ func (p *plugin) newConflictsList(use, short string, servers *[]string) *cobra.C
 			// A group that is down does not hide the conflicts of the others.
 			listed, failures := []volumeConflict{}, []error{}
 			for _, volume := range volumes {
-				name := volume.Namespace + "/" + volume.Name
-				err := cluster.AtVice(cmd.Context(), &volume, *servers, func(remote fleet.Remote) error {
-					found, err := listConflicts(cmd.Context(), remote, all)
-					for _, c := range found {
-						listed = append(listed, volumeConflict{name, conflicts.Summarize(c)})
-					}
-					return err
-				})
-				if err != nil {
-					failures = append(failures, fmt.Errorf("%s: %w", name, err))
+				found, err := listVolumeConflicts(cmd.Context(), cluster, volume, route, all)
+				if listed = append(listed, found...); err != nil {
+					failures = append(failures, fmt.Errorf("%s: %w", volume.Name, err))
 				}
 			}
 			switch {
@@ -87,18 +97,32 @@ func (p *plugin) newConflictsList(use, short string, servers *[]string) *cobra.C
 	return cmd
 }
 
-func volumesToList(cmd *cobra.Command, cluster *fleet.Fleet, args []string) ([]v1alpha1.CodaVolume, error) {
-	if len(args) == 0 {
-		volumes, err := cluster.Volumes(cmd.Context())
-		return slices.DeleteFunc(volumes, func(v v1alpha1.CodaVolume) bool {
-			return v.Status.Conflicts == 0 || v.Spec.Snapshot || cmd.Flags().Changed("namespace") && v.NamespaceAccess(cluster.Namespace) == v1alpha1.NoAccess
-		}), err
+// volumesToList returns the named volume, or those with open conflicts: in all namespaces
+// if the user may see them and has named none, and otherwise in one.
+func volumesToList(cmd *cobra.Command, cluster *fleet.Fleet, args []string) ([]fleet.Description, error) {
+	ctx := cmd.Context()
+	if len(args) > 0 {
+		volume, err := cluster.Describe(ctx, args[0])
+		return []fleet.Description{volume}, err
 	}
-	volume, err := cluster.Volume(cmd.Context(), args[0])
+	volumes, err := cluster.DescribeAll(ctx)
+	if apierrors.IsForbidden(err) || cmd.Flags().Changed("namespace") {
+		volumes, err = cluster.DescribeNamespace(ctx)
+	}
+	return slices.DeleteFunc(volumes, func(v fleet.Description) bool { return v.VolumeSummary == nil || v.Conflicts == 0 || v.Snapshot }), err
+}
+
+func listVolumeConflicts(ctx context.Context, cluster *fleet.Fleet, v fleet.Description, route *viceRoute, withResolved bool) (listed []volumeConflict, _ error) {
+	volume, err := cluster.Open(ctx, v.Reference, fleet.OpenOptions{Servers: route.servers})
 	if err != nil {
 		return nil, err
 	}
-	return []v1alpha1.CodaVolume{*volume}, nil
+	defer volume.Close()
+	found, err := listConflicts(ctx, remoteConflicts{volume}, withResolved)
+	for _, c := range found {
+		listed = append(listed, volumeConflict{v.Name, conflicts.Summarize(c)})
+	}
+	return listed, err
 }
 
 func printVolumeConflicts(w io.Writer, listed []volumeConflict) error {

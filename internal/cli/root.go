@@ -67,6 +67,7 @@ func newRootCommand() *cobra.Command {
 		newPKICommand(),
 		newFsckCommand(),
 		newDoctorCommand(),
+		newSupportBundleCommand(),
 		newDemoCommand(),
 		newMountCommand(),
 		newStatusCommand(),

@@ -100,8 +100,10 @@ It refuses a stream that is cut short, and an entry whose path has ".." or lies 
 type transferMeter struct {
 	out  io.Writer
 	verb string
-	bar  *progressbar.ProgressBar
-	last time.Time
+	// detail ends the last line.
+	detail string
+	bar    *progressbar.ProgressBar
+	last   time.Time
 }
 
 func (m *transferMeter) show(p archive.Progress) {
@@ -112,9 +114,14 @@ func (m *transferMeter) show(p archive.Progress) {
 		if m.bar == nil {
 			m.bar = newByteBar(m.out, cmp.Or(p.Total, -1))
 		}
+		if p.Total > m.bar.GetMax64() { // A copy finds more to do.
+			m.bar.ChangeMax64(p.Total)
+		}
 		_ = m.bar.Set64(p.Bytes) // only for show
 	case elapsed < 5*time.Second:
 		return
+	case p.Total > 0:
+		fmt.Fprintf(m.out, "%s so far, of %s.\n", m.summary(p), byteCount(p.Total))
 	default:
 		fmt.Fprintf(m.out, "%s so far.\n", m.summary(p))
 	}
@@ -132,7 +139,7 @@ func (m *transferMeter) end(p archive.Progress, err error) error {
 	if err != nil {
 		return err
 	}
-	fmt.Fprintf(m.out, "%s.\n", m.summary(p))
+	fmt.Fprintf(m.out, "%s%s.\n", m.summary(p), m.detail)
 	for _, note := range p.Notes {
 		var paths []string
 		for _, path := range note.Paths {
@@ -141,7 +148,7 @@ func (m *transferMeter) end(p archive.Progress, err error) error {
 		if more := note.Count - int64(len(paths)); more > 0 {
 			paths = append(paths, fmt.Sprintf("and %d more", more))
 		}
-		fmt.Fprintf(m.out, "%s: %s\n", note.What, strings.Join(paths, ", "))
+		fmt.Fprintf(m.out, "%s: %s\n", printable.Line(note.What), strings.Join(paths, ", "))
 	}
 	return nil
 }

@@ -28,6 +28,8 @@ const (
 	Member Role = "member"
 	// Node reads and writes the volumes that let it.
 	Node Role = "node"
+	// User is a person, who reads or writes some volumes without mounting them.
+	User Role = "user"
 	// site marks a CA that can vouch only for the nodes of one edge cluster.
 	site Role = "site"
 )
@@ -49,8 +51,10 @@ const SiteOperator = "kubecoda_operator"
 type Identity struct {
 	Role Role   `json:"role"`
 	Name string `json:"name"`
-	// Volumes, unless empty, are the only ones that a node can use.
+	// Volumes, unless empty, are the only ones that a node or a user can use.
 	Volumes []string `json:"volumes,omitempty"`
+	// ReadOnly keeps a user from changing them.
+	ReadOnly bool `json:"readOnly,omitempty"`
 
 	// The rest is read from certificates, and ignored when one is made.
 
@@ -81,10 +85,13 @@ func (i Identity) IsSiteOperator() bool {
 	return i.Role == Node && i.Site != "" && i.Name == SiteOperator
 }
 
-// Covers reports whether the certificate leaves its holder free to use a volume. That includes
+// IsLimited reports whether the holder is kept to some volumes and to a share of a server.
+func (i Identity) IsLimited() bool { return i.Role == Node || i.Role == User }
+
+// Covers reports whether the certificate leaves its holder free to use a volume. For a node that includes
 // the kept volumes that take its late changes to the volumes that it names.
 func (i Identity) Covers(volume string) bool {
-	return len(i.Volumes) == 0 || slices.Contains(i.Volumes, volume) || slices.Contains(i.Volumes, vicename.Origin(volume))
+	return len(i.Volumes) == 0 || slices.Contains(i.Volumes, volume) || i.Role != User && slices.Contains(i.Volumes, vicename.Origin(volume))
 }
 
 // Due reports whether two thirds of the certificate's life are over.
@@ -104,12 +111,14 @@ func CheckName(what, name string) error {
 
 func (i Identity) validate() error {
 	switch {
-	case !slices.Contains([]Role{Admin, Member, Node, site}, i.Role):
+	case !slices.Contains([]Role{Admin, Member, Node, User, site}, i.Role):
 		return fmt.Errorf("%.40q is not a role; choose admin, member or node", i.Role)
 	case len(i.Volumes) > 0 && (i.Role == Admin || i.Role == Member):
 		return fmt.Errorf("only a node can be limited to volumes, and this is for the role %s", i.Role)
-	case len(i.Volumes) == 0 && i.Role == site:
-		return errors.New("a site must be limited to at least one volume")
+	case len(i.Volumes) == 0 && (i.Role == site || i.Role == User):
+		return fmt.Errorf("a %s must be limited to at least one volume", i.Role)
+	case i.ReadOnly && i.Role != User:
+		return fmt.Errorf("only a user can be limited to reading, and this is for the role %s", i.Role)
 	case len(i.Volumes) > MaxVolumes:
 		return fmt.Errorf("a certificate names at most %d volumes", MaxVolumes)
 	}
@@ -125,6 +134,9 @@ func (i Identity) validate() error {
 // kubecoda://ROLE/NAME?issued=MICROSECONDS&volume=A&volume=B.
 func (i Identity) uri(issued time.Time) *url.URL {
 	query := url.Values{"issued": {strconv.FormatInt(issued.UnixMicro(), 10)}, "volume": i.Volumes}
+	if i.ReadOnly {
+		query.Set("readonly", "true")
+	}
 	return &url.URL{Scheme: scheme, Host: string(i.Role), Path: "/" + i.Name, RawQuery: query.Encode()}
 }
 
@@ -139,6 +151,7 @@ func claimOf(certificate *x509.Certificate) (claim Identity, err error) {
 			return Identity{}, errors.New("the certificate's identity is malformed or ambiguous")
 		}
 		claim = Identity{Role: Role(uri.Host), Name: strings.TrimPrefix(uri.Path, "/"), Volumes: query["volume"], Issued: certificate.NotBefore}
+		claim.ReadOnly = query.Has("readonly")
 		if issued, err := strconv.ParseInt(query.Get("issued"), 10, 64); err == nil {
 			claim.Issued = time.UnixMicro(issued).UTC()
 		}

@@ -87,7 +87,7 @@ func (v Volume) MayRead(who pki.Identity) error {
 	if err := v.Revoked.Check(who); err != nil {
 		return err
 	}
-	if who.Role == pki.Node && (!who.Covers(v.Name) || v.Settings.Access.of(who) != ReadWrite && v.Settings.Access.of(who) != ReadOnly) {
+	if permission := v.permissionOf(who); permission != ReadWrite && permission != ReadOnly {
 		return Denied(who)
 	}
 	return nil
@@ -96,16 +96,36 @@ func (v Volume) MayRead(who pki.Identity) error {
 // MayWrite is MayRead for changes. A snapshot refuses them besides.
 func (v Volume) MayWrite(who pki.Identity) error {
 	err := v.MayRead(who)
-	if err == nil && who.Role == pki.Node && v.Settings.Access.of(who) != ReadWrite {
-		return Errorf(ErrDenied, "node %s may only read volume %q", who, v.Name)
+	if err == nil && v.permissionOf(who) != ReadWrite {
+		return Errorf(ErrDenied, "%s may only read volume %q", describe(who), v.Name)
 	}
 	return err
 }
 
-// Denied is the answer to a node that may not read a volume. It tells nothing
+// permissionOf goes by a user's certificate alone, since access lists are about nodes.
+func (v Volume) permissionOf(who pki.Identity) Permission {
+	switch {
+	case !who.Covers(v.Name):
+		return NoAccess
+	case who.Role == pki.Node:
+		return v.Settings.Access.of(who)
+	case who.ReadOnly:
+		return ReadOnly
+	}
+	return ReadWrite
+}
+
+func describe(who pki.Identity) string {
+	if who.Role == pki.Node {
+		return "node " + who.String()
+	}
+	return string(who.Role) + " " + who.Name
+}
+
+// Denied is the answer to a caller that may not read a volume. It tells nothing
 // about the volume.
 func Denied(who pki.Identity) error {
-	return Errorf(ErrDenied, "node %s has no access to the volume", who)
+	return Errorf(ErrDenied, "%s has no access to the volume", describe(who))
 }
 
 type callerKey struct{}

@@ -71,13 +71,13 @@ type tally struct {
 	counts map[string]int
 }
 
-// enter counts one more, unless who is a node that has limit already.
+// enter counts one more, unless who is a node or a user that has limit already.
 func (t *tally) enter(who pki.Identity, what string, limit int) (leave func(), err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	name := who.String()
-	if who.Role == pki.Node && t.counts[name] >= limit {
-		return nil, protocol.Errorf(protocol.ErrDenied, "node %s has %d %s open, which is the limit", name, limit, what)
+	if who.IsLimited() && t.counts[name] >= limit {
+		return nil, protocol.Errorf(protocol.ErrDenied, "%s %s has %d %s open, which is the limit", who.Role, name, limit, what)
 	}
 	if t.counts == nil {
 		t.counts = map[string]int{}

@@ -9,7 +9,6 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc/vicepb"
 )
@@ -134,7 +133,7 @@ func (g Gates) read(stream grpc.ServerStream, client string, request any) error 
 // ClientOf returns whose share of the server a call takes. A node has one, however
 // many connections it opens.
 func ClientOf(ctx context.Context) string {
-	if who, _ := protocol.Caller(ctx); who.Role == pki.Node {
+	if who, _ := protocol.Caller(ctx); who.IsLimited() {
 		return who.String()
 	}
 	return addressOf(ctx)

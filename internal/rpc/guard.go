@@ -56,6 +56,23 @@ var siteCalls = map[string]bool{
 	vicepb.Operations_ListRevocations_FullMethodName: true,
 }
 
+// userCalls are all that a user may call. A user has no cache, and so takes no callbacks, locks or delegations.
+var userCalls = map[string]bool{
+	vicepb.Vice_Probe_FullMethodName:         true,
+	vicepb.Vice_GetVolume_FullMethodName:     true,
+	vicepb.Vice_List_FullMethodName:          true,
+	vicepb.Vice_Reintegrate_FullMethodName:   true,
+	vicepb.Vice_Stage_FullMethodName:         true,
+	vicepb.Vice_CommitStaged_FullMethodName:  true,
+	vicepb.Vice_KeepUploads_FullMethodName:   true,
+	vicepb.Vice_HasChunks_FullMethodName:     true,
+	vicepb.Vice_GetChunks_FullMethodName:     true,
+	vicepb.Vice_PutChunks_FullMethodName:     true,
+	vicepb.Vice_ListConflicts_FullMethodName: true,
+	vicepb.Vice_ListKeptFiles_FullMethodName: true,
+	vicepb.Vice_Resolve_FullMethodName:       true,
+}
+
 // mayCall holds the roles. A member has every volume on its disk, so nothing is kept from it.
 func mayCall(who pki.Identity, method string) bool {
 	switch who.Role {
@@ -63,6 +80,8 @@ func mayCall(who pki.Identity, method string) bool {
 		return true
 	case pki.Admin:
 		return !strings.HasPrefix(method, "/"+vicepb.Peer_ServiceDesc.ServiceName+"/")
+	case pki.User:
+		return userCalls[method]
 	default:
 		return nodeCalls[method] || who.IsSiteOperator() && siteCalls[method]
 	}
@@ -84,7 +103,7 @@ func (g Guard) admit(ctx context.Context, call *tap.Info) (context.Context, erro
 		return ctx, nil
 	}
 	if passed := call.Header.Get(callerHeader); who.Role == pki.Member && len(passed) > 0 {
-		if who = (pki.Identity{}); json.Unmarshal([]byte(passed[0]), &who) != nil {
+		if who = (pki.Identity{}); json.Unmarshal([]byte(passed[len(passed)-1]), &who) != nil {
 			return nil, status.Error(codes.InvalidArgument, "the caller that a member has passed on is malformed")
 		}
 	}
@@ -101,6 +120,10 @@ func PassCaller(ctx context.Context) context.Context {
 	who, known := protocol.Caller(ctx)
 	if !known {
 		return ctx
+	}
+	if who.Role == pki.User {
+		// A leader of a release without users would let one into every volume. It reads only the first value, and refuses this.
+		ctx = metadata.AppendToOutgoingContext(ctx, callerHeader, "")
 	}
 	text, _ := json.Marshal(who) // a time that is out of range leaves it empty, which is refused
 	return metadata.AppendToOutgoingContext(ctx, callerHeader, string(text))

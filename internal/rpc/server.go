@@ -32,7 +32,7 @@ type Served interface {
 
 // NewServer returns a gRPC server that answers for service.
 func NewServer(service Served, security Security, guard Guard, gates Gates, options ...grpc.ServerOption) (*grpc.Server, error) {
-	creds, err := security.Credentials(pki.Admin, pki.Member, pki.Node)
+	creds, err := security.Credentials(pki.Admin, pki.Member, pki.Node, pki.User)
 	if err != nil {
 		return nil, err
 	}

@@ -29,6 +29,8 @@ type user struct {
 
 	t                     *testing.T
 	namespace, kubeconfig string
+	// name is empty for an administrator.
+	name string
 }
 
 func newUser(t *testing.T) *user {

@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -21,6 +22,8 @@ type Node struct {
 	Folder
 
 	Name, Cache string
+	// Volume and TLSDir, if set before Mount, take the places of VolumeName and plaintext.
+	Volume, TLSDir string
 	// Link is nil for a node that dials its servers itself.
 	Link    *Link
 	Process *Process
@@ -53,7 +56,11 @@ func NewNode(t testing.TB, dir, name, servers string, flags ...string) *Node {
 
 // MountArgs returns the arguments of the node's `coda mount`.
 func (n *Node) MountArgs() []string {
-	return append([]string{"mount", VolumeName, n.Dir, "--server", n.servers, "--insecure", "--cache", n.Cache, "--node", n.Name}, n.flags...)
+	security := "--insecure"
+	if n.TLSDir != "" {
+		security = "--tls-dir=" + n.TLSDir
+	}
+	return append([]string{"mount", cmp.Or(n.Volume, VolumeName), n.Dir, "--server", n.servers, security, "--cache", n.Cache, "--node", n.Name}, n.flags...)
 }
 
 // Mount starts the node, which must not be running.

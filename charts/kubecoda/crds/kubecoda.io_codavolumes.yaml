@@ -29,6 +29,14 @@ spec:
     - jsonPath: .spec.capacity
       name: Capacity
       type: string
+    - jsonPath: .status.usage.bytes
+      name: Bytes
+      priority: 1
+      type: integer
+    - jsonPath: .status.usage.files
+      name: Files
+      priority: 1
+      type: integer
     - jsonPath: .status.conflicts
       name: Conflicts
       type: integer
@@ -319,6 +327,13 @@ spec:
           status:
             description: CodaVolumeStatus is what the operator last saw of a volume.
             properties:
+              claims:
+                description: Claims are the first 32 that are bound to the volume,
+                  as NAMESPACE/NAME.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: atomic
               conditions:
                 description: |-
                   Conditions are Ready, whose message says why it is not, and DeletionBlocked,
@@ -397,6 +412,24 @@ spec:
                   copied from the source.
                 format: int64
                 type: integer
+              usage:
+                description: |-
+                  Usage is what the volume holds at Vice. It follows a change within about 20 s, and
+                  a volume that keeps changing every five minutes.
+                properties:
+                  bytes:
+                    description: Bytes adds up the sizes of the files, as capacity
+                      does.
+                    format: int64
+                    type: integer
+                  files:
+                    description: Files counts the files, directories and links.
+                    format: int64
+                    type: integer
+                required:
+                - bytes
+                - files
+                type: object
               volumeName:
                 description: |-
                   VolumeName is the volume's name at Vice, set once it exists there. A

@@ -23,6 +23,14 @@ rules:
   - list
   - watch
 - apiGroups:
+  - admissionregistration.k8s.io
+  resourceNames:
+  - kubecoda-access
+  resources:
+  - validatingadmissionpolicybindings
+  verbs:
+  - get
+- apiGroups:
   - certificates.k8s.io
   resources:
   - certificatesigningrequests
@@ -55,11 +63,21 @@ rules:
 - apiGroups:
   - kubecoda.io
   resources:
+  - codaaccessrequests
   - codanodes
   verbs:
   - delete
   - list
   - watch
+- apiGroups:
+  - kubecoda.io
+  resources:
+  - codaaccessrequests/status
+  - codavolumes/status
+  - hoardprofiles/status
+  - volumestoragegroups/status
+  verbs:
+  - update
 - apiGroups:
   - kubecoda.io
   resources:
@@ -75,14 +93,6 @@ rules:
   - list
   - patch
   - watch
-- apiGroups:
-  - kubecoda.io
-  resources:
-  - codavolumes/status
-  - hoardprofiles/status
-  - volumestoragegroups/status
-  verbs:
-  - update
 - apiGroups:
   - kubecoda.io
   resources:
@@ -134,6 +144,13 @@ rules:
 - apiGroups:
   - ""
   resources:
+  - pods/portforward
+  verbs:
+  - create
+  - get
+- apiGroups:
+  - ""
+  resources:
   - secrets
   verbs:
   - create
@@ -177,3 +194,20 @@ rules:
   - list
   - patch
   - watch
+- apiGroups:
+  - rbac.authorization.k8s.io
+  resources:
+  - rolebindings
+  verbs:
+  - create
+  - delete
+  - list
+  - patch
+  - watch
+- apiGroups:
+  - rbac.authorization.k8s.io
+  resources:
+  - roles
+  verbs:
+  - create
+  - patch

@@ -1,6 +1,6 @@
 // Package fleet is what `kubectl coda` does to a cluster, with a kubeconfig alone.
-// It reads what the nodes have reported, and never connects to one: they may be
-// behind NAT, or offline.
+// It reads what the nodes have reported, and depends on no connection to one: they may
+// be behind NAT, or offline.
 package fleet
 
 import (
@@ -8,8 +8,10 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"time"
 
+	authenticationv1 "k8s.io/api/authentication/v1"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -34,6 +36,8 @@ type Fleet struct {
 
 	config *rest.Config
 	api    client.Client
+	// user is the name that the API server knows the user by, once it has been asked.
+	user atomic.Pointer[string]
 }
 
 // Connect reads the kubeconfig, and checks that its cluster has KubeCoda.
@@ -53,7 +57,7 @@ func Connect(options Options) (*Fleet, error) {
 		return nil, err
 	}
 	scheme := runtime.NewScheme()
-	if err := errors.Join(corev1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme)); err != nil {
+	if err := errors.Join(corev1.AddToScheme(scheme), authenticationv1.AddToScheme(scheme), v1alpha1.AddToScheme(scheme)); err != nil {
 		return nil, err
 	}
 	if f.api, err = client.New(config, client.Options{Scheme: scheme, FieldOwner: "kubectl-coda"}); err != nil {
@@ -68,7 +72,8 @@ func Connect(options Options) (*Fleet, error) {
 }
 
 // Volume returns the CodaVolume that a person means by NAME, NAMESPACE/NAME or
-// pvc/NAME. A NAME that no CodaVolume has is taken for a claim's.
+// pvc/NAME. A NAME that no CodaVolume has is taken for a claim's. That takes the right to read
+// PersistentVolumes; see Refer for what any user can do.
 func (f *Fleet) Volume(ctx context.Context, reference string) (*v1alpha1.CodaVolume, error) {
 	key, err := f.locate(ctx, reference)
 	if err != nil {

@@ -59,7 +59,10 @@ func (f *Fleet) podDialer(pod client.ObjectKey) (httpstream.Dialer, error) {
 		return nil, err
 	}
 	plain := spdy.NewDialerForStreaming(upgrader, &http.Client{Transport: transport}, http.MethodPost, url)
-	return portforward.NewFallbackDialerForStreaming(websocket, plain, func(err error) bool {
-		return httpstream.IsUpgradeFailure(err) || httpstream.IsHTTPSProxyError(err)
-	}), nil
+	return portforward.NewFallbackDialerForStreaming(websocket, plain, needsSPDY), nil
+}
+
+// needsSPDY reports whether a WebSocket has failed in a way that the older protocol may not.
+func needsSPDY(err error) bool {
+	return httpstream.IsUpgradeFailure(err) || httpstream.IsHTTPSProxyError(err)
 }

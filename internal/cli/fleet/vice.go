@@ -4,122 +4,138 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"path"
-	"slices"
+	"strconv"
 	"strings"
+	"time"
 
-	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
-	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/internal/traffic"
+	"github.com/kubecoda/kubecoda/internal/transfer"
 )
 
-// Remote is a volume at Vice, as its group's administrator sees it.
-type Remote struct {
-	vice *rpc.Client
-	id   tree.ID
+// bindingDelay is how long an API server may take to learn of the RoleBinding that lets a user forward ports.
+const bindingDelay = 5 * time.Second
+
+// OpenOptions say how to reach a volume at Vice.
+type OpenOptions struct {
+	transfer.Options
+	// Write asks for the right to change it.
+	Write bool
+	// Servers, if there are any, are dialled instead of a port-forward.
+	Servers []string
 }
 
-// AtVice calls use with a volume, which it reaches through the API server, or at
-// servers if there are any. The group's admin key stays in memory.
-func (f *Fleet) AtVice(ctx context.Context, volume *v1alpha1.CodaVolume, servers []string, use func(Remote) error) (err error) {
-	var group v1alpha1.VolumeStorageGroup
-	switch err := f.api.Get(ctx, client.ObjectKey{Name: volume.Spec.VolumeStorageGroup}, &group); {
-	case err != nil:
-		return err
-	case group.Spec.External != nil:
-		return fmt.Errorf("CodaVolume %s is kept at a hub; run this with the hub's kubeconfig", volume.Name)
-	case volume.Status.VolumeName == "":
-		return fmt.Errorf("CodaVolume %s is not at Vice yet; `kubectl describe` says why", volume.Name)
+// Open connects to a volume at Vice, under the user's own rights. The operator certifies a key
+// that stays in memory, for that volume alone. The caller must close the volume.
+func (f *Fleet) Open(ctx context.Context, to Reference, options OpenOptions) (*transfer.Volume, error) {
+	d := &viceDialer{fleet: f, to: to, mode: v1alpha1.ReadOnly, servers: options.Servers, pacer: traffic.NewPacer(traffic.Limits{})}
+	if options.Write {
+		d.mode = v1alpha1.ReadWrite
 	}
-	pod, port, err := f.memberOf(ctx, &group)
+	if err := d.certify(ctx); err != nil {
+		return nil, err
+	}
+	return transfer.Open(ctx, d.dial, d.grant.VolumeName, options.Options)
+}
+
+// viceDialer makes the connections to one volume, one at a time.
+type viceDialer struct {
+	fleet   *Fleet
+	to      Reference
+	mode    v1alpha1.AccessMode
+	servers []string
+	pacer   *traffic.Pacer
+
+	grant    *v1alpha1.CodaAccessRequestStatus
+	security rpc.Security
+	// granted and renewAt are by this machine's clock, which need not agree with the cluster's.
+	granted, renewAt time.Time
+}
+
+// certify gets a new certificate, for which the user's rights are checked again.
+func (d *viceDialer) certify(ctx context.Context) error {
+	key, request, err := pki.NewRequest("kubectl")
 	if err != nil {
 		return err
 	}
-	security, err := f.adminOf(ctx, &group, pod.Namespace)
+	grant, err := d.fleet.request(ctx, d.to, d.mode, request)
 	if err != nil {
 		return err
 	}
-	if len(servers) == 0 {
-		tunnel, closeTunnel := context.WithCancel(ctx)
-		defer closeTunnel()
-		address, err := f.forward(tunnel, pod, port)
-		if err != nil {
-			return fmt.Errorf("cannot reach pod %s through the API server: %w", pod, err)
+	if d.grant != nil && grant.VolumeName != d.grant.VolumeName {
+		return refusedError{"the volume has been replaced by another of the same name"}
+	}
+	d.grant, d.granted, d.security = grant, time.Now(), rpc.Security{Insecure: true}
+	if d.renewAt = d.granted.Add(time.Hour); grant.Certificate == "" {
+		return nil
+	}
+	files := pki.Files{CA: []byte(grant.CABundle), Cert: []byte(grant.Certificate), Key: key}
+	id, err := files.Identity()
+	// Without its monotonic reading, the time also counts while a laptop sleeps.
+	d.security, d.renewAt = rpc.Security{Keyring: files.Keyring()}, d.granted.Round(0).Add(id.Expires.Sub(id.Issued)/2)
+	return err
+}
+
+// dial implements transfer.Dial.
+func (d *viceDialer) dial(ctx context.Context) (_ protocol.Service, hangUp func(), err error) {
+	if time.Now().After(d.renewAt) {
+		if err := d.certify(ctx); err != nil {
+			return nil, nil, unlessRefused(err)
 		}
-		servers = []string{address}
 	}
-	vice, err := rpc.Dial(ctx, servers, security)
-	if err != nil {
-		return err
+	if len(d.servers) > 0 {
+		return d.dialAt(ctx, d.servers, func() {})
 	}
-	defer func() { err = errors.Join(err, vice.Close()) }()
-	found, err := vice.Volume(ctx, volume.Status.VolumeName)
-	if err != nil {
-		return err
+	failures := []error{fmt.Errorf("the group of CodaVolume %s has no servers", d.grant.Volume)}
+	for i, pod := range d.grant.Servers {
+		vice, hangUp, err := d.dialPod(ctx, pod)
+		if err == nil {
+			return vice, hangUp, nil
+		}
+		failures = append(failures[:i], fmt.Errorf("cannot reach pod %s/%s through the API server: %w", pod.Namespace, pod.Name, err))
 	}
-	return use(Remote{vice: vice, id: found.ID})
+	return nil, nil, unlessRefused(errors.Join(failures...))
 }
 
-// memberOf returns the pod of a ready member. Its namespace is that of the Service
-// with the member's address, which nobody can imitate as they could a label.
-func (f *Fleet) memberOf(ctx context.Context, group *v1alpha1.VolumeStorageGroup) (pod client.ObjectKey, port string, _ error) {
-	i := slices.IndexFunc(group.Status.Members, func(m v1alpha1.Member) bool { return m.Ready })
-	if i < 0 {
-		return pod, "", fmt.Errorf("VolumeStorageGroup %s has no member that is ready", group.Name)
-	}
-	member := group.Status.Members[i]
-	host, port, err := net.SplitHostPort(member.Address)
-	if err != nil {
-		return pod, "", fmt.Errorf("member %s: %w", member.Name, err)
-	}
-	var services corev1.ServiceList
-	if err := f.api.List(ctx, &services, client.MatchingFields{"metadata.name": member.Name}); err != nil {
-		return pod, "", err
-	}
-	for _, service := range services.Items {
-		if service.Spec.ClusterIP == host {
-			return client.ObjectKeyFromObject(&service), port, nil
+func (d *viceDialer) dialPod(ctx context.Context, pod v1alpha1.ServerPod) (_ protocol.Service, hangUp func(), err error) {
+	// The tunnel outlasts the call that happens to open it.
+	tunnel, closeTunnel := context.WithCancel(context.WithoutCancel(ctx))
+	defer context.AfterFunc(ctx, closeTunnel)()
+	for {
+		address, err := d.fleet.forward(tunnel, client.ObjectKey{Namespace: pod.Namespace, Name: pod.Name}, strconv.Itoa(int(pod.Port)))
+		if err == nil {
+			return d.dialAt(ctx, []string{address}, closeTunnel)
+		}
+		isTooSoon := strings.Contains(err.Error(), "forbidden") && time.Since(d.granted) < bindingDelay
+		if !isTooSoon || sleep(ctx, 100*time.Millisecond) != nil {
+			closeTunnel()
+			return nil, nil, err
 		}
 	}
-	return pod, "", fmt.Errorf("member %s has no Service at %s", member.Name, host)
 }
 
-func (f *Fleet) adminOf(ctx context.Context, group *v1alpha1.VolumeStorageGroup, namespace string) (rpc.Security, error) {
-	if group.Status.CABundle == "" {
-		return rpc.Security{Insecure: true}, nil
+// dialAt connects to one of servers. It calls release when that has failed, or the connection is ended.
+func (d *viceDialer) dialAt(ctx context.Context, servers []string, release func()) (_ protocol.Service, hangUp func(), err error) {
+	vice, err := rpc.DialMeasured(ctx, servers, d.security, d.pacer)
+	if err != nil {
+		release()
+		return nil, nil, err
 	}
-	var secret corev1.Secret
-	if err := f.api.Get(ctx, client.ObjectKey{Namespace: namespace, Name: group.Name + "-admin"}, &secret); err != nil {
-		return rpc.Security{}, fmt.Errorf("cannot read the group's admin certificate: %w", err)
+	return vice, func() {
+		_ = vice.Close() // Its calls have had their answers, or will be repeated.
+		release()
+	}, nil
+}
+
+// unlessRefused marks an error as worth another try, unless it is a refusal.
+func unlessRefused(err error) error {
+	if isRefusal(err) {
+		return protocol.Errorf(protocol.ErrDenied, "%v", err)
 	}
-	return rpc.Security{Keyring: pki.FromData(secret.Data).Keyring()}, nil
+	return protocol.Errorf(protocol.ErrUnavailable, "%v", err)
 }
-
-// Conflicts returns the volume's conflict records, oldest first.
-func (r Remote) Conflicts(ctx context.Context) ([]protocol.Conflict, error) {
-	return r.vice.Conflicts(ctx, r.id)
-}
-
-// KeptFiles returns the differences of a conflict about a set of changes.
-func (r Remote) KeptFiles(ctx context.Context, conflict tree.ID) ([]protocol.KeptFile, error) {
-	return r.vice.KeptFiles(ctx, r.id, conflict)
-}
-
-// Chunks returns the volume's chunks.
-func (r Remote) Chunks() content.Store { return r.vice.Chunks(r.id) }
-
-// Resolve closes a conflict as a person has decided.
-func (r Remote) Resolve(ctx context.Context, resolution protocol.Resolution) error {
-	resolution.Node = "kubectl"
-	return r.vice.Resolve(ctx, r.id, resolution)
-}
-
-// Paths returns name as a path from the volume's root.
-func (Remote) Paths(name string) []string { return []string{strings.TrimPrefix(path.Clean(name), "/")} }

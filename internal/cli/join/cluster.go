@@ -60,7 +60,9 @@ func openCluster(ctx context.Context, f *fleet.Fleet, options Options) (cluster,
 	return c, errors.New("cannot find KubeCoda's operator: the ClusterRoleBinding " + operatorBinding + " names no service account")
 }
 
-func (c cluster) say(format string, args ...any) { _, _ = fmt.Fprintf(c.Progress, format+"\n", args...) }
+func (c cluster) say(format string, args ...any) {
+	_, _ = fmt.Fprintf(c.Progress, format+"\n", args...)
+}
 
 // await calls check until it returns nil. After the timeout it returns check's last error.
 func (c cluster) await(ctx context.Context, check func() error) (last error) {

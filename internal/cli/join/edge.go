@@ -113,7 +113,9 @@ func (e *Edge) volumeFor(name string, existing []v1alpha1.CodaVolume) (*v1alpha1
 	key := v1alpha1.VolumeKey(e.fleet.Namespace, strings.ReplaceAll(strings.ToLower(reference), "_", "-"))
 	for _, matches := range []func(v1alpha1.CodaVolume) bool{
 		func(v v1alpha1.CodaVolume) bool { return v.Status.VolumeName == name },
-		func(v v1alpha1.CodaVolume) bool { return v.Spec.ExternalName == name || v.Spec.ExternalName == reference },
+		func(v v1alpha1.CodaVolume) bool {
+			return v.Spec.ExternalName == name || v.Spec.ExternalName == reference
+		},
 	} {
 		i := slices.IndexFunc(existing, func(v v1alpha1.CodaVolume) bool { return v.Spec.VolumeStorageGroup == e.group.Name && matches(v) })
 		if i >= 0 {

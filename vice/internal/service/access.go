@@ -2,6 +2,7 @@ package service
 
 import (
 	"context"
+	"fmt"
 
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
@@ -24,12 +25,17 @@ func mayWrite(ctx context.Context, state protocol.Volume) error {
 	return nil
 }
 
-// nodeOf returns the name of the node that makes a call, if a node does.
+// nodeOf returns the name of the node that makes a call, if a node does. A user
+// counts as a node, under a name that no Kubernetes Node can have.
 func nodeOf(ctx context.Context) string {
-	if who, _ := protocol.Caller(ctx); who.Role == pki.Node {
+	switch who, _ := protocol.Caller(ctx); who.Role {
+	case pki.Node:
 		return who.String()
+	case pki.User:
+		return fmt.Sprintf("user_%.200s", who.Name)
+	default:
+		return ""
 	}
-	return ""
 }
 
 // shown returns a volume's state as the caller is to see it.
