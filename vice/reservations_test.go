@@ -55,6 +55,7 @@ func TestReservations(t *testing.T) {
 	_, followers := g.start().settle()
 	for name, test := range map[string]func(*testing.T, *member, pkitest.CA){
 		"handover": testHandover, "sites": testClaimsOfSites, "preemption": testPreemption, "snapshots": testSnapshotsOfPreemptions,
+		"read only": testHolderThatMayNoLongerWrite,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, followers[0].as(t, ca.Dir(pki.Admin, "root")), ca) })
 	}
@@ -88,6 +89,25 @@ func testClaimsOfSites(t *testing.T, admin *member, ca pkitest.CA) {
 	wantNodes(t, ship.ask(nil, "db"), "bridge")
 	wantNodes(t, shop.ask(ship, "db"), "till")
 	wantNodes(t, ship.ask(nil, "db"), "bridge")
+}
+
+func testHolderThatMayNoLongerWrite(t *testing.T, admin *member, ca pkitest.CA) {
+	v := admin.create("demoted", protocol.Settings{})
+	a, b := admin.as(t, ca.Dir(pki.Node, "a")).claimant(v), admin.as(t, ca.Dir(pki.Node, "b")).claimant(v)
+	wantNodes(t, a.ask(nil, "db"), "a")
+	access := protocol.Access{Nodes: map[string]protocol.Permission{"a": protocol.ReadOnly}}
+	must(admin.UpdateVolume(t.Context(), v.Name, protocol.Settings{Access: access}))(t)
+	wantNodes(t, b.ask(nil, "db"), "a")
+	if held := must(a.Reserve(t.Context(), v.ID, a.request))(t).Claims["db"]; !held.IsWanted {
+		t.Errorf("the holder does not hear that its claim is wanted: %+v", held)
+	}
+	a.ask(nil)
+	wantNodes(t, b.ask(nil, "db"), "b")
+
+	a.request.Sequence++
+	a.request.Claims, a.request.Preempt = []string{"db"}, b.request.Holder
+	_, err := a.Reserve(t.Context(), v.ID, a.request)
+	wantError(t, err, protocol.ErrDenied, "may only read")
 }
 
 func testPreemption(t *testing.T, admin *member, ca pkitest.CA) {

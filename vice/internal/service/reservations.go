@@ -29,8 +29,8 @@ func (s *Service) Reserve(ctx context.Context, id tree.ID, request protocol.Rese
 	}
 	from := cmp.Or(claimantOf(ctx), volume.Claimant{Node: request.Node})
 	err = s.writeAll(protocol.WithHolder(ctx, request.Holder), id, subjects, func(v *volume.Volume) (err error) {
-		// A node that has lost the right to write can still give up its claims.
-		if err := mayWrite(ctx, v.State()); err != nil && len(request.Claims) > 0 {
+		// A node that has lost the right to write must still hear that its claims are wanted, and give them up.
+		if err := mayWrite(ctx, v.State()); err != nil && v.AddsClaims(request) {
 			return err
 		}
 		if !request.Preempt.IsZero() {

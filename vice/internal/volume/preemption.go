@@ -28,10 +28,7 @@ const (
 func (v *Volume) Preempt(from Claimant, request protocol.ReserveRequest, snapshot tree.ID) error {
 	old, _ := holders.Get(v.tx, request.Preempt[:])
 	asker, _ := holders.Get(v.tx, request.Holder[:])
-	isInTheWay := old.Claimant.Site == from.Site && slices.ContainsFunc(request.Claims, func(claim string) bool {
-		_, found := slices.BinarySearch(old.Claims, claim)
-		return found
-	})
+	isInTheWay := old.Claimant.Site == from.Site && slices.ContainsFunc(request.Claims, old.has)
 	if !isInTheWay || request.Sequence < asker.Sequence {
 		return nil
 	}

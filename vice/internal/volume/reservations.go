@@ -26,12 +26,17 @@ func (c Claimant) key(claim string) []byte { return []byte(c.Site + "\x00" + cla
 type holder struct {
 	Claimant Claimant `cbor:"1,keyasint"`
 	Sequence uint64   `cbor:"2,keyasint,omitzero"`
-	// Claims are those that it has.
+	// Claims are those that it has, sorted.
 	Claims []string `cbor:"3,keyasint,omitempty"`
 	// PreemptedAt is the volume's stamp when it was preempted, or 0.
 	PreemptedAt uint64 `cbor:"4,keyasint,omitzero"`
 	// Snapshot has the volume as it was then, if one could be made. It may have expired since.
 	Snapshot tree.ID `cbor:"5,keyasint,omitzero"`
+}
+
+func (h holder) has(claim string) bool {
+	_, found := slices.BinarySearch(h.Claims, claim)
+	return found
 }
 
 // Reserve decides a valid request, but for its Preempt.
@@ -57,6 +62,12 @@ func (v *Volume) Reserve(from Claimant, request protocol.ReserveRequest) (protoc
 		}
 	}
 	return answer, nil
+}
+
+// AddsClaims reports whether a request names a claim that its holder does not have.
+func (v *Volume) AddsClaims(request protocol.ReserveRequest) bool {
+	h, _ := holders.Get(v.tx, request.Holder[:])
+	return slices.ContainsFunc(request.Claims, func(claim string) bool { return !h.has(claim) })
 }
 
 // reassign takes a holder from the claims that it had to those of its request, and returns those that it has got.
