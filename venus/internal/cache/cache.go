@@ -179,6 +179,8 @@ type Totals struct {
 	// Staged is where the last page of changes ended, if those wait for further pages.
 	Staged uint64 `cbor:"20,keyasint,omitzero"`
 	Switch Switch `cbor:"21,keyasint,omitzero"`
+	// HandedOverAt is the Stamp at which the node last took over a claim, or 0.
+	HandedOverAt uint64 `cbor:"22,keyasint,omitzero"`
 	// HoardedBytes adds up the Holding. It follows from the shelves, and is not stored.
 	HoardedBytes int64 `cbor:"-"`
 

@@ -14,11 +14,11 @@ func (f *Follower) OrBorrow(ctx context.Context, dir tree.ID, failure error) err
 	if !f.config.Remote.IsUpToNeighbours(ctx, failure) {
 		return failure
 	}
-	children, err := f.config.Remote.Neighbours.List(ctx, dir)
-	if err != nil {
+	listing, err := f.config.Remote.Neighbours.List(ctx, dir)
+	if err != nil || listing.Stamp < f.handedOverAt() {
 		return failure
 	}
-	return f.believe(func(c *cache.Cache, _ *coherence.Belief) { c.Borrow(dir, children) })
+	return f.believe(func(c *cache.Cache, _ *coherence.Belief) { c.Borrow(dir, listing.Objects) })
 }
 
 // Lend returns the entries of a directory as Vice had them at stamp, for a neighbour.

@@ -174,7 +174,7 @@ func (g *Group) Without(ctx context.Context, call func(context.Context, protocol
 }
 
 // List implements remote.Neighbours.
-func (g *Group) List(ctx context.Context, dir tree.ID) ([]tree.Object, error) {
+func (g *Group) List(ctx context.Context, dir tree.ID) (protocol.Listing, error) {
 	var (
 		mu     sync.Mutex
 		best   *protocol.Listing
@@ -199,7 +199,7 @@ func (g *Group) List(ctx context.Context, dir tree.ID) ([]tree.Object, error) {
 		})
 	}
 	if asking.Wait(); best == nil {
-		return nil, errNobody
+		return protocol.Listing{}, errNobody
 	}
-	return best.Objects, nil
+	return *best, nil
 }

@@ -33,7 +33,7 @@ type Neighbours interface {
 	// serve it. If there are none it fails at once.
 	Without(ctx context.Context, call func(context.Context, protocol.Service) error) error
 	// List returns the entries of a directory as the best informed neighbour has them.
-	List(ctx context.Context, dir tree.ID) ([]tree.Object, error)
+	List(ctx context.Context, dir tree.ID) (protocol.Listing, error)
 }
 
 // Caller makes one volume's calls. It is safe for concurrent use.

@@ -165,9 +165,9 @@ func (lender) Without(context.Context, func(context.Context, protocol.Service) e
 	return errLinkDown
 }
 
-func (l lender) List(_ context.Context, dir tree.ID) ([]tree.Object, error) {
+func (l lender) List(_ context.Context, dir tree.ID) (protocol.Listing, error) {
 	listing, _, err := l.Follower.Lend(dir)
-	return listing.Objects, err
+	return listing, err
 }
 
 func TestListingThatIsBorrowedDuringConfirmationIsConfirmedToo(t *testing.T) {

@@ -39,7 +39,7 @@ func (v *Volume) dotEntry(dir *cache.Entry) Attr {
 
 // isStuckWithCopy reports whether an open would get e's copy, however old.
 func (v *Volume) isStuckWithCopy(c *cache.Cache, e *cache.Entry) bool {
-	return v.files.IsOpen(e.Node) || !v.config.Uplink.IsConnected() || v.Fetcher.IsStuck(c, e)
+	return v.files.IsOpen(e.Node) || !v.config.Uplink.IsConnected() && !c.PredatesHandover(e) || v.Fetcher.IsStuck(c, e)
 }
 
 func (v *Volume) isFenced() bool { return v.config.IsFenced != nil && v.config.IsFenced() }

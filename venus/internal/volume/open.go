@@ -25,8 +25,8 @@ type (
 // wantedError stops an open that needs a file's contents from Vice.
 type wantedError struct {
 	file tree.ID
-	// hasStale is set if there are old contents to fall back on.
-	hasStale bool
+	// hasStale is set if there are old contents, and mayFallBack if those can serve in an outage.
+	hasStale, mayFallBack bool
 }
 
 func (wantedError) Error() string { return "a file is not cached" }
@@ -57,7 +57,7 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 		case !isMiss:
 			return opened, err
 		case wanted.hasStale:
-			err = v.fetchOverStale(ctx, node, wanted.file)
+			err = v.fetchOverStale(ctx, node, wanted)
 		default:
 			opened, isOpen, err = v.openMissing(ctx, node, wanted.file, access)
 		}
@@ -69,14 +69,19 @@ func (v *Volume) OpenFile(ctx context.Context, node Node, access Access) (Opened
 
 // fetchOverStale fetches a new version for an open. If programs are reading the old one, the
 // new one gets a Node of its own, and the kernel must look the name up again.
-func (v *Volume) fetchOverStale(ctx context.Context, node Node, file tree.ID) error {
-	fetchErr := v.Fetcher.FetchOrGiveUp(ctx, file)
+func (v *Volume) fetchOverStale(ctx context.Context, node Node, wanted wantedError) error {
+	var fetchErr error
+	if wanted.mayFallBack {
+		fetchErr = v.Fetcher.FetchOrGiveUp(ctx, wanted.file)
+	} else {
+		fetchErr = v.Fetcher.AwaitVice(ctx, wanted.file, func() error { return v.Fetcher.Fetch(ctx, wanted.file) })
+	}
 	return v.meta.Write(func(c *cache.Cache) error {
 		if _, isOrphan := v.files.Orphan(node); isOrphan {
 			return syscall.ESTALE
 		}
 		// A version that does not fit is streamed, as if there had never been a copy.
-		if e := c.Entry(file); datadir.IsFull(fetchErr) && e != nil && (!e.Copy.Exists() || e.IsStale() && v.Fetcher.MayEvict(c, e)) {
+		if e := c.Entry(wanted.file); datadir.IsFull(fetchErr) && e != nil && (!e.Copy.Exists() || e.IsStale() && v.Fetcher.MayEvict(c, e)) {
 			c.SetCopy(e, cache.Copy{})
 			return nil
 		}
@@ -147,6 +152,7 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 		e       *cache.Entry
 		seen    content.Ref
 		isIndex bool
+		wanted  wantedError
 	)
 	err = v.meta.View(func(c *cache.Cache) error {
 		switch e = c.ByNode(node); {
@@ -158,6 +164,7 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 			return syscall.EBUSY
 		}
 		seen = v.seen(c, e)
+		wanted = wantedError{file: e.ID(), hasStale: isOpen || e.Copy.Exists(), mayFallBack: !c.PredatesHandover(e)}
 		isIndex = !isOpen && access.IsLikeSQLite() && sqliteset.IsIndex(v.config.Blobs, c, e)
 		return nil
 	})
@@ -165,7 +172,7 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 	case err != nil || isIndex:
 		return held, err
 	case isOpen && e.IsStale() && !takeStale && !access.Truncate:
-		return held, wantedError{file: e.ID(), hasStale: true}
+		return held, wanted
 	case isOpen:
 	case access.Truncate && (!e.Copy.Exists() || seen != e.Copy.Content):
 		return cache.Copy{Content: e.View().Content}, nil
@@ -173,7 +180,7 @@ func (v *Volume) copyToOpen(node Node, access Access, takeStale bool) (held cach
 	case e.View().Content.IsZero():
 		return held, nil
 	default:
-		return held, wantedError{file: e.ID(), hasStale: e.Copy.Exists()}
+		return held, wanted
 	}
 	if held = e.Copy; !e.IsStale() || held.ReadStale {
 		return held, nil
