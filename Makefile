@@ -121,6 +121,7 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 		-rapid.checks 100000 -rapid.seed $(SEED)
 	go test -count=1 -timeout 0 -v $(SIMULATION) ./test/verify -run 'BrokenRules|Planted' -plant
 	go test -count=1 -timeout 0 -v ./test/scenario -run KillsUnderLoad -kills 200 -max-pause 2s
+	go test -count=1 -timeout 0 ./venus -run RandomHandovers -handover.count 200 -handover.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./test/crash -run EachStep -every-point
 	go test -count=1 -timeout 0 -v ./test/scenario -run SystemCalls -calls.seeds 500
 	go test -count=1 -timeout 0 -v ./test/scenario -run 'EveryCopyOfADatabase|BusyDatabase|OpenLog|SilentLink|SilenceIs|WriteThroughWaits|HoardedFiles|HoardOutlasts|LargeCache' \

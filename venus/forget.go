@@ -70,6 +70,8 @@ func (v *Venus) forget(a *attached) (archive string, err error) {
 		if err != nil {
 			return "", fmt.Errorf("saving the unsent changes of volume %q: %w", a.name, err)
 		}
+	} else if err := v.releaseClaims(a); err != nil {
+		return "", err
 	}
 
 	// Salvaging the cache of a preempted node would merge its changes into its successor's.

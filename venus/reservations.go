@@ -3,6 +3,7 @@ package venus
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
@@ -114,6 +115,30 @@ func (v *Venus) destroyCache(id tree.ID) error {
 	})
 }
 
+// releaseClaims is for a volume whose cache is about to go, after which only a preemption could free its claims.
+func (v *Venus) releaseClaims(a *attached) error {
+	ctx, cancel := context.WithTimeout(context.Background(), v.config.DisconnectAfter)
+	defer cancel()
+	if v.IsGone(a.name) || a.isPreempted() {
+		return nil
+	}
+	if err := a.reservations.ReleaseAll(ctx); err != nil {
+		return fmt.Errorf("giving up the claims of volume %q: %w", a.name, err)
+	}
+	return nil
+}
+
+// checkNotKeptHere refuses a kept volume to which this node is still sending a log. Two caches of one
+// volume would mint in one session, and Vice would take the records of the older for done. The caller holds v.mu.
+func (v *Venus) checkNotKeptHere(state protocol.Volume) error {
+	for _, a := range v.volumes {
+		if a.volume.ID() == state.ID {
+			return protocol.Errorf(protocol.ErrUnavailable, "this node is still sending its late changes to volume %q", state.Name)
+		}
+	}
+	return nil
+}
+
 // retirePreempted takes the next step with a preempted volume that is not mounted: it sends its
 // log to the kept volume, and then forgets it. If there is no such volume, the changes go to an archive.
 func (v *Venus) retirePreempted(ctx context.Context, a *attached) error {
@@ -171,4 +196,18 @@ func (v *Venus) reopenAsKept(a *attached, record reservation.Record) error {
 		err = v.db.Sync()
 	}
 	return errors.Join(err, v.attach(a.name, a.known))
+}
+
+// reopen tries again to open a cache that reopenAsKept has failed to, if there is one. That
+// cache has the only copy of its log, so no new one may take its place. The caller holds v.mu.
+func (v *Venus) reopen(name string) (isTried bool, err error) {
+	var known registration
+	err = v.db.View(registryScope, func(tx *kv.Tx) error {
+		known, isTried = registry.Get(tx, []byte(name))
+		return nil
+	})
+	if err != nil || !isTried {
+		return err != nil, err
+	}
+	return true, v.attach(name, known)
 }

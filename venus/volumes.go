@@ -327,6 +327,12 @@ func (v *Venus) adopt(want Volume, state protocol.Volume, root protocol.Listing)
 	} else if current := v.volumes[want.Name]; current != nil {
 		return current, nil
 	}
+	if isReopened, err := v.reopen(want.Name); isReopened {
+		return v.volumes[want.Name], err
+	}
+	if err := v.checkNotKeptHere(state); err != nil {
+		return nil, err
+	}
 	known := registrationOf(state.ID, want)
 	if err := v.startReservationRecord(state.ID); err != nil {
 		return nil, err

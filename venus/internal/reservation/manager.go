@@ -1,6 +1,7 @@
 package reservation
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -106,17 +107,21 @@ func (m *Manager) ask(ctx context.Context, vice protocol.Service, preempt tree.I
 	}
 	defer m.asking.Release(1)
 	for {
-		request := m.Record().request(preempt)
+		record := m.Record()
+		request := record.request(preempt)
 		answer, err := vice.Reserve(ctx, m.config.Volume.ID(), request)
 		if err != nil {
 			return nil, errors.Join(err, m.NoteFailure(err))
 		}
-		if answer.Sequence <= request.Sequence {
+		switch {
+		case answer.Sequence > request.Sequence:
+			if err := m.update(func(r *Record) { r.skipPast(answer.Sequence) }); err != nil {
+				return nil, err
+			}
+		case preempt.IsZero() && record.hasLostPreemption(answer): // Vice has gone back in time
+			preempt = record.Ousted
+		default:
 			return answer.Claims, m.update(func(r *Record) { m.learn(r, request, answer) })
-		}
-		// The cache has been put back from a copy, so Vice has passed over the request.
-		if err := m.update(func(r *Record) { r.Sequence = max(r.Sequence, answer.Sequence+1) }); err != nil {
-			return nil, err
 		}
 	}
 }
@@ -124,6 +129,8 @@ func (m *Manager) ask(ctx context.Context, vice protocol.Service, preempt tree.I
 // learn applies Vice's answer to a request. The caller holds m.mu.
 func (m *Manager) learn(r *Record, request protocol.ReserveRequest, answer protocol.Reservations) {
 	m.confirmed, m.due = request.Sequence, map[string]bool{}
+	m.changed.Raise()
+	r.Ousted = cmp.Or(request.Preempt, r.Ousted)
 	r.IsInherited, r.IsDoubted = false, r.IsDoubted && request.Sequence != r.Sequence
 	for _, claim := range request.Claims {
 		wasHeld, isListed := r.Claims[claim]

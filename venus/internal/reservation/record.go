@@ -34,6 +34,8 @@ type Record struct {
 	Kept protocol.KeptVolume `cbor:"7,keyasint,omitzero"`
 	// IsDoubted is set while the node may have been preempted, and has not asked Vice since.
 	IsDoubted bool `cbor:"8,keyasint,omitzero"`
+	// Ousted is the last holder that this one has preempted.
+	Ousted tree.ID `cbor:"9,keyasint,omitzero"`
 }
 
 func (r Record) clone() Record {
@@ -55,6 +57,25 @@ func (r *Record) remove(claim string) {
 		delete(r.Claims, claim)
 		r.Sequence++
 	}
+}
+
+// skipPast is for a cache that has been put back from a copy, whose request Vice has passed over.
+// Other nodes may have had its claims since the copy was made.
+func (r *Record) skipPast(sequence uint64) {
+	r.Sequence = max(r.Sequence, sequence+1)
+	for claim := range r.Claims {
+		r.Claims[claim] = false
+	}
+}
+
+// hasLostPreemption reports whether Vice gives a claim of this holder to the one that it was taken from.
+func (r Record) hasLostPreemption(answer protocol.Reservations) bool {
+	for claim, held := range answer.Claims {
+		if r.Claims[claim] && held.Holder == r.Ousted {
+			return true
+		}
+	}
+	return false
 }
 
 func (r Record) request(preempt tree.ID) protocol.ReserveRequest {

@@ -20,12 +20,12 @@ const (
 )
 
 // Run gives up claims when they are wanted and no longer needed, until ctx ends. It costs nothing
-// for a volume that has no reservations.
+// for a volume in which the node has never had a reservation.
 func (m *Manager) Run(ctx context.Context) {
 	for ctx.Err() == nil {
 		changed := m.changed.Next()
 		var retry <-chan time.Time
-		if m.hasWork() {
+		if m.isHolder() {
 			err := errors.Join(m.dropUnused(), m.config.Uplink.Use(ctx, m.serve))
 			if err := m.NoteFailure(err); err != nil {
 				m.config.Logger.Error("cannot note that this node has been preempted", "error", err)
@@ -40,35 +40,49 @@ func (m *Manager) Run(ctx context.Context) {
 	}
 }
 
-func (m *Manager) hasWork() bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	isHolder := m.record.Node == m.config.Node && !m.record.IsPreempted
-	return isHolder && (len(m.record.Claims) > 0 || m.confirmed != m.record.Sequence)
+// isHolder reports whether Vice may have reservations for this node. That goes for one that has
+// given them all up too, since Vice can go back in time.
+func (m *Manager) isHolder() bool {
+	record := m.Record()
+	return record.Node == m.config.Node && !record.IsPreempted
 }
 
-// serve works on one connection, for as long as there is work.
+// serve works on one connection.
 func (m *Manager) serve(ctx context.Context, vice protocol.Service) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
 	group, ctx := errgroup.WithContext(ctx)
 	var hasNews atomic.Bool
 	group.Go(func() error { return m.watch(ctx, vice, &hasNews) })
 	group.Go(func() error {
-		defer cancel()
-		for ticks := time.Tick(lookEvery); m.hasWork(); {
+		for {
+			changed := m.changed.Next()
 			if err := m.step(ctx, vice, hasNews.Swap(false)); err != nil {
 				return err
 			}
+			var look <-chan time.Time
+			if m.awaitsPods() {
+				look = time.After(lookEvery)
+			}
 			select {
-			case <-ticks:
+			case <-changed:
+			case <-look:
 			case <-ctx.Done():
-				return nil
+				return ctx.Err()
 			}
 		}
-		return nil
 	})
 	return group.Wait()
+}
+
+// awaitsPods reports whether there is a claim to give up once its last pod has gone.
+func (m *Manager) awaitsPods() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for claim, isHeld := range m.record.Claims {
+		if !isHeld || m.due[claim] {
+			return true
+		}
+	}
+	return false
 }
 
 // watch sets hasNews at once, and whenever a node has asked for a claim. Its callback covers no
@@ -81,6 +95,7 @@ func (m *Manager) watch(ctx context.Context, vice protocol.Service, hasNews *ato
 	return vice.WatchFiles(ctx, m.config.Volume.ID(), m.config.Volume.Follower.Stamp(), nil, func(b protocol.Break) {
 		if isFirst || b.Volume.Handovers != handovers {
 			hasNews.Store(true)
+			m.changed.Raise()
 		}
 		isFirst, handovers = false, b.Volume.Handovers
 	})
@@ -130,6 +145,25 @@ func (m *Manager) releaseDue(ctx context.Context) error {
 				r.remove(claim)
 			}
 		}
+	})
+}
+
+// ReleaseAll gives up every claim, for a node that has sent its log and is about to forget the volume.
+func (m *Manager) ReleaseAll(ctx context.Context) error {
+	if !m.isHolder() {
+		return nil
+	}
+	err := m.update(func(r *Record) {
+		for claim := range r.Claims {
+			r.remove(claim)
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return m.config.Uplink.Do(ctx, func(ctx context.Context, vice protocol.Service) error {
+		_, err := m.ask(ctx, vice, tree.ID{})
+		return err
 	})
 }
 

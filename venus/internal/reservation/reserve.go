@@ -52,6 +52,7 @@ func (m *Manager) start(claim string) (done func()) {
 		if m.starting[claim]--; m.starting[claim] == 0 {
 			delete(m.starting, claim)
 		}
+		m.changed.Raise()
 	}
 }
 
@@ -66,9 +67,7 @@ func (m *Manager) reserve(ctx context.Context, claim string, isGone func(context
 	if err := m.list(ctx, claim); err != nil {
 		return err
 	}
-	record := m.Record()
-	isInherited := record.IsInherited && m.config.Volume.Follower.State().Handovers == 0
-	if isInherited || record.Claims[claim] && !record.IsDoubted {
+	if m.believesIn(claim) {
 		if mayGoOn, err := m.confirm(ctx, claim); mayGoOn || err != nil {
 			return err
 		}
@@ -82,6 +81,13 @@ func (m *Manager) reserve(ctx context.Context, claim string, isGone func(context
 	return m.hold(claim)
 }
 
+// believesIn reports whether the node may use a claim without asking Vice.
+func (m *Manager) believesIn(claim string) bool {
+	record := m.Record()
+	isInherited := record.IsInherited && m.config.Volume.Follower.State().Handovers == 0
+	return isInherited || record.Claims[claim] && !record.IsDoubted
+}
+
 // hold notes that a listed claim can be used, from now on without Vice.
 func (m *Manager) hold(claim string) error {
 	var isPreempted bool
@@ -93,6 +99,7 @@ func (m *Manager) hold(claim string) error {
 		m.confirmed = 0
 		delete(m.due, claim)
 	})
+	m.changed.Raise()
 	if isPreempted {
 		return protocol.ErrPreempted
 	}
@@ -119,13 +126,17 @@ func (m *Manager) list(ctx context.Context, claim string) error {
 func (m *Manager) confirm(ctx context.Context, claim string) (mayGoOn bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, confirmPatience)
 	defer cancel()
-	if _, err := m.askAbout(ctx, claim, tree.ID{}); err != nil {
-		if errors.Is(err, protocol.ErrPreempted) {
-			return false, err
-		}
+	_, err = m.askAbout(ctx, claim, tree.ID{})
+	switch {
+	case errors.Is(err, protocol.ErrPreempted):
+		return false, err
+	case !m.believesIn(claim): // also if the answer was to another request
+		return false, nil
+	case err != nil:
 		return true, m.hold(claim)
+	default:
+		return true, nil
 	}
-	return m.Record().Claims[claim], nil
 }
 
 func (m *Manager) askAbout(ctx context.Context, claim string, preempt tree.ID) (held protocol.Reservation, err error) {
@@ -169,7 +180,7 @@ func (m *Manager) await(ctx context.Context, claim string, isGone func(context.C
 }
 
 func (m *Manager) catchUp(ctx context.Context) error {
-	if err := m.config.Uplink.Do(ctx, m.config.Volume.Follower.CatchUp); err != nil {
+	if err := m.config.Uplink.Do(ctx, m.config.Volume.Follower.TakeOver); err != nil {
 		return err
 	}
 	return m.config.Volume.Fetcher.FetchHeldBack(ctx)
