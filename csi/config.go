@@ -75,6 +75,7 @@ func (cfg *Config) complete() (err error) {
 	}
 	cfg.Venus.CacheDir, cfg.Venus.KeeperSocket = filepath.Join(cfg.StateDir, "cache"), cfg.keeperSocket()
 	cfg.Venus.Node, cfg.Venus.Logger, cfg.Venus.TLSDir = cfg.Node, cfg.Logger, ""
+	cfg.Venus.EnforceACLs = true // Pods may have several fsGroups.
 	cfg.Venus.KeepFree = cfg.keepFree()
 	return venus.CheckConfig(cfg.Venus)
 }

@@ -55,7 +55,7 @@ func (v *Venus) Mount(ctx context.Context, want Volume, dir string) error {
 func (v *Venus) mountConfig(a *attached) fusefs.Config {
 	return fusefs.Config{
 		Location: control.Location{CacheDir: v.dir.Path, Volume: a.name}, Passthrough: !v.config.NoPassthrough,
-		State:  a.state,
+		State: a.state, EnforceACLs: v.config.EnforceACLs,
 		Keeper: v.mounts.keeper, Locker: a.locker, Gate: a.gate, Logger: v.config.Logger.With("volume", a.name),
 	}
 }
@@ -85,10 +85,10 @@ func (v *Venus) Mounts() map[string]string {
 	return dirs
 }
 
-// SetGroup opens a mounted volume to a group, as if every object of another group
-// had been given to it with the right to read and write. That lasts as long as the
-// mount, or until the next call. Nothing is logged, and no other node sees it.
-func (v *Venus) SetGroup(ctx context.Context, name string, gid uint32) error {
+// SetGroups opens a mounted volume to groups. What belongs to one of them shows as it is
+// stored, and all of them may read and write the rest. That lasts as long as the mount, or until
+// the next call. Nothing is logged, and no other node sees it. Several groups need Config.EnforceACLs.
+func (v *Venus) SetGroups(ctx context.Context, name string, groups []uint32) error {
 	a, err := v.find(name)
 	if err != nil {
 		return err
@@ -96,7 +96,7 @@ func (v *Venus) SetGroup(ctx context.Context, name string, gid uint32) error {
 	if a.mountedAt() == "" {
 		return fmt.Errorf("volume %q is not mounted", name)
 	}
-	return a.volume.Mount.SetGroup(ctx, gid)
+	return a.volume.Mount.SetGroups(ctx, groups)
 }
 
 // prepare makes dir fit to mount on, and returns its real path.

@@ -75,6 +75,9 @@ type Config struct {
 	// NoPassthrough has the page cache serve files even where the kernel could
 	// read and write them in the cache by itself.
 	NoPassthrough bool
+	// EnforceACLs lets SetGroups take several groups. It costs one more request for each
+	// object that a program uses and does not own.
+	EnforceACLs bool
 	// KeeperSocket is where a Keeper listens, or will. Start resumes the mounts that
 	// it holds. A process that sets this must not use its own mounts: killed while
 	// it waits for itself, it could not die.

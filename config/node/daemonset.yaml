@@ -24,6 +24,8 @@ spec:
         app.kubernetes.io/component: node
     spec:
       serviceAccountName: kubecoda-node
+      # FUSE does not pass on a caller's fsGroup, so Venus reads it from /proc.
+      hostPID: true
       terminationGracePeriodSeconds: 2592120
       priorityClassName: system-node-critical
       nodeSelector:

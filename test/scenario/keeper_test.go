@@ -33,7 +33,7 @@ func newPlugin(t *testing.T, site *rig.Site) *plugin {
 	sockets, err := os.MkdirTemp("", "keeper") //nolint:usetesting // the test's own directory has too long a path
 	rig.Check(t, err)
 	p.config = venus.Config{
-		CacheDir: p.Cache, Node: p.Name, Insecure: true, KeeperSocket: filepath.Join(sockets, "keeper.sock"),
+		CacheDir: p.Cache, Node: p.Name, Insecure: true, EnforceACLs: true, KeeperSocket: filepath.Join(sockets, "keeper.sock"),
 		Logger: slog.New(slog.NewTextHandler(t.Output(), nil)),
 	}
 	t.Cleanup(func() {
@@ -175,7 +175,7 @@ func TestGroupGetsTheVolumeWithNoChown(t *testing.T) {
 	want(t, "a stranger can write", member("echo x >>d/f") == nil, false)
 
 	p.Disconnect()
-	rig.Check(t, p.venus.SetGroup(t.Context(), rig.VolumeName, 2000))
+	rig.Check(t, p.venus.SetGroups(t.Context(), rig.VolumeName, []uint32{2000}))
 	want(t, "records in the log", p.Status().PendingRecords, 0)
 	rig.Check(t, member("umask 022; echo x >>d/f; touch d/new"))
 	p.Shell("chmod 600 private; chgrp 5 given")
@@ -185,4 +185,31 @@ func TestGroupGetsTheVolumeWithNoChown(t *testing.T) {
 	p.Reconnect()
 	p.Sync()
 	want(t, "another's", site.Node("b").Shell(show), "d 0:0 700\nd/f 0:0 644\nd/new 1000:2000 644\nprivate 0:2000 600\ngiven 0:5 664\n")
+}
+
+func TestGroupsShareOnlyWhatIsCommon(t *testing.T) {
+	t.Parallel()
+	rig.NeedRoot(t)
+	p := newPlugin(t, rig.NewSite(t))
+	p.startKeeper()
+	as := func(user, group uint32, script string) error {
+		cmd := exec.Command("sh", "-ec", `cd "$0"; `+script, p.Dir)
+		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: user, Gid: 100, Groups: []uint32{group}}}
+		_, err := rig.Run(cmd)
+		return err
+	}
+	p.Shell("umask 077; mkdir d; touch d/f old; chown 1500 old")
+	rig.Check(t, p.venus.SetGroups(t.Context(), rig.VolumeName, []uint32{2000}))
+	rig.Check(t, as(1000, 2000, "umask 007; touch one"))
+	want(t, "a group that has yet to join can write", as(1500, 3000, "echo x >>d/f") == nil, false)
+
+	rig.Check(t, p.venus.SetGroups(t.Context(), rig.VolumeName, []uint32{2000, 3000}))
+	rig.Check(t, as(1500, 3000, "umask 007; touch two; chmod 640 old"))
+	rig.Check(t, p.venus.Leave(t.Context()))
+	p.startVenus()
+	rig.Check(t, errors.Join(as(1000, 2000, "echo x >>d/f"), as(1500, 3000, "echo x >>d/f")))
+	want(t, "a stranger can read", as(1800, 4000, "cat d/f") == nil, false)
+	want(t, "the second group can read the first's file", as(1500, 3000, "cat one") == nil, false)
+	want(t, "the first group can read the second's files", as(1000, 2000, "cat two || cat old") == nil, false)
+	want(t, "the owners", p.Shell("stat --cached=never -c '%n %u:%g %a' one two old"), "one 1000:2000 660\ntwo 1500:3000 660\nold 1500:3000 640\n")
 }

@@ -23,6 +23,8 @@ template:
       {{- include "kubecoda.labels" "node" | nindent 6 }}
   spec:
     serviceAccountName: kubecoda-node
+    # FUSE does not pass on a caller's fsGroup, so Venus reads it from /proc.
+    hostPID: true
     terminationGracePeriodSeconds: {{ add $await 120 }}
     priorityClassName: {{ quote .Values.node.priorityClassName }}
     {{- include "kubecoda.placement" .Values.node | nindent 4 }}

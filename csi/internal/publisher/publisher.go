@@ -73,6 +73,7 @@ type Publisher struct {
 
 	mountsDir  string
 	scratchDir string
+	groupsDir  string
 
 	// A target's lock is taken before a volume's.
 	targets, volumes locks
@@ -88,9 +89,10 @@ func New(dir string, v *venus.Venus, known *catalog.Catalog, owners *catalog.Own
 		nodeIsGone: nodeIsGone,
 		mountsDir:  filepath.Join(dir, "mounts"),
 		scratchDir: filepath.Join(dir, "scratch"),
+		groupsDir:  filepath.Join(dir, "groups"),
 	}
 	ledgerDir := filepath.Join(dir, "published")
-	for _, sub := range []string{p.mountsDir, p.scratchDir, ledgerDir} {
+	for _, sub := range []string{p.mountsDir, p.scratchDir, p.groupsDir, ledgerDir} {
 		if err := os.MkdirAll(sub, 0o700); err != nil {
 			return nil, err
 		}
@@ -196,10 +198,8 @@ func (p *Publisher) attach(ctx context.Context, pub publication) error {
 		}
 		defer done()
 	}
-	if pub.Pod.HasGroup && !pub.Options.ReadOnly {
-		if err := p.venus.SetGroup(ctx, pub.Volume.Name, pub.Pod.Group); err != nil {
-			return fmt.Errorf("%w %q for group %d: %w", ErrCannotMount, pub.CodaVolume, pub.Pod.Group, err)
-		}
+	if err := p.admitGroup(ctx, pub); err != nil {
+		return fmt.Errorf("%w %q for group %d: %w", ErrCannotMount, pub.CodaVolume, pub.Pod.Group, err)
 	}
 	// The record comes first: a mount without one would not be restored.
 	if !recorded {

@@ -72,6 +72,7 @@ func (p *Publisher) VolumeAt(target string) (name string, isPublished bool) {
 var ErrVolumeInUse = errors.New("a pod has the volume")
 
 // Withdraw unmounts a volume that no pod has, and calls then before any can get it.
+// If that succeeds, nothing is remembered of the volume.
 func (p *Publisher) Withdraw(ctx context.Context, name string, then func() error) error {
 	unlock, err := p.volumes.lock(ctx, name)
 	if err != nil {
@@ -81,7 +82,10 @@ func (p *Publisher) Withdraw(ctx context.Context, name string, then func() error
 	if err := p.unmount(name); err != nil {
 		return err
 	}
-	return then()
+	if err := then(); err != nil {
+		return err
+	}
+	return p.forgetGroups(name)
 }
 
 // unmount ends the mount of a volume that no pod has. The caller holds the volume's lock.

@@ -85,7 +85,7 @@ func (fs *fileSystem) setAttr(ctx *request, in *fuse.SetAttrIn) (volume.Attr, er
 	if truncates && len(settings) == 0 {
 		return fs.volume.GetAttr(node)
 	}
-	return fs.volume.SetAttr(node, settings...)
+	return fs.setAs(in.Caller, node, settings...)
 }
 
 // dropPrivileges clears the set-ID bits of a file that is written or given

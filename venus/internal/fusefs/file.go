@@ -90,7 +90,7 @@ func (fs *fileSystem) Create(cancel <-chan struct{}, in *fuse.CreateIn, name str
 		opened volume.Opened
 	)
 	err := fs.byPath(ctx, func() (err error) {
-		attr, opened, err = fs.volume.Create(ctx.once(), dir, name, traitsOf(&in.InHeader, in.Mode), accessOf(in.Flags))
+		attr, opened, err = fs.volume.Create(ctx.once(), dir, name, fs.inGroup(&in.InHeader, traitsOf(&in.InHeader, in.Mode)), accessOf(in.Flags))
 		// Another node's file has come since the kernel found the name free. On
 		// ESTALE it looks again, and opens that file.
 		if errors.Is(err, syscall.EEXIST) && in.Flags&syscall.O_EXCL == 0 {

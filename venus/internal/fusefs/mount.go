@@ -30,6 +30,8 @@ type Config struct {
 	Location control.Location
 	// Passthrough is used if the kernel has it and the process may.
 	Passthrough bool
+	// EnforceACLs has the kernel of a new mount ask for each object's ACL, which several groups need.
+	EnforceACLs bool
 	// State is what programs are told of the link.
 	State  func() control.State
 	Keeper *keeper.Client
@@ -119,7 +121,7 @@ func newMount(v *volume.Volume, r *reader, j *journal.Journal, config Config) (m
 		reader: r, journal: j, logger: config.Logger, onEnd: func() { m.stop(nil) }, slots: map[uint64]*journal.Slot{}, isOrdered: fs.isOrdered,
 		protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{
 			MaxBackground: 128, MaxWrite: journal.MaxPayload, MaxStackDepth: 1,
-			EnableSymlinkCaching: true, EnableLocks: fs.hasLocks,
+			EnableSymlinkCaching: true, EnableLocks: fs.hasLocks, EnableAcl: config.EnforceACLs,
 			// The page cache is dropped when a file's size changes, but not for a new time.
 			DisabledCapabilities: fuse.CAP_AUTO_INVAL_DATA,
 			ExtraCapabilities:    fuse.CAP_ATOMIC_O_TRUNC | fuse.CAP_HANDLE_KILLPRIV_V2 | fuse.CAP_DIRECT_IO_ALLOW_MMAP,

@@ -41,7 +41,7 @@ func (fs *fileSystem) make(cancel <-chan struct{}, header *fuse.InHeader, name s
 	}
 	var attr volume.Attr
 	err := enter(ctx, func() (err error) {
-		attr, err = fs.volume.Make(ctx.once(), nodeOf(header), name, kind, traits)
+		attr, err = fs.volume.Make(ctx.once(), nodeOf(header), name, kind, fs.inGroup(header, traits))
 		return err
 	}, sharing.Target{Node: nodeOf(header), Name: name})
 	return fs.replyEntry(out, attr, err)

@@ -41,6 +41,10 @@ func (fs *fileSystem) GetXAttr(_ <-chan struct{}, header *fuse.InHeader, name st
 		value, err := report(fs, nodeOf(header))
 		return fs.replyBytes(out, value, err)
 	}
+	if name == aclXattr {
+		value, err := fs.acl(nodeOf(header))
+		return fs.replyBytes(out, value, err)
+	}
 	if tree.CheckXattrName(name) != nil {
 		return 0, fuse.ENOATTR
 	}
@@ -78,6 +82,9 @@ func (fs *fileSystem) setXattr(cancel <-chan struct{}, header *fuse.InHeader, na
 	}
 	ctx := fs.begin(cancel, header)
 	defer ctx.end()
+	if name == aclXattr {
+		return fs.status(fs.setACL(ctx, []byte(value.Bytes)))
+	}
 	set := func() error { return fs.volume.SetXattr(ctx.once(), nodeOf(header), name, value, expect) }
 	return fs.status(fs.byEither(ctx, set, sharing.Target{Node: nodeOf(header)}))
 }

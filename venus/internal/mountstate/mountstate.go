@@ -1,5 +1,5 @@
 // Package mountstate has the state of a volume's mount: the kernel that is told what
-// to forget, the group that objects appear to have, and what another process needs to
+// to forget, the groups that it is open to, and what another process needs to
 // take the mount over, such as receipts of calls and invalidations not yet delivered.
 package mountstate
 
@@ -21,6 +21,7 @@ const (
 	mountRows     kv.Table[mountRow]  = 'm' // one row
 	receiptRows   kv.Table[Receipt]   = 'r' // by slot
 	untoldRows    kv.Table[untoldRow] = 'i' // by number: what the kernel may not have heard
+	groupRows     kv.Table[[]uint32]  = 'f' // one row
 	regroupedRows kv.Table[struct{}]  = 'g' // by object
 )
 
@@ -28,7 +29,7 @@ type mountRow struct {
 	// Token is 0 if no mount is being kept.
 	Token        uint64 `cbor:"1,keyasint"`
 	KernelCaches bool   `cbor:"2,keyasint,omitzero"`
-	// Group is that of SetGroup.
+	// Group is where releases without groupRows have stored their one group, if HasGroup.
 	Group    uint32           `cbor:"3,keyasint,omitzero"`
 	HasGroup bool             `cbor:"4,keyasint,omitzero"`
 	Mounting datadir.Mounting `cbor:"5,keyasint,omitzero"`
@@ -58,7 +59,8 @@ type kept struct {
 	backlog cache.Invalidation
 	// done holds the receipts of earlier processes, by call.
 	done map[uint64]Receipt
-	// regrouped holds the objects that programs have given a group since SetGroup.
+	// groups are those of SetGroups, and regrouped holds the objects that programs have given another since.
+	groups    []uint32
 	regrouped map[tree.ID]bool
 }
 
@@ -102,6 +104,11 @@ func (m *Mount) Resume(token uint64) (last datadir.Mounting, err error) {
 func load(tx *kv.Tx, row mountRow) kept {
 	k := newKept(row)
 	k.isResumed = true
+	if groups, found := groupRows.Get(tx, nil); found {
+		k.groups = groups
+	} else if row.HasGroup {
+		k.groups = []uint32{row.Group}
+	}
 	for id := range regroupedRows.Scan(tx, nil, nil) {
 		k.regrouped[tree.ID(id)] = true
 	}

@@ -195,7 +195,8 @@ func (v *Volume) set(c *cache.Cache, node Node, settings []Setting) error {
 		return err
 	}
 	now := v.clock.now()
-	settings = slices.DeleteFunc(slices.Clone(v.withShown(c, o, settings)), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
+	v.regroup(c, o, settings)
+	settings = slices.DeleteFunc(slices.Clone(settings), func(s Setting) bool { return o.Get(s.Attribute) == s.Value })
 	if len(settings) == 0 {
 		if age := now - o.Ctime; age >= 0 && age < int64(tick) {
 			return nil
@@ -307,28 +308,6 @@ func (v *Volume) Path(node Node) (path string, err error) {
 		return err
 	})
 	return path, err
-}
-
-// withShown adds to settings that change a mode or a group what makes the other
-// of the two stay as programs see it, now that the object is to show its own.
-func (v *Volume) withShown(c *cache.Cache, o tree.Object, settings []Setting) []Setting {
-	if !v.Mount.HasGroup() {
-		return settings
-	}
-	find := func(attribute tree.Attribute) int {
-		return slices.IndexFunc(settings, func(s Setting) bool { return s.Attribute == attribute })
-	}
-	mode, group, shown := find(tree.Mode), find(tree.GID), v.Mount.Shown(o)
-	if group >= 0 {
-		v.Mount.Regroup(c, o.ID, uint32(settings[group].Value.Number))
-	}
-	switch {
-	case mode >= 0 && group < 0:
-		return append(slices.Clip(settings), Setting{tree.GID, tree.Value{Number: int64(shown.GID)}})
-	case mode < 0 && group >= 0:
-		return append(slices.Clip(settings), Setting{tree.Mode, tree.Value{Number: int64(shown.Mode)}})
-	}
-	return settings
 }
 
 func (v *Volume) validatesOnOpen() bool {

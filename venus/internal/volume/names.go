@@ -210,13 +210,8 @@ func (v *Volume) make(c *cache.Cache, dir Node, name string, kind tree.Kind, tra
 	if len(traits.Target) > tree.MaxTarget {
 		return nil, syscall.ENAMETOOLONG
 	}
-	if parent := v.Mount.Shown(c.Object(link.Dir)); parent.Mode&syscall.S_ISGID != 0 {
-		if traits.GID = parent.GID; kind == tree.Dir {
-			traits.Mode |= syscall.S_ISGID
-		}
-	}
 	id := v.config.Mint.Next()
-	v.Mount.Regroup(c, id, traits.GID)
+	traits = v.inheritGroup(c, c.Object(link.Dir), id, kind, traits)
 	err = v.perform(c, tree.Record{Op: tree.OpCreate, Object: id, Kind: kind, To: link, Traits: traits})
 	return c.Entry(id), err
 }
