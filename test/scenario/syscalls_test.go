@@ -38,21 +38,23 @@ func TestFIFOsAndSocketsCarryData(t *testing.T) {
 	want(t, "their kinds elsewhere", b.Shell("stat -c %F fifo socket"), "fifo\nsocket\n")
 }
 
-func TestRemovedDirectoryAndFIFOStayUsable(t *testing.T) {
+func TestRemovedObjectsStayUntilTheKernelLetsGo(t *testing.T) {
 	t.Parallel()
 	a := rig.NewSite(t).Node("a")
 	a.Shell("mkdir d; mkfifo fifo; echo x >f")
-	dir, fifo := a.Open("d", os.O_RDONLY), a.Open("fifo", os.O_RDWR)
-	a.Shell("rm -r d fifo")
-	// The kernel cannot forget this file before Venus gives up waiting for that.
-	a.Open("f", unix.O_PATH)
-	a.Remove("f")
-	until(t, "what was removed later has been given up", func() bool { return a.CacheUsage() == 0 })
-	for _, file := range []*os.File{dir, fifo} {
-		var stat unix.Statx_t
-		rig.Check(t, unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_NLINK, &stat))
-		want(t, "the links of "+file.Name(), stat.Nlink, 0)
-	}
+	// Venus hears of none of these opens.
+	held := []*os.File{a.Open("d", os.O_RDONLY), a.Open("fifo", os.O_RDWR), a.Open("f", unix.O_PATH)}
+	a.Shell("rm -r d fifo f")
+	rig.Throughout(t, 6*time.Second, func() (err error) { // which is longer than Venus waits unasked
+		for _, file := range held {
+			var stat unix.Statx_t
+			err = errors.Join(err, unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH|unix.AT_STATX_FORCE_SYNC, unix.STATX_NLINK, &stat))
+			want(t, "the links of "+file.Name(), stat.Nlink, 0)
+		}
+		return err
+	})
+	rig.Check(t, held[2].Close())
+	until(t, "the file has been given up", func() bool { return a.CacheUsage() == 0 })
 }
 
 func TestFallocate(t *testing.T) {

@@ -64,10 +64,14 @@ func (c *Cache) retire(e *Entry, last tree.Object) {
 	if e.Node == 0 {
 		return
 	}
+	name := e.LastName
+	if len(last.Links) > 0 {
+		name = last.Links[0]
+	}
 	if !e.Base.Exists() {
 		last.Links = nil
 	}
-	c.effects.Orphans = append(c.effects.Orphans, Orphan{Node: e.Node, Object: last, Copy: e.Copy})
+	c.effects.Orphans = append(c.effects.Orphans, Orphan{Node: e.Node, Object: last, Copy: e.Copy, Name: name})
 	c.SetCopy(e, Copy{})
 	nodes.Delete(c.tx, e.Node.key())
 	e.Node = 0

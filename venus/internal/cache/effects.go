@@ -37,6 +37,10 @@ type Invalidation struct {
 type Name struct {
 	Dir  Node
 	Name string
+	// HasSameNode is set if the name leads where it did, and only the file's copy has become
+	// stale or current. IsOpen then says whether programs have that file open.
+	HasSameNode bool `cbor:",omitzero"`
+	IsOpen      bool `cbor:",omitzero"`
 }
 
 // Displaced is an object that has lost a name, other than by a call of the kernel.
@@ -55,6 +59,8 @@ type Orphan struct {
 	Node   Node
 	Object tree.Object
 	Copy   Copy
+	// Name is the last that led to it.
+	Name tree.Link
 }
 
 // Watch makes Flush report the changes from here on that programs can see. The
@@ -166,6 +172,8 @@ func (w *watch) report(c *Cache, effects *Effects) {
 	for link, before := range w.leads {
 		now := leadOf(c.Find(link))
 		if name := c.kernelName(link); name.Dir != 0 && (now.node != before.node || now.stale != before.stale) {
+			name.HasSameNode = now.node == before.node
+			name.IsOpen = name.HasSameNode && c.usage(now.node) != Unused
 			effects.Names = append(effects.Names, name)
 		}
 		if now.node != before.node && now.object != before.object && !before.object.IsZero() {

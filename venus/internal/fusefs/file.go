@@ -61,7 +61,7 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 		access.PassthroughFrom = passthroughFrom
 	}
 	var opened volume.Opened
-	err := fs.whileOpening(ctx, node, access, func() (err error) {
+	open := func() (err error) {
 		if in.Mode&fuse.OPEN_KILL_SUIDGID != 0 {
 			err = fs.dropPrivileges(node)
 		}
@@ -69,7 +69,13 @@ func (fs *fileSystem) Open(cancel <-chan struct{}, in *fuse.OpenIn, out *fuse.Op
 			opened, err = fs.volume.OpenFile(ctx, node, access)
 		}
 		return err
-	})
+	}
+	err := fs.whileOpening(ctx, node, access, open)
+	if errors.Is(err, syscall.ESTALE) && !access.Write {
+		if err = fs.refill(ctx, node); err == nil {
+			err = open()
+		}
+	}
 	if err != nil {
 		return fs.status(err)
 	}

@@ -49,6 +49,8 @@ type fileSystem struct {
 	paths       map[volume.Node]*paths
 	// pages says which blob filled a Node's page cache.
 	pages map[volume.Node]uint64
+	// refused holds the threads whose open of a Node has met ESTALE.
+	refused map[volume.Node][]uint32
 }
 
 func (fs *fileSystem) String() string { return subtype }
@@ -132,6 +134,7 @@ func nodeOf(header *fuse.InHeader) volume.Node { return volume.Node(header.NodeI
 // Forget needs no count of lookups: Nodes live in the store.
 func (fs *fileSystem) Forget(node, _ uint64) {
 	fs.forgetPages(volume.Node(node))
+	fs.forgetRefusals(volume.Node(node))
 	fs.volume.Forget(volume.Node(node))
 }
 

@@ -111,12 +111,13 @@ func newMount(v *volume.Volume, r *reader, j *journal.Journal, config Config) (m
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, config: config, device: d, journal: j, hasLocks: j.Mount.HasLocks,
 		passthrough:  config.Passthrough && os.Geteuid() == 0 && kernel.Flags64()&fuse.CAP_PASSTHROUGH != 0,
 		canMapDirect: kernel.Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0,
-		paths:        map[volume.Node]*paths{}, pages: map[volume.Node]uint64{},
+		paths:        map[volume.Node]*paths{}, pages: map[volume.Node]uint64{}, refused: map[volume.Node][]uint32{},
 	}
 	m = &Mount{fs: fs, ended: make(chan struct{})}
 	fs.ctx, m.cancelCalls = context.WithCancel(context.Background())
 	m.serving, m.stop = context.WithCancelCause(context.Background())
 	fs.notifier.device, fs.notifier.keeper, fs.notifier.serving = d, config.Keeper, m.serving
+	fs.notifier.canExpire = kernel.Flags64()&fuse.CAP_HAS_EXPIRE_ONLY != 0
 	fs.server = &server{
 		reader: r, journal: j, logger: config.Logger, onEnd: func() { m.stop(nil) }, slots: map[uint64]*journal.Slot{}, isOrdered: fs.isOrdered,
 		protocol: fuse.NewProtocolServer(fs, &fuse.MountOptions{

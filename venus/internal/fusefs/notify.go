@@ -20,6 +20,8 @@ type notifier struct {
 	changed signal.Signal
 	device  device
 	keeper  *keeper.Client
+	// canExpire is set if the kernel can be told to look a name up again, and to keep it meanwhile.
+	canExpire bool
 	// serving ends with the mount. writing is held to read while device is in use.
 	serving context.Context
 	writing sync.RWMutex
@@ -78,6 +80,17 @@ func (n *notifier) Shed(nodes []volume.Node) (held bool) {
 	return err != nil || errnos[len(writes)] != syscall.ENOENT
 }
 
+// Holds implements mountstate.Kernel.
+func (n *notifier) Holds(node volume.Node) bool {
+	n.writing.RLock()
+	defer n.writing.RUnlock()
+	if n.serving.Err() != nil {
+		return true // the next process may take the mount over
+	}
+	_, err := syscall.Write(int(n.device), forgetNode(node, attributesOnly))
+	return err == nil
+}
+
 // forgetAttributes has taken effect when it returns. It is the one notification that a
 // request may send, since the kernel takes none of a request's locks for it. At the keeper
 // it could wait behind one that waits for this request.
@@ -133,8 +146,8 @@ func (n *notifier) change(edit func()) {
 	n.changed.Raise()
 }
 
-func forgetName(dir volume.Node, name string) []byte {
-	out := fuse.NotifyInvalEntryOut{Parent: uint64(dir), NameLen: uint32(len(name))}
+func forgetName(dir volume.Node, name string, flags uint32) []byte {
+	out := fuse.NotifyInvalEntryOut{Parent: uint64(dir), NameLen: uint32(len(name)), Flags: flags}
 	return encode(0, -fuse.NOTIFY_INVAL_ENTRY, bytesOf(&out), []byte(name), []byte{0})
 }
 
@@ -155,10 +168,20 @@ func (n *notifier) send(queue []volume.Invalidation) error {
 		writes [][]byte
 		nodes  []volume.Placed
 		fenced = map[volume.Node]bool{}
+		bound  = sync.OnceValue(boundNames)
 	)
 	for _, invalidation := range queue {
 		for _, name := range invalidation.Names {
-			writes, fenced[name.Dir] = append(writes, forgetName(name.Dir, name.Name)), true
+			// A name that the kernel has dropped loses the mounts on it, and a bind mount of it
+			// cannot be bound again. Where it cannot expire, it is dropped only for the sake of
+			// a file that is open, whose new version stat would otherwise not show before an open.
+			var flags uint32
+			if name.HasSameNode && n.canExpire {
+				flags = fuse.EXPIRE_ONLY
+			} else if name.HasSameNode && (!name.IsOpen || bound()[name.Name]) {
+				continue
+			}
+			writes, fenced[name.Dir] = append(writes, forgetName(name.Dir, name.Name, flags)), true
 		}
 	}
 	for dir := range fenced {
@@ -181,7 +204,7 @@ func (n *notifier) send(queue []volume.Invalidation) error {
 	for i, errno := range errnos[len(writes)-len(nodes):] {
 		if dir := nodes[i].Dir; errno == syscall.ENOENT && dir != 0 {
 			if again = append(again, forgetNode(nodes[i].Node, attributesOnly)); !fenced[dir] {
-				fences, fenced[dir] = append(fences, forgetName(dir, "/")), true
+				fences, fenced[dir] = append(fences, forgetName(dir, "/", 0)), true
 			}
 		}
 	}

@@ -67,6 +67,9 @@ func (n *Numbers) Of(object tree.ID) uint64 {
 	return derive(object)
 }
 
+// OfOldVersion returns the number of a version that programs hold on to while its file has moved on.
+func OfOldVersion(file tree.ID) uint64 { return derive(file.Derive("old")) }
+
 func derive(object tree.ID) uint64 {
 	if object == tree.Root {
 		return root

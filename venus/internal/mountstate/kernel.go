@@ -17,6 +17,8 @@ type Kernel interface {
 	Settle(ctx context.Context) error
 	// Shed asks the kernel to let go of nodes, and reports whether it still holds the last.
 	Shed(nodes []cache.Node) (held bool)
+	// Holds reports whether the kernel knows a Node. It waits for no request.
+	Holds(node cache.Node) bool
 }
 
 // untoldRow has one of the lists of an Invalidation, or part of one.
@@ -118,6 +120,14 @@ func (m *Mount) Settle(ctx context.Context) error {
 func (m *Mount) Shed(nodes []cache.Node) (held bool) {
 	kernel := m.attached()
 	return kernel != nil && kernel.Shed(nodes)
+}
+
+// Holds reports whether the kernel may know a Node. The caller holds the lock.
+func (m *Mount) Holds(node cache.Node) bool {
+	if m.kernel == nil {
+		return m.IsKept() // it has yet to be attached again
+	}
+	return m.kernel.Holds(node)
 }
 
 func (m *Mount) attached() Kernel {

@@ -358,7 +358,7 @@ func (t *Table) closeIfUnused(f *file) (err error) {
 // Detach says that the kernel is gone, and will release no handle.
 func (t *Table) Detach() (err error) {
 	for node, o := range t.orphans {
-		o.isAwaited = false
+		o.isHeld = false
 		t.orphans[node] = o
 	}
 	for _, f := range t.files {

@@ -16,6 +16,7 @@ const orphanRows kv.Table[orphanRow] = 'o'
 type orphanRow struct {
 	Object tree.Object `cbor:"1,keyasint"`
 	Copy   cache.Copy  `cbor:"2,keyasint,omitzero"`
+	Name   tree.Link   `cbor:"3,keyasint,omitzero"`
 }
 
 // orphan is a Node that no name leads to any more, and that programs may still use.
@@ -23,15 +24,17 @@ type orphan struct {
 	cache.Orphan
 	// since is zero once the kernel has forgotten the Node.
 	since time.Time
-	// isAwaited is set if it stays until then.
-	isAwaited bool
+	// isHeld is set if the kernel has kept it for longer than a call takes.
+	isHeld bool
 }
 
 func (t *Table) keepOrphan(tx *kv.Tx, o cache.Orphan) {
 	t.config.Mount.Keep(tx, func(tx *kv.Tx) {
-		orphanRows.Put(tx, kv.Number(uint64(o.Node)), orphanRow{Object: o.Object, Copy: o.Copy})
+		orphanRows.Put(tx, kv.Number(uint64(o.Node)), rowOf(o))
 	})
 }
+
+func rowOf(o cache.Orphan) orphanRow { return orphanRow{Object: o.Object, Copy: o.Copy, Name: o.Name} }
 
 func (t *Table) adoptOrphans(effects cache.Effects) {
 	for _, o := range effects.Orphans {
@@ -52,20 +55,10 @@ func (t *Table) Orphan(node cache.Node) (o cache.Orphan, found bool) {
 // ChangeOrphan replaces what is known of an orphan, if the update under way commits.
 func (t *Table) ChangeOrphan(c *cache.Cache, changed cache.Orphan) {
 	t.keepOrphan(c.Tx(), changed)
-	t.whenCommitted(changed.Node, func(o *orphan) { o.Orphan = changed })
-}
-
-// AwaitForget keeps the orphan that the update under way makes of node until the kernel
-// has forgotten it. Venus never hears that a directory or a FIFO is in use.
-func (t *Table) AwaitForget(node cache.Node) {
-	t.whenCommitted(node, func(o *orphan) { o.isAwaited = t.config.Mount.IsKept() })
-}
-
-func (t *Table) whenCommitted(node cache.Node, edit func(*orphan)) {
 	t.meta.WhenDone(func(committed bool) {
-		if o, found := t.orphans[node]; found && committed {
-			edit(&o)
-			t.orphans[node] = o
+		if o, found := t.orphans[changed.Node]; found && committed {
+			o.Orphan = changed
+			t.orphans[changed.Node] = o
 		}
 	})
 }
@@ -88,16 +81,34 @@ func (t *Table) Forget(node cache.Node) {
 	}
 }
 
-// DropOrphans gives up the orphans from before the given time that are neither open nor isInUse.
-func (t *Table) DropOrphans(before time.Time, isInUse func(cache.Node) bool) error {
-	return t.config.Mount.Update(func(tx *kv.Tx) {
+// orphanGrace is how long an orphan that is not open waits for the kernel to
+// forget it. An open may be under way that looked its name up just in time.
+const orphanGrace = 5 * time.Second
+
+// DropOrphans gives up the orphans that no program can reach. Venus never hears that one is a
+// working directory or the root of a bind mount, so once the grace is over it asks the kernel.
+// If needsRoom is set, those within their grace lose their copies.
+func (t *Table) DropOrphans(now time.Time, needsRoom bool, isInUse func(cache.Node) bool) error {
+	mount := t.config.Mount
+	return mount.Update(func(tx *kv.Tx) {
 		for node, o := range t.orphans {
-			if t.IsOpen(node) || isInUse(node) || o.since.After(before) || o.isAwaited && !o.since.IsZero() {
-				continue
-			}
-			delete(t.orphans, node)
-			if t.config.Mount.IsKept() {
-				orphanRows.Delete(tx, kv.Number(uint64(node)))
+			isDue := !o.since.After(now.Add(-orphanGrace))
+			switch {
+			case isInUse(node) || !isDue && (!needsRoom || o.isHeld):
+			case o.since.IsZero() || !mount.Holds(node):
+				delete(t.orphans, node)
+				if mount.IsKept() {
+					orphanRows.Delete(tx, kv.Number(uint64(node)))
+				}
+			case isDue:
+				o.since, o.isHeld = now, true
+				t.orphans[node] = o
+			case o.Copy.Exists():
+				o.Copy = cache.Copy{}
+				t.orphans[node] = o
+				if mount.IsKept() {
+					orphanRows.Put(tx, kv.Number(uint64(node)), rowOf(o.Orphan))
+				}
 			}
 		}
 	})
@@ -106,7 +117,7 @@ func (t *Table) DropOrphans(before time.Time, isInUse func(cache.Node) bool) err
 func (t *Table) loadOrphans(tx *kv.Tx) {
 	for key, row := range orphanRows.Scan(tx, nil, nil) {
 		node := cache.Node(kv.NumberOf(key))
-		found := cache.Orphan{Node: node, Object: row.Object, Copy: row.Copy}
-		t.orphans[node] = orphan{Orphan: found, since: time.Now(), isAwaited: row.Object.Kind != tree.File}
+		found := cache.Orphan{Node: node, Object: row.Object, Copy: row.Copy, Name: row.Name}
+		t.orphans[node] = orphan{Orphan: found, since: time.Now()}
 	}
 }

@@ -188,7 +188,7 @@ func (t *Table) copySpool(c *cache.Cache, f *file, r renewal) error {
 	if e != nil {
 		c.SetCopy(e, held)
 	} else {
-		t.ChangeOrphan(c, cache.Orphan{Node: f.node, Object: r.File, Copy: held})
+		t.ChangeOrphan(c, cache.Orphan{Node: f.node, Object: r.File, Copy: held, Name: t.orphans[f.node].Name})
 	}
 	return nil
 }

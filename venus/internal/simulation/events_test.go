@@ -153,6 +153,7 @@ func (k *kernel) Invalidate(i volume.Invalidation) {
 
 func (k *kernel) Settle(context.Context) error { return nil }
 func (k *kernel) Shed([]volume.Node) bool      { return false }
+func (k *kernel) Holds(volume.Node) bool       { return false }
 
 // lose gives up the comparison: programs have made changes of their own.
 func (k *kernel) lose() { k.lost = true }

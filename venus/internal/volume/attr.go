@@ -11,6 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/inode"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
@@ -106,17 +107,23 @@ func (v *Volume) attrByNode(c *cache.Cache, node Node) (Attr, error) {
 		return v.attrOf(c, e)
 	}
 	o, found := v.files.Orphan(node)
-	switch {
-	case !found:
+	if !found {
 		return Attr{}, syscall.ESTALE
-	case o.Copy.Exists():
-		if o.Object.Exists() {
-			o.Object.Mtime = o.Copy.Mtime
-		}
-		return v.describe(node, o.Object, o.Copy.Size, o.Copy)
-	default:
-		return v.describe(node, o.Object, o.Object.Content.Size, o.Copy)
 	}
+	size, isOldVersion := o.Object.Content.Size, o.Object.Exists()
+	if o.Copy.Exists() {
+		size = o.Copy.Size
+	}
+	if o.Copy.Exists() && isOldVersion {
+		o.Object.Mtime = o.Copy.Mtime
+	}
+	attr, err := v.describe(node, o.Object, size, o.Copy)
+	// To programs that hold on to it, an old version is a file that another has replaced. kubelet,
+	// for one, binds a subPath again only if the bind has another inode number than the path.
+	if isOldVersion {
+		attr.Inode = inode.OfOldVersion(o.Object.ID)
+	}
+	return attr, err
 }
 
 // GetAttr returns the attributes of node.

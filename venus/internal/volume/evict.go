@@ -5,10 +5,6 @@ import (
 	"time"
 )
 
-// orphanGrace is how long an orphan that is not open waits for the kernel to
-// forget it. An open may be under way that looked its name up just in time.
-const orphanGrace = 5 * time.Second
-
 // Forget says that the kernel has let go of node.
 func (v *Volume) Forget(node Node) {
 	v.meta.Lock()
@@ -24,7 +20,7 @@ func (v *Volume) Tick(now time.Time) error {
 	v.meta.Unlock()
 	v.Outbox.Tick(now)
 	// Writes to a mapping that Venus cannot see take their room without asking.
-	return errors.Join(err, v.EndStepIfOver(v.remote.Lifetime()), v.emptyTrash(now.Add(-orphanGrace)), v.config.Space.Trim())
+	return errors.Join(err, v.EndStepIfOver(v.remote.Lifetime()), v.emptyTrash(now, false), v.config.Space.Trim())
 }
 
 // EmptyTrash implements space.Tenant.
@@ -32,14 +28,16 @@ func (v *Volume) EmptyTrash() error {
 	v.meta.Lock()
 	v.Fetcher.PressPartials(time.Now())
 	v.meta.Unlock()
-	return v.emptyTrash(time.Now())
+	return v.emptyTrash(time.Now(), true)
 }
 
-// emptyTrash deletes the blobs that no program can reach, giving up the
-// orphans from before the given time.
-func (v *Volume) emptyTrash(before time.Time) error {
+// isInUse reports whether node is open, on a blob or as a stream. The caller holds the lock, if only to read.
+func (v *Volume) isInUse(node Node) bool { return v.files.IsOpen(node) || v.streams.Has(node) }
+
+// emptyTrash deletes the blobs that no program can reach. needsRoom is as for DropOrphans.
+func (v *Volume) emptyTrash(now time.Time, needsRoom bool) error {
 	v.meta.Lock()
-	err := v.files.DropOrphans(before, v.streams.Has)
+	err := v.files.DropOrphans(now, needsRoom, v.isInUse)
 	v.meta.Unlock()
 	if err != nil {
 		return err

@@ -181,17 +181,6 @@ func (v *Volume) publishToName(node Node) error {
 	return v.files.PublishToName(node)
 }
 
-// takeName performs a record by which victim loses a name.
-func (v *Volume) takeName(c *cache.Cache, victim *cache.Entry, r tree.Record) error {
-	node := victim.Node
-	err := v.perform(c, r)
-	// The kernel has asked for this, so it knows the Node and will say when it has forgotten it.
-	if o := victim.View(); err == nil && !o.Exists() && o.Kind != tree.File {
-		v.files.AwaitForget(node)
-	}
-	return err
-}
-
 // create is withListings for an update that needs room for a new object.
 func (v *Volume) create(ctx context.Context, run transactor, write func(*cache.Cache) error) error {
 	release, err := v.reserveObject(ctx)
@@ -252,7 +241,7 @@ func (v *Volume) Remove(ctx context.Context, dir Node, name string, isDir bool) 
 		if err := needListing(e); err != nil {
 			return none, err
 		}
-		return e.ID(), v.takeName(c, e, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
+		return e.ID(), v.perform(c, tree.Record{Op: tree.OpRemove, Object: e.ID(), Kind: e.View().Kind, From: link})
 	})
 }
 
@@ -305,6 +294,6 @@ func (v *Volume) Rename(ctx context.Context, fromDir Node, fromName string, toDi
 		if err := needListing(other); err != nil {
 			return none, err
 		}
-		return e.ID(), v.takeName(c, other, move(e, from, to, other.ID()))
+		return e.ID(), v.perform(c, move(e, from, to, other.ID()))
 	})
 }
