@@ -92,8 +92,9 @@ func (n *node) uses(volume *v1alpha1.CodaVolume, state v1alpha1.VolumeReport) {
 // setReady plays kubelet and the controller that notices its absence.
 func (n *node) setReady(status corev1.ConditionStatus) {
 	n.r.t.Helper()
+	before := n.DeepCopy() // The operator may have labelled the Node since.
 	n.Status.Conditions = []corev1.NodeCondition{{Type: corev1.NodeReady, Status: status, LastTransitionTime: metav1.Now()}}
-	n.r.must(n.r.Status().Update(n.r.t.Context(), n.Node))
+	n.r.must(n.r.Status().Patch(n.r.t.Context(), n.Node, client.MergeFrom(before)))
 }
 
 func (r *rig) newRequest(group, name string) (*certificatesv1.CertificateSigningRequest, pki.Key) {

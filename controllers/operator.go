@@ -96,6 +96,7 @@ func Run(ctx context.Context, cfg Config) error {
 		(&groupReconciler{api: api, live: live, applier: &applier{api: api}, vice: vice, servers: servers, lifetimes: lives, poll: poll}).register(mgr),
 		(&volumeReconciler{api: api, vice: vice, namespace: cfg.Namespace, poll: poll, usage: newUsageThrottle(poll)}).register(mgr),
 		(&profileReconciler{api: api, poll: poll, written: make(map[client.ObjectKey]time.Time)}).register(mgr),
+		(&hoardLabeler{api: api}).register(mgr),
 		(&nodeReconciler{api: api, live: live, namespace: cfg.Namespace, siteLabel: siteLabel, poll: poll}).register(mgr),
 		(&signer{api: api, live: live, servers: servers, lifetime: lives.certificate, poll: poll, metrics: metrics}).register(mgr),
 		(&evictionWarner{api: api, poll: poll}).register(mgr),

@@ -58,7 +58,7 @@ func (r *profileReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		return reconcile.Result{}, client.IgnoreNotFound(err)
 	}
 	before := profile.Status
-	profile.Status = v1alpha1.HoardProfileStatus{ObservedGeneration: profile.Generation, Conditions: before.DeepCopy().Conditions}
+	profile.Status = v1alpha1.HoardProfileStatus{ObservedGeneration: profile.Generation, NodeLabel: profile.NodeLabel(), Conditions: before.DeepCopy().Conditions}
 	condition, err := r.assess(ctx, &profile)
 	if err != nil {
 		return reconcile.Result{}, err

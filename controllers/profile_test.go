@@ -31,7 +31,7 @@ func (n *node) hoards(profile *v1alpha1.HoardProfile, volume *v1alpha1.CodaVolum
 func reportOn(profile *v1alpha1.HoardProfile, volume *v1alpha1.CodaVolume, coverage v1alpha1.Coverage) v1alpha1.ProfileReport {
 	return v1alpha1.ProfileReport{
 		Name: profile.Namespace + "/" + profile.Name, UID: profile.UID, Generation: profile.Generation,
-		VolumeName: volume.Status.VolumeName, Coverage: coverage,
+		VolumeName: volume.Status.VolumeName, Version: 7, Coverage: coverage,
 	}
 }
 
@@ -53,7 +53,7 @@ func TestProfileSumsUpItsNodes(t *testing.T) {
 	half := v1alpha1.Coverage{WantedFiles: 2, WantedBytes: 100, CachedFiles: 1, CachedBytes: 50, Reason: "NoSpace", Detail: "models/\x1b"}
 	b.hoards(profile, volume, half)
 	r.wantMessage(r.awaitReason(profile, v1alpha1.ReasonIncomplete), b.Name+`: NoSpace, "models/\x1b"`)
-	want := []v1alpha1.NodeCoverage{{Name: b.Name, State: "Incomplete", Coverage: half}, {Name: a.Name, State: "Hoarded", Coverage: whole}}
+	want := []v1alpha1.NodeCoverage{{Name: b.Name, State: "Incomplete", Version: 7, Coverage: half}, {Name: a.Name, State: "Hoarded", Version: 7, Coverage: whole}}
 	if diff := cmp.Diff(want, profile.Status.Nodes); diff != "" || profile.Status.Coverage != "75%" {
 		t.Errorf("the coverage is %s (-want +got):\n%s", profile.Status.Coverage, diff)
 	}
@@ -77,6 +77,39 @@ func TestProfileSumsUpItsNodes(t *testing.T) {
 	r.awaitReason(profile, v1alpha1.ReasonNodesPending)
 	r.patch(profile, `{"spec":{"entries":[{"path":"a"},{"path":"b","include":["[a"]}]}}`)
 	r.wantMessage(r.awaitReason(profile, v1alpha1.ReasonInvalidEntries), `entry 2: "[a"`)
+}
+
+func TestNodeKeepsItsLabelWhileTheProfileApplies(t *testing.T) {
+	r := newRig(t)
+	volume, selected := r.declaredVolume("v"), map[string]string{"kind": r.id}
+	a, b := r.addNode("a", selected), r.addNode("b", selected)
+	profile := r.createProfile("default", v1alpha1.HoardProfileSpec{Volume: volume.Name})
+	label := "default.hoard.kubecoda.io/" + profile.Name
+	awaitLabel := func(n *node, want string) {
+		t.Helper()
+		r.await(n.Node, func() bool { return n.Labels[label] == want })
+	}
+	b.hoards(profile, volume, v1alpha1.Coverage{WantedFiles: 1, Reason: "Fetching"})
+	a.hoards(profile, volume, whole)
+	awaitLabel(a, "true")
+	r.await(profile, func() bool { return profile.Status.NodeLabel == label })
+	awaitLabel(b, "")
+
+	t.Log("A new version and an outage spoil Hoarded, but end no pod.")
+	r.patch(profile, `{"spec":{"refresh":"next"}}`)
+	a.report(v1alpha1.NodeReport{
+		Profiles: []v1alpha1.ProfileReport{reportOn(profile, volume, whole)},
+		Volumes:  []v1alpha1.VolumeReport{{Name: "default/" + volume.Name, VolumeName: volume.Status.VolumeName, Link: v1alpha1.LinkDisconnected}},
+	})
+	b.hoards(profile, volume, whole)
+	r.wantMessage(r.awaitReason(profile, v1alpha1.ReasonNodesDisconnected), a.Name)
+	awaitLabel(b, "true")
+	awaitLabel(a, "true")
+
+	r.patch(a.Node, `{"metadata":{"labels":{"kind":null}}}`)
+	awaitLabel(a, "")
+	r.must(r.Delete(t.Context(), profile))
+	awaitLabel(b, "")
 }
 
 func TestFiguresAloneDoNotRewriteAProfile(t *testing.T) {

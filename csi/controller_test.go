@@ -43,7 +43,7 @@ func claimGetsItsClassesSettings(c *core) {
 	t, req := c.t, c.request("default", nil)
 	maps.Copy(req.Parameters, map[string]string{
 		"capacity": "3Gi", "coherence": "ValidateOnOpen", "onUpdate": "Push", "writeMode": " WriteThrough", "locks": "Cluster",
-		"ordering": "Independent", "onMiss": "Wait", "peerFetch": "false", "resolvers": "*.{log,txt}:Append, docs/**:MergeText",
+		"ordering": "Independent", "onMiss": "Wait", "peerFetch": "false", "waitforhoard": "Yes", "resolvers": "*.{log,txt}:Append, docs/**:MergeText",
 	})
 	volume := c.provision(req)
 	made, got := c.lookUp(volume.GetVolumeId()), c.atVice(volume.GetVolumeId()).Settings
@@ -53,6 +53,9 @@ func claimGetsItsClassesSettings(c *core) {
 	want.Resolvers = []protocol.ResolverRule{{Glob: "*.{log,txt}", Resolver: protocol.Append}, {Glob: "docs/**", Resolver: protocol.MergeText}}
 	if diff := cmp.Diff(want, got); diff != "" || made.Spec.OnMiss != "Wait" || *made.Spec.PeerFetch || volume.GetCapacityBytes() != 3<<30 {
 		t.Errorf("got %v with %+v, and at Vice (-want +got):\n%s", volume, made.Spec, diff)
+	}
+	if got := volume.GetVolumeContext(); got["waitForHoard"] != "true" {
+		t.Errorf("the volume has the attributes %v", got)
 	}
 	if made.Namespace != kubetest.Namespace || made.NamespaceAccess("default") != v1alpha1.ReadWrite || made.NamespaceAccess("other") != v1alpha1.NoAccess {
 		t.Errorf("the volume is in %s, and admits %v", made.Namespace, made.Spec.Access)

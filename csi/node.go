@@ -12,9 +12,11 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/csi/internal/controller"
 	"github.com/kubecoda/kubecoda/csi/internal/enrol"
 	"github.com/kubecoda/kubecoda/csi/internal/monitor"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
+	"github.com/kubecoda/kubecoda/csi/internal/readiness"
 )
 
 // nodeService is the CSI Node service. It validates, and translates errors; the
@@ -28,6 +30,7 @@ type nodeService struct {
 	catalog   *catalog.Catalog
 	enroller  *enrol.Enroller
 	monitor   *monitor.Monitor
+	readiness *readiness.Tracker
 	log       *slog.Logger
 }
 
@@ -57,6 +60,15 @@ func (s *nodeService) NodePublishVolume(ctx context.Context, req *csipb.NodePubl
 	if err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
 	}
+	waitsForHoard, err := controller.WaitsForHoard(req.GetVolumeContext())
+	if err != nil {
+		return nil, status.Error(codes.InvalidArgument, err.Error())
+	}
+	if waitsForHoard {
+		if err := s.awaitHoard(ctx, request); err != nil {
+			return nil, statusOf(err)
+		}
+	}
 	if err := s.publisher.Publish(ctx, request); err != nil {
 		obstacle := s.enroller.Obstacle(s.catalog.Volumes()[request.CodaVolume].TLSDir)
 		if obstacle != nil && errors.Is(err, publisher.ErrCannotMount) {
@@ -67,6 +79,22 @@ func (s *nodeService) NodePublishVolume(ctx context.Context, req *csipb.NodePubl
 	}
 	s.log.Info("Published", "codaVolume", request.CodaVolume, "target", request.Target)
 	return &csipb.NodePublishVolumeResponse{}, nil
+}
+
+// awaitHoard does not hold up a pod that has the volume already. It tells a pod that may not
+// have the volume nothing about its files.
+func (s *nodeService) awaitHoard(ctx context.Context, request publisher.Request) error {
+	if _, isPublished := s.publisher.VolumeAt(request.Target); isPublished {
+		return nil
+	}
+	volume, err := s.publisher.LookUp(ctx, request.CodaVolume)
+	if err != nil {
+		return err
+	}
+	if err := volume.Admit(request.Pod.Namespace, request.Pod.ReadOnly); err != nil {
+		return fmt.Errorf("CodaVolume %q: %w", request.CodaVolume, err)
+	}
+	return s.readiness.Await(ctx, request.CodaVolume)
 }
 
 func (s *nodeService) NodeUnpublishVolume(ctx context.Context, req *csipb.NodeUnpublishVolumeRequest) (*csipb.NodeUnpublishVolumeResponse, error) {
@@ -114,7 +142,7 @@ func statusOf(err error) error {
 		code = codes.FailedPrecondition
 	case errors.Is(err, publisher.ErrTargetInUse):
 		code = codes.AlreadyExists
-	case errors.Is(err, publisher.ErrCannotMount), errors.Is(err, publisher.ErrNotReserved):
+	case errors.Is(err, publisher.ErrCannotMount), errors.Is(err, publisher.ErrNotReserved), errors.Is(err, readiness.ErrNotHoarded):
 		code = codes.Unavailable
 	case errors.Is(err, context.Canceled), errors.Is(err, context.DeadlineExceeded):
 		code = codes.Aborted // Another call is at work on the target.

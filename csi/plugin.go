@@ -22,6 +22,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/monitor"
 	"github.com/kubecoda/kubecoda/csi/internal/peers"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
+	"github.com/kubecoda/kubecoda/csi/internal/readiness"
 	"github.com/kubecoda/kubecoda/csi/internal/report"
 	"github.com/kubecoda/kubecoda/csi/internal/steward"
 	"github.com/kubecoda/kubecoda/csi/internal/takeover"
@@ -40,6 +41,7 @@ type plugin struct {
 	enroller  *enrol.Enroller
 	publisher *publisher.Publisher
 	steward   *steward.Steward
+	readiness *readiness.Tracker
 }
 
 func (p *plugin) open() error {
@@ -65,6 +67,9 @@ func (p *plugin) open() error {
 	pods.Store(p.publisher)
 	p.monitor = monitor.New(p.Venus.CacheDir)
 	p.steward = steward.New(steward.Config{Venus: p.venus, Catalog: p.catalog, Owners: owners, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
+	p.readiness = readiness.New(readiness.Config{
+		Path: filepath.Join(p.StateDir, "hoards.json"), Venus: p.venus, Catalog: p.catalog, Steward: p.steward, Monitor: p.monitor, Log: p.Logger,
+	})
 	p.enroller = enrol.New(enrol.Config{
 		Kubernetes: clientset, Node: p.Node, Dir: filepath.Join(p.StateDir, "tls"),
 		IsRefused: p.isRefused, Enrolled: p.steward.Retry, Log: p.Logger,
@@ -84,7 +89,7 @@ func (p *plugin) run(ctx context.Context, listener net.Listener) error {
 	csipb.RegisterIdentityServer(server, identityService{})
 	csipb.RegisterNodeServer(server, &nodeService{
 		name: p.Node, podsDir: filepath.Join(p.KubeletDir, "pods"),
-		publisher: p.publisher, catalog: p.catalog, enroller: p.enroller, monitor: p.monitor, log: p.Logger,
+		publisher: p.publisher, catalog: p.catalog, enroller: p.enroller, monitor: p.monitor, readiness: p.readiness, log: p.Logger,
 	})
 
 	group, ctx := errgroup.WithContext(ctx)
@@ -94,6 +99,7 @@ func (p *plugin) run(ctx context.Context, listener net.Listener) error {
 	group.Go(func() error { p.steward.Run(ctx); return nil })
 	group.Go(func() error { takeover.Retire(ctx, p.venus, p.publisher, p.steward.Retry, p.Logger); return nil })
 	group.Go(func() error { p.serveHost(ctx); return nil })
+	group.Go(func() error { p.readiness.Run(ctx); return nil })
 	group.Go(func() error { p.enroller.Run(ctx); return nil })
 	group.Go(func() error { return p.awaitFailure(ctx) })
 	group.Go(func() error { return watcher.Run(ctx, p.update) })
@@ -102,7 +108,7 @@ func (p *plugin) run(ctx context.Context, listener net.Listener) error {
 			Kubernetes: p.Kubernetes, Node: p.Node, Interval: p.ReportInterval, Log: p.Logger,
 			Peers: peers.Open(filepath.Join(p.StateDir, "peers.json"), p.venus, p.Logger).Replace,
 			Source: &report.Surveyor{
-				Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Steward: p.steward, Enroller: p.enroller, Monitor: p.monitor,
+				Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Steward: p.steward, Readiness: p.readiness, Enroller: p.enroller, Monitor: p.monitor,
 				Constants: v1alpha1.NodeReport{
 					Version: version.String(), PeerAddress: p.Venus.PeerListen, Cache: v1alpha1.CacheReport{LimitBytes: p.Venus.CacheSize},
 				},
@@ -125,6 +131,7 @@ func (p *plugin) awaitFailure(ctx context.Context) error {
 func (p *plugin) update(view agent.View) error {
 	p.enroller.Follow(view.Groups)
 	defer p.steward.Refresh()
+	defer p.readiness.Refresh()
 	err := takeover.NoteStanding(filepath.Join(p.StateDir, "standing.json"), view.Standing, p.venus.DoubtReservations)
 	return errors.Join(err, makeTLSDirs(view.Volumes), p.catalog.Replace(view.Volumes))
 }

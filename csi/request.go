@@ -17,7 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 )
 
-// volumeAttribute is the one attribute of an inline volume. It names a CodaVolume.
+// volumeAttribute is the attribute of an inline volume that names a CodaVolume.
 const volumeAttribute = "volume"
 
 // kubelet sets these attributes, over any that the pod's author wrote.
@@ -103,8 +103,8 @@ func parsePod(req *csipb.NodePublishVolumeRequest) (publisher.Pod, error) {
 // parseInline returns the CodaVolume that a pod of the given namespace names.
 func parseInline(namespace string, attributes map[string]string) (string, error) {
 	for _, key := range slices.Sorted(maps.Keys(attributes)) {
-		if key != volumeAttribute && !strings.HasPrefix(key, kubeletPrefix) {
-			return "", fmt.Errorf("unknown volume attribute %q: the only one is %q", key, volumeAttribute)
+		if key != volumeAttribute && key != controller.HoardAttribute && !strings.HasPrefix(key, kubeletPrefix) {
+			return "", fmt.Errorf("unknown volume attribute %q: the attributes are %q and %q", key, volumeAttribute, controller.HoardAttribute)
 		}
 	}
 	key := v1alpha1.VolumeKey(namespace, attributes[volumeAttribute])

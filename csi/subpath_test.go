@@ -5,10 +5,21 @@ import (
 	"path/filepath"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
+
+// sync sends what programs have closed, and learns what Vice has.
+func (n *node) sync(volume string) {
+	n.t.Helper()
+	// A close returns before Venus has heard of it, and any later request comes after that.
+	must(n.t, unix.Statfs(filepath.Join(n.args.StateDir, "mounts", volume), new(unix.Statfs_t)))
+	_, err := control.Sync.Do(n.t.Context(), n.venus(volume), control.None{})
+	must(n.t, err)
+}
 
 func TestSubPathFollowsAnotherNodesChanges(t *testing.T) {
 	t.Parallel()
@@ -21,10 +32,8 @@ func TestSubPathFollowsAnotherNodesChanges(t *testing.T) {
 	}
 	author, reader := rig.Folder{T: t, Dir: core.publish(core.claim("author", "shop/a"))}, edge.publish(edge.claim("reader", "shop/a"))
 	converge := func() {
-		for _, n := range []*node{core, edge} {
-			_, err := control.Sync.Do(t.Context(), n.venus("a"), control.None{})
-			must(t, err)
-		}
+		core.sync("a")
+		edge.sync("a")
 	}
 	author.Write("f", "first")
 	converge()
@@ -47,6 +56,7 @@ func TestSubPathFollowsAnotherNodesChanges(t *testing.T) {
 	}
 
 	must(t, os.WriteFile(container.Path, []byte("the container's"), 0o600))
-	converge()
+	edge.sync("a")
+	core.sync("a")
 	must(t, holds(author.Dir, "the container's"))
 }

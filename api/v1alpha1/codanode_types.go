@@ -201,6 +201,11 @@ type ProfileReport struct {
 	// +kubebuilder:validation:MaxLength=255
 	VolumeName string `json:"volumeName"`
 
+	// Version is the version that the volume had at Vice after the node had heard of this generation.
+	// The figures are for that version or a later one. It is absent until the hoard has come that far.
+	// +optional
+	Version int64 `json:"version,omitempty"`
+
 	Coverage `json:",inline"`
 }
 

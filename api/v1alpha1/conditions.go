@@ -82,14 +82,15 @@ const (
 
 // Reasons in the condition of a HoardProfile.
 const (
-	ReasonComplete       = "Complete"
-	ReasonIncomplete     = "Incomplete"
-	ReasonNodesPending   = "NodesPending"
-	ReasonNodesSilent    = "NodesSilent"
-	ReasonNoNodes        = "NoNodes"
-	ReasonVolumeNotReady = "VolumeNotReady"
-	ReasonAccessDenied   = "AccessDenied"
-	ReasonInvalidEntries = "InvalidEntries"
+	ReasonComplete          = "Complete"
+	ReasonIncomplete        = "Incomplete"
+	ReasonNodesPending      = "NodesPending"
+	ReasonNodesSilent       = "NodesSilent"
+	ReasonNodesDisconnected = "NodesDisconnected"
+	ReasonNoNodes           = "NoNodes"
+	ReasonVolumeNotReady    = "VolumeNotReady"
+	ReasonAccessDenied      = "AccessDenied"
+	ReasonInvalidEntries    = "InvalidEntries"
 )
 
 // Reasons in the condition of a CodaNode.

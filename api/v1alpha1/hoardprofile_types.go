@@ -23,6 +23,7 @@ import (
 // +kubebuilder:printcolumn:name="Nodes",type=integer,JSONPath=`.status.selectedNodes`
 // +kubebuilder:printcolumn:name="Complete",type=integer,JSONPath=`.status.hoardedNodes`
 // +kubebuilder:printcolumn:name="Coverage",type=string,JSONPath=`.status.coverage`
+// +kubebuilder:printcolumn:name="Version",type=integer,JSONPath=`.status.version`
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
 type HoardProfile struct {
 	metav1.TypeMeta   `json:",inline"`
@@ -64,6 +65,13 @@ type HoardProfileSpec struct {
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=100
 	Scale int32 `json:"scale,omitempty"`
+
+	// Refresh is any word, such as the name of a release. Change it once Vice has what you have
+	// published. As after any change to the spec, each node then asks Vice for the volume's
+	// version, and the profile is not Hoarded until all of them have that version.
+	// +optional
+	// +kubebuilder:validation:MaxLength=128
+	Refresh string `json:"refresh,omitempty"`
 
 	// Entries name the files.
 	// +listType=atomic
@@ -143,14 +151,25 @@ type HoardProfileStatus struct {
 	// +optional
 	Coverage string `json:"coverage,omitempty"`
 
+	// Version is the version of the volume that all selected nodes have at least. Vice had it when
+	// they asked, after the last change to the spec. It is absent unless the profile is Hoarded.
+	// +optional
+	Version int64 `json:"version,omitempty"`
+
+	// NodeLabel is the key of a label, with the value "true", that a Node gets once it has
+	// had everything. The Node keeps the label for as long as the profile applies to it.
+	// +optional
+	NodeLabel string `json:"nodeLabel,omitempty"`
+
 	// Nodes are at most 10 of the selected nodes, those that lack something first.
 	// Each node's CodaNode has its own figures.
 	// +optional
 	// +listType=atomic
 	Nodes []NodeCoverage `json:"nodes,omitempty"`
 
-	// Conditions holds Hoarded. True, as Complete, when every selected node has a current
-	// report that it has cached all of this generation. Unknown: NodesPending, NodesSilent.
+	// Conditions holds Hoarded. True, as Complete, when every selected node is connected to Vice,
+	// and has a current report that it has cached all of this generation, at the version in the
+	// status or a later one. Unknown: NodesPending, NodesSilent, NodesDisconnected.
 	// False: Incomplete, NoNodes, VolumeNotReady, AccessDenied, InvalidEntries.
 	// +optional
 	// +listType=map
@@ -163,19 +182,25 @@ type NodeCoverage struct {
 	// Name is the node's.
 	Name string `json:"name"`
 
-	// State is Hoarded, Incomplete, Pending (the node has not reported on this
-	// generation) or Silent (the figures are those of its last report).
+	// State is Hoarded, Incomplete, Pending (the node has not reported on this generation,
+	// or has yet to ask Vice for its version), Disconnected (it has all that it knows of, and
+	// cannot reach Vice) or Silent (the figures are those of its last report).
 	State string `json:"state"`
+
+	// Version is that of the node's report.
+	// +optional
+	Version int64 `json:"version,omitempty"`
 
 	Coverage `json:",inline"`
 }
 
 // The states of a NodeCoverage.
 const (
-	CoverageHoarded    = "Hoarded"
-	CoverageIncomplete = "Incomplete"
-	CoveragePending    = "Pending"
-	CoverageSilent     = "Silent"
+	CoverageHoarded      = "Hoarded"
+	CoverageIncomplete   = "Incomplete"
+	CoveragePending      = "Pending"
+	CoverageDisconnected = "Disconnected"
+	CoverageSilent       = "Silent"
 )
 
 // Coverage compares what a profile wants with what a node has cached.

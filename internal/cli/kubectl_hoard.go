@@ -24,6 +24,7 @@ func (p *plugin) newHoardCommand() *cobra.Command {
 		p.newHoardView("list [PROFILE]", "List the profiles' entries", printHoardEntries),
 		p.newHoardAddCommand(),
 		p.newHoardDeleteCommand(),
+		p.newHoardWaitCommand(),
 	)
 	return hoard
 }
@@ -71,7 +72,7 @@ func printHoardNodes(table io.Writer, h fleet.Hoard) {
 	}
 	for _, n := range h.Nodes {
 		figures := "?\t?\t?\t"
-		if n.State == v1alpha1.CoverageHoarded || n.State == v1alpha1.CoverageIncomplete {
+		if n.State != v1alpha1.CoveragePending && n.State != v1alpha1.CoverageSilent {
 			figures = fmt.Sprintf("%s\t%d of %d\t%s of %s\t%s", coverageOf(&n.Coverage), n.CachedFiles, n.WantedFiles,
 				byteCount(n.CachedBytes), byteCount(n.WantedBytes), printable.Line(joinNotes(n.Detail, describeUnguaranteed(n.UnguaranteedBytes), n.Warning)))
 		}

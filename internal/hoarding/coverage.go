@@ -93,6 +93,8 @@ type ProfileReport struct {
 	Revision string `json:"revision,omitempty"`
 	Scale    int    `json:"scale"`
 	Coverage
+	// Usable is set if the version that programs see is cached whole, even while a newer one is not.
+	Usable bool `json:"usable"`
 
 	Entries []EntryReport `json:"entries"`
 }

@@ -76,7 +76,7 @@ func TestHoardStatusDoubtsOldReports(t *testing.T) {
 	whole := v1alpha1.Coverage{WantedFiles: 4, CachedFiles: 4, WantedBytes: 4096, CachedBytes: 4096}
 	half := v1alpha1.Coverage{WantedFiles: 4, CachedFiles: 2, WantedBytes: 4096, CachedBytes: 2048, Reason: "NoSpace", Detail: "big.onnx"}
 	for name, report := range map[string]v1alpha1.ProfileReport{
-		"whole": {UID: p.UID, Generation: p.Generation, Coverage: whole},
+		"whole": {UID: p.UID, Generation: p.Generation, Version: 7, Coverage: whole},
 		"half":  {UID: p.UID, Generation: p.Generation, Coverage: half},
 		"late":  {UID: p.UID, Generation: p.Generation - 1, Coverage: whole},
 		"other": {UID: "an earlier profile", Generation: p.Generation, Coverage: whole},

@@ -37,6 +37,9 @@ spec:
     - jsonPath: .status.coverage
       name: Coverage
       type: string
+    - jsonPath: .status.version
+      name: Version
+      type: integer
     - jsonPath: .metadata.creationTimestamp
       name: Age
       type: date
@@ -157,6 +160,13 @@ spec:
                   node that the volume's access admits.
                 maxProperties: 32
                 type: object
+              refresh:
+                description: |-
+                  Refresh is any word, such as the name of a release. Change it once Vice has what you have
+                  published. As after any change to the spec, each node then asks Vice for the volume's
+                  version, and the profile is not Hoarded until all of them have that version.
+                maxLength: 128
+                type: string
               scale:
                 default: 100
                 description: |-
@@ -186,8 +196,9 @@ spec:
             properties:
               conditions:
                 description: |-
-                  Conditions holds Hoarded. True, as Complete, when every selected node has a current
-                  report that it has cached all of this generation. Unknown: NodesPending, NodesSilent.
+                  Conditions holds Hoarded. True, as Complete, when every selected node is connected to Vice,
+                  and has a current report that it has cached all of this generation, at the version in the
+                  status or a later one. Unknown: NodesPending, NodesSilent, NodesDisconnected.
                   False: Incomplete, NoNodes, VolumeNotReady, AccessDenied, InvalidEntries.
                 items:
                   description: Condition contains details for one aspect of the current
@@ -257,6 +268,11 @@ spec:
                   says that they have everything.
                 format: int32
                 type: integer
+              nodeLabel:
+                description: |-
+                  NodeLabel is the key of a label, with the value "true", that a Node gets once it has
+                  had everything. The Node keeps the label for as long as the profile applies to it.
+                type: string
               nodes:
                 description: |-
                   Nodes are at most 10 of the selected nodes, those that lack something first.
@@ -288,8 +304,9 @@ spec:
                       type: string
                     state:
                       description: |-
-                        State is Hoarded, Incomplete, Pending (the node has not reported on this
-                        generation) or Silent (the figures are those of its last report).
+                        State is Hoarded, Incomplete, Pending (the node has not reported on this generation,
+                        or has yet to ask Vice for its version), Disconnected (it has all that it knows of, and
+                        cannot reach Vice) or Silent (the figures are those of its last report).
                       type: string
                     unguaranteedBytes:
                       description: |-
@@ -301,6 +318,10 @@ spec:
                       description: |-
                         UnlistedDirs counts the directories whose files are not known yet, and so are
                         in none of these figures.
+                      format: int64
+                      type: integer
+                    version:
+                      description: Version is that of the node's report.
                       format: int64
                       type: integer
                     wantedBytes:
@@ -331,6 +352,12 @@ spec:
                 description: SelectedNodes counts the nodes that match the selector
                   and may read the volume.
                 format: int32
+                type: integer
+              version:
+                description: |-
+                  Version is the version of the volume that all selected nodes have at least. Vice had it when
+                  they asked, after the last change to the spec. It is absent unless the profile is Hoarded.
+                format: int64
                 type: integer
               volume:
                 description: Volume is the NAMESPACE/NAME of the CodaVolume that the

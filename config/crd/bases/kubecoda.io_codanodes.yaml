@@ -263,6 +263,12 @@ spec:
                         in none of these figures.
                       format: int64
                       type: integer
+                    version:
+                      description: |-
+                        Version is the version that the volume had at Vice after the node had heard of this generation.
+                        The figures are for that version or a later one. It is absent until the hoard has come that far.
+                      format: int64
+                      type: integer
                     volumeName:
                       description: VolumeName is the name at Vice of the volume that
                         the figures are for.

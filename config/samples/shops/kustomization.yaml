@@ -3,7 +3,8 @@
 #
 #   kubectl label node NODE example.com/kind=shop
 #   kubectl apply -k config/samples/shops
-#   kubectl wait --namespace shops --for=condition=Hoarded hoardprofile/models --timeout=5m
+#   kubectl wait --namespace shops --for=condition=Complete job/trainer --timeout=5m
+#   kubectl coda hoard wait --namespace shops models
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

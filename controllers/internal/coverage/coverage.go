@@ -26,10 +26,7 @@ func Of(profile *v1alpha1.HoardProfile, volumeName, name string, node *v1alpha1.
 	}
 	for _, report := range node.Status.Profiles {
 		if report.UID == profile.UID && report.Generation == profile.Generation && report.VolumeName == volumeName {
-			result.State, result.Coverage = v1alpha1.CoverageIncomplete, report.Coverage
-			if report.Reason == "" && report.CachedFiles >= report.WantedFiles && report.UnlistedDirs == 0 {
-				result.State = v1alpha1.CoverageHoarded
-			}
+			return node.CoverageOf(profile, report, now)
 		}
 	}
 	if node.IsSilent(now) {
@@ -39,7 +36,7 @@ func Of(profile *v1alpha1.HoardProfile, volumeName, name string, node *v1alpha1.
 }
 
 // states are in the order of how much they need a person.
-var states = []string{v1alpha1.CoverageIncomplete, v1alpha1.CoverageSilent, v1alpha1.CoveragePending, v1alpha1.CoverageHoarded}
+var states = []string{v1alpha1.CoverageIncomplete, v1alpha1.CoverageSilent, v1alpha1.CoverageDisconnected, v1alpha1.CoveragePending, v1alpha1.CoverageHoarded}
 
 // Sum puts the selected nodes into status, and returns the Hoarded condition.
 // There must be at least one. It reorders them.
@@ -69,10 +66,14 @@ func Sum(nodes []v1alpha1.NodeCoverage, status *v1alpha1.HoardProfileStatus) met
 		condition.Message = fmt.Sprintf("%s lack files, such as %s: %s", some, worst.Name, why(worst.Coverage))
 	case v1alpha1.CoverageSilent:
 		condition.Reason, condition.Message = v1alpha1.ReasonNodesSilent, some+" have gone silent, such as "+worst.Name
+	case v1alpha1.CoverageDisconnected:
+		condition.Reason, condition.Message = v1alpha1.ReasonNodesDisconnected, some+" cannot reach Vice, and may have an old version, such as "+worst.Name
 	case v1alpha1.CoveragePending:
 		condition.Reason, condition.Message = v1alpha1.ReasonNodesPending, some+" have yet to report on this profile, such as "+worst.Name
 	default:
-		condition.Status, condition.Reason, condition.Message = metav1.ConditionTrue, v1alpha1.ReasonComplete, some+" have everything"
+		status.Version = slices.MinFunc(nodes, func(a, b v1alpha1.NodeCoverage) int { return cmp.Compare(a.Version, b.Version) }).Version
+		condition.Status, condition.Reason = metav1.ConditionTrue, v1alpha1.ReasonComplete
+		condition.Message = fmt.Sprintf("%s have everything, as of version %d of the volume or later", some, status.Version)
 	}
 	condition.Message += warnings(nodes)
 	return condition

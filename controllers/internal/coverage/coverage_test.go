@@ -25,6 +25,8 @@ func TestOnlyACurrentAndCompleteReportCounts(t *testing.T) {
 		"earlier profile":    {func(s *status) { s.Profiles[0].UID = "old" }, v1alpha1.CoveragePending},
 		"earlier volume":     {func(s *status) { s.Profiles[0].VolumeName = "old" }, v1alpha1.CoveragePending},
 		"no report":          {func(s *status) { *s = status{} }, v1alpha1.CoveragePending},
+		"no version":         {func(s *status) { s.Profiles[0].Version = 0 }, v1alpha1.CoveragePending},
+		"cut off from Vice":  {func(s *status) { s.Volumes[0].Link = v1alpha1.LinkDisconnected }, v1alpha1.CoverageDisconnected},
 		"a reason":           {func(s *status) { s.Profiles[0].Reason = "NoSuchPath" }, v1alpha1.CoverageIncomplete},
 		"a missing file":     {func(s *status) { s.Profiles[0].WantedFiles = 1 }, v1alpha1.CoverageIncomplete},
 		"not listed":         {func(s *status) { s.Profiles[0].UnlistedDirs = 1 }, v1alpha1.CoverageIncomplete},
@@ -32,13 +34,22 @@ func TestOnlyACurrentAndCompleteReportCounts(t *testing.T) {
 	} {
 		var node v1alpha1.CodaNode
 		node.Status.LastReport.Time = now.Add(-9 * time.Minute)
-		node.Status.Profiles = []v1alpha1.ProfileReport{{UID: "u", Generation: 2, VolumeName: "v"}}
+		node.Status.Profiles = []v1alpha1.ProfileReport{{UID: "u", Generation: 2, VolumeName: "v", Version: 7}}
+		node.Status.Volumes = []v1alpha1.VolumeReport{{VolumeName: "v", Link: v1alpha1.LinkWeak}, {VolumeName: "other", Link: v1alpha1.LinkDisconnected}}
 		c.spoil(&node.Status)
 		got := Of(profile, "v", "n", &node, now)
 		hoarded := Sum([]v1alpha1.NodeCoverage{got}, new(v1alpha1.HoardProfileStatus)).Status == metav1.ConditionTrue
 		if got.State != c.want || hoarded != (what == "complete") {
 			t.Errorf("%s: the node is %s, and Hoarded is %v", what, got.State, hoarded)
 		}
+	}
+}
+
+func TestHoardedStatesTheVersionThatAllNodesHave(t *testing.T) {
+	nodes := []v1alpha1.NodeCoverage{{Name: "a", State: v1alpha1.CoverageHoarded, Version: 9}, {Name: "b", State: v1alpha1.CoverageHoarded, Version: 7}}
+	var status v1alpha1.HoardProfileStatus
+	if condition := Sum(nodes, &status); status.Version != 7 || !strings.Contains(condition.Message, "version 7") {
+		t.Errorf("the version is %d, and the message %q", status.Version, condition.Message)
 	}
 }
 

@@ -64,7 +64,7 @@ func (s *service) bind(ctx context.Context, req *csipb.CreateVolumeRequest, name
 		return nil, err
 	}
 	return &csipb.CreateVolumeResponse{Volume: &csipb.Volume{
-		VolumeId: handle + "/" + objectName(req.GetName()), CapacityBytes: size, VolumeContext: attributesFor(req.GetVolumeCapabilities()),
+		VolumeId: handle + "/" + objectName(req.GetName()), CapacityBytes: size, VolumeContext: requestedAttributes(req),
 	}}, nil
 }
 

@@ -1,10 +1,12 @@
 package controller
 
 import (
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
+	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -23,12 +25,12 @@ const (
 	snapshotNamespaceParameter = sidecarPrefix + "volumesnapshot/namespace"
 )
 
-// groupParameter is the one parameter that is no setting of a volume.
+// groupParameter and HoardAttribute are the parameters that are no settings of a volume.
 const groupParameter = "volumeStorageGroup"
 
 // parameterNames lists what a class may set. Access follows from the claim.
 func parameterNames() []string {
-	return append(slices.DeleteFunc(settings.Keys(), func(key string) bool { return key == "access" }), groupParameter)
+	return append(slices.DeleteFunc(settings.Keys(), func(key string) bool { return key == "access" }), groupParameter, HoardAttribute)
 }
 
 // parseParameters reads a StorageClass's parameters.
@@ -45,6 +47,10 @@ func parseParameters(parameters map[string]string) (spec v1alpha1.CodaVolumeSpec
 			return spec, status.Errorf(codes.InvalidArgument, "the StorageClass sets %s twice, as %q and as %q", name, keys[name], key)
 		case name == groupParameter:
 			spec.VolumeStorageGroup = strings.TrimSpace(parameters[key])
+		case name == HoardAttribute:
+			if _, err := WaitsForHoard(parameters); err != nil {
+				return spec, status.Errorf(codes.InvalidArgument, "the StorageClass's parameter %v", err)
+			}
 		default:
 			if err := settings.Set(&chosen, name, parameters[key]); err != nil {
 				return spec, status.Errorf(codes.InvalidArgument, "the StorageClass's parameter %s: %v", key, err)
@@ -67,6 +73,35 @@ func parseParameters(parameters map[string]string) (spec v1alpha1.CodaVolumeSpec
 		return spec, status.Error(codes.InvalidArgument, "the StorageClass's capacity is the least that a claim gets, so give a size or leave it out")
 	}
 	return spec, nil
+}
+
+// HoardAttribute has pods wait for their node's hoard. It is an attribute of an inline volume or
+// a PersistentVolume, and a parameter of a StorageClass, which passes it on.
+const HoardAttribute = "waitForHoard"
+
+// WaitsForHoard reads the HoardAttribute among attributes or parameters.
+func WaitsForHoard(attributes map[string]string) (bool, error) {
+	for _, key := range ownKeys(attributes) {
+		if _, isMatch := parse.Match(key, HoardAttribute); !isMatch {
+			continue
+		}
+		waits, err := parse.Bool(attributes[key])
+		if err != nil {
+			return false, fmt.Errorf("%s: %w", key, err)
+		}
+		return waits, nil
+	}
+	return false, nil
+}
+
+// requestedAttributes returns the attributes of the PersistentVolume that a checked request asks for.
+func requestedAttributes(req *csipb.CreateVolumeRequest) map[string]string {
+	attributes := map[string]string{}
+	maps.Copy(attributes, attributesFor(req.GetVolumeCapabilities()))
+	if waits, _ := WaitsForHoard(req.GetParameters()); waits {
+		attributes[HoardAttribute] = "true"
+	}
+	return attributes
 }
 
 // ownKeys returns, in order, the parameters that come from the class.

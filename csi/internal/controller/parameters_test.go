@@ -16,9 +16,10 @@ func TestParametersAreReadAsMeant(t *testing.T) {
 		t.Errorf("the spec is %+v", spec)
 	}
 	for cause, parameters := range map[string]map[string]string{
-		"sets locks twice":  {"locks": "Node", "Locks": "Cluster"},
-		"unknown parameter": {"access": "*:ReadWrite"},
-		"give a size":       {"capacity": "0"},
+		"sets locks twice":       {"locks": "Node", "Locks": "Cluster"},
+		"unknown parameter":      {"access": "*:ReadWrite"},
+		"neither true nor false": {"waitForHoard": "models"},
+		"give a size":            {"capacity": "0"},
 	} {
 		if _, err := parseParameters(parameters); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%v gave %v; want an error with %q", parameters, err, cause)

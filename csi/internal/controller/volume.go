@@ -50,7 +50,7 @@ func (s *service) CreateVolume(ctx context.Context, req *csipb.CreateVolumeReque
 		return nil, err
 	}
 	return &csipb.CreateVolumeResponse{Volume: &csipb.Volume{
-		VolumeId: handleOf(volume), CapacityBytes: size, ContentSource: req.GetVolumeContentSource(), VolumeContext: attributesFor(req.GetVolumeCapabilities()),
+		VolumeId: handleOf(volume), CapacityBytes: size, ContentSource: req.GetVolumeContentSource(), VolumeContext: requestedAttributes(req),
 	}}, nil
 }
 

@@ -126,24 +126,28 @@ func (p *Publisher) Publish(ctx context.Context, req Request) error {
 		}
 		return p.attach(ctx, old)
 	}
-	volume, ok := p.lookUp(ctx, req.CodaVolume)
-	if !ok {
-		return fmt.Errorf("%w %q: check that it exists and is Ready, and that the node has reached the API server since",
-			ErrUnknownVolume, req.CodaVolume)
-	}
-	if volume.Deleting {
-		return fmt.Errorf("CodaVolume %q: %w", req.CodaVolume, ErrDeleting)
+	volume, err := p.LookUp(ctx, req.CodaVolume)
+	if err != nil {
+		return err
 	}
 	return p.attach(ctx, publication{req, volume.Place})
 }
 
-// lookUp waits a moment for a volume that is so new that word of it is still on its way.
-func (p *Publisher) lookUp(ctx context.Context, key string) (volume catalog.Volume, ok bool) {
+// LookUp returns a CodaVolume that new pods can have. It waits a moment for one that is so new
+// that word of it is still on its way.
+func (p *Publisher) LookUp(ctx context.Context, key string) (volume catalog.Volume, err error) {
+	var ok bool
 	_ = wait.PollUntilContextTimeout(ctx, 20*time.Millisecond, time.Second, true, func(context.Context) (bool, error) {
 		volume, ok = p.catalog.Volumes()[key]
 		return ok, nil
 	}) // ok tells how it ended.
-	return volume, ok
+	switch {
+	case !ok:
+		err = fmt.Errorf("%w %q: check that it exists and is Ready, and that the node has reached the API server since", ErrUnknownVolume, key)
+	case volume.Deleting:
+		err = fmt.Errorf("CodaVolume %q: %w", key, ErrDeleting)
+	}
+	return volume, err
 }
 
 // isTaken reports whether another target has the exclusive handle that pub wants.

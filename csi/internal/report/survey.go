@@ -17,6 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/enrol"
 	"github.com/kubecoda/kubecoda/csi/internal/monitor"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
+	"github.com/kubecoda/kubecoda/csi/internal/readiness"
 	"github.com/kubecoda/kubecoda/csi/internal/steward"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/hoarding"
@@ -42,6 +43,7 @@ type Surveyor struct {
 	Catalog   *catalog.Catalog
 	Publisher *publisher.Publisher
 	Steward   *steward.Steward
+	Readiness *readiness.Tracker
 	Enroller  *enrol.Enroller
 	Monitor   *monitor.Monitor
 	// Constants holds the fields that never change.
@@ -151,6 +153,11 @@ func (s *Surveyor) profiles(ctx context.Context, volume catalog.Volume, state v1
 	if len(volume.Profiles) == 0 {
 		return nil
 	}
+	// The versions come first, so that the figures are not older.
+	versions := make(map[string]int64)
+	for _, profile := range volume.Profiles {
+		versions[profile.Name] = int64(s.Readiness.Version(volume.Place, profile))
+	}
 	_, isKnown := s.statuses[volume.Name]
 	var hoard hoarding.Report
 	failure := s.Steward.Failure(volume.Name)
@@ -180,7 +187,7 @@ func (s *Surveyor) profiles(ctx context.Context, volume catalog.Volume, state v1
 		uid, text, _ := strings.Cut(profile.Revision, "/")
 		generation, _ := strconv.ParseInt(text, 10, 64) // Revision wrote it.
 		reports = append(reports, v1alpha1.ProfileReport{
-			Name: profile.Name, UID: types.UID(uid), Generation: generation, VolumeName: volume.Name,
+			Name: profile.Name, UID: types.UID(uid), Generation: generation, VolumeName: volume.Name, Version: versions[profile.Name],
 			Coverage: v1alpha1.Coverage{
 				WantedFiles: coverage.WantedFiles, WantedBytes: coverage.WantedBytes,
 				CachedFiles: coverage.CachedFiles, CachedBytes: coverage.CachedBytes, UnlistedDirs: coverage.UnlistedDirs,

@@ -88,17 +88,7 @@ func coverageOn(node *v1alpha1.CodaNode, p *v1alpha1.HoardProfile, now time.Time
 	if i < 0 {
 		return v1alpha1.NodeCoverage{}, false
 	}
-	report := node.Status.Profiles[i]
-	coverage := v1alpha1.NodeCoverage{Name: node.Name, State: v1alpha1.CoverageHoarded, Coverage: report.Coverage}
-	switch {
-	case node.IsSilent(now):
-		coverage.State = v1alpha1.CoverageSilent
-	case report.Generation != p.Generation:
-		coverage.State = v1alpha1.CoveragePending
-	case report.Reason != "":
-		coverage.State = v1alpha1.CoverageIncomplete
-	}
-	return coverage, true
+	return node.CoverageOf(p, node.Status.Profiles[i], now), true
 }
 
 func referenceOf(p *v1alpha1.HoardProfile) string {

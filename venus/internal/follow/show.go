@@ -2,6 +2,7 @@ package follow
 
 import (
 	"context"
+	"math"
 
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -35,6 +36,14 @@ func (f *Follower) AwaitSwitch(ctx context.Context) error {
 			return ctx.Err()
 		}
 	}
+}
+
+// Shown returns a stamp up to which no change waits for the hoard's switch, which is the largest there is if none does.
+func (f *Follower) Shown() uint64 {
+	if s := f.switchState(); s.IsPending() {
+		return s.Shown
+	}
+	return math.MaxUint64
 }
 
 func (f *Follower) switchState() cache.Switch {

@@ -46,8 +46,11 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 			if !isSettled {
 				s.add(set, hoarding.Coverage{Reason: hoarding.Fetching})
 			}
+		}
+		s.noteUsable()
+		for number := range b.rules {
 			if c.Totals.Switch.IsPending() {
-				s.add(set, pending(isConnected))
+				s.add(cache.RulesOf([]uint32{number}), pending(isConnected))
 			}
 		}
 		for _, id := range slices.SortedFunc(maps.Keys(h.failures), tree.ID.Compare) {
@@ -117,6 +120,14 @@ func newSums(b *book) sums {
 		}
 	}
 	return s
+}
+
+// noteUsable must come before anything is added about the hoard's next version.
+func (s sums) noteUsable() {
+	matchesNothing := func(e hoarding.EntryReport) bool { return len(e.Include) > 0 && e.WantedFiles == 0 }
+	for i, p := range s.report.Profiles {
+		s.report.Profiles[i].Usable = p.Reason == "" && !slices.ContainsFunc(p.Entries, matchesNothing)
+	}
 }
 
 // addUnmatched reports the globs that match nothing. It comes last, because only the
