@@ -32,6 +32,7 @@ func fill(ctx context.Context, vice protocol.Service, volume protocol.Volume, r 
 	}
 	root := listing.Dir
 	im := &importer{Sender: transfer.NewSender(remote, remote.Chunks(), "import"), report: report, capacity: volume.Settings.Capacity, names: map[tree.Link]*node{}}
+	defer im.Close()
 	im.root = &node{id: tree.Root, kind: tree.Dir, traits: root.Traits, xattrs: root.Xattrs}
 	if err := im.stream(ctx, r); err != nil {
 		return im.progress, err

@@ -74,11 +74,7 @@ func (p *plugin) newCatCommand() *cobra.Command {
 		Short: "Write files of a volume to standard output", Long: "Write files of a volume to standard output.",
 	}
 	return p.reading(cmd, func(ctx context.Context, volume *transfer.Volume, name string) error {
-		file, err := files.Open(ctx, volume, name)
-		if err == nil {
-			_, err = io.Copy(cmd.OutOrStdout(), file)
-		}
-		return err
+		return files.Cat(ctx, volume, name, cmd.OutOrStdout())
 	})
 }
 

@@ -67,26 +67,41 @@ func (r *Reader) ReadAt(p []byte, offset int64) (n int, err error) {
 const windowSize = MaxCallBytes - 2*MaxChunk
 
 func (r *Reader) moveWindow(offset int64) error {
-	end := min(offset+windowSize, r.root.Size)
-	leaves, err := Leaves(r.ctx, r.source, r.root, offset, end-offset)
-	if err != nil {
-		return err
-	}
-	if len(leaves) > 0 {
-		last := leaves[len(leaves)-1]
-		offset, end = min(offset, leaves[0].Offset), max(end, last.Offset+last.Size)
-	}
-	window := slices.Grow(r.window[:0], int(end-offset))[:end-offset]
-	clear(window)
-	r.window = window[:0]
-	err = FetchLeaves(r.ctx, r.source, leaves, func(leaf Leaf, plain []byte) error {
-		copy(window[leaf.Offset-offset:], plain)
-		return nil
-	})
+	buffer := r.window[:0]
+	r.window = buffer
+	window, start, err := fetchWindow(r.ctx, r.source, r.root, offset, windowSize, buffer)
 	if err == nil {
-		r.window, r.windowStart = window, offset
+		r.window, r.windowStart = window, start
 	}
 	return err
+}
+
+// ReadWindow returns the bytes of the file root from offset on: length of them if it has so many,
+// and then up to the end of a chunk. It makes several calls at a time.
+func ReadWindow(ctx context.Context, source Source, root Ref, offset, length int64) ([]byte, error) {
+	window, start, err := fetchWindow(ctx, source, root, offset, length, nil)
+	if err != nil {
+		return nil, err
+	}
+	return window[offset-start:], nil
+}
+
+// fetchWindow returns the whole chunks that hold length bytes at offset, and where they start. It uses buffer's memory.
+func fetchWindow(ctx context.Context, source Source, root Ref, offset, length int64, buffer []byte) (window []byte, start int64, _ error) {
+	start, end := offset, min(offset+length, root.Size)
+	leaves, err := Leaves(ctx, source, root, start, end-start)
+	if err != nil {
+		return nil, 0, err
+	}
+	if len(leaves) > 0 {
+		start, end = min(start, leaves[0].Offset), max(end, leaves[len(leaves)-1].end())
+	}
+	window = slices.Grow(buffer, int(end-start))[:end-start]
+	clear(window)
+	return window, start, FetchLeaves(ctx, source, leaves, func(leaf Leaf, plain []byte) error {
+		copy(window[leaf.Offset-start:], plain)
+		return nil
+	})
 }
 
 // Splice returns the file that has the first keep bytes of r and then tail. It

@@ -10,12 +10,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"path"
 	"strings"
 	"syscall"
 
-	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/transfer"
@@ -147,20 +145,4 @@ func stillDue(queue []tree.ID, due map[tree.ID]string) (rest []tree.ID) {
 		}
 	}
 	return rest
-}
-
-// Open returns the contents of the file at a path, which are fetched as they are read.
-func Open(ctx context.Context, v *transfer.Volume, name string) (*io.SectionReader, error) {
-	o, err := Stat(ctx, v, name)
-	if err != nil {
-		return nil, err
-	}
-	if o.Kind != tree.File {
-		return nil, fmt.Errorf("%s in the volume is a %s", printable.Name(path.Join("/", name)), o.Kind)
-	}
-	reader, err := content.Open(ctx, v.Chunks(), o.Content)
-	if err != nil {
-		return nil, err
-	}
-	return reader.From(0), nil
 }

@@ -3,7 +3,6 @@ package files
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"maps"
 	"os"
@@ -39,6 +38,11 @@ func TestATreeComesBackAsItWent(t *testing.T) {
 	r.up("src", "/copy")
 	r.down("copy", "dst")
 	r.wantSame("src", "dst")
+	for _, name := range []string{"empty", "link/f", "large", "sparse"} {
+		if want, _ := os.ReadFile("src/" + name); r.cat("copy/"+name) != string(want) {
+			t.Errorf("Cat gives other bytes for %s", name)
+		}
+	}
 	var stat syscall.Stat_t
 	if check(t, syscall.Stat("dst/sparse", &stat)); stat.Blocks*512 > 1<<20 {
 		t.Errorf("the sparse file takes %d blocks", stat.Blocks)
@@ -249,11 +253,7 @@ func TestAnotherWritersVersionIsKept(t *testing.T) {
 	}
 	var versions []string
 	for _, name := range r.remoteNames() {
-		file, err := Open(t.Context(), r.open(), name)
-		check(t, err)
-		data, err := io.ReadAll(file)
-		check(t, err)
-		versions = append(versions, string(data))
+		versions = append(versions, r.cat(name))
 	}
 	if !slices.Equal(versions, []string{"theirs", "mine"}) {
 		t.Errorf("the volume has %q", versions)

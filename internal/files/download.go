@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -145,9 +146,23 @@ func (d *downloader) run(ctx context.Context) error {
 
 // copyTo copies items to below the path top in root.
 func (d *downloader) copyTo(ctx context.Context, root *os.Root, top string, items []item) error {
-	receiver := &receiver{tally: d.tally, root: root, chunks: d.volume.Chunks()}
-	defer receiver.abandon()
-	var dirs []item
+	receiver, receiving := newReceiver(ctx, d.tally, root, d.volume.Chunks())
+	dirs, err := d.makeEntries(receiving, receiver, top, items)
+	// A batch's failure goes first, since it also cancels makeEntries.
+	if err := cmp.Or(receiver.finish(receiving), err); err != nil {
+		return err
+	}
+	// Each entry has changed its directory's time, and a directory's mode may shut this process out.
+	for _, it := range slices.Backward(dirs) {
+		if err := d.tolerate(d.sourceOf(it), setAttributes(root, path.Join(top, it.path), it)); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// makeEntries makes the links and the directories among items, and returns the latter. It gives receiver the files.
+func (d *downloader) makeEntries(ctx context.Context, receiver *receiver, top string, items []item) (dirs []item, _ error) {
 	failedDirs := map[string]bool{}
 	for _, it := range items {
 		if failedDirs[path.Dir(it.path)] { // whatever has its name, nothing goes through that
@@ -160,30 +175,21 @@ func (d *downloader) copyTo(ctx context.Context, root *os.Root, top string, item
 		case it.kind == tree.File:
 			err = receiver.add(ctx, it, name, d.sourceOf(it))
 		case it.kind == tree.Symlink:
-			if err = makeLink(root, name, it); err == nil {
+			if err = makeLink(receiver.root, name, it); err == nil {
 				d.countEntry()
 			}
 		default:
-			if err = makeDir(root, name); err == nil {
+			if err = makeDir(receiver.root, name); err == nil {
 				dirs = append(dirs, it)
 				d.countEntry()
 			}
 			failedDirs[it.path] = err != nil
 		}
 		if err := d.tolerate(d.sourceOf(it), err); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	if err := receiver.flush(ctx); err != nil {
-		return err
-	}
-	// Each entry has changed its directory's time, and a directory's mode may shut this process out.
-	for _, it := range slices.Backward(dirs) {
-		if err := d.tolerate(d.sourceOf(it), setAttributes(root, path.Join(top, it.path), it)); err != nil {
-			return err
-		}
-	}
-	return nil
+	return dirs, nil
 }
 
 // makeDir sees to it that name is a directory, and no link to one, in which this process can write.

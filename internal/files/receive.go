@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"golang.org/x/sync/errgroup"
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -15,20 +16,31 @@ import (
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
-// A batch of files shares its round trips, and one sync of the disk. It ends at so many files or bytes.
 const (
-	batchFiles = 1024
+	// A batch of files shares its round trips, and one sync of the disk. It ends at so many files or bytes.
+	batchFiles = 512
 	batchBytes = 64 << 20
+	// batchesAtOnce keeps the link busy while the disk syncs. Each of their files is open.
+	batchesAtOnce = 3
 )
 
-// receiver writes the regular files of a download.
+// receiver writes the regular files of a download. finish must follow.
 type receiver struct {
 	*tally
 	root   *os.Root
 	chunks content.Source
+	// batches are those under way. The first fatal error ends the others.
+	batches *errgroup.Group
 
-	batch []*incoming
+	next  []*incoming
 	bytes int64
+}
+
+// newReceiver also returns the context for add, which ends when a batch has failed.
+func newReceiver(ctx context.Context, t *tally, root *os.Root, chunks content.Source) (*receiver, context.Context) {
+	batches, ctx := errgroup.WithContext(ctx)
+	batches.SetLimit(batchesAtOnce)
+	return &receiver{tally: t, root: root, chunks: chunks, batches: batches}, ctx
 }
 
 // incoming is a file of a batch.
@@ -50,7 +62,7 @@ type incoming struct {
 	counted int64
 }
 
-// add has a file written under name, by the next flush at the latest.
+// add has a file written under name, by the time that finish returns.
 func (r *receiver) add(ctx context.Context, it item, name, source string) error {
 	file := &incoming{item: it, name: name, source: source}
 	isSame, err := r.compare(ctx, file)
@@ -62,11 +74,23 @@ func (r *receiver) add(ctx context.Context, it item, name, source string) error 
 		return err
 	}
 	file.wasBegun = file.partial.isResumed
-	r.batch, r.bytes = append(r.batch, file), r.bytes+it.size
-	if len(r.batch) < batchFiles && r.bytes < batchBytes {
-		return nil
+	r.next, r.bytes = append(r.next, file), r.bytes+it.size
+	if len(r.next) >= batchFiles || r.bytes >= batchBytes {
+		r.start(ctx)
 	}
-	return r.flush(ctx)
+	return nil
+}
+
+func (r *receiver) start(ctx context.Context) {
+	batch := r.next
+	r.next, r.bytes = nil, 0
+	r.batches.Go(func() error { return r.receive(ctx, batch) })
+}
+
+// finish returns once all files have their names, or one batch has failed.
+func (r *receiver) finish(ctx context.Context) error {
+	r.start(ctx)
+	return r.batches.Wait()
 }
 
 // compare looks at what has the file's name. If that has the same contents, the file is done.
@@ -105,25 +129,25 @@ func (r *receiver) compare(ctx context.Context, file *incoming) (isSame bool, _ 
 	return false, nil
 }
 
-// flush fetches the batch, and names the files that are then whole, also after a failure.
-func (r *receiver) flush(ctx context.Context) error {
-	defer r.abandon()
-	err := r.fetch(ctx, r.batch)
+// receive fetches a batch, and names the files that are then whole, also after a failure.
+func (r *receiver) receive(ctx context.Context, batch []*incoming) error {
+	defer r.release(batch)
+	err := r.fetch(ctx, batch)
 	if err != nil && !isFatal(err) {
-		err = r.fetchSingly(ctx)
+		err = r.fetchSingly(ctx, batch)
 	}
 	var whole []*incoming
-	for _, file := range r.batch {
+	for _, file := range batch {
 		if file.isWhole() {
 			whole = append(whole, file)
 		}
 	}
-	return errors.Join(err, r.finish(whole))
+	return errors.Join(err, r.publish(whole))
 }
 
 // fetchSingly finds out which files are to blame, so that one lost chunk costs only its own file.
-func (r *receiver) fetchSingly(ctx context.Context) error {
-	for _, file := range r.batch {
+func (r *receiver) fetchSingly(ctx context.Context, batch []*incoming) error {
+	for _, file := range batch {
 		if file.isWhole() {
 			continue
 		}
@@ -240,8 +264,8 @@ func (r *receiver) countWhole(file *incoming) {
 	r.countEntry()
 }
 
-// finish gives whole files their attributes and, once they are on the disk, their names.
-func (r *receiver) finish(files []*incoming) error {
+// publish gives whole files their attributes and, once they are on the disk, their names.
+func (r *receiver) publish(files []*incoming) error {
 	var ready []*incoming
 	for _, file := range files {
 		err := file.partial.Truncate(file.size)
@@ -283,15 +307,14 @@ func syncAll(files []*incoming) error {
 	return nil
 }
 
-// abandon closes what is left of the batch. It keeps the partial files that the next download can go on with.
-func (r *receiver) abandon() {
-	for _, file := range r.batch {
+// release closes what is left of a batch. It keeps the partial files that the next download can go on with.
+func (r *receiver) release(batch []*incoming) {
+	for _, file := range batch {
 		if file.partial != nil && file.counted == 0 && !file.wasBegun {
 			_ = r.root.Remove(file.partial.name) // It holds nothing.
 		}
 		file.close()
 	}
-	r.batch, r.bytes = nil, 0
 }
 
 func (file *incoming) close() {

@@ -7,6 +7,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -156,6 +157,13 @@ func (r *rig) stat(name string) tree.Object {
 	o, err := Lstat(r.t.Context(), r.open(), name)
 	check(r.t, err)
 	return o
+}
+
+func (r *rig) cat(name string) string {
+	r.t.Helper()
+	var contents strings.Builder
+	check(r.t, Cat(r.t.Context(), r.open(), name, &contents))
+	return contents.String()
 }
 
 // remoteNames returns the paths of all in the volume.

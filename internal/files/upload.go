@@ -41,7 +41,9 @@ func Upload(ctx context.Context, v *transfer.Volume, sources []string, target st
 	u := &uploader{volume: v, owner: options.Owner, used: v.State.Bytes, removed: map[tree.Link]bool{}}
 	u.report = options.Report
 	u.sender = transfer.NewSender(v, countingStore{v.Chunks(), u}, "cp")
-	return u.result(u.run(traffic.With(ctx, traffic.Bulk), sources, target))
+	err := u.run(traffic.With(ctx, traffic.Bulk), sources, target)
+	u.sender.Close()
+	return u.result(err)
 }
 
 type uploader struct {

@@ -22,6 +22,9 @@ const (
 	batchRecords = 2048
 	batchBytes   = 8 << 20
 
+	// batchesAtOnce are under way, so the link carries the next ones while Vice commits the first.
+	batchesAtOnce = 3
+
 	// MaxHeld is the size of the largest file that Hold takes.
 	MaxHeld = batchBytes
 )
@@ -31,6 +34,7 @@ var ErrOtherWriter = errors.New("someone else is writing to the volume")
 
 // Sender gathers records and their contents into batches. The records that are added
 // between two calls of SendIfFull go in one batch, so nobody sees only some of them.
+// Batches are committed in order, and none after one that has failed. Close must follow.
 type Sender struct {
 	volume *Volume
 	chunks content.Store
@@ -41,6 +45,20 @@ type Sender struct {
 	records []tree.Record
 	files   []content.File
 	bytes   int
+
+	// underWay are the batches that have not been waited for, oldest first.
+	underWay []*sending
+}
+
+// sending is a batch that is on its way. err is set when done is closed.
+type sending struct {
+	done chan struct{}
+	err  error
+}
+
+func (s *sending) wait() error {
+	<-s.done
+	return s.err
 }
 
 // NewSender returns a Sender that uploads to chunks, which stand for the volume's. Its
@@ -110,27 +128,58 @@ func (s *Sender) Upload(ctx context.Context, files ...content.File) error {
 	return errors.Join(append(failed, err)...)
 }
 
-// SendIfFull is Send for a batch that is large enough.
+// SendIfFull starts to send a batch that is large enough. Its error may be an earlier batch's.
 func (s *Sender) SendIfFull(ctx context.Context) error {
 	if len(s.records) < batchRecords && s.bytes < batchBytes {
 		return nil
 	}
-	return s.Send(ctx)
+	s.start(ctx)
+	if len(s.underWay) < batchesAtOnce {
+		return nil
+	}
+	oldest := s.underWay[0]
+	s.underWay = s.underWay[1:]
+	return oldest.wait()
 }
 
 // Send returns once Vice has committed all that was added.
 func (s *Sender) Send(ctx context.Context) error {
-	err := s.Upload(ctx, s.files...)
-	for records := range slices.Chunk(s.records, protocol.MaxBatchRecords) {
-		if err == nil {
-			batch := protocol.Batch{ID: s.mint.Next(), Node: s.author, Records: records, Leading: len(records)}
-			batch.Context = protocol.ContextOf(s.known, batch)
-			err = s.commit(ctx, batch)
-		}
+	s.start(ctx)
+	last := s.underWay[len(s.underWay)-1]
+	s.underWay = nil
+	return last.wait()
+}
+
+// Close waits for the batches that are under way, and sends no other.
+func (s *Sender) Close() {
+	for _, batch := range s.underWay {
+		<-batch.done
 	}
-	s.records, s.files, s.bytes = nil, nil, 0
+}
+
+// start uploads the batch's files at once, and commits it after the batch before.
+func (s *Sender) start(ctx context.Context) {
+	var batches []protocol.Batch
+	for records := range slices.Chunk(s.records, protocol.MaxBatchRecords) {
+		batch := protocol.Batch{ID: s.mint.Next(), Node: s.author, Records: records, Leading: len(records)}
+		batch.Context = protocol.ContextOf(s.known, batch)
+		batches = append(batches, batch)
+	}
+	files, earlier, this := s.files, s.underWay, &sending{done: make(chan struct{})}
+	s.records, s.files, s.bytes, s.underWay = nil, nil, 0, append(s.underWay, this)
 	s.known.forgetFiles()
-	return err
+	go func() {
+		defer close(this.done)
+		this.err = s.Upload(ctx, files...)
+		if len(earlier) > 0 {
+			this.err = cmp.Or(earlier[len(earlier)-1].wait(), this.err)
+		}
+		for _, batch := range batches {
+			if this.err == nil {
+				this.err = s.commit(ctx, batch)
+			}
+		}
+	}()
 }
 
 func (s *Sender) commit(ctx context.Context, batch protocol.Batch) error {
