@@ -126,9 +126,9 @@ func (r *rig) up(source, target string) transfer.Progress {
 	return r.whole(r.tryUp(source, target))
 }
 
-func (r *rig) down(source, target string) transfer.Progress {
+func (r *rig) down(source, target string) {
 	r.t.Helper()
-	return r.whole(r.tryDown(source, target))
+	r.whole(r.tryDown(source, target))
 }
 
 func (r *rig) whole(progress transfer.Progress, err error) transfer.Progress {

@@ -18,6 +18,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/conflicts"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/doctor"
+	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/version"
 )
@@ -148,11 +149,24 @@ func gatherCache(ctx context.Context, b *Bundle, name, dir string) {
 		}
 		return text, err
 	})
+	if filepath.Base(dir) == "cache" {
+		gatherState(ctx, b, name, filepath.Dir(dir))
+	}
+}
+
+// gatherState adds what a Kubernetes node keeps beside its cache, if it is there.
+func gatherState(ctx context.Context, b *Bundle, name, dir string) {
 	for _, file := range stateFiles {
-		path := filepath.Join(dir, "..", file)
-		if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() && filepath.Base(dir) == "cache" {
+		path := filepath.Join(dir, file)
+		if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
 			b.Text(ctx, name+"/"+file, func(context.Context) ([]byte, error) { return os.ReadFile(path) })
 		}
+	}
+	groups, _ := os.ReadDir(filepath.Join(dir, "tls")) // A node that has not enrolled has none.
+	for _, group := range groups {
+		b.JSON(ctx, name+"/certificates/"+group.Name()+".json", func(context.Context) (any, error) {
+			return pki.OpenDir(filepath.Join(dir, "tls", group.Name())).Identity()
+		})
 	}
 }
 

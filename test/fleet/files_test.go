@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -239,16 +240,17 @@ func testFailingLink(admin *user, in *installation) {
 	in.createVolume(admin, admin.named("v"), v1alpha1.CodaVolumeSpec{})
 	files := rig.Files{"large": rig.Noise(1, size), "d/small": "small"}
 	local, back := localFolder(t, files), filepath.Join(t.TempDir(), "back")
-	for _, args := range [][]string{{"cp", local.Dir, "v:new"}, {"cp", "v:new", back}} {
+	for i, args := range [][]string{{"cp", local.Dir, "v:new"}, {"cp", "v:new", back}} {
 		link := rig.NewLink(t, in.address)
 		link.Shape(10*time.Millisecond, 20*rig.Mbit)
 		args = append(args, "--server="+link.Address)
 
-		t.Log("The link fails halfway for longer than the command waits, and then keeps failing.")
+		t.Log("The link fails midway for longer than the command waits, and then keeps failing.")
+		link.SilenceAt([]*atomic.Int64{&link.Up, &link.Down}[i], size*2/3)
 		job := rig.StartJob(t, u.command("kubectl-coda", append(args, "--retry-for=100ms")...))
 		rig.Eventually(t, func() error {
-			if job.WantRunning(); link.Bytes() < size/2 {
-				return errors.New("the copy is not halfway")
+			if job.WantRunning(); !link.IsSilent() {
+				return errors.New("the copy has not come far")
 			}
 			return nil
 		})
@@ -258,9 +260,8 @@ func testFailingLink(admin *user, in *installation) {
 		}
 		link.Restore()
 		link.FlapByBytes(size / 4)
-		u.run(args...)
-		if link.Bytes() > size*3/2 {
-			t.Errorf("%q put %d bytes on the wire for %d", args, link.Bytes(), size)
+		if cost := link.Cost(func() { u.run(args...) }); cost >= size {
+			t.Errorf("%q put %d bytes on the wire for the rest of %d", args, cost, size)
 		}
 	}
 	rig.Folder{T: t, Dir: back}.WantTree(files)

@@ -112,15 +112,21 @@ func TestAMachinesBundleHasNoKeyAndNoContents(t *testing.T) {
 	parts.want(t, "doctor.json", "certificate")
 	parts.want(t, "missing.txt", "cache-2/volumes/test/conflicts.json: ")
 
+	t.Log("Of a Kubernetes node's state it takes what a certificate says, and not its key.")
+	state := t.TempDir()
+	rig.Check(t, errors.Join(keys.Write(filepath.Join(state, "tls", "default")), os.Mkdir(filepath.Join(state, "cache"), 0o700)))
+	parts = gather(t, command(a.Dir, "--cache", filepath.Join(state, "cache"), "--server", site.Address, "--insecure"), keys.Key)
+	parts.want(t, "cache-1/certificates/default.json", `"role": "node"`)
+	parts.want(t, "vice/volumes.json", `"test"`)
+
 	t.Log("A Venus that hangs costs only its own parts.")
 	var pid int
 	b.AwaitStatus(func(status control.Status) bool { pid = status.VenusPid; return true })
 	rig.Check(t, syscall.Kill(pid, syscall.SIGSTOP))
 	defer func() { rig.Check(t, syscall.Kill(pid, syscall.SIGCONT)) }()
-	parts = gather(t, command(b.Dir, "--cache", b.Cache, "--timeout=3s", "--server", site.Address, "--insecure"), keys.Key)
+	parts = gather(t, command(b.Dir, "--cache", b.Cache, "--timeout=3s"), keys.Key)
 	parts.want(t, "missing.txt", "the mount "+b.Dir+": no answer within 3s")
 	parts.want(t, "cache-1/disk.txt", "control.sock")
-	parts.want(t, "vice/volumes.json", `"test"`)
 }
 
 func TestAClustersBundleHasNoKeyAndSaysWhatIsMissing(t *testing.T) {
