@@ -17,6 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/csi"
+	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
@@ -106,6 +107,17 @@ func TestHostKeepsItsVolumesThroughARebootWithoutThePlugin(t *testing.T) {
 	h.reboot()
 	h.ask("shop/a")
 	must(t, holds(h.await("shop/a"), "from a pod"))
+	if status, err := control.GetStatus.Do(t.Context(), n.venus("a"), control.None{}); err != nil || status.CacheLimit != 64<<20 {
+		t.Errorf("the stand-in lacks the plugin's cache size: %+v, %v", status, err)
+	}
+
+	t.Log("While nothing serves it, the path does not lead to the node's disk.")
+	h.process.stop(syscall.SIGTERM)
+	if err := os.WriteFile(filepath.Join(dir, "astray"), nil, 0o600); !errors.Is(err, unix.ENOTCONN) {
+		t.Errorf("writing gives %v", err)
+	}
+	h.ask("shop/a")
+	kubetest.Eventually(t, func() error { return holds(dir, "from a pod") })
 	file, err := os.OpenFile(filepath.Join(dir, "f"), os.O_WRONLY|os.O_APPEND, 0)
 	must(t, err)
 	defer file.Close()
@@ -137,7 +149,11 @@ func TestHostGetsOnlyWhatItAsksFor(t *testing.T) {
 	t.Parallel()
 	n, _ := servedNode(t)
 	h := newHost(n)
+	early := filepath.Join(h.run, "shop/b")
+	must(t, os.MkdirAll(early, 0o755))
 	h.ask("shop/a", "shop/b:ro", "shop/missing")
+	h.process.awaitLog("is in the way")
+	must(t, os.Remove(early))
 	a, b := h.await("shop/a"), h.await("shop/b")
 	write(t, a, "kept")
 	if err := os.Mkdir(filepath.Join(b, "d"), 0o700); !errors.Is(err, unix.EROFS) {
@@ -159,6 +175,7 @@ func TestHostGetsOnlyWhatItAsksFor(t *testing.T) {
 	wantRefusal(h.config("shop/a:r"), "unknown mode")
 	wantRefusal(h.config("shop/a", "shop/a:ro"), "twice")
 	wantRefusal(csi.HostConfig{StateDir: h.args.StateDir + "x", LinkDir: h.run, Volumes: []string{"shop/a"}}, "--state-dir")
+	wantRefusal(csi.HostConfig{StateDir: h.args.StateDir, LinkDir: "/proc", Volumes: []string{"shop/a"}}, "not on a tmpfs")
 	must(t, holds(a, "kept"))
 
 	t.Log("A volume that is no longer named goes, and with the last one the copy of the plugin.")

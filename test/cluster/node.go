@@ -64,6 +64,10 @@ func (n *Node) Reboot(ctx context.Context) error {
 	if err := errors.Join(n.unplug(ctx), n.machine.switchOff()); err != nil {
 		return err
 	}
+	// kubelet would wait 3 s for each container whose cgroup has outlived it.
+	if err := removeCgroup(filepath.Join(cgroupPath(n.cluster.name), n.Name)); err != nil {
+		return err
+	}
 	return n.boot(ctx, nil)
 }
 

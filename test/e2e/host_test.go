@@ -31,7 +31,7 @@ func TestStaticPodAndServiceHaveTheirVolumeAfterAnOfflineReboot(t *testing.T) {
 	office, ordinary, till := podWith(t, c, c.Core, "shop", "bookkeeper"), podWith(t, c, node, "shop", "cashier"), podWith(t, c, node, "shop", "till")
 	office.run("echo 'tea 3' > prices", volume)
 	till.awaitOutput("cat /sales/prices", "tea 3")
-	must(t, node.Cut(ctx))
+	must(t, node.Refuse(ctx)) // On a silent link, kubelet would wait 90 s before it starts a static pod.
 	ordinary.run("echo 'not sent yet' > note; sync note", volume)
 	onHost("cat "+sales+"/note", "not sent yet")
 

@@ -7,7 +7,9 @@ metadata:
   name: coda-host
   namespace: kubecoda-system
 spec:
+  # kubelet cannot look the class up, so the number is given too.
   priorityClassName: system-node-critical
+  priority: 2000001000
   # The pod network may itself be waiting for the API server.
   hostNetwork: true
   terminationGracePeriodSeconds: 120

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -54,8 +55,10 @@ func (c Client) Run(ctx context.Context) {
 // Ask makes the client's volumes the only ones that the host has.
 func (c Client) Ask(ctx context.Context) error {
 	result, err := want.Do(ctx, control.At(control.Location{CacheDir: c.Dir, Volume: "host"}), c.Volumes)
-	if err != nil {
-		return fmt.Errorf("no node plugin has mounted the volumes: %w", err)
+	if unreached, isUnreached := errors.AsType[*net.OpError](err); isUnreached {
+		return fmt.Errorf("no node plugin answers in %s: %w", c.Dir, unreached.Err)
+	} else if err != nil {
+		return fmt.Errorf("the node plugin: %w", err)
 	}
 	err = c.unlinkOthers()
 	for i, failure := range result.Failures {
