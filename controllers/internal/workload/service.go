@@ -27,8 +27,7 @@ func (b Builder) HeadlessService(group *v1alpha1.VolumeStorageGroup) *corev1ac.S
 func (b Builder) ExternalService(group *v1alpha1.VolumeStorageGroup) *corev1ac.ServiceApplyConfiguration {
 	expose := group.Spec.Expose
 	service := b.service(group, ExternalName(group)).WithOwnerReferences(owner(group)).WithAnnotations(expose.Annotations)
-	// A site may have only the family of addresses that is not this cluster's first.
-	service.Spec.WithType(expose.Type).WithIPFamilyPolicy(corev1.IPFamilyPolicyPreferDualStack)
+	service.Spec.WithType(expose.Type)
 	if expose.NodePort != 0 {
 		service.Spec.Ports[0].WithNodePort(expose.NodePort)
 	}
