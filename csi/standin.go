@@ -54,7 +54,9 @@ func (s standIn) Serve(ctx context.Context) error {
 }
 
 // CanHandOver waits for the node's keeper, which is the only one that a plugin asks for the mounts.
-func (s standIn) CanHandOver() bool { return standin.HasNodesKeeper(s.hostDir()) && s.venus.HasKeeper() }
+func (s standIn) CanHandOver() bool {
+	return standin.HasNodesKeeper(s.hostDir()) && s.venus.HasKeeper()
+}
 
 func (standIn) IsNeeded() bool { return true }
 

@@ -26,22 +26,22 @@ const network = `
 	address add fe80::1/64 dev lo
 `
 
-// noNetwork says why the tests have no network of their own.
-var noNetwork error
+// errNoNetwork says why the tests have no network of their own.
+var errNoNetwork error
 
 func TestMain(m *testing.M) {
 	rig.Init()
 	if os.Getenv(isolated) != "" {
 		ip := exec.Command("ip", "-batch", "-")
 		ip.Stdin, ip.Stderr = strings.NewReader(network), os.Stderr
-		noNetwork = ip.Run()
+		errNoNetwork = ip.Run()
 		os.Exit(m.Run())
 	}
 	again := exec.Command(rig.Program, os.Args[1:]...)
 	again.Env = append(os.Environ(), isolated+"=1", "HTTPS_PROXY=", "https_proxy=", "NO_PROXY=", "no_proxy=")
 	again.Stdout, again.Stderr = os.Stdout, os.Stderr
 	again.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL}
-	if noNetwork = again.Start(); noNetwork != nil {
+	if errNoNetwork = again.Start(); errNoNetwork != nil {
 		os.Exit(m.Run())
 	}
 	if again.Wait() != nil {
@@ -58,7 +58,7 @@ type hub struct {
 
 func needNetwork(t *testing.T, programs ...string) {
 	t.Helper()
-	rig.Need(t, "a network namespace, and so root", noNetwork)
+	rig.Need(t, "a network namespace, and so root", errNoNetwork)
 	rig.NeedPrograms(t, programs...)
 	rig.NeedFUSE(t)
 }

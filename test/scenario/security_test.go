@@ -180,8 +180,11 @@ func TestPKICommands(t *testing.T) {
 	if listed := rig.Coda(t, s.as("deck", "volume", "list")...); !strings.Contains(listed, rig.VolumeName) || strings.Contains(listed, "private") {
 		t.Errorf("the site sees %s", listed)
 	}
+	rig.Coda(t, "pki", "issue", "node", pki.SiteOperator, "--ca", secret, "--out", s.tls("operator"))
+	rig.Coda(t, s.as("operator", "pki", "revoke", "mast@ship")...)
+	rig.WantRefusal(t, rig.Command(s.as("root", "pki", "reinstate", "mast@ship")...), "revoked by its own site")
 	s.admin("pki", "revoke", "*@ship")
-	if listed := s.admin("pki", "revocations"); !strings.Contains(listed, "*@ship") {
+	if listed := s.admin("pki", "revocations"); !strings.Contains(listed, "*@ship") || !strings.Contains(listed, "at its site's request") {
 		t.Errorf("the revocations are %s", listed)
 	}
 
