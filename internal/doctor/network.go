@@ -97,7 +97,7 @@ func checkServer(ctx context.Context, address string, security rpc.Security) Fin
 	}
 	defer vice.Close()
 	if vice.CutOff() {
-		return server.found(Warning, "Bring back the group's other members; `coda vice members` shows them.", "%s answers, but has no quorum, so changes wait on the nodes", address)
+		return server.found(Warning, "Bring back the group's other members; `coda vice members` shows them.", "%s answers, but has no quorum or lags behind it, so changes wait on the nodes", address)
 	}
 	return server.found(OK, "", "%s answers in %.1f ms, and has a quorum", route, roundTrip.Seconds()*1000)
 }

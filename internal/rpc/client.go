@@ -74,8 +74,8 @@ func (c *Client) Require(ctx context.Context, revision uint32) error {
 		c.server, c.Revision(), revision)
 }
 
-// CutOff reports whether the server had no quorum at the last Probe. Such a
-// server still answers Changes, List and Get, and fails other calls at once.
+// CutOff reports whether the server had no quorum, or lagged behind it, at the last Probe. Such a
+// server still answers Changes, List and Get, and may fail other calls.
 func (c *Client) CutOff() bool { return c.cutOff.Load() }
 
 func decodeVolume(m *vicepb.Volume, err error) (protocol.Volume, error) {

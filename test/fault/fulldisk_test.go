@@ -1,13 +1,18 @@
 package fault
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"syscall"
+	"testing"
+	"time"
 
+	"github.com/kubecoda/kubecoda/internal/rpc"
+	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -78,4 +83,33 @@ func bytesIn(m *rig.Member) (total int64) {
 		total += info.Size()
 	}
 	return total
+}
+
+// Such a member still hears its leader and answers every probe, so nothing else would move a node away from it.
+func TestMemberThatCannotKeepUpSendsNodesToAnother(t *testing.T) {
+	rig.NeedRoot(t)
+	t.Parallel()
+	g := rig.StartGroup(t)
+	leader := g.Settle()
+	full := g.Without(leader)[0]
+	cure := fillDisk(g, full, 0)
+	client, err := rpc.Dial(t.Context(), rig.Group{full}.Addresses(), insecure)
+	rig.Check(t, err)
+	defer client.Close()
+	awaitCutOff := func(want bool) {
+		t.Helper()
+		rig.Eventually(t, func() error {
+			leader.Coda("volume", "create", tree.NewMint().Next().String())
+			ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
+			defer cancel()
+			_, _ = client.Volumes(ctx) // a call that needs the latest commit
+			if err := client.Probe(t.Context()); err != nil || client.CutOff() != want {
+				return fmt.Errorf("the member's probe says that it is cut off: %v (%w)", client.CutOff(), err)
+			}
+			return nil
+		})
+	}
+	awaitCutOff(true)
+	cure()
+	awaitCutOff(false)
 }

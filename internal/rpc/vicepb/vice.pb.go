@@ -145,7 +145,7 @@ type ProbeReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The newest revision of this protocol that the member speaks.
 	Revision uint32 `protobuf:"varint,1,opt,name=revision,proto3" json:"revision,omitempty"`
-	// The member has no leader, so it serves only fetches.
+	// The member has no leader or lags behind it, so it serves only fetches.
 	CutOff        bool `protobuf:"varint,2,opt,name=cut_off,json=cutOff,proto3" json:"cut_off,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

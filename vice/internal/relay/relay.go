@@ -43,7 +43,7 @@ func New(volumes *service.Service, group *replica.Replica, keeper *upkeep.Keeper
 }
 
 // CutOff implements rpc.Replicated.
-func (m *Member) CutOff() bool { return m.replica.CutOff() }
+func (m *Member) CutOff() bool { return m.replica.CutOff() || m.replica.Lags() }
 
 // leader is the calls that only the leader can answer.
 type leader interface {

@@ -16,6 +16,8 @@ import (
 const (
 	// barrierTimeout bounds the wait of a member that is far behind.
 	barrierTimeout = 10 * time.Second
+	// lagPatience is how long a call waits for a follower to catch up before that says that it lags.
+	lagPatience = 2 * time.Second
 	// fencePause is how often a fence that is held back looks again.
 	fencePause = 20 * time.Millisecond
 )
@@ -140,11 +142,18 @@ func (r *Replica) catchUp(ctx context.Context, fence bool) error {
 	} else {
 		index, err = leader.Link.Peer(leader.Disk).Barrier(ctx, fence)
 	}
-	if err == nil {
-		err = r.ledger.Await(ctx, index)
+	if err != nil {
+		return Explain(ctx, err)
 	}
-	return Explain(ctx, err)
+	if leader.Link != nil {
+		defer time.AfterFunc(lagPatience, func() { r.overdue.Store(index) }).Stop()
+	}
+	return Explain(ctx, r.ledger.Await(ctx, index))
 }
+
+// Lags reports whether the member has yet to apply a commit that a call has long waited for, as
+// when its disk is full or slow. It still hears its leader, but nodes are better off with another member.
+func (r *Replica) Lags() bool { return r.ledger.Applied() < r.overdue.Load() }
 
 // barrier is a call that waits for an entry to be committed after it began.
 type barrier struct {

@@ -76,6 +76,8 @@ type Replica struct {
 	neighbors neighbors
 	// fenced counts the commits under way that a fence has made start again.
 	fenced atomic.Int64
+	// overdue is the last index that a barrier has waited for beyond lagPatience.
+	overdue atomic.Uint64
 }
 
 // storage is what a member keeps on its disk.
