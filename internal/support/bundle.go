@@ -61,7 +61,8 @@ func New(w io.Writer, patience time.Duration) *Bundle {
 // Await returns what get does, or an error once the bundle's patience has run out. It does not
 // wait for get to notice that: a call into a mount whose Venus hangs never would.
 func Await[T any](ctx context.Context, b *Bundle, get func(context.Context) (T, error)) (T, error) {
-	ctx, cancel := context.WithTimeoutCause(ctx, b.patience, fmt.Errorf("no answer within %v", b.patience))
+	deadline, late := time.Now().Add(b.patience), fmt.Errorf("no answer within %v", b.patience)
+	ctx, cancel := context.WithDeadlineCause(ctx, deadline, late)
 	defer cancel()
 	type result struct {
 		value T
@@ -74,8 +75,8 @@ func Await[T any](ctx context.Context, b *Bundle, get func(context.Context) (T, 
 	}()
 	select {
 	case r := <-done:
-		if r.err != nil && ctx.Err() != nil {
-			r.err = context.Cause(ctx)
+		if r.err != nil && !time.Now().Before(deadline) { // A socket's own timeout would blame the wrong link.
+			r.err = late
 		}
 		return r.value, r.err
 	case <-ctx.Done():

@@ -174,7 +174,7 @@ func (f *Fleet) exec(ctx context.Context, core corev1client.CoreV1Interface, pod
 	if err := executor.StreamWithContext(ctx, remotecommand.StreamOptions{Stdout: &output, Stderr: &complaints}); ctx.Err() != nil {
 		return nil, ctx.Err() // The buffers may still be written to.
 	} else if err != nil {
-		return nil, fmt.Errorf("%w %.500s", err, strings.TrimSpace(complaints.String()))
+		return nil, errors.New(strings.TrimSpace(fmt.Sprintf("%v %.500s", err, &complaints)))
 	}
 	return output.Bytes(), nil
 }
