@@ -21,3 +21,11 @@ func TestValuesReachTheNodePlugin(t *testing.T) {
 		}
 	}
 }
+
+func TestPluginThatFailsItsLivenessProbeWaitsForNoSuccessor(t *testing.T) {
+	t.Parallel()
+	probe := podOf(t, decode(t, render(t))["DaemonSet/kubecoda-node"]).Containers[0].LivenessProbe
+	if grace := probe.TerminationGracePeriodSeconds; grace == nil || *grace > 10 {
+		t.Errorf("kubelet would not kill it soon: %v", probe)
+	}
+}

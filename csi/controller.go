@@ -11,7 +11,7 @@ import (
 	"k8s.io/client-go/rest"
 
 	"github.com/kubecoda/kubecoda/csi/internal/controller"
-	"github.com/kubecoda/kubecoda/csi/internal/probe"
+	"github.com/kubecoda/kubecoda/internal/probe"
 )
 
 // ControllerConfig configures the controller, which serves claims and snapshots.

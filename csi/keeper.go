@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/csi/internal/probe"
+	"github.com/kubecoda/kubecoda/internal/probe"
 	"github.com/kubecoda/kubecoda/venus"
 )
 

@@ -13,8 +13,8 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/kubecoda/kubecoda/csi/internal/kubeletdir"
-	"github.com/kubecoda/kubecoda/csi/internal/probe"
 	"github.com/kubecoda/kubecoda/csi/internal/shift"
+	"github.com/kubecoda/kubecoda/internal/probe"
 )
 
 // trialStartTimeout is the longest that a new plugin which hangs at its start keeps programs waiting.

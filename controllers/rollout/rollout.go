@@ -12,7 +12,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net/http"
 	"sync/atomic"
 	"time"
 
@@ -26,9 +25,10 @@ import (
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/healthz"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	metricsserver "sigs.k8s.io/controller-runtime/pkg/metrics/server"
+
+	"github.com/kubecoda/kubecoda/internal/probe"
 )
 
 // The names of the templates, and of their DaemonSets.
@@ -73,18 +73,23 @@ func Run(ctx context.Context, cfg Config) error {
 			DefaultTransform:  cache.TransformStripManagedFields(),
 			ByObject:          map[client.Object]cache.ByObject{&corev1.Node{}: {Transform: trimNode}},
 		},
-		Client:                 client.Options{Cache: &client.CacheOptions{Unstructured: true}},
-		Metrics:                metricsserver.Options{BindAddress: "0"},
-		HealthProbeBindAddress: cfg.ProbeAddress,
+		Client:  client.Options{Cache: &client.CacheOptions{Unstructured: true}},
+		Metrics: metricsserver.Options{BindAddress: "0"},
 	})
 	if err != nil {
 		return fmt.Errorf("start the rollout: %w", err)
 	}
 	r := &rollout{api: mgr.GetClient(), namespace: cfg.Namespace, log: log}
 	r.obstacle.Store(new("the API server has not answered yet"))
-	if err := errors.Join(mgr.Add(r), mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("nodes", r.isComplete)); err != nil {
+	if err := mgr.Add(r); err != nil {
 		return err
 	}
+	// The manager's own probes would log each failure, and bury its cause.
+	stopProbes, err := probe.Start(ctx, cfg.ProbeAddress, r.checkComplete, func(context.Context) error { return nil }, slog.New(slog.DiscardHandler))
+	if err != nil {
+		return err
+	}
+	defer stopProbes()
 	return mgr.Start(ctx)
 }
 
@@ -96,7 +101,7 @@ func trimNode(object any) (any, error) {
 	return object, nil
 }
 
-func (r *rollout) isComplete(*http.Request) error {
+func (r *rollout) checkComplete(context.Context) error {
 	if obstacle := *r.obstacle.Load(); obstacle != "" {
 		return errors.New(obstacle)
 	}

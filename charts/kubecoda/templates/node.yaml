@@ -95,6 +95,8 @@ template:
         periodSeconds: 10
         timeoutSeconds: 10
         failureThreshold: 6
+        # With the pod's own grace period, the plugin would wait for a successor that is not coming.
+        terminationGracePeriodSeconds: 1
       readinessProbe:
         httpGet:
           path: /readyz
