@@ -143,6 +143,28 @@ func TestFSGroupsKeepTheirOwnFiles(t *testing.T) {
 	n.startTenant("two", 1500, 3000).wantOnlyOwnFiles(one.group)
 }
 
+func TestPostgreSQLStartsBesideOtherFSGroups(t *testing.T) {
+	t.Parallel()
+	// Debian keeps the server's programs off the PATH.
+	programs, _ := filepath.Glob("/usr/lib/postgresql/*/bin") // The pattern is valid.
+	if len(programs) == 0 {
+		kubetest.Unavailable(t, "needs PostgreSQL under /usr/lib/postgresql")
+	}
+	const nobody = 65534 // PostgreSQL wants a user that has a name.
+	setUp := "PATH=" + programs[0] + ":$PATH; export PGDATA=/proc/self/fd/3/pg; cd /; "
+	n, _ := seededNode(t)
+	before := n.startTenant("before", 1000, 2000)
+	database := n.startTenant("database", nobody, 3000)
+	database.can(setUp + "initdb --no-sync")
+	after := n.startTenant("after", 1500, 4000)
+
+	if got := database.can(setUp + "echo 'select 6 * 7' | postgres --single -F postgres"); !strings.Contains(got, `"42"`) {
+		t.Errorf("PostgreSQL says %s", got)
+	}
+	before.cannot("cat pg/PG_VERSION")
+	after.cannot("cat pg/PG_VERSION")
+}
+
 func TestChangedFSGroupGetsTheOldFiles(t *testing.T) {
 	t.Parallel()
 	n, _ := seededNode(t)

@@ -82,6 +82,7 @@ func TestHoardedTreeIsWholeWhenTheLinkFailsMidway(t *testing.T) {
 			until(t, "the hoard is known to be behind", func() bool { return hoardOf(hoarder).Reason == hoarding.Offline })
 			hoarder.KillVenus()
 			within(hoarder, "current").WantTree(release(1))
+			want(t, "the old release counts as usable", hoardOf(hoarder).Profiles[0].Usable, true)
 
 			// It finishes the second release, or goes straight to the third.
 			publish(writer, 3, way.swap)

@@ -39,6 +39,7 @@ spec:
   containers:
     - name: shell
       image: busybox:1.37
+      command: [sh, -c, "trap exit TERM; sleep infinity & wait"]
       volumeMounts:
         - {name: data, mountPath: /data}
         - {name: data, mountPath: /menu, subPath: menu}
