@@ -48,10 +48,8 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 			}
 		}
 		s.noteUsable()
-		for number := range b.rules {
-			if c.Totals.Switch.IsPending() {
-				s.add(cache.RulesOf([]uint32{number}), pending(isConnected))
-			}
+		if c.Totals.Switch.IsPending() {
+			s.addToAll(pending(isConnected))
 		}
 		for _, id := range slices.SortedFunc(maps.Keys(h.failures), tree.ID.Compare) {
 			if e := c.Entry(id); e != nil && e.IsWanted() && len(e.View().Links) > 0 {
@@ -145,6 +143,13 @@ func (s sums) addUnmatched(c *cache.Cache, b *book) {
 				s.add(cache.RulesOf([]uint32{number}), hoarding.Coverage{Reason: hoarding.NoMatch, Detail: detail})
 			}
 		}
+	}
+}
+
+// addToAll gives every entry the reason of more, which counts no files.
+func (s sums) addToAll(more hoarding.Coverage) {
+	for number := range s.parts {
+		s.add(cache.RulesOf([]uint32{number}), more)
 	}
 }
 
