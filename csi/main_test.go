@@ -88,6 +88,7 @@ type pluginArgs struct {
 	MetricsAddress   string
 	PeerListen       string
 	UploadLimit      int64
+	DownloadLimit    int64
 	Trial            time.Duration
 	ProbeAddress     string
 	PodUID           string
@@ -121,7 +122,7 @@ func runPlugin(encoded string) error {
 		Dirs:           args.Dirs,
 		Kubernetes:     &rest.Config{Host: args.APIServer, BearerToken: args.Token, TLSClientConfig: rest.TLSClientConfig{CAData: args.CA}},
 		Node:           args.Node,
-		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure, PeerListen: args.PeerListen, UploadLimit: args.UploadLimit},
+		Venus:          venus.Config{CacheSize: 64 << 20, Insecure: args.Insecure, PeerListen: args.PeerListen, UploadLimit: args.UploadLimit, DownloadLimit: args.DownloadLimit},
 		AwaitSuccessor: args.AwaitSuccessor,
 		MetricsAddress: args.MetricsAddress,
 		Trial:          args.Trial,

@@ -11,6 +11,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
+	"github.com/kubecoda/kubecoda/test/rig"
 )
 
 // awaitVersion waits until the node says that it has all of a profile's present generation.
@@ -82,6 +83,7 @@ func TestPodWaitsForItsNodesHoard(t *testing.T) {
 	s := newSite(t)
 	core, shop, volume := s.join("core", nil), s.join("shop", s.shops()), s.volume("models", v1alpha1.Access{})
 	core.startOnline()
+	shop.args.DownloadLimit = 32 << 10
 	shop.startOnline()
 	source := core.use("trainer", volume)
 	shop.awaitCatalog(volume, func(v catalog.Volume) bool { return v.Name != "" })
@@ -98,14 +100,21 @@ func TestPodWaitsForItsNodesHoard(t *testing.T) {
 	shop.wantRefusal(till, codes.Unavailable, "HoardProfile "+keyOf(profile)+" has 0 of the 0 files known so far (NoSuchPath): models")
 	must(t, absent(till.GetTargetPath()))
 
-	t.Log("A pod that has started has all the files.")
+	t.Log("The pod starts once the files have come.")
 	core.release(source, volume, "first")
 	_, err := settled(t, shop.NodePublishVolume, till)
 	must(t, err)
-	s.server.stop()
 	must(t, holds(filepath.Join(till.GetTargetPath(), "models"), "first"))
 
-	t.Log("After a reboot with no network, such a pod starts at the first try.")
+	t.Log("While a version that was asked for is on its way, a new pod waits, and the running one keeps its volume.")
+	core.release(source, volume, rig.Noise(1, 8<<20))
+	s.patch(profile, `{"spec": {"refresh": "second"}}`)
+	shop.awaitCoverage(profile, "Fetching")
+	shop.wantRefusal(shop.waitingPod("next", volume), codes.Unavailable, "a newer version of HoardProfile "+keyOf(profile)+" is being fetched")
+	shop.publish(till)
+
+	t.Log("After a reboot with no network, that pod starts at the first try, with the last whole version.")
+	s.server.stop()
 	shop.crash()
 	must(t, unix.Unmount(till.GetTargetPath(), unix.MNT_DETACH))
 	must(t, unix.Unmount(filepath.Join(shop.args.StateDir, "mounts", volume.Status.VolumeName), unix.MNT_DETACH))

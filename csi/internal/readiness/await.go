@@ -16,7 +16,7 @@ import (
 // again after a pause that doubles up to 2 minutes.
 const (
 	// patience is how long a call waits for a hoard that is on its way.
-	patience = 10 * time.Second
+	patience = 5 * time.Second
 	// shortPatience is for one that is not, as Venus may be just about to begin.
 	shortPatience = time.Second
 )
