@@ -51,11 +51,7 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 		if c.Totals.Switch.IsPending() {
 			s.addToAll(pending(isConnected))
 		}
-		for _, id := range slices.SortedFunc(maps.Keys(h.failures), tree.ID.Compare) {
-			if e := c.Entry(id); e != nil && e.IsWanted() && len(e.View().Links) > 0 {
-				s.add(e.Rules, hoarding.Coverage{Reason: hoarding.Failed, Detail: fmt.Sprintf("%s: %v", tree.Path(c, e.View().Links[0]), h.failures[id].err)})
-			}
-		}
+		h.addFailures(c, s)
 		if isSettled {
 			s.addUnmatched(c, b)
 		}
@@ -63,6 +59,15 @@ func (h *Hoard) Report() (report hoarding.Report, err error) {
 		return nil
 	})
 	return report, err
+}
+
+// addFailures adds the wanted files that could not be fetched.
+func (h *Hoard) addFailures(c *cache.Cache, s sums) {
+	for _, id := range slices.SortedFunc(maps.Keys(h.failures), tree.ID.Compare) {
+		if e := c.Entry(id); e != nil && e.IsWanted() && len(e.View().Links) > 0 {
+			s.add(e.Rules, hoarding.Coverage{Reason: hoarding.Failed, Detail: fmt.Sprintf("%s: %v", tree.Path(c, e.View().Links[0]), h.failures[id].err)})
+		}
+	}
 }
 
 // pending describes a hoard that is yet to switch to its next version.
