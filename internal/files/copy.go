@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"iter"
 	"os"
 	"path"
 	"strings"
@@ -24,6 +25,9 @@ var ErrIncomplete = errors.New("not everything was copied")
 // partialPrefix starts the name under which a copy makes a file or a new tree, until it is whole.
 const partialPrefix = ".coda-partial-"
 
+// setID are the bits that run a file as its owner or its group.
+const setID = syscall.S_ISUID | syscall.S_ISGID
+
 // partialName is the same for each attempt at a copy, so that the next one goes on where the last stopped.
 func partialName(words ...string) string { return partialPrefix + tree.ID{}.Derive(words...).String() }
 
@@ -37,7 +41,7 @@ type item struct {
 	size  int64
 	// target is a symbolic link's.
 	target string
-	// content is known only for a file in a volume.
+	// content is known for a file in a volume, and for a local one that has been read.
 	content content.Ref
 }
 
@@ -71,6 +75,28 @@ func place(source string, sourceKind tree.Kind, sources int, target string, targ
 		return 0, fmt.Errorf("there is no directory %s", name)
 	}
 	return asTarget, nil
+}
+
+// origins has, for each path in a target that is to be no directory, the path that it is copied from.
+type origins map[string]string
+
+// add refuses a source that would overwrite what an earlier source of the same copy brings.
+func (o origins) add(source string, where placement, items iter.Seq[item]) error {
+	top := "."
+	if where == insideTarget {
+		top = path.Base(source)
+	}
+	for it := range items {
+		if it.kind == tree.Dir {
+			continue
+		}
+		from, to := path.Join(source, it.path), path.Join(top, it.path)
+		if earlier, isTaken := o[to]; isTaken && earlier != from {
+			return fmt.Errorf("%s would overwrite the copy of %s; give them different targets", printable.Name(from), printable.Name(earlier))
+		}
+		o[to] = from
+	}
+	return nil
 }
 
 // hasOwnName is false for a path such as DIR/. or /, which stands for what is in a directory.
@@ -113,7 +139,6 @@ func (t *tally) countEntry() { t.update(func(p *transfer.Progress) { p.Entries++
 // admit adds an entry to the total, unless a copy leaves it out. It takes from a file the bits that
 // would run it as its new owner. name is for the notes.
 func (t *tally) admit(it *item, name string) bool {
-	const setID = syscall.S_ISUID | syscall.S_ISGID
 	switch {
 	case it.kind != tree.File && it.kind != tree.Dir && it.kind != tree.Symlink:
 		t.note("Left out a device, pipe or socket", name)

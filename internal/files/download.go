@@ -36,7 +36,7 @@ func download(ctx context.Context, v *transfer.Volume, sources []string, target 
 	} else if !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	downloads := make([]*downloader, len(sources))
+	downloads, taken := make([]*downloader, len(sources)), origins{}
 	for i, source := range sources {
 		top, err := Stat(ctx, v, source)
 		if err != nil {
@@ -51,6 +51,11 @@ func download(ctx context.Context, v *transfer.Volume, sources []string, target 
 		}
 		if err := d.plan(ctx, top); err != nil {
 			return err
+		}
+		if len(sources) > 1 {
+			if err := taken.add(source, d.placement, slices.Values(d.items)); err != nil {
+				return err
+			}
 		}
 		downloads[i] = d
 	}
@@ -138,10 +143,53 @@ func (d *downloader) run(ctx context.Context) error {
 	if err := makeDir(root, partial); err != nil {
 		return fmt.Errorf("cannot make a directory in %s: %w", printable.Name(strings.TrimSuffix(d.dir, "/.")), errors.Unwrap(err))
 	}
+	if err := d.dropStale(root, partial); err != nil {
+		return err
+	}
 	if err := d.copyTo(ctx, root, partial, d.items); err != nil {
 		return err
 	}
 	return root.Rename(partial, d.name)
+}
+
+// dropStale removes from a partial tree what an earlier attempt has copied, and the source no longer has.
+func (d *downloader) dropStale(root *os.Root, partial string) error {
+	isDir := map[string]bool{}
+	for _, it := range d.items {
+		name := path.Join(partial, it.path)
+		if isDir[name] = it.kind == tree.Dir; it.kind == tree.File {
+			isDir[partialFor(name)] = false
+		}
+	}
+	return keepOnly(root, partial, isDir)
+}
+
+// keepOnly removes all below dir but the paths in isDir that are of their kind.
+func keepOnly(root *os.Root, dir string, isDir map[string]bool) error {
+	if err := makeDir(root, dir); err != nil {
+		return err
+	}
+	file, err := root.Open(dir)
+	if err != nil {
+		return err
+	}
+	entries, err := file.ReadDir(-1)
+	if err := errors.Join(err, file.Close()); err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		name := path.Join(dir, entry.Name())
+		if entry.IsDir() {
+			err = keepOnly(root, name, isDir)
+		}
+		if wantsDir, isWanted := isDir[name]; err == nil && (!isWanted || wantsDir != entry.IsDir()) {
+			err = root.Remove(name)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // copyTo copies items to below the path top in root.

@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
@@ -40,8 +39,8 @@ type UploadOptions struct {
 func Upload(ctx context.Context, v *transfer.Volume, sources []string, target string, options UploadOptions) (transfer.Progress, error) {
 	u := &uploader{volume: v, owner: options.Owner, used: v.State.Bytes, removed: map[tree.Link]bool{}}
 	u.report = options.Report
-	u.sender = transfer.NewSender(v, countingStore{v.Chunks(), u}, "cp")
-	err := u.run(traffic.With(ctx, traffic.Bulk), sources, target)
+	u.sender = transfer.NewSender(v, countingStore{v.Chunks(), u}, author)
+	err := failIfSettled(ctx, v, func() error { return u.run(traffic.With(ctx, traffic.Bulk), sources, target) })
 	u.sender.Close()
 	return u.result(err)
 }
@@ -64,15 +63,17 @@ func (u *uploader) run(ctx context.Context, sources []string, target string) err
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	trees, placements := make([]*localTree, len(sources)), make([]placement, len(sources))
+	trees, placements, taken := make([]*localTree, len(sources)), make([]placement, len(sources)), origins{}
 	for i, source := range sources {
-		if trees[i], err = readLocalTree(ctx, source, &u.tally); err != nil {
-			return err
+		trees[i], err = readLocalTree(ctx, source, &u.tally)
+		if err == nil && trees[i] != nil {
+			placements[i], err = place(source, trees[i].top.kind, len(sources), "/"+strings.TrimLeft(target, "/"), existing.Kind)
 		}
-		if trees[i] != nil {
-			if placements[i], err = place(source, trees[i].top.kind, len(sources), "/"+strings.TrimLeft(target, "/"), existing.Kind); err != nil {
-				return err
-			}
+		if err == nil && trees[i] != nil && len(sources) > 1 {
+			err = taken.add(source, placements[i], trees[i].all)
+		}
+		if err != nil {
+			return err
 		}
 	}
 	for i, local := range trees {
@@ -130,6 +131,7 @@ func (u *uploader) copyAsTarget(ctx context.Context, local *localTree, target st
 		return err
 	}
 	partial := partialName(name, source)
+	local.isStaged = true
 	if err := u.copyAs(ctx, local, dir.ID, partial); err != nil {
 		return err
 	}
@@ -157,7 +159,7 @@ func (u *uploader) copyAs(ctx context.Context, local *localTree, dir tree.ID, na
 	if err != nil {
 		return err
 	}
-	top, err := u.copyEntry(ctx, local.source, local.top, &remoteDir{Object: listing.Dir, listing: &listing}, name)
+	top, err := u.copyEntry(ctx, local, local.top, &remoteDir{Object: listing.Dir, listing: &listing}, name)
 	if top == nil {
 		return u.tolerate(local.source, err)
 	}
@@ -178,13 +180,17 @@ func (u *uploader) copyBelow(ctx context.Context, local *localTree, top *remoteD
 			return err
 		}
 		queue = queue[1:]
+		if local.isStaged {
+			if err := u.keepOnly(ctx, dir, localDir.entries); err != nil {
+				return err
+			}
+		}
 		for _, it := range localDir.entries {
-			source := local.pathOf(it)
-			below, err := u.copyEntry(ctx, source, it, dir, path.Base(it.path))
+			below, err := u.copyEntry(ctx, local, it, dir, path.Base(it.path))
 			if below != nil {
 				dirs[it.path], queue = below, append(queue, below)
 			}
-			if err := u.tolerate(source, err); err != nil {
+			if err := u.tolerate(local.pathOf(it), err); err != nil {
 				return err
 			}
 			if err := u.sender.SendIfFull(ctx); err != nil {
@@ -194,6 +200,43 @@ func (u *uploader) copyBelow(ctx context.Context, local *localTree, top *remoteD
 		dir.listing, done = nil, append(done, dir)
 	}
 	return u.date(ctx, done)
+}
+
+// keepOnly removes from a directory of a partial tree what an earlier attempt has copied, and wanted lacks.
+func (u *uploader) keepOnly(ctx context.Context, dir *remoteDir, wanted []item) error {
+	isDir := map[string]bool{}
+	for _, it := range wanted {
+		isDir[path.Base(it.path)] = it.kind == tree.Dir
+	}
+	var kept []transfer.Entry
+	for _, entry := range dir.listing.Entries {
+		if wantsDir, isWanted := isDir[entry.Name]; isWanted && wantsDir == (entry.Kind == tree.Dir) {
+			kept = append(kept, entry)
+			continue
+		}
+		if err := u.removeAll(ctx, dir.ID, entry); err != nil {
+			return err
+		}
+		dir.isChanged = true
+	}
+	dir.listing.Entries = kept
+	return nil
+}
+
+// removeAll removes an entry of dir, and all below it.
+func (u *uploader) removeAll(ctx context.Context, dir tree.ID, entry transfer.Entry) error {
+	u.sender.Know(entry.Object)
+	if entry.Kind == tree.Dir {
+		listing, err := u.volume.List(ctx, entry.ID)
+		if err != nil {
+			return err
+		}
+		if err := u.keepOnly(ctx, &remoteDir{Object: entry.Object, listing: &listing}, nil); err != nil {
+			return err
+		}
+	}
+	u.remove(tree.Link{Dir: dir, Name: entry.Name}, entry.Object)
+	return u.sender.SendIfFull(ctx)
 }
 
 // date gives directories their times, which each new entry has changed.
@@ -230,8 +273,8 @@ func (u *uploader) list(ctx context.Context, dirs []*remoteDir) error {
 	return err
 }
 
-// copyEntry copies one entry from the local path source to a name in dir. For a directory it returns the copy.
-func (u *uploader) copyEntry(ctx context.Context, source string, it item, dir *remoteDir, name string) (*remoteDir, error) {
+// copyEntry copies one entry of local to a name in dir. For a directory it returns the copy.
+func (u *uploader) copyEntry(ctx context.Context, local *localTree, it item, dir *remoteDir, name string) (*remoteDir, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -239,17 +282,17 @@ func (u *uploader) copyEntry(ctx context.Context, source string, it item, dir *r
 	if exists && (old.Kind == tree.Dir) != (it.kind == tree.Dir) {
 		return nil, errOtherKind(it.kind, old.Kind)
 	}
-	want := tree.Object{Kind: it.kind, Mtime: it.mtime, Traits: tree.Traits{Mode: it.mode, UID: dir.UID, GID: dir.GID, Target: it.target}}
+	if it.kind == tree.File {
+		var err error
+		if it, err = u.sendFile(ctx, local, it, old.Object); err != nil {
+			return nil, err
+		}
+	}
+	want := tree.Object{Kind: it.kind, Mtime: it.mtime, Content: it.content, Traits: tree.Traits{Mode: it.mode, UID: dir.UID, GID: dir.GID, Target: it.target}}
 	if u.owner != nil {
 		want.UID, want.GID = u.owner.UID, u.owner.GID
 	} else if exists {
 		want.UID, want.GID = old.UID, old.GID
-	}
-	if it.kind == tree.File {
-		var err error
-		if want.Content, err = u.sendContents(ctx, source, it, old.Object); err != nil {
-			return nil, err
-		}
 	}
 	u.countEntry()
 
@@ -310,25 +353,34 @@ func (u *uploader) remove(at tree.Link, old tree.Object) {
 	u.sender.Add(tree.Record{Op: tree.OpRemove, Time: time.Now().UnixNano(), Object: old.ID, Kind: old.Kind, From: at, Last: isLast, Seen: tree.Seen{Content: old.Content}})
 }
 
-// sendContents returns the version that a local file is, and sees to it that Vice has it by
-// the next commit. old is what the file replaces, if anything.
-func (u *uploader) sendContents(ctx context.Context, source string, it item, old tree.Object) (content.Ref, error) {
-	if it.size > old.Content.Size {
-		if err := transfer.CheckRoom(u.volume.State.Settings.Capacity, u.used-old.Content.Size, it.size); err != nil {
-			return content.Ref{}, fmt.Errorf("%s: %w", printable.Name(source), err)
-		}
-	}
-	// A pipe that has taken the file's place must not block this.
-	file, err := os.OpenFile(source, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+// sendFile returns a file as it is now, with its contents, and sees to it that Vice has those
+// by the next commit. old is what the file replaces, if anything.
+func (u *uploader) sendFile(ctx context.Context, local *localTree, listed item, old tree.Object) (item, error) {
+	file, it, err := local.open(listed)
 	if err != nil {
-		return content.Ref{}, err
+		return it, err
 	}
 	defer file.Close()
+	u.update(func(p *transfer.Progress) { p.Total += it.size - listed.size })
+	it.content, err = u.sendContents(ctx, file, it, old)
+	return it, err
+}
+
+func (u *uploader) sendContents(ctx context.Context, file *os.File, it item, old tree.Object) (content.Ref, error) {
+	if it.size > old.Content.Size {
+		if err := transfer.CheckRoom(u.volume.State.Settings.Capacity, u.used-old.Content.Size, it.size); err != nil {
+			return content.Ref{}, fmt.Errorf("%s: %w", printable.Name(file.Name()), err)
+		}
+	}
+	var err error
 	version := content.File{Data: file}
 	if it.size <= transfer.MaxHeld {
 		version, err = transfer.Read(file, it.size)
 	} else {
 		version.Manifest, err = content.ScanFile(ctx, file, it.size, content.Ref{}, nil)
+	}
+	if err == nil {
+		err = checkUnchanged(file, it)
 	}
 	if err != nil {
 		return content.Ref{}, explainRead(err)
