@@ -3,6 +3,7 @@ package csi_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -185,4 +186,53 @@ func TestHostGetsOnlyWhatItAsksFor(t *testing.T) {
 	h.process.stop(syscall.SIGTERM)
 	must(t, csi.RunHost(t.Context(), h.config()))
 	must(t, errors.Join(absent(a), absent(filepath.Join(h.args.StateDir, "host/coda")), absent(filepath.Join(h.args.StateDir, "host/ro/shop/a"))))
+}
+
+func TestHostCanLetGoOfAPreemptedVolume(t *testing.T) {
+	t.Parallel()
+	for name, letGo := range map[string]func(*member, *host){
+		"as the status says": func(_ *member, h *host) {
+			h.process.stop(syscall.SIGTERM)
+			must(h.t, csi.RunHost(h.t.Context(), h.config()))
+		},
+		"by a reboot": func(a *member, h *host) {
+			h.reboot()
+			a.startOnline()
+		},
+	} {
+		t.Run(name, func(t *testing.T) { testPreemptedHost(t, letGo) })
+	}
+}
+
+func testPreemptedHost(t *testing.T, letGo func(*member, *host)) {
+	t.Parallel()
+	a, b, volume, handle := twoNodes(t)
+	s, h := a.site, newHost(a.node)
+	h.ask(handle)
+	dir := h.await(handle)
+	old := a.publish(a.once("old", handle))
+	a.setLink(volume, control.Disconnect)
+	write(t, dir, "the host's")
+	must(t, a.unpublish(old))
+	s.patch(a.object, `{"spec": {"taints": [{"key": "node.kubernetes.io/out-of-service", "value": "nodeshutdown", "effect": "NoExecute"}]}}`)
+	write(t, b.publish(b.once("moved", handle)), "the successor's")
+
+	a.setLink(volume, control.Reconnect)
+	kubetest.Eventually(t, func() error {
+		status, err := control.GetStatus.Do(t.Context(), a.venus(volume), control.None{})
+		if err != nil || !strings.Contains(status.Reason, "coda csi host --remove") {
+			return fmt.Errorf("the reason is %q (%w)", status.Reason, err)
+		}
+		return nil
+	})
+	must(t, holds(dir, "the host's"))
+
+	letGo(a, h)
+	h.ask(handle)
+	kubetest.Eventually(t, func() error { return holds(dir, "the successor's") })
+	live, err := s.server.admin.Volume(t.Context(), volume)
+	if err != nil || len(live.Kept) != 1 {
+		t.Fatalf("the volume is %+v (%v)", live, err)
+	}
+	s.server.awaitBytes(live.Kept[0], "the host's")
 }

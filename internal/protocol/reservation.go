@@ -16,7 +16,8 @@ const (
 
 // ErrPreempted is the ErrDenied of every call from a holder that has been preempted.
 var ErrPreempted = Errorf(ErrDenied, "this node was declared gone, and another has taken over its claim; "+
-	"once no pod here has the volume, the changes that Vice lacks go to a volume of their own")
+	"once no pod here has the volume, the changes that Vice lacks go to a volume of their own; "+
+	"if the host has it too, stop `coda csi host` and run `coda csi host --remove`")
 
 // Reserver keeps a claim to one node at a time. A claim is a name under which a volume is used,
 // such as a PersistentVolume that is ReadWriteOnce. Each site has its own claims.
