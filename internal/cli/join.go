@@ -103,7 +103,7 @@ The file is a Secret: whoever has it can be any node of the site. The hub knows 
 			_, err = cmd.OutOrStdout().Write(text)
 			return err
 		}
-		if err := os.WriteFile(file, text, 0o600); err != nil {
+		if err := writePrivate(file, text); err != nil {
 			return err
 		}
 		_, err = fmt.Fprintf(cmd.OutOrStdout(), "The site reaches the hub at %s. At the edge, run: kubectl coda join --filename %s\n",
@@ -111,6 +111,17 @@ The file is a Secret: whoever has it can be any node of the site. The hub knows 
 		return err
 	})
 	return cmd
+}
+
+// writePrivate writes a file that only its owner can read, also if others could read the one that was there.
+func writePrivate(name string, text []byte) error {
+	const private = 0o600
+	if info, err := os.Stat(name); err == nil && info.Mode().IsRegular() {
+		if err := os.Chmod(name, private); err != nil {
+			return err
+		}
+	}
+	return os.WriteFile(name, text, private)
 }
 
 // joinCommand is `kubectl coda join`.

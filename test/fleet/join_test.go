@@ -1,6 +1,8 @@
 package fleet
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -75,6 +77,7 @@ func TestInviteFindsTheHubsAddress(t *testing.T) {
 	}
 	service.Status.LoadBalancer.Ingress = []corev1.LoadBalancerIngress{{IP: "2001:db8::7"}, {Hostname: "hub.example"}}
 	rig.Check(t, u.Status().Update(t.Context(), service))
+	rig.Check(t, errors.Join(os.WriteFile(file, bytes.Repeat([]byte("an earlier file\n"), 1000), 0o600), os.Chmod(file, 0o644)))
 	u.run(strings.Fields(invite + "--volume maps")...)
 
 	text, err := os.ReadFile(file)
