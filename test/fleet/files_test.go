@@ -143,6 +143,16 @@ func testRights(admin *user, in *installation) {
 	admin.as("val", "kubecoda-view").wantRefusal("ls models"+server, "may not use the files", reader)
 	admin.wantRefusal("cp "+file+" before:"+server, "is a snapshot")
 
+	t.Log("To see a volume in its own namespace takes nothing from a guest, and gives nothing.")
+	admin.create(&rbacv1.RoleBinding{
+		ObjectMeta: admin.named("onlookers"), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "kubecoda-view"},
+		Subjects: []rbacv1.Subject{{Kind: rbacv1.UserKind, Name: guest.name}},
+	})
+	guest.awaitRight(true, "get", "kubecoda.io", "codavolumes", admin.namespace, "models")
+	guest.wantLines(guest.run("cat", models+":f", in.server()), "weights")
+	guest.wantRefusal("cp "+file+" "+models+":g"+server, "may only read")
+	guest.wantRefusal("ls "+admin.namespace+"/private"+server, "may not use the files of volumes in namespace "+admin.namespace)
+
 	t.Log("The way to Vice's pods is open only to those who were granted something, and only for a time.")
 	pod := in.group + "-vice-0"
 	rita.awaitRight(true, "create", "", "pods/portforward", kubetest.Namespace, pod)

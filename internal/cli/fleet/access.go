@@ -50,9 +50,23 @@ type refusedError struct{ reason string }
 
 func (e refusedError) Error() string { return e.reason }
 
-// request makes a CodaAccessRequest, and returns the operator's answer. With no
-// certificateRequest, that only describes the volume.
+// request returns the operator's answer about a volume. With no certificateRequest, that only describes
+// the volume. A user who sees another namespace's volume, but is refused there, asks as a guest from their own.
 func (f *Fleet) request(ctx context.Context, to Reference, mode v1alpha1.AccessMode, certificateRequest []byte) (*v1alpha1.CodaAccessRequestStatus, error) {
+	answer, err := f.requestIn(ctx, to, mode, certificateRequest)
+	if !isRefusal(err) || to.Volume == "" || to.Namespace == f.Namespace {
+		return answer, err
+	}
+	asGuest := Reference{Namespace: f.Namespace, Volume: v1alpha1.VolumeKey(to.Namespace, to.Volume).String()}
+	answer, guestErr := f.requestIn(ctx, asGuest, mode, certificateRequest)
+	if isRefusal(guestErr) && guestErr.Error() != err.Error() {
+		return nil, refusedError{fmt.Sprintf("%v; and from namespace %s: %v", err, f.Namespace, guestErr)}
+	}
+	return answer, guestErr
+}
+
+// requestIn makes one CodaAccessRequest, in the reference's namespace.
+func (f *Fleet) requestIn(ctx context.Context, to Reference, mode v1alpha1.AccessMode, certificateRequest []byte) (*v1alpha1.CodaAccessRequestStatus, error) {
 	user, err := f.userName(ctx)
 	if err != nil {
 		return nil, err
