@@ -19,6 +19,10 @@ func (p peer) Barrier(ctx context.Context, fence bool) (uint64, error) {
 	return p.replica.ReadIndex(ctx, fence)
 }
 
+func (p peer) DigestLog(_ context.Context, last uint64) (map[uint64]protocol.LogDigest, error) {
+	return p.replica.DigestLog(last), nil
+}
+
 func (p peer) Replica(pool tree.ID) protocol.Replica { return p.chunks.Replica(pool) }
 
 // holders is the group as mirror sees it.

@@ -125,9 +125,14 @@ type Peer interface {
 	// Barrier, at the leader, returns an index that no earlier commit is above.
 	// With fence, no commit that is being prepared can come after it.
 	Barrier(ctx context.Context, fence bool) (index uint64, err error)
+	// DigestLog describes, by index, a few entries of the member's Raft log up to last, as far as it has them.
+	DigestLog(ctx context.Context, last uint64) (map[uint64]LogDigest, error)
 	// Replica returns the member's own chunks of a pool.
 	Replica(pool tree.ID) Replica
 }
+
+// LogDigest stands for an entry of a Raft log.
+type LogDigest struct{ Term, Hash uint64 }
 
 // Replica is one member's copy of the chunks that a volume shares with its
 // snapshots and clones.

@@ -123,6 +123,15 @@ func (p remotePeer) Barrier(ctx context.Context, fence bool) (uint64, error) {
 	return reply.GetIndex(), fromStatus(err)
 }
 
+func (p remotePeer) DigestLog(ctx context.Context, last uint64) (map[uint64]protocol.LogDigest, error) {
+	reply, err := vicepb.NewPeerClient(p.link.control).DigestLog(addressedTo(ctx, p.disk), &vicepb.DigestLogRequest{Last: last})
+	digests := map[uint64]protocol.LogDigest{}
+	for index, entry := range reply.GetEntries() {
+		digests[index] = protocol.LogDigest{Term: entry.GetTerm(), Hash: entry.GetHash()}
+	}
+	return digests, fromStatus(err)
+}
+
 func (p remotePeer) Replica(pool tree.ID) protocol.Replica {
 	return remoteReplica{vicepb.NewPeerClient(p.link.bulk), p.disk, pool[:]}
 }

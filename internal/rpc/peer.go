@@ -97,6 +97,18 @@ func (s *peerServer) Barrier(ctx context.Context, m *vicepb.BarrierRequest) (*vi
 	return &vicepb.BarrierReply{Index: index}, toStatus(err)
 }
 
+func (s *peerServer) DigestLog(ctx context.Context, m *vicepb.DigestLogRequest) (*vicepb.LogDigests, error) {
+	if err := s.checkDisk(ctx); err != nil {
+		return nil, toStatus(err)
+	}
+	digests, err := s.host.DigestLog(ctx, m.GetLast())
+	reply := &vicepb.LogDigests{Entries: map[uint64]*vicepb.LogDigests_Entry{}}
+	for index, digest := range digests {
+		reply.Entries[index] = &vicepb.LogDigests_Entry{Term: digest.Term, Hash: digest.Hash}
+	}
+	return reply, toStatus(err)
+}
+
 func (s *peerServer) ask(ctx context.Context, m *vicepb.ChunksRequest, call func(protocol.Replica, context.Context, []content.Ref) ([]bool, error)) (*vicepb.HasChunksReply, error) {
 	d := decoder{err: s.checkDisk(ctx)}
 	pool, refs := d.id(m.GetVolume()), d.refs(m.GetRefs())

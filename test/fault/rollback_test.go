@@ -1,6 +1,7 @@
 package fault
 
 import (
+	"fmt"
 	"math/rand/v2"
 	"os"
 	"os/exec"
@@ -75,14 +76,25 @@ func restart(g rig.Group, meanwhile func(*rig.Member)) {
 // An old copy votes with its old memory, so it can help to elect a leader that lacks commits.
 func TestCommitsThatAnOldDiskHasOutvotedComeBack(t *testing.T) {
 	rig.NeedFUSE(t)
+	t.Run("in a later term", func(t *testing.T) { testOutvotedCommits(t, false) })
+	t.Run("in the same term", func(t *testing.T) { testOutvotedCommits(t, true) })
+}
+
+func testOutvotedCommits(t *testing.T, repeatsTerm bool) {
+	t.Parallel()
 	g := rig.StartGroup(t)
 	ahead, restored, behind := g[0], g[1], g[2]
 	node := g.Mount("x")
 	g.Settle()
 	behind.Kill()
 	restored.Kill()
+	if repeatsTerm { // the next election is one that neither the copy nor the third member knows of
+		ahead.Kill()
+	}
 	putBack := copyDisk(restored)
-	restored.Start()
+	if restored.Start(); repeatsTerm {
+		ahead.Start()
+	}
 	node.Write("f", "synced")
 	node.Sync()
 	ahead.Coda("volume", "list") // so it has applied that
@@ -92,6 +104,9 @@ func TestCommitsThatAnOldDiskHasOutvotedComeBack(t *testing.T) {
 	restored.Start()
 	behind.Start()
 	node.Sync()
+	for i := range 8 { // so that the logs overlap wholly
+		restored.Coda("volume", "create", fmt.Sprint("later-", i))
+	}
 	// The new leader's term must be later than any in the log that it overrules.
 	for range 2 {
 		restart(g.Without(ahead), func(*rig.Member) {})

@@ -753,6 +753,146 @@ func (x *BarrierReply) GetIndex() uint64 {
 	return 0
 }
 
+type DigestLogRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Last          uint64                 `protobuf:"varint,1,opt,name=last,proto3" json:"last,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DigestLogRequest) Reset() {
+	*x = DigestLogRequest{}
+	mi := &file_group_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DigestLogRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DigestLogRequest) ProtoMessage() {}
+
+func (x *DigestLogRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_group_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DigestLogRequest.ProtoReflect.Descriptor instead.
+func (*DigestLogRequest) Descriptor() ([]byte, []int) {
+	return file_group_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *DigestLogRequest) GetLast() uint64 {
+	if x != nil {
+		return x.Last
+	}
+	return 0
+}
+
+type LogDigests struct {
+	state         protoimpl.MessageState       `protogen:"open.v1"`
+	Entries       map[uint64]*LogDigests_Entry `protobuf:"bytes,1,rep,name=entries,proto3" json:"entries,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LogDigests) Reset() {
+	*x = LogDigests{}
+	mi := &file_group_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LogDigests) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LogDigests) ProtoMessage() {}
+
+func (x *LogDigests) ProtoReflect() protoreflect.Message {
+	mi := &file_group_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LogDigests.ProtoReflect.Descriptor instead.
+func (*LogDigests) Descriptor() ([]byte, []int) {
+	return file_group_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *LogDigests) GetEntries() map[uint64]*LogDigests_Entry {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+type LogDigests_Entry struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Term          uint64                 `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
+	Hash          uint64                 `protobuf:"fixed64,2,opt,name=hash,proto3" json:"hash,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LogDigests_Entry) Reset() {
+	*x = LogDigests_Entry{}
+	mi := &file_group_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LogDigests_Entry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LogDigests_Entry) ProtoMessage() {}
+
+func (x *LogDigests_Entry) ProtoReflect() protoreflect.Message {
+	mi := &file_group_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LogDigests_Entry.ProtoReflect.Descriptor instead.
+func (*LogDigests_Entry) Descriptor() ([]byte, []int) {
+	return file_group_proto_rawDescGZIP(), []int{13, 0}
+}
+
+func (x *LogDigests_Entry) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *LogDigests_Entry) GetHash() uint64 {
+	if x != nil {
+		return x.Hash
+	}
+	return 0
+}
+
 var File_group_proto protoreflect.FileDescriptor
 
 const file_group_proto_rawDesc = "" +
@@ -817,7 +957,18 @@ const file_group_proto_rawDesc = "" +
 	"\x0eBarrierRequest\x12\x14\n" +
 	"\x05fence\x18\x01 \x01(\bR\x05fence\"$\n" +
 	"\fBarrierReply\x12\x14\n" +
-	"\x05index\x18\x01 \x01(\x04R\x05index2\xeb\x04\n" +
+	"\x05index\x18\x01 \x01(\x04R\x05index\"&\n" +
+	"\x10DigestLogRequest\x12\x12\n" +
+	"\x04last\x18\x01 \x01(\x04R\x04last\"\xe2\x01\n" +
+	"\n" +
+	"LogDigests\x12C\n" +
+	"\aentries\x18\x01 \x03(\v2).kubecoda.vice.v1.LogDigests.EntriesEntryR\aentries\x1a/\n" +
+	"\x05Entry\x12\x12\n" +
+	"\x04term\x18\x01 \x01(\x04R\x04term\x12\x12\n" +
+	"\x04hash\x18\x02 \x01(\x06R\x04hash\x1a^\n" +
+	"\fEntriesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\x04R\x03key\x128\n" +
+	"\x05value\x18\x02 \x01(\v2\".kubecoda.vice.v1.LogDigests.EntryR\x05value:\x028\x012\xeb\x04\n" +
 	"\n" +
 	"Operations\x12G\n" +
 	"\vCloneVolume\x12\x1e.kubecoda.vice.v1.CloneRequest\x1a\x18.kubecoda.vice.v1.Volume\x12<\n" +
@@ -830,11 +981,12 @@ const file_group_proto_rawDesc = "" +
 	"\x05Scrub\x12\x17.kubecoda.vice.v1.Empty\x1a\x1c.kubecoda.vice.v1.ScrubReply\x12;\n" +
 	"\x06Revoke\x12\x18.kubecoda.vice.v1.Holder\x1a\x17.kubecoda.vice.v1.Empty\x12>\n" +
 	"\tReinstate\x12\x18.kubecoda.vice.v1.Holder\x1a\x17.kubecoda.vice.v1.Empty\x12I\n" +
-	"\x0fListRevocations\x12\x17.kubecoda.vice.v1.Empty\x1a\x1d.kubecoda.vice.v1.Revocations2\xf9\x03\n" +
+	"\x0fListRevocations\x12\x17.kubecoda.vice.v1.Empty\x1a\x1d.kubecoda.vice.v1.Revocations2\xc8\x04\n" +
 	"\x04Peer\x12<\n" +
 	"\x05Greet\x12\x17.kubecoda.vice.v1.Empty\x1a\x1a.kubecoda.vice.v1.Greeting\x12<\n" +
 	"\x04Raft\x12\x17.kubecoda.vice.v1.Bytes\x1a\x17.kubecoda.vice.v1.Bytes(\x010\x01\x12K\n" +
-	"\aBarrier\x12 .kubecoda.vice.v1.BarrierRequest\x1a\x1e.kubecoda.vice.v1.BarrierReply\x12N\n" +
+	"\aBarrier\x12 .kubecoda.vice.v1.BarrierRequest\x1a\x1e.kubecoda.vice.v1.BarrierReply\x12M\n" +
+	"\tDigestLog\x12\".kubecoda.vice.v1.DigestLogRequest\x1a\x1c.kubecoda.vice.v1.LogDigests\x12N\n" +
 	"\tHasChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a .kubecoda.vice.v1.HasChunksReply\x12O\n" +
 	"\n" +
 	"FillChunks\x12\x1f.kubecoda.vice.v1.ChunksRequest\x1a .kubecoda.vice.v1.HasChunksReply\x12G\n" +
@@ -854,70 +1006,78 @@ func file_group_proto_rawDescGZIP() []byte {
 	return file_group_proto_rawDescData
 }
 
-var file_group_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_group_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_group_proto_goTypes = []any{
-	(*CloneRequest)(nil),    // 0: kubecoda.vice.v1.CloneRequest
-	(*Holder)(nil),          // 1: kubecoda.vice.v1.Holder
-	(*Revocations)(nil),     // 2: kubecoda.vice.v1.Revocations
-	(*Addresses)(nil),       // 3: kubecoda.vice.v1.Addresses
-	(*HandOverRequest)(nil), // 4: kubecoda.vice.v1.HandOverRequest
-	(*Member)(nil),          // 5: kubecoda.vice.v1.Member
-	(*Group)(nil),           // 6: kubecoda.vice.v1.Group
-	(*ScrubReply)(nil),      // 7: kubecoda.vice.v1.ScrubReply
-	(*Greeting)(nil),        // 8: kubecoda.vice.v1.Greeting
-	(*Bytes)(nil),           // 9: kubecoda.vice.v1.Bytes
-	(*BarrierRequest)(nil),  // 10: kubecoda.vice.v1.BarrierRequest
-	(*BarrierReply)(nil),    // 11: kubecoda.vice.v1.BarrierReply
-	nil,                     // 12: kubecoda.vice.v1.Addresses.ByNameEntry
-	(*Revocation)(nil),      // 13: kubecoda.vice.v1.Revocation
-	(*Empty)(nil),           // 14: kubecoda.vice.v1.Empty
-	(*ChunksRequest)(nil),   // 15: kubecoda.vice.v1.ChunksRequest
-	(*Chunks)(nil),          // 16: kubecoda.vice.v1.Chunks
-	(*Volume)(nil),          // 17: kubecoda.vice.v1.Volume
-	(*HasChunksReply)(nil),  // 18: kubecoda.vice.v1.HasChunksReply
+	(*CloneRequest)(nil),     // 0: kubecoda.vice.v1.CloneRequest
+	(*Holder)(nil),           // 1: kubecoda.vice.v1.Holder
+	(*Revocations)(nil),      // 2: kubecoda.vice.v1.Revocations
+	(*Addresses)(nil),        // 3: kubecoda.vice.v1.Addresses
+	(*HandOverRequest)(nil),  // 4: kubecoda.vice.v1.HandOverRequest
+	(*Member)(nil),           // 5: kubecoda.vice.v1.Member
+	(*Group)(nil),            // 6: kubecoda.vice.v1.Group
+	(*ScrubReply)(nil),       // 7: kubecoda.vice.v1.ScrubReply
+	(*Greeting)(nil),         // 8: kubecoda.vice.v1.Greeting
+	(*Bytes)(nil),            // 9: kubecoda.vice.v1.Bytes
+	(*BarrierRequest)(nil),   // 10: kubecoda.vice.v1.BarrierRequest
+	(*BarrierReply)(nil),     // 11: kubecoda.vice.v1.BarrierReply
+	(*DigestLogRequest)(nil), // 12: kubecoda.vice.v1.DigestLogRequest
+	(*LogDigests)(nil),       // 13: kubecoda.vice.v1.LogDigests
+	nil,                      // 14: kubecoda.vice.v1.Addresses.ByNameEntry
+	(*LogDigests_Entry)(nil), // 15: kubecoda.vice.v1.LogDigests.Entry
+	nil,                      // 16: kubecoda.vice.v1.LogDigests.EntriesEntry
+	(*Revocation)(nil),       // 17: kubecoda.vice.v1.Revocation
+	(*Empty)(nil),            // 18: kubecoda.vice.v1.Empty
+	(*ChunksRequest)(nil),    // 19: kubecoda.vice.v1.ChunksRequest
+	(*Chunks)(nil),           // 20: kubecoda.vice.v1.Chunks
+	(*Volume)(nil),           // 21: kubecoda.vice.v1.Volume
+	(*HasChunksReply)(nil),   // 22: kubecoda.vice.v1.HasChunksReply
 }
 var file_group_proto_depIdxs = []int32{
-	13, // 0: kubecoda.vice.v1.Revocations.all:type_name -> kubecoda.vice.v1.Revocation
-	12, // 1: kubecoda.vice.v1.Addresses.by_name:type_name -> kubecoda.vice.v1.Addresses.ByNameEntry
+	17, // 0: kubecoda.vice.v1.Revocations.all:type_name -> kubecoda.vice.v1.Revocation
+	14, // 1: kubecoda.vice.v1.Addresses.by_name:type_name -> kubecoda.vice.v1.Addresses.ByNameEntry
 	5,  // 2: kubecoda.vice.v1.Group.members:type_name -> kubecoda.vice.v1.Member
 	5,  // 3: kubecoda.vice.v1.Greeting.member:type_name -> kubecoda.vice.v1.Member
-	0,  // 4: kubecoda.vice.v1.Operations.CloneVolume:input_type -> kubecoda.vice.v1.CloneRequest
-	14, // 5: kubecoda.vice.v1.Operations.GetGroup:input_type -> kubecoda.vice.v1.Empty
-	3,  // 6: kubecoda.vice.v1.Operations.FoundGroup:input_type -> kubecoda.vice.v1.Addresses
-	3,  // 7: kubecoda.vice.v1.Operations.SetMembers:input_type -> kubecoda.vice.v1.Addresses
-	4,  // 8: kubecoda.vice.v1.Operations.HandOver:input_type -> kubecoda.vice.v1.HandOverRequest
-	14, // 9: kubecoda.vice.v1.Operations.Scrub:input_type -> kubecoda.vice.v1.Empty
-	1,  // 10: kubecoda.vice.v1.Operations.Revoke:input_type -> kubecoda.vice.v1.Holder
-	1,  // 11: kubecoda.vice.v1.Operations.Reinstate:input_type -> kubecoda.vice.v1.Holder
-	14, // 12: kubecoda.vice.v1.Operations.ListRevocations:input_type -> kubecoda.vice.v1.Empty
-	14, // 13: kubecoda.vice.v1.Peer.Greet:input_type -> kubecoda.vice.v1.Empty
-	9,  // 14: kubecoda.vice.v1.Peer.Raft:input_type -> kubecoda.vice.v1.Bytes
-	10, // 15: kubecoda.vice.v1.Peer.Barrier:input_type -> kubecoda.vice.v1.BarrierRequest
-	15, // 16: kubecoda.vice.v1.Peer.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	15, // 17: kubecoda.vice.v1.Peer.FillChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	15, // 18: kubecoda.vice.v1.Peer.FindChunks:input_type -> kubecoda.vice.v1.ChunksRequest
-	16, // 19: kubecoda.vice.v1.Peer.PutChunks:input_type -> kubecoda.vice.v1.Chunks
-	17, // 20: kubecoda.vice.v1.Operations.CloneVolume:output_type -> kubecoda.vice.v1.Volume
-	6,  // 21: kubecoda.vice.v1.Operations.GetGroup:output_type -> kubecoda.vice.v1.Group
-	14, // 22: kubecoda.vice.v1.Operations.FoundGroup:output_type -> kubecoda.vice.v1.Empty
-	14, // 23: kubecoda.vice.v1.Operations.SetMembers:output_type -> kubecoda.vice.v1.Empty
-	14, // 24: kubecoda.vice.v1.Operations.HandOver:output_type -> kubecoda.vice.v1.Empty
-	7,  // 25: kubecoda.vice.v1.Operations.Scrub:output_type -> kubecoda.vice.v1.ScrubReply
-	14, // 26: kubecoda.vice.v1.Operations.Revoke:output_type -> kubecoda.vice.v1.Empty
-	14, // 27: kubecoda.vice.v1.Operations.Reinstate:output_type -> kubecoda.vice.v1.Empty
-	2,  // 28: kubecoda.vice.v1.Operations.ListRevocations:output_type -> kubecoda.vice.v1.Revocations
-	8,  // 29: kubecoda.vice.v1.Peer.Greet:output_type -> kubecoda.vice.v1.Greeting
-	9,  // 30: kubecoda.vice.v1.Peer.Raft:output_type -> kubecoda.vice.v1.Bytes
-	11, // 31: kubecoda.vice.v1.Peer.Barrier:output_type -> kubecoda.vice.v1.BarrierReply
-	18, // 32: kubecoda.vice.v1.Peer.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	18, // 33: kubecoda.vice.v1.Peer.FillChunks:output_type -> kubecoda.vice.v1.HasChunksReply
-	16, // 34: kubecoda.vice.v1.Peer.FindChunks:output_type -> kubecoda.vice.v1.Chunks
-	14, // 35: kubecoda.vice.v1.Peer.PutChunks:output_type -> kubecoda.vice.v1.Empty
-	20, // [20:36] is the sub-list for method output_type
-	4,  // [4:20] is the sub-list for method input_type
-	4,  // [4:4] is the sub-list for extension type_name
-	4,  // [4:4] is the sub-list for extension extendee
-	0,  // [0:4] is the sub-list for field type_name
+	16, // 4: kubecoda.vice.v1.LogDigests.entries:type_name -> kubecoda.vice.v1.LogDigests.EntriesEntry
+	15, // 5: kubecoda.vice.v1.LogDigests.EntriesEntry.value:type_name -> kubecoda.vice.v1.LogDigests.Entry
+	0,  // 6: kubecoda.vice.v1.Operations.CloneVolume:input_type -> kubecoda.vice.v1.CloneRequest
+	18, // 7: kubecoda.vice.v1.Operations.GetGroup:input_type -> kubecoda.vice.v1.Empty
+	3,  // 8: kubecoda.vice.v1.Operations.FoundGroup:input_type -> kubecoda.vice.v1.Addresses
+	3,  // 9: kubecoda.vice.v1.Operations.SetMembers:input_type -> kubecoda.vice.v1.Addresses
+	4,  // 10: kubecoda.vice.v1.Operations.HandOver:input_type -> kubecoda.vice.v1.HandOverRequest
+	18, // 11: kubecoda.vice.v1.Operations.Scrub:input_type -> kubecoda.vice.v1.Empty
+	1,  // 12: kubecoda.vice.v1.Operations.Revoke:input_type -> kubecoda.vice.v1.Holder
+	1,  // 13: kubecoda.vice.v1.Operations.Reinstate:input_type -> kubecoda.vice.v1.Holder
+	18, // 14: kubecoda.vice.v1.Operations.ListRevocations:input_type -> kubecoda.vice.v1.Empty
+	18, // 15: kubecoda.vice.v1.Peer.Greet:input_type -> kubecoda.vice.v1.Empty
+	9,  // 16: kubecoda.vice.v1.Peer.Raft:input_type -> kubecoda.vice.v1.Bytes
+	10, // 17: kubecoda.vice.v1.Peer.Barrier:input_type -> kubecoda.vice.v1.BarrierRequest
+	12, // 18: kubecoda.vice.v1.Peer.DigestLog:input_type -> kubecoda.vice.v1.DigestLogRequest
+	19, // 19: kubecoda.vice.v1.Peer.HasChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	19, // 20: kubecoda.vice.v1.Peer.FillChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	19, // 21: kubecoda.vice.v1.Peer.FindChunks:input_type -> kubecoda.vice.v1.ChunksRequest
+	20, // 22: kubecoda.vice.v1.Peer.PutChunks:input_type -> kubecoda.vice.v1.Chunks
+	21, // 23: kubecoda.vice.v1.Operations.CloneVolume:output_type -> kubecoda.vice.v1.Volume
+	6,  // 24: kubecoda.vice.v1.Operations.GetGroup:output_type -> kubecoda.vice.v1.Group
+	18, // 25: kubecoda.vice.v1.Operations.FoundGroup:output_type -> kubecoda.vice.v1.Empty
+	18, // 26: kubecoda.vice.v1.Operations.SetMembers:output_type -> kubecoda.vice.v1.Empty
+	18, // 27: kubecoda.vice.v1.Operations.HandOver:output_type -> kubecoda.vice.v1.Empty
+	7,  // 28: kubecoda.vice.v1.Operations.Scrub:output_type -> kubecoda.vice.v1.ScrubReply
+	18, // 29: kubecoda.vice.v1.Operations.Revoke:output_type -> kubecoda.vice.v1.Empty
+	18, // 30: kubecoda.vice.v1.Operations.Reinstate:output_type -> kubecoda.vice.v1.Empty
+	2,  // 31: kubecoda.vice.v1.Operations.ListRevocations:output_type -> kubecoda.vice.v1.Revocations
+	8,  // 32: kubecoda.vice.v1.Peer.Greet:output_type -> kubecoda.vice.v1.Greeting
+	9,  // 33: kubecoda.vice.v1.Peer.Raft:output_type -> kubecoda.vice.v1.Bytes
+	11, // 34: kubecoda.vice.v1.Peer.Barrier:output_type -> kubecoda.vice.v1.BarrierReply
+	13, // 35: kubecoda.vice.v1.Peer.DigestLog:output_type -> kubecoda.vice.v1.LogDigests
+	22, // 36: kubecoda.vice.v1.Peer.HasChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	22, // 37: kubecoda.vice.v1.Peer.FillChunks:output_type -> kubecoda.vice.v1.HasChunksReply
+	20, // 38: kubecoda.vice.v1.Peer.FindChunks:output_type -> kubecoda.vice.v1.Chunks
+	18, // 39: kubecoda.vice.v1.Peer.PutChunks:output_type -> kubecoda.vice.v1.Empty
+	23, // [23:40] is the sub-list for method output_type
+	6,  // [6:23] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_group_proto_init() }
@@ -932,7 +1092,7 @@ func file_group_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_group_proto_rawDesc), len(file_group_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   2,
 		},

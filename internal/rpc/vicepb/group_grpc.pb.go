@@ -431,6 +431,7 @@ const (
 	Peer_Greet_FullMethodName      = "/kubecoda.vice.v1.Peer/Greet"
 	Peer_Raft_FullMethodName       = "/kubecoda.vice.v1.Peer/Raft"
 	Peer_Barrier_FullMethodName    = "/kubecoda.vice.v1.Peer/Barrier"
+	Peer_DigestLog_FullMethodName  = "/kubecoda.vice.v1.Peer/DigestLog"
 	Peer_HasChunks_FullMethodName  = "/kubecoda.vice.v1.Peer/HasChunks"
 	Peer_FillChunks_FullMethodName = "/kubecoda.vice.v1.Peer/FillChunks"
 	Peer_FindChunks_FullMethodName = "/kubecoda.vice.v1.Peer/FindChunks"
@@ -448,6 +449,8 @@ type PeerClient interface {
 	// Raft carries one connection of hashicorp/raft's own transport.
 	Raft(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[Bytes, Bytes], error)
 	Barrier(ctx context.Context, in *BarrierRequest, opts ...grpc.CallOption) (*BarrierReply, error)
+	// DigestLog is of revision 2.
+	DigestLog(ctx context.Context, in *DigestLogRequest, opts ...grpc.CallOption) (*LogDigests, error)
 	HasChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*HasChunksReply, error)
 	FillChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*HasChunksReply, error)
 	FindChunks(ctx context.Context, in *ChunksRequest, opts ...grpc.CallOption) (*Chunks, error)
@@ -489,6 +492,16 @@ func (c *peerClient) Barrier(ctx context.Context, in *BarrierRequest, opts ...gr
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(BarrierReply)
 	err := c.cc.Invoke(ctx, Peer_Barrier_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *peerClient) DigestLog(ctx context.Context, in *DigestLogRequest, opts ...grpc.CallOption) (*LogDigests, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(LogDigests)
+	err := c.cc.Invoke(ctx, Peer_DigestLog_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -546,6 +559,8 @@ type PeerServer interface {
 	// Raft carries one connection of hashicorp/raft's own transport.
 	Raft(grpc.BidiStreamingServer[Bytes, Bytes]) error
 	Barrier(context.Context, *BarrierRequest) (*BarrierReply, error)
+	// DigestLog is of revision 2.
+	DigestLog(context.Context, *DigestLogRequest) (*LogDigests, error)
 	HasChunks(context.Context, *ChunksRequest) (*HasChunksReply, error)
 	FillChunks(context.Context, *ChunksRequest) (*HasChunksReply, error)
 	FindChunks(context.Context, *ChunksRequest) (*Chunks, error)
@@ -568,6 +583,9 @@ func (UnimplementedPeerServer) Raft(grpc.BidiStreamingServer[Bytes, Bytes]) erro
 }
 func (UnimplementedPeerServer) Barrier(context.Context, *BarrierRequest) (*BarrierReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Barrier not implemented")
+}
+func (UnimplementedPeerServer) DigestLog(context.Context, *DigestLogRequest) (*LogDigests, error) {
+	return nil, status.Error(codes.Unimplemented, "method DigestLog not implemented")
 }
 func (UnimplementedPeerServer) HasChunks(context.Context, *ChunksRequest) (*HasChunksReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method HasChunks not implemented")
@@ -641,6 +659,24 @@ func _Peer_Barrier_Handler(srv interface{}, ctx context.Context, dec func(interf
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(PeerServer).Barrier(ctx, req.(*BarrierRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Peer_DigestLog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DigestLogRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).DigestLog(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_DigestLog_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).DigestLog(ctx, req.(*DigestLogRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -731,6 +767,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Barrier",
 			Handler:    _Peer_Barrier_Handler,
+		},
+		{
+			MethodName: "DigestLog",
+			Handler:    _Peer_DigestLog_Handler,
 		},
 		{
 			MethodName: "HasChunks",

@@ -131,12 +131,14 @@ func Open(config Config) (*Replica, error) {
 	settings.NoSnapshotRestoreOnStart = true   // the ledger is durable
 	settings.ShutdownOnRemove = false
 	r.transport = newTransport(r, settings.Logger)
+	last := r.log.Extent().Last
 	if r.raft, err = raft.NewRaft(settings, &machine{replica: r}, guardedLog{r.log, r}, r.log, r.snapshots, r.transport); err != nil {
 		r.end()
 		return nil, errors.Join(err, r.transport.Close())
 	}
 	r.transport.NetworkTransport.SetHeartbeatHandler(r.transport.handleHeartbeat)
 	r.running.Go(r.transport.passCalls)
+	r.running.Go(func() { r.runComparisons(last) })
 	return r, nil
 }
 
