@@ -9,6 +9,7 @@ import (
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/types"
@@ -37,16 +38,26 @@ func applyTemplates(t *testing.T, cluster *kubetest.Cluster, values string, temp
 func TestUpgradeKeepsTheDaemonSetsAndUpdatesTheCRDs(t *testing.T) {
 	t.Parallel()
 	ctx, cluster := t.Context(), kubetest.Get(t)
-	t.Log("An earlier chart has made the plugin's DaemonSet itself, and another CRD.")
+	t.Log("An earlier chart has made the plugin's DaemonSet itself. It had an older version of one CRD, and lacked another.")
 	earlier := decode(t, render(t, "--namespace", kubetest.Namespace, "--set", "node.nodeSelector.gone=soon"))["DaemonSet/kubecoda-node"]
 	must(t, cluster.Create(ctx, earlier))
 	crd := decode(t, []byte("apiVersion: apiextensions.k8s.io/v1\nkind: CustomResourceDefinition\nmetadata: {name: codanodes.kubecoda.io}"))["CustomResourceDefinition/codanodes.kubecoda.io"]
 	must(t, cluster.Patch(ctx, crd, client.RawPatch(types.JSONPatchType, []byte(`[{"op": "remove", "path": "/spec/versions/0/additionalPrinterColumns"}]`))))
+	lacking := crd.DeepCopy()
+	lacking.SetName("codaaccessrequests.kubecoda.io")
+	must(t, cluster.Delete(ctx, lacking))
+	kubetest.Eventually(t, func() error {
+		if err := cluster.Get(ctx, client.ObjectKeyFromObject(lacking), lacking); !apierrors.IsNotFound(err) {
+			return fmt.Errorf("the CRD is still there (%w)", err)
+		}
+		return nil
+	})
 
 	applyTemplates(t, cluster, "", "hooks")
 	kubetest.Eventually(t, func() error {
 		return controllers.PrepareUpgrade(ctx, cluster.As("kubecoda-prepare-upgrade"), kubetest.Namespace)
 	})
+	must(t, cluster.Get(ctx, client.ObjectKeyFromObject(lacking), lacking))
 	must(t, cluster.Get(ctx, client.ObjectKeyFromObject(crd), crd))
 	if versions, _, _ := unstructured.NestedSlice(crd.Object, "spec", "versions"); !strings.Contains(fmt.Sprint(versions), "additionalPrinterColumns") {
 		t.Error("the CRD has not been upgraded")

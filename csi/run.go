@@ -113,10 +113,12 @@ func (h *health) check(ctx context.Context) error {
 	h.mu.Lock()
 	serving := h.serving
 	h.mu.Unlock()
-	if serving == nil || serving.Err() != nil {
+	isServing := func() bool { return serving != nil && serving.Err() == nil }
+	if !isServing() {
 		return nil
 	}
-	if err := callProbe(ctx, h.socket); err != nil && serving.Err() == nil {
+	// The turn may have ended during the call.
+	if err := callProbe(ctx, h.socket); isServing() {
 		return err
 	}
 	return nil

@@ -71,7 +71,8 @@ func TestBadUpgradeStopsAndHurtsNoWriter(t *testing.T) {
 		t.Logf("A writer's longest pauses, in seconds: %s", writer.output(longestPauses))
 	}
 	writers[0].await(fmt.Sprintf(`[ "$(sha256sum < /data/edge/log)" = "%s" ]`, writers[1].output("sha256sum < /tmp/log")))
-	kubectl(t, c, "delete", "daemonset/writer", "--wait=false")
+	kubectl(t, c, "delete", "daemonset/writer", "--cascade=foreground", patiently)
+	awaitOutput(t, c, "is safe to retire", "coda", "sync", "--node=edge")
 	must(t, c.Eventually(ctx, "the old plugins have ended", func(ctx context.Context) error {
 		now, err := c.Kubectl(ctx, append(plugins, "--output=name")...)
 		if err == nil && len(strings.Fields(now)) != len(before) {
