@@ -11,14 +11,21 @@ import (
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc"
+	"k8s.io/apimachinery/pkg/util/wait"
 
 	"github.com/kubecoda/kubecoda/csi/internal/kubeletdir"
 	"github.com/kubecoda/kubecoda/csi/internal/shift"
 	"github.com/kubecoda/kubecoda/internal/probe"
 )
 
-// trialStartTimeout is the longest that a new plugin which hangs at its start keeps programs waiting.
-const trialStartTimeout = 30 * time.Second
+const (
+	// These are the longest that programs wait for a new plugin that hangs at its start, and for an
+	// old one that hangs as it hands over.
+	trialStartTimeout    = 30 * time.Second
+	trialHandOverTimeout = time.Minute
+	// dyingTime is how long the socket of a plugin that has been killed may outlast its locks.
+	dyingTime = 2 * time.Second
+)
 
 // Run serves kubelet until ctx ends and a successor has replaced it; see package shift. It starts
 // without the network. Pods' mounts stay with the keeper when it returns, and wait for the next Run.
@@ -31,7 +38,8 @@ func Run(ctx context.Context, cfg Config) error {
 	health := &health{socket: cfg.csiSocket()}
 	turns, err := shift.Open(shift.Config{
 		Dir: cfg.StateDir, StartTimeout: trialStartTimeout, Trial: cfg.Trial, Patience: cfg.AwaitSuccessor, Log: cfg.Logger,
-		Start: func(onTrial bool) (shift.Plugin, error) { return startTurn(cfg, onTrial, health) },
+		HandOverTimeout: trialHandOverTimeout,
+		Start:           func(onTrial bool) (shift.Plugin, error) { return startTurn(cfg, onTrial, health) },
 	})
 	if err != nil {
 		return err
@@ -61,9 +69,9 @@ type turn struct {
 
 func startTurn(cfg Config, onTrial bool, health *health) (shift.Plugin, error) {
 	// The lock on the state directory does not keep out a plugin that has another.
-	if conn, err := new(net.Dialer).DialContext(context.Background(), "unix", cfg.csiSocket()); err == nil {
-		return nil, errors.Join(fmt.Errorf("another plugin serves this node, and its state directory is not %s; to move the cache, "+
-			"drain the node, wait for `kubectl coda sync`, and delete the node's old plugin and keeper pods", cfg.StateDir), conn.Close())
+	if staysInUse(cfg.csiSocket()) {
+		return nil, fmt.Errorf("another plugin serves this node, and its state directory is not %s; to move the cache, "+
+			"drain the node, wait for `kubectl coda sync`, and delete the node's old plugin and keeper pods", cfg.StateDir)
 	}
 	cfg.Venus.MustResume = onTrial
 	t := &turn{plugin: &plugin{Config: cfg}, health: health}
@@ -75,6 +83,17 @@ func startTurn(cfg Config, onTrial bool, health *health) (shift.Plugin, error) {
 		return nil, errors.Join(err, t.close())
 	}
 	return t, nil
+}
+
+// staysInUse reports whether some process listens at socket, and is not just ending.
+func staysInUse(socket string) bool {
+	return wait.PollUntilContextTimeout(context.Background(), dyingTime/100, dyingTime, true, func(context.Context) (bool, error) {
+		conn, err := net.Dial("unix", socket)
+		if err == nil {
+			_ = conn.Close() // Nothing was sent.
+		}
+		return err != nil, nil
+	}) != nil
 }
 
 func (t *turn) Serve(ctx context.Context) error {

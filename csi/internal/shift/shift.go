@@ -43,6 +43,8 @@ type Config struct {
 	Start func(onTrial bool) (Plugin, error)
 	// StartTimeout bounds a Start on trial, during which programs wait.
 	StartTimeout time.Duration
+	// HandOverTimeout bounds the wait for this plugin to stop for a successor.
+	HandOverTimeout time.Duration
 	// Trial is how long a plugin must serve before it replaces another.
 	Trial time.Duration
 	// Patience is how long a plugin that is told to stop waits to be replaced.
@@ -164,8 +166,19 @@ func (s *Shift) work(stop stopping) (hasHandedOver bool, err error) {
 		return false, nil
 	})
 	endServing()
-	err = errors.Join(err, <-served)
-	return hasHandedOver, errors.Join(err, plugin.Close())
+	var giveUp <-chan time.Time
+	if hasHandedOver {
+		giveUp = time.After(s.cfg.HandOverTimeout)
+	}
+	closed := make(chan error, 1)
+	go func() { closed <- errors.Join(<-served, plugin.Close()) }()
+	select {
+	case failure := <-closed:
+		return hasHandedOver, errors.Join(err, failure)
+	case <-giveUp:
+		// The end of the process frees the node. The successor then starts as after a crash.
+		return false, fmt.Errorf("the plugin has not handed over within %s", s.cfg.HandOverTimeout)
+	}
 }
 
 // start gives up on a plugin that hangs while another could serve. Only the end of the process stops that one.

@@ -54,7 +54,7 @@ func startProcess(t *testing.T, cfg Config) *process {
 
 func TestPluginThatHangsAtItsStartGivesTheNodeBack(t *testing.T) {
 	dir := t.TempDir()
-	old := startProcess(t, Config{Dir: dir})
+	old := startProcess(t, Config{Dir: dir, HandOverTimeout: time.Hour})
 	<-old.started
 	kubetest.Eventually(t, old.Ready)
 	hung := startProcess(t, Config{Dir: dir, StartTimeout: time.Millisecond, Start: func(bool) (Plugin, error) {
@@ -67,6 +67,28 @@ func TestPluginThatHangsAtItsStartGivesTheNodeBack(t *testing.T) {
 	if onTrial := <-old.started; onTrial || old.Ready() != nil {
 		t.Errorf("the old plugin is on trial: %v; it is not ready: %v", onTrial, old.Ready())
 	}
+}
+
+// stuckPlugin hangs in Close until release is closed.
+type stuckPlugin struct {
+	steadyPlugin
+
+	release <-chan struct{}
+}
+
+func (p stuckPlugin) Close() error { <-p.release; return nil }
+
+func TestPluginThatHangsAsItHandsOverEnds(t *testing.T) {
+	dir := t.TempDir()
+	old := startProcess(t, Config{Dir: dir, HandOverTimeout: time.Millisecond, Start: func(bool) (Plugin, error) {
+		return stuckPlugin{release: t.Context().Done()}, nil
+	}})
+	kubetest.Eventually(t, old.Ready)
+	next := startProcess(t, Config{Dir: dir, StartTimeout: time.Hour})
+	if err := <-old.ended; err == nil || !strings.Contains(err.Error(), "has not handed over") {
+		t.Errorf("the plugin that hangs ends with %v", err)
+	}
+	kubetest.Eventually(t, next.Ready)
 }
 
 func TestPatienceEndsTheWaitForASuccessor(t *testing.T) {
