@@ -66,7 +66,8 @@ OLD_KERNEL_FILES := $(patsubst %,test/scenario/%_test.go,posix syscalls differen
 RUN ?= $(call tests-in,$(OLD_KERNEL_FILES))|^(TestSQLite|TestHotJournalStaysWithItsDatabase|TestVenusAndKeeperAreReplacedInAnyOrder)$$
 # That kernel has no passthrough, so the runs with --no-passthrough would only repeat the others.
 # Processes start slowly there, so a test that starts 20 and asks little of the kernel is left out too.
-OLD_KERNEL_SKIP := TestKernelServesWithoutVenus|/page_cache|TestMountGivesUpOnAVenusThatCannotStart
+# A pattern for subtests matches the name of every test in part, and so must come last.
+OLD_KERNEL_SKIP := TestKernelServesWithoutVenus|TestMountGivesUpOnAVenusThatCannotStart|/page_cache
 
 .PHONY: test-old-kernel
 test-old-kernel: fuse-packages test-packages ## Run the file system's tests on Linux 6.1, or those that match RUN
@@ -74,7 +75,7 @@ test-old-kernel: fuse-packages test-packages ## Run the file system's tests on L
 	@hack/old-kernel.sh '$(RUN)' '$(OLD_KERNEL_SKIP)' ./test/ordering ./test/scenario
 
 SIMULATION := ./venus/internal/simulation
-RACE_PACKAGES = $(filter-out %/simulation,$(shell go list ./venus/...)) ./internal/kv ./internal/content \
+RACE_PACKAGES = ./venus/... ./internal/kv ./internal/content \
 	./vice/internal/certify ./vice/internal/service ./vice/internal/volume
 RACE_SCENARIOS := TestAllThatProgramsHoldOutlivesVenus|TestReadersSeeOnlyWholeVersions|TestAppendsFromManyProcesses|TestSaveWhileUploading
 RACE_SCENARIOS := $(RACE_SCENARIOS)|TestWriteAheadLogIsNeverBehindItsData|TestAtomicallyOutlivesVenus|TestWritesThroughAMapping
@@ -83,13 +84,13 @@ RACE_REPORTS := $(CURDIR)/dist/race
 # A race in a process that a scenario starts need not fail the test, so all reports go to files.
 .PHONY: test-race
 test-race: export CGO_ENABLED := 1
+test-race: export RAPID_CHECKS := 20
 test-race: export GORACE := log_path=$(RACE_REPORTS)/report atexit_sleep_ms=0
 test-race: fuse-packages ## Run the core packages' tests, and a few scenarios, under the race detector
 	@hack/require.sh gcc=gcc /usr/include/malloc.h=libc6-dev
 	@rm -rf $(RACE_REPORTS) && mkdir -p $(RACE_REPORTS)
 	status=0; \
 		go test -race $(RACE_PACKAGES) || status=1; \
-		go test -race $(SIMULATION) -rapid.checks 20 || status=1; \
 		go test -race -count=1 ./test/scenario ./test/ordering -run '$(RACE_SCENARIOS)' || status=1; \
 		if grep -rh '' $(RACE_REPORTS); then status=1; fi; \
 		exit $$status
