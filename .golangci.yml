@@ -99,13 +99,14 @@ linters:
             - {pkg: github.com/kubecoda/kubecoda/venus, desc: Venus and Vice share code only through internal/}
         shared:
           list-mode: lax
-          files: ["${base-path}/internal/**", "!$test", &cli "!${base-path}/internal/cli/**", "!${base-path}/internal/demo/**"]
+          files: ["${base-path}/internal/**", "!$test"]
           deny:
             - {pkg: github.com/kubecoda/kubecoda/venus, desc: internal/ is below Venus}
             - {pkg: github.com/kubecoda/kubecoda/vice, desc: internal/ is below Vice}
+            - {pkg: github.com/kubecoda/kubecoda/cli, desc: internal/ is below the commands}
         standalone:
           list-mode: lax
-          files: ["${base-path}/venus/**", "${base-path}/vice/**", "${base-path}/internal/**", "!$test", *cli]
+          files: ["${base-path}/venus/**", "${base-path}/vice/**", "${base-path}/internal/**", "!$test"]
           deny:
             - {pkg: k8s.io/, desc: &standalone the file system runs without Kubernetes}
             - {pkg: sigs.k8s.io/, desc: *standalone}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
-	"github.com/kubecoda/kubecoda/internal/archive"
+	"github.com/kubecoda/kubecoda/cli/archive"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
 

@@ -5,7 +5,7 @@ package main
 import (
 	"os"
 
-	"github.com/kubecoda/kubecoda/internal/cli"
+	"github.com/kubecoda/kubecoda/cli"
 )
 
 func main() { os.Exit(cli.Main()) }

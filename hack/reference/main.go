@@ -7,7 +7,7 @@ import (
 	"log"
 	"os"
 
-	"github.com/kubecoda/kubecoda/internal/cli"
+	"github.com/kubecoda/kubecoda/cli"
 )
 
 func main() {

@@ -18,11 +18,11 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/internal/cli/fleet"
+	"github.com/kubecoda/kubecoda/cli/fleet"
+	"github.com/kubecoda/kubecoda/cli/transfer"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/internal/transfer"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 	"github.com/kubecoda/kubecoda/test/rig"

@@ -15,7 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/internal/cli/join"
+	"github.com/kubecoda/kubecoda/cli/join"
 	"github.com/kubecoda/kubecoda/internal/pki"
 	"github.com/kubecoda/kubecoda/internal/pki/pkitest"
 	"github.com/kubecoda/kubecoda/internal/vicename"

@@ -14,7 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/internal/cli/fleet"
+	"github.com/kubecoda/kubecoda/cli/fleet"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 	"github.com/kubecoda/kubecoda/test/rig"
 )

@@ -112,7 +112,7 @@ func TestBrokenReferencesAreFound(t *testing.T) {
 
 func TestArchitectureListsThePackages(t *testing.T) {
 	page := read(t, repository, "docs/architecture.md")
-	for _, dir := range []string{"internal", "venus/internal", "vice/internal", "controllers/internal", "csi/internal"} {
+	for _, dir := range []string{"internal", "cli/internal", "venus/internal", "vice/internal", "controllers/internal", "csi/internal"} {
 		// The directory's row of the table, and those after it whose first cell is empty.
 		rows := regexp.MustCompile("(?m)^\\| `" + dir + "/`" + `( \|.*\n(?:\| \|.*\n)*)`).FindStringSubmatch(page)
 		if rows == nil {

@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/kubecoda/kubecoda/internal/conflicts"
+	"github.com/kubecoda/kubecoda/cli/conflicts"
 	"github.com/kubecoda/kubecoda/internal/control"
 )
 

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kubecoda/kubecoda/internal/cli"
+	"github.com/kubecoda/kubecoda/cli"
 	"github.com/kubecoda/kubecoda/test/loopback"
 )
 

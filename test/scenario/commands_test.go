@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/kubecoda/kubecoda/cli/doctor"
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/doctor"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/loopback"
 	"github.com/kubecoda/kubecoda/test/rig"

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/kubecoda/kubecoda/internal/conflicts"
+	"github.com/kubecoda/kubecoda/cli/conflicts"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/test/rig"
 )

@@ -1,7 +1,0 @@
-// Package archive turns a volume into a tar stream and back, as a client of Vice.
-package archive
-
-import "github.com/kubecoda/kubecoda/internal/transfer"
-
-// Progress is how far an export or an import has come.
-type Progress = transfer.Progress
