@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -32,7 +32,7 @@ func onName(run func(cmd *cobra.Command, venus *control.Client, path string) err
 
 func newHoardAddCommand() *cobra.Command {
 	var (
-		entry hoarding.Entry
+		entry hoardspec.Entry
 		reach string
 	)
 	cmd := &cobra.Command{
@@ -46,19 +46,19 @@ and ` + "`coda hoard walk`" + ` waits for it.`,
 		Args: arguments("PATH"),
 		RunE: onName(func(cmd *cobra.Command, venus *control.Client, path string) error {
 			var err error
-			if entry.Reach, entry.Static, err = hoarding.ParseReach(reach); err != nil {
+			if entry.Reach, entry.Static, err = hoardspec.ParseReach(reach); err != nil {
 				return fmt.Errorf("--%w", err)
 			}
-			if err := hoarding.CheckPriority(entry.Priority); err != nil {
+			if err := hoardspec.CheckPriority(entry.Priority); err != nil {
 				return err
 			}
 			entry.Path = path
-			_, err = control.EditHoard.Do(cmd.Context(), venus, []hoarding.Command{{Verb: hoarding.Add, Entry: entry}})
+			_, err = control.EditHoard.Do(cmd.Context(), venus, []hoardspec.Command{{Verb: hoardspec.Add, Entry: entry}})
 			return err
 		}),
 	}
 	flags := cmd.Flags()
-	flags.IntVar(&entry.Priority, "priority", hoarding.DefaultPriority, "from 1 to 1000; the higher stays when not everything fits")
+	flags.IntVar(&entry.Priority, "priority", hoardspec.DefaultPriority, "from 1 to 1000; the higher stays when not everything fits")
 	flags.StringVar(&reach, "reach", "d+", "for a directory: d+ (descendants), c+ (children), d or c (only today's), or object (its listing)")
 	flags.StringArrayVar(&entry.Include, "include", nil, "keep only the files that match a `glob`; may be repeated, or list several")
 	flags.StringArrayVar(&entry.Exclude, "exclude", nil, "leave out the files and directories that match a `glob`; may be repeated, or list several")
@@ -77,11 +77,11 @@ func newHoardDeleteCommand() *cobra.Command {
 			}
 			for _, profile := range report.Profiles {
 				switch {
-				case !slices.ContainsFunc(profile.Entries, func(e hoarding.EntryReport) bool { return e.Path == path }):
+				case !slices.ContainsFunc(profile.Entries, func(e hoardspec.EntryReport) bool { return e.Path == path }):
 				case profile.Name != "":
 					return fmt.Errorf("%q is an entry of the HoardProfile %s; edit that", path, profile.Name)
 				default:
-					_, err = control.EditHoard.Do(cmd.Context(), venus, []hoarding.Command{{Verb: hoarding.Delete, Entry: hoarding.Entry{Path: path}}})
+					_, err = control.EditHoard.Do(cmd.Context(), venus, []hoardspec.Command{{Verb: hoardspec.Delete, Entry: hoardspec.Entry{Path: path}}})
 					return err
 				}
 			}
@@ -92,7 +92,7 @@ func newHoardDeleteCommand() *cobra.Command {
 
 // listedEntry is a row of `coda hoard list`. Scripts depend on its JSON.
 type listedEntry struct {
-	hoarding.Entry
+	hoardspec.Entry
 
 	Profile string `json:"profile"`
 	Scale   int    `json:"scale"`
@@ -125,7 +125,7 @@ func newHoardListCommand() *cobra.Command {
 				fmt.Fprintln(table, "PATH\tPRIORITY\tREACH\tPROFILE\tGLOBS")
 			}
 			for _, e := range entries {
-				priority := hoarding.Profile{Scale: e.Scale}.Scaled(e.Priority)
+				priority := hoardspec.Profile{Scale: e.Scale}.Scaled(e.Priority)
 				fmt.Fprintf(table, "%s\t%d\t%s\t%s\t%s\n", e.Path, priority, cmp.Or(e.Expansion(), "object"), cmp.Or(e.Profile, "-"), describeGlobs(e.Entry))
 			}
 			return table.Flush()
@@ -137,7 +137,7 @@ func newHoardListCommand() *cobra.Command {
 
 const emptyHoard = "Nothing is hoarded. `coda hoard add PATH` changes that."
 
-func describeGlobs(e hoarding.Entry) string {
+func describeGlobs(e hoardspec.Entry) string {
 	var parts []string
 	if len(e.Include) > 0 {
 		parts = append(parts, "only "+strings.Join(e.Include, ", "))
@@ -149,7 +149,7 @@ func describeGlobs(e hoarding.Entry) string {
 }
 
 // printableReport makes the names in a report fit for a terminal and for JSON, in place.
-func printableReport(report hoarding.Report) hoarding.Report {
+func printableReport(report hoardspec.Report) hoardspec.Report {
 	report.Detail = printable.Line(report.Detail)
 	for i := range report.Profiles {
 		p := &report.Profiles[i]

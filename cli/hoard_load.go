@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
-	"github.com/kubecoda/kubecoda/internal/hoarding/hoardfile"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
+	"github.com/kubecoda/kubecoda/internal/hoardspec/hoardfile"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/vicename"
 )
@@ -61,7 +61,7 @@ mounted, and can be left out if no path is absolute and --volume is given.`,
 				return fmt.Errorf("%s: %w", args[0], err)
 			}
 			if convert {
-				entries, err := hoarding.Apply(nil, file.Commands)
+				entries, err := hoardspec.Apply(nil, file.Commands)
 				if err != nil {
 					return err
 				}
@@ -75,13 +75,13 @@ mounted, and can be left out if no path is absolute and --volume is given.`,
 		},
 	}
 	cmd.Flags().BoolVar(&convert, "convert", false, "print a HoardProfile, and change nothing")
-	cmd.Flags().IntVar(&scale, "scale", hoarding.FullScale, "weigh the file's priorities, in per cent")
+	cmd.Flags().IntVar(&scale, "scale", hoardspec.FullScale, "weigh the file's priorities, in per cent")
 	profile.register(cmd)
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		if !convert && (profile != profileFlags{}) {
 			return errors.New("--name and --volume are for the profile that --convert prints")
 		}
-		return hoarding.CheckScale(scale)
+		return hoardspec.CheckScale(scale)
 	}
 	return cmd
 }
@@ -105,7 +105,7 @@ func readHoardFile(cmd *cobra.Command, name string, locate hoardfile.Locator, sc
 	}
 	for i := range file.Commands {
 		entry := &file.Commands[i].Entry
-		entry.Priority = hoarding.Profile{Scale: scale}.Scaled(entry.Priority)
+		entry.Priority = hoardspec.Profile{Scale: scale}.Scaled(entry.Priority)
 	}
 	return file, err
 }
@@ -137,7 +137,7 @@ func (p *profileFlags) register(cmd *cobra.Command) {
 
 var notInResourceName = regexp.MustCompile(`[^a-z0-9]+`)
 
-func (p *profileFlags) print(cmd *cobra.Command, mounted string, entries []hoarding.Entry) error {
+func (p *profileFlags) print(cmd *cobra.Command, mounted string, entries []hoardspec.Entry) error {
 	volume := cmp.Or(p.volume, strings.ToLower(strings.ReplaceAll(vicename.Reference(mounted), "_", "-")))
 	switch {
 	case volume == "":

@@ -17,7 +17,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 )
 
 func newHoardSpyCommand() *cobra.Command {
@@ -114,7 +114,7 @@ Directories become entries as for "coda hoard spy".`,
 	return cmd
 }
 
-func printUses(cmd *cobra.Command, dir string, venus *control.Client, uses hoarding.Uses, profile profileFlags, none string) error {
+func printUses(cmd *cobra.Command, dir string, venus *control.Client, uses hoardspec.Uses, profile profileFlags, none string) error {
 	if uses.IsPartial {
 		fmt.Fprintf(cmd.ErrOrStderr(), "There were more than these %d paths, which are all that Venus keeps.\n", len(uses.Files)+len(uses.Dirs))
 	}
@@ -132,9 +132,9 @@ func printUses(cmd *cobra.Command, dir string, venus *control.Client, uses hoard
 	}
 	for i := range entries {
 		for e := &entries[i]; !utf8.ValidString(e.Path); { // a profile cannot name it
-			e.Path, e.Reach = path.Dir(e.Path), hoarding.Descendants
+			e.Path, e.Reach = path.Dir(e.Path), hoardspec.Descendants
 		}
 	}
-	entries = slices.CompactFunc(entries, func(a, b hoarding.Entry) bool { return a.Path == b.Path && a.Reach == b.Reach })
+	entries = slices.CompactFunc(entries, func(a, b hoardspec.Entry) bool { return a.Path == b.Path && a.Reach == b.Reach })
 	return profile.print(cmd, venus.Volume, entries)
 }

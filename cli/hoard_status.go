@@ -14,7 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -53,8 +53,8 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 	}()
 	report, err := control.WalkHoard.Do(ctx, venus, control.None{})
 	// Another node may have changed something between the walk's end and its report.
-	for err == nil && report.Reason == hoarding.Fetching {
-		if report, err = control.WalkHoard.Do(ctx, venus, control.None{}); report.Reason == hoarding.Fetching {
+	for err == nil && report.Reason == hoardspec.Fetching {
+		if report, err = control.WalkHoard.Do(ctx, venus, control.None{}); report.Reason == hoardspec.Fetching {
 			time.Sleep(progressEvery)
 		}
 	}
@@ -78,7 +78,7 @@ func walkHoard(cmd *cobra.Command, venus *control.Client, timeout time.Duration)
 }
 
 // warnOfHoard names the globs that match nothing, and says how much of a whole hoard may be evicted.
-func warnOfHoard(w io.Writer, report hoarding.Report) {
+func warnOfHoard(w io.Writer, report hoardspec.Report) {
 	for _, profile := range report.Profiles {
 		for _, warning := range profile.Warnings() {
 			fmt.Fprintf(w, "Warning: %s.\n", printable.Line(warning))
@@ -101,7 +101,7 @@ func joinNotes(notes ...string) string {
 	return strings.Join(slices.DeleteFunc(notes, func(note string) bool { return note == "" }), "; ")
 }
 
-func printHoarded(cmd *cobra.Command, venus *control.Client, tally hoarding.Tally) error {
+func printHoarded(cmd *cobra.Command, venus *control.Client, tally hoardspec.Tally) error {
 	status, err := control.GetStatus.Do(cmd.Context(), venus, control.None{})
 	if err != nil {
 		return err
@@ -172,12 +172,12 @@ func newHoardStatusCommand() *cobra.Command {
 // branch is a line of `coda hoard status`, and those below it.
 type branch struct {
 	label, path, attributes string
-	coverage                hoarding.Coverage
+	coverage                hoardspec.Coverage
 	below                   []*branch
 }
 
 // hoardTree puts each entry under the one whose path is above its own, or its profile.
-func hoardTree(volume string, report hoarding.Report) *branch {
+func hoardTree(volume string, report hoardspec.Report) *branch {
 	root := &branch{label: volume, coverage: report.Coverage}
 	for _, profile := range report.Profiles {
 		top := root
@@ -185,14 +185,14 @@ func hoardTree(volume string, report hoarding.Report) *branch {
 			top = &branch{label: "profile " + profile.Name, coverage: profile.Coverage}
 			root.below = append(root.below, top)
 		}
-		key := func(e hoarding.EntryReport) []string { return strings.Split(e.Path, "/") }
+		key := func(e hoardspec.EntryReport) []string { return strings.Split(e.Path, "/") }
 		above := []*branch{top}
-		for _, e := range slices.SortedStableFunc(slices.Values(profile.Entries), func(a, b hoarding.EntryReport) int { return slices.Compare(key(a), key(b)) }) {
+		for _, e := range slices.SortedStableFunc(slices.Values(profile.Entries), func(a, b hoardspec.EntryReport) int { return slices.Compare(key(a), key(b)) }) {
 			for len(above) > 1 && !strings.HasPrefix(e.Path, above[len(above)-1].path+"/") {
 				above = above[:len(above)-1]
 			}
 			parent := above[len(above)-1]
-			priority := hoarding.Profile{Scale: profile.Scale}.Scaled(e.Priority)
+			priority := hoardspec.Profile{Scale: profile.Scale}.Scaled(e.Priority)
 			b := &branch{label: strings.TrimPrefix(e.Path, parent.path+"/"), path: e.Path, attributes: fmt.Sprint(priority, " ", e.Expansion()), coverage: e.Coverage}
 			parent.below, above = append(parent.below, b), append(above, b)
 		}
@@ -217,14 +217,14 @@ func (b *branch) print(w io.Writer, first, rest string) {
 	}
 }
 
-func coverageBar(c hoarding.Coverage) string {
+func coverageBar(c hoardspec.Coverage) string {
 	const width = 20
 	percent := c.Percent()
 	filled := percent * width / 100
 	return fmt.Sprintf("%s%s %3d%%", strings.Repeat("█", filled), strings.Repeat("░", width-filled), percent)
 }
 
-func describeTally(t hoarding.Tally) string {
+func describeTally(t hoardspec.Tally) string {
 	if t.IsWhole() {
 		return fmt.Sprintf("%s, %s", count(t.WantedFiles, "file"), byteCount(t.WantedBytes))
 	}
@@ -235,7 +235,7 @@ func describeTally(t hoarding.Tally) string {
 	return text
 }
 
-func describeReason(c hoarding.Coverage) string {
+func describeReason(c hoardspec.Coverage) string {
 	if c.Reason == "" {
 		return ""
 	}

@@ -12,7 +12,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/cli/fleet"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -106,7 +106,7 @@ func (p *plugin) newHoardEdit(verb, short string, edit func(cmd *cobra.Command, 
 			"The first path makes the HoardProfile, and it goes with the last.\n" + volumeHelp,
 		Args: arguments("VOLUME", "PATH"), ValidArgsFunction: p.completeVolume,
 		RunE: p.on(func(cmd *cobra.Command, cluster *fleet.Fleet, args []string) error {
-			path, err := hoarding.CleanPath(args[1])
+			path, err := hoardspec.CleanPath(args[1])
 			if err != nil {
 				return err
 			}
@@ -119,12 +119,12 @@ func (p *plugin) newHoardEdit(verb, short string, edit func(cmd *cobra.Command, 
 
 func (p *plugin) newHoardAddCommand() *cobra.Command {
 	var (
-		entry    hoarding.Entry
+		entry    hoardspec.Entry
 		selector map[string]string
 	)
 	cmd := p.newHoardEdit("add", "Keep a path, and all below it, on nodes", func(cmd *cobra.Command, cluster *fleet.Fleet, target fleet.Target, path string) error {
 		entry.Path = path
-		if err := hoarding.CheckPriority(entry.Priority); err != nil {
+		if err := hoardspec.CheckPriority(entry.Priority); err != nil {
 			return err
 		}
 		entry, err := entry.Complete()
@@ -144,7 +144,7 @@ func (p *plugin) newHoardAddCommand() *cobra.Command {
 			name, printable.Name(path), cluster.Namespace)
 		return err
 	})
-	cmd.Flags().IntVar(&entry.Priority, "priority", hoarding.DefaultPriority, "from 1 to 1000; the higher stays when not everything fits")
+	cmd.Flags().IntVar(&entry.Priority, "priority", hoardspec.DefaultPriority, "from 1 to 1000; the higher stays when not everything fits")
 	cmd.Flags().StringArrayVar(&entry.Include, "include", nil, "keep only the files that match this `glob` (repeatable)")
 	cmd.Flags().StringArrayVar(&entry.Exclude, "exclude", nil, "leave out what matches this `glob` (repeatable)")
 	cmd.Flags().StringToStringVarP(&selector, "selector", "l", nil, "labels that the nodes must have; without any, every node")

@@ -13,7 +13,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/cli/fleet"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -126,7 +126,7 @@ func coverageOf(c *v1alpha1.Coverage) string {
 	case c.Reason == "":
 		return "100%"
 	}
-	partial := hoarding.Coverage{Tally: hoarding.Tally{WantedBytes: c.WantedBytes, CachedBytes: c.CachedBytes}, Reason: hoarding.Reason(c.Reason)}
+	partial := hoardspec.Coverage{Tally: hoardspec.Tally{WantedBytes: c.WantedBytes, CachedBytes: c.CachedBytes}, Reason: hoardspec.Reason(c.Reason)}
 	return fmt.Sprintf("%d%% (%s)", partial.Percent(), printable.Line(c.Reason))
 }
 

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -29,7 +29,7 @@ type mountStatus struct {
 	control.Status
 
 	// Hoard is nil if nothing is hoarded.
-	Hoard *hoarding.Coverage `json:"hoard,omitempty"`
+	Hoard *hoardspec.Coverage `json:"hoard,omitempty"`
 }
 
 func newStatusCommand() *cobra.Command {

@@ -10,7 +10,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/test/kubetest"
 )
 
@@ -41,8 +41,8 @@ func TestProfileDefaults(t *testing.T) {
 	if err := kubetest.Get(t).Create(t.Context(), object, client.DryRunAll); err != nil {
 		t.Fatal(err)
 	}
-	entry := map[string]any{"path": "a", "priority": int64(hoarding.DefaultPriority), "reach": string(hoarding.Descendants)}
-	want := map[string]any{"volume": "v", "scale": int64(hoarding.FullScale), "entries": []any{entry}}
+	entry := map[string]any{"path": "a", "priority": int64(hoardspec.DefaultPriority), "reach": string(hoardspec.Descendants)}
+	want := map[string]any{"volume": "v", "scale": int64(hoardspec.FullScale), "entries": []any{entry}}
 	if diff := cmp.Diff(want, object.Object["spec"]); diff != "" {
 		t.Errorf("-want +got:\n%s", diff)
 	}

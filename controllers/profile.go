@@ -22,7 +22,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
 	"github.com/kubecoda/kubecoda/controllers/internal/coverage"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 )
 
 // profileReconciler sums up the nodes' reports in each HoardProfile's status. A
@@ -153,9 +153,9 @@ func (r *profileReconciler) selected(ctx context.Context, profile *v1alpha1.Hoar
 
 // checkEntries finds what Venus would refuse and the CRD's rules cannot see.
 func checkEntries(entries []v1alpha1.HoardEntry) error {
-	var plain hoarding.Profile
+	var plain hoardspec.Profile
 	for _, e := range entries {
-		plain.Entries = append(plain.Entries, hoarding.Entry{Path: e.Path, Include: e.Include, Exclude: e.Exclude})
+		plain.Entries = append(plain.Entries, hoardspec.Entry{Path: e.Path, Include: e.Include, Exclude: e.Exclude})
 	}
 	_, err := plain.Complete()
 	return err

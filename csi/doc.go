@@ -5,7 +5,7 @@
 // must know into a catalog on its disk, and calls read only that:
 //
 //	API server → agent → catalog → node service → publisher → Venus, bind mount
-//	               │        └────→ steward ─────────────────→ Venus: addresses, hoards
+//	               │        └────→ reconcile ───────────────→ Venus: addresses, hoards
 //	               └─────────────→ enrol ───────────────────→ certificates
 //	API server ← report ← monitor ←─────────────────────────── Venus
 package csi

@@ -23,8 +23,8 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/peers"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 	"github.com/kubecoda/kubecoda/csi/internal/readiness"
+	"github.com/kubecoda/kubecoda/csi/internal/reconcile"
 	"github.com/kubecoda/kubecoda/csi/internal/report"
-	"github.com/kubecoda/kubecoda/csi/internal/steward"
 	"github.com/kubecoda/kubecoda/csi/internal/takeover"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/version"
@@ -35,13 +35,13 @@ import (
 type plugin struct {
 	Config
 
-	venus     *venus.Venus
-	catalog   *catalog.Catalog
-	monitor   *monitor.Monitor
-	enroller  *enrol.Enroller
-	publisher *publisher.Publisher
-	steward   *steward.Steward
-	readiness *readiness.Tracker
+	venus      *venus.Venus
+	catalog    *catalog.Catalog
+	monitor    *monitor.Monitor
+	enroller   *enrol.Enroller
+	publisher  *publisher.Publisher
+	reconciler *reconcile.Reconciler
+	readiness  *readiness.Tracker
 }
 
 func (p *plugin) open() error {
@@ -66,13 +66,13 @@ func (p *plugin) open() error {
 	}
 	pods.Store(p.publisher)
 	p.monitor = monitor.New(p.Venus.CacheDir)
-	p.steward = steward.New(steward.Config{Venus: p.venus, Catalog: p.catalog, Owners: owners, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
+	p.reconciler = reconcile.New(reconcile.Config{Venus: p.venus, Catalog: p.catalog, Owners: owners, Publisher: p.publisher, Monitor: p.monitor, Log: p.Logger})
 	p.readiness = readiness.New(readiness.Config{
-		Path: filepath.Join(p.StateDir, "hoards.json"), Venus: p.venus, Catalog: p.catalog, Steward: p.steward, Monitor: p.monitor, Log: p.Logger,
+		Path: filepath.Join(p.StateDir, "hoards.json"), Venus: p.venus, Catalog: p.catalog, Reconciler: p.reconciler, Monitor: p.monitor, Log: p.Logger,
 	})
 	p.enroller = enrol.New(enrol.Config{
 		Kubernetes: clientset, Node: p.Node, Dir: filepath.Join(p.StateDir, "tls"),
-		IsRefused: p.isRefused, Enrolled: p.steward.Retry, Log: p.Logger,
+		IsRefused: p.isRefused, Enrolled: p.reconciler.Retry, Log: p.Logger,
 	})
 	return nil
 }
@@ -96,8 +96,8 @@ func (p *plugin) run(ctx context.Context, listener net.Listener) error {
 	group.Go(func() error { return serve(ctx, server, listener) })
 	group.Go(func() error { return metrics.serve(ctx, p.MetricsAddress) })
 	group.Go(func() error { p.publisher.Restore(ctx); return nil })
-	group.Go(func() error { p.steward.Run(ctx); return nil })
-	group.Go(func() error { takeover.Retire(ctx, p.venus, p.publisher, p.steward.Retry, p.Logger); return nil })
+	group.Go(func() error { p.reconciler.Run(ctx); return nil })
+	group.Go(func() error { takeover.Retire(ctx, p.venus, p.publisher, p.reconciler.Retry, p.Logger); return nil })
 	group.Go(func() error { p.serveHost(ctx); return nil })
 	group.Go(func() error { p.readiness.Run(ctx); return nil })
 	group.Go(func() error { p.enroller.Run(ctx); return nil })
@@ -108,7 +108,7 @@ func (p *plugin) run(ctx context.Context, listener net.Listener) error {
 			Kubernetes: p.Kubernetes, Node: p.Node, Interval: p.ReportInterval, Log: p.Logger,
 			Peers: peers.Open(filepath.Join(p.StateDir, "peers.json"), p.venus, p.Logger).Replace,
 			Source: &report.Surveyor{
-				Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Steward: p.steward, Readiness: p.readiness, Enroller: p.enroller, Monitor: p.monitor,
+				Venus: p.venus, Catalog: p.catalog, Publisher: p.publisher, Reconciler: p.reconciler, Readiness: p.readiness, Enroller: p.enroller, Monitor: p.monitor,
 				Constants: v1alpha1.NodeReport{
 					Version: version.String(), PeerAddress: p.Venus.PeerListen, Cache: v1alpha1.CacheReport{LimitBytes: p.Venus.CacheSize},
 				},
@@ -130,7 +130,7 @@ func (p *plugin) awaitFailure(ctx context.Context) error {
 
 func (p *plugin) update(view agent.View) error {
 	p.enroller.Follow(view.Groups)
-	defer p.steward.Refresh()
+	defer p.reconciler.Refresh()
 	defer p.readiness.Refresh()
 	err := takeover.NoteStanding(filepath.Join(p.StateDir, "standing.json"), view.Standing, p.venus.DoubtReservations)
 	return errors.Join(err, makeTLSDirs(view.Volumes), p.catalog.Replace(view.Volumes))
@@ -155,7 +155,7 @@ func (p *plugin) isRefused(ctx context.Context, tlsDir string) bool {
 		if volume.TLSDir != tlsDir {
 			continue
 		}
-		if errors.Is(p.steward.Failure(volume.Name), protocol.ErrCertificate) {
+		if errors.Is(p.reconciler.Failure(volume.Name), protocol.ErrCertificate) {
 			return true
 		}
 		if slices.Contains(cached, volume.Name) {

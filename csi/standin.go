@@ -48,7 +48,7 @@ func (s standIn) Serve(ctx context.Context) error {
 	server := hostmount.Server{Dir: s.hostDir(), Publisher: s.publisher, Prepare: func(bool) error { return nil }}
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return server.Run(ctx) })
-	group.Go(func() error { s.steward.Run(ctx); return nil })
+	group.Go(func() error { s.reconciler.Run(ctx); return nil })
 	group.Go(func() error { return s.awaitFailure(ctx) })
 	return group.Wait()
 }

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 )
 
@@ -68,7 +68,7 @@ func newClaimHistory(t *testing.T, seed uint64) *claimHistory {
 		Ordering:  []protocol.Ordering{protocol.Ordered, protocol.Independent}[h.random.IntN(2)],
 	})
 	h.nodes = []*testNode{h.vice.node("a"), h.vice.node("b"), h.vice.node("hoarder")}
-	_, err := h.nodes[2].attached().hoard.SetProfiles([]hoarding.Profile{{Name: "all", Entries: []hoarding.Entry{{Path: "."}}}})
+	_, err := h.nodes[2].attached().hoard.SetProfiles([]hoardspec.Profile{{Name: "all", Entries: []hoardspec.Entry{{Path: "."}}}})
 	check(t, err)
 	h.last = h.nodes[0]
 	h.last.startPod()

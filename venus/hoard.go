@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
@@ -41,29 +41,29 @@ func (c *Config) policy() priority.Policy {
 // routeHoard has mux answer the calls about hoards.
 func (v *Venus) routeHoard(mux *http.ServeMux) {
 	type none = control.None
-	local(v, mux, control.GetHoard, func(_ context.Context, a *attached, _ none) (hoarding.Report, error) { return a.hoard.Report() })
-	local(v, mux, control.SetProfiles, func(_ context.Context, a *attached, profiles []hoarding.Profile) (none, error) {
+	local(v, mux, control.GetHoard, func(_ context.Context, a *attached, _ none) (hoardspec.Report, error) { return a.hoard.Report() })
+	local(v, mux, control.SetProfiles, func(_ context.Context, a *attached, profiles []hoardspec.Profile) (none, error) {
 		if changed, err := a.hoard.SetProfiles(profiles); !changed {
 			return none{}, err
 		}
 		return none{}, v.db.Sync()
 	})
-	local(v, mux, control.EditHoard, func(_ context.Context, a *attached, commands []hoarding.Command) (none, error) {
+	local(v, mux, control.EditHoard, func(_ context.Context, a *attached, commands []hoardspec.Command) (none, error) {
 		if err := a.hoard.Edit(commands); err != nil {
 			return none{}, err
 		}
 		return none{}, v.db.Sync()
 	})
-	local(v, mux, control.WalkHoard, func(ctx context.Context, a *attached, _ none) (hoarding.Report, error) {
+	local(v, mux, control.WalkHoard, func(ctx context.Context, a *attached, _ none) (hoardspec.Report, error) {
 		if err := a.hoard.Walk(ctx); err != nil {
-			return hoarding.Report{}, err
+			return hoardspec.Report{}, err
 		}
 		return a.hoard.Report()
 	})
 	local(v, mux, control.StartSpy, func(_ context.Context, a *attached, _ none) (tree.ID, error) { return a.volume.Uses.StartSpy() })
-	local(v, mux, control.StopSpy, func(_ context.Context, a *attached, spy tree.ID) (hoarding.Uses, error) {
+	local(v, mux, control.StopSpy, func(_ context.Context, a *attached, spy tree.ID) (hoardspec.Uses, error) {
 		return a.volume.Uses.StopSpy(spy)
 	})
-	local(v, mux, control.GetMisses, func(_ context.Context, a *attached, _ none) (hoarding.Uses, error) { return a.volume.Uses.Misses() })
+	local(v, mux, control.GetMisses, func(_ context.Context, a *attached, _ none) (hoardspec.Uses, error) { return a.volume.Uses.Misses() })
 	local(v, mux, control.ClearMisses, func(_ context.Context, a *attached, _ none) (none, error) { return none{}, a.volume.Uses.ClearMisses() })
 }

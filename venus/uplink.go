@@ -8,7 +8,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/follow"
 	"github.com/kubecoda/kubecoda/venus/internal/peers"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -75,11 +75,11 @@ func (v *Venus) joinPeers(name string, group *peers.Group, opened *volume.Volume
 		addresses = v.config.Peers
 	}
 	group.SetPeers(addresses)
-	return group.Join(sharedCache{opened.Follower, opened.Atlas()})
+	return group.Join(sharedCache{opened.Follower, opened.ChunkIndex()})
 }
 
 // sharedCache implements peers.Cache.
 type sharedCache struct {
 	*follow.Follower
-	atlas.Atlas
+	chunkindex.ChunkIndex
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/printable"
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 	"github.com/kubecoda/kubecoda/vice/internal/replica"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
@@ -80,7 +80,7 @@ func (d *data) checkChunks(ctx context.Context, report *Report) error {
 
 func (d *data) checkVolumes(ctx context.Context, report *Report) error {
 	return d.db.Snapshot(nil, func(tx *kv.Tx) (err error) {
-		if report.Digest, err = ledger.Digest(tx); err != nil {
+		if report.Digest, err = fsm.Digest(tx); err != nil {
 			return err
 		}
 		for v := range volume.All(tx) {

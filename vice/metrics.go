@@ -55,7 +55,7 @@ func (m metrics) Collect(out chan<- prometheus.Metric) {
 	}
 	gauge("applied_index", "Index of the last entry of the log that the member has applied.", int64(member.Applied))
 	gauge("lost_versions", "File versions that no member has whole.", member.Lost)
-	report(prometheus.CounterValue, "commits_total", "Commits that the member has applied since it started.", m.replica.Ledger().Commits(), nil)
+	report(prometheus.CounterValue, "commits_total", "Commits that the member has applied since it started.", m.replica.StateMachine().Commits(), nil)
 	if m.keys != nil {
 		if id, err := m.keys.Identity(); err == nil {
 			gauge("certificate_expiry_timestamp_seconds", "When the member's certificate expires.", id.Expires.Unix())

@@ -1,9 +1,9 @@
 // Package vice is the file server: one member of a volume storage group.
 //
 // A change goes one way: relay takes it to the leader, service and certify work
-// out its rows, replica orders them with Raft, ledger applies them, and callback
+// out its rows, replica orders them with Raft, fsm applies them, and callback
 // tells the nodes. File contents go beside that, through mirror into each
-// member's chunkstore, which upkeep keeps whole.
+// member's chunkstore, which maintenance keeps whole.
 package vice
 
 import (
@@ -22,11 +22,11 @@ import (
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/callback"
+	"github.com/kubecoda/kubecoda/vice/internal/forward"
+	"github.com/kubecoda/kubecoda/vice/internal/maintenance"
 	"github.com/kubecoda/kubecoda/vice/internal/mirror"
-	"github.com/kubecoda/kubecoda/vice/internal/relay"
 	"github.com/kubecoda/kubecoda/vice/internal/replica"
 	"github.com/kubecoda/kubecoda/vice/internal/service"
-	"github.com/kubecoda/kubecoda/vice/internal/upkeep"
 )
 
 // resignTimeout bounds the hand-over of a server that stops. After it the group holds an election.
@@ -86,30 +86,30 @@ func (s *Server) start(config Config) error {
 
 	var (
 		callbacks callback.Promises
-		keeper    *upkeep.Keeper
+		worker    *maintenance.Worker
 	)
 	s.replica, err = replica.Open(replica.Config{
 		DB: data.db, Dir: data.dir.Path, Logger: config.Logger,
 		Name: config.ID, Address: s.addr, Peers: config.Peers, Join: config.Join, Credentials: credentials,
 		Room: data.disk.RoomForLog, Changed: callbacks.Break, Fail: s.fail,
-		Describe: func(member *protocol.Member) { keeper.Describe(member) },
+		Describe: func(member *protocol.Member) { worker.Describe(member) },
 	})
 	if err != nil {
 		return fmt.Errorf("data directory %q: %w", config.DataDir, err)
 	}
 	s.onClose(s.replica.Close)
-	chunks := mirror.New(data.chunks, holders{s.replica}, func(ctx context.Context, pool tree.ID) bool { return keeper.Reclaim(ctx, pool) })
+	chunks := mirror.New(data.chunks, holders{s.replica}, func(ctx context.Context, pool tree.ID) bool { return worker.Reclaim(ctx, pool) })
 	s.onClose(chunks.Close)
 	volumes := service.New(service.Config{
 		DB: data.db, Log: s.replica, Callbacks: &callbacks, Chunks: chunks.Pool, Mint: tree.NewMint(), Now: time.Now, LeadsSince: s.replica.ReignBegan,
 		IsDamaged: data.chunks.IsDamaged,
 	})
-	keeper = upkeep.New(upkeep.Config{
+	worker = maintenance.New(maintenance.Config{
 		Service: volumes, Replica: s.replica, Chunks: data.chunks, Mirror: chunks, Disk: data.disk, Logger: config.Logger,
 		Dir: data.dir.Path, UploadGrace: config.UploadGrace, ScrubInterval: config.ScrubInterval,
 	})
 
-	member := relay.New(volumes, s.replica, keeper, data.disk)
+	member := forward.New(volumes, s.replica, worker, data.disk)
 	refused := newRefusals(config.Logger)
 	server, err := rpc.NewServer(member, security, rpc.Guard{Revoked: member.Revoked, Refused: refused.note}, newGates(), serverOptions()...)
 	if err != nil {
@@ -117,13 +117,13 @@ func (s *Server) start(config Config) error {
 	}
 	rpc.RegisterOperations(server, member)
 	rpc.RegisterHost(server, rpc.Host{Peer: peer{s.replica, chunks}, Disk: s.replica.Disk(), Greeting: s.replica.Greeting, Accept: s.replica.Accept})
-	if err := s.run(server, listener, keeper); err != nil || config.MetricsListen == "" {
+	if err := s.run(server, listener, worker); err != nil || config.MetricsListen == "" {
 		return err
 	}
 	return s.serveMetrics(config.MetricsListen, refused, metrics{s.replica, volumes, data.dir.Path, security.Keyring})
 }
 
-func (s *Server) run(server *grpc.Server, listener net.Listener, keeper *upkeep.Keeper) error {
+func (s *Server) run(server *grpc.Server, listener net.Listener, worker *maintenance.Worker) error {
 	ctx, stop := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	s.onClose(func() error {
@@ -135,7 +135,7 @@ func (s *Server) run(server *grpc.Server, listener net.Listener, keeper *upkeep.
 	if err := s.replica.Start(ctx); err != nil {
 		return err
 	}
-	running.Go(func() { keeper.Run(ctx) })
+	running.Go(func() { worker.Run(ctx) })
 	running.Go(func() {
 		if err := server.Serve(listener); err != nil && ctx.Err() == nil {
 			s.fail(err)

@@ -9,10 +9,10 @@ import (
 	"io"
 
 	"github.com/kubecoda/kubecoda/cli/transfer"
-	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tarexport"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -22,7 +22,7 @@ func write(ctx context.Context, vice protocol.Service, volume protocol.Volume, w
 	buffered := bufio.NewWriterSize(w, 1<<20)
 	remote := transfer.On(vice, volume)
 	e := &exporter{
-		volume: remote, chunks: remote.Chunks(), out: closure.NewWriter(buffered),
+		volume: remote, chunks: remote.Chunks(), out: tarexport.NewWriter(buffered),
 		firstNames: map[tree.ID]string{}, report: report, progress: Progress{Total: volume.Bytes},
 	}
 	err := e.directory(ctx, tree.Root, "./")
@@ -38,7 +38,7 @@ func write(ctx context.Context, vice protocol.Service, volume protocol.Volume, w
 type exporter struct {
 	volume *transfer.Volume
 	chunks content.Source
-	out    *closure.Writer
+	out    *tarexport.Writer
 	// firstNames holds the paths of the objects so far that have several.
 	firstNames map[tree.ID]string
 	// small holds the next few files that are one chunk each.
@@ -52,7 +52,7 @@ func (e *exporter) directory(ctx context.Context, id tree.ID, path string) error
 	if err != nil {
 		return err
 	}
-	if err := e.write(closure.Header(listing.Dir, path)); err != nil {
+	if err := e.write(tarexport.Header(listing.Dir, path)); err != nil {
 		return err
 	}
 	entries := listing.Entries
@@ -78,11 +78,11 @@ func (e *exporter) write(h *tar.Header) error {
 // file writes the first of entries, which is no directory.
 func (e *exporter) file(ctx context.Context, path string, entries []transfer.Entry) error {
 	o := entries[0].Object
-	if !closure.CanHold(o.Kind) {
+	if !tarexport.CanHold(o.Kind) {
 		e.progress.Note("Left out a socket", path)
 		return nil
 	}
-	h := closure.Header(o, path)
+	h := tarexport.Header(o, path)
 	if first, met := e.firstNames[o.ID]; met {
 		h.Typeflag, h.Linkname, h.Size, h.PAXRecords = tar.TypeLink, first, 0, nil
 	} else if len(o.Links) > 1 {
@@ -105,7 +105,7 @@ func (e *exporter) file(ctx context.Context, path string, entries []transfer.Ent
 
 // large writes a file of several chunks, as a sparse one if it has holes.
 func (e *exporter) large(ctx context.Context, h *tar.Header, root content.Ref) error {
-	contents, err := closure.Chunks(ctx, e.chunks, root)
+	contents, err := tarexport.Chunks(ctx, e.chunks, root)
 	if err != nil {
 		return err
 	}

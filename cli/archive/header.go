@@ -14,9 +14,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/printable"
+	"github.com/kubecoda/kubecoda/internal/tarexport"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -45,7 +45,7 @@ const (
 // thing that it leaves out or changes.
 func objectOf(h *tar.Header, note func(what string)) (tree.Object, error) {
 	o := tree.Object{ID: tree.ID{1}, Links: []tree.Link{{Dir: tree.Root, Name: "entry"}}, Mtime: mtimeOf(h, note), Xattrs: xattrsOf(h, note)}
-	o.Kind, o.Traits = closure.KindOf(h.Typeflag), tree.Traits{Mode: modeOf(h, note), UID: uint32(h.Uid), GID: uint32(h.Gid)}
+	o.Kind, o.Traits = tarexport.KindOf(h.Typeflag), tree.Traits{Mode: modeOf(h, note), UID: uint32(h.Uid), GID: uint32(h.Gid)}
 	switch h.Typeflag {
 	case tar.TypeLink, tar.TypeGNUSparse, tar.TypeCont:
 		o.Kind = tree.File
@@ -91,7 +91,7 @@ var otherRecords = map[string]string{"RHT.security.selinux": "the SELinux label"
 func xattrsOf(h *tar.Header, note func(string)) map[string]string {
 	xattrs, named := map[string]string{}, map[string]bool{}
 	for key, value := range h.PAXRecords {
-		if name, isXattr := closure.XattrOf(key); isXattr {
+		if name, isXattr := tarexport.XattrOf(key); isXattr {
 			xattrs[name], named[name] = value, true
 		}
 		// libarchive has records of its own, which usually repeat those of GNU tar.

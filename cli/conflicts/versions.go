@@ -11,9 +11,9 @@ import (
 	"github.com/aymanbagabas/go-udiff"
 	"github.com/dustin/go-humanize"
 
-	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tarexport"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -62,7 +62,7 @@ func diffContents(ctx context.Context, chunks content.Source, c protocol.Conflic
 // Export writes a tar archive with a directory for each conflict, named by its
 // ShortID. That holds conflict.json, and the versions under local/ and server/.
 func Export(ctx context.Context, source Source, all []protocol.Conflict, w io.Writer) error {
-	archive := closure.NewWriter(w)
+	archive := tarexport.NewWriter(w)
 	for _, c := range all {
 		if err := export(ctx, source, c, archive); err != nil {
 			return fmt.Errorf("exporting the conflict at %q: %w", c.Path, err)
@@ -71,7 +71,7 @@ func Export(ctx context.Context, source Source, all []protocol.Conflict, w io.Wr
 	return archive.Close()
 }
 
-func export(ctx context.Context, source Source, c protocol.Conflict, archive *closure.Writer) error {
+func export(ctx context.Context, source Source, c protocol.Conflict, archive *tarexport.Writer) error {
 	files, err := filesOf(ctx, source, c)
 	if err != nil {
 		return err
@@ -89,7 +89,7 @@ func export(ctx context.Context, source Source, c protocol.Conflict, archive *cl
 		return err
 	}
 	summary = append(summary, '\n')
-	err = archive.Add(file, []string{ShortID(c) + "/conflict.json"}, closure.Bytes(summary))
+	err = archive.Add(file, []string{ShortID(c) + "/conflict.json"}, tarexport.Bytes(summary))
 	if err != nil {
 		return err
 	}
@@ -122,14 +122,14 @@ func filesOf(ctx context.Context, source Source, c protocol.Conflict) (files []p
 }
 
 // exportVersion adds a file, a directory or a symlink to the archive.
-func exportVersion(ctx context.Context, chunks content.Source, c protocol.Conflict, side, at string, version protocol.FileVersion, archive *closure.Writer) error {
+func exportVersion(ctx context.Context, chunks content.Source, c protocol.Conflict, side, at string, version protocol.FileVersion, archive *tarexport.Writer) error {
 	names := []string{path.Join(ShortID(c), side, path.Clean("/"+at))}
 	o := tree.Object{Kind: version.Kind, Traits: tree.Traits{Mode: 0o700, Target: version.Target}, Mtime: c.Time}
 	switch version.Kind {
 	case tree.Dir, tree.Symlink:
 		return archive.Add(o, names, nil)
 	case tree.File:
-		contents, err := closure.Chunks(ctx, chunks, version.Content)
+		contents, err := tarexport.Chunks(ctx, chunks, version.Content)
 		if err != nil {
 			return err
 		}

@@ -15,7 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 )
 
 // Hoard is a HoardProfile, and how far the nodes have come with it. Scripts depend on its JSON.
@@ -134,7 +134,7 @@ func (f *Fleet) DeleteFromHoard(ctx context.Context, target Target, path string)
 
 func withoutPath(entries []v1alpha1.HoardEntry, path string) []v1alpha1.HoardEntry {
 	return slices.DeleteFunc(entries, func(entry v1alpha1.HoardEntry) bool {
-		plain, err := hoarding.CleanPath(entry.Path)
+		plain, err := hoardspec.CleanPath(entry.Path)
 		return err == nil && plain == path
 	})
 }

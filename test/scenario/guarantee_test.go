@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -102,7 +102,7 @@ func TestStatusSaysWhatIsBeyondTheGuarantee(t *testing.T) {
 	want(t, "the bytes of the entries that may be evicted", [2]int64{entries[0].UnguaranteedBytes, entries[1].UnguaranteedBytes}, [2]int64{0, 512 << 10})
 	wantIn(t, rig.Coda(t, "hoard", "status", a.Dir), "6 files, 1.5 MiB up to 512 KiB may be evicted")
 	wantIn(t, rig.Coda(t, "status", a.Dir), "7 files, 3.5 MiB; up to 512 KiB may be evicted")
-	var status struct{ Hoard hoarding.Coverage }
+	var status struct{ Hoard hoardspec.Coverage }
 	rig.Check(t, json.Unmarshal([]byte(rig.Coda(t, "status", a.Dir, "-o", "json")), &status))
 	want(t, "the bytes that may be evicted", status.Hoard.UnguaranteedBytes, 512<<10)
 

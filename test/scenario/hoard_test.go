@@ -17,7 +17,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -30,7 +30,7 @@ func coldNode(t *testing.T, site *rig.Site, files rig.Files, flags ...string) (c
 	return site.Node("cold", flags...), writer
 }
 
-func hoardOf(n *rig.Node) (report hoarding.Report) {
+func hoardOf(n *rig.Node) (report hoardspec.Report) {
 	n.T.Helper()
 	rig.Check(n.T, json.Unmarshal([]byte(rig.Coda(n.T, "hoard", "status", n.Dir, "-o", "json")), &report))
 	return report

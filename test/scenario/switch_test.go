@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/test/rig"
 )
 
@@ -79,7 +79,7 @@ func TestHoardedTreeIsWholeWhenTheLinkFailsMidway(t *testing.T) {
 
 			cutMidway(t, hoarder, writer, 2, way.swap)
 			within(hoarder, "current").WantTree(release(1))
-			until(t, "the hoard is known to be behind", func() bool { return hoardOf(hoarder).Reason == hoarding.Offline })
+			until(t, "the hoard is known to be behind", func() bool { return hoardOf(hoarder).Reason == hoardspec.Offline })
 			hoarder.KillVenus()
 			within(hoarder, "current").WantTree(release(1))
 			want(t, "the old release counts as usable", hoardOf(hoarder).Profiles[0].Usable, true)
@@ -131,7 +131,7 @@ func TestHoardedPathThatIsRemovedGoesByItself(t *testing.T) {
 	awaitHoarded(a, rig.Patience, 1)
 	b.Shell("rm -r d")
 	a.AwaitTree(rig.Files{"other": "2"})
-	want(t, "what keeps the hoard from being whole", hoardOf(a).Reason, hoarding.NoSuchPath)
+	want(t, "what keeps the hoard from being whole", hoardOf(a).Reason, hoardspec.NoSuchPath)
 }
 
 func TestReaderFollowsAGrowingFileOfTheHoard(t *testing.T) {

@@ -20,7 +20,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/csi/internal/chores"
+	"github.com/kubecoda/kubecoda/csi/internal/retryqueue"
 	"github.com/kubecoda/kubecoda/csi/internal/takeover"
 )
 
@@ -41,7 +41,7 @@ type Config struct {
 type Agent struct {
 	config  Config
 	cache   cache.Cache
-	changed chores.Signal
+	changed retryqueue.Signal
 }
 
 // nodeMetadata stands for the Node, whose status is large and of no use here.
@@ -71,7 +71,7 @@ func New(ctx context.Context, cfg Config) (*Agent, error) {
 		return nil, err
 	}
 
-	a := &Agent{config: cfg, cache: objects, changed: chores.NewSignal()}
+	a := &Agent{config: cfg, cache: objects, changed: retryqueue.NewSignal()}
 	for _, kind := range []client.Object{nodeMetadata(), &v1alpha1.VolumeStorageGroup{}, &v1alpha1.CodaVolume{}, &v1alpha1.HoardProfile{}} {
 		informer, err := objects.GetInformer(ctx, kind, cache.BlockUntilSynced(false))
 		if err != nil {

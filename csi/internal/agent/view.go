@@ -9,7 +9,7 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/enrol"
 	"github.com/kubecoda/kubecoda/csi/internal/report"
 	"github.com/kubecoda/kubecoda/csi/internal/takeover"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 )
 
 // View is what the cluster asks of one node.
@@ -78,19 +78,19 @@ func namespaces(volume *v1alpha1.CodaVolume) map[string]v1alpha1.AccessMode {
 }
 
 // hoard returns those of a volume's profiles that apply to this node.
-func (cfg Config) hoard(volume *v1alpha1.CodaVolume, profiles []*v1alpha1.HoardProfile, labels map[string]string) (hoard []hoarding.Profile) {
+func (cfg Config) hoard(volume *v1alpha1.CodaVolume, profiles []*v1alpha1.HoardProfile, labels map[string]string) (hoard []hoardspec.Profile) {
 	for _, p := range profiles {
 		if !p.DeletionTimestamp.IsZero() || !p.AppliesTo(volume, cfg.Node, labels) {
 			continue
 		}
-		profile := hoarding.Profile{Name: p.Namespace + "/" + p.Name, Revision: report.Revision(p), Scale: int(p.Spec.Scale)}
+		profile := hoardspec.Profile{Name: p.Namespace + "/" + p.Name, Revision: report.Revision(p), Scale: int(p.Spec.Scale)}
 		for _, e := range p.Spec.Entries {
-			profile.Entries = append(profile.Entries, hoarding.Entry{
-				Path: e.Path, Priority: int(e.Priority), Reach: hoarding.Reach(e.Reach), Static: e.Static, Include: e.Include, Exclude: e.Exclude,
+			profile.Entries = append(profile.Entries, hoardspec.Entry{
+				Path: e.Path, Priority: int(e.Priority), Reach: hoardspec.Reach(e.Reach), Static: e.Static, Include: e.Include, Exclude: e.Exclude,
 			})
 		}
 		hoard = append(hoard, profile)
 	}
-	slices.SortFunc(hoard, func(a, b hoarding.Profile) int { return cmp.Compare(a.Name, b.Name) })
+	slices.SortFunc(hoard, func(a, b hoardspec.Profile) int { return cmp.Compare(a.Name, b.Name) })
 	return hoard
 }

@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/kubecoda/kubecoda/api/v1alpha1"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
@@ -37,7 +37,7 @@ type Volume struct {
 	// Deleting is set while the CodaVolume waits for nodes to send their changes.
 	Deleting bool `json:"deleting,omitempty"`
 	// Profiles are the HoardProfiles that apply to this node, in the order of their names.
-	Profiles []hoarding.Profile `json:"profiles,omitempty"`
+	Profiles []hoardspec.Profile `json:"profiles,omitempty"`
 }
 
 // Volumes holds volumes by the NAMESPACE/NAME of their CodaVolume. Several may

@@ -17,7 +17,7 @@ import (
 	"k8s.io/client-go/kubernetes"
 	"k8s.io/client-go/util/cert"
 
-	"github.com/kubecoda/kubecoda/csi/internal/chores"
+	"github.com/kubecoda/kubecoda/csi/internal/retryqueue"
 	"github.com/kubecoda/kubecoda/internal/pki"
 )
 
@@ -54,7 +54,7 @@ type Config struct {
 // Enroller is safe for concurrent use.
 type Enroller struct {
 	config Config
-	queue  *chores.Queue
+	queue  *retryqueue.Queue
 
 	mu     sync.Mutex
 	groups map[string]Group
@@ -71,7 +71,7 @@ type grant struct {
 
 // New returns an enroller that knows no group.
 func New(cfg Config) *Enroller {
-	return &Enroller{config: cfg, queue: chores.New(lastRetry), grants: make(map[string]grant)}
+	return &Enroller{config: cfg, queue: retryqueue.New(lastRetry), grants: make(map[string]grant)}
 }
 
 // Dir returns the TLS directory for a group, which may be empty or missing.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 )
 
 // patience is how long a question may go unanswered before callers give up on it.
@@ -19,7 +19,7 @@ const patience = 10 * time.Second
 type Monitor struct {
 	cacheDir string
 	statuses questions[control.Status]
-	hoards   questions[hoarding.Report]
+	hoards   questions[hoardspec.Report]
 }
 
 // New returns a monitor of the Venus that has a cache.
@@ -36,7 +36,7 @@ func (m *Monitor) Status(ctx context.Context, volume string) (control.Status, er
 }
 
 // Hoard returns how much of a volume's hoard is cached.
-func (m *Monitor) Hoard(ctx context.Context, volume string) (hoarding.Report, error) {
+func (m *Monitor) Hoard(ctx context.Context, volume string) (hoardspec.Report, error) {
 	return m.hoards.ask(ctx, control.GetHoard, m.Client(volume))
 }
 

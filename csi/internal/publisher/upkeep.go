@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/csi/internal/bind"
-	"github.com/kubecoda/kubecoda/csi/internal/chores"
+	"github.com/kubecoda/kubecoda/csi/internal/retryqueue"
 )
 
 // lastRetry bounds how long a pod keeps a dead mount that could be restored.
@@ -16,7 +16,7 @@ const lastRetry = 30 * time.Second
 // Restore sees to what an earlier process published, and goes on trying until ctx
 // ends. Mounts that the keeper has held need nothing.
 func (p *Publisher) Restore(ctx context.Context) {
-	targets := chores.New(lastRetry)
+	targets := retryqueue.New(lastRetry)
 	for _, pub := range p.ledger.all() {
 		targets.Add(pub.Target)
 	}

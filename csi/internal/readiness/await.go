@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/printable"
 )
 
@@ -51,24 +51,24 @@ func (t *Tracker) lackOf(ctx context.Context, volume catalog.Volume) (lack strin
 	}
 	isConnected := t.Venus.IsConnected(volume.Name)
 	for _, profile := range volume.Profiles {
-		if refusal := t.Steward.Refusal(volume.Place, profile.Name); refusal != "" {
+		if refusal := t.Reconciler.Refusal(volume.Place, profile.Name); refusal != "" {
 			return fmt.Sprintf("HoardProfile %s has failed: %s", profile.Name, refusal), false
 		}
 	}
-	behind := slices.IndexFunc(volume.Profiles, func(p hoarding.Profile) bool { return t.Version(volume.Place, p) == 0 })
+	behind := slices.IndexFunc(volume.Profiles, func(p hoardspec.Profile) bool { return t.Version(volume.Place, p) == 0 })
 	hoard, err := t.Monitor.Hoard(ctx, volume.Name)
-	if cause := t.Steward.Failure(volume.Name); err != nil && cause != nil {
+	if cause := t.Reconciler.Failure(volume.Name); err != nil && cause != nil {
 		return "the node has none of it yet: " + cause.Error(), false
 	} else if err != nil {
 		return "the node has none of it yet", true
 	}
 	for _, profile := range volume.Profiles {
-		i := slices.IndexFunc(hoard.Profiles, func(p hoarding.ProfileReport) bool { return p.Revision == profile.Revision })
+		i := slices.IndexFunc(hoard.Profiles, func(p hoardspec.ProfileReport) bool { return p.Revision == profile.Revision })
 		if i < 0 {
 			return fmt.Sprintf("HoardProfile %s is not in force yet", profile.Name), true
 		}
 		if report := hoard.Profiles[i]; !report.Usable {
-			return describe(report), report.Reason == hoarding.Fetching
+			return describe(report), report.Reason == hoardspec.Fetching
 		}
 	}
 	if behind >= 0 && isConnected {
@@ -77,7 +77,7 @@ func (t *Tracker) lackOf(ctx context.Context, volume catalog.Volume) (lack strin
 	return "", false
 }
 
-func describe(p hoarding.ProfileReport) string {
+func describe(p hoardspec.ProfileReport) string {
 	text := fmt.Sprintf("HoardProfile %s has %d of the %d files known so far (%s)", p.Name, p.CachedFiles, p.WantedFiles, p.Reason)
 	if p.Detail != "" {
 		text += ": " + printable.Line(p.Detail)

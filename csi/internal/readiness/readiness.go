@@ -17,11 +17,11 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/csi/internal/catalog"
-	"github.com/kubecoda/kubecoda/csi/internal/chores"
 	"github.com/kubecoda/kubecoda/csi/internal/monitor"
+	"github.com/kubecoda/kubecoda/csi/internal/reconcile"
+	"github.com/kubecoda/kubecoda/csi/internal/retryqueue"
 	"github.com/kubecoda/kubecoda/csi/internal/statefile"
-	"github.com/kubecoda/kubecoda/csi/internal/steward"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/venus"
 )
 
@@ -34,19 +34,19 @@ const (
 // Config holds what a Tracker works with.
 type Config struct {
 	// Path is the file that holds the versions reached, so that they count after a restart.
-	Path    string
-	Venus   *venus.Venus
-	Catalog *catalog.Catalog
-	Steward *steward.Steward
-	Monitor *monitor.Monitor
-	Log     *slog.Logger
+	Path       string
+	Venus      *venus.Venus
+	Catalog    *catalog.Catalog
+	Reconciler *reconcile.Reconciler
+	Monitor    *monitor.Monitor
+	Log        *slog.Logger
 }
 
 // Tracker is safe for concurrent use, and no volume waits for another.
 type Tracker struct {
 	Config
 
-	queue *chores.Queue
+	queue *retryqueue.Queue
 
 	mu sync.Mutex
 	// asked holds the versions that Vice has named, and reached those that the hoard has shown. Both are by keyOf.
@@ -54,13 +54,13 @@ type Tracker struct {
 }
 
 // keyOf names one generation of a profile, on one volume.
-func keyOf(volume catalog.Place, profile hoarding.Profile) string {
+func keyOf(volume catalog.Place, profile hoardspec.Profile) string {
 	return volume.Group + "/" + volume.Name + "/" + profile.Revision
 }
 
 // New returns a Tracker that starts from the catalog's present contents.
 func New(cfg Config) *Tracker {
-	t := &Tracker{Config: cfg, queue: chores.New(lastRetry), asked: map[string]uint64{}, reached: map[string]uint64{}}
+	t := &Tracker{Config: cfg, queue: retryqueue.New(lastRetry), asked: map[string]uint64{}, reached: map[string]uint64{}}
 	var stored map[string]uint64
 	if err := statefile.Read(cfg.Path, &stored); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		cfg.Log.Warn("Will ask Vice again for the versions of the hoards", "error", err)
@@ -91,7 +91,7 @@ func (t *Tracker) Refresh() {
 // Version returns the version that Vice had after the node had heard of this generation of a
 // profile, if the hoard has come that far, and otherwise 0. A report of the hoard that is
 // made after this call is of that version or a later one.
-func (t *Tracker) Version(volume catalog.Place, profile hoarding.Profile) uint64 {
+func (t *Tracker) Version(volume catalog.Place, profile hoardspec.Profile) uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.reached[keyOf(volume, profile)]
@@ -115,7 +115,7 @@ func (t *Tracker) advance(ctx context.Context, codaVolume string) (again time.Du
 	if len(behind) == 0 {
 		return 0, nil
 	}
-	if t.Steward.Owners.Check(volume.Place) == nil && t.Venus.IsConnected(volume.Name) {
+	if t.Reconciler.Owners.Check(volume.Place) == nil && t.Venus.IsConnected(volume.Name) {
 		err = t.ask(ctx, volume.Name, behind)
 	}
 	return lookInterval, errors.Join(err, t.noteReached(volume.Name, behind))

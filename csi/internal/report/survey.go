@@ -18,9 +18,9 @@ import (
 	"github.com/kubecoda/kubecoda/csi/internal/monitor"
 	"github.com/kubecoda/kubecoda/csi/internal/publisher"
 	"github.com/kubecoda/kubecoda/csi/internal/readiness"
-	"github.com/kubecoda/kubecoda/csi/internal/steward"
+	"github.com/kubecoda/kubecoda/csi/internal/reconcile"
 	"github.com/kubecoda/kubecoda/internal/control"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/vicename"
 	"github.com/kubecoda/kubecoda/venus"
 )
@@ -39,13 +39,13 @@ func Revision(p *v1alpha1.HoardProfile) string { return fmt.Sprint(p.UID, "/", p
 
 // Surveyor looks at a node, without using the network.
 type Surveyor struct {
-	Venus     *venus.Venus
-	Catalog   *catalog.Catalog
-	Publisher *publisher.Publisher
-	Steward   *steward.Steward
-	Readiness *readiness.Tracker
-	Enroller  *enrol.Enroller
-	Monitor   *monitor.Monitor
+	Venus      *venus.Venus
+	Catalog    *catalog.Catalog
+	Publisher  *publisher.Publisher
+	Reconciler *reconcile.Reconciler
+	Readiness  *readiness.Tracker
+	Enroller   *enrol.Enroller
+	Monitor    *monitor.Monitor
 	// Constants holds the fields that never change.
 	Constants v1alpha1.NodeReport
 
@@ -68,7 +68,7 @@ func (s *Surveyor) Survey(ctx context.Context) v1alpha1.NodeReport {
 	listed := make(map[publisher.Use]catalog.Volume)
 	for _, key := range slices.Sorted(maps.Keys(volumes)) {
 		volume := volumes[key]
-		if s.Steward.Owners.Check(volume.Place) != nil { // What Venus has by that name is another's.
+		if s.Reconciler.Owners.Check(volume.Place) != nil { // What Venus has by that name is another's.
 			report.Profiles = append(report.Profiles, s.profiles(ctx, volume, v1alpha1.VolumeReport{})...)
 			continue
 		}
@@ -134,7 +134,7 @@ func (s *Surveyor) readStatuses(ctx context.Context) map[string]control.Status {
 // volume takes the zero status for a volume that Venus has yet to get from Vice.
 func (s *Surveyor) volume(volume catalog.Volume, status control.Status) v1alpha1.VolumeReport {
 	link, reason := v1alpha1.Link(cmp.Or(status.State, control.Disconnected)), status.Reason
-	if err := s.Steward.Failure(volume.Name); err != nil && reason == "" {
+	if err := s.Reconciler.Failure(volume.Name); err != nil && reason == "" {
 		reason = err.Error()
 	}
 	if link == v1alpha1.LinkDisconnected {
@@ -159,30 +159,30 @@ func (s *Surveyor) profiles(ctx context.Context, volume catalog.Volume, state v1
 		versions[profile.Name] = int64(s.Readiness.Version(volume.Place, profile))
 	}
 	_, isKnown := s.statuses[volume.Name]
-	var hoard hoarding.Report
-	failure := s.Steward.Failure(volume.Name)
+	var hoard hoardspec.Report
+	failure := s.Reconciler.Failure(volume.Name)
 	if isKnown {
 		var err error
 		hoard, err = s.Monitor.Hoard(ctx, volume.Name)
 		failure = cmp.Or(err, failure)
 	}
 	for _, profile := range volume.Profiles {
-		i := slices.IndexFunc(hoard.Profiles, func(p hoarding.ProfileReport) bool { return p.Revision == profile.Revision })
+		i := slices.IndexFunc(hoard.Profiles, func(p hoardspec.ProfileReport) bool { return p.Revision == profile.Revision })
 		var (
-			coverage hoarding.Coverage
+			coverage hoardspec.Coverage
 			warnings []string
 		)
-		switch refusal := s.Steward.Refusal(volume.Place, profile.Name); {
+		switch refusal := s.Reconciler.Refusal(volume.Place, profile.Name); {
 		case refusal != "":
-			coverage = hoarding.Coverage{Reason: hoarding.Failed, Detail: refusal}
+			coverage = hoardspec.Coverage{Reason: hoardspec.Failed, Detail: refusal}
 		case i >= 0:
 			coverage, warnings = hoard.Profiles[i].Coverage, hoard.Profiles[i].Warnings()
 		case failure == nil:
 			continue
 		case isKnown:
-			coverage = hoarding.Coverage{Reason: hoarding.Failed, Detail: failure.Error()}
+			coverage = hoardspec.Coverage{Reason: hoardspec.Failed, Detail: failure.Error()}
 		default:
-			coverage = hoarding.Coverage{Tally: hoarding.Tally{UnlistedDirs: 1}, Reason: hoarding.Offline, Detail: state.Reason}
+			coverage = hoardspec.Coverage{Tally: hoardspec.Tally{UnlistedDirs: 1}, Reason: hoardspec.Offline, Detail: state.Reason}
 		}
 		uid, text, _ := strings.Cut(profile.Revision, "/")
 		generation, _ := strconv.ParseInt(text, 10, 64) // Revision wrote it.

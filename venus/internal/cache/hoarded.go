@@ -5,7 +5,7 @@ import (
 	"iter"
 	"math"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
@@ -14,10 +14,10 @@ import (
 // and the entries in every transaction, so that nobody has to search the cache for
 // what is missing, or to count.
 const (
-	wants        kv.Table[tree.ID]        = 'Q' // by Want
-	tallies      kv.Table[hoarding.Tally] = 'T' // by Rules
-	suspects     kv.Table[Suspect]        = 'U' // by position
-	hoardedLinks kv.Table[struct{}]       = 'S' // by object: the symlinks that have Rules
+	wants        kv.Table[tree.ID]         = 'Q' // by Want
+	tallies      kv.Table[hoardspec.Tally] = 'T' // by Rules
+	suspects     kv.Table[Suspect]         = 'U' // by position
+	hoardedLinks kv.Table[struct{}]        = 'S' // by object: the symlinks that have Rules
 )
 
 // Rules is a set of hoard entries, by their numbers.
@@ -114,7 +114,7 @@ func (c *Cache) Wants(from Want) iter.Seq2[Want, tree.ID] {
 	}
 }
 
-func tallyOf(e *Entry) (t hoarding.Tally) {
+func tallyOf(e *Entry) (t hoardspec.Tally) {
 	switch o := e.View(); {
 	case e.Rules == "" || !o.Exists():
 	case o.Kind == tree.Dir && !e.Listed:
@@ -132,8 +132,8 @@ func tallyOf(e *Entry) (t hoarding.Tally) {
 
 // Tallies yields the totals of the objects that have each set of rules. It does not
 // see the changes of its own transaction.
-func (c *Cache) Tallies() iter.Seq2[Rules, hoarding.Tally] {
-	return func(yield func(Rules, hoarding.Tally) bool) {
+func (c *Cache) Tallies() iter.Seq2[Rules, hoardspec.Tally] {
+	return func(yield func(Rules, hoardspec.Tally) bool) {
 		for key, tally := range tallies.Scan(c.tx, nil, nil) {
 			if !yield(Rules(key), tally) {
 				return

@@ -3,7 +3,7 @@ package cache
 import (
 	"slices"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/tree"
 )
 
@@ -16,7 +16,7 @@ type footprint struct {
 	slot  slot
 	want  Want
 	rules Rules
-	tally hoarding.Tally
+	tally hoardspec.Tally
 	// growth is its part of Totals.Growth.
 	growth int64
 	// held and isUncached are for databases.go.
@@ -39,7 +39,7 @@ func footprintOf(e *Entry) footprint {
 
 // reindex brings those tables up to date with the changed entries.
 func (c *Cache) reindex(changed []tree.ID) {
-	stocks, sums := map[shelf]stock{}, map[Rules]hoarding.Tally{}
+	stocks, sums := map[shelf]stock{}, map[Rules]hoardspec.Tally{}
 	for _, id := range changed {
 		was, now := c.dirty[id], footprintOf(c.entries[id])
 		c.Totals.Objects += count(now.isKnown) - count(was.isKnown)
@@ -65,10 +65,10 @@ func (c *Cache) reindex(changed []tree.ID) {
 	}
 	c.restock(stocks)
 	for rules, change := range sums {
-		if change == (hoarding.Tally{}) {
+		if change == (hoardspec.Tally{}) {
 			continue
 		}
-		if old, _ := tallies.Get(c.tx, []byte(rules)); old.Plus(change, 1) == (hoarding.Tally{}) {
+		if old, _ := tallies.Get(c.tx, []byte(rules)); old.Plus(change, 1) == (hoardspec.Tally{}) {
 			tallies.Delete(c.tx, []byte(rules))
 		} else {
 			tallies.Put(c.tx, []byte(rules), old.Plus(change, 1))

@@ -18,8 +18,8 @@ import (
 // ErrInUse says that a file's copy cannot give way to a newer version for now.
 var ErrInUse = errors.New("a program holds on to an older version")
 
-// forethought says how to fetch files that no program has asked for yet.
-type forethought struct {
+// prefetchOptions says how to fetch files that no program has asked for yet.
+type prefetchOptions struct {
 	room *space.Grant
 	// patience is how long a program that comes to need one of them waits for its batch.
 	patience time.Duration
@@ -27,7 +27,7 @@ type forethought struct {
 	used uint64
 }
 
-func (how forethought) stamp(c *cache.Cache, file tree.ID) {
+func (how prefetchOptions) stamp(c *cache.Cache, file tree.ID) {
 	if e := c.Entry(file); e != nil && e.Standing.Used < how.used && !e.Standing.Reused {
 		standing := e.Standing
 		standing.Used = how.used
@@ -42,7 +42,7 @@ func (f *Fetcher) FetchAhead(ctx context.Context, files []tree.ID, room *space.G
 	failed = map[tree.ID]error{}
 	err = f.config.Remote.Call(ctx, func(ctx context.Context, vice protocol.Service) error {
 		// One bad chunk fails a batch, so what is left of it is tried file by file.
-		if err := f.fetchBatch(ctx, f.Chunks(vice), files, forethought{room: room}); remote.IsCutShort(ctx, err) {
+		if err := f.fetchBatch(ctx, f.Chunks(vice), files, prefetchOptions{room: room}); remote.IsCutShort(ctx, err) {
 			return err
 		}
 		var mu sync.Mutex

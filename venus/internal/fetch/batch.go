@@ -22,8 +22,8 @@ const (
 	batchStep = 256
 )
 
-// parcel is a file of a batch.
-type parcel struct {
+// download is a file of a batch.
+type download struct {
 	arrival
 	transfer *transfer
 	release  func()
@@ -46,24 +46,24 @@ func (f *Fetcher) isBatchable(c *cache.Cache, e *cache.Entry) bool {
 
 // fetchBatch fetches those of files that are small and that nobody else is fetching.
 // Each enters the cache as soon as it is whole, so a failure wastes little.
-func (f *Fetcher) fetchBatch(ctx context.Context, chunks content.Source, files []tree.ID, how forethought) (err error) {
-	var parcels []*parcel
+func (f *Fetcher) fetchBatch(ctx context.Context, chunks content.Source, files []tree.ID, how prefetchOptions) (err error) {
+	var downloads []*download
 	for step := range slices.Chunk(files, batchStep) {
 		if err == nil {
-			parcels, err = f.expectParcels(parcels, step, how)
+			downloads, err = f.expectDownloads(downloads, step, how)
 		}
 	}
-	for _, p := range parcels {
+	for _, p := range downloads {
 		if err == nil {
 			p.release, err = how.room.Reserve(ctx, cache.CostOf(p.fresh.Size))
 		}
 	}
-	ready, admitted := make(chan *parcel, len(parcels)), make(chan error)
-	go func() { admitted <- f.admitParcels(ready, how) }()
+	ready, admitted := make(chan *download, len(downloads)), make(chan error)
+	go func() { admitted <- f.admitDownloads(ready, how) }()
 	if err == nil {
-		err = f.fillParcels(ctx, chunks, parcels, ready)
+		err = f.fillDownloads(ctx, chunks, downloads, ready)
 	}
-	for _, p := range parcels {
+	for _, p := range downloads {
 		if !p.isWhole {
 			if p.blob != nil {
 				err = errors.Join(err, p.blob.Close())
@@ -75,7 +75,7 @@ func (f *Fetcher) fetchBatch(ctx context.Context, chunks content.Source, files [
 	return errors.Join(err, <-admitted)
 }
 
-func (f *Fetcher) expectParcels(parcels []*parcel, files []tree.ID, how forethought) ([]*parcel, error) {
+func (f *Fetcher) expectDownloads(downloads []*download, files []tree.ID, how prefetchOptions) ([]*download, error) {
 	f.meta.Lock()
 	defer f.meta.Unlock()
 	var arrivals []arrival
@@ -90,20 +90,20 @@ func (f *Fetcher) expectParcels(parcels []*parcel, files []tree.ID, how forethou
 		return nil
 	})
 	if err != nil {
-		return parcels, err
+		return downloads, err
 	}
 	for _, a := range arrivals {
-		p := &parcel{arrival: a, transfer: f.beginTransfer(a.file), missing: a.fresh.Size}
-		p.transfer.patience, parcels = how.patience, append(parcels, p)
+		p := &download{arrival: a, transfer: f.beginTransfer(a.file), missing: a.fresh.Size}
+		p.transfer.patience, downloads = how.patience, append(downloads, p)
 	}
-	return parcels, nil
+	return downloads, nil
 }
 
-// fillParcels sends each parcel to ready once it is whole. Those of one chunk do
+// fillDownloads sends each download to ready once it is whole. Those of one chunk do
 // not wait for the indexes of the others.
-func (f *Fetcher) fillParcels(ctx context.Context, chunks content.Source, parcels []*parcel, ready chan<- *parcel) error {
-	var byLevel [2][]*parcel
-	for _, p := range parcels {
+func (f *Fetcher) fillDownloads(ctx context.Context, chunks content.Source, downloads []*download, ready chan<- *download) error {
+	var byLevel [2][]*download
+	for _, p := range downloads {
 		byLevel[p.fresh.Content.Level] = append(byLevel[p.fresh.Content.Level], p)
 	}
 	group, ctx := errgroup.WithContext(ctx)
@@ -113,21 +113,21 @@ func (f *Fetcher) fillParcels(ctx context.Context, chunks content.Source, parcel
 	return group.Wait()
 }
 
-// fillAlike fetches the parcels' indexes and then their bytes.
-func (f *Fetcher) fillAlike(ctx context.Context, chunks content.Source, parcels []*parcel, ready chan<- *parcel) error {
-	leaves, err := leavesOf(ctx, chunks, parcels)
+// fillAlike fetches the downloads' indexes and then their bytes.
+func (f *Fetcher) fillAlike(ctx context.Context, chunks content.Source, downloads []*download, ready chan<- *download) error {
+	leaves, err := leavesOf(ctx, chunks, downloads)
 	if err != nil {
 		return err
 	}
 	type place struct {
-		*parcel
+		*download
 		offset int64
 	}
 	var (
 		needed []content.Ref
 		places = map[content.Ref][]place{}
 	)
-	for _, p := range parcels {
+	for _, p := range downloads {
 		var offset int64
 		p.leaves = leaves[p.fresh.Content]
 		for _, leaf := range p.leaves {
@@ -142,21 +142,21 @@ func (f *Fetcher) fillAlike(ctx context.Context, chunks content.Source, parcels 
 			if isWhole, err := at.write(f.config.Blobs, plain, at.offset); err != nil {
 				return err
 			} else if isWhole {
-				ready <- at.parcel
+				ready <- at.download
 			}
 		}
 		return nil
 	})
 }
 
-// leavesOf returns the chunks of bytes of each parcel's version.
-func leavesOf(ctx context.Context, chunks content.Source, parcels []*parcel) (map[content.Ref][]content.Ref, error) {
+// leavesOf returns the chunks of bytes of each download's version.
+func leavesOf(ctx context.Context, chunks content.Source, downloads []*download) (map[content.Ref][]content.Ref, error) {
 	var (
 		mu      sync.Mutex
 		indexes []content.Ref
 		leaves  = map[content.Ref][]content.Ref{}
 	)
-	for _, p := range parcels {
+	for _, p := range downloads {
 		root := p.fresh.Content
 		if root.Level > 0 && leaves[root] == nil {
 			indexes = append(indexes, root)
@@ -171,7 +171,7 @@ func leavesOf(ctx context.Context, chunks content.Source, parcels []*parcel) (ma
 	})
 }
 
-func (p *parcel) write(blobs blob.Dir, plain []byte, offset int64) (isWhole bool, err error) {
+func (p *download) write(blobs blob.Dir, plain []byte, offset int64) (isWhole bool, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.blob == nil {
@@ -191,10 +191,10 @@ func (p *parcel) write(blobs blob.Dir, plain []byte, offset int64) (isWhole bool
 	return p.isWhole, err
 }
 
-// admitParcels commits parcels as they come, many to a transaction.
-func (f *Fetcher) admitParcels(ready <-chan *parcel, how forethought) (err error) {
+// admitDownloads commits downloads as they come, many to a transaction.
+func (f *Fetcher) admitDownloads(ready <-chan *download, how prefetchOptions) (err error) {
 	for first := range ready {
-		group := []*parcel{first}
+		group := []*download{first}
 		for len(ready) > 0 && len(group) < batchStep {
 			group = append(group, <-ready)
 		}

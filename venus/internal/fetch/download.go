@@ -8,8 +8,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
@@ -24,7 +24,7 @@ type arrival struct {
 	isWhole bool
 	// replaces is the copy that the file had when this one was asked for.
 	replaces cache.Copy
-	// leaves, if not nil, are the chunks right below the root, for the atlas.
+	// leaves, if not nil, are the chunks right below the root, for the chunk index.
 	leaves []content.Ref
 }
 
@@ -68,7 +68,7 @@ func (f *Fetcher) admit(c *cache.Cache, a arrival) {
 	}
 	c.Watch()
 	if root := a.fresh.Content; root.Level == 0 || a.leaves != nil {
-		atlas.NoteManifest(c.Tx(), a.fresh.Blob, content.ManifestOf(root, a.leaves))
+		chunkindex.NoteManifest(c.Tx(), a.fresh.Blob, content.ManifestOf(root, a.leaves))
 	}
 	if f.config.Files.IsOpen(e.Node) {
 		c.Supersede(e)

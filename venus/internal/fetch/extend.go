@@ -9,8 +9,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
@@ -142,7 +142,7 @@ func (f *Fetcher) append(id tree.ID, from content.Ref, to *content.Manifest, add
 		if err := f.appendTo(c, e, to.Root, added); err != nil {
 			return err
 		}
-		atlas.NoteScan(c.Tx(), e.Copy.Blob, to)
+		chunkindex.NoteScan(c.Tx(), e.Copy.Blob, to)
 		return nil
 	})
 }

@@ -9,9 +9,9 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/follow"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
@@ -42,18 +42,18 @@ type OpenFiles interface {
 
 // Config is what a Fetcher works with.
 type Config struct {
-	ID       tree.ID
-	DB       *kv.DB
-	Meta     *metadata.Store
-	Blobs    blob.Dir
-	Atlas    atlas.Atlas
-	Trash    *trash.Bin
-	Remote   *remote.Caller
-	Follower *follow.Follower
-	Uses     *usage.Tracker
-	Space    *space.Space
-	Files    OpenFiles
-	Logger   *slog.Logger
+	ID         tree.ID
+	DB         *kv.DB
+	Meta       *metadata.Store
+	Blobs      blob.Dir
+	ChunkIndex chunkindex.ChunkIndex
+	Trash      *trash.Bin
+	Remote     *remote.Caller
+	Follower   *follow.Follower
+	Uses       *usage.Tracker
+	Space      *space.Space
+	Files      OpenFiles
+	Logger     *slog.Logger
 	// IsFenced reports whether programs must keep the versions that they have seen.
 	IsFenced func() bool
 	// FollowsScans has files and listings fetched ahead of a program that goes through a tree.

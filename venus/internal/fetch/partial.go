@@ -11,9 +11,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/extents"
 )
 
@@ -33,7 +33,7 @@ type partialRow struct {
 }
 
 // partial is a blob that has some chunks of a version, each in its place. It
-// is in the trash, but spared so that its download can resume. The atlas knows
+// is in the trash, but spared so that its download can resume. The chunk index knows
 // its chunks, also after a restart.
 type partial struct {
 	partialRow
@@ -252,5 +252,5 @@ func (f *Fetcher) writeLeaf(file *blob.File, p *partial, leaf content.Leaf, plai
 		return err
 	}
 	p.written.Add(leaf.Offset, leaf.Size)
-	return f.Atlas().Update(func(tx *kv.Tx) { atlas.NoteLeaf(tx, p.blob, leaf) })
+	return f.ChunkIndex().Update(func(tx *kv.Tx) { chunkindex.NoteLeaf(tx, p.blob, leaf) })
 }

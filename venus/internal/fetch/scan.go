@@ -153,7 +153,7 @@ func (f *Fetcher) lookAhead(ctx context.Context, vice protocol.Service, s *scan)
 					return err
 				}
 				defer room.Release()
-				return f.fetchBatch(ctx, f.Chunks(vice), files, forethought{room: room, patience: scanPatience, used: now})
+				return f.fetchBatch(ctx, f.Chunks(vice), files, prefetchOptions{room: room, patience: scanPatience, used: now})
 			}, func() {})
 		}
 		if len(dirs) == 0 {

@@ -8,8 +8,8 @@ import (
 	"slices"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
@@ -54,7 +54,7 @@ func (f *Fetcher) fetchTail(ctx context.Context, chunks content.Source, p *parti
 			f.closePartial(c, p)
 			c.Untrash(p.blob)
 			c.SetCopy(shadow, fresh)
-			atlas.NoteScan(c.Tx(), old.Blob, longer) // its rows are hints, so they may come early
+			chunkindex.NoteScan(c.Tx(), old.Blob, longer) // its rows are hints, so they may come early
 			return nil
 		})
 	})

@@ -9,11 +9,11 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 )
 
-// Atlas returns the chunks that the cache has of the volume.
-func (f *Fetcher) Atlas() atlas.Atlas { return f.config.Atlas }
+// ChunkIndex returns the chunks that the cache has of the volume.
+func (f *Fetcher) ChunkIndex() chunkindex.ChunkIndex { return f.config.ChunkIndex }
 
 // Chunks returns the cheapest way to each chunk: the cache, a neighbour, or Vice.
 func (f *Fetcher) Chunks(vice protocol.Service) content.Source {
@@ -21,16 +21,16 @@ func (f *Fetcher) Chunks(vice protocol.Service) content.Source {
 	if f.config.Remote.Neighbours != nil {
 		far = f.config.Remote.Neighbours.Before(far)
 	}
-	return cacheFirst{f.Atlas(), far}
+	return cacheFirst{f.ChunkIndex(), far}
 }
 
-// ChunksOfBlob is Chunks for a version that is to be in a blob. The atlas learns its indexes.
+// ChunksOfBlob is Chunks for a version that is to be in a blob. The chunk index learns its indexes.
 func (f *Fetcher) ChunksOfBlob(vice protocol.Service, blob uint64) content.Source {
 	return charting{f.Chunks(vice), f, blob}
 }
 
 type cacheFirst struct {
-	cache atlas.Atlas
+	cache chunkindex.ChunkIndex
 	far   content.Source
 }
 
@@ -60,13 +60,13 @@ func (s charting) Get(ctx context.Context, refs []content.Ref) ([]content.Chunk,
 	if err != nil || len(indexes) == 0 {
 		return chunks, err
 	}
-	noted := s.fetcher.Atlas().Update(func(tx *kv.Tx) {
+	noted := s.fetcher.ChunkIndex().Update(func(tx *kv.Tx) {
 		for _, chunk := range indexes {
 			var plain []byte
 			if plain, err = chunk.Unpack(); err != nil {
 				return
 			}
-			atlas.NoteIndex(tx, s.blob, chunk.Ref, plain)
+			chunkindex.NoteIndex(tx, s.blob, chunk.Ref, plain)
 		}
 	})
 	return chunks, errors.Join(err, noted)

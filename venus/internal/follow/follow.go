@@ -16,8 +16,8 @@ import (
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
 )
 
 // Config is what a Follower works with.
@@ -34,9 +34,9 @@ type Follower struct {
 	losses atomic.Uint64
 
 	// Doubted is raised when there may be something to fetch, or another callback to get.
-	Doubted signal.Signal
+	Doubted notify.Signal
 	// Hurried is raised when someone begins to wait for the hoard's switch.
-	Hurried signal.Signal
+	Hurried notify.Signal
 
 	config Config
 	meta   *metadata.Store
@@ -48,7 +48,7 @@ type Follower struct {
 
 	// waiting counts those who wait for the switch, and stirred is raised when it may have been made.
 	waiting atomic.Int64
-	stirred signal.Signal
+	stirred notify.Signal
 	// position mirrors the totals, for callers that hold no lock.
 	position atomic.Pointer[runs.Position]
 

@@ -10,14 +10,14 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"github.com/kubecoda/kubecoda/venus/internal/keeper"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
 // notifier tells the kernel what to forget. It has a goroutine of its own
 // because the kernel takes locks for that which it holds during requests.
 type notifier struct {
-	changed signal.Signal
+	changed notify.Signal
 	device  device
 	keeper  *keeper.Client
 	// canExpire is set if the kernel can be told to look a name up again, and to keep it meanwhile.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -44,11 +44,11 @@ func (b *book) rebind(c *cache.Cache) {
 	all := binder{book: b, c: c, ways: map[tree.ID]int{}}
 	for _, number := range slices.Sorted(maps.Keys(b.rules)) {
 		r := b.rules[number]
-		r.isUnlisted, r.problem = false, hoarding.Coverage{}
+		r.isUnlisted, r.problem = false, hoardspec.Coverage{}
 		if e, problem := all.resolve(r, tree.Root, r.Path); e != nil {
 			b.bound[e.ID()] = append(b.bound[e.ID()], binding{Object: e.ID(), Rule: number, Priority: r.Priority})
 		} else if problem != "" {
-			r.problem = hoarding.Coverage{Reason: hoarding.NoSuchPath, Detail: fmt.Sprintf("%s: %s", r.Path, problem)}
+			r.problem = hoardspec.Coverage{Reason: hoardspec.NoSuchPath, Detail: fmt.Sprintf("%s: %s", r.Path, problem)}
 		}
 	}
 	all.followLinks()
@@ -101,7 +101,7 @@ func (b *binder) followLinks() {
 // follow passes over a symlink that leads nowhere: it would do so online too.
 func (b *binder) follow(m match, target string) {
 	if len(b.bound)+len(b.ways) >= maxBound {
-		m.rule.problem = hoarding.Coverage{Reason: hoarding.Failed, Detail: fmt.Sprintf("%s: symlinks lead to over %d places", m.rule.Path, maxBound)}
+		m.rule.problem = hoardspec.Coverage{Reason: hoardspec.Failed, Detail: fmt.Sprintf("%s: symlinks lead to over %d places", m.rule.Path, maxBound)}
 		return
 	}
 	e, _ := b.resolve(m.rule, m.dir, target)

@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -22,13 +22,13 @@ const (
 // profile is a complete profile with a rule number for each entry. Numbers are never
 // reused, and an entry keeps its own for as long as only its priority changes.
 type profile struct {
-	Profile hoarding.Profile `cbor:"1,keyasint"`
-	Numbers []uint32         `cbor:"2,keyasint"`
+	Profile hoardspec.Profile `cbor:"1,keyasint"`
+	Numbers []uint32          `cbor:"2,keyasint"`
 }
 
 // rule is an entry of a profile, with its priority scaled.
 type rule struct {
-	hoarding.Entry
+	hoardspec.Entry
 
 	number uint32
 	// isSealed is set once a static rule has its snapshot.
@@ -38,7 +38,7 @@ type rule struct {
 	// isUnlisted is set if a path of the rule leads into a directory that is not listed.
 	isUnlisted bool
 	// problem is why its paths cannot all be bound otherwise.
-	problem hoarding.Coverage
+	problem hoardspec.Coverage
 }
 
 func ruleKey(number uint32) []byte { return binary.BigEndian.AppendUint32(nil, number) }
@@ -60,7 +60,7 @@ func (r *rule) admits(c *cache.Cache, below string, isFile bool) bool {
 
 // noteMatches takes the globs that match a path off the rule's unmatched ones.
 func (r *rule) noteMatches(c *cache.Cache, below string) {
-	matches := func(glob string) bool { return hoarding.Matches(glob, below) }
+	matches := func(glob string) bool { return hoardspec.Matches(glob, below) }
 	if !slices.ContainsFunc(r.unmatched, matches) {
 		return
 	}

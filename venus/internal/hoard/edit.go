@@ -5,14 +5,14 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
 
 // SetProfiles replaces all the named profiles. It reports whether that changed anything.
-func (h *Hoard) SetProfiles(named []hoarding.Profile) (changed bool, err error) {
-	return h.revise(func(b *book) (map[string]hoarding.Profile, error) {
-		want := map[string]hoarding.Profile{"": b.unnamed()}
+func (h *Hoard) SetProfiles(named []hoardspec.Profile) (changed bool, err error) {
+	return h.revise(func(b *book) (map[string]hoardspec.Profile, error) {
+		want := map[string]hoardspec.Profile{"": b.unnamed()}
 		for _, p := range named {
 			if _, isTaken := want[p.Name]; isTaken {
 				return nil, fmt.Errorf("each profile needs a name of its own, which %q is not", p.Name)
@@ -24,35 +24,35 @@ func (h *Hoard) SetProfiles(named []hoarding.Profile) (changed bool, err error) 
 }
 
 // Edit changes the entries that belong to no named profile: all commands, or none.
-func (h *Hoard) Edit(commands []hoarding.Command) error {
+func (h *Hoard) Edit(commands []hoardspec.Command) error {
 	added := map[string]bool{}
-	_, err := h.revise(func(b *book) (map[string]hoarding.Profile, error) {
-		want := map[string]hoarding.Profile{}
+	_, err := h.revise(func(b *book) (map[string]hoardspec.Profile, error) {
+		want := map[string]hoardspec.Profile{}
 		for _, p := range b.profiles {
 			want[p.Profile.Name] = p.Profile
 		}
-		entries, err := hoarding.Apply(b.unnamed().Entries, commands)
-		want[""] = hoarding.Profile{Entries: entries}
+		entries, err := hoardspec.Apply(b.unnamed().Entries, commands)
+		want[""] = hoardspec.Profile{Entries: entries}
 		for _, command := range commands {
-			if entry, err := command.Entry.Complete(); command.Verb == hoarding.Add && err == nil {
+			if entry, err := command.Entry.Complete(); command.Verb == hoardspec.Add && err == nil {
 				added[entry.Path] = true
 			}
 		}
 		return want, err
-	}, func(name string, entry hoarding.Entry) bool { return name == "" && entry.Static && added[entry.Path] })
+	}, func(name string, entry hoardspec.Entry) bool { return name == "" && entry.Static && added[entry.Path] })
 	return err
 }
 
-func (b *book) unnamed() hoarding.Profile {
+func (b *book) unnamed() hoardspec.Profile {
 	if len(b.profiles) > 0 && b.profiles[0].Profile.Name == "" {
 		return b.profiles[0].Profile
 	}
-	return hoarding.Profile{}
+	return hoardspec.Profile{}
 }
 
 // revise makes the database hold the profiles that plan returns, by name. isRenewed,
 // if not nil, picks the entries that are new although they look as before.
-func (h *Hoard) revise(plan func(*book) (map[string]hoarding.Profile, error), isRenewed func(string, hoarding.Entry) bool) (changed bool, err error) {
+func (h *Hoard) revise(plan func(*book) (map[string]hoardspec.Profile, error), isRenewed func(string, hoardspec.Entry) bool) (changed bool, err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	err = h.write(func(c *cache.Cache, b *book) error {
@@ -72,7 +72,7 @@ func (h *Hoard) revise(plan func(*book) (map[string]hoarding.Profile, error), is
 	return changed && err == nil, err
 }
 
-func complete(all map[string]hoarding.Profile) (err error) {
+func complete(all map[string]hoardspec.Profile) (err error) {
 	total := 0
 	for name, p := range all {
 		if all[name], err = p.Complete(); err != nil {
@@ -83,18 +83,18 @@ func complete(all map[string]hoarding.Profile) (err error) {
 	if len(all[""].Entries) == 0 {
 		delete(all, "")
 	}
-	if total > hoarding.MaxEntries {
-		return fmt.Errorf("a volume can have %d hoard entries on a node, and these would be %d", hoarding.MaxEntries, total)
+	if total > hoardspec.MaxEntries {
+		return fmt.Errorf("a volume can have %d hoard entries on a node, and these would be %d", hoardspec.MaxEntries, total)
 	}
 	return nil
 }
 
 // identity is equal for entries that differ only in priority.
-func identity(entry hoarding.Entry) string {
+func identity(entry hoardspec.Entry) string {
 	return fmt.Sprintf("%q %s %t %q %q", entry.Path, entry.Reach, entry.Static, entry.Include, entry.Exclude)
 }
 
-func (b *book) store(c *cache.Cache, want map[string]hoarding.Profile, isRenewed func(string, hoarding.Entry) bool) (changed bool) {
+func (b *book) store(c *cache.Cache, want map[string]hoardspec.Profile, isRenewed func(string, hoardspec.Entry) bool) (changed bool) {
 	tx, gone, old := c.Tx(), maps.Clone(b.rules), map[string]profile{}
 	for _, p := range b.profiles {
 		old[p.Profile.Name] = p
@@ -141,5 +141,5 @@ func (b *book) store(c *cache.Cache, want map[string]hoarding.Profile, isRenewed
 // isSame relies on rule numbers, which stand for all of an entry but its priority.
 func isSame(a, b profile) bool {
 	return a.Profile.Revision == b.Profile.Revision && a.Profile.Scale == b.Profile.Scale && slices.Equal(a.Numbers, b.Numbers) &&
-		slices.EqualFunc(a.Profile.Entries, b.Profile.Entries, func(x, y hoarding.Entry) bool { return x.Priority == y.Priority })
+		slices.EqualFunc(a.Profile.Entries, b.Profile.Entries, func(x, y hoardspec.Entry) bool { return x.Priority == y.Priority })
 }

@@ -1,7 +1,7 @@
 package hoard
 
 import (
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
@@ -45,7 +45,7 @@ func (s sums) addUnguaranteed(c *cache.Cache, b *book, end guaranteeEnd) {
 	}
 	for set, tally := range c.Tallies() {
 		if b.tierOf(set) == end.tier {
-			s.add(set, hoarding.Coverage{UnguaranteedBytes: tally.WantedBytes})
+			s.add(set, hoardspec.Coverage{UnguaranteedBytes: tally.WantedBytes})
 		}
 	}
 	for _, parts := range s.parts {
@@ -55,7 +55,7 @@ func (s sums) addUnguaranteed(c *cache.Cache, b *book, end guaranteeEnd) {
 	}
 	for set, tally := range c.Tallies() {
 		if b.tierOf(set) < end.tier {
-			s.add(set, hoarding.Coverage{UnguaranteedBytes: tally.WantedBytes})
+			s.add(set, hoardspec.Coverage{UnguaranteedBytes: tally.WantedBytes})
 		}
 	}
 }

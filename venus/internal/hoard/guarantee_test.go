@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 )
 
 // fill writes new files of one block into dir until the cache is full, and counts them.
@@ -53,7 +53,7 @@ func TestHoardOutlastsReadsAndWrites(t *testing.T) {
 	writer.writeAll(others)
 	n.sync()
 	n.useAll(others)
-	n.add(hoarding.Entry{Path: "hoarded", Priority: 1})
+	n.add(hoardspec.Entry{Path: "hoarded", Priority: 1})
 	if report := n.walk(); report.Reason != "" || report.UnguaranteedBytes != 0 {
 		t.Fatalf("beside files that are in use the report is %+v", report.Coverage)
 	}
@@ -85,7 +85,7 @@ func TestGuaranteeGoesToTheHighestPriorities(t *testing.T) {
 		}
 		writer.writeAll(files)
 	}
-	n.add(hoarding.Entry{Path: "high", Priority: 3}, hoarding.Entry{Path: "middle", Priority: 2}, hoarding.Entry{Path: "low", Priority: 1})
+	n.add(hoardspec.Entry{Path: "high", Priority: 3}, hoardspec.Entry{Path: "middle", Priority: 2}, hoardspec.Entry{Path: "low", Priority: 1})
 	report := n.walk()
 	got := map[string]int64{"": report.UnguaranteedBytes / 4096}
 	for _, e := range report.Profiles[0].Entries {
@@ -106,10 +106,10 @@ func TestLargeFileTakesTheGuaranteeOfALowerPriority(t *testing.T) {
 	writer, n := newNodes(t, 64*4096)
 	writer.writeAll(grid("low", 1, 40))
 	writer.writeAll(map[string]string{"model": strings.Repeat("m", 50*4096)})
-	n.add(hoarding.Entry{Path: "low", Priority: 1})
+	n.add(hoardspec.Entry{Path: "low", Priority: 1})
 	n.walk()
 	n.useAll(grid("low", 1, 40))
-	n.add(hoarding.Entry{Path: "model", Priority: 2})
+	n.add(hoardspec.Entry{Path: "model", Priority: 2})
 	n.walk()
 	n.fill(".")
 	wantCachedFiles(t, n, "model", 1)
@@ -124,7 +124,7 @@ func TestVolumesShareTheGuaranteeOfOnePriority(t *testing.T) {
 	smallWriter.writeAll(grid("d", 1, 10))
 	largeWriter.writeAll(grid("d", 1, 60))
 	for _, n := range []*node{small, large} {
-		n.add(hoarding.Entry{Path: "d"})
+		n.add(hoardspec.Entry{Path: "d"})
 		n.walk()
 	}
 	if bytes := small.report().UnguaranteedBytes; bytes != 0 {
@@ -141,7 +141,7 @@ func TestNextVersionGivesWayBeforeThePresentOne(t *testing.T) {
 	writer, n := newNodes(t, 64*4096)
 	files := grid("d", 1, 30)
 	writer.writeAll(files)
-	n.add(hoarding.Entry{Path: "d"})
+	n.add(hoardspec.Entry{Path: "d"})
 	n.walk()
 	for name := range files {
 		files[name] = "next " + name
@@ -173,7 +173,7 @@ func TestOtherObjectsDoNotShedTheHoard(t *testing.T) {
 	others := grid("other", 2, 30)
 	writer.writeAll(grid("hoarded", 4, 20))
 	writer.writeAll(others)
-	n.add(hoarding.Entry{Path: "hoarded", Priority: 1})
+	n.add(hoardspec.Entry{Path: "hoarded", Priority: 1})
 	n.walk()
 	n.useAll(others)
 	n.offline.Store(true)
@@ -193,7 +193,7 @@ func TestNothingIsEvictedForAWriteThatCannotFit(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 64*4096)
 	writer.writeAll(map[string]string{"hoarded": strings.Repeat("h", 56*4096), "other": "o"})
-	n.add(hoarding.Entry{Path: "hoarded"})
+	n.add(hoardspec.Entry{Path: "hoarded"})
 	n.walk()
 	check(t, n.open("other"))
 	if _, err := n.config.Space.TryReserve(10 * 4096); !errors.Is(err, syscall.ENOSPC) {
@@ -208,7 +208,7 @@ func TestFileThatFindsNoRoomBesideTheHoardIsStreamed(t *testing.T) {
 	n.config.Uplink = n
 	n.crash()
 	writer.writeAll(map[string]string{"hoarded": strings.Repeat("h", 56*4096), "other": strings.Repeat("o", 10*4096)})
-	n.add(hoarding.Entry{Path: "hoarded"})
+	n.add(hoardspec.Entry{Path: "hoarded"})
 	n.walk()
 	check(t, n.open("other"))
 	wantCached(t, n, "hoarded")

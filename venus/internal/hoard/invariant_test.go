@@ -11,7 +11,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 	"pgregory.net/rapid"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
@@ -58,14 +58,14 @@ func (p picture) resolve(dir, name string, hops *int) (found string, ok bool) {
 }
 
 // files returns the files that an entry takes in, and whether its path leads anywhere.
-func (p picture) files(entry hoarding.Entry) (files map[tree.ID]tree.Object, exists bool) {
+func (p picture) files(entry hoardspec.Entry) (files map[tree.ID]tree.Object, exists bool) {
 	files, seen := map[tree.ID]tree.Object{}, map[string]bool{}
 	var expand func(name string, depth int)
 	expand = func(name string, depth int) {
 		if p[name].Kind == tree.File {
 			files[p[name].ID] = p[name]
 		}
-		if p[name].Kind != tree.Dir || seen[name] || entry.Reach == hoarding.Object || entry.Reach == hoarding.Children && depth > 0 {
+		if p[name].Kind != tree.Dir || seen[name] || entry.Reach == hoardspec.Object || entry.Reach == hoardspec.Children && depth > 0 {
 			return
 		}
 		seen[name] = true
@@ -92,12 +92,12 @@ var (
 		return path.Join(rapid.OneOf(dirPaths, rapid.Just(".")).Draw(t, "dir"), rapid.SampledFrom([]string{"f", "g", "h"}).Draw(t, "file"))
 	})
 	anyPaths   = rapid.OneOf(dirPaths, filePaths, rapid.Just("."))
-	anyEntries = rapid.Custom(func(t *rapid.T) hoarding.Entry {
-		e := hoarding.Entry{
+	anyEntries = rapid.Custom(func(t *rapid.T) hoardspec.Entry {
+		e := hoardspec.Entry{
 			Path: anyPaths.Draw(t, "path"), Priority: rapid.SampledFrom([]int{1, 10, 200, 1000}).Draw(t, "priority"),
-			Reach: rapid.SampledFrom([]hoarding.Reach{hoarding.Descendants, hoarding.Descendants, hoarding.Children, hoarding.Object}).Draw(t, "reach"),
+			Reach: rapid.SampledFrom([]hoardspec.Reach{hoardspec.Descendants, hoardspec.Descendants, hoardspec.Children, hoardspec.Object}).Draw(t, "reach"),
 		}
-		if e.Reach != hoarding.Object {
+		if e.Reach != hoardspec.Object {
 			e.Include = rapid.SampledFrom([][]string{nil, nil, {"f", "g"}}).Draw(t, "include")
 			e.Exclude = rapid.SampledFrom([][]string{nil, nil, {"b"}, {"g"}}).Draw(t, "exclude")
 		}
@@ -160,10 +160,10 @@ func TestEveryWalkEndsInEquilibrium(t *testing.T) {
 			},
 			"add": func(t *rapid.T) { n.add(anyEntries.Draw(t, "entry")) },
 			"delete": func(t *rapid.T) {
-				check(t, n.hoard.Edit([]hoarding.Command{{Verb: hoarding.Delete, Entry: hoarding.Entry{Path: anyPaths.Draw(t, "path")}}}))
+				check(t, n.hoard.Edit([]hoardspec.Command{{Verb: hoardspec.Delete, Entry: hoardspec.Entry{Path: anyPaths.Draw(t, "path")}}}))
 			},
 			"profile": func(t *rapid.T) {
-				_, err := n.hoard.SetProfiles([]hoarding.Profile{{
+				_, err := n.hoard.SetProfiles([]hoardspec.Profile{{
 					Name: "p", Scale: rapid.SampledFrom([]int{100, 30}).Draw(t, "scale"), Entries: rapid.SliceOfN(anyEntries, 0, 2).Draw(t, "entries"),
 				}})
 				check(t, err)
@@ -281,14 +281,14 @@ func isCached(e cache.Entry, file tree.Object) bool {
 
 // checkReport compares each line of a report with the truth. It returns the hoarded
 // files and their priorities.
-func checkReport(t *rapid.T, report hoarding.Report, truth picture, objects map[tree.ID]cache.Entry) (map[tree.ID]tree.Object, map[tree.ID]int) {
-	compare := func(what string, got hoarding.Coverage, files map[tree.ID]tree.Object, problem hoarding.Coverage) {
-		var want hoarding.Coverage
+func checkReport(t *rapid.T, report hoardspec.Report, truth picture, objects map[tree.ID]cache.Entry) (map[tree.ID]tree.Object, map[tree.ID]int) {
+	compare := func(what string, got hoardspec.Coverage, files map[tree.ID]tree.Object, problem hoardspec.Coverage) {
+		var want hoardspec.Coverage
 		for id, file := range files {
 			if want.WantedFiles, want.WantedBytes = want.WantedFiles+1, want.WantedBytes+file.Content.Size; isCached(objects[id], file) {
 				want.CachedFiles, want.CachedBytes = want.CachedFiles+1, want.CachedBytes+file.Content.Size
 			} else {
-				want.Reason = hoarding.NoSpace
+				want.Reason = hoardspec.NoSpace
 			}
 		}
 		want = want.With(problem)
@@ -296,20 +296,20 @@ func checkReport(t *rapid.T, report hoarding.Report, truth picture, objects map[
 			t.Fatalf("the report on %s is %+v, want %+v", what, got, want)
 		}
 	}
-	wanted, priorities, worst := map[tree.ID]tree.Object{}, map[tree.ID]int{}, hoarding.Coverage{}
+	wanted, priorities, worst := map[tree.ID]tree.Object{}, map[tree.ID]int{}, hoardspec.Coverage{}
 	for _, profile := range report.Profiles {
-		ofProfile, worstOfProfile := map[tree.ID]tree.Object{}, hoarding.Coverage{}
+		ofProfile, worstOfProfile := map[tree.ID]tree.Object{}, hoardspec.Coverage{}
 		for _, entry := range profile.Entries {
 			files, exists := truth.files(entry.Entry)
-			var problem hoarding.Coverage
+			var problem hoardspec.Coverage
 			if !exists {
-				problem.Reason = hoarding.NoSuchPath
+				problem.Reason = hoardspec.NoSuchPath
 			} else if len(entry.Include) > 0 && len(files) == 0 {
-				problem.Reason = hoarding.NoMatch
+				problem.Reason = hoardspec.NoMatch
 			}
 			compare(fmt.Sprintf("%+v", entry.Entry), entry.Coverage, files, problem)
 			for id, file := range files {
-				ofProfile[id], priorities[id] = file, max(priorities[id], hoarding.Profile{Scale: profile.Scale}.Scaled(entry.Priority))
+				ofProfile[id], priorities[id] = file, max(priorities[id], hoardspec.Profile{Scale: profile.Scale}.Scaled(entry.Priority))
 			}
 			worstOfProfile = worstOfProfile.With(problem)
 		}

@@ -8,7 +8,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -124,7 +124,7 @@ func (w *walker) shed(objects int64, level int) (hasRoom bool, err error) {
 // startListing starts a job on the directories of the highest priority for which
 // there is room, and adds to short the priorities for which there is none.
 func (w *walker) startListing(short map[int]bool) error {
-	for level := hoarding.MaxPriority; level > 0; level-- {
+	for level := hoardspec.MaxPriority; level > 0; level-- {
 		picks, err := w.candidates(cache.Want{Priority: level}, protocol.MaxSurveyDirs)
 		if err != nil || len(picks) == 0 {
 			return err
@@ -168,7 +168,7 @@ func (w *walker) wantsAllBelow(dirs []tree.ID) (all bool, err error) {
 			e := c.Entry(dir)
 			return e == nil || !slices.ContainsFunc(slices.Collect((e.Rules+e.Upcoming.Rules).All()), func(number uint32) bool {
 				r := b.rules[number]
-				return r != nil && r.Reach == hoarding.Descendants && len(r.Exclude) == 0 && !r.isSealed
+				return r != nil && r.Reach == hoardspec.Descendants && len(r.Exclude) == 0 && !r.isSealed
 			})
 		})
 		return nil
@@ -179,7 +179,7 @@ func (w *walker) wantsAllBelow(dirs []tree.ID) (all bool, err error) {
 // startFetching is startListing for files. Jobs of one priority run side by side;
 // those of a lower one wait, or give way.
 func (w *walker) startFetching(short map[int]bool) error {
-	for level := hoarding.MaxPriority; level > 0; level-- {
+	for level := hoardspec.MaxPriority; level > 0; level-- {
 		first, err := w.candidates(cache.Want{IsFile: true, Priority: level}, 1)
 		if err != nil || len(first) == 0 {
 			return err

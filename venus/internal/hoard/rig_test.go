@@ -15,7 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -155,22 +155,22 @@ func (n *node) sync() {
 }
 
 // walk syncs the node, walks, and returns the report.
-func (n *node) walk() hoarding.Report {
+func (n *node) walk() hoardspec.Report {
 	n.t.Helper()
 	n.sync()
 	check(n.t, n.hoard.walk(ctx))
 	return n.report()
 }
 
-func (n *node) report() hoarding.Report {
+func (n *node) report() hoardspec.Report {
 	report, err := n.hoard.Report()
 	check(n.t, err)
 	return report
 }
 
-func (n *node) add(entries ...hoarding.Entry) {
+func (n *node) add(entries ...hoardspec.Entry) {
 	for _, entry := range entries {
-		check(n.t, n.hoard.Edit([]hoarding.Command{{Verb: hoarding.Add, Entry: entry}}))
+		check(n.t, n.hoard.Edit([]hoardspec.Command{{Verb: hoardspec.Add, Entry: entry}}))
 	}
 }
 

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -46,7 +46,7 @@ func (b *book) clone() *book {
 // losesPath reports whether a path that leads somewhere now does not in next.
 func (b *book) losesPath(next *book) bool {
 	for number, r := range b.rules {
-		if r.problem.Reason == "" && !r.isUnlisted && next.rules[number].problem.Reason == hoarding.NoSuchPath {
+		if r.problem.Reason == "" && !r.isUnlisted && next.rules[number].problem.Reason == hoardspec.NoSuchPath {
 			return true
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
@@ -78,7 +78,7 @@ func TestPendingSwitchHoldsNothingElseUp(t *testing.T) {
 	want := maps.Clone(p.versions[0])
 	want["ours"] = "3"
 	n.wantTree(hoardedName, want)
-	if report := n.report(); report.Reason != hoarding.Fetching {
+	if report := n.report(); report.Reason != hoardspec.Fetching {
 		t.Errorf("the report is %+v", report.Coverage)
 	}
 	n.walk()
@@ -133,7 +133,7 @@ func TestSwitchIsMadeAnywayIfBothVersionsDoNotFit(t *testing.T) {
 	p.writeTree("v0", versionOf("a"))
 	check(t, p.symlink("v0", hoardedName))
 	p.sync()
-	n.add(hoarding.Entry{Path: hoardedName})
+	n.add(hoardspec.Entry{Path: hoardedName})
 	n.walk()
 	p.writeTree("v1", versionOf("b"))
 	p.swap(byLink, "v1")
@@ -165,7 +165,7 @@ func TestSwitchIsMadeAnywayIfAFileFailsForGood(t *testing.T) {
 		}
 		n.walk()
 	}
-	if report := n.report(); report.Reason != hoarding.Failed || report.CachedFiles != 1 || !strings.Contains(report.Detail, "v0/bad: ") {
+	if report := n.report(); report.Reason != hoardspec.Failed || report.CachedFiles != 1 || !strings.Contains(report.Detail, "v0/bad: ") {
 		t.Errorf("the report is %+v", report.Coverage)
 	}
 	n.wantTidy()
@@ -200,7 +200,7 @@ func TestPathThatIsReplacedInTwoCommitsNeverLeadsNowhere(t *testing.T) {
 	p.writeTree("next", p.latest())
 	check(t, p.rename("v0", "old"))
 	p.sync()
-	if report := n.walk(); report.Reason != hoarding.Fetching {
+	if report := n.walk(); report.Reason != hoardspec.Fetching {
 		t.Errorf("the report is %+v", report.Coverage)
 	}
 	p.wantShown(n, 0)
@@ -219,7 +219,7 @@ func TestPathThatIsReplacedInTwoCommitsNeverLeadsNowhere(t *testing.T) {
 		n.walk()
 		p.wantShown(n, 1)
 		end()
-		if report := n.walk(); report.Reason != hoarding.NoSuchPath {
+		if report := n.walk(); report.Reason != hoardspec.NoSuchPath {
 			t.Errorf("once %s the report is %+v", name, report.Coverage)
 		}
 		check(t, p.rename("gone", "v0"))
@@ -250,7 +250,7 @@ func TestReaderSeesAnAppendAtTheSwitch(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			writer, n := newNodes(t, 16<<20)
 			writer.writeAll(version{"d/log": "one\n"})
-			n.add(hoarding.Entry{Path: "d"})
+			n.add(hoardspec.Entry{Path: "d"})
 			n.walk()
 			log, err := n.find("d/log", false)
 			check(t, err)
@@ -317,7 +317,7 @@ func TestSwitchCostsWhatHasChanged(t *testing.T) {
 			all[fmt.Sprintf("d/%d", i)] = "1"
 		}
 		writer.writeAll(all)
-		n.add(hoarding.Entry{Path: "d"})
+		n.add(hoardspec.Entry{Path: "d"})
 		n.walk()
 		serial := 0
 		return testing.AllocsPerRun(5, func() {

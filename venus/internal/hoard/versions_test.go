@@ -12,7 +12,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -229,7 +229,7 @@ func (p *publisher) wantShown(n *node, want int) {
 func newHoarder(t tester, cacheSize int64, names ...string) (*publisher, *node, *link) {
 	writer, n := newNodes(t, cacheSize)
 	p := newPublisher(writer, names...)
-	n.add(hoarding.Entry{Path: hoardedName, Priority: 500})
+	n.add(hoardspec.Entry{Path: hoardedName, Priority: 500})
 	n.walk()
 	p.wantShown(n, 0)
 	return p, n, linkUp(n)

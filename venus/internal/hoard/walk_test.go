@@ -18,7 +18,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/kubecoda/kubecoda/internal/content"
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
@@ -49,8 +49,8 @@ func grid(top string, dirs, files int) map[string]string {
 func TestStaticEntryKeepsToItsFirstNames(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 1<<20)
-	n.add(hoarding.Entry{Path: "c", Reach: hoarding.Children, Static: true}, hoarding.Entry{Path: "d", Static: true})
-	if report := n.walk(); report.Reason != hoarding.NoSuchPath {
+	n.add(hoardspec.Entry{Path: "c", Reach: hoardspec.Children, Static: true}, hoardspec.Entry{Path: "d", Static: true})
+	if report := n.walk(); report.Reason != hoardspec.NoSuchPath {
 		t.Errorf("before the paths exist the report is %+v", report.Coverage)
 	}
 	writer.writeAll(map[string]string{"c/old": "1", "c/sub/deep": "2", "d/sub/old": "3"})
@@ -64,7 +64,7 @@ func TestStaticEntryKeepsToItsFirstNames(t *testing.T) {
 	}
 	wantCached(t, n, "c/old", "d/sub/old")
 
-	n.add(hoarding.Entry{Path: "d", Static: true})
+	n.add(hoardspec.Entry{Path: "d", Static: true})
 	n.walk()
 	wantCached(t, n, "c/old", "d/other/new", "d/sub/new", "d/sub/old")
 }
@@ -73,7 +73,7 @@ func TestStaticEntryOfAProfileOutlastsOtherEdits(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 1<<20)
 	set := func(priority int) bool {
-		changed, err := n.hoard.SetProfiles([]hoarding.Profile{{Name: "p", Entries: []hoarding.Entry{{Path: "d", Priority: priority, Static: true}}}})
+		changed, err := n.hoard.SetProfiles([]hoardspec.Profile{{Name: "p", Entries: []hoardspec.Entry{{Path: "d", Priority: priority, Static: true}}}})
 		check(t, err)
 		n.walk()
 		return changed
@@ -92,9 +92,9 @@ func TestFilesLoseTheirPriorityWithTheirEntry(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 1<<20)
 	writer.writeAll(map[string]string{"c/c/f": "1"})
-	n.add(hoarding.Entry{Path: "."})
+	n.add(hoardspec.Entry{Path: "."})
 	n.walk()
-	n.add(hoarding.Entry{Path: ".", Reach: hoarding.Object}, hoarding.Entry{Path: "c/other"})
+	n.add(hoardspec.Entry{Path: ".", Reach: hoardspec.Object}, hoardspec.Entry{Path: "c/other"})
 	if n.walk(); n.entries()["c/c/f"].Standing.Hoard != 0 {
 		t.Error("the file is still hoarded")
 	}
@@ -117,7 +117,7 @@ func TestFilesComeInBatchesHighestPriorityFirst(t *testing.T) {
 		}
 		return nil
 	}
-	n.add(hoarding.Entry{Path: "low", Priority: 1}, hoarding.Entry{Path: "high", Priority: 900}, hoarding.Entry{Path: "middle"})
+	n.add(hoardspec.Entry{Path: "low", Priority: 1}, hoardspec.Entry{Path: "high", Priority: 900}, hoardspec.Entry{Path: "middle"})
 	if report := n.walk(); report.CachedFiles != 600 || !slices.Equal(sizes, []int64{100, 200, 300}) || n.calls.Load() > 6 {
 		t.Errorf("%d files came in %d calls, those for chunks with files of %d bytes", report.CachedFiles, n.calls.Load(), sizes)
 	}
@@ -143,7 +143,7 @@ func TestLargeFileHoldsNothingElseUp(t *testing.T) {
 	writer, n := newNodes(t, 64<<20)
 	writer.writeAll(map[string]string{"d/large": strings.Repeat("large", fetch.SmallFile), "urgent": "now"})
 	n.sync()
-	n.add(hoarding.Entry{Path: "d"})
+	n.add(hoardspec.Entry{Path: "d"})
 	stalled := stall(n)
 	var walking sync.WaitGroup
 	walking.Go(func() { check(t, n.hoard.walk(ctx)) })
@@ -159,7 +159,7 @@ func TestLargeFileHoldsNothingElseUp(t *testing.T) {
 	if len(stalled) > 0 {
 		t.Error("a file of its own priority has interrupted the large one")
 	}
-	n.add(hoarding.Entry{Path: "urgent", Priority: 1000})
+	n.add(hoardspec.Entry{Path: "urgent", Priority: 1000})
 	await("urgent")
 	<-stalled // it gave way, and has started again
 
@@ -177,8 +177,8 @@ func TestOneBadFileIsReportedAndTheRestArrive(t *testing.T) {
 		}
 		return nil
 	}
-	n.add(hoarding.Entry{Path: "."})
-	if report := n.walk(); report.Reason != hoarding.Failed || report.Detail != "bad: the disk is on fire" {
+	n.add(hoardspec.Entry{Path: "."})
+	if report := n.walk(); report.Reason != hoardspec.Failed || report.Detail != "bad: the disk is on fire" {
 		t.Errorf("the report is %+v", report.Coverage)
 	}
 	wantCached(t, n, "a", "c")
@@ -193,8 +193,8 @@ func TestOfflineWalkSaysSo(t *testing.T) {
 	writer.writeAll(map[string]string{"d/e/f": "1"})
 	n.sync()
 	n.offline.Store(true)
-	n.add(hoarding.Entry{Path: "d/e"})
-	if err := n.hoard.walk(ctx); !errors.Is(err, protocol.ErrUnavailable) || n.report().Reason != hoarding.Offline {
+	n.add(hoardspec.Entry{Path: "d/e"})
+	if err := n.hoard.walk(ctx); !errors.Is(err, protocol.ErrUnavailable) || n.report().Reason != hoardspec.Offline {
 		t.Errorf("the walk gave %v and %+v", err, n.report().Coverage)
 	}
 }
@@ -207,7 +207,7 @@ func TestScanLeavesTheHoardAlone(t *testing.T) {
 	scanned := grid("scanned", 10, 30)
 	writer.writeAll(grid("hoarded", 2, 40))
 	writer.writeAll(scanned)
-	n.add(hoarding.Entry{Path: "hoarded", Priority: 1})
+	n.add(hoardspec.Entry{Path: "hoarded", Priority: 1})
 	n.walk()
 	for _, name := range slices.Sorted(maps.Keys(scanned)) {
 		check(t, errors.Join(n.open(name), n.open(name)))
@@ -221,7 +221,7 @@ func TestHoardLargerThanTheCacheIsFetchedOnce(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 1<<20)
 	writer.writeAll(grid("hoarded", 3, 100))
-	n.add(hoarding.Entry{Path: "hoarded"})
+	n.add(hoardspec.Entry{Path: "hoarded"})
 	before := n.walk()
 	n.getting = func(_ context.Context, refs []content.Ref) error {
 		t.Errorf("%d more files are fetched", len(refs))
@@ -232,7 +232,7 @@ func TestHoardLargerThanTheCacheIsFetchedOnce(t *testing.T) {
 		check(t, n.hoard.walk(ctx))
 		n.sync()
 	}
-	if after := n.walk(); before.Reason != hoarding.NoSpace || after.Coverage != before.Coverage {
+	if after := n.walk(); before.Reason != hoardspec.NoSpace || after.Coverage != before.Coverage {
 		t.Errorf("the report was %+v and is %+v", before.Coverage, after.Coverage)
 	}
 }
@@ -257,7 +257,7 @@ func TestPeriodicWalkTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	t.Parallel()
 	writer, n := newNodes(t, 64<<10)
 	writer.writeAll(map[string]string{"guaranteed": strings.Repeat("g", 48<<10), "hot": strings.Repeat("h", 8<<10), "hoarded": strings.Repeat("x", 8<<10)})
-	n.add(hoarding.Entry{Path: "guaranteed", Priority: 1000})
+	n.add(hoardspec.Entry{Path: "guaranteed", Priority: 1000})
 	n.walk()
 	use := func(times int) {
 		for range times {
@@ -268,8 +268,8 @@ func TestPeriodicWalkTakesTheRoomOfWhatHasCooled(t *testing.T) {
 		check(t, n.open("hot"))
 		use(100)
 	}
-	n.add(hoarding.Entry{Path: "hoarded"})
-	if report := n.walk(); report.Reason != hoarding.NoSpace {
+	n.add(hoardspec.Entry{Path: "hoarded"})
+	if report := n.walk(); report.Reason != hoardspec.NoSpace {
 		t.Fatalf("beside a hot file the report is %+v", report.Coverage)
 	}
 	n.hoard.mu.Lock()
@@ -280,14 +280,14 @@ func TestPeriodicWalkTakesTheRoomOfWhatHasCooled(t *testing.T) {
 	walker.Go(func() { n.hoard.Run(running) })
 	defer walker.Wait()
 	defer stop()
-	await := func(want hoarding.Reason) {
+	await := func(want hoardspec.Reason) {
 		for deadline := time.Now().Add(time.Minute); n.report().Reason != want; time.Sleep(5 * time.Millisecond) {
 			if time.Now().After(deadline) {
 				t.Fatalf("the report is %+v, want the reason %q", n.report().Coverage, want)
 			}
 		}
 	}
-	await(hoarding.NoSpace) // Run's first walk is over
+	await(hoardspec.NoSpace) // Run's first walk is over
 	use(20_000)
 	await("")
 }
@@ -299,11 +299,11 @@ func TestObjectsBoundTheCache(t *testing.T) {
 	for _, top := range []string{"low", "high"} {
 		writer.writeAll(grid(top, 4, 15))
 	}
-	n.add(hoarding.Entry{Path: "low", Priority: 1})
+	n.add(hoardspec.Entry{Path: "low", Priority: 1})
 	n.walk()
-	n.add(hoarding.Entry{Path: "high", Priority: 2})
+	n.add(hoardspec.Entry{Path: "high", Priority: 2})
 	entries := n.walk().Profiles[0].Entries
-	if high, low := entries[0], entries[1]; high.Reason != "" || high.CachedFiles != 60 || low.Reason != hoarding.NoSpace || low.CachedFiles != 30 {
+	if high, low := entries[0], entries[1]; high.Reason != "" || high.CachedFiles != 60 || low.Reason != hoardspec.NoSpace || low.CachedFiles != 30 {
 		t.Errorf("the report is %+v", entries)
 	}
 }
@@ -357,7 +357,7 @@ func BenchmarkIdleWalk(b *testing.B) {
 	for _, dirs := range []int{1, 100} {
 		writer, n := newNodes(b, 1<<30)
 		writer.writeAll(grid("d", dirs, 100))
-		n.add(hoarding.Entry{Path: "d"})
+		n.add(hoardspec.Entry{Path: "d"})
 		n.walk()
 		b.Run(fmt.Sprint(100*dirs, " files"), func(b *testing.B) {
 			for b.Loop() {
@@ -372,7 +372,7 @@ func TestIdleWalkDoesNoWorkPerFile(t *testing.T) {
 	cost := func(dirs int) float64 {
 		writer, n := newNodes(t, 1<<20)
 		writer.writeAll(grid("d", dirs, 100))
-		n.add(hoarding.Entry{Path: "d"})
+		n.add(hoardspec.Entry{Path: "d"})
 		n.walk()
 		return testing.AllocsPerRun(10, func() {
 			check(t, n.hoard.walk(ctx))

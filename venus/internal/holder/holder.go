@@ -16,7 +16,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 )
 
 // Uplink is the volume's way to Vice.
@@ -84,7 +84,7 @@ type Holder struct {
 	config  Config
 	session tree.Session
 	// changed is raised when a call or a recall that waits may be able to go on.
-	changed signal.Signal
+	changed notify.Signal
 	// grants counts the delegations that have become usable, and losses the times that any has shrunk or gone.
 	grants, losses atomic.Uint64
 	// reviewing is held while the node goes from cut off to connected, or back.

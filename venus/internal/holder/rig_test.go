@@ -12,7 +12,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 )
 
 // delay is the time that a message takes in either direction. The tests run on synctest's clock.
@@ -93,7 +93,7 @@ type node struct {
 	*Holder
 	*site
 
-	uplinkChanged signal.Signal
+	uplinkChanged notify.Signal
 	isWeak        bool
 	// silentSince is zero while the link works.
 	silentSince  time.Time

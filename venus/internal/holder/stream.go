@@ -9,7 +9,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 )
 
 const (
@@ -25,7 +25,7 @@ const (
 // stream is the node's end of its messages with Vice. It is opened at the first request.
 type stream struct {
 	// queued is raised when there is something to send.
-	queued   signal.Signal
+	queued   notify.Signal
 	queue    []delegation.NodeMessage
 	attempts uint64
 	// isOpen is set from Hello until the stream has ended, and isLeaving once it is to say goodbye.

@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 )
 
 const (
@@ -27,7 +27,7 @@ const (
 type Client struct {
 	socket  string
 	logger  *slog.Logger
-	changed signal.Signal
+	changed notify.Signal
 
 	// mu is held during calls that change what the keeper holds.
 	mu     sync.Mutex

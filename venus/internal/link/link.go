@@ -17,7 +17,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/traffic"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 )
 
 // Config is what a Link works with.
@@ -36,7 +36,7 @@ type Config struct {
 // Link is safe for concurrent use.
 type Link struct {
 	// Changed is raised when a member comes or goes.
-	Changed signal.Signal
+	Changed notify.Signal
 
 	config   Config
 	pacer    *traffic.Pacer

@@ -20,9 +20,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/delegation"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/sharing"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -57,7 +57,7 @@ type file struct {
 	// asking holds a token while a request for the lease is under way.
 	asking chan struct{}
 	// released is raised when a program gives up a lock, or a part of one.
-	released signal.Signal
+	released notify.Signal
 
 	id    tree.ID
 	users int

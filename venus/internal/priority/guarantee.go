@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 )
 
 // Tier is the order in which copies come into the guarantee, from the highest. Unlike a
@@ -18,7 +18,7 @@ func TierOf(hoard int, isUpcoming bool) Tier {
 	if hoard == 0 || isUpcoming {
 		return Tier(hoard)
 	}
-	return Tier(hoard + hoarding.MaxPriority)
+	return Tier(hoard + hoardspec.MaxPriority)
 }
 
 // Holding is the disk space of one volume's hoarded copies, by tier.

@@ -42,7 +42,7 @@ func supplyLosses(ctx context.Context, v *volume.Volume, vice protocol.Service) 
 // supply sends those of lost that the cache has, and what Vice then lacks below them.
 func supply(ctx context.Context, v *volume.Volume, vice protocol.Service, lost []content.Ref) error {
 	for refs := range slices.Chunk(lost, suppliedAtOnce) {
-		chunks, err := v.Atlas().Find(refs)
+		chunks, err := v.ChunkIndex().Find(refs)
 		if err != nil {
 			return err
 		}

@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/protocol"
+	"github.com/kubecoda/kubecoda/internal/tarexport"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
@@ -210,7 +210,7 @@ func (s source) archive(ctx context.Context, chunks content.Store, b *bundle, ke
 		objects[o.Object.ID] = o.Object
 	}
 	return keep(func(w io.Writer) error {
-		archive := closure.NewWriter(w)
+		archive := tarexport.NewWriter(w)
 		for _, file := range files {
 			opened, _, err := s.open(ctx, b, &file.Object)
 			if opened != nil {
@@ -224,8 +224,8 @@ func (s source) archive(ctx context.Context, chunks content.Store, b *bundle, ke
 	})
 }
 
-func addFile(archive *closure.Writer, file tree.Object, path string, opened *blob.File) error {
-	contents, err := closure.File(opened.File, file.Content.Size)
+func addFile(archive *tarexport.Writer, file tree.Object, path string, opened *blob.File) error {
+	contents, err := tarexport.File(opened.File, file.Content.Size)
 	if err != nil {
 		return err
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -43,7 +43,7 @@ type Config struct {
 // Manager has one volume's reservations. It is safe for concurrent use.
 type Manager struct {
 	config  Config
-	changed signal.Signal
+	changed notify.Signal
 	// asking is held during a request, so that answers are applied in order.
 	asking *semaphore.Weighted
 

@@ -251,7 +251,7 @@ func (p *pass) mendCopy(ctx context.Context, file cacheFile) (met int, err error
 	}
 	defer data.Close()
 	root := file.held.Content
-	for leaves, err := range content.Stretches(ctx, p.config.Atlas, root, 0, root.Size) {
+	for leaves, err := range content.Stretches(ctx, p.config.ChunkIndex, root, 0, root.Size) {
 		if err != nil {
 			return met, err
 		}

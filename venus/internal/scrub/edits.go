@@ -26,7 +26,7 @@ func (s *Scrubber) BeforeChange(ctx context.Context, node cache.Node, tracked *b
 		if last.Offset <= edge.From && edge.To <= last.Offset+last.Size {
 			continue
 		}
-		leaves, err := leavesIn(ctx, s.config.Atlas, base, edge)
+		leaves, err := leavesIn(ctx, s.config.ChunkIndex, base, edge)
 		if errors.Is(err, content.ErrMissing) { // a write does not wait for the network to learn hashes
 			tracked.Checked(base, edge)
 			continue
@@ -96,7 +96,7 @@ func (r *checkedReader) ReadAt(p []byte, offset int64) (int, error) {
 }
 
 func (r *checkedReader) check(span content.Range) error {
-	leaves, err := leavesIn(r.ctx, r.scrubber.config.Atlas, r.Base, span)
+	leaves, err := leavesIn(r.ctx, r.scrubber.config.ChunkIndex, r.Base, span)
 	if errors.Is(err, content.ErrMissing) {
 		err = r.scrubber.config.WithChunks(r.ctx, func(ctx context.Context, chunks content.Source) (err error) {
 			leaves, err = leavesIn(ctx, chunks, r.Base, span)

@@ -20,9 +20,9 @@ import (
 	"github.com/kubecoda/kubecoda/internal/content"
 	"github.com/kubecoda/kubecoda/internal/control"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
 )
@@ -43,10 +43,10 @@ type Config struct {
 	Meta  *metadata.Store
 	Blobs blob.Dir
 	// Unsynced may be nil.
-	Unsynced *blob.Unsynced
-	Atlas    atlas.Atlas
-	Remote   *remote.Caller
-	Files    Files
+	Unsynced   *blob.Unsynced
+	ChunkIndex chunkindex.ChunkIndex
+	Remote     *remote.Caller
+	Files      Files
 	// WithChunks runs use on the cheapest way to the volume's chunks.
 	WithChunks func(ctx context.Context, use func(context.Context, content.Source) error) error
 	// Fetch gives a file a copy.

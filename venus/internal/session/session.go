@@ -16,8 +16,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/runs"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/link"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 	"github.com/kubecoda/kubecoda/venus/internal/reintegrator"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/volume"
 )
 
@@ -33,7 +33,7 @@ var errPaused = protocol.Errorf(protocol.ErrUnavailable, "disconnected by comman
 type Session struct {
 	logger  *slog.Logger
 	ageing  time.Duration
-	changed signal.Signal
+	changed notify.Signal
 
 	mu   sync.Mutex
 	link *link.Link

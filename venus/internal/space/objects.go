@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
 )
 
@@ -34,7 +34,7 @@ func (s *Space) HasTooManyObjects() bool {
 }
 
 // AboveHoards is the priority with which Shed brings the cache back within its bound.
-const AboveHoards = hoarding.MaxPriority + 1
+const AboveHoards = hoardspec.MaxPriority + 1
 
 // Shed drops listings until the cache has room for objects more of the given hoard priority.
 // Below AboveHoards it drops none unless that can be reached.

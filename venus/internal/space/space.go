@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 
 	"github.com/kubecoda/kubecoda/internal/control"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 	"github.com/kubecoda/kubecoda/venus/internal/priority"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
 )
 
 // Tenant is a volume in the cache. Space calls it with no lock of the tenant's held.
@@ -52,7 +52,7 @@ type Space struct {
 	MaxObjects int64
 	Policy     priority.Policy
 	// Changed must be raised when a tenant frees space or stops draining.
-	Changed signal.Signal
+	Changed notify.Signal
 
 	limit int64
 	uses  atomic.Uint64

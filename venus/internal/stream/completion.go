@@ -30,7 +30,7 @@ func (t *Table) finish(s *stream) {
 	s.finishing.Lock()
 	defer s.finishing.Unlock()
 	_ = t.config.Remote.WhileOpen(func() error { // if they are not, tend fetches the rest
-		err := s.collector.Fill(t.config.Remote.Lifetime(), t.config.Fetcher.Atlas())
+		err := s.collector.Fill(t.config.Remote.Lifetime(), t.config.Fetcher.ChunkIndex())
 		if err == nil || s.ctx.Err() != nil {
 			s.collector.Stop()
 		}

@@ -9,20 +9,20 @@ import (
 	"sync"
 
 	"github.com/kubecoda/kubecoda/internal/kv"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 )
 
 // Bin has the blobs of one volume that are to be deleted. The volume's lock guards it.
 type Bin struct {
 	meta *metadata.Store
-	// atlas also says where the blobs and their rows are.
-	atlas    atlas.Atlas
-	unsynced *blob.Unsynced
-	freed    *signal.Signal
+	// chunkIndex also says where the blobs and their rows are.
+	chunkIndex chunkindex.ChunkIndex
+	unsynced   *blob.Unsynced
+	freed      *notify.Signal
 
 	discarded map[uint64]bool
 	onDelete  []func(*cache.Cache, uint64)
@@ -33,8 +33,8 @@ type Bin struct {
 
 // New returns a Bin that discards the blobs which updates put in the cache's trash.
 // It raises freed when it has deleted some. unsynced may be nil.
-func New(meta *metadata.Store, chunks atlas.Atlas, unsynced *blob.Unsynced, freed *signal.Signal) *Bin {
-	b := &Bin{meta: meta, atlas: chunks, unsynced: unsynced, freed: freed, discarded: map[uint64]bool{}}
+func New(meta *metadata.Store, chunks chunkindex.ChunkIndex, unsynced *blob.Unsynced, freed *notify.Signal) *Bin {
+	b := &Bin{meta: meta, chunkIndex: chunks, unsynced: unsynced, freed: freed, discarded: map[uint64]bool{}}
 	meta.AfterCommit(func(effects cache.Effects) {
 		for _, number := range effects.Discarded {
 			b.Discard(number)
@@ -52,7 +52,7 @@ func (b *Bin) OnDelete(forget func(c *cache.Cache, number uint64)) {
 // Discard lets a blob in the cache's trash be deleted. The caller holds the lock.
 func (b *Bin) Discard(number uint64) {
 	b.discarded[number] = true
-	b.unsynced.Forget(b.atlas.Blobs, number)
+	b.unsynced.Forget(b.chunkIndex.Blobs, number)
 }
 
 // Reclaim takes back the last Discard of a blob. The caller holds the lock.
@@ -102,20 +102,20 @@ func (b *Bin) take(inUse iter.Seq[uint64]) (doomed map[uint64]bool) {
 	return doomed
 }
 
-// remove runs without the lock: it syncs, and a large file has many chunks in the atlas.
+// remove runs without the lock: it syncs, and a large file has many chunks in the chunk index.
 func (b *Bin) remove(doomed map[uint64]bool) error {
 	// Should the power fail, no surviving row may need a blob that is gone.
-	if err := b.atlas.DB.Sync(); err != nil {
+	if err := b.chunkIndex.DB.Sync(); err != nil {
 		return err
 	}
 	for number := range doomed {
-		if err := b.atlas.Blobs.Remove(number); err != nil {
+		if err := b.chunkIndex.Blobs.Remove(number); err != nil {
 			return err
 		}
 	}
-	return b.atlas.Update(func(tx *kv.Tx) {
+	return b.chunkIndex.Update(func(tx *kv.Tx) {
 		for number := range doomed {
-			atlas.Forget(tx, number)
+			chunkindex.Forget(tx, number)
 		}
 	})
 }

@@ -23,12 +23,12 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 	"github.com/kubecoda/kubecoda/venus/internal/changelog"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 )
 
 // Files are the files that programs have open. Each method needs the volume's lock held.
@@ -60,14 +60,14 @@ type Follower interface {
 type Config struct {
 	ID tree.ID
 	// Node is the name of this machine.
-	Node     string
-	DB       *kv.DB
-	Meta     *metadata.Store
-	Blobs    blob.Dir
-	Atlas    atlas.Atlas
-	Files    Files
-	Follower Follower
-	Mint     *tree.Mint
+	Node       string
+	DB         *kv.DB
+	Meta       *metadata.Store
+	Blobs      blob.Dir
+	ChunkIndex chunkindex.ChunkIndex
+	Files      Files
+	Follower   Follower
+	Mint       *tree.Mint
 	// Checked returns a reader of a version that mends, or else fails at, bytes that the disk has damaged.
 	Checked func(ctx context.Context, file tree.ID, version *blob.Version) io.ReaderAt
 	// SetAside durably saves records that Vice calls invalid, with their objects. It takes the lock.
@@ -75,7 +75,7 @@ type Config struct {
 	// Fetch gives a file a copy.
 	Fetch func(ctx context.Context, file tree.ID) error
 	// RoomChanged is raised when writers that wait for the log to drain should look again.
-	RoomChanged *signal.Signal
+	RoomChanged *notify.Signal
 	Logger      *slog.Logger
 }
 
@@ -87,11 +87,11 @@ type Outbox struct {
 	config Config
 	meta   *metadata.Store
 	// changed is raised when the log, or what can be sent of it, may have changed.
-	changed signal.Signal
+	changed notify.Signal
 	// slowed is raised when the epochs on their way were cut for a much faster link.
-	slowed signal.Signal
+	slowed notify.Signal
 	// stalled is raised when isSending is cleared although the log has not changed.
-	stalled signal.Signal
+	stalled notify.Signal
 	urged   chan struct{}
 	// isSending is set unless all that is in the log has to wait for a program or for Vice.
 	isSending atomic.Bool

@@ -14,8 +14,8 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/traffic"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/sqliteset"
 )
 
@@ -201,7 +201,7 @@ func (o *Outbox) read(ctx context.Context, id tree.ID, version *blob.Version) (f
 	checked := o.config.Checked(ctx, id, version)
 	if version.Size > blob.LargeAbove {
 		file.Data = version
-		file.Manifest, err = content.Rescan(ctx, checked, version.Size, version.Base, version.Changed, o.config.Atlas)
+		file.Manifest, err = content.Rescan(ctx, checked, version.Size, version.Base, version.Changed, o.config.ChunkIndex)
 		if errors.Is(err, content.ErrMissing) {
 			file.Manifest, err = content.Rescan(ctx, checked, version.Size, content.Ref{}, nil, nil)
 		}
@@ -218,25 +218,25 @@ func (o *Outbox) read(ctx context.Context, id tree.ID, version *blob.Version) (f
 	return file, err
 }
 
-// noteChunks tells the atlas, and the blobs' tracker, what readings have found.
+// noteChunks tells the chunk index, and the blobs' tracker, what readings have found.
 func (o *Outbox) noteChunks(readings []reading) error {
 	if len(readings) == 0 {
 		return nil
 	}
-	err := o.config.Atlas.Update(func(tx *kv.Tx) {
+	err := o.config.ChunkIndex.Update(func(tx *kv.Tx) {
 		for _, r := range readings {
-			atlas.NoteScan(tx, r.version.Blob(), r.Manifest)
+			chunkindex.NoteScan(tx, r.version.Blob(), r.Manifest)
 		}
 	})
 	if err != nil {
 		return err
 	}
-	return o.config.Atlas.Update(func(tx *kv.Tx) {
+	return o.config.ChunkIndex.Update(func(tx *kv.Tx) {
 		for _, r := range readings {
 			r.version.Scanned(r.Manifest.Root)
 			// A small file's blob may have been deleted by now, and must leave no rows behind.
 			if _, err := o.config.Blobs.State(r.version.Blob()); err != nil {
-				atlas.Forget(tx, r.version.Blob())
+				chunkindex.Forget(tx, r.version.Blob())
 			}
 		}
 	})

@@ -1,7 +1,7 @@
 package usage
 
 import (
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -16,7 +16,7 @@ func (t *Tracker) NoteMiss(id tree.ID) error {
 		o := c.Object(id)
 		for _, link := range o.Links {
 			path, isKnown := pathOf(c, link)
-			if _, isNoted := lacked.Get(c.Tx(), []byte(path)); isKnown && !isNoted && c.Totals.Lacked < hoarding.MaxMisses {
+			if _, isNoted := lacked.Get(c.Tx(), []byte(path)); isKnown && !isNoted && c.Totals.Lacked < hoardspec.MaxMisses {
 				lacked.Put(c.Tx(), []byte(path), o.Kind)
 				c.Totals.Lacked++
 			}
@@ -26,7 +26,7 @@ func (t *Tracker) NoteMiss(id tree.ID) error {
 }
 
 // Misses returns what programs have lacked while offline.
-func (t *Tracker) Misses() (uses hoarding.Uses, err error) {
+func (t *Tracker) Misses() (uses hoardspec.Uses, err error) {
 	err = t.meta.Read(func(c *cache.Cache) error {
 		for path, kind := range lacked.Scan(c.Tx(), nil, nil) {
 			if kind == tree.Dir {
@@ -35,7 +35,7 @@ func (t *Tracker) Misses() (uses hoarding.Uses, err error) {
 				uses.Files = append(uses.Files, string(path))
 			}
 		}
-		uses.IsPartial = c.Totals.Lacked == hoarding.MaxMisses
+		uses.IsPartial = c.Totals.Lacked == hoardspec.MaxMisses
 		return nil
 	})
 	return uses, err

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/kubecoda/kubecoda/internal/hoarding"
+	"github.com/kubecoda/kubecoda/internal/hoardspec"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -21,7 +21,7 @@ type spy struct {
 }
 
 func (s *spy) note(file tree.ID) {
-	if len(s.opened) < hoarding.MaxSpied {
+	if len(s.opened) < hoardspec.MaxSpied {
 		s.opened[file] = true
 	} else if !s.opened[file] {
 		s.isPartial = true
@@ -41,7 +41,7 @@ func (t *Tracker) StartSpy() (id tree.ID, err error) {
 }
 
 // StopSpy returns the paths that those of the files have which still exist.
-func (t *Tracker) StopSpy(id tree.ID) (uses hoarding.Uses, err error) {
+func (t *Tracker) StopSpy(id tree.ID) (uses hoardspec.Uses, err error) {
 	var ended *spy
 	err = t.ReadRanked(func(*cache.Cache) error {
 		i := slices.IndexFunc(t.spies, func(s *spy) bool { return s.id == id })

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"io"
 
-	"github.com/kubecoda/kubecoda/internal/closure"
+	"github.com/kubecoda/kubecoda/internal/tarexport"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
@@ -32,10 +32,10 @@ func (v *Volume) Export(ctx context.Context, w io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return v.exportAll(closure.NewWriter(w), ids)
+	return v.exportAll(tarexport.NewWriter(w), ids)
 }
 
-func (v *Volume) exportAll(archive *closure.Writer, ids []tree.ID) error {
+func (v *Volume) exportAll(archive *tarexport.Writer, ids []tree.ID) error {
 	for _, id := range ids {
 		if err := v.export(archive, id); err != nil {
 			return err
@@ -44,7 +44,7 @@ func (v *Volume) exportAll(archive *closure.Writer, ids []tree.ID) error {
 	return archive.Close()
 }
 
-func (v *Volume) export(archive *closure.Writer, id tree.ID) error {
+func (v *Volume) export(archive *tarexport.Writer, id tree.ID) error {
 	var (
 		o     tree.Object
 		paths []string
@@ -73,7 +73,7 @@ func (v *Volume) export(archive *closure.Writer, id tree.ID) error {
 	if err != nil {
 		return err
 	}
-	contents, err := closure.File(file.File, state.Size)
+	contents, err := tarexport.File(file.File, state.Size)
 	if err != nil {
 		return err
 	}

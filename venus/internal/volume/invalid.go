@@ -10,8 +10,8 @@ import (
 
 	"github.com/google/renameio/v2"
 
-	"github.com/kubecoda/kubecoda/internal/closure"
 	"github.com/kubecoda/kubecoda/internal/datadir"
+	"github.com/kubecoda/kubecoda/internal/tarexport"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -39,7 +39,7 @@ func (v *Volume) setAside(records []tree.Record, invalid error) error {
 		return nil
 	})
 	if err == nil {
-		err = writeDurably(filepath.Join(dir, "changes.tar"), func(w io.Writer) error { return v.exportAll(closure.NewWriter(w), ids) })
+		err = writeDurably(filepath.Join(dir, "changes.tar"), func(w io.Writer) error { return v.exportAll(tarexport.NewWriter(w), ids) })
 	}
 	if err == nil {
 		err = writeDurably(filepath.Join(dir, "changes.txt"), func(w io.Writer) error {

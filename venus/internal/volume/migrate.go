@@ -3,7 +3,7 @@ package volume
 import (
 	"io"
 
-	"github.com/kubecoda/kubecoda/internal/closure"
+	"github.com/kubecoda/kubecoda/internal/tarexport"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
 )
@@ -42,7 +42,7 @@ func (v *Volume) archiveRewrites() error {
 	if err != nil || len(ids) == 0 {
 		return err
 	}
-	archive, err := v.config.Archive(func(w io.Writer) error { return v.exportAll(closure.NewWriter(w), ids) })
+	archive, err := v.config.Archive(func(w io.Writer) error { return v.exportAll(tarexport.NewWriter(w), ids) })
 	if err == nil {
 		v.config.Logger.Warn("files were being rewritten when the machine stopped, so they keep their old versions", "files", len(ids), "newVersions", archive)
 	}

@@ -19,19 +19,19 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/venus/internal/atlas"
 	"github.com/kubecoda/kubecoda/venus/internal/blob"
 	"github.com/kubecoda/kubecoda/venus/internal/cache"
+	"github.com/kubecoda/kubecoda/venus/internal/chunkindex"
 	"github.com/kubecoda/kubecoda/venus/internal/fetch"
 	"github.com/kubecoda/kubecoda/venus/internal/follow"
 	"github.com/kubecoda/kubecoda/venus/internal/inode"
 	"github.com/kubecoda/kubecoda/venus/internal/metadata"
 	"github.com/kubecoda/kubecoda/venus/internal/mountstate"
+	"github.com/kubecoda/kubecoda/venus/internal/notify"
 	"github.com/kubecoda/kubecoda/venus/internal/openfile"
 	"github.com/kubecoda/kubecoda/venus/internal/remote"
 	"github.com/kubecoda/kubecoda/venus/internal/resend"
 	"github.com/kubecoda/kubecoda/venus/internal/scrub"
-	"github.com/kubecoda/kubecoda/venus/internal/signal"
 	"github.com/kubecoda/kubecoda/venus/internal/space"
 	"github.com/kubecoda/kubecoda/venus/internal/stream"
 	"github.com/kubecoda/kubecoda/venus/internal/trash"
@@ -90,7 +90,7 @@ type Config struct {
 // Volume is safe for concurrent use.
 type Volume struct {
 	// Stirred is raised when a hoard walk may have something to do.
-	Stirred signal.Signal
+	Stirred notify.Signal
 
 	// These are the parts of the volume that others use directly.
 	Mount    *mountstate.Mount
@@ -165,7 +165,7 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	v.Mount = mountstate.New(meta, config.DB, config.ID)
 	v.inodes = inode.New(meta, v.Mount)
 	v.Uses = usage.New(meta, config.Space, config.Mint)
-	v.trash = trash.New(meta, v.Atlas(), config.Unsynced, &config.Space.Changed)
+	v.trash = trash.New(meta, v.ChunkIndex(), config.Unsynced, &config.Space.Changed)
 	v.files = openfile.New(openfile.Config{
 		Sync: config.DB.Sync,
 		BeforeChange: func(ctx context.Context, node Node, tracked *blob.Tracked, data io.ReaderAt, from, to int64) error {
@@ -176,7 +176,7 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 	})
 	v.Follower = follow.New(follow.Config{ID: v.atVice, Meta: meta, Mount: v.Mount, Remote: v.remote, Logger: config.Logger})
 	v.Fetcher = fetch.New(fetch.Config{
-		ID: v.atVice, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Trash: v.trash,
+		ID: v.atVice, DB: config.DB, Meta: meta, Blobs: config.Blobs, ChunkIndex: v.ChunkIndex(), Trash: v.trash,
 		Remote: v.remote, Follower: v.Follower, Uses: v.Uses, Space: config.Space, Files: v.files, Logger: config.Logger,
 		IsFenced: v.isFenced, FollowsScans: config.FollowsScans,
 	})
@@ -185,14 +185,14 @@ func assemble(config Config, meta *metadata.Store) (v *Volume, err error) {
 		Uses: v.Uses, Space: config.Space, Files: streamFiles{v}, Logger: config.Logger, Patience: config.Patience,
 	})
 	v.Scrubber = scrub.New(scrub.Config{
-		Meta: meta, Blobs: config.Blobs, Unsynced: config.Unsynced, Atlas: v.Atlas(), Remote: v.remote, Files: v.files,
+		Meta: meta, Blobs: config.Blobs, Unsynced: config.Unsynced, ChunkIndex: v.ChunkIndex(), Remote: v.remote, Files: v.files,
 		WithChunks: v.Fetcher.WithChunks, Fetch: v.Fetcher.Fetch, Tell: v.Mount.Tell, Logger: config.Logger,
 	})
 	v.Resender = resend.New(resend.Config{
 		Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Follower: v.Follower, Archive: config.Archive, Logger: config.Logger,
 	})
 	v.Outbox, err = upload.New(upload.Config{
-		ID: v.atVice, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, Atlas: v.Atlas(), Files: v.files,
+		ID: v.atVice, Node: config.Node, DB: config.DB, Meta: meta, Blobs: config.Blobs, ChunkIndex: v.ChunkIndex(), Files: v.files,
 		Follower: v.Follower, Mint: config.Mint, Checked: v.Scrubber.Checked, SetAside: v.setAside,
 		Fetch: v.Fetcher.Fetch, RoomChanged: &config.Space.Changed, Logger: config.Logger,
 	})
@@ -281,7 +281,7 @@ func (v *Volume) Attempt(try func(*cache.Cache) bool, otherwise func(*cache.Cach
 	return v.meta.Attempt(try, otherwise)
 }
 
-// Atlas returns the chunks that the cache has of the volume.
-func (v *Volume) Atlas() atlas.Atlas {
-	return atlas.Atlas{DB: v.config.DB, Scope: metadata.Scope(v.config.ID), Blobs: v.config.Blobs}
+// ChunkIndex returns the chunks that the cache has of the volume.
+func (v *Volume) ChunkIndex() chunkindex.ChunkIndex {
+	return chunkindex.ChunkIndex{DB: v.config.DB, Scope: metadata.Scope(v.config.ID), Blobs: v.config.Blobs}
 }

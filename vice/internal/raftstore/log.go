@@ -1,6 +1,6 @@
 // Package raftstore keeps Raft's log, votes and snapshots in the store that
-// also holds the ledger. That store never keeps a commit without the earlier
-// ones, so the log cannot be cut beyond what the ledger durably has.
+// also holds the state machine. That store never keeps a commit without the earlier
+// ones, so the log cannot be cut beyond what the state machine durably has.
 package raftstore
 
 import (

@@ -11,7 +11,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 )
 
 func check(t *testing.T, err error) {
@@ -24,7 +24,7 @@ func check(t *testing.T, err error) {
 // open opens what a member has in db, as after a restart.
 func open(t *testing.T, db *kv.DB, dir string) *Snapshots {
 	t.Helper()
-	state, err := ledger.Open(db, func(tree.ID) {})
+	state, err := fsm.Open(db, func(tree.ID) {})
 	check(t, err)
 	log, err := OpenLog(db, func(int64) error { return nil }, func(err error) { t.Error(err) })
 	check(t, err)
@@ -72,7 +72,7 @@ func TestOwnSnapshotWritesNoFile(t *testing.T) {
 
 func TestDumpThatHasArrivedSurvivesACrashAndReplacesTheLog(t *testing.T) {
 	leader, follower := newMember(t, 0), newMember(t, 5)
-	check(t, leader.ledger.Apply(60, ledger.Entry{}.Encode()))
+	check(t, leader.state.Apply(60, fsm.Entry{}.Encode()))
 	dump, size, err := leader.Dump()
 	check(t, err)
 	defer dump.Close()
@@ -84,8 +84,8 @@ func TestDumpThatHasArrivedSurvivesACrashAndReplacesTheLog(t *testing.T) {
 	follower = open(t, follower.log.db, follower.dir) // before Raft has had it loaded
 	var last raft.Log
 	check(t, follower.log.GetLog(50, &last))
-	if got := follower.log.Extent(); follower.ledger.Applied() != 60 || got.First != 50 || last.Term != 2 {
-		t.Errorf("the member has applied %d, and its log has %+v and ends with %+v", follower.ledger.Applied(), got, last)
+	if got := follower.log.Extent(); follower.state.Applied() != 60 || got.First != 50 || last.Term != 2 {
+		t.Errorf("the member has applied %d, and its log has %+v and ends with %+v", follower.state.Applied(), got, last)
 	}
 }
 
@@ -96,7 +96,7 @@ func TestDumpWhoseRowsWouldNotFitIsRefused(t *testing.T) {
 		kv.Table[[]byte]('z').Put(tx, nil, make([]byte, 2*room))
 		return nil
 	})
-	check(t, errors.Join(err, leader.ledger.Apply(60, ledger.Entry{Changes: rows}.Encode())))
+	check(t, errors.Join(err, leader.state.Apply(60, fsm.Entry{Changes: rows}.Encode())))
 	dump, _, err := leader.Dump()
 	check(t, err)
 	defer dump.Close()

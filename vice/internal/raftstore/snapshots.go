@@ -13,7 +13,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/datadir"
 	"github.com/kubecoda/kubecoda/internal/kv"
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 )
 
 const (
@@ -22,7 +22,7 @@ const (
 	partialGlob  = "*.partial"
 )
 
-// mark is a snapshot. It only says that the ledger has come at least so far.
+// mark is a snapshot. It only says that the state machine has come at least so far.
 type mark struct {
 	Index              uint64 `cbor:"1,keyasint"`
 	Term               uint64 `cbor:"2,keyasint"`
@@ -40,24 +40,24 @@ func (m mark) meta() *raft.SnapshotMeta {
 func (m mark) id() string { return fmt.Sprintf("%d-%d", m.Term, m.Index) }
 
 // Snapshots implements raft.SnapshotStore in constant time and space. The
-// ledger is durable, so a snapshot has no bytes of its own; a member that needs
+// state machine is durable, so a snapshot has no bytes of its own; a member that needs
 // one is sent a Dump, which may be newer than the snapshot says. That is
-// harmless, since the ledger passes over entries that it already has.
+// harmless, since the state machine passes over entries that it already has.
 type Snapshots struct {
-	log    *Log
-	ledger *ledger.Ledger
-	dir    string
+	log   *Log
+	state *fsm.StateMachine
+	dir   string
 }
 
 // OpenSnapshots keeps dumps in dir, and finishes loading one that a crash interrupted.
-func OpenSnapshots(dir string, log *Log, state *ledger.Ledger) (*Snapshots, error) {
+func OpenSnapshots(dir string, log *Log, state *fsm.StateMachine) (*Snapshots, error) {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
 		if partial, _ := filepath.Match(partialGlob, entry.Name()); partial {
 			err = errors.Join(err, os.Remove(filepath.Join(dir, entry.Name())))
 		}
 	}
-	s := &Snapshots{log: log, ledger: state, dir: dir}
+	s := &Snapshots{log: log, state: state, dir: dir}
 	return s, errors.Join(err, s.LoadIncoming())
 }
 
@@ -69,13 +69,13 @@ func (s *Snapshots) LoadIncoming() error {
 	} else if err != nil {
 		return err
 	}
-	if err := errors.Join(s.ledger.Load(file), file.Close()); err != nil {
+	if err := errors.Join(s.state.Load(file), file.Close()); err != nil {
 		return err
 	}
 	return os.Remove(file.Name())
 }
 
-// Dump returns the ledger's rows in a file that has no name, and their size.
+// Dump returns the state machine's rows in a file that has no name, and their size.
 func (s *Snapshots) Dump() (io.ReadCloser, int64, error) {
 	file, err := os.CreateTemp(s.dir, partialGlob)
 	if err != nil {
@@ -83,7 +83,7 @@ func (s *Snapshots) Dump() (io.ReadCloser, int64, error) {
 	}
 	var size int64
 	if err = os.Remove(file.Name()); err == nil {
-		err = s.ledger.Dump(roomWriter{file, s.log.room})
+		err = s.state.Dump(roomWriter{file, s.log.room})
 	}
 	if err == nil {
 		size, err = file.Seek(0, io.SeekCurrent)
@@ -137,7 +137,7 @@ func (s *Snapshots) Create(_ raft.SnapshotVersion, index, term uint64, configura
 	}}, nil
 }
 
-// Restart replaces the log with a snapshot at index, which the ledger has
+// Restart replaces the log with a snapshot at index, which the state machine has
 // applied, in a new term. It commits also, of any scope, together with that.
 func (s *Snapshots) Restart(index uint64, configuration raft.Configuration, also func(*kv.Tx)) error {
 	key := []byte("CurrentTerm") // Raft's
@@ -206,7 +206,7 @@ func (s *sink) keepDump() error {
 	if _, err := s.dump.Seek(0, io.SeekStart); err != nil {
 		return err
 	}
-	_, size, err := ledger.Verify(s.dump)
+	_, size, err := fsm.Verify(s.dump)
 	if err == nil {
 		err = s.snapshots.log.room(size) // once it is kept, the member cannot start without loading it
 	}

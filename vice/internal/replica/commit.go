@@ -10,7 +10,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 )
 
 const (
@@ -24,10 +24,10 @@ const (
 
 // Commit implements service.Log. It succeeds only at the leader.
 func (r *Replica) Commit(ctx context.Context, subjects []tree.ID, prepare func() (kv.Changes, error)) error {
-	for began, isFenced := r.ledger.Applied(), false; ; {
+	for began, isFenced := r.state.Applied(), false; ; {
 		term := r.raft.CurrentTerm()
-		entry := ledger.Entry{Subjects: subjects, Basis: r.ledger.Applied()}
-		if !isFenced && entry.Basis > began && r.ledger.LastFence() > began {
+		entry := fsm.Entry{Subjects: subjects, Basis: r.state.Applied()}
+		if !isFenced && entry.Basis > began && r.state.LastFence() > began {
 			isFenced = true
 			r.fenced.Add(1)
 			defer r.fenced.Add(-1)
@@ -41,7 +41,7 @@ func (r *Replica) Commit(ctx context.Context, subjects []tree.ID, prepare func()
 			if err := r.Barrier(ctx); err != nil {
 				return err
 			}
-			if r.ledger.IsStale(entry) {
+			if r.state.IsStale(entry) {
 				continue
 			}
 			return refusal
@@ -50,16 +50,16 @@ func (r *Replica) Commit(ctx context.Context, subjects []tree.ID, prepare func()
 		if r.raft.CurrentTerm() != term {
 			continue
 		}
-		if _, err := r.propose(ctx, entry); !errors.Is(err, ledger.ErrStale) {
+		if _, err := r.propose(ctx, entry); !errors.Is(err, fsm.ErrStale) {
 			return err
 		}
 	}
 }
 
 // propose returns once entry has been committed and applied here.
-func (r *Replica) propose(ctx context.Context, entry ledger.Entry) (index uint64, err error) {
+func (r *Replica) propose(ctx context.Context, entry fsm.Entry) (index uint64, err error) {
 	data := entry.Encode()
-	if len(data) > ledger.MaxEntry {
+	if len(data) > fsm.MaxEntry {
 		if data, err = r.proposePieces(ctx, data); err != nil {
 			return 0, err
 		}
@@ -73,7 +73,7 @@ func (r *Replica) proposePieces(ctx context.Context, data []byte) ([]byte, error
 	if err := errors.Join(r.config.Room(3*int64(len(data))), r.requirePieces(ctx)); err != nil {
 		return nil, err
 	}
-	return r.ledger.Split(tree.NewMint().Next(), data, func(piece []byte) error {
+	return r.state.Split(tree.NewMint().Next(), data, func(piece []byte) error {
 		_, err := r.proposeEncoded(ctx, piece)
 		return err
 	})
@@ -113,7 +113,7 @@ func (r *Replica) proposeEncoded(ctx context.Context, data []byte) (index uint64
 	switch {
 	case err == nil:
 		return <-applied, nil
-	case errors.Is(err, ledger.ErrStale), errors.Is(err, protocol.ErrNoSpace):
+	case errors.Is(err, fsm.ErrStale), errors.Is(err, protocol.ErrNoSpace):
 		return 0, err
 	default:
 		return 0, protocol.Errorf(protocol.ErrUnavailable, "Vice could not commit: %v", err)
@@ -148,12 +148,12 @@ func (r *Replica) catchUp(ctx context.Context, fence bool) error {
 	if leader.Link != nil {
 		defer time.AfterFunc(lagPatience, func() { r.overdue.Store(index) }).Stop()
 	}
-	return Explain(ctx, r.ledger.Await(ctx, index))
+	return Explain(ctx, r.state.Await(ctx, index))
 }
 
 // Lags reports whether the member has yet to apply a commit that a call has long waited for, as
 // when its disk is full or slow. It still hears its leader, but nodes are better off with another member.
-func (r *Replica) Lags() bool { return r.ledger.Applied() < r.overdue.Load() }
+func (r *Replica) Lags() bool { return r.state.Applied() < r.overdue.Load() }
 
 // barrier is a call that waits for an entry to be committed after it began.
 type barrier struct {
@@ -203,7 +203,7 @@ func (r *Replica) runBarriers() {
 		case <-r.life.Done():
 			return
 		}
-		entry := ledger.Entry{Fence: waiting[0].fence}
+		entry := fsm.Entry{Fence: waiting[0].fence}
 		for more := true; more; {
 			select {
 			case b := <-r.barriers:
@@ -212,7 +212,7 @@ func (r *Replica) runBarriers() {
 				more = false
 			}
 		}
-		term, reply := r.raft.CurrentTerm(), barrierReply{index: r.ledger.Applied()}
+		term, reply := r.raft.CurrentTerm(), barrierReply{index: r.state.Applied()}
 		if entry.Fence || term != provenTerm || r.raft.State() != raft.Leader || !r.isAlone() {
 			if reply.index, reply.err = r.propose(r.life, entry); reply.err == nil {
 				provenTerm = term

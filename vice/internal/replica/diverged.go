@@ -36,7 +36,7 @@ func (l guardedLog) DeleteRange(first, last uint64) error {
 		return err
 	}
 	isOverruled := len(snapshots) == 0 || first > snapshots[0].Index
-	if !isOverruled || first > r.ledger.Applied() {
+	if !isOverruled || first > r.state.Applied() {
 		return l.Log.DeleteRange(first, last)
 	}
 	return r.failAsDiverged()
@@ -111,7 +111,7 @@ func (r *Replica) compareLog(last uint64) (isSettled bool) {
 		switch {
 		case differ(own, theirs):
 			differing++
-		case hasLast, err == nil && r.ledger.Applied() > last, errors.Is(err, protocol.ErrTooOld):
+		case hasLast, err == nil && r.state.Applied() > last, errors.Is(err, protocol.ErrTooOld):
 			agreeing++
 		}
 	}

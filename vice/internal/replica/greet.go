@@ -86,7 +86,7 @@ func (r *Replica) Greeting() protocol.Greeting {
 		Group: current.Group, Generation: current.Generation,
 	}
 	r.config.Describe(&g.Member)
-	g.Applied = r.ledger.Applied()
+	g.Applied = r.state.Applied()
 	seat, _ := r.seat(r.Disk())
 	index, known := r.neighbors.caughtUp()
 	g.Ready = seat.Voter && !r.CutOff() && (known && g.Complete >= index || r.isAlone())

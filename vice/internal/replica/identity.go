@@ -67,7 +67,7 @@ func (id identity) save(db *kv.DB) error {
 // roster returns what the member has applied. It is zero until the group's
 // first commit, and while the member is being rebuilt.
 func (s *storage) roster() (current roster.Roster) {
-	_ = s.db.View(nil, func(tx *kv.Tx) error { // a store that fails stops the ledger, which reports it
+	_ = s.db.View(nil, func(tx *kv.Tx) error { // a store that fails stops the state machine, which reports it
 		current, _ = rosters.Get(tx, nil)
 		return nil
 	})

@@ -6,10 +6,10 @@ import (
 
 	"github.com/hashicorp/raft"
 
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 )
 
-// machine is the ledger as Raft wants it. Only Raft's own goroutine calls it.
+// machine is the state machine as Raft wants it. Only Raft's own goroutine calls it.
 type machine struct {
 	replica *Replica
 	// broken is the failure after which nothing more may be applied.
@@ -20,7 +20,7 @@ var _ raft.ConfigurationStore = (*machine)(nil)
 
 // Apply returns an error or nil.
 func (m *machine) Apply(log *raft.Log) any {
-	return m.step(func() error { return m.replica.ledger.Apply(log.Index, entryOf(log)) })
+	return m.step(func() error { return m.replica.state.Apply(log.Index, entryOf(log)) })
 }
 
 // StoreConfiguration is told of each committed change of members.
@@ -28,11 +28,11 @@ func (m *machine) StoreConfiguration(index uint64, _ raft.Configuration) {
 	m.Apply(&raft.Log{Index: index, Type: raft.LogConfiguration})
 }
 
-// entryOf returns what a command or a change of members means to the ledger.
+// entryOf returns what a command or a change of members means to the state machine.
 // The latter is a fence: chunks that were on a majority may no longer be.
 func entryOf(log *raft.Log) []byte {
 	if log.Type == raft.LogConfiguration {
-		return ledger.Entry{Fence: true}.Encode()
+		return fsm.Entry{Fence: true}.Encode()
 	}
 	return log.Data
 }
@@ -45,7 +45,7 @@ func (m *machine) step(do func() error) error {
 		return m.broken
 	}
 	err := do()
-	if err != nil && !errors.Is(err, ledger.ErrStale) {
+	if err != nil && !errors.Is(err, fsm.ErrStale) {
 		m.broken = err
 		m.replica.config.Fail(err)
 	}

@@ -28,7 +28,7 @@ func (r *Replica) runDuties() {
 			err = r.reconcile(r.life)
 		}
 		if err = errors.Join(err, r.trimLog(r.life)); err != nil && r.life.Err() == nil {
-			r.config.Logger.Debug("the group's upkeep will be tried again", "error", err)
+			r.config.Logger.Debug("the group's maintenance will be tried again", "error", err)
 		}
 		select {
 		case <-time.After(greetInterval):
@@ -168,7 +168,7 @@ func (r *Replica) view(greetings map[string]protocol.Greeting) roster.View {
 	leader, _, _ := r.reign.get()
 	return roster.View{
 		Roster: r.roster(), Seats: r.seats(), Leader: leader, Greetings: greetings,
-		CaughtUp: max(caughtUp, r.ledger.LastFence(), 1),
+		CaughtUp: max(caughtUp, r.state.LastFence(), 1),
 	}
 }
 

@@ -8,7 +8,7 @@ import (
 
 	"github.com/kubecoda/kubecoda/internal/kv"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 	"github.com/kubecoda/kubecoda/vice/internal/roster"
 )
 
@@ -47,8 +47,8 @@ func Recover(db *kv.DB, dir string) error {
 	if err != nil {
 		return err
 	}
-	index := max(s.ledger.Applied(), s.log.Extent().Last) + 1
-	if err := s.ledger.Apply(index, ledger.Entry{Changes: changes, Fence: true}.Encode()); err != nil {
+	index := max(s.state.Applied(), s.log.Extent().Last) + 1
+	if err := s.state.Apply(index, fsm.Entry{Changes: changes, Fence: true}.Encode()); err != nil {
 		return err
 	}
 	// With a new disk ID the member is deaf to the old ones, should they return.
@@ -84,11 +84,11 @@ func (s *storage) ownSeat() (own roster.Seat, err error) {
 
 // applyAll applies the whole log: any entry may have been committed.
 func (s *storage) applyAll() error {
-	return s.eachLog(s.ledger.Applied()+1, func(log *raft.Log) error {
+	return s.eachLog(s.state.Applied()+1, func(log *raft.Log) error {
 		if log.Type != raft.LogCommand && log.Type != raft.LogConfiguration {
 			return nil
 		}
-		if err := s.ledger.Apply(log.Index, entryOf(log)); !errors.Is(err, ledger.ErrStale) {
+		if err := s.state.Apply(log.Index, entryOf(log)); !errors.Is(err, fsm.ErrStale) {
 			return err
 		}
 		return nil

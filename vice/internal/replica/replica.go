@@ -21,7 +21,7 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/rpc"
 	"github.com/kubecoda/kubecoda/internal/tree"
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 	"github.com/kubecoda/kubecoda/vice/internal/raftstore"
 )
 
@@ -84,7 +84,7 @@ type Replica struct {
 type storage struct {
 	db        *kv.DB
 	identity  identity
-	ledger    *ledger.Ledger
+	state     *fsm.StateMachine
 	log       *raftstore.Log
 	snapshots *raftstore.Snapshots
 }
@@ -96,13 +96,13 @@ func openStorage(config Config) (s *storage, err error) {
 	if s.identity, err = loadIdentity(db); err != nil {
 		return nil, err
 	}
-	if s.ledger, err = ledger.Open(db, config.Changed); err != nil {
+	if s.state, err = fsm.Open(db, config.Changed); err != nil {
 		return nil, err
 	}
 	if s.log, err = raftstore.OpenLog(db, config.Room, config.Fail); err != nil {
 		return nil, err
 	}
-	s.snapshots, err = raftstore.OpenSnapshots(config.Dir, s.log, s.ledger)
+	s.snapshots, err = raftstore.OpenSnapshots(config.Dir, s.log, s.state)
 	return s, err
 }
 
@@ -128,7 +128,7 @@ func Open(config Config) (*Replica, error) {
 	settings.CommitTimeout = 20 * time.Millisecond // how soon followers learn of a commit
 	settings.MaxAppendEntries = 16
 	settings.SnapshotInterval = 24 * time.Hour // trimLog decides
-	settings.NoSnapshotRestoreOnStart = true   // the ledger is durable
+	settings.NoSnapshotRestoreOnStart = true   // the state machine is durable
 	settings.ShutdownOnRemove = false
 	r.transport = newTransport(r, settings.Logger)
 	last := r.log.Extent().Last
@@ -204,8 +204,8 @@ func (r *Replica) Close() error {
 // Disk returns the ID by which the group knows this member.
 func (r *Replica) Disk() string { return r.identity.Disk }
 
-// Ledger returns the state that the member has applied.
-func (r *Replica) Ledger() *ledger.Ledger { return r.ledger }
+// StateMachine returns the state that the member has applied.
+func (r *Replica) StateMachine() *fsm.StateMachine { return r.state }
 
 // isEmpty reports whether the member has never been in a group.
 func (r *Replica) isEmpty() bool { return r.raft.LastIndex() == 0 }

@@ -16,10 +16,10 @@ import (
 	"github.com/kubecoda/kubecoda/internal/protocol"
 	"github.com/kubecoda/kubecoda/internal/tree"
 	"github.com/kubecoda/kubecoda/vice/internal/callback"
-	"github.com/kubecoda/kubecoda/vice/internal/ledger"
+	"github.com/kubecoda/kubecoda/vice/internal/chunkrefs"
+	"github.com/kubecoda/kubecoda/vice/internal/fsm"
 	"github.com/kubecoda/kubecoda/vice/internal/lender"
 	"github.com/kubecoda/kubecoda/vice/internal/losses"
-	"github.com/kubecoda/kubecoda/vice/internal/reach"
 	"github.com/kubecoda/kubecoda/vice/internal/volume"
 )
 
@@ -61,7 +61,7 @@ type Service struct {
 	leases leaseClock
 	runs   runSource
 	lender *lender.Lender
-	reach  *reach.Sets
+	reach  *chunkrefs.Sets
 	losses losses.List
 	mended chan struct{}
 }
@@ -70,7 +70,7 @@ var _ protocol.Service = (*Service)(nil)
 
 // New returns a Service.
 func New(config Config) *Service {
-	return &Service{config: config, large: make(chan struct{}, 1), mended: make(chan struct{}, 1), lender: lender.New(config.LeadsSince), reach: reach.New(config.DB)}
+	return &Service{config: config, large: make(chan struct{}, 1), mended: make(chan struct{}, 1), lender: lender.New(config.LeadsSince), reach: chunkrefs.New(config.DB)}
 }
 
 func (s *Service) now() int64 { return s.config.Now().UnixNano() }
@@ -82,7 +82,7 @@ func (s *Service) View(read func(*kv.Tx) error) error {
 
 func checked(use func(*kv.Tx) error) func(*kv.Tx) error {
 	return func(tx *kv.Tx) error {
-		if err := ledger.Check(tx); err != nil {
+		if err := fsm.Check(tx); err != nil {
 			return err
 		}
 		return use(tx)
