@@ -41,7 +41,7 @@ demo: build fuse-packages ## Show two nodes through an outage, a conflict and co
 .PHONY: test
 test: fuse-packages test-packages $(if $(filter true,$(CI)),envtest) ## Run the tests that need no cluster
 	if [ -x bin/etcd ] && [ -x bin/kube-apiserver ]; then export KUBEBUILDER_ASSETS=$(CURDIR)/bin; fi; \
-		go test -timeout 40m -p $$(($$(nproc) + 1)) $(TESTFLAGS) ./test/scenario ./test/sharing ./test/ordering ./controllers ./test/fault ./vice ./...
+		go test -timeout 40m -p $$(($$(nproc) + 1)) $(TESTFLAGS) ./test/scenario ./test/sharing ./test/ordering ./controllers ./test/replication ./vice ./...
 	cd hack/image && go test ./...
 
 .PHONY: fuse-packages
@@ -130,7 +130,7 @@ soak: ## Run 100,000 random histories for each property of the simulation, from 
 	go test -count=1 -timeout 0 -v ./test/scenario -run LargeDirectory -entries 500000
 	go test -count=1 -timeout 0 -v ./test/ordering -parallel 1 -full -loss.moments 20 -loss.seed $(SEED)
 	go test -count=1 -timeout 0 -v ./test/sharing -parallel 1 -full -history.count 200 -history.seed $(SEED)
-	go test -count=1 -timeout 0 -v ./test/fault -full -run 'Silent|SlowReader'
+	go test -count=1 -timeout 0 -v ./test/replication -full -run 'Silent|SlowReader'
 	go test -count=1 -timeout 0 -v ./csi -run FSGroup -files 100000
 	$(MAKE) --no-print-directory e2e KUBE_VERSION=$(OLDEST_KUBE_VERSION)
 

@@ -1,7 +1,7 @@
-// Package fault tests groups of real Vice processes, through the coda command,
+// Package replication tests groups of real Vice processes, through the coda command,
 // while they are killed, paused, partitioned, wiped and damaged.
 //
 // Repeat a run, or try others, with
 //
 //	go test ./test/fault -run Faults -seed 7 -rounds 3
-package fault
+package replication

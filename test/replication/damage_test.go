@@ -1,4 +1,4 @@
-package fault
+package replication
 
 import (
 	"errors"

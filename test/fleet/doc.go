@@ -1,3 +1,0 @@
-// Package fleet tests what people watch a cluster with: `kubectl coda`, the alerts
-// and the dashboard. The API server is real, and the tests play the nodes.
-package fleet
