@@ -42,7 +42,7 @@ func (c *Cache) SetStamp(stamp uint64) {
 	couldTarget := c.Totals.CanTarget()
 	c.Totals.Stamp = stamp
 	if !couldTarget && c.Totals.CanTarget() {
-		c.effects.Stirred = true
+		c.effects.HoardDirty = true
 	}
 	if stamp >= c.Totals.Volume.Stamp || stamp < c.Totals.CaughtUp {
 		c.Totals.CaughtUp = stamp

@@ -124,7 +124,7 @@ func (c *Cache) postpone(o tree.Object) {
 	due, _ := e.splitDeferred(min(s.Target, stamp-1))
 	c.setDeferred(e, slices.Concat(due, []tree.Object{o}))
 	s.Latest, s.Shown = max(s.Latest, stamp), min(s.Shown, stamp-1)
-	c.effects.Stirred = true
+	c.effects.HoardDirty = true
 }
 
 func (c *Cache) setDeferred(e *Entry, states []tree.Object) {

@@ -18,8 +18,8 @@ type Effects struct {
 	Outdated []tree.ID
 	// Grown is set if more entries are Watched.
 	Grown bool
-	// Stirred is set if there is a new Suspect or Want.
-	Stirred bool
+	// HoardDirty is set if there is a new Suspect or Want.
+	HoardDirty bool
 }
 
 // Invalidation is what the kernel must forget.

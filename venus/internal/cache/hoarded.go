@@ -165,7 +165,7 @@ type Suspect struct {
 func (c *Cache) Suspect(d Suspect) {
 	suspects.Put(c.tx, kv.Number(c.Totals.NextSuspect), d)
 	c.Totals.NextSuspect++
-	c.effects.Stirred = true
+	c.effects.HoardDirty = true
 }
 
 // HasSuspects reports whether the queue holds any.

@@ -94,7 +94,7 @@ func (c *Cache) rewant(id tree.ID, was, now Want) {
 	if now != (Want{}) {
 		wants.Put(c.tx, now.key(), id)
 		c.Totals.Wants++
-		c.effects.Stirred = true
+		c.effects.HoardDirty = true
 	}
 }
 

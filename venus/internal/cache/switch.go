@@ -95,7 +95,7 @@ func (c *Cache) BeginSwitch(target uint64) {
 	c.Watch()
 	c.DropTarget()
 	c.Totals.Switch.Shown, c.wasHoarded = target, map[tree.ID]bool{}
-	c.effects.Stirred = true
+	c.effects.HoardDirty = true
 	var states []tree.Object
 	for _, e := range c.switchingEntries() {
 		if e.IsShadow() {
@@ -234,10 +234,10 @@ func (c *Cache) recountSwitch(id tree.ID, was, now footprint) {
 		switching.Put(c.tx, id[:], struct{}{})
 	} else if was.isSwitching && !now.isSwitching {
 		switching.Delete(c.tx, id[:])
-		c.effects.Stirred = true
+		c.effects.HoardDirty = true
 	}
 	if was.isMissing && s.Missing == 0 {
-		c.effects.Stirred = true
+		c.effects.HoardDirty = true
 	}
 	if _, isNoted := c.wasHoarded[id]; c.wasHoarded != nil && !isNoted {
 		c.wasHoarded[id] = was.isHoarded

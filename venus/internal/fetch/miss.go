@@ -22,7 +22,7 @@ func (f *Fetcher) serveMiss(ctx context.Context, id tree.ID, fetch func() error)
 // and then fails or waits, as the volume's onMiss says.
 func (f *Fetcher) AwaitVice(ctx context.Context, id tree.ID, fetch func() error) error {
 	for isNoted := false; ; isNoted = true {
-		heard := f.config.Follower.Doubted.Next()
+		heard := f.config.Follower.RemoteChanged.Next()
 		err := fetch()
 		if !errors.Is(err, protocol.ErrUnavailable) {
 			return err

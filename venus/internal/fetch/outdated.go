@@ -47,7 +47,7 @@ func (f *Fetcher) NoteOutdated(files ...tree.ID) {
 		f.outdated[id] = true
 	}
 	if len(files) > 0 {
-		f.config.Follower.Doubted.Raise()
+		f.config.Follower.RemoteChanged.Raise()
 	}
 }
 

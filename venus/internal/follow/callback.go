@@ -72,7 +72,7 @@ func (f *Follower) Suspect() {
 	defer f.meta.Unlock()
 	f.belief.Suspect()
 	f.choice.Choice = coherence.Choice{}
-	f.Doubted.Raise()
+	f.RemoteChanged.Raise()
 }
 
 // Hear takes in a notice of the callback.

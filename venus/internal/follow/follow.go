@@ -33,8 +33,8 @@ type Config struct {
 type Follower struct {
 	losses atomic.Uint64
 
-	// Doubted is raised when there may be something to fetch, or another callback to get.
-	Doubted notify.Signal
+	// RemoteChanged is raised when there may be something to fetch, or another callback to get.
+	RemoteChanged notify.Signal
 	// Hurried is raised when someone begins to wait for the hoard's switch.
 	Hurried notify.Signal
 
@@ -46,9 +46,9 @@ type Follower struct {
 	refreshing *semaphore.Weighted
 	validation *validation
 
-	// waiting counts those who wait for the switch, and stirred is raised when it may have been made.
-	waiting atomic.Int64
-	stirred notify.Signal
+	// waiting counts those who wait for the switch, and hoardDirty is raised when it may have been made.
+	waiting    atomic.Int64
+	hoardDirty notify.Signal
 	// position mirrors the totals, for callers that hold no lock.
 	position atomic.Pointer[runs.Position]
 
@@ -64,12 +64,12 @@ func New(config Config) *Follower {
 	f.notePosition()
 	f.meta.AfterCommit(func(effects cache.Effects) {
 		f.notePosition()
-		if effects.Stirred {
-			f.stirred.Raise()
+		if effects.HoardDirty {
+			f.hoardDirty.Raise()
 		}
 		if effects.Grown {
 			f.belief.Grow()
-			f.Doubted.Raise()
+			f.RemoteChanged.Raise()
 		}
 	})
 	return f

@@ -41,11 +41,11 @@ func (f *Follower) believe(learn func(*cache.Cache, *coherence.Belief)) error {
 		f.belief = belief
 		return err
 	}
-	f.Doubted.Raise()
+	f.RemoteChanged.Raise()
 	return nil
 }
 
-// Losses returns the last protocol.Volume.Losses that Vice has told of. Doubted is raised after each.
+// Losses returns the last protocol.Volume.Losses that Vice has told of. RemoteChanged is raised after each.
 func (f *Follower) Losses() uint64 { return f.losses.Load() }
 
 func (f *Follower) noteState(c *cache.Cache, state protocol.Volume) {

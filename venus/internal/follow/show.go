@@ -26,12 +26,12 @@ func (f *Follower) AwaitSwitch(ctx context.Context) error {
 	defer f.waiting.Add(-1)
 	f.Hurried.Raise()
 	for {
-		stirred := f.stirred.Next()
+		hoardDirty := f.hoardDirty.Next()
 		if now := f.switchState(); !now.IsPending() || now.Shown >= first.Latest {
 			return nil
 		}
 		select {
-		case <-stirred:
+		case <-hoardDirty:
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -67,7 +67,7 @@ func (h *Hoard) revise(plan func(*book) (map[string]hoardspec.Profile, error), i
 	})
 	if changed {
 		h.book, h.progress.isPlanned = nil, false
-		h.Volume.Stirred.Raise()
+		h.Volume.HoardDirty.Raise()
 	}
 	return changed && err == nil, err
 }

@@ -91,7 +91,7 @@ func (h *Hoard) transact(run func(func(*cache.Cache) error) error, use func(*cac
 // Run walks whenever there may be something to do, until ctx ends.
 func (h *Hoard) Run(ctx context.Context) {
 	for last := ""; ctx.Err() == nil; {
-		stirred, freed, heard := h.Volume.Stirred.Next(), h.Space.Changed.Next(), h.Volume.Follower.Doubted.Next()
+		hoardDirty, freed, heard := h.Volume.HoardDirty.Next(), h.Space.Changed.Next(), h.Volume.Follower.RemoteChanged.Next()
 		hurried := h.Volume.Follower.Hurried.Next()
 		err := h.walk(ctx)
 		if err != nil && ctx.Err() == nil && !errors.Is(err, protocol.ErrUnavailable) && err.Error() != last {
@@ -109,7 +109,7 @@ func (h *Hoard) Run(ctx context.Context) {
 			wait = firstRetry
 		}
 		select {
-		case <-stirred:
+		case <-hoardDirty:
 		case <-hurried:
 		case <-freed:
 		case <-heard:
@@ -146,7 +146,7 @@ func (h *Hoard) Walk(ctx context.Context) error {
 	h.mu.Lock()
 	clear(h.failures)
 	h.mu.Unlock()
-	defer h.Volume.Stirred.Raise() // what it leaves is for Run
+	defer h.Volume.HoardDirty.Raise() // what it leaves is for Run
 	h.asked.Add(1)
 	defer h.asked.Add(-1)
 	var err error

@@ -72,7 +72,7 @@ func (h *Hoard) walk(ctx context.Context) error {
 	w := &walker{Hoard: h, ctx: traffic.With(ctx, traffic.Hoard), ended: make(chan *job), taken: map[tree.ID]bool{}}
 	defer w.stop(func(*job) bool { return true })
 	for {
-		stirred := h.Volume.Stirred.Next()
+		hoardDirty := h.Volume.HoardDirty.Next()
 		if err := w.schedule(); err != nil {
 			return err
 		}
@@ -90,8 +90,8 @@ func (h *Hoard) walk(ctx context.Context) error {
 					return err
 				}
 				isDue = true
-			case <-stirred:
-				stirred, gathered = nil, time.After(gather)
+			case <-hoardDirty:
+				hoardDirty, gathered = nil, time.After(gather)
 			case <-gathered:
 				isDue = true
 			}

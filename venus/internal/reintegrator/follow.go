@@ -42,7 +42,7 @@ func followOne(ctx context.Context, v *volume.Volume, vice protocol.Service, s f
 	review := time.NewTicker(reviewEvery)
 	defer review.Stop()
 	for {
-		doubted := v.Follower.Doubted.Next()
+		remoteChanged := v.Follower.RemoteChanged.Next()
 		belief := v.Follower.Belief()
 		if belief.IsBehind() {
 			if err := v.Follower.Refresh(ctx, vice, belief.Heard); err != nil && ctx.Err() == nil {
@@ -56,7 +56,7 @@ func followOne(ctx context.Context, v *volume.Volume, vice protocol.Service, s f
 			return nil
 		}
 		select {
-		case <-doubted:
+		case <-remoteChanged:
 		case <-review.C:
 		case <-ctx.Done():
 		}
@@ -91,12 +91,12 @@ func listen(ctx context.Context, v *volume.Volume, vice protocol.Service, s foll
 // fetchOutdated fetches new versions that nobody has asked for yet.
 func fetchOutdated(ctx context.Context, v *volume.Volume, vice protocol.Service) error {
 	for {
-		doubted := v.Follower.Doubted.Next()
+		remoteChanged := v.Follower.RemoteChanged.Next()
 		if err := v.Fetcher.FetchOutdated(ctx, vice); err != nil {
 			return err
 		}
 		select {
-		case <-doubted:
+		case <-remoteChanged:
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -17,7 +17,7 @@ const suppliedAtOnce = content.MaxCallBytes / content.MaxChunk
 // whenever Vice announces any.
 func supplyLosses(ctx context.Context, v *volume.Volume, vice protocol.Service) error {
 	for answered := uint64(0); ; {
-		heard := v.Follower.Doubted.Next()
+		heard := v.Follower.RemoteChanged.Next()
 		if announced := v.Follower.Losses(); announced != 0 && announced != answered {
 			answered = announced
 			lost, err := vice.Mend(ctx, v.ID(), nil)

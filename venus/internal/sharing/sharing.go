@@ -111,7 +111,7 @@ func (g *Gate) Run(ctx context.Context) {
 	defer holding.Wait()
 	holding.Go(func() { g.Holder.Run(ctx) })
 	for {
-		learnt := g.volume.Follower.Doubted.Next()
+		learnt := g.volume.Follower.RemoteChanged.Next()
 		g.leaveRemoved()
 		select {
 		case <-learnt:

@@ -118,7 +118,7 @@ func TestValidationDoesNotVouchForAListingThatArrivesMeanwhile(t *testing.T) {
 		writer.run("write d/f")
 		writer.sync()
 		check(t, away.Follower.Refresh(ctx, meddling{Service: w.vice, validate: sync.OnceFunc(func() {
-			installed := away.Follower.Doubted.Next()
+			installed := away.Follower.RemoteChanged.Next()
 			close(released)
 			<-installed
 		})}, 0))

@@ -49,7 +49,7 @@ func (t *Table) finish(s *stream) {
 func (t *Table) tend(s *stream) {
 	var rest *completion
 	for ticks := time.Tick(pauseTime); s.ctx.Err() == nil; {
-		learnt := t.config.Follower.Doubted.Next()
+		learnt := t.config.Follower.RemoteChanged.Next()
 		if err := t.Review(s.ctx, s.node); err != nil && s.ctx.Err() == nil {
 			t.config.Logger.Warn("cannot follow a file that is being read", "error", err)
 		}

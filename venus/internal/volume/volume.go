@@ -89,8 +89,8 @@ type Config struct {
 
 // Volume is safe for concurrent use.
 type Volume struct {
-	// Stirred is raised when a hoard walk may have something to do.
-	Stirred notify.Signal
+	// HoardDirty is raised when a hoard walk may have something to do.
+	HoardDirty notify.Signal
 
 	// These are the parts of the volume that others use directly.
 	Mount    *mountstate.Mount
@@ -205,8 +205,8 @@ func (v *Volume) afterCommit(effects cache.Effects) {
 	v.unsentBytes.Store(totals.UnsentBytes)
 	v.hoardedBytes.Store(totals.HoardedBytes)
 	v.objects.Store(totals.Objects)
-	if effects.Stirred || v.config.Space.HasTooManyObjects() {
-		v.Stirred.Raise()
+	if effects.HoardDirty || v.config.Space.HasTooManyObjects() {
+		v.HoardDirty.Raise()
 	}
 }
 

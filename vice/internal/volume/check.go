@@ -47,7 +47,7 @@ func (v *Volume) checkObject(o tree.Object) (problem string) {
 	if err := o.Validate(); err != nil {
 		return "is invalid: " + err.Error()
 	}
-	if _, listed := history.Get(v.tx, kv.Key(kv.Number(o.Stamp), o.ID[:])); o.Stamp > v.state.Stamp || o.Stamp > v.state.Horizon && !listed {
+	if _, listed := changes.Get(v.tx, kv.Key(kv.Number(o.Stamp), o.ID[:])); o.Stamp > v.state.Stamp || o.Stamp > v.state.Horizon && !listed {
 		return "is not in the history"
 	}
 	for _, link := range o.Links {

@@ -125,7 +125,7 @@ func (v *Volume) objectsSince(since uint64) iter.Seq[tree.Object] {
 			}
 			return
 		}
-		for key := range history.Scan(v.tx, nil, kv.Number(since+1)) {
+		for key := range changes.Scan(v.tx, nil, kv.Number(since+1)) {
 			if !yield(v.storedObject(tree.ID(key[8:]))) {
 				return
 			}

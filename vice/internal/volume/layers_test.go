@@ -204,7 +204,7 @@ func TestCheckFindsContradictions(t *testing.T) {
 		"a lost entry":  func(v *Volume) { v.putEntry(at, tree.ID{}) },
 		"a stray entry": func(v *Volume) { v.putEntry(tree.Link{Dir: tree.Root, Name: "g"}, tree.ID{9}) },
 		"a wrong total": func(v *Volume) { v.state.Bytes++ },
-		"lost history":  func(v *Volume) { id := v.Lookup(at).ID; history.Delete(v.tx, kv.Key(kv.Number(v.state.Stamp), id[:])) },
+		"lost history":  func(v *Volume) { id := v.Lookup(at).ID; changes.Delete(v.tx, kv.Key(kv.Number(v.state.Stamp), id[:])) },
 	} {
 		s, id := newShelf(t, protocol.Settings{})
 		s.with(id, func(v *Volume) { s.put(v, "f", 1) })

@@ -28,7 +28,7 @@ func (v *Volume) Changes(since uint64, after protocol.Version) protocol.Answer {
 		return page
 	}
 	last, met, skipped := since, 0, kv.Key(kv.Number(after.Stamp), after.Object[:])
-	for key := range history.Scan(v.tx, nil, kv.Number(since+1)) {
+	for key := range changes.Scan(v.tx, nil, kv.Number(since+1)) {
 		stamp := kv.NumberOf(key)
 		if met >= pageObjects && stamp != last {
 			page.Stamp = last

@@ -20,7 +20,7 @@ import (
 // The tables of a volume's scope. Its tree is in layers.
 const (
 	states    kv.Table[protocol.Volume]      = 's' // one row
-	history   kv.Table[struct{}]             = 'h' // by stamp and ID: each object at its last change
+	changes   kv.Table[struct{}]             = 'h' // by stamp and ID: each object at its last change
 	conflicts kv.Table[protocol.Conflict]    = 'c' // by ID
 	floors    kv.Table[floor]                = 'f' // by sender and session
 	marks     kv.Table[struct{}]             = 'm' // by sender and record: done, and above its session's floor
@@ -219,10 +219,10 @@ func (v *Volume) Flush() protocol.Volume {
 func (v *Volume) flushTree() {
 	for _, id := range slices.SortedFunc(maps.Keys(v.pending.objects), tree.ID.Compare) {
 		if old := v.stored[id]; old.Stamp > 0 {
-			history.Delete(v.tx, kv.Key(kv.Number(old.Stamp), id[:]))
+			changes.Delete(v.tx, kv.Key(kv.Number(old.Stamp), id[:]))
 		}
 		o := v.pending.objects[id].Succeeding(v.stored[id], v.state.Stamp)
-		history.Put(v.tx, kv.Key(kv.Number(o.Stamp), id[:]), struct{}{})
+		changes.Put(v.tx, kv.Key(kv.Number(o.Stamp), id[:]), struct{}{})
 		v.putObject(o)
 		v.stored[id] = o
 	}

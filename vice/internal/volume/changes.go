@@ -43,7 +43,7 @@ func (v *Volume) Validate(versions []protocol.Version) protocol.Answer {
 
 // Removals counts the removed objects that the history holds.
 func (v *Volume) Removals() (n int64) {
-	for key := range history.Scan(v.tx, nil, nil) {
+	for key := range changes.Scan(v.tx, nil, nil) {
 		n += count(!v.storedObject(tree.ID(key[8:])).Exists())
 	}
 	return n
@@ -52,12 +52,12 @@ func (v *Volume) Removals() (n int64) {
 // Forget drops the oldest history, up to and including the commit that has its
 // removals-th removal, and moves the horizon there.
 func (v *Volume) Forget(removals int64) {
-	for key := range history.Scan(v.tx, nil, nil) {
+	for key := range changes.Scan(v.tx, nil, nil) {
 		stamp, id := kv.NumberOf(key), tree.ID(key[8:])
 		if removals <= 0 && stamp > v.state.Horizon {
 			break
 		}
-		history.Delete(v.tx, key)
+		changes.Delete(v.tx, key)
 		v.state.Horizon, v.changed = max(v.state.Horizon, stamp), true
 		if v.storedObject(id).Exists() {
 			continue
