@@ -81,7 +81,7 @@ func (s *Shift) Ready() error {
 	case !s.isAsking.Load():
 		return errors.New("the plugin is starting, or is still on trial")
 	case s.locks.anotherIs(staying):
-		return errors.New("the plugin at work has not handed over; it does so only while the keeper holds its mounts")
+		return errors.New("the plugin at work has not handed over; it does so only after its own trial, and while the keeper holds its mounts")
 	}
 	return nil // The plugin at work knows no roles. It is told to stop only once this one is ready.
 }
@@ -155,7 +155,8 @@ func (s *Shift) work(stop stopping) (hasHandedOver bool, err error) {
 		switch {
 		case stop.isAsked() && (!plugin.IsNeeded() || s.locks.anotherIs(staying) && plugin.CanHandOver()):
 			return true, nil
-		case s.locks.anotherIs(asking) && plugin.CanHandOver():
+		// A trial is never cut short: an older plugin might take the work back, and this one never be ready.
+		case isProven && s.locks.anotherIs(asking) && plugin.CanHandOver():
 			hasHandedOver = true
 			return true, nil
 		case !isProven && !time.Now().Before(trialEnds):

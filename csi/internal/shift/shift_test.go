@@ -2,6 +2,7 @@ package shift
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"strings"
 	"testing"
@@ -66,6 +67,22 @@ func TestPluginThatHangsAtItsStartGivesTheNodeBack(t *testing.T) {
 	}
 	if onTrial := <-old.started; onTrial || old.Ready() != nil {
 		t.Errorf("the old plugin is on trial: %v; it is not ready: %v", onTrial, old.Ready())
+	}
+}
+
+// If the trial were cut short, the oldest plugin could win the node back once the third has failed.
+// The second would then stand by for good, and never be ready.
+func TestThirdPluginWaitsForTheEndOfATrial(t *testing.T) {
+	patient := Config{Dir: t.TempDir(), StartTimeout: time.Hour, HandOverTimeout: time.Hour, Trial: 10 * pollInterval}
+	kubetest.Eventually(t, startProcess(t, patient).Ready)
+	good := startProcess(t, patient)
+	<-good.started
+	patient.Start = func(bool) (Plugin, error) { return nil, errors.New("a bad value") }
+	if err := <-startProcess(t, patient).ended; err == nil {
+		t.Error("the bad plugin has not failed")
+	}
+	if err := good.Ready(); err != nil {
+		t.Errorf("the good plugin has handed over, and is not ready: %v", err)
 	}
 }
 
