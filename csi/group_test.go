@@ -93,6 +93,22 @@ func seededNode(t *testing.T) (*node, string) {
 	return n, root
 }
 
+// rebootWith ends the plugin and every mount of a seededNode, which has targets, and starts it again.
+func (n *node) rebootWith(targets ...string) {
+	n.t.Helper()
+	n.crash()
+	for _, target := range append(targets, filepath.Join(n.args.StateDir, "mounts", "a")) {
+		must(n.t, unix.Unmount(target, unix.MNT_DETACH))
+	}
+	n.start()
+	kubetest.Eventually(n.t, func() error {
+		if records, err := os.ReadDir(filepath.Join(n.args.StateDir, "published")); err != nil || len(records) > 0 {
+			return fmt.Errorf("the plugin remembers %d pods (%w)", len(records), err)
+		}
+		return nil
+	})
+}
+
 func TestFSGroupsKeepTheirOwnFiles(t *testing.T) {
 	t.Parallel()
 	n, root := seededNode(t)
@@ -129,18 +145,22 @@ func TestFSGroupsKeepTheirOwnFiles(t *testing.T) {
 	must(t, n.unpublish(zero.target))
 
 	t.Log("Nor does the pod that is first to start after a reboot get the other's files.")
-	n.crash()
-	for _, target := range []string{root, one.target, two.target, filepath.Join(n.args.StateDir, "mounts", "a")} {
-		must(t, unix.Unmount(target, unix.MNT_DETACH))
-	}
-	n.start()
-	kubetest.Eventually(t, func() error {
-		if records, err := os.ReadDir(filepath.Join(n.args.StateDir, "published")); err != nil || len(records) > 0 {
-			return fmt.Errorf("the plugin remembers %d pods (%w)", len(records), err)
-		}
-		return nil
-	})
+	n.rebootWith(root, one.target, two.target)
 	n.startTenant("two", 1500, 3000).wantOnlyOwnFiles(one.group)
+}
+
+// Unpacking an archive leaves directories that lack the setgid bit.
+func TestFileInAPlainDirectoryStaysPrivateAfterAReboot(t *testing.T) {
+	t.Parallel()
+	n, root := seededNode(t)
+	one, two := n.startTenant("one", 1000, 2000), n.startTenant("two", 1500, 3000)
+	one.can("mkdir plain; chmod g-s plain; umask 077; echo x >plain/key; mkdir plain/keys")
+	two.cannot("cat plain/key", "ls plain/keys")
+	n.rebootWith(root, one.target, two.target)
+	n.startTenant("two", 1500, 3000).cannot("cat plain/key", "ls plain/keys")
+	if got := n.startTenant("one", 1000, 2000).can("stat -c %a plain/key"); got != "600" {
+		t.Errorf("the key has the mode %s", got)
+	}
 }
 
 func TestPostgreSQLStartsBesideOtherFSGroups(t *testing.T) {

@@ -51,9 +51,10 @@ func supplementaryGroups(caller fuse.Caller) (groups []uint32) {
 	return groups
 }
 
-// inGroup gives the traits of a new object in a common directory the group of its creator.
+// inGroup gives the traits of a new object its creator's among the mount's groups. With any other
+// group, the object would be common on the next mount, whatever its mode.
 func (fs *fileSystem) inGroup(header *fuse.InHeader, traits tree.Traits) tree.Traits {
-	if groups := fs.volume.CommonTo(nodeOf(header)); len(groups) > 0 {
+	if groups := fs.volume.Groups(); len(groups) > 0 {
 		traits.GID, _ = groupOf(header.Caller, groups)
 	}
 	return traits

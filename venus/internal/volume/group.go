@@ -32,7 +32,7 @@ func (v *Volume) CommonTo(node Node) (groups []uint32) {
 	return groups
 }
 
-// inheritGroup completes the traits of a new object in parent. If parent is common, traits.GID
+// inheritGroup completes the traits of a new object in parent. traits.GID
 // must be the creator's among the mount's groups, if it is in any.
 func (v *Volume) inheritGroup(c *cache.Cache, parent tree.Object, id tree.ID, kind tree.Kind, traits tree.Traits) tree.Traits {
 	isInCommon := v.Mount.IsCommon(parent)
