@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 
 	csipb "github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sys/unix"
@@ -81,6 +82,9 @@ func TestNodeVouchesOnlyForAVersionThatViceHasNamed(t *testing.T) {
 func TestPodWaitsForItsNodesHoard(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
+	uplink := rig.NewLink(t, s.server.addr)
+	s.group.Status.Servers = []string{uplink.Address}
+	must(t, s.Status().Update(t.Context(), s.group))
 	core, shop, volume := s.join("core", nil), s.join("shop", s.shops()), s.volume("models", v1alpha1.Access{})
 	core.startOnline()
 	shop.args.DownloadLimit = 32 << 10
@@ -112,6 +116,12 @@ func TestPodWaitsForItsNodesHoard(t *testing.T) {
 	shop.awaitCoverage(profile, "Fetching")
 	shop.wantRefusal(shop.waitingPod("next", volume), codes.Unavailable, "a newer version of HoardProfile "+keyOf(profile)+" is being fetched")
 	shop.publish(till)
+
+	t.Log("It also waits while a plugin that has just started gets in touch with Vice, over a slow link.")
+	shop.crash()
+	uplink.SetDelay(100 * time.Millisecond)
+	shop.startOffline()
+	shop.wantRefusal(shop.waitingPod("next", volume), codes.Unavailable, "a newer version of HoardProfile "+keyOf(profile)+" is being fetched")
 
 	t.Log("After a reboot with no network, that pod starts at the first try, with the last whole version.")
 	s.server.stop()

@@ -12,6 +12,19 @@ func (v *Venus) IsConnected(name string) bool {
 	return isConnected
 }
 
+// IsInReach is IsConnected, except that a volume which is still catching up on its first connection
+// counts too. If that connection has neither been made nor failed yet, it waits until ctx ends.
+func (v *Venus) IsInReach(ctx context.Context, name string) bool {
+	a, err := v.find(name)
+	if err != nil {
+		return false
+	}
+	if !a.session.AwaitVerdict(ctx) {
+		return a.session.IsConnected()
+	}
+	return v.IsConnected(name)
+}
+
 // Learn takes in every commit that Vice has made to a volume before the call, and returns the
 // volume's stamp. It does not wait until the hoard has switched to that version.
 func (v *Venus) Learn(ctx context.Context, name string) (stamp uint64, err error) {

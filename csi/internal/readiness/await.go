@@ -19,6 +19,8 @@ const (
 	patience = 5 * time.Second
 	// shortPatience is for one that is not, as Venus may be just about to begin.
 	shortPatience = time.Second
+	// dialPatience is how long a plugin that has just started may take to reach Vice before it counts as cut off.
+	dialPatience = 3 * time.Second
 )
 
 // ErrNotHoarded is what Await wraps.
@@ -49,7 +51,6 @@ func (t *Tracker) lackOf(ctx context.Context, volume catalog.Volume) (lack strin
 	if len(volume.Profiles) == 0 {
 		return "no HoardProfile of that volume selects this node", false
 	}
-	isConnected := t.Venus.IsConnected(volume.Name)
 	for _, profile := range volume.Profiles {
 		if refusal := t.Reconciler.Refusal(volume.Place, profile.Name); refusal != "" {
 			return fmt.Sprintf("HoardProfile %s has failed: %s", profile.Name, refusal), false
@@ -71,7 +72,9 @@ func (t *Tracker) lackOf(ctx context.Context, volume catalog.Volume) (lack strin
 			return describe(report), report.Reason == hoardspec.Fetching
 		}
 	}
-	if behind >= 0 && isConnected {
+	ctx, cancel := context.WithTimeout(ctx, dialPatience)
+	defer cancel()
+	if behind >= 0 && t.Venus.IsInReach(ctx, volume.Name) {
 		return fmt.Sprintf("a newer version of HoardProfile %s is being fetched", volume.Profiles[behind].Name), true
 	}
 	return "", false

@@ -319,20 +319,20 @@ func (s *Session) State() (connected bool, obstacle error) {
 	return s.current, s.failure
 }
 
-// AwaitVerdict returns once it is known whether the volume can connect, or ctx ends.
-func (s *Session) AwaitVerdict(ctx context.Context) {
+// AwaitVerdict returns once it is known whether the volume can connect, or ctx ends. It reports whether that is known.
+func (s *Session) AwaitVerdict(ctx context.Context) bool {
 	for {
 		changed := s.changed.Next()
 		s.mu.Lock()
 		known := s.current || s.failure != nil && !errors.Is(s.failure, errPaused)
 		s.mu.Unlock()
 		if known {
-			return
+			return true
 		}
 		select {
 		case <-changed:
 		case <-ctx.Done():
-			return
+			return false
 		}
 	}
 }
