@@ -36,7 +36,8 @@ guest() {
 	verdict=passed
 	for package in "${packages[@]}"; do
 		cd "$source/$package"
-		"$work/$(basename "$package").test" -test.v -test.timeout 20m -test.run "$run" -test.skip "$skip" || verdict=failed
+		# More tests at once on the one processor would only starve each other's processes.
+		"$work/$(basename "$package").test" -test.v -test.parallel 2 -test.timeout 20m -test.run "$run" -test.skip "$skip" || verdict=failed
 	done
 	echo "The tests have $verdict."
 }
