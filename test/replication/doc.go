@@ -3,5 +3,5 @@
 //
 // Repeat a run, or try others, with
 //
-//	go test ./test/fault -run Faults -seed 7 -rounds 3
+//	go test ./test/replication -run Faults -seed 7 -rounds 3
 package replication

@@ -61,7 +61,7 @@ type Service struct {
 	leases leaseClock
 	runs   runSource
 	lender *lender.Lender
-	reach  *chunkrefs.Sets
+	refs   *chunkrefs.Sets
 	losses losses.List
 	mended chan struct{}
 }
@@ -70,7 +70,7 @@ var _ protocol.Service = (*Service)(nil)
 
 // New returns a Service.
 func New(config Config) *Service {
-	return &Service{config: config, large: make(chan struct{}, 1), mended: make(chan struct{}, 1), lender: lender.New(config.LeadsSince), reach: chunkrefs.New(config.DB)}
+	return &Service{config: config, large: make(chan struct{}, 1), mended: make(chan struct{}, 1), lender: lender.New(config.LeadsSince), refs: chunkrefs.New(config.DB)}
 }
 
 func (s *Service) now() int64 { return s.config.Now().UnixNano() }

@@ -30,7 +30,7 @@ func claimOf(ref content.Ref) content.Chunk {
 // inFiles needs no quorum.
 func (s share) inFiles(ctx context.Context, refs []content.Ref) (has []bool, err error) {
 	err = s.service.read(ctx, s.volume, func(v *volume.Volume) (err error) {
-		has, err = s.service.reach.Has(ctx, v, s.pool, refs)
+		has, err = s.service.refs.Has(ctx, v, s.pool, refs)
 		return err
 	})
 	return has, err
@@ -132,4 +132,4 @@ func (s share) Put(ctx context.Context, chunks []content.Chunk) error {
 
 // TidyShares bounds what this server has noted about the chunks of volumes.
 // Call it now and then.
-func (s *Service) TidyShares(ctx context.Context) error { return s.reach.Tidy(ctx) }
+func (s *Service) TidyShares(ctx context.Context) error { return s.refs.Tidy(ctx) }
